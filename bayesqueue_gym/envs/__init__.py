@@ -1,0 +1,1 @@
+"""``BayesQueue-v0``, single and vectorized."""

@@ -1,0 +1,74 @@
+"""The observation and action spaces, and the checks on what callers pass for them."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.families.family import UNBOUNDED
+from bayesqueue_gym.model.scenario import Scenario
+
+
+def observation_space(scenario: Scenario) -> spaces.Box:
+    bounds = [(0.0, UNBOUNDED)] * scenario.num_classes
+    for c in scenario.classes:
+        bounds += c.reward.belief_bounds
+    low, high = np.array(bounds, dtype=np.float32).T
+    return spaces.Box(low.copy(), high.copy(), dtype=np.float32)
+
+
+def action_error(got: Any, class_count: int) -> InputError:
+    return InputError(
+        f"action: got {shorten(got)}. Accepted: a whole number, 0 to idle or "
+        f"1 to {class_count} to serve that class."
+    )
+
+
+def check_actions(actions: Any, shape: tuple[int, ...], class_count: int) -> Array:
+    """Actions as a fresh int64 array of the given shape."""
+    try:
+        array = np.asarray(actions)
+    except (ValueError, TypeError):
+        raise action_error(actions, class_count) from None
+    if array.dtype.kind not in "iuf":
+        raise action_error(actions, class_count)
+    if array.shape != shape:
+        wanted = f"one for each environment, shape {shape}" if shape else "a single action"
+        raise InputError(f"action: got shape {array.shape}. Accepted: {wanted}.")
+    valid = (array >= 0) & (array <= class_count)
+    if array.dtype.kind == "f":
+        valid &= array == np.floor(array)
+    if not valid.all():
+        raise action_error(array[~valid].flat[0].item(), class_count)
+    return array.astype(np.int64)
+
+
+def action_masks(observations: Array, class_count: int) -> Array:
+    """The boolean masks that go with a batch of observations."""
+    waiting = observations[..., :class_count] > 0
+    return np.concatenate([~waiting.any(axis=-1, keepdims=True), waiting], axis=-1)
+
+
+def check_observations(observations: Any, scenario: Scenario, space: spaces.Box) -> Array:
+    """Observations as a fresh float64 array whose last axis fits the scenario."""
+    try:
+        array = np.array(observations, dtype=np.float64)
+    except (ValueError, TypeError):
+        raise InputError(f"observation: got {shorten(observations)}. Accepted: numbers.") from None
+    if array.shape[-1:] != space.shape:
+        raise InputError(
+            f"observation: got shape {array.shape}. Accepted: (..., {space.shape[0]}), holding "
+            f"{shorten(scenario.observation_names)}."
+        )
+    slack = 1e-6 * (space.high != 1)  # The bounds are float32, and a caller's floats may not be.
+    inside = (array >= space.low - 1e-6 * abs(space.low)) & (array <= space.high * (1 + slack))
+    if not inside.all():
+        *_, column = place = tuple(np.argwhere(~inside)[0])
+        raise InputError(
+            f"observation: {scenario.observation_names[column]} is {array[place]:g}. Accepted: "
+            f"{space.low[column]:g} to {space.high[column]:g}, which is what this scenario's prior "
+            "can lead to."
+        )
+    return array

@@ -1,0 +1,1 @@
+"""Measuring policies: regret, value, and the distance from the optimum."""

@@ -1,0 +1,1 @@
+"""The model: scenarios, reward families, dynamics and the clairvoyant yardstick."""

@@ -1,0 +1,185 @@
+"""The clairvoyant's value, and its loss, averaged over what is not known.
+
+Both are integrals over a level c. With S(c) the classes whose worth c_k exceeds it,
+
+    V_θ(q) = ∫ (1/γ − Π_S(c)(q) / η_S(c)) dc        ℓ_θ(q, a) = ∫ [a ∉ S(c)] (1 − Π_S(c)(q)) dc
+
+and classes enter S(c) independently, so an average needs only the chance of each set.
+"""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from bayesqueue_gym.errors import ConvergenceError
+from bayesqueue_gym.jit import Array, kernel
+from bayesqueue_gym.model import layout as at
+from bayesqueue_gym.model.dynamics import begin_episode
+from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.regret import BASE, DECAY, SLOPE
+from bayesqueue_gym.model.scenario import CustomerClass, Scenario
+
+MOST_TERMS = 128
+MOST_ENUMERATED = 12
+
+
+def effective_discount_rates(scenario: Scenario, members: Array) -> Array:
+    """η of each set in ``members``, a boolean array of shape (..., K)."""
+    arrival = members * np.array([c.arrival_rate for c in scenario.classes])
+    service = np.array([c.service_rate for c in scenario.classes])
+    eta: Array = scenario.discount_rate + arrival.sum(axis=-1)
+    for _ in range(200):  # Newton from above, on a convex function.
+        inverse = 1 / (service + eta[..., None])
+        slope = eta * (arrival * inverse**2).sum(axis=-1)
+        load = (arrival * inverse).sum(axis=-1)
+        previous, eta = eta, (scenario.discount_rate + eta * slope) / (1 - load + slope)
+        if np.all(previous - eta < 1e-9 * eta):
+            return eta
+    raise ConvergenceError("The busy period's discount rate did not converge.")
+
+
+def decay_rates(scenario: Scenario, members: Array) -> Array:
+    """−log Π of each set per waiting customer of each class."""
+    service = np.array([c.service_rate for c in scenario.classes])
+    rates = np.log1p(effective_discount_rates(scenario, members)[..., None] / service)
+    return np.where(members, rates, 0.0)
+
+
+def worth(scenario: Scenario, c: CustomerClass, mean: float) -> float:
+    """The reward rate of serving a class whose mean reward is ``mean``."""
+    return c.service_rate * (mean + c.holding_cost / scenario.discount_rate)
+
+
+def worth_range(scenario: Scenario, c: CustomerClass) -> tuple[float, float]:
+    """The least and greatest worth that the class can turn out to have."""
+    low, high = c.reward.mean_range if c.truth is None else [c.reward.true_mean_at(c.truth)] * 2
+    return worth(scenario, c, low), worth(scenario, c, high)
+
+
+def holding_offset(scenario: Scenario) -> float:
+    """The cost of never serving anyone: how far value with h/γ as a reward exceeds true value."""
+    gamma = scenario.discount_rate
+    return sum(
+        c.holding_cost * (c.initial_queue / gamma + c.arrival_rate / gamma**2)
+        for c in scenario.classes
+    )
+
+
+def belief_terms(scenario: Scenario) -> Array:
+    """The terms of ℓ / (m + γ) averaged over the belief; none where that would not be cheap.
+
+    A term is a band of levels and a set. Its weight is ∏_k (BASE_k + SLOPE_k χ_k), with the band's
+    width folded into the first class, and DECAY gives its Π. A class with a fixed truth enters at
+    that truth, since the belief about it is not calibrated. The shape is (terms, 3, K).
+    """
+    size = scenario.num_classes
+    none = np.zeros((0, 3, size))
+    if not all(c.truth is not None or c.reward.two_valued for c in scenario.classes):
+        return none
+    low, high = np.array([worth_range(scenario, c) for c in scenario.classes]).T
+    if np.all(low == high):
+        return none
+    terms: list[Array] = []
+    for floor, ceiling in itertools.pairwise(np.unique([0.0, *low, *high])):
+        unsure = np.flatnonzero((low <= floor) & (ceiling <= high))
+        if len(terms) + 2 ** len(unsure) > MOST_TERMS:
+            return none
+        for inside in itertools.product((False, True), repeat=len(unsure)):
+            members = low >= ceiling
+            members[unsure] = inside
+            if members.any():
+                term = np.zeros((3, size))
+                term[BASE], term[DECAY] = 1.0, decay_rates(scenario, members)
+                term[BASE, unsure] = ~members[unsure]
+                term[SLOPE, unsure] = 2.0 * members[unsure] - 1
+                term[:DECAY, 0] *= (ceiling - floor) / (scenario.step_rate + scenario.discount_rate)
+                terms.append(term)
+    return np.array(sorted(terms, key=lambda term: tuple(term[DECAY])))
+
+
+def clairvoyant_value(scenario: ScenarioLike) -> tuple[float, float]:
+    """The value of a scheduler that knows θ, averaged over the prior, and its standard error.
+
+    Up to twelve uncertain classes it comes from quadrature, to 1e-9, relative, and the error is
+    given as 0. Beyond that it is a mean over draws of θ.
+    """
+    return _value(load_scenario(scenario))
+
+
+@functools.lru_cache(maxsize=64)
+def _value(scenario: Scenario) -> tuple[float, float]:
+    low, high = np.array([worth_range(scenario, c) for c in scenario.classes]).T
+    if np.count_nonzero(low < high) <= MOST_ENUMERATED:
+        value, error = _integrated(scenario, low, high), 0.0
+    else:
+        value, error = _sampled(scenario)
+    return value - holding_offset(scenario), error
+
+
+def _busy_times(scenario: Scenario, members: Array) -> Array:
+    start = np.array([c.initial_queue for c in scenario.classes])
+    free = np.exp(-decay_rates(scenario, members) @ start)
+    return np.asarray(
+        1 / scenario.discount_rate - free / effective_discount_rates(scenario, members)
+    )
+
+
+def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
+    """What each class would earn alone, less an integral of what they take from each other.
+
+    That integrand needs two classes above the level, so it dies fast even under heavy tails.
+    """
+    from scipy import integrate
+
+    classes, unsure = scenario.classes, np.flatnonzero(low < high)
+    priors = [c.reward.mean_distribution(*c.reward.prior_belief) for c in classes]
+    means = low.copy()
+    for k in unsure:
+        means[k] = worth(scenario, classes[k], priors[k].mean())
+    alone = _busy_times(scenario, np.eye(len(classes), dtype=bool))
+    sets = np.array(list(itertools.product((False, True), repeat=len(unsure))), dtype=bool)
+
+    def overlap_at(level: float, overlaps: Array) -> float:
+        above = np.zeros(len(unsure))
+        for j, k in enumerate(unsure):
+            c = classes[k]
+            above[j] = priors[k].sf((level - worth(scenario, c, 0.0)) / c.service_rate)
+        return float(np.where(sets, above, 1 - above).prod(axis=1) @ overlaps)
+
+    smooth = [k for k in unsure if not classes[k].reward.two_valued]
+    marks = [
+        worth(scenario, classes[k], quantile)
+        for k in smooth
+        for quantile in priors[k].ppf([1e-9, 0.5, 1 - 1e-3, 1 - 1e-6, 1 - 1e-10])
+    ]
+    edges = np.unique([0.0, *low, *high, *marks])
+    value = float(means @ alone)
+    accuracy = 1e-10 * value
+    for floor, ceiling in itertools.pairwise(edges[np.isfinite(edges)]):
+        members = np.tile(low >= ceiling, (len(sets), 1))
+        members[:, unsure] = sets
+        overlaps = members @ alone - _busy_times(scenario, members)
+        if smooth:
+            value -= integrate.quad(
+                overlap_at, floor, ceiling, (overlaps,), epsabs=accuracy, epsrel=1e-10, limit=200
+            )[0]
+        else:
+            value -= (ceiling - floor) * overlap_at((floor + ceiling) / 2, overlaps)
+    return float(value)
+
+
+@kernel
+def _draw_values(batch: at.Batch, values: Array) -> None:
+    for j in range(len(values)):
+        begin_episode(batch, 0)
+        values[j] = batch.lanes[at.CLAIRVOYANT_VALUE, 0]
+
+
+def _sampled(scenario: Scenario) -> tuple[float, float]:
+    batch = at.allocate(at.class_table(scenario), 1, with_regret=True)
+    values = np.empty((100, max(2, int(2e6 / scenario.num_classes**2))))
+    for part in values:
+        _draw_values(batch, part)
+    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(values.size))

@@ -1,0 +1,84 @@
+"""Reading TOML and JSON files as people save them."""
+
+import codecs
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from bayesqueue_gym import limits
+from bayesqueue_gym.errors import InputError, TooLargeError, shorten
+
+_STRINGS_AND_COMMENTS = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
+
+
+def read_document(path: Path) -> Any:
+    """The content of a TOML or JSON file, told apart by content and not by name."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limits.FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read this file ({error.strerror}).") from None
+    if len(raw) > limits.FILE_BYTES:
+        raise TooLargeError(f"{path}: larger than the limit of {limits.FILE_BYTES // 2**20} MiB.")
+    try:
+        text = re.sub(r"\r+\n?", "\n", _decode(raw)).lstrip("\ufeff").rstrip("\x1a")
+    except UnicodeError:
+        raise InputError(f"{path}: not text. Accepted: UTF-8, UTF-16 or Windows-1252.") from None
+    _check_nesting(path, text)
+    try:
+        if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
+            return json.loads(text, object_pairs_hook=_without_repeats)
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: {_explain(str(error), text)}") from None
+
+
+def _decode(raw: bytes) -> str:
+    # A document starts with an ASCII character, so JSON's test for wide encodings fits TOML too.
+    encoding = json.detect_encoding(raw)
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError:
+        if not encoding.startswith("utf-8"):
+            raise
+        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+
+
+def _check_nesting(path: Path, text: str) -> None:
+    bare = _STRINGS_AND_COMMENTS.sub("s", text)
+    depth = deepest = 0
+    for bracket in re.findall(r"[\[\]{}]", bare):
+        depth += 1 if bracket in "[{" else -1
+        deepest = max(deepest, depth)
+    dotted = max(run.count(".") for run in re.split(r"[\n,=\]}]", bare))
+    if max(deepest, dotted) > limits.NESTING:
+        raise TooLargeError(f"{path}: nested deeper than the limit of {limits.NESTING} levels.")
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {shorten(key)} is repeated. Give each key once")
+        table[key] = value
+    return table
+
+
+def _explain(problem: str, text: str) -> str:
+    """A parser's complaint, with the line that it is about and the likely cure."""
+    lines = text.rstrip("\n").split("\n")
+    place = re.search(r"line (\d+)|end of document", problem)
+    if place is None:
+        return f"{problem}."
+    number = min(int(place[1] or len(lines)), len(lines))
+    line = lines[number - 1].strip()
+    if comma := re.search(r"""([\w-]{1,60})["']?\s*[=:]\s*([-+]?\d+,\d+)""", line[:2000]):
+        return (
+            f"line {number}: {comma[1]}: got {comma[2]}. Accepted: a number with a decimal point "
+            "in place of a comma, and no thousands separator."
+        )
+    if re.search("overwrite|Duplicate|twice", problem):
+        return f"line {number}, {shorten(line)}: a key is repeated. Give each key once. {problem}."
+    return f"line {number}, {shorten(line)}: not valid TOML or JSON. {problem}."

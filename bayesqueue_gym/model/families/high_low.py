@@ -1,0 +1,42 @@
+"""What the families that pay ``high`` with chance θ, and else ``low``, have in common."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from bayesqueue_gym.jit import Array, inline
+from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.fields import Amount
+from bayesqueue_gym.model.streams import Key, as_uniform
+
+HIGH, LOW = 0, 1
+
+
+@inline
+def true_mean(p: Array, theta: float) -> float:
+    return float(p[LOW] + (p[HIGH] - p[LOW]) * theta)
+
+
+@inline
+def draw_reward(p: Array, theta: float, key: Key) -> tuple[float, float]:
+    """The statistic is 1 for ``high`` and 0 for ``low``."""
+    high = 1.0 if as_uniform(key) < theta else 0.0
+    return high * p[HIGH] + (1.0 - high) * p[LOW], high
+
+
+@inline
+def write_outcomes(chance_of_high: float, statistics: Array, chances: Array) -> int:
+    statistics[0], chances[0] = 0.0, 1.0 - chance_of_high
+    statistics[1], chances[1] = 1.0, chance_of_high
+    return 2
+
+
+class HighLow(Family):
+    high: Amount
+    low: Amount
+
+    @model_validator(mode="after")
+    def _check_rewards(self) -> Self:
+        if self.high < self.low:
+            raise ValueError(f"high: got {self.high:g}. Accepted: at least low, {self.low:g}.")
+        return self

@@ -1,0 +1,170 @@
+"""The paper's family: the chance θ of ``high`` is either ``p_good`` or ``p_bad``.
+
+The belief is ``(χ, log-odds of χ)``, with χ = P(θ = p_good). Evidence adds up in the log-odds, so
+a χ that has rounded to the last float below 1 can still come back.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from bayesqueue_gym.jit import Array, inline
+from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Kernels
+from bayesqueue_gym.model.families.high_low import HighLow, draw_reward, true_mean, write_outcomes
+from bayesqueue_gym.model.fields import Probability
+from bayesqueue_gym.model.streams import Key, as_uniform
+
+P_GOOD, P_BAD, HIGH_EVIDENCE, LOW_EVIDENCE = 2, 3, 4, 5
+
+CERTAIN = 1e100
+"""The log-odds of proof. It is finite, so that zero proofs add nothing."""
+FLAT = 40.0
+"""Beyond these log-odds, the index over the mean is constant to rounding."""
+
+
+@inline
+def from_log_odds(odds: float) -> Belief:
+    if odds > FLAT:
+        return (1.0 if odds > 1e-3 * CERTAIN else 1.0 - 2.0**-53), odds
+    if odds < -2 * FLAT:
+        return (0.0 if odds < -1e-3 * CERTAIN else math.exp(-2 * FLAT)), odds
+    return min(1.0 / (1.0 + math.exp(-odds)), 1.0 - 2.0**-53), odds
+
+
+@inline
+def draw_truth(p: Array, chi: float, odds: float, key: Key) -> float:
+    return float(p[P_GOOD] if as_uniform(key) < chi else p[P_BAD])
+
+
+@inline
+def update(p: Array, chi: float, odds: float, count: float, highs: float) -> Belief:
+    return from_log_odds(odds + (highs * p[HIGH_EVIDENCE] + (count - highs) * p[LOW_EVIDENCE]))
+
+
+@inline
+def predictive_mean(p: Array, chi: float, odds: float) -> float:
+    return true_mean(p, p[P_BAD] + (p[P_GOOD] - p[P_BAD]) * chi)
+
+
+@inline
+def outcomes(
+    p: Array, chi: float, odds: float, points: int, statistics: Array, chances: Array
+) -> int:
+    return write_outcomes(p[P_BAD] + (p[P_GOOD] - p[P_BAD]) * chi, statistics, chances)
+
+
+@inline
+def correlation(p: Array, chi: float, odds: float) -> float:
+    gap = p[P_GOOD] - p[P_BAD]
+    high = p[P_BAD] + gap * chi
+    return float(chi * (1.0 - chi) * gap * gap / max(high * (1.0 - high), 1e-300))
+
+
+@inline
+def coordinates(p: Array, chi: float, odds: float) -> tuple[float, float]:
+    return min(max(odds, -FLAT), FLAT), 0.0
+
+
+def log_ratio(good: float, bad: float) -> float:
+    if good == bad:
+        return 0.0
+    if good == 0 or bad == 0:
+        return math.copysign(CERTAIN, good - bad)
+    return math.log(good) - math.log(bad)
+
+
+class TwoPoint(HighLow):
+    family: str = "two_point"
+    p_good: Probability
+    p_bad: Probability
+    prior: Probability
+
+    belief_names = ("belief",)
+    kernels = Kernels(
+        draw_truth, true_mean, draw_reward, update, predictive_mean, outcomes, correlation, coordinates
+    )
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.p_good < self.p_bad:
+            raise ValueError(
+                f"p_good: got {self.p_good:g}. Accepted: at least p_bad, {self.p_bad:g}."
+            )
+        return self
+
+    @property
+    def evidence(self) -> tuple[float, float]:
+        """What a high and a low reward add to the log-odds. Equal rewards tell nothing."""
+        if self.high == self.low:
+            return 0.0, 0.0
+        return log_ratio(self.p_good, self.p_bad), log_ratio(1 - self.p_good, 1 - self.p_bad)
+
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        return self.high, self.low, self.p_good, self.p_bad, *self.evidence
+
+    @property
+    def prior_belief(self) -> Belief:
+        return self.prior, log_ratio(self.prior, 1 - self.prior)
+
+    @property
+    def belief_bounds(self) -> tuple[tuple[float, float], ...]:
+        return ((0.0, 1.0),)
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return self.true_mean_at(self.p_bad), self.true_mean_at(self.p_good)
+
+    @property
+    def two_valued(self) -> bool:
+        return True
+
+    @property
+    def learning_span(self) -> tuple[float, float]:
+        good, bad = self.p_good, self.p_bad
+        # The chance of a wrong verdict shrinks by this overlap (Bhattacharyya's) with each reward.
+        overlap = math.sqrt(good * bad) + math.sqrt((1 - good) * (1 - bad))
+        up, down = self.evidence
+        if overlap >= 1 or up == down:
+            return math.inf, math.inf
+        return -5 / math.log(max(overlap, 0.1)), 2.5 / (up - down)
+
+    def mean_at(self, a: float, b: float) -> float:
+        return self.true_mean_at(self.p_bad + (self.p_good - self.p_bad) * a)
+
+    def rules_out(self, truth: float) -> str | None:
+        allowed = {}
+        if self.prior > 0:
+            allowed[self.p_good] = f"p_good, {self.p_good:g}"
+        if self.prior < 1:
+            allowed[self.p_bad] = f"p_bad, {self.p_bad:g}"
+        return None if truth in allowed else ", or ".join(allowed.values())
+
+    def mean_distribution(self, a: float, b: float) -> Any:
+        from scipy import stats
+
+        low, high = self.mean_range
+        if low == high:
+            return stats.bernoulli(0.0, loc=low)
+        return stats.rv_discrete(values=(np.array([low, high]), np.array([1 - a, a])))
+
+    def index_axes(self, tolerance: float) -> tuple[Array, Array]:
+        # Nodes pass through the prior and divide a reward's evidence evenly. Where
+        # p_good + p_bad = 1, every belief that an episode reaches is then a node.
+        spacing = 6 * math.sqrt(tolerance)
+        step = self.evidence[0]
+        if spacing / 4 < step < FLAT:
+            spacing = step / math.ceil(step / spacing)
+        start = self.prior_belief[1] % spacing if 0 < self.prior < 1 else 0.0
+        reach = math.ceil(FLAT / spacing) + 1
+        return start + spacing * np.arange(-reach, reach + 1), NO_AXIS
+
+    def belief_at(self, u: float, v: float) -> Belief:
+        return 1 / (1 + math.exp(-u)), u
+
+    def belief_from(self, observed: Array) -> tuple[Array, Array]:
+        chi = observed[0]
+        with np.errstate(divide="ignore"):
+            return chi, np.clip(np.log(chi) - np.log1p(-chi), -CERTAIN, CERTAIN)

@@ -1,0 +1,93 @@
+"""The field types and the base class of everything that users write in a file."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from bayesqueue_gym.errors import InputError, accepted, shorten
+
+Model = TypeVar("Model", bound="Section")
+
+
+def canonical(word: object) -> str:
+    """A key or keyword, whatever its letter case and whichever of ``-``, ``_`` or space it has."""
+    return re.sub(r"[-\s]+", "_", str(word).strip().lower())
+
+
+def within(least: float, most: float, *, whole: bool = False) -> BeforeValidator:
+    """Accept a number in a closed range, bare or quoted."""
+
+    def convert(value: Any) -> float:
+        hint = ""
+        try:
+            plain = isinstance(value, str | numbers.Real) and not isinstance(value, bool)
+            number = float(value) if plain else math.nan
+        except (ValueError, OverflowError):
+            number = math.nan
+            if isinstance(value, str) and re.search(r"\d,\d", value):
+                hint = " Write a decimal point in place of a comma, and no thousands separator."
+        if not least <= number <= most or (whole and not number.is_integer()):
+            raise ValueError(
+                f"got {shorten(value)}. Accepted: a {'whole' if whole else 'finite'} number "
+                f"from {least:g} to {most:g}.{hint}"
+            )
+        return int(number) if whole else number + 0.0
+
+    return BeforeValidator(convert)
+
+
+def _label(value: Any) -> str:
+    text = str(value).strip() if type(value) in (str, int) else ""
+    if not 0 < len(text) <= 200 or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text):
+        raise ValueError(f"got {shorten(value)}. Accepted: one line of 1 to 200 characters.")
+    return text
+
+
+Amount = Annotated[float, within(0, 1e12)]
+Positive = Annotated[float, within(1e-9, 1e12)]
+Probability = Annotated[float, within(0, 1)]
+Label = Annotated[str, BeforeValidator(_label)]
+
+
+class Section(BaseModel):
+    """A frozen table whose keys may differ in case and hyphens, and in nothing else."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _clean_keys(cls, data: Any) -> Any:
+        if isinstance(data, cls):
+            return data
+        if not isinstance(data, Mapping):
+            keys = ", ".join(cls.model_fields)
+            raise ValueError(f"got {shorten(data)}. Accepted: a table with the keys {keys}.")
+        clean = {}
+        for key, value in data.items():
+            name = canonical(key)
+            if name not in cls.model_fields:
+                raise ValueError(f"unknown key {shorten(key)}. {accepted(name, cls.model_fields)}")
+            if name in clean:
+                raise ValueError(f"the key {name!r} is repeated. Give each key once.")
+            clean[name] = value
+        return clean
+
+
+def parse(model: type[Model], data: Any, source: str) -> Model:
+    """Validate ``data``, or raise one message with the source, the field and what is accepted."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as failure:
+        error = failure.errors(include_url=False)[0]
+    place = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in error["loc"])
+    if error["type"] == "missing":
+        message = "this key is required."
+    elif error["type"] == "value_error":
+        message = str(error["ctx"]["error"])
+    else:
+        message = f"got {shorten(error['input'])}. {error['msg'].replace('tuple', 'list')}."
+    raise InputError(": ".join(part for part in (source, place.lstrip("."), message) if part))

@@ -1,0 +1,1 @@
+"""Compiled decision rules, which ``predict`` and the evaluator both run."""

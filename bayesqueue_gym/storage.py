@@ -1,0 +1,133 @@
+"""Writing files whole or not at all, and the disk cache of costly solutions."""
+
+import contextlib
+import csv
+import hashlib
+import io
+import json
+import os
+import re
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import numpy.typing as npt
+
+from bayesqueue_gym.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def prepare_folder(folder: str | os.PathLike[str]) -> Path:
+    """Create a destination folder and prove that it can be written, before any long work."""
+    path = Path(folder)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise InputError(f"{path}: cannot write to this folder ({error.strerror}).") from None
+    return path
+
+
+@contextlib.contextmanager
+def atomic_file(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file that replaces ``path`` only once it is complete and on disk."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_file(path) as file:
+        file.write(text.encode())
+
+
+def json_text(document: Mapping[str, Any]) -> str:
+    """A document as strict JSON, led by the format version."""
+    versioned = {"format_version": FORMAT_VERSION, **document}
+    return json.dumps(versioned, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def write_json(path: Path, document: Mapping[str, Any]) -> None:
+    write_text(path, json_text(document))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read what ``write_json`` wrote."""
+    try:
+        document = json.loads(path.read_bytes())
+        version = document.pop("format_version")
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path}: missing or damaged ({error}).") from None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version is {version!r}, and this release reads {FORMAT_VERSION}. "
+            "Upgrade bayesqueue-gym."
+        )
+    return dict(document)
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def plain(cell: Any) -> Any:
+        formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if formula else cell
+
+    columns = [*dict.fromkeys(column for row in rows for column in row)]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*map(plain, columns), "format_version"])
+    writer.writerows([*(plain(row.get(c)) for c in columns), FORMAT_VERSION] for row in rows)
+    return text.getvalue()
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    write_text(path, csv_text(rows))
+
+
+def file_name(name: str) -> str:
+    """A name reduced to letters, digits and hyphens, safe as part of a path."""
+    return re.sub(r"[\W_]+", "-", name).strip("-")[:40] or "unnamed"
+
+
+def content_key(*parts: Any) -> str:
+    """A short hash of JSON-like content."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _cache_path(key: str) -> Path:
+    if chosen := os.environ.get("BAYESQUEUE_CACHE"):
+        return Path(chosen) / f"{key}.npz"
+    root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(root) / "bayesqueue" / f"{key}.npz"
+
+
+def load_cached(key: str) -> dict[str, npt.NDArray[Any]] | None:
+    """The arrays cached under ``key``; None if absent or damaged. The archive's CRCs tell."""
+    try:
+        with _cache_path(key).open("rb") as file, np.load(file) as archive:
+            arrays = {name: archive[name] for name in archive.files}
+        if arrays.pop("format_version") != FORMAT_VERSION or arrays.pop("key") != key:
+            return None
+    except Exception:  # zipfile and numpy raise many kinds of error on a damaged archive.
+        return None
+    return arrays
+
+
+def store_cached(key: str, arrays: Mapping[str, Any]) -> None:
+    """Cache arrays under ``key``. Without a writable folder they are just computed again."""
+    with contextlib.suppress(OSError, RuntimeError):
+        path = _cache_path(key)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_file(path) as file:
+            np.savez(file, format_version=FORMAT_VERSION, key=key, **arrays)

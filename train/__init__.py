@@ -1,0 +1,43 @@
+"""Training with Stable-Baselines3. Everything but ``TrainSettings`` needs the ``train`` extra."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayesqueue_gym.errors import MissingExtraError
+from bayesqueue_gym.train.settings import ALGORITHMS, TrainSettings
+
+if TYPE_CHECKING:
+    from bayesqueue_gym.train.learned import LearnedPolicy, load_policy
+    from bayesqueue_gym.train.training import resume, train
+    from bayesqueue_gym.train.vec_env import make_sb3_env
+
+__all__ = [
+    "ALGORITHMS",
+    "LearnedPolicy",
+    "TrainSettings",
+    "load_policy",
+    "make_sb3_env",
+    "resume",
+    "train",
+]
+
+_HOMES = {
+    "LearnedPolicy": "learned",
+    "load_policy": "learned",
+    "make_sb3_env": "vec_env",
+    "resume": "training",
+    "train": "training",
+}
+
+
+def require_extra() -> None:
+    """Say what to install if the ``train`` extra is missing."""
+    modules = ("torch", "stable_baselines3", "sb3_contrib", "tensorboard")
+    MissingExtraError.check("Training", "train", *modules)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require_extra()
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,84 @@
+"""From a scenario and settings to an SB3 model."""
+
+from typing import Any
+
+import numpy as np
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from bayesqueue_gym.agents.heuristics import ThompsonPolicy
+from bayesqueue_gym.evaluation.estimate import evaluate
+from bayesqueue_gym.model.clairvoyant import clairvoyant_value, holding_offset
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.train.networks import policy_recipe
+from bayesqueue_gym.train.settings import TrainSettings
+from bayesqueue_gym.train.vec_env import make_sb3_env
+
+ON_EMPTY = "next"
+MODELS: dict[str, Any] = {"ppo": PPO, "maskable-ppo": MaskablePPO, "dqn": DQN}
+
+
+def typical_return(scenario: Scenario, reward: str) -> float:
+    """The size of a fair policy's discounted return. It sets the reward scale and nothing else."""
+    gross = clairvoyant_value(scenario)[0] + holding_offset(scenario)
+    if reward == "regret":
+        horizon = min(scenario.horizon, 20_000)
+        pilot = evaluate(ThompsonPolicy(scenario), scenario, 256, horizon=horizon, name="the scale")
+        if pilot.regret > 0:
+            return pilot.regret
+        gross *= 1 - scenario.discount_factor
+    return gross if gross > 0 else 1.0
+
+
+def rollout_shape(settings: TrainSettings) -> tuple[int, int]:
+    """Environments and steps of each in one rollout. A very short run shrinks them to fit."""
+    envs = max(1, min(settings.envs, settings.steps // (4 * settings.rollout_steps)))
+    return envs, max(2, min(settings.rollout_steps, settings.steps // envs))
+
+
+def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> BaseAlgorithm:
+    """An untrained model. ``start`` is the step that it resumes from, which renews its streams."""
+    envs, rollout_steps = rollout_shape(settings)
+    env = make_sb3_env(
+        scenario,
+        envs,
+        reward=settings.reward,
+        on_empty=ON_EMPTY,
+        horizon=min(settings.episode_steps, scenario.steps_until(0.05)),
+        regret_info=False,
+        reward_scale=settings.value_scale / typical_return(scenario, settings.reward),
+        stagger=True,
+    )
+    policy, policy_kwargs = policy_recipe(scenario, settings)
+    own: dict[str, Any]
+    if settings.algo == "dqn":
+        own = {
+            "batch_size": settings.batch_size,
+            "train_freq": rollout_steps,
+            "buffer_size": max(settings.buffer_size, 2 * envs),
+            "learning_starts": min(settings.steps // 10, 10_000),
+            "n_steps": settings.n_steps,
+            "target_update_interval": max(settings.target_interval, envs),
+            "exploration_fraction": 0.2,
+            "exploration_final_eps": settings.exploration,
+        }
+    else:
+        own = {
+            "batch_size": min(settings.batch_size, envs * rollout_steps),
+            "n_steps": rollout_steps,
+            "n_epochs": settings.epochs,
+            "gae_lambda": settings.gae_lambda,
+            "ent_coef": settings.entropy,
+        }
+    model: BaseAlgorithm = MODELS[settings.algo](
+        policy,
+        env,
+        gamma=scenario.discount_factor,
+        learning_rate=lambda remaining: settings.learning_rate * max(remaining, 0.0),
+        policy_kwargs=policy_kwargs,
+        seed=int(np.random.SeedSequence([settings.seed, start]).generate_state(1)[0]),
+        device="cpu",
+        **own,
+    )
+    return model

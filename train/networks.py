@@ -1,0 +1,106 @@
+"""The networks. Both take raw observations, so a trained model needs no wrapper."""
+
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from torch import Tensor, nn
+
+from bayesqueue_gym.envs.features import FEATURES, ClassFeatures
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.train.settings import TrainSettings
+
+
+class ScaledFeatures(BaseFeaturesExtractor):
+    def __init__(self, observation_space: spaces.Box, scenario: dict[str, Any]) -> None:
+        features = ClassFeatures(scenario)
+        super().__init__(observation_space, features.scenario.num_classes * FEATURES)
+        self.features = features
+
+    def forward(self, observations: Tensor) -> Tensor:
+        features = self.features(observations.cpu().numpy())
+        return torch.from_numpy(features).flatten(1).to(observations.device)
+
+
+class SharedScores(nn.Module):
+    """One score for each action, from weights that all classes share.
+
+    Each class is encoded alone, then scored beside the mean of all the encodings. Reordering the
+    classes reorders the scores, and the number of weights does not depend on K.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.encode, self.own = nn.Linear(FEATURES, width), nn.Linear(width, width)
+        self.others = nn.Linear(width, width, bias=False)
+        self.score, self.common = nn.Linear(width, 1), nn.Linear(width, 2)
+
+    def forward(self, features: Tensor) -> Tensor:
+        each = nn.functional.silu(self.encode(features.unflatten(1, (-1, FEATURES))))
+        each = nn.functional.silu(self.own(each) + self.others(each.mean(1, keepdim=True)))
+        level, idle = self.common(each.mean(1)).split(1, dim=1)
+        return torch.cat([idle, self.score(each).squeeze(2)], dim=1) + level
+
+
+class _SharedActorCritic(nn.Module):
+    """Stands in for SB3's ``MlpExtractor``. The critic reads its network's scores linearly."""
+
+    def __init__(self, width: int, actions: int) -> None:
+        super().__init__()
+        self.latent_dim_pi = self.latent_dim_vf = actions
+        self.forward_actor, self.forward_critic = SharedScores(width), SharedScores(width)
+
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        return self.forward_actor(features), self.forward_critic(features)
+
+
+class _Mean(nn.Module):
+    def forward(self, scores: Tensor) -> Tensor:
+        return scores.mean(1, keepdim=True)
+
+
+def _share_weights(policy: Any, lr_schedule: Any) -> None:
+    policy.mlp_extractor = _SharedActorCritic(policy.net_arch[0], int(policy.action_space.n))
+    policy.action_net, policy.value_net = nn.Identity(), _Mean()
+    policy.optimizer = policy.optimizer_class(
+        policy.parameters(), lr=lr_schedule(1), **policy.optimizer_kwargs
+    )
+
+
+class SharedPolicy(ActorCriticPolicy):
+    def _build(self, lr_schedule: Any) -> None:
+        _share_weights(self, lr_schedule)
+
+
+class SharedMaskablePolicy(MaskableActorCriticPolicy):
+    def _build(self, lr_schedule: Any) -> None:
+        _share_weights(self, lr_schedule)
+
+
+class SharedDQNPolicy(DQNPolicy):
+    def make_q_net(self) -> QNetwork:
+        network: Any = super().make_q_net()
+        network.q_net = SharedScores(self.net_arch[0]).to(self.device)
+        return network  # type: ignore[no-any-return]
+
+
+_POLICIES = {
+    "ppo": {"mlp": ActorCriticPolicy, "shared": SharedPolicy},
+    "maskable-ppo": {"mlp": MaskableActorCriticPolicy, "shared": SharedMaskablePolicy},
+    "dqn": {"mlp": DQNPolicy, "shared": SharedDQNPolicy},
+}
+
+
+def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dict[str, Any]]:
+    """The SB3 policy class for these settings, and its keyword arguments."""
+    return _POLICIES[settings.algo][settings.network], {
+        "net_arch": [settings.width] * 2,
+        "activation_fn": nn.SiLU,
+        "features_extractor_class": ScaledFeatures,
+        "features_extractor_kwargs": {"scenario": scenario.to_dict()},
+        "optimizer_kwargs": {"eps": 1e-8, "fused": True},
+    }

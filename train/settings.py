@@ -1,0 +1,68 @@
+"""Every setting of a training run, with its tuned default."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, model_validator
+
+from bayesqueue_gym.model.fields import Probability, Section, canonical, within
+
+ALGORITHMS = ("ppo", "maskable-ppo", "dqn")
+
+Count = Annotated[int, within(1, 1e7, whole=True)]
+_Word = BeforeValidator(lambda word: canonical(word).replace("_", "-"))
+
+_DQN_DEFAULTS = {"envs": 64, "rollout_steps": 4, "batch_size": 512, "learning_rate": 1e-3}
+
+
+class TrainSettings(Section):
+    """The defaults come from the search in ``benchmarks/search.toml``."""
+
+    algo: Annotated[Literal["ppo", "maskable-ppo", "dqn"], _Word]
+    steps: Annotated[int, within(1, 1e12, whole=True)] = 1_000_000
+    """Environment steps, rounded down to whole rollouts."""
+    seed: Annotated[int, within(0, 2**53, whole=True)] = 0
+    reward: Annotated[Literal["regret", "sampled", "expected"], _Word] = "regret"
+    """The training signal. ``regret`` uses knowledge of the model; ``sampled`` is the paper's."""
+    network: Annotated[Literal["shared", "mlp"], _Word] = "shared"
+    """``shared`` scores every class with the same weights; ``mlp`` is a plain perceptron."""
+    width: Annotated[int, within(1, 4096, whole=True)] = 32
+    envs: Count = 256
+    rollout_steps: Count = 16
+    """Steps of each environment between updates."""
+    batch_size: Annotated[int, within(2, 1e7, whole=True)] = 1024
+    learning_rate: Annotated[float, within(1e-9, 1)] = 3e-3
+    """The first learning rate. It falls linearly to zero."""
+    value_scale: Annotated[float, within(1e-6, 1e6)] = 1.0
+    """Rewards are scaled so that a typical return has this size."""
+    episode_steps: Count = 500
+    """Training episodes are cut here, or at β^t = 0.05 if that is sooner, and bootstrapped."""
+
+    epochs: Count = 3
+    """PPO: passes over each rollout."""
+    gae_lambda: Probability = 0.8
+    entropy: Probability = 0.0
+    """PPO: the weight of the entropy bonus."""
+
+    buffer_size: Count = 200_000
+    """DQN: transitions kept for replay."""
+    n_steps: Count = 1
+    """DQN: rewards summed before bootstrapping."""
+    target_interval: Count = 2_000
+    """DQN: environment steps between copies to the target network."""
+    exploration: Probability = 0.02
+    """DQN: the chance of a random action, reached after a fifth of the run."""
+
+    checkpoints: Annotated[int, within(1, 1e4, whole=True)] = 10
+    """How often the run is saved and its regret measured."""
+    curve_episodes: Annotated[int, within(2, 1e6, whole=True)] = 128
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dqn_defaults(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        given = {canonical(key): value for key, value in data.items()}
+        if canonical(given.get("algo")) != "dqn":
+            return data
+        return {**{k: v for k, v in _DQN_DEFAULTS.items() if k not in given}, **data}
