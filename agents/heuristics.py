@@ -8,7 +8,7 @@ import numpy as np
 from bayesqueue_gym.errors import InputError, check_choice, check_number, shorten
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model import layout as at
-from bayesqueue_gym.model.clairvoyant import worth, worth_range
+from bayesqueue_gym.model.clairvoyant import worth, worth_ranges
 from bayesqueue_gym.model.layout import Batch
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.rules import heuristics as rules
@@ -120,7 +120,7 @@ class ClairvoyantPolicy(CompiledPolicy):
                     for truth in np.atleast_2d(self._env.truth)
                 ]
             )
-        low, high = np.array([worth_range(scenario, c) for c in scenario.classes]).T
+        low, high = worth_ranges(scenario)
         if np.any(low < high):
             raise InputError(
                 "ClairvoyantPolicy.predict needs the truth. Build the policy from its "

@@ -8,18 +8,15 @@ import numpy as np
 
 from bayesqueue_gym import limits
 from bayesqueue_gym.envs.simulator import ON_EMPTY
-from bayesqueue_gym.errors import check_choice, check_integer
+from bayesqueue_gym.errors import InputError, check_choice, check_integer
 from bayesqueue_gym.evaluation import scoring
-from bayesqueue_gym.evaluation.rollout import EVALUATION, Rollout, draw_episodes, seed_sequence
+from bayesqueue_gym.evaluation.optimum import solve_optimum
+from bayesqueue_gym.evaluation.rollout import EVALUATION, Rollout, draw_episodes, seed_sequence, standard_error
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.clairvoyant import clairvoyant_value
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 
 Z_95 = 1.959963984540054
-
-
-def standard_error(samples: Array) -> float:
-    return float(np.std(samples, ddof=1) / math.sqrt(len(samples)))
 
 
 @dataclass(frozen=True)
@@ -98,9 +95,12 @@ def evaluate(
     if horizon is not None:
         horizon = check_integer("horizon", horizon, 1, limits.HORIZON)
     rule = check_choice("on_empty", on_empty or _own_on_empty(policy, source), ON_EMPTY)
-    meter, offset = scoring.PlainMeter(), 0.0
-    if sharpen:
-        meter, offset = control_variate(problem, horizon, getattr(policy, "sees_truth", False))
+    meter: Any = scoring.PlainMeter()
+    offset = 0.0
+    if sharpen and not getattr(policy, "sees_truth", False):
+        if problem.fixes_truth or horizon is not None:
+            raise InputError("sharpen: it needs a scenario with no fixed truth, and no horizon.")
+        meter, offset = solve_optimum(problem).control_variate()
 
     drawn = draw_episodes(problem, episodes, seed_sequence(seed, EVALUATION), horizon)
     totals = Rollout(policy, problem, drawn, rule == "next", meter).run(f"Evaluating {name}", threads)

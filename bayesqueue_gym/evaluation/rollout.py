@@ -30,6 +30,10 @@ def seed_sequence(seed: int, purpose: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed, spawn_key=(purpose,))
 
 
+def standard_error(samples: Array) -> float:
+    return float(np.std(samples, ddof=1) / np.sqrt(len(samples)))
+
+
 class Episodes(NamedTuple):
     """Which episodes to run. Every policy that is given these meets the same luck."""
 
@@ -170,7 +174,7 @@ class Rollout:
                 rule = self.policy.rule()
                 n, time = scoring.run_rule(rule, self.meter, batch, ledger, n, time, time + stride)
                 if n and time < start + stride:
-                    self.policy.extend_tables(batch, n)
+                    self.policy.extend_tables()
             else:
                 observations, masks = self._buffers(n)
                 _observe(batch, n, observations, masks)

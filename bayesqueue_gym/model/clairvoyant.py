@@ -10,6 +10,7 @@ and classes enter S(c) independently, so an average needs only the chance of eac
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -52,10 +53,14 @@ def worth(scenario: Scenario, c: CustomerClass, mean: float) -> float:
     return c.service_rate * (mean + c.holding_cost / scenario.discount_rate)
 
 
-def worth_range(scenario: Scenario, c: CustomerClass) -> tuple[float, float]:
-    """The least and greatest worth that the class can turn out to have."""
-    low, high = c.reward.mean_range if c.truth is None else [c.reward.true_mean_at(c.truth)] * 2
-    return worth(scenario, c, low), worth(scenario, c, high)
+def worth_ranges(scenario: Scenario) -> tuple[Array, Array]:
+    """The least and the greatest worth that each class can turn out to have."""
+    ranges = []
+    for c in scenario.classes:
+        means = c.reward.mean_range if c.truth is None else [c.reward.true_mean_at(c.truth)] * 2
+        ranges.append([worth(scenario, c, mean) for mean in means])
+    low, high = np.array(ranges).T
+    return low, high
 
 
 def holding_offset(scenario: Scenario) -> float:
@@ -67,6 +72,21 @@ def holding_offset(scenario: Scenario) -> float:
     )
 
 
+def level_sets(scenario: Scenario) -> Iterator[tuple[float, float, Array, Array]]:
+    """Each band of levels with each non-empty set that S(c) can be inside it.
+
+    Yields the band's floor and ceiling, the set's members, and the classes that are in doubt.
+    """
+    low, high = worth_ranges(scenario)
+    for floor, ceiling in itertools.pairwise(np.unique([0.0, *low, *high])):
+        unsure = np.flatnonzero((low <= floor) & (ceiling <= high))
+        for inside in itertools.product((False, True), repeat=len(unsure)):
+            members = low >= ceiling
+            members[unsure] = inside
+            if members.any():
+                yield floor, ceiling, members, unsure
+
+
 def belief_terms(scenario: Scenario) -> Array:
     """The terms of ℓ / (m + γ) averaged over the belief; none where that would not be cheap.
 
@@ -74,28 +94,20 @@ def belief_terms(scenario: Scenario) -> Array:
     width folded into the first class, and DECAY gives its Π. A class with a fixed truth enters at
     that truth, since the belief about it is not calibrated. The shape is (terms, 3, K).
     """
-    size = scenario.num_classes
-    none = np.zeros((0, 3, size))
-    if not all(c.truth is not None or c.reward.two_valued for c in scenario.classes):
-        return none
-    low, high = np.array([worth_range(scenario, c) for c in scenario.classes]).T
-    if np.all(low == high):
-        return none
+    shape = (3, scenario.num_classes)
+    finite = all(c.truth is not None or c.reward.two_valued for c in scenario.classes)
+    if not finite or np.array_equal(*worth_ranges(scenario)):
+        return np.zeros((0, *shape))
     terms: list[Array] = []
-    for floor, ceiling in itertools.pairwise(np.unique([0.0, *low, *high])):
-        unsure = np.flatnonzero((low <= floor) & (ceiling <= high))
-        if len(terms) + 2 ** len(unsure) > MOST_TERMS:
-            return none
-        for inside in itertools.product((False, True), repeat=len(unsure)):
-            members = low >= ceiling
-            members[unsure] = inside
-            if members.any():
-                term = np.zeros((3, size))
-                term[BASE], term[DECAY] = 1.0, decay_rates(scenario, members)
-                term[BASE, unsure] = ~members[unsure]
-                term[SLOPE, unsure] = 2.0 * members[unsure] - 1
-                term[:DECAY, 0] *= (ceiling - floor) / (scenario.step_rate + scenario.discount_rate)
-                terms.append(term)
+    for floor, ceiling, members, unsure in level_sets(scenario):
+        if len(terms) == MOST_TERMS:
+            return np.zeros((0, *shape))
+        term = np.zeros(shape)
+        term[BASE], term[DECAY] = 1.0, decay_rates(scenario, members)
+        term[BASE, unsure] = ~members[unsure]
+        term[SLOPE, unsure] = 2.0 * members[unsure] - 1
+        term[:DECAY, 0] *= (ceiling - floor) / (scenario.step_rate + scenario.discount_rate)
+        terms.append(term)
     return np.array(sorted(terms, key=lambda term: tuple(term[DECAY])))
 
 
@@ -110,7 +122,7 @@ def clairvoyant_value(scenario: ScenarioLike) -> tuple[float, float]:
 
 @functools.lru_cache(maxsize=64)
 def _value(scenario: Scenario) -> tuple[float, float]:
-    low, high = np.array([worth_range(scenario, c) for c in scenario.classes]).T
+    low, high = worth_ranges(scenario)
     if np.count_nonzero(low < high) <= MOST_ENUMERATED:
         value, error = _integrated(scenario, low, high), 0.0
     else:

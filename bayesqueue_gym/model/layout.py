@@ -52,11 +52,14 @@ from bayesqueue_gym.model.scenario import Scenario
     RANK,  # The class's place in the order of c, from 0.
     GAP,  # Indexed by rank j: c_j − c_(j+1).
     SCORE,  # The rows from here on belong to the decision rule.
-    REMEMBERED_INDEX,
+    IN_PLAY,
+    SHARE,
+    NODE,
+    REMEMBERED_PREMIUM,
     REMEMBERED_LENGTH,
     REMEMBERED_SERVED,
     QUEUE_ROWS,
-) = range(14)
+) = range(17)
 
 (
     TIME,

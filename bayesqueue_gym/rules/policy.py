@@ -37,8 +37,8 @@ class CompiledPolicy(ABC):
     def rule(self) -> Any:
         """The named tuple that selects and feeds the compiled rule."""
 
-    def extend_tables(self, batch: Batch, n: int) -> None:
-        """Compute what the rule found missing for these lanes."""
+    def extend_tables(self) -> None:
+        """Compute what the rule found missing."""
         raise RuntimeError(f"{type(self).__name__} has no tables to extend.")
 
     def predict(
@@ -59,7 +59,7 @@ class CompiledPolicy(ABC):
         batch.keys[at.POLICY_KEY, :n] = self._random.integers(2**63, size=n)
         actions = np.zeros(n, np.int64)
         while not decide(self.rule(), batch, n, actions):
-            self.extend_tables(batch, n)
+            self.extend_tables()
         return actions.reshape(shape), None
 
     def _load(self, observation: Any) -> tuple[Batch, tuple[int, ...]]:

@@ -1,0 +1,1 @@
+"""The Whittle index and the dynamic programme."""

@@ -122,12 +122,11 @@ def count_axis(prior: float, tolerance: float) -> Array:
     Discrete rewards put kinks in the index while counts are small, so every small count is a
     node. Further out the index is smooth in the logarithm, and then flat.
     """
-    exact = round(0.64 / math.sqrt(tolerance))
-    ratio = 1 + 2 * tolerance**0.25
-    below = min(math.ceil(prior - 1e-6) - 1, exact) if prior <= exact else 0
-    counts = [prior + step for step in range(-below, exact if prior <= 4 * exact else 1)]
-    while counts[-1] < UNBOUNDED:
-        counts.append(counts[-1] * ratio ** max(1.0, math.log10(counts[-1]) - 3) ** 1.5)
+    exact, growth = 0.48 / math.sqrt(tolerance), 1.5 * tolerance**0.25
+    counts = [prior]
+    while (count := counts[-1]) < UNBOUNDED:
+        step = min(growth * count, 0.3 * (count - exact)) * max(1.0, math.log10(count) - 3) ** 2
+        counts.append(count + max(1, math.floor(step)))
     return np.log(counts)
 
 

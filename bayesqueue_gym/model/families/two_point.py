@@ -129,7 +129,7 @@ class TwoPoint(HighLow):
         up, down = self.evidence
         if overlap >= 1 or up == down:
             return math.inf, math.inf
-        return -5 / math.log(max(overlap, 0.1)), 2.5 / (up - down)
+        return -5 / math.log(max(overlap, 0.1)), 1.8 / (up - down)
 
     def mean_at(self, a: float, b: float) -> float:
         return self.true_mean_at(self.p_bad + (self.p_good - self.p_bad) * a)

@@ -1,0 +1,191 @@
+"""A bracket around the optimal regret of the uncapped model.
+
+The lower end is the dynamic programme on a finite grid, less its iteration error; every limit of
+the grid can only lower it. The upper end is the regret of the grid's policy in the real model,
+simulated with the table as a control variate. The same simulation shows which limit of the grid
+keeps the two ends apart, and that one grows.
+"""
+
+import functools
+import json
+import math
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym import limits
+from bayesqueue_gym.errors import ConvergenceError, check_number
+from bayesqueue_gym.evaluation import scoring
+from bayesqueue_gym.evaluation.control import ControlVariate
+from bayesqueue_gym.evaluation.rollout import CERTIFICATION, Rollout, draw_episodes, standard_error
+from bayesqueue_gym.jit import Array, source_digest
+from bayesqueue_gym.model.clairvoyant import worth_ranges
+from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.rules.heuristics import EpsilonGreedy
+from bayesqueue_gym.rules.lookahead import Lookahead, build_lookahead, order_is_certain
+from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.solvers.belief_grid import Extent
+from bayesqueue_gym.solvers.bellman import solve_grid, start_state
+from bayesqueue_gym.solvers.state_grid import CAUSES, StateGrid, first_grid
+from bayesqueue_gym.storage import content_key, load_cached, store_cached
+
+DEFAULT_TOLERANCE = 0.01
+CONFIDENCE = 0.99
+_Z = 2.3263478740408408
+_MOST_STEPS = 4e8
+_MOST_ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A solved scenario. Where the order of the classes is certain, there is no grid."""
+
+    scenario: Scenario
+    lower: float = 0.0
+    """Rigorous."""
+    upper: float = 0.0
+    """Holds with one-sided confidence ``CONFIDENCE``, by the normal approximation."""
+    episodes: int = 0
+    grid: StateGrid | None = None
+    guide: Lookahead | None = None
+
+    @property
+    def states(self) -> int:
+        if self.grid is None or self.guide is None:
+            return 0
+        beliefs = math.prod(belief.size for belief in self.grid.beliefs(self.scenario))
+        return (len(self.guide.table) - 2) * beliefs
+
+    def rule(self) -> Any:
+        return EpsilonGreedy(0.0, False) if self.guide is None else self.guide
+
+    def control_variate(self) -> tuple[Any, float]:
+        """The meter, and the L(s_0) to add to what it reads."""
+        if self.grid is None or self.guide is None:
+            return scoring.PlainMeter(), 0.0
+        start = float(self.guide.table[start_state(self.scenario, self.grid)])
+        return ControlVariate(self.guide), start
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "lower": self.lower,
+            "upper": self.upper,
+            "confidence": CONFIDENCE,
+            "episodes": self.episodes,
+            "states": self.states,
+        }
+
+
+class _GridPolicy(CompiledPolicy):
+    def __init__(self, scenario: Scenario, guide: Lookahead) -> None:
+        super().__init__(scenario)
+        self._guide = guide
+
+    def rule(self) -> Lookahead:
+        return self._guide
+
+
+def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Optimum:
+    """Solve the scenario with every θ drawn from its prior, or read the solution from the cache.
+
+    ``tolerance`` is the bracket's width over its lower end, and missing it is an error. Left out,
+    the aim is 1%, and a wider bracket, as valid as any, comes with a warning.
+    """
+    problem = load_scenario(scenario).without_truth()
+    aim = DEFAULT_TOLERANCE if tolerance is None else check_number("tolerance", tolerance, 1e-4, 1)
+    optimum = _cached(problem.model_copy(update={"name": None, "description": ""}), aim, problem.label)
+    if not _is_tight(optimum, aim):
+        message = (
+            f"The optimal regret of {problem.label} is between {optimum.lower:.4g} and "
+            f"{optimum.upper:.4g}. A bracket within {aim:.2%} is beyond the solver's limits of "
+            f"{limits.DP_STATES:,} states and {_MOST_STEPS:.0e} simulated steps."
+        )
+        if tolerance is not None:
+            raise ConvergenceError(f"{message} Pass a larger tolerance.")
+        warnings.warn(message, stacklevel=2)
+    return optimum
+
+
+def _negligible(scenario: Scenario) -> float:
+    """A regret that is zero for every purpose: 1e-10 of what a busy server could earn."""
+    return 1e-10 * float(worth_ranges(scenario)[1].max()) / scenario.discount_rate
+
+
+def _is_tight(optimum: Optimum, tolerance: float) -> bool:
+    width = optimum.upper - optimum.lower
+    return width <= 0 or width <= max(tolerance * optimum.lower, _negligible(optimum.scenario))
+
+
+@functools.lru_cache(maxsize=2)
+def _cached(scenario: Scenario, tolerance: float, label: str) -> Optimum:
+    if order_is_certain(scenario):
+        return Optimum(scenario)
+    grid = first_grid(scenario.model_copy(update={"name": label}))
+    key = "optimum-" + content_key(scenario.to_dict(), tolerance, source_digest())
+    if stored := load_cached(key):
+        caps, total_cap, extents = json.loads(str(stored["grid"])).values()
+        grid = StateGrid(tuple(caps), total_cap, tuple(Extent(**e) for e in extents))
+        guide = build_lookahead(scenario, grid, stored["table"])
+        return Optimum(scenario, *stored["bounds"].tolist(), int(stored["episodes"]), grid, guide)
+    optimum = _refine(scenario, grid, tolerance)
+    if optimum.grid is not None and optimum.guide is not None:
+        arrays = {
+            "grid": json.dumps(asdict(optimum.grid)),
+            "table": optimum.guide.table,
+            "bounds": [optimum.lower, optimum.upper],
+            "episodes": optimum.episodes,
+        }
+        store_cached(key, arrays)
+    return optimum
+
+
+def _simulate(scenario: Scenario, guide: Lookahead, episodes: int, draw: int, blame: bool) -> Array:
+    seeds = np.random.SeedSequence(draw, spawn_key=(CERTIFICATION,))
+    meter = ControlVariate(guide, blame * (CAUSES * scenario.num_classes + 1))
+    drawn = draw_episodes(scenario, episodes, seeds)
+    rollout = Rollout(_GridPolicy(scenario, guide), scenario, drawn, False, meter)
+    return rollout.run("Checking the grid's policy", None)
+
+
+def _refine(scenario: Scenario, grid: StateGrid, tolerance: float) -> Optimum:
+    floor = _negligible(scenario)
+    most = max(500, int(_MOST_STEPS / scenario.horizon))
+    pilot_size = min(max(1024, most // 64), most, 8192)
+    for attempt in range(_MOST_ROUNDS):
+        table, error = solve_grid(scenario, grid, tolerance / 20, floor / 20)
+        start = start_state(scenario, grid)
+        lower = max(float(table[start]) - error, 0.0)
+        guide = build_lookahead(scenario, grid, table.astype(np.float32))
+        del table
+        allowed = max(tolerance * lower, floor) - error
+
+        pilot = _simulate(scenario, guide, pilot_size, 2 * attempt, blame=True)
+        gaps, blame = pilot[scoring.REGRET], pilot[scoring.EXTRA_ROWS :].mean(axis=1)
+        larger = _larger_grid(scenario, grid, blame, allowed)
+        final = larger is None or attempt == _MOST_ROUNDS - 1
+        if final or gaps.mean() < 0.6 * allowed:
+            # Fresh episodes, whose number is fixed before they are seen.
+            margin = 0.3 * max(allowed, float(gaps.mean()))
+            episodes = int(np.clip((_Z * gaps.std() / margin) ** 2, min(4096, most), most))
+            gaps = _simulate(scenario, guide, episodes, 2 * attempt + 1, False)[scoring.REGRET]
+            upper = float(guide.table[start]) + float(gaps.mean()) + _Z * standard_error(gaps)
+            optimum = Optimum(scenario, lower, max(upper, lower + 2 * error), episodes, grid, guide)
+            if final or _is_tight(optimum, tolerance):
+                break
+        grid = larger or grid
+    return optimum
+
+
+def _larger_grid(scenario: Scenario, grid: StateGrid, blame: Array, allowed: float) -> StateGrid | None:
+    """Grow the limits that take the most blame, by as much as fits. None if nothing does."""
+    if blame.max() <= 0:
+        return None
+    pressure = (blame >= min(0.3 * blame.max(), 0.15 * allowed)) * (1.0 + (blame > 8 * allowed) / 2)
+    for share in (1.0, 0.5, 0.25):
+        larger = grid.grown(scenario, share * pressure)
+        if larger.fits(scenario):
+            return larger
+    return None

@@ -1,0 +1,99 @@
+"""Packs of floats that stay in vector registers.
+
+The solvers' inner sums have a few terms, whose number is known only at run time. The compiler
+would vectorize each term as its own pass over memory; with packs, a whole sum takes one.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from bayesqueue_gym.jit import Array
+
+PACK_BYTES = 256
+
+
+class _PackType(types.Type):  # type: ignore[misc]
+    def __init__(self, scalar: Any) -> None:
+        element = ir.FloatType() if scalar.bitwidth == 32 else ir.DoubleType()
+        self.vector = ir.VectorType(element, 8 * PACK_BYTES // scalar.bitwidth)
+        super().__init__(name=f"Pack({scalar})")
+
+
+register_model(_PackType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+
+
+class Packs:
+    """The operations on packs of one float type, for use in compiled code.
+
+    ``load(array, i, j)`` and ``store(array, i, j, pack)`` start at ``array[i, j]``, or at
+    ``array[i, j, 0]``, of a C-contiguous array. ``fill(x)`` repeats a number.
+    ``multiply_add(total, weight, pack)`` takes a number or a pack as the weight.
+    """
+
+    def __init__(self, dtype: type[np.floating[Any]]) -> None:
+        self.dtype = np.dtype(dtype)
+        self.width = PACK_BYTES // self.dtype.itemsize
+        self._scalar = from_dtype(self.dtype)
+        self._pack = pack = _PackType(self._scalar)
+        index = types.intp
+        self.load = intrinsic(lambda _, array, i, j: (pack(array, index, index), self._load))
+        self.store = intrinsic(
+            lambda _, array, i, j, value: (types.void(array, index, index, pack), self._store)
+        )
+        self.fill = intrinsic(lambda _, x: (pack(self._scalar), self._fill))
+        self.multiply_add = intrinsic(
+            lambda _, total, weight, value: (
+                pack(pack, pack if weight == pack else self._scalar, pack),
+                self._multiply_add,
+            )
+        )
+        self.larger = intrinsic(lambda _, a, b: (pack(pack, pack), _selector(">")))
+        self.smaller = intrinsic(lambda _, a, b: (pack(pack, pack), _selector("<")))
+
+    def zeros(self, *shape: int) -> Array:
+        """An array aligned so that no whole-pack load straddles two cache lines."""
+        size = math.prod(shape)
+        room = np.zeros(size + 16, self.dtype)
+        skip = -room.ctypes.data % 64 // self.dtype.itemsize
+        return room[skip : skip + size].reshape(shape)
+
+    def _address(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = signature.args[0]
+        array = context.make_array(kind)(context, builder, values[0])
+        place = [*values[1:3], context.get_constant(types.intp, 0)][: kind.ndim]
+        first = cgutils.get_item_pointer(
+            context, builder, kind, array, place, boundscheck=context.enable_boundscheck
+        )
+        return builder.bitcast(first, self._pack.vector.as_pointer())
+
+    def _load(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(self._address(context, builder, signature, values), align=4)
+
+    def _store(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[3], self._address(context, builder, signature, values), align=4)
+
+    def _fill(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        one = builder.insert_element(self._pack.vector(ir.Undefined), values[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), self.width)(None))
+
+    def _multiply_add(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, weight, value = values
+        if signature.args[1] != self._pack:
+            weight = self._fill(context, builder, signature, [weight])
+        product = builder.fmul(weight, value, flags=["contract"])
+        return builder.fadd(total, product, flags=["contract"])
+
+
+def _selector(comparison: str) -> Any:
+    return lambda context, builder, signature, values: builder.select(
+        builder.fcmp_ordered(comparison, *values), *values
+    )
+
+
+SINGLE, DOUBLE = Packs(np.float32), Packs(np.float64)

@@ -1,0 +1,128 @@
+"""Slow, plain solutions of the index recursion that share no code with the product.
+
+Each solves W(q, χ) = max(0, [μ r̄ − w + μ E W(q−1, χ′) + λ W(q+1, χ)] / (γ + λ + μ)) on every
+queue length and every belief of a lattice, and finds the w that zeroes the bracket at the start.
+"""
+
+import numba
+import numpy as np
+from scipy import optimize, stats
+
+
+@numba.njit(cache=True)
+def _sweep_queues(gain, after, arrival, service, discount):
+    """The bracket, given the gain of each belief and E W after its completion: (queues, beliefs)."""
+    bracket = np.zeros_like(after)
+    top = len(after) - 1
+    bracket[top] = (gain + service * after[top - 1]) / (discount + service)
+    for q in range(top - 1, 0, -1):
+        more = arrival * np.maximum(bracket[q + 1], 0.0)
+        bracket[q] = (gain + service * after[q - 1] + more) / (discount + arrival + service)
+    return bracket
+
+
+def lattice_index(means, expect, rates, queue, depth, cap):
+    """`means(t)` lists the mean rewards after t samples; `expect(t, W)` averages stage t + 1."""
+    arrival, service, discount = rates
+    total = arrival + service + discount
+    z = 2 * service / (total + np.sqrt(total**2 - 4 * arrival * service))
+    busy = (1 - z ** np.arange(cap + 1)[:, None]) / discount
+
+    def bracket_at_start(w):
+        bracket = busy * (service * means(depth) - w)
+        for t in reversed(range(depth)):
+            after = np.ascontiguousarray(expect(t, np.maximum(bracket, 0)))
+            bracket = _sweep_queues(service * means(t) - w, after, arrival, service, discount)
+        return bracket[min(queue, cap), 0]
+
+    low = service * means(0)[0]
+    if bracket_at_start(low) <= 0:
+        return low
+    high = 1.3 * low
+    while bracket_at_start(high) > 0:
+        high *= 2
+    return optimize.brentq(bracket_at_start, low, high, rtol=1e-7, xtol=1e-300)
+
+
+def high_low_index(chance, high, low, rates, queue, depth, cap):
+    """`chance(t, s)` is the predictive chance of `high` after s highs in t samples."""
+    chances = [chance(t, np.arange(t + 1)) for t in range(depth + 1)]
+    return lattice_index(
+        lambda t: low + (high - low) * chances[t],
+        lambda t, w: w[:, :-1] + chances[t] * (w[:, 1:] - w[:, :-1]),
+        rates,
+        queue,
+        depth,
+        cap,
+    )
+
+
+def beta_index(alpha, beta, high, low, *rest):
+    return high_low_index(lambda t, s: (alpha + s) / (alpha + beta + t), high, low, *rest)
+
+
+def two_point_index(chi, p_good, p_bad, high, low, *rest):
+    def chance(t, s):
+        good = np.log(chi) + stats.binom.logpmf(s, t, p_good)
+        bad = np.log1p(-chi) + stats.binom.logpmf(s, t, p_bad)
+        with np.errstate(invalid="ignore"):  # Histories that cannot happen give NaN.
+            return p_bad + (p_good - p_bad) * np.nan_to_num(np.exp(good - np.logaddexp(good, bad)))
+
+    return high_low_index(chance, high, low, *rest)
+
+
+def poisson_index(shape, rate, largest_total, rates, queue, depth, cap):
+    totals = np.arange(largest_total + 1)
+    moves = []
+    for t in range(depth):
+        move = stats.nbinom.pmf(totals[:, None] - totals, shape + totals, (rate + t) / (rate + t + 1))
+        move[-1] += 1 - move.sum(axis=0)
+        moves.append(move)
+    return lattice_index(
+        lambda t: (shape + totals) / (rate + t), lambda t, w: w @ moves[t], rates, queue, depth, cap
+    )
+
+
+def scale_index(mean, growth, rates, queue, depth, cap, points=1500, reach=(-4.0, 9.0)):
+    """For continuous rewards, on a fine grid of means with linear interpolation between them.
+
+    `growth(t)` is the distribution of the factor that sample t + 1 puts on the mean, and that
+    distribution weighted by the factor. The two give each cell's exact mass and first moment.
+    """
+    logs = np.sinh(np.linspace(*np.arcsinh(np.array(reach) * 5), points)) / 5
+    grid = mean * np.exp(logs)
+    moves = []
+    for t in range(depth):
+        start = grid if t else np.array([mean])
+        plain, weighted = growth(t)
+        edges = np.concatenate([[0], grid[1:-1], [np.inf]])[:, None] / start
+        mass, moment = np.diff(plain(edges), axis=0), np.diff(weighted(edges), axis=0) * start
+        upper = (moment - grid[:-1, None] * mass) / np.diff(grid)[:, None]
+        move = np.zeros((points, len(start)))
+        move[:-1] += mass - upper
+        move[1:] += upper
+        moves.append(move)
+    return lattice_index(
+        lambda t: grid if t else np.array([mean]), lambda t, w: w @ moves[t], rates, queue, depth, cap
+    )
+
+
+def exponential_index(shape, rate, *rest, **grid):
+    def growth(t):
+        a = shape + t  # The factor is Pareto(a), scaled to mean 1.
+        return [
+            lambda x, power=power: 1 - np.maximum(x * a / (a - 1), 1) ** -power
+            for power in (a, a - 1)
+        ]
+
+    return scale_index(rate / (shape - 1), growth, *rest, **grid)
+
+
+def lognormal_index(mean, variance, noise, *rest, **grid):
+    def growth(t):
+        learned = 1 / (1 / variance + t / noise) - 1 / (1 / variance + (t + 1) / noise)
+        return [
+            stats.lognorm(np.sqrt(learned), scale=np.exp(sign * learned / 2)).cdf for sign in (-1, 1)
+        ]
+
+    return scale_index(np.exp(mean + (variance + noise) / 2), growth, *rest, **grid)
