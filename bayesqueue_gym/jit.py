@@ -8,11 +8,13 @@ same bits whether it runs in a SIMD register or alone.
 import contextlib
 import functools
 import hashlib
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import numpy.typing as npt
 from numba.core.caching import FunctionCache
 from numba.extending import overload
@@ -21,6 +23,14 @@ Array = npt.NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def aligned_zeros(*shape: int, dtype: npt.DTypeLike = np.float64) -> Array:
+    """An array that starts on a cache line, so that vector loads do not straddle two."""
+    size = math.prod(shape)
+    room = np.zeros(size + 16, dtype)
+    skip = -room.ctypes.data % 64 // room.itemsize
+    return room[skip : skip + size].reshape(shape)
 
 
 @functools.cache

@@ -12,14 +12,14 @@ ALGORITHMS = ("ppo", "maskable-ppo", "dqn")
 Count = Annotated[int, within(1, 1e7, whole=True)]
 _Word = BeforeValidator(lambda word: canonical(word).replace("_", "-"))
 
-_DQN_DEFAULTS = {"envs": 64, "rollout_steps": 4, "batch_size": 512, "learning_rate": 1e-3}
+_DQN_DEFAULTS = {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"}
 
 
 class TrainSettings(Section):
     """The defaults come from the search in ``benchmarks/search.toml``."""
 
     algo: Annotated[Literal["ppo", "maskable-ppo", "dqn"], _Word]
-    steps: Annotated[int, within(1, 1e12, whole=True)] = 1_000_000
+    steps: Annotated[int, within(1, 1e12, whole=True)] = 700_000
     """Environment steps, rounded down to whole rollouts."""
     seed: Annotated[int, within(0, 2**53, whole=True)] = 0
     reward: Annotated[Literal["regret", "sampled", "expected"], _Word] = "regret"
@@ -31,7 +31,7 @@ class TrainSettings(Section):
     rollout_steps: Count = 16
     """Steps of each environment between updates."""
     batch_size: Annotated[int, within(2, 1e7, whole=True)] = 1024
-    learning_rate: Annotated[float, within(1e-9, 1)] = 3e-3
+    learning_rate: Annotated[float, within(1e-9, 1)] = 1e-2
     """The first learning rate. It falls linearly to zero."""
     value_scale: Annotated[float, within(1e-6, 1e6)] = 1.0
     """Rewards are scaled so that a typical return has this size."""
@@ -41,7 +41,7 @@ class TrainSettings(Section):
     epochs: Count = 3
     """PPO: passes over each rollout."""
     gae_lambda: Probability = 0.8
-    entropy: Probability = 0.0
+    entropy: Probability = 0.01
     """PPO: the weight of the entropy bonus."""
 
     buffer_size: Count = 200_000

@@ -51,24 +51,30 @@ def action_masks(observations: Array, class_count: int) -> Array:
     return np.concatenate([~waiting.any(axis=-1, keepdims=True), waiting], axis=-1)
 
 
-def check_observations(observations: Any, scenario: Scenario, space: spaces.Box) -> Array:
-    """Observations as a fresh float64 array whose last axis fits the scenario."""
+def check_observations(
+    observations: Any, scenario: Scenario, space: spaces.Box | None = None
+) -> Array:
+    """Observations as a fresh float64 array that fits the scenario, and ``space`` if given."""
     try:
         array = np.array(observations, dtype=np.float64)
     except (ValueError, TypeError):
         raise InputError(f"observation: got {shorten(observations)}. Accepted: numbers.") from None
-    if array.shape[-1:] != space.shape:
+    names = scenario.observation_names
+    if array.shape[-1:] != (len(names),):
         raise InputError(
-            f"observation: got shape {array.shape}. Accepted: (..., {space.shape[0]}), holding "
-            f"{shorten(scenario.observation_names)}."
+            f"observation: got shape {array.shape}. Accepted: (..., {len(names)}), holding "
+            f"{shorten(names)}."
         )
+    if space is None:
+        if not np.isfinite(array).all():
+            raise InputError("observation: got NaN or infinity. Accepted: finite numbers.")
+        return array
     slack = 1e-6 * (space.high != 1)  # The bounds are float32, and a caller's floats may not be.
     inside = (array >= space.low - 1e-6 * abs(space.low)) & (array <= space.high * (1 + slack))
     if not inside.all():
         *_, column = place = tuple(np.argwhere(~inside)[0])
         raise InputError(
-            f"observation: {scenario.observation_names[column]} is {array[place]:g}. Accepted: "
-            f"{space.low[column]:g} to {space.high[column]:g}, which is what this scenario's prior "
-            "can lead to."
+            f"observation: {names[column]} is {array[place]:g}. Accepted: {space.low[column]:g} to "
+            f"{space.high[column]:g}, which is what this scenario's prior can lead to."
         )
     return array

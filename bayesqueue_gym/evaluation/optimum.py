@@ -47,7 +47,7 @@ class Optimum:
     lower: float = 0.0
     """Rigorous."""
     upper: float = 0.0
-    """Holds with one-sided confidence ``CONFIDENCE``, by the normal approximation."""
+    """Holds with one-sided confidence ``CONFIDENCE``, to the order of a skewness correction."""
     episodes: int = 0
     grid: StateGrid | None = None
     guide: Lookahead | None = None
@@ -79,13 +79,18 @@ class Optimum:
         }
 
 
-class _GridPolicy(CompiledPolicy):
-    def __init__(self, scenario: Scenario, guide: Lookahead) -> None:
+class GridPolicy(CompiledPolicy):
+    """The policy of one grid, and that grid's rigorous lower bound. Nothing certifies it."""
+
+    def __init__(self, scenario: Scenario, grid: StateGrid, tolerance: float) -> None:
         super().__init__(scenario)
-        self._guide = guide
+        table, self.error = solve_grid(scenario, grid, tolerance, _negligible(scenario) / 20)
+        self.start = start_state(scenario, grid)
+        self.lower = max(float(table[self.start]) - self.error, 0.0)
+        self.guide = build_lookahead(scenario, grid, table.astype(np.float32))
 
     def rule(self) -> Lookahead:
-        return self._guide
+        return self.guide
 
 
 def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Optimum:
@@ -142,41 +147,49 @@ def _cached(scenario: Scenario, tolerance: float, label: str) -> Optimum:
     return optimum
 
 
-def _simulate(scenario: Scenario, guide: Lookahead, episodes: int, draw: int, blame: bool) -> Array:
-    seeds = np.random.SeedSequence(draw, spawn_key=(CERTIFICATION,))
-    meter = ControlVariate(guide, blame * (CAUSES * scenario.num_classes + 1))
-    drawn = draw_episodes(scenario, episodes, seeds)
-    rollout = Rollout(_GridPolicy(scenario, guide), scenario, drawn, False, meter)
+def _simulate(policy: GridPolicy, episodes: int, draw: int, blame: bool) -> Array:
+    scenario, seeds = policy.scenario, np.random.SeedSequence(draw, spawn_key=(CERTIFICATION,))
+    meter = ControlVariate(policy.guide, blame * (CAUSES * scenario.num_classes + 1))
+    rollout = Rollout(policy, scenario, draw_episodes(scenario, episodes, seeds), False, meter)
     return rollout.run("Checking the grid's policy", None)
 
 
 def _refine(scenario: Scenario, grid: StateGrid, tolerance: float) -> Optimum:
     floor = _negligible(scenario)
     most = max(500, int(_MOST_STEPS / scenario.horizon))
-    pilot_size = min(max(1024, most // 64), most, 8192)
+    pilot_size = min(max(1024, most // 128), most, 4096)
     for attempt in range(_MOST_ROUNDS):
-        table, error = solve_grid(scenario, grid, tolerance / 20, floor / 20)
-        start = start_state(scenario, grid)
-        lower = max(float(table[start]) - error, 0.0)
-        guide = build_lookahead(scenario, grid, table.astype(np.float32))
-        del table
+        policy = GridPolicy(scenario, grid, tolerance / 20)
+        lower, error, guide = policy.lower, policy.error, policy.guide
         allowed = max(tolerance * lower, floor) - error
 
-        pilot = _simulate(scenario, guide, pilot_size, 2 * attempt, blame=True)
+        pilot = _simulate(policy, pilot_size, 2 * attempt, blame=True)
         gaps, blame = pilot[scoring.REGRET], pilot[scoring.EXTRA_ROWS :].mean(axis=1)
         larger = _larger_grid(scenario, grid, blame, allowed)
         final = larger is None or attempt == _MOST_ROUNDS - 1
-        if final or gaps.mean() < 0.6 * allowed:
+        if final or gaps.mean() < 0.5 * allowed:
             # Fresh episodes, whose number is fixed before they are seen.
-            margin = 0.3 * max(allowed, float(gaps.mean()))
-            episodes = int(np.clip((_Z * gaps.std() / margin) ** 2, min(4096, most), most))
-            gaps = _simulate(scenario, guide, episodes, 2 * attempt + 1, False)[scoring.REGRET]
-            upper = float(guide.table[start]) + float(gaps.mean()) + _Z * standard_error(gaps)
+            margin = 0.25 * max(allowed, float(gaps.mean()))
+            episodes = int(np.clip((_Z * gaps.std() / margin) ** 2, min(max(4096, min(most // 32, 8192)), most), most))
+            gaps = _simulate(policy, episodes, 2 * attempt + 1, False)[scoring.REGRET]
+            upper = float(guide.table[policy.start]) + _upper_limit(gaps)
             optimum = Optimum(scenario, lower, max(upper, lower + 2 * error), episodes, grid, guide)
             if final or _is_tight(optimum, tolerance):
                 break
         grid = larger or grid
     return optimum
+
+
+def _upper_limit(gaps: Array) -> float:
+    """A one-sided confidence limit for the mean, with Johnson's allowance for skewness.
+
+    Most episodes never meet a limit of the grid and a few lose much there, so the plain normal
+    limit would be too low too often.
+    """
+    offsets, error = gaps - gaps.mean(), standard_error(gaps)
+    skewness = max(float(np.mean((offsets / gaps.std()) ** 3)), 0.0) if error > 0 else 0.0
+    allowance = skewness * (2 * _Z**2 + 1) / (6 * math.sqrt(len(gaps)))
+    return float(gaps.mean()) + (_Z + allowance) * error
 
 
 def _larger_grid(scenario: Scenario, grid: StateGrid, blame: Array, allowed: float) -> StateGrid | None:

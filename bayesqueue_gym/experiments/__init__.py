@@ -1,0 +1,1 @@
+"""Experiments: sweeps, the load-aware study and the paper's figures."""

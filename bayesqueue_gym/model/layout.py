@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesqueue_gym import limits
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.jit import Array, aligned_zeros
 from bayesqueue_gym.model.families.dispatch import CODES
 from bayesqueue_gym.model.scenario import Scenario
 
@@ -124,12 +124,12 @@ def allocate(classes: Array, count: int, with_regret: bool) -> Batch:
         count * lane_bytes(size, with_regret),
         "Use fewer environments, or pass regret_info=False.",
     )
-    # Rows a power of two apart would compete for the same cache sets.
-    width = count + 8 if count % 128 == 0 else count
+    # Rows are an odd number of cache lines long: a power of two would crowd the same cache sets.
+    width = count if count < 8 else 8 * (-(-count // 8) | 1)
     return Batch(
         classes,
-        np.zeros((QUEUE_ROWS, size, width)),
-        np.zeros((LANE_ROWS, width)),
-        np.zeros((KEY_ROWS + size, width), np.uint64),
-        np.zeros((size if with_regret else 0, size, width)),
+        aligned_zeros(QUEUE_ROWS, size, width),
+        aligned_zeros(LANE_ROWS, width),
+        aligned_zeros(KEY_ROWS + size, width, dtype=np.uint64),
+        aligned_zeros(size if with_regret else 0, size, width),
     )

@@ -10,12 +10,13 @@ from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.families.dispatch import CODES
 from bayesqueue_gym.model.families.family import Belief, Family
-from bayesqueue_gym.solvers import queue_grid, stopping
+from bayesqueue_gym.model.families.two_point import TwoPoint
+from bayesqueue_gym.solvers import ladder, queue_grid, stopping
 from bayesqueue_gym.solvers.simd import SINGLE
 from bayesqueue_gym.solvers.stopping import WIDTH
 from bayesqueue_gym.threads import stop_if_cancelled
 
-RESOLUTIONS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+RESOLUTIONS = (0.3, 0.6, 0.95, 1.5, 2.4, 4.0, 6.5, 10.0, 16.0)
 MOST_STAGES = 2**21
 _FIRST_GUESSES = np.linspace(0, 1, WIDTH) ** 2
 
@@ -45,14 +46,37 @@ class Arm:
         rates = self.arrival_rate, self.service_rate, self.discount_rate
         return queue_grid.queue_steps(self.queues, *rates)
 
-    def premiums(self, belief: Belief) -> Array:
-        """log(index / (μ · mean reward)) at each of ``queues``.
+    @property
+    def _patience(self) -> float:
+        """The discounted number of completions in endless service, 1 / (1 − δ)."""
+        return 1 + self.service_rate / self.discount_rate
 
-        The problem is solved at doubling resolution until two in a row agree within the tolerance.
-        The finer is returned; its error is of second order, so about a third of that difference.
-        """
+    @functools.cached_property
+    def _ladders(self) -> dict[float, tuple[int, Array] | None]:
+        return {}
+
+    def premiums(self, belief: Belief) -> Array:
+        """log(index / (μ · mean reward)) at each of ``queues``."""
         family = self.family
-        patience = 1 + self.service_rate / self.discount_rate
+        if isinstance(family, TwoPoint) and ladder.is_ladder(family):
+            rung = math.floor(belief[1] / family.evidence[0] + 1e-7)
+            offset = round(belief[1] / family.evidence[0] - rung, 7)
+            if offset not in self._ladders:
+                self._ladders[offset] = ladder.ladder_premiums(
+                    family, self._steps.exact, self._patience, self.tolerance, offset
+                )
+            if solved := self._ladders[offset]:
+                first, rows = solved
+                inside = 0 <= rung - first < len(rows)
+                return np.asarray(rows[rung - first]) if inside else np.zeros(len(self.queues))
+        return self._refined(belief)
+
+    def _refined(self, belief: Belief) -> Array:
+        """Solve the stopping problem at rising resolution until two in a row agree.
+
+        The finer is returned. Its error is of second order, so less than their difference.
+        """
+        family, patience = self.family, self._patience
         arm = np.array(
             [CODES[family.family], *belief, family.discrete, patience, *family.learning_span, 0.0]
         )
@@ -85,7 +109,8 @@ class Arm:
         values = SINGLE.zeros(2, width, size, WIDTH)
         scratch = jumps, np.zeros(width), values, SINGLE.zeros(1, size, WIDTH)
         roots, room, powers = np.empty(size), 2**11, len(self._steps.matrices)
-        room_above = self.family.mean_range[1] - self.family.mean_at(arm[1], arm[2])
+        belief = arm[stopping.START_A], arm[stopping.START_B]
+        room_above = self.family.mean_range[1] - self.family.mean_at(*belief)
         for _ in range(100):
             top, stages = bonuses[-1], np.empty((room, stopping.STAGE_COLUMNS))
             last = stopping.plan_stages(arm, p, min(0.999 * room_above, bonuses[-2]), powers, width, stages, jumps)
@@ -104,7 +129,7 @@ class Arm:
             if stopping.zero_crossings(bonuses, found, roots):
                 return roots
             bonuses = _FIRST_GUESSES * 3 * top
-        raise self._failure((arm[stopping.START_A], arm[stopping.START_B]))
+        raise self._failure(belief)
 
     def _failure(self, belief: Belief) -> ConvergenceError:
         return ConvergenceError(

@@ -211,7 +211,7 @@ def solve_grid(
         for _ in range(MOST_SWEEPS // 2):
             _sweep(problem, flat, *scratch)
             _sweep(problem, flat, *scratch)
-            error = amplification * float(scratch[1].max())
+            error = float(amplification * scratch[1].max())
             if error <= max(absolute, relative * table[start]):
                 return table, error
             # Momentum builds while the error falls. If it ever stalls, plain sweeps take over.

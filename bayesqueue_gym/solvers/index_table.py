@@ -5,6 +5,7 @@ spans every state an episode can reach. A belief node is solved when a lookup fi
 its values do not depend on what was solved before, so neither do any results.
 """
 
+import functools
 import math
 import threading
 import time
@@ -69,6 +70,10 @@ def look_up(tables: Lookup, arm: int, queue: float, u: float, v: float) -> float
     return max(premium, 0.0)
 
 
+solved_node = functools.lru_cache(maxsize=2**14)(Arm.premiums)
+"""Policies in one process share what they solve."""
+
+
 class IndexTables:
     """The tables of some arms. ``numbers[i]`` is the table of the i-th arm given."""
 
@@ -114,7 +119,7 @@ class IndexTables:
                 def solve(job: tuple[int, int]) -> tuple[Array, float]:
                     (us, vs), arm, began = self._axes[job[0]], self.arms[job[0]], time.thread_time()
                     i, j = divmod(job[1], len(vs))
-                    row = arm.premiums(arm.family.belief_at(us[i], vs[j]))
+                    row = solved_node(arm, arm.family.belief_at(us[i], vs[j]))
                     advance(1)
                     return row, time.thread_time() - began
 

@@ -37,6 +37,8 @@ def queue_nodes(exponent: float, tolerance: float) -> Array:
 class QueueSteps(NamedTuple):
     """What 2^j completions do to a function of the queue, for each j."""
 
+    exact: Array
+    """(Q, Q): the first of ``matrices``, in float64."""
     matrices: Array
     """(powers, Q, Q): the discounted chance of each next queue node; an empty queue drops out."""
     bands: Array
@@ -91,4 +93,4 @@ def queue_steps(
     stacked[small] = 0.0
     bands = np.stack([small.argmin(axis=2), size - small[:, :, ::-1].argmin(axis=2)], axis=2)
     busy = np.linalg.solve(np.eye(size) - matrix, earnings[0])
-    return QueueSteps(stacked.astype(np.float32), bands, np.array(earnings), busy)
+    return QueueSteps(stacked[0], stacked.astype(np.float32), bands, np.array(earnings), busy)

@@ -4,7 +4,6 @@ The solvers' inner sums have a few terms, whose number is known only at run time
 would vectorize each term as its own pass over memory; with packs, a whole sum takes one.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.jit import Array, aligned_zeros
 
 PACK_BYTES = 256
 
@@ -57,11 +56,7 @@ class Packs:
         self.smaller = intrinsic(lambda _, a, b: (pack(pack, pack), _selector("<")))
 
     def zeros(self, *shape: int) -> Array:
-        """An array aligned so that no whole-pack load straddles two cache lines."""
-        size = math.prod(shape)
-        room = np.zeros(size + 16, self.dtype)
-        skip = -room.ctypes.data % 64 // self.dtype.itemsize
-        return room[skip : skip + size].reshape(shape)
+        return aligned_zeros(*shape, dtype=self.dtype)
 
     def _address(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = signature.args[0]

@@ -60,11 +60,12 @@ def _jumps(
     a, b = _belief(arm, p, count, total)
     values, chances = jumps[0], jumps[1]
     size = family.outcomes(arm[CODE], p, a, b, points, values, chances)
-    centre = second = third = 0.0
+    centre = first = second = third = 0.0
     for j in range(size):
         centre += chances[j] * values[j]
     for j in range(size):
         offset = values[j] - centre
+        first += chances[j] * abs(offset)
         second += chances[j] * offset * offset
         third += chances[j] * offset * offset * offset
     deviation = math.sqrt(second)
@@ -81,6 +82,8 @@ def _jumps(
         values[2], chances[2] = stride * centre + spread * up, 1.0 / (up * gap)
         values[1], chances[1] = stride * centre, 1.0 - chances[0] - chances[2]
         size = 3
+    if not arm[DISCRETE]:  # A heavy tail must not set the scale of the grid.
+        deviation = min(deviation, 1.5 * first)
     return size, deviation, skewness, correlation
 
 

@@ -122,7 +122,7 @@ def count_axis(prior: float, tolerance: float) -> Array:
     Discrete rewards put kinks in the index while counts are small, so every small count is a
     node. Further out the index is smooth in the logarithm, and then flat.
     """
-    exact, growth = 0.48 / math.sqrt(tolerance), 1.5 * tolerance**0.25
+    exact, growth = 0.36 / math.sqrt(tolerance), 2 * tolerance**0.25
     counts = [prior]
     while (count := counts[-1]) < UNBOUNDED:
         step = min(growth * count, 0.3 * (count - exact)) * max(1.0, math.log10(count) - 3) ** 2

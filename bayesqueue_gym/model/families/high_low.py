@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import numpy as np
 from pydantic import model_validator
 
 from bayesqueue_gym.jit import Array, inline
@@ -20,7 +21,7 @@ def true_mean(p: Array, theta: float) -> float:
 @inline
 def draw_reward(p: Array, theta: float, key: Key) -> tuple[float, float]:
     """The statistic is 1 for ``high`` and 0 for ``low``."""
-    high = 1.0 if as_uniform(key) < theta else 0.0
+    high = np.floor(as_uniform(key) - theta) * -1.0  # 1 if the draw is below θ, with no branch.
     return high * p[HIGH] + (1.0 - high) * p[LOW], high
 
 

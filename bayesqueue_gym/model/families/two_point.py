@@ -22,15 +22,16 @@ CERTAIN = 1e100
 """The log-odds of proof. It is finite, so that zero proofs add nothing."""
 FLAT = 40.0
 """Beyond these log-odds, the index over the mean is constant to rounding."""
+_UNLIKELY = math.exp(-FLAT)
 
 
 @inline
 def from_log_odds(odds: float) -> Belief:
-    if odds > FLAT:
-        return (1.0 if odds > 1e-3 * CERTAIN else 1.0 - 2.0**-53), odds
-    if odds < -2 * FLAT:
-        return (0.0 if odds < -1e-3 * CERTAIN else math.exp(-2 * FLAT)), odds
-    return min(1.0 / (1.0 + math.exp(-odds)), 1.0 - 2.0**-53), odds
+    if abs(odds) < FLAT:
+        chi = 1.0 / (1.0 + math.exp(-odds))
+    else:  # Good and bad lanes alternate at random, so no branch may tell them apart.
+        chi = max(np.float64(odds > 0.0), _UNLIKELY * np.float64(odds > -1e-3 * CERTAIN))
+    return min(chi, 1.0 - 2.0**-53 * np.float64(odds < 1e-3 * CERTAIN)), odds
 
 
 @inline

@@ -1,0 +1,106 @@
+"""The entry point: the commands, and how errors and Ctrl-C end them."""
+
+import contextlib
+import functools
+import io
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from bayesqueue_gym import __version__
+from bayesqueue_gym.cli import experiments, learning, measuring, solving
+from bayesqueue_gym.errors import ConvergenceError, InputError, MissingExtraError
+from bayesqueue_gym.progress import show_progress
+
+INTERRUPTED = 130
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bayesqueue {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Learn to schedule, and see how far a policy is from the optimum."""
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print(message, file=sys.stderr)
+    raise typer.Exit(status)
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            with warnings.catch_warnings(), show_progress():
+                warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+                command(**arguments)
+        except (InputError, MissingExtraError) as error:
+            _fail(f"error: {error}", 2)
+        except BrokenPipeError:
+            raise
+        except (ConvergenceError, OSError, MemoryError) as error:
+            _fail(f"error: {str(error) or 'out of memory'}", 1)
+        except KeyboardInterrupt:
+            _fail("interrupted", INTERRUPTED)
+
+    return run
+
+
+for _command in (
+    measuring.compare,
+    learning.train,
+    solving.index,
+    solving.solve,
+    measuring.scenarios,
+    experiments.sweep,
+    experiments.reproduce,
+    experiments.load_study,
+):
+    app.command()(_guarded(_command))
+
+
+def _exit_soon_after_ctrl_c() -> None:
+    """Python sees a signal only between bytecodes, and the compiler can swallow the exception.
+    Every output is atomic, so a hard exit after a moment's grace loses nothing."""
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno())
+
+    def watch() -> None:
+        with reader, writer:
+            while reader.recv(1)[0] != signal.SIGINT:
+                pass
+            time.sleep(1.2)
+            with contextlib.suppress(OSError):
+                os.write(2, b"\x1b[?25h\n" if os.isatty(2) else b"")  # Show the cursor again.
+            os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A name may not fit the terminal's encoding.
+            stream.reconfigure(errors="backslashreplace")
+    _exit_soon_after_ctrl_c()
+    app(prog_name="bayesqueue")

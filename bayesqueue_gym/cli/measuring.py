@@ -1,0 +1,97 @@
+"""``compare`` and ``scenarios``."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from bayesqueue_gym.cli.options import SCENARIO_HELP, JsonOption, OutOption
+from bayesqueue_gym.errors import TooLargeError, check_integer
+
+POLICY_HELP = (
+    "optimum, load-aware, whittle, greedy, epsilon-greedy[:ε], thompson[:event], priority[:2,1], "
+    "priority-reversed, random, clairvoyant, a run folder, an SB3 .zip, or FILE.py:FUNCTION. "
+    "`baselines` stands for the default set. Repeat the option, or list several after it."
+)
+
+
+def compare(
+    more: Annotated[list[str] | None, Argument(hidden=True, metavar="[POLICY]...")] = None,
+    scenario: Annotated[
+        str | None,
+        Option("--scenario", "-s", help=f"{SCENARIO_HELP} Default: the first run's, or paper."),
+    ] = None,
+    policy: Annotated[list[str] | None, Option("--policy", "-p", help=POLICY_HELP)] = None,
+    episodes: Annotated[int, Option(help="Episodes for each policy.")] = 10_000,
+    seed: Annotated[int, Option(help="Seeds the episodes that all policies share.")] = 0,
+    out: OutOption = None,
+    json: JsonOption = False,
+    optimum: Annotated[bool, Option(help="Bracket the optimum, where the solver can.")] = True,
+    sharpen: Annotated[bool, Option("--sharpen", help="Use the optimum to cut the noise.")] = False,
+    allow_pickle: Annotated[
+        bool, Option("--allow-pickle", help="Load an SB3 .zip, which can run any code in it.")
+    ] = False,
+) -> None:
+    """Compare policies on the same episodes."""
+    from bayesqueue_gym import limits, storage
+    from bayesqueue_gym.evaluation import comparison
+    from bayesqueue_gym.experiments.catalogue import baseline_name, make_policy
+    from bayesqueue_gym.model.loading import load_scenario
+
+    specs = [*dict.fromkeys([*(policy or ()), *(more or ())])] or ["baselines"]
+    own = [Path(spec) / "scenario.json" for spec in specs if not baseline_name(spec)]
+    problem = load_scenario(scenario or next(filter(Path.is_file, own), "paper"))
+    check_integer("episodes", episodes, 2, limits.EPISODES)
+    check_integer("seed", seed, 0)
+    if out is not None:
+        storage.prepare_folder(out)
+
+    policies: dict[str, Any] = {}
+    # The optimum is built last, so that a mistake elsewhere shows before the long solve.
+    for spec in sorted(set(specs) - {"baselines"}, key=lambda s: (baseline_name(s) == "optimum", s)):
+        name = spec if baseline_name(spec) else Path(spec).name
+        policies[spec if name in policies else name] = make_policy(spec, problem, allow_pickle)
+    if "baselines" in specs:
+        order = [str(k) for k in range(1, problem.num_classes + 1)]
+        static = [f"priority:{','.join(o)}" for o in (order, order[::-1])]
+        names = ["whittle", "greedy", "epsilon-greedy", "thompson"]
+        names += static if len(order) <= 3 else ["priority", "priority-reversed"]
+        names += ["load-aware"] * (len(order) >= 3) + ["optimum"] * optimum
+        for name in names:
+            with contextlib.suppress(*[TooLargeError] * (name == "optimum")):
+                policies[f"{name} (baseline)" if name in policies and name not in specs else name] = (
+                    make_policy(name, problem)
+                )
+    result = comparison.compare(policies, problem, episodes, seed, optimum=optimum, sharpen=sharpen)
+    print(storage.json_text(result.to_dict()).rstrip() if json else result)
+    if out is not None:
+        result.save(out)
+
+
+def scenarios(
+    name: Annotated[str | None, Argument(help="A preset to print, or a file to check.")] = None,
+    json: JsonOption = False,
+) -> None:
+    """List the presets, print one as a file to start from, or check a file."""
+    from bayesqueue_gym.evaluation.tables import text_table
+    from bayesqueue_gym.model.loading import find_preset, load_scenario
+    from bayesqueue_gym.presets import PRESETS
+    from bayesqueue_gym.storage import json_text
+
+    if name is not None:
+        scenario, preset = load_scenario(name), find_preset(name)
+        print(preset.read_text("utf-8") if preset and not json else json_text(scenario.to_dict()), end="")
+        return
+    presets = [load_scenario(preset) for preset in PRESETS]
+    if json:
+        print(json_text({"scenarios": [s.to_dict() for s in presets]}), end="")
+        return
+    rows = [
+        [s.label, str(s.num_classes), f"{s.load:.2f}", f"{s.discount_rate:g}", f"{s.discount_factor:.5f}"]
+        for s in presets
+    ]
+    lines = text_table(["preset", "classes", "load", "discount rate", "discount factor"], rows).split("\n")
+    print(*lines[:2], sep="\n")
+    for line, preset_scenario in zip(lines[2:], presets, strict=True):
+        print(f"{line}\n    {preset_scenario.description}")

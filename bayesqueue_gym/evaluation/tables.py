@@ -1,0 +1,34 @@
+"""Numbers and tables as text. Names in them stay plain text."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from rich.cells import cell_len
+
+
+def plus_minus(value: float, half_width: float, sign: str = "") -> str:
+    """A value and its half-width, rounded to two digits of the latter."""
+    scale = max(half_width, 1e-8 * abs(value))
+    digits = min(max(1 - math.floor(math.log10(scale)), 0), 10) if scale > 0 else 0
+    return f"{value:{sign}.{digits}f} ± {half_width:.{digits}f}"
+
+
+def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
+
+    def line(cells: Sequence[str]) -> str:
+        pads = [" " * (width - cell_len(cell)) for cell, width in zip(cells, widths, strict=True)]
+        rest = (pad + cell for cell, pad in zip(cells[1:], pads[1:], strict=True))
+        return "  ".join([cells[0] + pads[0], *rest]).rstrip()
+
+    return "\n".join([line(header), line(["-" * width for width in widths]), *map(line, rows)])
+
+
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    def line(cells: Sequence[str]) -> str:
+        plain = (re.sub(r"([\\`*\[\]<>|$~&]|\b_|_\b)", r"\\\1", " ".join(c.split())) for c in cells)
+        return f"| {' | '.join(plain)} |"
+
+    return "\n".join([line(header), "|---" + "|--:" * (len(header) - 1) + "|", *map(line, rows)])

@@ -1,0 +1,87 @@
+"""Policies by name, as the command line and sweep files give them."""
+
+import hashlib
+import runpy
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bayesqueue_gym import agents
+from bayesqueue_gym.errors import InputError, accepted, shorten
+from bayesqueue_gym.model.fields import canonical
+from bayesqueue_gym.model.scenario import Scenario
+
+
+def _priority(scenario: Scenario, order: Any = None) -> agents.PriorityPolicy:
+    return agents.PriorityPolicy(scenario, order or range(1, scenario.num_classes + 1))
+
+
+BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+    "optimum": (agents.ExactDPPolicy, ("tolerance",)),
+    "load-aware": (agents.LoadAwarePolicy, ("tolerance",)),
+    "whittle": (agents.WhittlePolicy, ("tolerance",)),
+    "greedy": (lambda scenario: agents.EpsilonGreedyPolicy(scenario, 0.0), ()),
+    "epsilon-greedy": (agents.EpsilonGreedyPolicy, ("epsilon", "redraw")),
+    "thompson": (agents.ThompsonPolicy, ("redraw",)),
+    "priority": (_priority, ("order",)),
+    "priority-reversed": (lambda s: _priority(s, range(s.num_classes, 0, -1)), ()),
+    "random": (agents.RandomPolicy, ()),
+    "clairvoyant": (agents.ClairvoyantPolicy, ()),
+}
+"""Each baseline's builder and parameters. ``NAME:VALUE`` sets the first parameter."""
+
+_ALIASES = {"dp": "optimum", "exact-dp": "optimum", "ε-greedy": "epsilon-greedy"}
+
+
+def baseline_name(spec: str) -> str | None:
+    name = canonical(spec.partition(":")[0]).replace("_", "-")
+    name = _ALIASES.get(name, name)
+    return name if name in BASELINES else None
+
+
+def source_file(spec: str) -> Path | None:
+    """The file that a user's own policy comes from; None for a baseline."""
+    if baseline_name(spec):
+        return None
+    path = Path(spec.rpartition(":")[0] if ".py:" in spec else spec)
+    if not path.exists():
+        choices = [*BASELINES, "a run folder", "an SB3 .zip", "FILE.py:FUNCTION"]
+        raise InputError(f"policy: got {shorten(spec)}. {accepted(spec, choices)}")
+    return path / "weights.npz" if path.is_dir() else path
+
+
+def fingerprint(spec: str) -> str:
+    """A hash of a user's own policy, so that a changed one is not taken for a finished one."""
+    path = source_file(spec)
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:20] if path and path.is_file() else ""
+
+
+def make_policy(spec: str, scenario: Scenario, allow_pickle: bool = False, **parameters: Any) -> Any:
+    """Build ``NAME``, ``NAME:VALUE``, a run folder, an SB3 ``.zip`` or ``FILE.py:FUNCTION``.
+
+    The function takes the scenario, and returns anything that ``evaluate`` takes.
+    """
+    if name := baseline_name(spec):
+        build, keys = BASELINES[name]
+        if ":" in spec:
+            if not keys:
+                raise InputError(f"policy: got {shorten(spec)}, but {name} takes no value.")
+            parameters[keys[0]] = _value(spec.partition(":")[2], keys[0])
+        return build(scenario, **parameters)
+    path = source_file(spec)
+    if ".py:" in spec:
+        function = spec.rpartition(":")[2]
+        build = runpy.run_path(str(path)).get(function)  # type: ignore[assignment]
+        if not callable(build):
+            raise InputError(f"{path}: it defines no function {function!r}.")
+        return build(scenario)
+    from bayesqueue_gym.train import load_policy
+
+    return load_policy(spec, scenario, allow_pickle=allow_pickle)
+
+
+def _value(text: str, key: str) -> Any:
+    try:
+        return [int(part) for part in text.split(",")] if key == "order" else float(text)
+    except ValueError:
+        return text

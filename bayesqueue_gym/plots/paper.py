@@ -1,0 +1,153 @@
+"""The paper's figures, from the rows that ``experiments`` measures."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+
+from bayesqueue_gym.evaluation.estimate import Z_95
+from bayesqueue_gym.palette import BLUE, ORANGE
+from bayesqueue_gym.plots.policy import draw_curves, draw_regions
+from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
+
+Rows = Sequence[Mapping[str, Any]]
+INDEX = "Whittle index (reward rate)"
+
+
+def _where(rows: Rows, **wanted: Any) -> Rows:
+    return [row for row in rows if all(row.get(key) == value for key, value in wanted.items())]
+
+
+def _distinct(rows: Rows, key: str) -> list[Any]:
+    return [*dict.fromkeys(row[key] for row in rows)]
+
+
+@styled()
+def figure_1(rows: Rows) -> Figure:
+    figure, (panel,) = panels(1, 1, 2.8)
+    beliefs, queues = _distinct(rows, "belief_2"), _distinct(rows, "queue_2")
+    optimum, whittle = (
+        np.reshape([row[key] for row in rows], (len(queues), len(beliefs)))
+        for key in ("optimum_serves", "whittle_serves")
+    )
+    handles = draw_regions(panel, beliefs, queues, optimum, ["serve class 1", "serve class 2"])
+    switch = np.array(beliefs)[(whittle == 2).argmax(axis=1)]
+    handles += panel.plot(switch, queues, label="Whittle switches", markersize=2, **policy_style("whittle"))
+    panel.set(xlabel="belief χ that class 2 is good", ylabel="queue of class 2", title="The optimal policy")
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, columnspacing=1, handlelength=1.2)
+    return figure
+
+
+@styled()
+def figure_2(rows: Rows) -> Figure:
+    figure, (left, right) = panels(1, 2)
+    draw_curves(left, _where(rows, panel="a"), "belief", "q = {queue}")
+    left.set(xlabel="belief χ", ylabel=INDEX, title="(a) Against the belief")
+    draw_curves(right, _where(rows, panel="b"), "queue", "χ = {belief}")
+    right.set(xlabel="queue q", ylabel=INDEX, title="(b) Against the queue")
+    return figure
+
+
+@styled()
+def figure_3(rows: Rows) -> Figure:
+    figure, axes = panels(1, 2)
+    for panel, letter, key in zip(axes, "ab", ("arrival_rate", "service_rate"), strict=True):
+        draw_curves(panel, _where(rows, panel=letter), key, "q = {queue}, χ = {belief}")
+        name = key.replace("_", " ")
+        panel.set(xlabel=name, ylabel=INDEX, title=f"({letter}) Against the {name}")
+    return figure
+
+
+def _draw_policies(panel: Any, rows: Rows, x: str, y: str) -> None:
+    """One line and 95% band for each policy. Regret gets a logarithmic axis."""
+    for name in _distinct(rows, "policy"):
+        own, style = _where(rows, policy=name), policy_style(name)
+        xs, ys, errors = (np.array([row[key] for row in own]) for key in (x, y, f"{y}_se"))
+        if y != "regret" or ys.max() > 0:
+            panel.plot(xs, ys, label=name, markersize=7 if name == "optimum" else 3.5, **style)
+            low = np.maximum(ys - Z_95 * errors, ys / 3 if y == "regret" else -np.inf)
+            panel.fill_between(xs, low, ys + Z_95 * errors, color=style["color"], alpha=0.2, lw=0)
+    if y == "regret":
+        panel.set_yscale("log")
+        log_ticks(panel.yaxis)
+    panel.grid(True)
+
+
+def _share_legend(figure: Figure) -> Figure:
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, columnspacing=1)
+    return figure
+
+
+@styled()
+def figure_4(rows: Rows) -> Figure:
+    figure, axes = panels(3, 2, 2.2)
+    for column, truth in enumerate(_distinct(rows, "truth")):
+        reward, boxes, regret = axes[column::2]
+        over_time = _where(rows, truth=truth, panel="a")
+        _draw_policies(reward, over_time, "time", "reward")
+        reward.set(xlabel="time", ylabel="discounted reward so far", title=f"(a) {truth}")
+        totals = _where(rows, truth=truth, panel="b")
+        parts = {"whislo": "p05", "q1": "p25", "med": "p50", "q3": "p75", "whishi": "p95"}
+        drawn = boxes.bxp(
+            [{part: row[key] for part, key in parts.items()} for row in totals],
+            showfliers=False,
+            patch_artist=True,
+            medianprops={"color": "white"},
+        )
+        for box, row in zip(drawn["boxes"], totals, strict=True):
+            box.set(facecolor=policy_style(row["policy"])["color"], linewidth=0)
+        boxes.set_xticklabels([row["policy"] for row in totals], rotation=20, ha="right", fontsize=7)
+        boxes.set(ylabel="total reward, 5th to 95th centile", title=f"(b) {truth}")
+        _draw_policies(regret, over_time, "time", "regret")
+        regret.set(xlabel="time", ylabel="regret so far", title=f"(a) as regret, {truth}")
+    return _share_legend(figure)
+
+
+def _stacked(parts: Sequence[tuple[str, Rows, str, str]], y: str, label: str) -> Figure:
+    """For each part, the paper's quantity and under it the regret; a column for each truth."""
+    figure, axes = panels(2 * len(parts), 2, 1.9)
+    for number, (title, rows, x, x_label) in enumerate(parts):
+        for column, truth in enumerate(_distinct(rows, "truth")):
+            for line, (key, y_label) in enumerate(((y, label), ("regret", "regret"))):
+                panel = axes[4 * number + 2 * line + column]
+                _draw_policies(panel, _where(rows, truth=truth), x, key)
+                panel.set(xlabel=x_label, ylabel=y_label, title=f"{title}{' as regret' * line}, {truth}")
+    return _share_legend(figure)
+
+
+@styled()
+def figure_5(rows: Rows) -> Figure:
+    parts = [
+        ("(a)", _where(rows, panel="a"), "discount_rate", "discount rate γ"),
+        ("(b)", _where(rows, panel="b"), "load", "load ρ"),
+    ]
+    return _stacked(parts, "improvement", "gain over priority to 2")
+
+
+@styled()
+def figure_6(rows: Rows) -> Figure:
+    parts = [
+        (f"γ = {rate}", _where(rows, discount_rate=rate), "service_rate_1", "service rate of class 1")
+        for rate in _distinct(rows, "discount_rate")
+    ]
+    return _stacked(parts, "value", "total discounted reward")
+
+
+@styled()
+def priors(rows: Rows) -> Figure:
+    figure, (panel,) = panels(1, 1, 3.3)
+    values = _distinct(rows, "prior_1")
+    lead = np.reshape([row["whittle_lead"] for row in rows], (len(values), len(values)))
+    colours = LinearSegmentedColormap.from_list("lead", [ORANGE, "white", BLUE])
+    panel.imshow(np.tanh(5 * lead), cmap=colours, vmin=-1.3, vmax=1.3, origin="lower")
+    for row in rows:
+        text = f"{row['whittle_lead']:+.2f}\n±{Z_95 * row['whittle_lead_se']:.2f}"
+        place = values.index(row["prior_2"]), values.index(row["prior_1"])
+        panel.text(*place, text, ha="center", va="center", fontsize=6.5)
+    panel.set_xticks(range(len(values)), values)
+    panel.set_yticks(range(len(values)), values)
+    panel.set(xlabel="prior that class 2 is good (it is bad)", ylabel="prior that class 1 is good (it is)")
+    panel.set_title("Thompson's regret minus Whittle's\nblue: Whittle wins; orange: Thompson wins")
+    return figure

@@ -1,0 +1,66 @@
+"""Pictures of an index, and of which class a policy serves."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap, to_rgba
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.palette import CLASS_COLOURS
+from bayesqueue_gym.plots.style import log_ticks, panels, styled
+
+Rows = Sequence[Mapping[str, Any]]
+MOST_PANELS = 12
+
+
+def draw_curves(panel: Any, rows: Rows, x: str, label: str) -> None:
+    """The index against ``x``, with one curve for each value of the ``label`` template."""
+    curves: dict[str, list[tuple[float, float]]] = {}
+    for row in rows:
+        curves.setdefault(label.format(**row), []).append((row[x], row["index"]))
+    dashes = itertools.cycle(["-", "--", "-.", ":"])
+    for (name, points), colour in zip(curves.items(), itertools.cycle(CLASS_COLOURS)):
+        panel.plot(*zip(*points, strict=True), label=name, color=colour, linestyle=next(dashes))
+    panel.legend()
+    panel.grid(True)
+
+
+def draw_regions(panel: Any, xs: Any, ys: Any, actions: Array, names: Sequence[str]) -> list[Any]:
+    """Colour each cell by the class served, and return the legend's handles."""
+    colours = [to_rgba(CLASS_COLOURS[k % len(CLASS_COLOURS)], 0.55) for k in range(len(names))]
+    panel.pcolormesh(xs, ys, actions, cmap=ListedColormap(colours), vmin=0.5, vmax=len(names) + 0.5)
+    return [Patch(facecolor=colours[k - 1], label=names[k - 1]) for k in np.unique(actions)]
+
+
+@styled()
+def plot_index(rows: Rows) -> Figure:
+    """One panel for each class: its index against the queue, at several beliefs."""
+    names = [*dict.fromkeys(row["name"] for row in rows)][:MOST_PANELS]
+    columns = min(len(names), 3)
+    figure, axes = panels(math.ceil(len(names) / columns), columns)
+    for panel, name in zip(axes, names, strict=False):
+        draw_curves(panel, [row for row in rows if row["name"] == name], "queue", "{belief}")
+        panel.set(xscale="log", xlabel="queue", ylabel="Whittle index (reward rate)", title=name[:40])
+        log_ticks(panel.xaxis)
+    for unused in axes[len(names) :]:
+        unused.remove()
+    return figure
+
+
+@styled()
+def plot_policy(slices: Sequence[Mapping[str, Any]], class_names: Sequence[str]) -> Figure:
+    """One panel for each slice of the state space, coloured by the class served."""
+    figure, axes = panels(1, len(slices), 2.9)
+    handles = {}
+    for panel, part in zip(axes, slices, strict=True):
+        names = [f"serve {name[:24]}" for name in class_names]
+        for handle in draw_regions(panel, part["xs"], part["ys"], part["actions"], names):
+            handles[handle.get_label()] = handle
+        panel.set(xlabel=part["x"], ylabel=part["y"], title=part["title"])
+    figure.legend(handles=list(handles.values()), loc="outside lower center", ncols=3)
+    return figure

@@ -1,0 +1,61 @@
+"""Regrets with their intervals, one panel for each scenario."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from bayesqueue_gym.plots.style import COLUMN, log_ticks, panels, policy_style, styled
+
+Row = Mapping[str, Any]
+MOST_PANELS = 24
+
+
+@styled()
+def plot_regrets(rows: Sequence[Row], columns: int = 3) -> Figure:
+    """Rows have ``scenario``, ``policy``, ``regret``, its interval and the optimum's bounds."""
+    names = [*dict.fromkeys(row["scenario"] for row in rows)][:MOST_PANELS]
+    groups = [sorted((r for r in rows if r["scenario"] == n), key=lambda r: r["regret"]) for n in names]
+    columns = min(columns, len(groups))
+    longest = min(max(len(row["policy"]) for row in rows), 80)
+    height = 0.85 + 0.17 * max(map(len, groups))
+    width = COLUMN + 0.06 * max(longest - 18, 0)
+    figure, axes = panels(math.ceil(len(groups) / columns), columns, height, width)
+    for panel, group in zip(axes, groups, strict=False):
+        _draw(panel, group)
+    for unused in axes[len(groups) :]:
+        unused.remove()
+    return figure
+
+
+def _draw(panel: Any, rows: Sequence[Row]) -> None:
+    positive = [row["regret"] for row in rows if row["regret"] > 0]
+    logarithmic = bool(positive) and max(positive) > 5 * min(positive)
+    floor = min(positive) / 2 if logarithmic else -math.inf
+    for place, row in enumerate(rows):
+        style, regret = policy_style(row["policy"]), max(row["regret"], floor)
+        spread = [[regret - max(row["regret_low"], floor)], [max(row["regret_high"], floor) - regret]]
+        hollow = {"markerfacecolor": "white"} if row["regret"] < floor else {}
+        panel.errorbar(regret, place, xerr=spread, capsize=2, markersize=5, **style, **hollow)
+        panel.annotate(
+            f"{row['regret']:#.3g}".rstrip("."),
+            (1, place),
+            xycoords=("axes fraction", "data"),
+            xytext=(3, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize=7,
+        )
+    label = "regret, 95% interval"
+    if lower := rows[0]["optimum_lower"]:
+        panel.axvline(lower, color="black", linewidth=0.7, linestyle="--", zorder=0)
+        label += "; dashed: optimum"
+    if logarithmic:
+        panel.set_xscale("log")
+        log_ticks(panel.xaxis)
+    panel.set_yticks(range(len(rows)), [row["policy"][:80] for row in rows])
+    panel.set(ylim=(len(rows) - 0.4, -0.6), title=textwrap.fill(rows[0]["scenario"], 36))
+    panel.set_xlabel(label, fontsize=7)
+    panel.grid(True)

@@ -1,0 +1,54 @@
+"""Our SB3 adapter against a ``DummyVecEnv`` of our single environment."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from bayesqueue_gym.train import make_sb3_env
+from bayesqueue_gym.train.training import lean_torch
+from benchmarks.timing import Race, race, seconds
+
+ENVS, STEPS = 64, 256
+
+
+def model_for(env: Any) -> PPO:
+    return PPO("MlpPolicy", env, n_steps=STEPS, batch_size=2048, n_epochs=4, seed=0, device="cpu")
+
+
+def rollouts(env: Any) -> Callable[[], float]:
+    model = model_for(env)
+    _, callback = model._setup_learn(10**9)
+
+    def run() -> float:
+        model.collect_rollouts(model.env, callback, model.rollout_buffer, STEPS)
+        return ENVS * STEPS
+
+    return run
+
+
+def races() -> list[Race]:
+    dummy = DummyVecEnv([lambda: gym.make("BayesQueue-v0")] * ENVS)
+    with lean_torch():
+        ours, theirs = rollouts(make_sb3_env("paper", ENVS)), rollouts(dummy)
+        return [race("PPO's rollouts, 64 envs", ours, "DummyVecEnv", theirs, 3)]
+
+
+def environment_share() -> float:
+    """The share of PPO's training time that is spent inside the adapter."""
+    env, inside = make_sb3_env("paper", ENVS), []
+    step = env.step_wait
+
+    def timed() -> Any:
+        start = time.perf_counter()
+        result = step()
+        inside.append(time.perf_counter() - start)
+        return result
+
+    env.step_wait = timed
+    with lean_torch():
+        total = seconds(lambda: model_for(env).learn(4 * ENVS * STEPS))
+    return sum(inside) / total

@@ -1,0 +1,79 @@
+"""Short ways to write scenarios, and to run the command."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from typer.testing import CliRunner
+
+from bayesqueue_gym import load_scenario
+from bayesqueue_gym.cli.app import app
+
+ROOT = Path(__file__).parent.parent
+
+
+def known(mean):
+    return {"family": "known", "mean": mean}
+
+
+def two_point(high=20, low=2, p_good=0.6, p_bad=0.4, prior=0.5):
+    return {"family": "two_point", **locals()}
+
+
+def beta(high=10, low=1, alpha=1, beta=1):
+    return {"family": "beta", **locals()}
+
+
+def poisson(shape=2, rate=1):
+    return {"family": "poisson", **locals()}
+
+
+def exponential(shape=4, rate=9):
+    return {"family": "exponential", **locals()}
+
+
+def lognormal(mean=0.5, variance=0.3, noise_variance=0.4):
+    return {"family": "lognormal", **locals()}
+
+
+def queue(arrival_rate, service_rate, reward, **more):
+    return {"arrival_rate": arrival_rate, "service_rate": service_rate, "reward": reward, **more}
+
+
+def scenario(discount_rate, *classes, **more):
+    return load_scenario({"discount_rate": discount_rate, "classes": list(classes), **more})
+
+
+UNCERTAIN = {f.__name__: f() for f in (two_point, beta, poisson, exponential, lognormal)}
+
+MIXED = scenario(
+    0.5,
+    queue(0.5, 3, known(4), holding_cost=0.2),
+    queue(0.4, 2, two_point(10, 1, 0.8, 0.3, 0.4), initial_queue=2),
+    queue(0.5, 3, beta(), initial_queue=1),
+    queue(0.6, 4, poisson(), holding_cost=0.5),
+    queue(0.3, 3, exponential(), initial_queue=3),
+    queue(0.4, 4, lognormal(), initial_queue=1),
+)
+
+
+def within(estimate, error, expected, slack=0.0):
+    """Four standard errors, plus the rounding of the expected value."""
+    return abs(estimate - expected) <= 4 * error + slack
+
+
+def cli(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments])
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "bayesqueue_gym", *map(str, arguments)]
+
+
+def python(code, **options):
+    """What a fresh interpreter prints."""
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=400, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()

@@ -1,0 +1,140 @@
+import markovianbandit
+import numpy as np
+import pytest
+from scipy import special
+
+from bayesqueue_gym import evaluate
+from bayesqueue_gym.agents import EpsilonGreedyPolicy, LoadAwarePolicy, WhittlePolicy
+from bayesqueue_gym.errors import ConvergenceError
+from bayesqueue_gym.solvers import arm, index_table
+from tests import brute_force
+from tests.support import beta, exponential, known, lognormal, poisson, queue, scenario, two_point
+
+
+def index_of(rates, reward, states, **options):
+    source = scenario(rates[2], queue(rates[0], rates[1], reward))
+    return WhittlePolicy(source, **options).indices(states)[..., 0]
+
+
+def test_two_point_reference_values():
+    # From an independent backward induction on the exact lattice.
+    states = [[1, 0.25], [5, 0.25], [45, 0.25], [1, 0.5], [25, 0.5], [5, 0.75], [0, 0.5]]
+    expected = [101.6593, 104.5089, 109.0525, 110.8581, 117.7010, 121.7850, 0]
+    assert index_of((4, 10, 0.5), two_point(), states) == pytest.approx(expected, rel=1e-4)
+    states = [[1, 0.1], [5, 0.1], [20, 0.1], [1, 0.3], [5, 0.3]]
+    expected = [24.8993, 25.6644, 26.7837, 26.6255, 28.0264]
+    assert index_of((3, 10, 0.5), two_point(4, 2, 0.6, 0.2), states) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_long_queue_gives_the_published_bernoulli_gittins_indices():
+    # Gittins and Jones's values at discount 0.9, to their four decimals.
+    states = [[5000, 1, 1], [5000, 2, 1], [5000, 1, 2], [5000, 10, 2]]
+    gittins = index_of((4, 9, 1), beta(1, 0), states) / 9
+    assert gittins == pytest.approx([0.7029, 0.8001, 0.5001, 0.8695], abs=6e-5)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_agrees_with_markovianbandit_on_the_restless_arm():
+    arrival, service, discount, cap, steps = 4, 10, 2.0, 45, 9
+    rate, width = arrival + service, 2 * steps + 1
+    chi = special.expit(np.log(1.5) * np.arange(-steps, steps + 1))
+    high = 0.4 + 0.2 * chi
+    passive, active = np.zeros((2, cap + 1, width, cap + 1, width))
+    for q in range(cap + 1):
+        for j in range(width):
+            for moves in (passive, active):
+                moves[q, j, min(q + 1, cap), j] += arrival / rate
+            passive[q, j, q, j] += service / rate
+            for shift, chance in ((1, high[j]), (-1, 1 - high[j])):
+                after = (q - 1, np.clip(j + shift, 0, width - 1)) if q else (0, j)
+                active[(q, j, *after)] += service / rate * chance
+    rewards = np.outer(np.arange(cap + 1) > 0, service * (2 + 18 * high)).ravel()
+    size = len(rewards)
+    bandit = markovianbandit.restless_bandit_from_P0P1_R0R1(
+        passive.reshape(size, size), active.reshape(size, size), np.zeros(size), rewards
+    )
+    theirs = bandit.whittle_indices(discount=rate / (rate + discount)).reshape(cap + 1, width)
+    places = [(q, j) for q in (1, 2, 5, 12, 25) for j in range(steps - 3, steps + 4)]
+    ours = index_of((arrival, service, discount), two_point(), [[q, chi[j]] for q, j in places])
+    assert bandit.is_indexable(discount=rate / (rate + discount))
+    assert ours == pytest.approx([theirs[place] for place in places], rel=1e-4)
+
+
+LIGHT, CRITICAL, OVERLOADED = (1, 4, 0.4), (4, 4, 0.3), (9, 3, 0.3)
+
+
+@pytest.mark.parametrize("rates", [LIGHT, CRITICAL, OVERLOADED])
+def test_beta_against_brute_force(rates):
+    states = [[1, 1, 1], [7, 2, 9], [33, 70, 61], [3000, 1, 900], [2, 2400, 3100], [19, 150, 2]]
+    expected = [brute_force.beta_index(a, b, 1, 0, rates, q, 130, 140) for q, a, b in states]
+    assert index_of(rates, beta(1, 0), states) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("chances", [(0.6, 0.2), (0.52, 0.49), (0.3, 0), (1, 0.6), (1, 0), (0.02, 0.01)])
+def test_two_point_against_brute_force(chances):
+    states = [[1, 0.37], [14, 0.03], [4000, 0.6], [27, 1e-7], [6, 1 - 1e-6]]
+    expected = [brute_force.two_point_index(c, *chances, 1, 0, LIGHT, q, 130, 140) for q, c in states]
+    assert index_of(LIGHT, two_point(1, 0, *chances), states) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_papers_slow_discount_against_brute_force():
+    rates, states = (1.5, 3, 0.004), [[2, 0.5], [37, 0.05], [450, 0.2]]
+    expected = [brute_force.two_point_index(c, 0.6, 0.4, 20, 2, rates, q, 420, q + 330) for q, c in states]
+    assert index_of(rates, two_point(), states) == pytest.approx(expected, rel=1e-4)
+
+
+def test_poisson_against_brute_force():
+    rates, states = (2, 4, 1.0), [[1, 2, 1], [9, 1, 3], [3000, 75, 61], [4, 3, 2000]]
+    expected = [brute_force.poisson_index(a, b, 300, rates, q, 40, 60) for q, a, b in states]
+    assert index_of(rates, poisson(1, 1), states) == pytest.approx(expected, rel=1e-4)
+    large = brute_force.poisson_index(80, 2, 900, (2, 4, 4.0), 5, 12, 30)
+    assert index_of((2, 4, 4.0), poisson(80, 2), [5, 80, 2]) == pytest.approx(large, rel=1e-4)
+
+
+def test_continuous_rewards_against_brute_force():
+    rates = (2, 4, 1.0)
+    for q, shape, rate in ([1, 2, 3], [2000, 2, 3], [6, 45, 70]):
+        expected = brute_force.exponential_index(shape, rate, rates, q, 30, 50, points=600)
+        assert index_of(rates, exponential(2, 3), [q, shape, rate]) == pytest.approx(expected, rel=1e-3)
+    for q, mean, variance in ([1, 0, 1], [2000, -2, 1], [6, 3, 1 / 31]):
+        expected = brute_force.lognormal_index(mean, variance, 0.5, rates, q, 30, 50, points=600)
+        assert index_of(rates, lognormal(0, 1, 0.5), [q, mean, variance]) == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_index_does_not_depend_on_the_order_of_lookups_or_on_m():
+    states = np.array([[q, a, 3] for q in (1, 30) for a in (1, 60, 200)])
+    forward = index_of(LIGHT, beta(), states)
+    index_table.solved_node.cache_clear()
+    slower = WhittlePolicy(scenario(0.4, queue(1, 4, beta()), uniformization_rate=50))
+    assert [slower.indices(state)[0] for state in states[::-1]] == forward[::-1].tolist()
+
+
+def test_predict_serves_the_largest_index_although_it_skips_lookups():
+    source = scenario(0.2, queue(1, 3, two_point()), queue(1, 4, two_point(14, 2, 0.8, 0.3)), queue(1, 3, known(11)))
+    random = np.random.default_rng(0)
+    states = np.column_stack([random.integers(0, 30, (5000, 3)) // 3, special.expit(random.normal(0, 2, (5000, 2)))])
+    states = states[states[:, :3].any(axis=1)]
+    for policy in (WhittlePolicy(source, tolerance=1e-3), LoadAwarePolicy(source, tolerance=1e-3)):
+        assert np.array_equal(policy.predict(states)[0], policy.indices(states).argmax(axis=1) + 1)
+
+
+def test_a_hundred_classes():
+    classes = [queue(0.03, 2 + k / 100, two_point(20 - k / 20, 2, 0.8, 0.2), initial_queue=3) for k in range(100)]
+    source = scenario(0.3, *classes)
+    whittle, greedy = (evaluate(p, source, 100) for p in (WhittlePolicy(source), EpsilonGreedyPolicy(source, 0.5)))
+    assert 0 < whittle.regret < greedy.regret
+
+
+def test_a_solver_that_does_not_settle_raises(monkeypatch):
+    monkeypatch.setattr(arm, "RESOLUTIONS", arm.RESOLUTIONS[:2])
+    with pytest.raises(ConvergenceError, match="larger tolerance"):
+        index_of((1, 4, 0.0123), beta(), [5, 1, 1])
+
+
+def test_a_costly_table_is_read_back_from_disk(monkeypatch, tmp_path):
+    monkeypatch.setenv("BAYESQUEUE_CACHE", str(tmp_path))
+    monkeypatch.setattr(index_table, "_WORTH_SAVING", -1)
+    first = index_of((1, 4, 0.45), beta(), [5, 2, 3])
+    monkeypatch.setattr(index_table, "solved_node", None)
+    assert index_of((1, 4, 0.45), beta(), [5, 2, 3]) == first

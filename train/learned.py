@@ -1,0 +1,123 @@
+"""Trained schedulers as policies."""
+
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from bayesqueue_gym.envs.spaces import action_masks, check_observations, observation_space
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.train.algorithms import MODELS, ON_EMPTY
+from bayesqueue_gym.train.networks import policy_recipe
+from bayesqueue_gym.train.runs import Run
+
+
+class LearnedPolicy:
+    """A trained network's most likely action.
+
+    It returns the class that the action served in training, where a masked action moves on to the
+    next non-empty class. So it behaves alike under either ``on_empty``.
+    """
+
+    on_empty = ON_EMPTY
+
+    def __init__(self, network: Any, scenario: Scenario, algo: str) -> None:
+        self.network, self.scenario, self.algo = network, scenario, algo
+        self.observation_space = observation_space(scenario)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        array = check_observations(observation, self.scenario)
+        rows = array.reshape(-1, array.shape[-1])
+        masks = action_masks(rows, self.scenario.num_classes)
+        actions = masks.argmax(axis=1)
+        choice = np.flatnonzero(masks.sum(axis=1) > 1)
+        if len(choice):
+            allowed, scores = masks[choice], self._scores(rows[choice])
+            if self.algo == "maskable-ppo":
+                scores = np.where(allowed, scores, -np.inf)
+            onward = allowed & (np.arange(allowed.shape[1]) >= scores.argmax(axis=1)[:, None])
+            actions[choice] = np.where(onward.any(axis=1), onward.argmax(axis=1), actions[choice])
+        return actions.reshape(array.shape[:-1]), None
+
+    def _scores(self, rows: Array) -> Array:
+        with torch.inference_mode():
+            observations, network = torch.from_numpy(rows), self.network
+            if self.algo == "dqn":
+                scores = network.q_net.q_net(network.q_net.features_extractor(observations))
+            else:
+                features = network.features_extractor(observations)
+                scores = network.action_net(network.mlp_extractor.forward_actor(features))
+        return np.asarray(scores.numpy())
+
+
+def load_weights(network: Any, weights: dict[str, Array], folder: Path) -> None:
+    try:
+        network.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
+    except RuntimeError:
+        raise InputError(f"{folder}: its weights do not fit its settings and scenario.") from None
+
+
+def load_policy(
+    path: str | os.PathLike[str], scenario: ScenarioLike | None = None, *, allow_pickle: bool = False
+) -> Any:
+    """Load a run folder as a ``LearnedPolicy``. Nothing in a run is unpickled.
+
+    Args:
+        path: A run folder, or a ``.zip`` saved by Stable-Baselines3.
+        scenario: If given, the policy must fit its observations.
+        allow_pickle: Needed for a ``.zip``: SB3 unpickles it, which can run any code in it.
+    """
+    path = Path(path)
+    target = None if scenario is None else load_scenario(scenario)
+    if path.is_file():
+        return _load_archive(path, allow_pickle)
+    run = Run.open(path)
+    if target is not None and _families(target) != _families(run.scenario):
+        raise InputError(
+            f"{path}: this run observes classes of the families {_families(run.scenario)}, and "
+            f"{target.label} has {_families(target)}. Use a scenario with the same families in the "
+            "same order, or train on this one."
+        )
+    checkpoint = run.last_checkpoint()
+    if checkpoint is None:
+        raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")
+    kind, arguments = policy_recipe(run.scenario, run.settings)
+    actions = spaces.Discrete(run.scenario.num_classes + 1)
+    with torch.random.fork_rng():  # Loading must not move the caller's random numbers.
+        network = kind(observation_space(run.scenario), actions, lambda _: 0.0, **arguments)
+    load_weights(network, checkpoint.weights, path)
+    return LearnedPolicy(network, run.scenario, run.settings.algo)
+
+
+def _families(scenario: Scenario) -> list[str]:
+    return [c.reward.family for c in scenario.classes]
+
+
+def _load_archive(path: Path, allow_pickle: bool) -> Any:
+    if not allow_pickle:
+        raise InputError(
+            f"{path}: loading an SB3 archive unpickles it, which can run any code in it. If you "
+            "trust the file, pass --allow-pickle, or allow_pickle=True."
+        )
+    try:
+        with zipfile.ZipFile(path) as archive:
+            data = archive.read("data")
+    except (zipfile.BadZipFile, KeyError):
+        raise InputError(f"{path}: not a model saved by Stable-Baselines3.") from None
+    algo = "dqn" if b"exploration_rate" in data else "ppo"
+    if b"sb3_contrib.common.maskable" in data:
+        algo = "maskable-ppo"
+    return MODELS[algo].load(path, device="cpu")
