@@ -63,7 +63,9 @@ class PriorityPolicy(CompiledPolicy):
         super().__init__(scenario)
         size = self.scenario.num_classes
         given = np.asarray(order)
-        if given.dtype.kind not in "iu" or not np.array_equal(np.sort(given.ravel()), np.arange(1, size + 1)):
+        if given.dtype.kind not in "iu" or not np.array_equal(
+            np.sort(given.ravel()), np.arange(1, size + 1)
+        ):
             raise InputError(
                 f"order: got {shorten(order)}. Accepted: each of the classes 1 to {size} once, "
                 "the most urgent first."

@@ -1,7 +1,7 @@
 """How code is compiled and cached.
 
 Compiled code never allocates: Python validates and allocates, and a kernel sees only arrays. That
-lets numba drop reference counting. There is no ``fastmath`` in the simulator, so a lane gives the
+lets numba drop reference counting. The simulator never reorders arithmetic, so a lane gives the
 same bits whether it runs in a SIMD register or alone.
 """
 
@@ -84,6 +84,20 @@ def routine(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a small function into its callers, so that their loops can vectorize."""
     return cast(Function, numba.njit(forceinline=True, **OPTIONS)(function))
+
+
+def template(function: Function) -> Function:
+    """Paste a function with loops into its callers before LLVM sees it.
+
+    Its loops are then optimized once, with the caller's constants. Under ``inline`` they would
+    arrive already lowered, and no longer vectorize.
+    """
+    return cast(Function, numba.njit(inline="always", **OPTIONS)(function))
+
+
+def fused(function: Function) -> Function:
+    """As ``inline``, with each product and sum rounded once where the processor can."""
+    return cast(Function, numba.njit(forceinline=True, fastmath={"contract"}, **OPTIONS)(function))
 
 
 def by_type(generic: Callable[..., Any]) -> Callable[[type], Callable[[Function], Function]]:

@@ -20,6 +20,10 @@ if races:
 if learning := modules.get("learning"):
     print(f"The environment takes {learning.environment_share():.1%} of PPO's training time.\n")
 if scaling := modules.get("scaling"):
-    print(markdown_table(["method", "episodes", "time", "reached"], scaling.precision()), end="\n\n")
-    print(markdown_table(["ten times the", "before", "after", "growth"], scaling.growth()), end="\n\n")
+    print(
+        markdown_table(["method", "episodes", "time", "reached"], scaling.precision()), end="\n\n"
+    )
+    print(
+        markdown_table(["ten times the", "before", "after", "growth"], scaling.growth()), end="\n\n"
+    )
     print(markdown_table(["start-up, warm cache", "time"], scaling.start_up()))

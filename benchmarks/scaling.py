@@ -43,15 +43,21 @@ def peak_bytes(work: Callable[[], Any]) -> int:
 def growth() -> list[list[str]]:
     policy = WhittlePolicy("paper")
 
-    def stepping(classes: int, envs: int = 256, count: int = 300, **options: Any) -> Callable[[], Any]:
-        return vector_steps(gym.make_vec(ID, envs, scenario=with_classes(classes), **options), count)
+    def stepping(
+        classes: int, envs: int = 256, count: int = 300, **options: Any
+    ) -> Callable[[], Any]:
+        return vector_steps(
+            gym.make_vec(ID, envs, scenario=with_classes(classes), **options), count
+        )
 
     def evaluating(episodes: int, horizon: int) -> Callable[[], Any]:
         return lambda: evaluate(policy, "paper", episodes, horizon=horizon)
 
     cases = {
         "classes, 10 to 100, with regret": (stepping(10), stepping(100)),
-        "classes, 10 to 100, regret_info=False": [stepping(k, regret_info=False) for k in (10, 100)],
+        "classes, 10 to 100, regret_info=False": [
+            stepping(k, regret_info=False) for k in (10, 100)
+        ],
         "environments, 400 to 4,000": (stepping(2, 400, 1000), stepping(2, 4000, 1000)),
         "episodes, 4,096 to 40,960": (evaluating(4096, 2000), evaluating(40_960, 2000)),
         "horizon, 10,000 to 100,000": (evaluating(1024, 10**4), evaluating(1024, 10**5)),
@@ -61,7 +67,15 @@ def growth() -> list[list[str]]:
         small, large = map(median_seconds, pair)
         rows.append([name, f"{small:.3g} s", f"{large:.3g} s", f"{large / small:.1f}×"])
     small, large = map(peak_bytes, pair)
-    return [*rows, ["peak memory at those horizons", f"{small / 1e6:.2f} MB", f"{large / 1e6:.2f} MB", f"{large / small:.1f}×"]]
+    return [
+        *rows,
+        [
+            "peak memory at those horizons",
+            f"{small / 1e6:.2f} MB",
+            f"{large / 1e6:.2f} MB",
+            f"{large / small:.1f}×",
+        ],
+    ]
 
 
 def precision() -> list[list[str]]:
@@ -69,20 +83,38 @@ def precision() -> list[list[str]]:
     policy, rows = WhittlePolicy("paper"), []
     for name, sharpen in (("per-step regret", False), ("with sharpen=True, optimum cached", True)):
         pilot = evaluate(policy, "paper", 2000 if sharpen else 20_000, seed=1, sharpen=sharpen)
-        needed = max(256, round(1.1 * pilot.episodes * (Z_95 * pilot.regret_se / (0.02 * pilot.regret)) ** 2))
+        needed = max(
+            256, round(1.1 * pilot.episodes * (Z_95 * pilot.regret_se / (0.02 * pilot.regret)) ** 2)
+        )
         results = []
-        took = seconds(lambda n=needed, s=sharpen, r=results: r.append(evaluate(policy, "paper", n, sharpen=s)))
+        took = seconds(
+            lambda n=needed, s=sharpen, r=results: r.append(evaluate(policy, "paper", n, sharpen=s))
+        )
         reached = Z_95 * results[0].regret_se / results[0].regret
         rows.append([name, f"{needed:,}", f"{took:.2g} s", f"±{reached:.1%}"])
     pair = []
-    took = seconds(lambda: pair.extend(evaluate(p, "paper", 10_000) for p in (ClairvoyantPolicy("paper"), policy)))
+    took = seconds(
+        lambda: pair.extend(
+            evaluate(p, "paper", 10_000) for p in (ClairvoyantPolicy("paper"), policy)
+        )
+    )
     needed = (Z_95 * (pair[0].returns - pair[1].returns).std() / (0.02 * pilot.regret)) ** 2
-    return [*rows, ["paired plain returns (extrapolated)", f"{needed:.2g}", f"{took * needed / 10_000:,.0f} s", "±2%"]]
+    return [
+        *rows,
+        [
+            "paired plain returns (extrapolated)",
+            f"{needed:.2g}",
+            f"{took * needed / 10_000:,.0f} s",
+            "±2%",
+        ],
+    ]
 
 
 def start_up() -> list[list[str]]:
     def run(*arguments: str) -> str:
-        return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True).stdout
+        return subprocess.run(
+            [sys.executable, *arguments], capture_output=True, text=True, check=True
+        ).stdout
 
     first_step = sorted(float(run("-c", START_UP)) for _ in range(5))[2]
     helping = median_seconds(lambda: run("-m", "bayesqueue_gym", "--help"))

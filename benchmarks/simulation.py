@@ -47,8 +47,12 @@ def ciw_events() -> float:
 
     classes = dict(zip("AB", load_scenario("paper").classes, strict=True))
     network = ciw.create_network(
-        arrival_distributions={k: [ciw.dists.Exponential(c.arrival_rate)] for k, c in classes.items()},
-        service_distributions={k: [ciw.dists.Exponential(c.service_rate)] for k, c in classes.items()},
+        arrival_distributions={
+            k: [ciw.dists.Exponential(c.arrival_rate)] for k, c in classes.items()
+        },
+        service_distributions={
+            k: [ciw.dists.Exponential(c.service_rate)] for k, c in classes.items()
+        },
         number_of_servers=[1],
         priority_classes=({"A": 0, "B": 1}, ["resume"]),
     )
@@ -57,20 +61,33 @@ def ciw_events() -> float:
         ciw.seed(seed)
         simulation = ciw.Simulation(network)
         simulation.simulate_until_max_time(1400)  # As long as one of our episodes.
-        events += simulation.nodes[0].number_of_individuals + len(simulation.nodes[-1].all_individuals)
+        events += simulation.nodes[0].number_of_individuals + len(
+            simulation.nodes[-1].all_individuals
+        )
     return events
 
 
 def races() -> list[Race]:
     results = [
-        race("gym.make(...).step", single_steps(gym.make(ID)), "CartPole-v1", single_steps(gym.make("CartPole-v1")), 2)
+        race(
+            "gym.make(...).step",
+            single_steps(gym.make(ID)),
+            "CartPole-v1",
+            single_steps(gym.make("CartPole-v1")),
+            2,
+        )
     ]
     for size, count, target in ((64, 10_000, 5), (4096, 2_000, 3)):
-        ours, theirs = (vector_steps(gym.make_vec(name, size), count) for name in (ID, "CartPole-v1"))
+        ours, theirs = (
+            vector_steps(gym.make_vec(name, size), count) for name in (ID, "CartPole-v1")
+        )
         results.append(race(f"vector step, {size:,} envs", ours, "vector CartPole", theirs, target))
     policy = WhittlePolicy("paper")
 
     def whittle() -> float:
         return evaluate(policy, "paper", 16_384).steps
 
-    return [*results, race("evaluate of Whittle", whittle, "Ciw", ciw_events, 1500, units=("steps", "events"))]
+    return [
+        *results,
+        race("evaluate of Whittle", whittle, "Ciw", ciw_events, 1500, units=("steps", "events")),
+    ]

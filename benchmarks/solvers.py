@@ -36,7 +36,10 @@ def index_race() -> Race:
 
     def ours() -> None:
         index_table.solved_node.cache_clear()
-        with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, BAYESQUEUE_CACHE=empty):
+        with (
+            tempfile.TemporaryDirectory() as empty,
+            mock.patch.dict(os.environ, BAYESQUEUE_CACHE=empty),
+        ):
             WhittlePolicy(scenario).indices(states)
 
     def shifted(size: int, by: int) -> Array:
@@ -44,7 +47,9 @@ def index_race() -> Race:
 
     arrivals, waiting = 4 / 14 * np.kron(shifted(61, 1), np.eye(25)), np.arange(61) > 0
     learning = high[:, None] * shifted(25, 1) + (1 - high[:, None]) * shifted(25, -1)
-    serving = np.kron(shifted(61, -1) * waiting[:, None], learning) + np.kron(np.diag(~waiting), np.eye(25))
+    serving = np.kron(shifted(61, -1) * waiting[:, None], learning) + np.kron(
+        np.diag(~waiting), np.eye(25)
+    )
     passive, active = arrivals + 10 / 14 * np.eye(1525), arrivals + 10 / 14 * serving
     rewards = np.outer(waiting, 10 * (2 + 18 * high)).ravel()
 
@@ -65,7 +70,9 @@ def explicit_problem(scenario: Any, grid: StateGrid) -> tuple[Array, Any, Array,
     def queue_move(targets: Array) -> Any:
         return sparse.csr_array((np.ones(rows), (np.arange(rows), targets[:rows])), (rows, rows))
 
-    arrivals = sum(r / rate * queue_move(problem.up[:, k]) for k, r in enumerate(problem.arrival_rates))
+    arrivals = sum(
+        r / rate * queue_move(problem.up[:, k]) for k, r in enumerate(problem.arrival_rates)
+    )
     arrivals = sparse.kron(arrivals, sparse.eye_array(width), "csr")
     parts = []
     for a, belief in enumerate(beliefs):
@@ -74,13 +81,19 @@ def explicit_problem(scenario: Any, grid: StateGrid) -> tuple[Array, Any, Array,
         factors[a] = sparse.csr_array((chances, (sources, targets)))
         factors[a].eliminate_zeros()
         waiting = problem.down[:rows, a] > 0
-        served = sparse.diags_array(waiting * problem.service_rates[a] / rate) @ queue_move(problem.down[:, a])
+        served = sparse.diags_array(waiting * problem.service_rates[a] / rate) @ queue_move(
+            problem.down[:, a]
+        )
         moves = arrivals + sparse.kron(served, sparse.kron(*factors), "csr")
         moves += sparse.diags_array(np.maximum(1 - moves.sum(axis=1), 0))
         members, weights, scales = problem.losses
-        loss = (scales[:rows] * ~members[:, a]) @ weights[:, :width] / (rate + scenario.discount_rate)
+        loss = (
+            (scales[:rows] * ~members[:, a]) @ weights[:, :width] / (rate + scenario.discount_rate)
+        )
         allowed = np.flatnonzero(np.repeat(waiting | ((a == 0) & (np.arange(rows) < 2)), width))
-        parts.append((-loss.ravel()[allowed], moves.tocsr()[allowed], allowed, np.full(len(allowed), a)))
+        parts.append(
+            (-loss.ravel()[allowed], moves.tocsr()[allowed], allowed, np.full(len(allowed), a))
+        )
     rewards, moves, states, actions = zip(*parts, strict=True)
     order = np.argsort(np.concatenate(states), kind="stable")
     rewards, states, actions = (np.concatenate(part)[order] for part in (rewards, states, actions))
@@ -111,17 +124,37 @@ def dp_races(label: str, cap: int, steps: int, rounds: int, with_mdpsolver: bool
             raise AssertionError(f"The solutions differ by {difference:g}.")
 
     work = f"DP at {label} states"
-    results = [race(work, ours, "quantecon", modified_policy_iteration, 10, rounds, warm_peer=False)]
+    results = [
+        race(work, ours, "quantecon", modified_policy_iteration, 10, rounds, warm_peer=False)
+    ]
     check()
     if with_mdpsolver:
         ends = np.flatnonzero(np.diff(states)) + 1
         nested = [
-            [[row.tolist() for row in rows[a:b]] for a, b in zip([0, *ends], [*ends, len(rows)], strict=True)]
+            [
+                [row.tolist() for row in rows[a:b]]
+                for a, b in zip([0, *ends], [*ends, len(rows)], strict=True)
+            ]
             for rows in (np.split(part, moves.indptr[1:-1]) for part in (moves.data, moves.indices))
         ]
         model, nested_rewards = mdpsolver.model(), [r.tolist() for r in np.split(rewards, ends)]
-        model.mdp(scenario.discount_factor, nested_rewards, tranMatProbs=nested[0], tranMatColumns=nested[1])
-        results.append(race(work, ours, "mdpsolver", lambda: model.solve(tolerance=2 * ACCURACY), 10, 1, warm_peer=False))
+        model.mdp(
+            scenario.discount_factor,
+            nested_rewards,
+            tranMatProbs=nested[0],
+            tranMatColumns=nested[1],
+        )
+        results.append(
+            race(
+                work,
+                ours,
+                "mdpsolver",
+                lambda: model.solve(tolerance=2 * ACCURACY),
+                10,
+                1,
+                warm_peer=False,
+            )
+        )
         found["peer"] = np.array(model.getValueVector())
         check()
     return results

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 @numba.njit(cache=True)
 def _sweep_queues(gain, after, arrival, service, discount):
-    """The bracket, given the gain of each belief and E W after its completion: (queues, beliefs)."""
+    """The bracket, by queue and belief, given each belief's gain and E W after a completion."""
     bracket = np.zeros_like(after)
     top = len(after) - 1
     bracket[top] = (gain + service * after[top - 1]) / (discount + service)
@@ -75,7 +75,9 @@ def poisson_index(shape, rate, largest_total, rates, queue, depth, cap):
     totals = np.arange(largest_total + 1)
     moves = []
     for t in range(depth):
-        move = stats.nbinom.pmf(totals[:, None] - totals, shape + totals, (rate + t) / (rate + t + 1))
+        move = stats.nbinom.pmf(
+            totals[:, None] - totals, shape + totals, (rate + t) / (rate + t + 1)
+        )
         move[-1] += 1 - move.sum(axis=0)
         moves.append(move)
     return lattice_index(
@@ -103,7 +105,12 @@ def scale_index(mean, growth, rates, queue, depth, cap, points=1500, reach=(-4.0
         move[1:] += upper
         moves.append(move)
     return lattice_index(
-        lambda t: grid if t else np.array([mean]), lambda t, w: w @ moves[t], rates, queue, depth, cap
+        lambda t: grid if t else np.array([mean]),
+        lambda t, w: w @ moves[t],
+        rates,
+        queue,
+        depth,
+        cap,
     )
 
 
@@ -122,7 +129,8 @@ def lognormal_index(mean, variance, noise, *rest, **grid):
     def growth(t):
         learned = 1 / (1 / variance + t / noise) - 1 / (1 / variance + (t + 1) / noise)
         return [
-            stats.lognorm(np.sqrt(learned), scale=np.exp(sign * learned / 2)).cdf for sign in (-1, 1)
+            stats.lognorm(np.sqrt(learned), scale=np.exp(sign * learned / 2)).cdf
+            for sign in (-1, 1)
         ]
 
     return scale_index(np.exp(mean + (variance + noise) / 2), growth, *rest, **grid)

@@ -19,12 +19,33 @@ def rows_of(path):
 
 
 def test_compare_prints_a_table_and_saves_it(tmp_path):
-    result = cli("compare", "--scenario", "switching-curve", "--episodes", 500, "--seed", 3, "--out", tmp_path)
+    result = cli(
+        "compare",
+        "--scenario",
+        "switching-curve",
+        "--episodes",
+        500,
+        "--seed",
+        3,
+        "--out",
+        tmp_path,
+    )
     saved = json.loads((tmp_path / "comparison.json").read_text())
     regrets = {row["policy"]: row["regret"] for row in saved["policies"]}
-    names = {"optimum", "whittle", "greedy", "epsilon-greedy", "thompson", "priority:1,2", "priority:2,1"}
+    names = {
+        "optimum",
+        "whittle",
+        "greedy",
+        "epsilon-greedy",
+        "thompson",
+        "priority:1,2",
+        "priority:2,1",
+    }
     assert set(regrets) == names <= set(result.stdout.split())
-    assert regrets["priority:2,1"] == evaluate(PriorityPolicy("switching-curve", (2, 1)), episodes=500, seed=3).regret
+    assert (
+        regrets["priority:2,1"]
+        == evaluate(PriorityPolicy("switching-curve", (2, 1)), episodes=500, seed=3).regret
+    )
     assert saved["format_version"] == 1
     assert "Evaluating" in result.stderr
     assert "Evaluating" not in result.stdout
@@ -45,16 +66,32 @@ def test_a_printed_preset_loads_back(tmp_path):
 
 
 def test_index_prints_exports_and_plots(tmp_path):
-    result = cli("index", "-s", "switching-curve", "--queue", 5, "--queue", 20, "--belief", 0.1, "--out", tmp_path)
+    result = cli(
+        "index",
+        "-s",
+        "switching-curve",
+        "--queue",
+        5,
+        "--queue",
+        20,
+        "--belief",
+        0.1,
+        "--out",
+        tmp_path,
+    )
     # Class 1 is known, and class 2's values are from an independent backward induction.
-    assert [float(r["index"]) for r in rows_of(tmp_path / "index.csv")] == pytest.approx([27, 27, 25.6644, 26.7837], rel=1e-4)
+    assert [float(r["index"]) for r in rows_of(tmp_path / "index.csv")] == pytest.approx(
+        [27, 27, 25.6644, 26.7837], rel=1e-4
+    )
     assert "25.66" in result.stdout
     assert (tmp_path / "index.png").exists()
 
 
 @pytest.mark.parametrize("name", ["beta", "poisson", "exponential", "lognormal"])
 def test_index_has_beliefs_to_show_for_every_family(name):
-    rows = json.loads(cli("index", "-s", name, "--class", 2, "--queue", 3, "--json").stdout)["indices"]
+    rows = json.loads(cli("index", "-s", name, "--class", 2, "--queue", 3, "--json").stdout)[
+        "indices"
+    ]
     assert len({row["index"] for row in rows}) == 4
 
 
@@ -69,9 +106,15 @@ def test_solve_prints_the_bracket_and_plots_the_policy(name, tmp_path):
 @pytest.mark.slow
 def test_reproduce_quick(tmp_path):
     assert cli("reproduce", "--quick", "--out", tmp_path).exit_code == 0
-    assert {p.name for p in tmp_path.iterdir()} >= {f"figure{n}.{e}" for n in range(1, 7) for e in ("png", "csv", "json")}
+    assert {p.name for p in tmp_path.iterdir()} >= {
+        f"figure{n}.{e}" for n in range(1, 7) for e in ("png", "csv", "json")
+    }
     # From an independent backward induction.
-    (point,) = (r for r in rows_of(tmp_path / "figure2.csv") if (r["panel"], r["queue"], r["belief"]) == ("b", "45", "0.25"))
+    (point,) = (
+        r
+        for r in rows_of(tmp_path / "figure2.csv")
+        if (r["panel"], r["queue"], r["belief"]) == ("b", "45", "0.25")
+    )
     assert float(point["index"]) == pytest.approx(109.0525, rel=1e-4)
     totals = [r for r in rows_of(tmp_path / "figure4.csv") if r["panel"] == "b"]
     regret = {(r["truth"], r["policy"]): float(r["regret"]) for r in totals}
@@ -138,10 +181,15 @@ print(len(step_lanes.signatures), [n for n in sys.modules if n.startswith(("baye
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (json.dumps({"discount_rate": 0.1, "classes": [queue(1, 2, known(1))] * 5000}), "5,000 classes"),
+        (
+            json.dumps({"discount_rate": 0.1, "classes": [queue(1, 2, known(1))] * 5000}),
+            "5,000 classes",
+        ),
         ('{"a":' * 100_000, "nested deeper"),
         (
-            json.dumps(load_scenario("paper").to_dict()).replace('"initial_queue": 0', '"initial_queue": 1e8'),
+            json.dumps(load_scenario("paper").to_dict()).replace(
+                '"initial_queue": 0', '"initial_queue": 1e8'
+            ),
             "too many states",
         ),
     ],
@@ -153,7 +201,12 @@ def test_limits_hold_under_a_cap_on_memory_and_time(content, message, tmp_path):
         resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 
     (tmp_path / "big.json").write_text(content)
-    done = subprocess.run(command("solve", "-s", tmp_path / "big.json"), preexec_fn=cap, capture_output=True, text=True)
+    done = subprocess.run(
+        command("solve", "-s", tmp_path / "big.json"),
+        preexec_fn=cap,
+        capture_output=True,
+        text=True,
+    )
     assert (done.returncode, message in done.stderr) == (2, True)
 
 
@@ -161,7 +214,10 @@ def test_limits_hold_under_a_cap_on_memory_and_time(content, message, tmp_path):
 def test_ctrl_c_ends_a_long_command_and_leaves_no_partial_output(tmp_path):
     arguments = command("compare", "-p", "greedy", "--episodes", 10**7, "--out", tmp_path)
     with subprocess.Popen(
-        arguments, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        arguments,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         assert "Evaluating" in process.stderr.readline()
         time.sleep(2)

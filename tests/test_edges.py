@@ -6,7 +6,17 @@ import pytest
 
 from bayesqueue_gym import agents, clairvoyant_value, evaluate
 from bayesqueue_gym.evaluation.rollout import standard_error
-from tests.support import beta, exponential, known, lognormal, poisson, queue, scenario, two_point, within
+from tests.support import (
+    beta,
+    exponential,
+    known,
+    lognormal,
+    poisson,
+    queue,
+    scenario,
+    two_point,
+    within,
+)
 
 RIVAL = queue(1, 3, known(11), initial_queue=3)
 
@@ -30,7 +40,9 @@ EDGES = {
     "equal beta rewards": beside_rival(beta(12, 12)),
     "no rewards": scenario(0.5, queue(1, 3, two_point(0, 0)), queue(1, 3, known(0))),
     "rates far apart": scenario(
-        2, queue(100, 300, two_point(0.2, 0.02, 0.8, 0.2)), queue(0.1, 0.3, known(110), initial_queue=2)
+        2,
+        queue(100, 300, two_point(0.2, 0.02, 0.8, 0.2)),
+        queue(0.1, 0.3, known(110), initial_queue=2),
     ),
 }
 
@@ -40,7 +52,9 @@ EDGES = {
 def test_regret_explains_the_return(name):
     source = EDGES[name]
     best = evaluate(agents.ClairvoyantPolicy(source), source, 4000)
-    assert within(best.discounted_return, best.discounted_return_se, clairvoyant_value(source)[0], 1e-12)
+    assert within(
+        best.discounted_return, best.discounted_return_se, clairvoyant_value(source)[0], 1e-12
+    )
     optimum = agents.ExactDPPolicy(source, tolerance=0.05)
     lower, upper = optimum.regret_bounds
     for policy in (optimum, agents.WhittlePolicy(source), agents.ThompsonPolicy(source)):
@@ -54,21 +68,31 @@ def test_regret_explains_the_return(name):
 
 @pytest.mark.parametrize(
     "reward",
-    [beta(20, 0, 0.01, 0.01), poisson(0.2, 0.02), poisson(1, 1000), exponential(1.2, 2), lognormal(0, 4, 1)],
+    [
+        beta(20, 0, 0.01, 0.01),
+        poisson(0.2, 0.02),
+        poisson(1, 1000),
+        exponential(1.2, 2),
+        lognormal(0, 4, 1),
+    ],
     ids=lambda reward: reward["family"],
 )
 def test_vague_priors_give_a_finite_index_between_its_bounds(reward):
     source = beside_rival(reward)
     family = source.classes[1].reward
     myopic = 3 * family.mean_at(*family.prior_belief)
-    short, long = agents.WhittlePolicy(source).indices([[1, q, *family.prior_belief] for q in (1, 999)])[:, 1]
+    short, long = agents.WhittlePolicy(source).indices(
+        [[1, q, *family.prior_belief] for q in (1, 999)]
+    )[:, 1]
     assert myopic < short < long < myopic * (3 + 0.5) / 0.5
     assert np.isfinite(clairvoyant_value(source)[0])
 
 
 def test_ten_million_steps_in_one_episode():
     # Class 2 is served alone for the whole time, so its return has the M/M/1 closed form.
-    source = scenario(1e-7, queue(1, 2, two_point(), truth=0.4), queue(3, 2, beta(), truth=0.9, initial_queue=99))
+    source = scenario(
+        1e-7, queue(1, 2, two_point(), truth=0.4), queue(3, 2, beta(), truth=0.9, initial_queue=99)
+    )
     result = evaluate(agents.PriorityPolicy(source, (2, 1)), source, 2, horizon=10**7)
     busy_time = (1 - source.discount_factor ** (10**7)) / 1e-7
     assert result.discounted_return == pytest.approx(2 * 9.1 * busy_time, rel=2e-3)

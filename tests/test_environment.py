@@ -27,7 +27,9 @@ def test_gymnasium_checker_passes_without_a_warning(source):
         env = gym.make(ID, scenario=source).unwrapped
         check_env(env)
     env.reset(seed=0)
-    assert all(env.step(1 + t % env.scenario.num_classes)[0] in env.observation_space for t in range(300))
+    assert all(
+        env.step(1 + t % env.scenario.num_classes)[0] in env.observation_space for t in range(300)
+    )
 
 
 def test_spec_is_json_and_the_module_prefix_works_in_a_fresh_process():
@@ -62,10 +64,17 @@ def test_mask_allows_waiting_classes_and_idling_only_when_empty():
 
 @pytest.mark.parametrize(
     ("on_empty", "action", "served"),
-    [("idle", 1, None), ("idle", 0, None), ("next", 0, 2), ("next", 1, 2), ("next", 3, 4), ("next", 5, 2)],
+    [
+        ("idle", 1, None),
+        ("idle", 0, None),
+        ("next", 0, 2),
+        ("next", 1, 2),
+        ("next", 3, 4),
+        ("next", 5, 2),
+    ],
 )
 def test_a_masked_action_idles_or_moves_on_cyclically(on_empty, action, served):
-    classes = [queue(0, 1, known(k), initial_queue=k % 2 == 0 and 3 or 0) for k in range(1, 6)]
+    classes = [queue(0, 1, known(k), initial_queue=(k % 2 == 0 and 3) or 0) for k in range(1, 6)]
     env = gym.make(ID, scenario=scenario(0.1, *classes), on_empty=on_empty)
     env.reset(seed=0)
     assert env.step(action)[1] == (served or 0)  # With no arrivals, a served step completes.
@@ -82,8 +91,15 @@ def test_a_bad_action_raises_and_changes_nothing(action):
 
 @pytest.mark.parametrize(
     "option",
-    [{"reward": "regrets"}, {"on_empty": 1}, {"ending": "never"}, {"horizon": 0}, {"horizon": 2.5},
-     {"horizon": 10**10}, {"regret_info": "no"}],
+    [
+        {"reward": "regrets"},
+        {"on_empty": 1},
+        {"ending": "never"},
+        {"horizon": 0},
+        {"horizon": 2.5},
+        {"horizon": 10**10},
+        {"regret_info": "no"},
+    ],
 )
 def test_a_bad_option_names_itself(option):
     for make in (gym.make, gym.make_vec):
@@ -103,7 +119,9 @@ def test_a_bad_reset_changes_nothing():
     assert play(env, [1] * 30) == play(twin, [1] * 30)
 
 
-@pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda e: pickle.loads(pickle.dumps(e))])
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda e: pickle.loads(pickle.dumps(e))]
+)
 def test_a_copy_goes_on_identically_and_independently(clone):
     env = gym.make(ID, scenario=MIXED).unwrapped
     env.reset(seed=5)
@@ -111,7 +129,12 @@ def test_a_copy_goes_on_identically_and_independently(clone):
     play(env, actions)
     twin = clone(env)
     ahead = play(env, actions), env.reset()[0].tolist(), play(env, actions), env.truth.tolist()
-    assert ahead == (play(twin, actions), twin.reset()[0].tolist(), play(twin, actions), twin.truth.tolist())
+    assert ahead == (
+        play(twin, actions),
+        twin.reset()[0].tolist(),
+        play(twin, actions),
+        twin.truth.tolist(),
+    )
 
 
 def test_every_policy_meets_the_same_truth_arrivals_and_rewards():
@@ -144,11 +167,16 @@ def test_default_horizon_is_where_the_discount_falls_below_a_thousandth():
 
 def first_episode_sums(source, discount, **options):
     """Each environment's summed rewards and losses under priority to class 2."""
-    envs, policy = gym.make_vec(ID, 20_000, scenario=source, **options), PriorityPolicy(source, (2, 1))
+    envs, policy = (
+        gym.make_vec(ID, 20_000, scenario=source, **options),
+        PriorityPolicy(source, (2, 1)),
+    )
     observations, _ = envs.reset(seed=0)
     sums, weights = np.zeros((2, 20_000)), np.ones(20_000)
     while weights.any():
-        observations, rewards, terminated, truncated, info = envs.step(policy.predict(observations)[0])
+        observations, rewards, terminated, truncated, info = envs.step(
+            policy.predict(observations)[0]
+        )
         sums += weights * [rewards, info["regret"]]
         weights *= discount * ~(terminated | truncated)
     return sums
@@ -185,7 +213,9 @@ def test_regret_can_be_left_out():
 
 
 def test_a_belief_that_rounds_to_certainty_comes_back():
-    envs = gym.make_vec(ID, 64, scenario=scenario(1e-3, queue(1, 1, two_point(prior=1 - 1e-12), truth=0.4)))
+    envs = gym.make_vec(
+        ID, 64, scenario=scenario(1e-3, queue(1, 1, two_point(prior=1 - 1e-12), truth=0.4))
+    )
     first, _ = envs.reset(seed=0)
     for _ in range(5000):
         last, *_ = envs.step(np.ones(64, dtype=int))

@@ -39,7 +39,9 @@ def priority_value(source, order):
     for j in range(1, len(order) + 1):
         top = [source.classes[k - 1] for k in order[:j]]
         eta = optimize.brentq(
-            lambda x, top=top: gamma + sum(c.arrival_rate * x / (c.service_rate + x) for c in top) - x,
+            lambda x, top=top: (
+                gamma + sum(c.arrival_rate * x / (c.service_rate + x) for c in top) - x
+            ),
             gamma,
             1e3,
         )
@@ -56,7 +58,10 @@ def priority_value(source, order):
 @pytest.mark.parametrize("direction", [1, -1])
 def test_sampled_rewards_and_regret_match_the_closed_form_of_a_priority(source, direction):
     order = list(range(1, source.num_classes + 1))[::direction]
-    result, expected = evaluate(PriorityPolicy(source, order), source, 100_000), priority_value(source, order)
+    result, expected = (
+        evaluate(PriorityPolicy(source, order), source, 100_000),
+        priority_value(source, order),
+    )
     assert result.discounted_return_se < 0.003 * expected
     assert within(result.discounted_return, result.discounted_return_se, expected)
     assert within(result.value, result.value_se, expected)
@@ -73,8 +78,14 @@ def idles_on_even_totals(source):
 @pytest.mark.parametrize("source", [TWO, FOUR, MIXED], ids=["two", "four", "mixed"])
 @pytest.mark.parametrize(
     "build",
-    [lambda s: WhittlePolicy(s, tolerance=3e-3), ThompsonPolicy, EpsilonGreedyPolicy, RandomPolicy,
-     idles_on_even_totals, lambda s: lambda o: np.zeros(len(o), int)],
+    [
+        lambda s: WhittlePolicy(s, tolerance=3e-3),
+        ThompsonPolicy,
+        EpsilonGreedyPolicy,
+        RandomPolicy,
+        idles_on_even_totals,
+        lambda s: lambda o: np.zeros(len(o), int),
+    ],
     ids=["whittle", "thompson", "epsilon-greedy", "random", "half idle", "idle"],
 )
 def test_regret_matches_the_paired_difference_of_plain_returns(source, build):
@@ -86,7 +97,8 @@ def test_regret_matches_the_paired_difference_of_plain_returns(source, build):
 
 
 @pytest.mark.parametrize(
-    ("name", "expected"), [("paper", 9394.19667), ("paper-fast", 881.26785), ("busy-server", 1285.23759)]
+    ("name", "expected"),
+    [("paper", 9394.19667), ("paper-fast", 881.26785), ("busy-server", 1285.23759)],
 )
 def test_clairvoyant_value_meets_the_reference(name, expected):
     # From an independent prototype of the closed form.
@@ -139,7 +151,9 @@ def test_reference_regrets(name, averaged, fixed):
 def test_holding_costs_equal_a_larger_reward():
     # The paper's footnote 1: a cost h acts as h/γ more reward, less a constant.
     def build(cost, shift):
-        first = queue(1, 3, two_point(10 + shift, 2 + shift, 0.8, 0.2), holding_cost=cost, initial_queue=4)
+        first = queue(
+            1, 3, two_point(10 + shift, 2 + shift, 0.8, 0.2), holding_cost=cost, initial_queue=4
+        )
         return scenario(0.25, first, queue(1, 3, known(10), initial_queue=3))
 
     costly, shifted, constant = build(1, 0), build(0, 4), 4 / 0.25 + 1 / 0.25**2
@@ -173,7 +187,9 @@ def test_an_overridden_predict_is_used():
 
 
 def test_a_policy_built_for_another_scenario_keeps_its_own_beliefs_about_it():
-    real = scenario(0.3, queue(1, 3, known(1), initial_queue=5), queue(1, 3, known(2), initial_queue=5))
+    real = scenario(
+        0.3, queue(1, 3, known(1), initial_queue=5), queue(1, 3, known(2), initial_queue=5)
+    )
     imagined = scenario(0.3, queue(1, 3, known(2)), queue(1, 3, known(1)))
     misled = evaluate(EpsilonGreedyPolicy(imagined, 0), real, 50)
     assert misled.regret == evaluate(PriorityPolicy(real, (1, 2)), real, 50).regret > 0
@@ -209,7 +225,10 @@ def test_bad_input_raises(policy, options):
 
 
 def test_compare_pairs_the_episodes_and_names_its_yardstick():
-    policies = {"exploring": EpsilonGreedyPolicy("many-classes", 0.05), "greedy": EpsilonGreedyPolicy("many-classes", 0)}
+    policies = {
+        "exploring": EpsilonGreedyPolicy("many-classes", 0.05),
+        "greedy": EpsilonGreedyPolicy("many-classes", 0),
+    }
     result = compare(policies, "many-classes", 2000)
     difference, error = result.difference("exploring")
     assert result.best == "greedy"

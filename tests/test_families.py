@@ -9,13 +9,25 @@ from tests.support import beta, exponential, lognormal, poisson, queue, scenario
 
 CASES = {
     # The reward table, the prior of θ, and the reward's distribution given θ.
-    "two_point": (two_point(1, 0, 0.7, 0.2, 0.3), stats.rv_discrete(values=([0.2, 0.7], [0.7, 0.3])), stats.bernoulli),
+    "two_point": (
+        two_point(1, 0, 0.7, 0.2, 0.3),
+        stats.rv_discrete(values=([0.2, 0.7], [0.7, 0.3])),
+        stats.bernoulli,
+    ),
     "beta": (beta(1, 0, 2, 3), stats.beta(2, 3), stats.bernoulli),
     "thin beta": (beta(1, 0, 0.3, 0.6), stats.beta(0.3, 0.6), stats.bernoulli),
     "poisson": (poisson(3, 2), stats.gamma(3, scale=0.5), stats.poisson),
     "large poisson": (poisson(50, 0.1), stats.gamma(50, scale=10), stats.poisson),
-    "exponential": (exponential(4, 9), stats.gamma(4, scale=1 / 9), lambda t: stats.expon(scale=1 / t)),
-    "lognormal": (lognormal(0.5, 0.25, 0.49), stats.norm(0.5, 0.5), lambda t: stats.lognorm(0.7, scale=np.exp(t))),
+    "exponential": (
+        exponential(4, 9),
+        stats.gamma(4, scale=1 / 9),
+        lambda t: stats.expon(scale=1 / t),
+    ),
+    "lognormal": (
+        lognormal(0.5, 0.25, 0.49),
+        stats.norm(0.5, 0.5),
+        lambda t: stats.lognorm(0.7, scale=np.exp(t)),
+    ),
 }
 
 

@@ -23,7 +23,9 @@ def test_two_point_reference_values():
     assert index_of((4, 10, 0.5), two_point(), states) == pytest.approx(expected, rel=1e-4)
     states = [[1, 0.1], [5, 0.1], [20, 0.1], [1, 0.3], [5, 0.3]]
     expected = [24.8993, 25.6644, 26.7837, 26.6255, 28.0264]
-    assert index_of((3, 10, 0.5), two_point(4, 2, 0.6, 0.2), states) == pytest.approx(expected, rel=1e-4)
+    assert index_of((3, 10, 0.5), two_point(4, 2, 0.6, 0.2), states) == pytest.approx(
+        expected, rel=1e-4
+    )
 
 
 def test_a_long_queue_gives_the_published_bernoulli_gittins_indices():
@@ -70,17 +72,23 @@ def test_beta_against_brute_force(rates):
     assert index_of(rates, beta(1, 0), states) == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("chances", [(0.6, 0.2), (0.52, 0.49), (0.3, 0), (1, 0.6), (1, 0), (0.02, 0.01)])
+@pytest.mark.parametrize(
+    "chances", [(0.6, 0.2), (0.52, 0.49), (0.3, 0), (1, 0.6), (1, 0), (0.02, 0.01)]
+)
 def test_two_point_against_brute_force(chances):
     states = [[1, 0.37], [14, 0.03], [4000, 0.6], [27, 1e-7], [6, 1 - 1e-6]]
-    expected = [brute_force.two_point_index(c, *chances, 1, 0, LIGHT, q, 130, 140) for q, c in states]
+    expected = [
+        brute_force.two_point_index(c, *chances, 1, 0, LIGHT, q, 130, 140) for q, c in states
+    ]
     assert index_of(LIGHT, two_point(1, 0, *chances), states) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.slow
 def test_the_papers_slow_discount_against_brute_force():
     rates, states = (1.5, 3, 0.004), [[2, 0.5], [37, 0.05], [450, 0.2]]
-    expected = [brute_force.two_point_index(c, 0.6, 0.4, 20, 2, rates, q, 420, q + 330) for q, c in states]
+    expected = [
+        brute_force.two_point_index(c, 0.6, 0.4, 20, 2, rates, q, 420, q + 330) for q, c in states
+    ]
     assert index_of(rates, two_point(), states) == pytest.approx(expected, rel=1e-4)
 
 
@@ -96,10 +104,14 @@ def test_continuous_rewards_against_brute_force():
     rates = (2, 4, 1.0)
     for q, shape, rate in ([1, 2, 3], [2000, 2, 3], [6, 45, 70]):
         expected = brute_force.exponential_index(shape, rate, rates, q, 30, 50, points=600)
-        assert index_of(rates, exponential(2, 3), [q, shape, rate]) == pytest.approx(expected, rel=1e-3)
+        assert index_of(rates, exponential(2, 3), [q, shape, rate]) == pytest.approx(
+            expected, rel=1e-3
+        )
     for q, mean, variance in ([1, 0, 1], [2000, -2, 1], [6, 3, 1 / 31]):
         expected = brute_force.lognormal_index(mean, variance, 0.5, rates, q, 30, 50, points=600)
-        assert index_of(rates, lognormal(0, 1, 0.5), [q, mean, variance]) == pytest.approx(expected, rel=1e-3)
+        assert index_of(rates, lognormal(0, 1, 0.5), [q, mean, variance]) == pytest.approx(
+            expected, rel=1e-3
+        )
 
 
 def test_the_index_does_not_depend_on_the_order_of_lookups_or_on_m():
@@ -111,18 +123,30 @@ def test_the_index_does_not_depend_on_the_order_of_lookups_or_on_m():
 
 
 def test_predict_serves_the_largest_index_although_it_skips_lookups():
-    source = scenario(0.2, queue(1, 3, two_point()), queue(1, 4, two_point(14, 2, 0.8, 0.3)), queue(1, 3, known(11)))
+    source = scenario(
+        0.2,
+        queue(1, 3, two_point()),
+        queue(1, 4, two_point(14, 2, 0.8, 0.3)),
+        queue(1, 3, known(11)),
+    )
     random = np.random.default_rng(0)
-    states = np.column_stack([random.integers(0, 30, (5000, 3)) // 3, special.expit(random.normal(0, 2, (5000, 2)))])
+    states = np.column_stack(
+        [random.integers(0, 30, (5000, 3)) // 3, special.expit(random.normal(0, 2, (5000, 2)))]
+    )
     states = states[states[:, :3].any(axis=1)]
     for policy in (WhittlePolicy(source, tolerance=1e-3), LoadAwarePolicy(source, tolerance=1e-3)):
         assert np.array_equal(policy.predict(states)[0], policy.indices(states).argmax(axis=1) + 1)
 
 
 def test_a_hundred_classes():
-    classes = [queue(0.03, 2 + k / 100, two_point(20 - k / 20, 2, 0.8, 0.2), initial_queue=3) for k in range(100)]
+    classes = [
+        queue(0.03, 2 + k / 100, two_point(20 - k / 20, 2, 0.8, 0.2), initial_queue=3)
+        for k in range(100)
+    ]
     source = scenario(0.3, *classes)
-    whittle, greedy = (evaluate(p, source, 100) for p in (WhittlePolicy(source), EpsilonGreedyPolicy(source, 0.5)))
+    whittle, greedy = (
+        evaluate(p, source, 100) for p in (WhittlePolicy(source), EpsilonGreedyPolicy(source, 0.5))
+    )
     assert 0 < whittle.regret < greedy.regret
 
 

@@ -26,8 +26,12 @@ def loss_against_clairvoyant(source, worths, queues, action):
     """With two classes, serving the worse one loses the gap while the better one would be busy."""
     best = int(np.argmax(worths))
     c, gamma = source.classes[best], source.discount_rate
-    eta = optimize.brentq(lambda x: gamma + c.arrival_rate * x / (c.service_rate + x) - x, gamma, 99)
-    return (worths[best] - worths[action]) * (1 - (c.service_rate / (c.service_rate + eta)) ** queues[best])
+    eta = optimize.brentq(
+        lambda x: gamma + c.arrival_rate * x / (c.service_rate + x) - x, gamma, 99
+    )
+    return (worths[best] - worths[action]) * (
+        1 - (c.service_rate / (c.service_rate + eta)) ** queues[best]
+    )
 
 
 def test_the_grid_solution_agrees_with_quantecon():
@@ -56,7 +60,10 @@ def test_the_grid_solution_agrees_with_quantecon():
                         after = (fewer, *(j if k == action else places[k] for k in (0, 1)))
                         moves[row, number[after]] += c.service_rate / rate * chance * share
                 for goods in itertools.product((True, False), repeat=2):
-                    thetas = [d.reward.p_good if g else d.reward.p_bad for d, g in zip(classes, goods, strict=True)]
+                    thetas = [
+                        d.reward.p_good if g else d.reward.p_bad
+                        for d, g in zip(classes, goods, strict=True)
+                    ]
                     worths = [
                         d.service_rate * (2 + (d.reward.high - 2) * theta + d.holding_cost / 0.5)
                         for d, theta in zip(classes, thetas, strict=True)
@@ -68,7 +75,10 @@ def test_the_grid_solution_agrees_with_quantecon():
     moves[len(pairs), outside] = 1
     pairs.append((outside, 0))
     problem = quantecon.markov.DiscreteDP(
-        np.array([*rewards, 0]), moves[: len(pairs)].tocsr(), SMALL.discount_factor, *np.transpose(pairs)
+        np.array([*rewards, 0]),
+        moves[: len(pairs)].tocsr(),
+        SMALL.discount_factor,
+        *np.transpose(pairs),
     )
     table, error = bellman.solve_grid(SMALL, grid, 0, 1e-9)
     ours = table[1:-1, : len(nodes[0]) * len(nodes[1])].ravel()
@@ -77,7 +87,9 @@ def test_the_grid_solution_agrees_with_quantecon():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "reference"), [("paper", 0.0828), ("paper-fast", 0.2186), ("busy-server", 1.882)])
+@pytest.mark.parametrize(
+    ("name", "reference"), [("paper", 0.0828), ("paper-fast", 0.2186), ("busy-server", 1.882)]
+)
 def test_the_bracket_is_within_a_hundredth_and_holds_the_reference(name, reference):
     # From an independent prototype on a much larger grid, rounded to the digits shown.
     lower, upper = ExactDPPolicy(name).regret_bounds
@@ -100,14 +112,24 @@ def test_plain_and_sharpened_estimates_agree_with_the_bracket(source):
 
 
 def test_a_finer_tolerance_narrows_the_bracket_from_below():
-    coarse, fine = (ExactDPPolicy("switching-curve", tolerance=t).regret_bounds for t in (0.1, 0.002))
+    coarse, fine = (
+        ExactDPPolicy("switching-curve", tolerance=t).regret_bounds for t in (0.1, 0.002)
+    )
     assert coarse[0] < fine[0] < fine[1] <= 1.002 * fine[0]
 
 
 def test_it_acts_sensibly_beyond_its_grid():
-    states = [[5000, 5000, 1 - 1e-7, 1e-30], [5000, 1, 1e-9, 1.0], [0, 9000, 1, 0], [9000, 1, 0.99, 0.01], [0, 0, 0.5, 0.5]]
+    states = [
+        [5000, 5000, 1 - 1e-7, 1e-30],
+        [5000, 1, 1e-9, 1.0],
+        [0, 9000, 1, 0],
+        [9000, 1, 0.99, 0.01],
+        [0, 0, 0.5, 0.5],
+    ]
     assert ExactDPPolicy(SMALL).predict(states)[0].tolist() == [1, 2, 2, 1, 0]
-    assert ExactDPPolicy("beta").predict([[900, 900, 4000, 1000], [900, 900, 1000, 4000]])[0].tolist() == [2, 1]
+    assert ExactDPPolicy("beta").predict([[900, 900, 4000, 1000], [900, 900, 1000, 4000]])[
+        0
+    ].tolist() == [2, 1]
 
 
 @pytest.mark.parametrize("name", ["many-classes", "poisson", "lognormal"])
@@ -121,7 +143,9 @@ def test_a_tolerance_out_of_reach_raises_and_the_default_warns(monkeypatch, tmp_
     monkeypatch.setenv("BAYESQUEUE_CACHE", str(tmp_path))
     monkeypatch.setattr(limits, "DP_STATES", 25_000)
     monkeypatch.setattr(optimum, "_MOST_STEPS", 1e6)
-    source = scenario(0.2, queue(1, 2, known(10), initial_queue=5), queue(3, 2, two_point(prior=0.2)))
+    source = scenario(
+        0.2, queue(1, 2, known(10), initial_queue=5), queue(3, 2, two_point(prior=0.2))
+    )
     with pytest.raises(ConvergenceError, match="larger tolerance"):
         ExactDPPolicy(source, tolerance=1e-4)
     monkeypatch.setattr(optimum, "DEFAULT_TOLERANCE", 1e-4)
@@ -167,7 +191,9 @@ def test_load_aware_closes_whittles_gap_on_busy_server():
 
 def test_load_aware_is_whittle_in_the_setting_of_theorem_2():
     states = [[a, b, chi] for a in (0, 3) for b in (0, 1, 20) for chi in special.expit([-2, 0, 1])]
-    whittle, aware = (kind("switching-curve").indices(states) for kind in (WhittlePolicy, LoadAwarePolicy))
+    whittle, aware = (
+        kind("switching-curve").indices(states) for kind in (WhittlePolicy, LoadAwarePolicy)
+    )
     np.testing.assert_array_equal(whittle, aware)
 
 

@@ -33,7 +33,9 @@ def repository(tmp_path_factory):
     """A git repository of the working tree's package files."""
     folder = tmp_path_factory.mktemp("repository")
     for name in ("bayesqueue_gym", "agents", "train"):
-        shutil.copytree(ROOT / name, folder / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(
+            ROOT / name, folder / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__")
+        )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, folder)
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
@@ -43,25 +45,46 @@ def repository(tmp_path_factory):
 
 
 def install(source, target):
-    succeed(sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--target", target, source)
-    assert {p.name for p in target.iterdir() if p.suffix != ".dist-info"} == {"bayesqueue_gym", "bin"}
+    succeed(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-compile",
+        "--target",
+        target,
+        source,
+    )
+    assert {p.name for p in target.iterdir() if p.suffix != ".dist-info"} == {
+        "bayesqueue_gym",
+        "bin",
+    }
     options = {"cwd": target.parent, "env": os.environ | {"PYTHONPATH": str(target)}}
-    assert python("import bayesqueue_gym.agents as a; print(a.__file__)", **options).startswith(str(target))
+    assert python("import bayesqueue_gym.agents as a; print(a.__file__)", **options).startswith(
+        str(target)
+    )
     return options
 
 
 def compared_regret(target, options):
-    return json.loads(succeed(target / "bin" / "bayesqueue", *COMPARE, **options))["policies"][0]["regret"]
+    return json.loads(succeed(target / "bin" / "bayesqueue", *COMPARE, **options))["policies"][0][
+        "regret"
+    ]
 
 
 def expected_regret():
     return evaluate(PriorityPolicy("beta", (1, 2)), episodes=50).regret
 
 
-def test_a_wheel_holds_every_module_and_runs_with_nowhere_to_write_and_no_extras(repository, tmp_path):
+def test_a_wheel_holds_every_module_and_runs_with_nowhere_to_write_and_no_extras(
+    repository, tmp_path
+):
     succeed(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, repository)
     (wheel,) = tmp_path.glob("*.whl")
-    sources = [p for name in ("bayesqueue_gym", "agents", "train") for p in (ROOT / name).rglob("*")]
+    sources = [
+        p for name in ("bayesqueue_gym", "agents", "train") for p in (ROOT / name).rglob("*")
+    ]
     wanted = {
         "bayesqueue_gym/" + p.relative_to(ROOT).as_posix().removeprefix("bayesqueue_gym/")
         for p in sources
@@ -76,9 +99,13 @@ def test_a_wheel_holds_every_module_and_runs_with_nowhere_to_write_and_no_extras
     for package in site.rglob("__init__.py"):
         shutil.rmtree(package.with_name("__pycache__"), ignore_errors=True)
         package.with_name("__pycache__").touch()
-    options["env"] |= dict.fromkeys(("HOME", "XDG_CACHE_HOME", "BAYESQUEUE_CACHE", "NUMBA_CACHE_DIR"), str(wheel))
+    options["env"] |= dict.fromkeys(
+        ("HOME", "XDG_CACHE_HOME", "BAYESQUEUE_CACHE", "NUMBA_CACHE_DIR"), str(wheel)
+    )
     absent = ("torch", "stable_baselines3", "sb3_contrib", "tensorboard", "distributed")
-    (site / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({absent}))")
+    (site / "sitecustomize.py").write_text(
+        f"import sys; sys.modules.update(dict.fromkeys({absent}))"
+    )
     assert compared_regret(site, options) == expected_regret()
     refused = run(site / "bin" / "bayesqueue", "train", "--algo", "ppo", "--out", "run", **options)
     assert (refused.returncode, 'pip install ".[train]"' in refused.stderr) == (2, True)
@@ -95,7 +122,9 @@ def test_a_cached_kernel_follows_a_change_in_another_file(tmp_path):
     shutil.copy(ROOT / "bayesqueue_gym" / "jit.py", package)
     (package / "__init__.py").touch()
     header = "from bayesqueue_gym.jit import kernel, routine\n"
-    (package / "outer.py").write_text(f"{header}from .inner import inner\n@kernel\ndef outer(): return inner()")
+    (package / "outer.py").write_text(
+        f"{header}from .inner import inner\n@kernel\ndef outer(): return inner()"
+    )
     code = "from bayesqueue_gym.outer import outer; print(outer(), len(outer.stats.cache_hits))"
 
     def result(value):

@@ -13,7 +13,9 @@ from tests.support import UNCERTAIN, beta, known, queue, scenario, two_point, wi
 
 SLACK = 2e-4  # Twice the index's tolerance.
 rates = st.tuples(st.floats(0, 6), st.floats(1, 6), st.floats(0.2, 0.8))
-rewards = st.builds(two_point, st.floats(6, 20), st.floats(0, 5), st.floats(0.55, 1), st.floats(0, 0.45))
+rewards = st.builds(
+    two_point, st.floats(6, 20), st.floats(0, 5), st.floats(0.55, 1), st.floats(0, 0.45)
+)
 beliefs, queues = st.floats(0.02, 0.98), st.integers(1, 60)
 
 
@@ -57,7 +59,9 @@ def test_lemma_5_the_index_is_affine_in_the_rewards(rates, reward, q, chi, a, b)
 
 
 @given(rates, rewards, queues, st.floats(0.1, 0.7), st.floats(1.5, 4))
-def test_lemma_6_faster_service_of_smaller_rewards_raises_the_index_at_equal_load(rates, reward, q, chi, a):
+def test_lemma_6_faster_service_of_smaller_rewards_raises_the_index_at_equal_load(
+    rates, reward, q, chi, a
+):
     smaller = reward | {key: reward[key] / a for key in ("high", "low")}
     faster = (rates[0] * a, rates[1] * a, rates[2])
     assert index_of(faster, smaller, [q, chi]) >= index_of(rates, reward, [q, chi]) * (1 - SLACK)
@@ -97,7 +101,12 @@ def test_theorem_1_the_passive_set_grows_with_the_subsidy_and_flips_at_the_index
 
 
 @settings(max_examples=5)
-@given(st.floats(0.5, 2), st.floats(0.5, 2), st.one_of(rewards, st.just(beta(12, 2))), st.floats(0.55, 0.8))
+@given(
+    st.floats(0.5, 2),
+    st.floats(0.5, 2),
+    st.one_of(rewards, st.just(beta(12, 2))),
+    st.floats(0.55, 0.8),
+)
 def test_theorem_2_whittle_is_optimal_beside_a_known_class(first, second, reward, level):
     low, high = scenario(1, queue(1, 1, reward)).classes[0].reward.mean_range
     rival = queue(first, 2, known(1.5 * (low + level * (high - low))), initial_queue=3)
@@ -111,7 +120,9 @@ def test_theorem_2_whittle_is_optimal_beside_a_known_class(first, second, reward
 @given(st.floats(0.65, 0.85), st.floats(0.4, 0.7))
 def test_corollary_2_the_optimal_policy_has_a_falling_switching_curve(p, level):
     reward = two_point(4, 2, p, 1 - p)
-    source = scenario(0.5, queue(1, 3, known(mean_reward(reward, level))), queue(1, 3, reward, initial_queue=12))
+    source = scenario(
+        0.5, queue(1, 3, known(mean_reward(reward, level))), queue(1, 3, reward, initial_queue=12)
+    )
     chis = np.linspace(0.02, 0.98, 49)
     states = np.array([[[2, q, chi] for chi in chis] for q in range(1, 11)])
     serves = WhittlePolicy(source).predict(states)[0] == 2
@@ -124,7 +135,9 @@ def test_corollary_2_the_optimal_policy_has_a_falling_switching_curve(p, level):
     exact = [[2, q, chi] for q in range(1, 11) for chi in lattice]
     indices = WhittlePolicy(source).indices(exact)
     clear = np.abs(indices[:, 0] / indices[:, 1] - 1) > 2e-3
-    assert np.array_equal(ExactDPPolicy(source).predict(exact)[0][clear], indices.argmax(axis=1)[clear] + 1)
+    assert np.array_equal(
+        ExactDPPolicy(source).predict(exact)[0][clear], indices.argmax(axis=1)[clear] + 1
+    )
 
 
 @given(st.one_of(rewards, st.sampled_from(list(UNCERTAIN.values()))), st.integers(0, 2**32))

@@ -13,13 +13,21 @@ DRAWS = 40_000
 
 
 def has_share(policy, observation, action, expected):
-    share = np.mean(policy.predict(np.tile(observation, (DRAWS, 1)), deterministic=True)[0] == action)
+    share = np.mean(
+        policy.predict(np.tile(observation, (DRAWS, 1)), deterministic=True)[0] == action
+    )
     return within(share, np.sqrt(expected * (1 - expected) / DRAWS), expected)
 
 
 @pytest.mark.parametrize(
     "kind",
-    [agents.WhittlePolicy, agents.LoadAwarePolicy, agents.ThompsonPolicy, agents.EpsilonGreedyPolicy, agents.RandomPolicy],
+    [
+        agents.WhittlePolicy,
+        agents.LoadAwarePolicy,
+        agents.ThompsonPolicy,
+        agents.EpsilonGreedyPolicy,
+        agents.RandomPolicy,
+    ],
 )
 def test_predict_has_the_signature_of_sb3_and_breaks_ties_evenly(kind):
     policy = kind(gym.make("BayesQueue-v0", scenario=TWINS), seed=0)
@@ -30,7 +38,10 @@ def test_predict_has_the_signature_of_sb3_and_breaks_ties_evenly(kind):
     assert has_share(policy, [3, 0, 3, 0.5, 0.9, 0.5], 1, 1 / 2)
     batch, twin = np.tile([3, 3, 3, 0.5, 0.5, 0.5], (50, 1)), pickle.loads(pickle.dumps(policy))
     assert policy.predict(batch)[0].tolist() == twin.predict(batch)[0].tolist()
-    assert kind(TWINS, seed=4).predict(batch)[0].tolist() == kind(TWINS, seed=4).predict(batch)[0].tolist()
+    assert (
+        kind(TWINS, seed=4).predict(batch)[0].tolist()
+        == kind(TWINS, seed=4).predict(batch)[0].tolist()
+    )
 
 
 @pytest.mark.parametrize(
@@ -49,10 +60,14 @@ def test_thompson_serves_a_class_as_often_as_it_is_best(name, belief, level, cha
 
 
 def test_epsilon_greedy_explores_among_waiting_classes():
-    assert has_share(agents.EpsilonGreedyPolicy(TWINS, 0.3, seed=0), [1, 1, 0, 0.2, 0.8, 0.9], 1, 0.15)
+    assert has_share(
+        agents.EpsilonGreedyPolicy(TWINS, 0.3, seed=0), [1, 1, 0, 0.2, 0.8, 0.9], 1, 0.15
+    )
 
 
-@pytest.mark.parametrize("kind", [agents.ThompsonPolicy, lambda s, **o: agents.EpsilonGreedyPolicy(s, 0.9, **o)])
+@pytest.mark.parametrize(
+    "kind", [agents.ThompsonPolicy, lambda s, **o: agents.EpsilonGreedyPolicy(s, 0.9, **o)]
+)
 def test_the_papers_variant_redraws_only_at_events(kind):
     batch = np.tile([2, 2, 2, 0.5, 0.5, 0.5], (200, 1))
     eventful, stepwise = kind(TWINS, redraw="event", seed=0), kind(TWINS, seed=0)
@@ -65,9 +80,14 @@ def test_the_papers_variant_redraws_only_at_events(kind):
 def test_the_compiled_event_variant_matches_its_closed_form():
     # With no arrivals, a uniform draw that is held until a completion serves the slow class first
     # half the time. Redrawn at every step, it shares the server, and the fast class ends first.
-    source = scenario(1.5, queue(0, 9, known(1), initial_queue=1), queue(0, 1, known(0), initial_queue=1))
+    source = scenario(
+        1.5, queue(0, 9, known(1), initial_queue=1), queue(0, 1, known(0), initial_queue=1)
+    )
     fast, slow = 9 / 10.5, 1 / 2.5
-    for redraw, expected in (("event", (fast + slow * fast) / 2), ("step", (4.5 + 0.5 * fast) / 6.5)):
+    for redraw, expected in (
+        ("event", (fast + slow * fast) / 2),
+        ("step", (4.5 + 0.5 * fast) / 6.5),
+    ):
         result = evaluate(agents.EpsilonGreedyPolicy(source, 1, redraw=redraw), source, 20_000)
         assert within(result.value, result.value_se, expected)
 

@@ -57,7 +57,10 @@ def test_json_dicts_and_preset_names(load):
     assert load(json.dumps(MIXED.to_dict()).encode("utf-16"), "mixed.JSON") == MIXED
     assert load_scenario("Paper_Fast") == load_scenario("paper-fast")
     assert load(CLEAN.replace("café", "急诊 مريض")).class_names == ("急诊 مريض",)
-    assert all(load_scenario(name).name == name and "Probes" in load_scenario(name).description for name in PRESETS)
+    assert all(
+        load_scenario(name).name == name and "Probes" in load_scenario(name).description
+        for name in PRESETS
+    )
     with pytest.raises(ValueError, match="frozen"):
         MIXED.discount_rate = 1
 

@@ -73,12 +73,16 @@ def test_cells_are_the_product_and_match_evaluate(local):
     assert len(result.cells) == 2 * (2 * 4 + 1)
     source = scenario(0.5, queue(3, 9, known(3)), queue(3, 10, two_point(4, 2, 0.6, 0.2, 0.6)))
     (row,) = (
-        r for r in result.cells if "0.6" in r["scenario"] and r.get("setting_epsilon") == 0.3 and r["seed"] == 1
+        r
+        for r in result.cells
+        if "0.6" in r["scenario"] and r.get("setting_epsilon") == 0.3 and r["seed"] == 1
     )
     assert row["regret"] == evaluate(EpsilonGreedyPolicy(source, 0.3), source, 60, seed=1).regret
     out = file.parent / "out"
     with (out / "results.csv").open() as table:
-        assert [float(r["regret"]) for r in csv.DictReader(table)] == [r["regret"] for r in result.cells]
+        assert [float(r["regret"]) for r in csv.DictReader(table)] == [
+            r["regret"] for r in result.cells
+        ]
     assert json.loads((out / "results.json").read_text())["summary"] == result.summary
     assert (out / "summary.md").read_text() == result.markdown()
     assert (out / "summary.png").read_bytes().startswith(b"\x89PNG")
@@ -100,13 +104,25 @@ def test_a_rerun_skips_finished_cells_and_redoes_a_damaged_one(local):
 def test_a_dask_cluster_gives_the_same_results_although_a_worker_is_killed(local, tmp_path):
     file, expected = local
     card, victim = tmp_path / "scheduler.json", file.with_name("victim")
-    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", card]
+    common = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        card,
+    ]
     worker = ["worker", "--no-nanny", "--nthreads", "1", "--local-directory", tmp_path]
     with contextlib.ExitStack() as stack:
 
         def start(*arguments):
             process = stack.enter_context(
-                subprocess.Popen([sys.executable, *map(str, arguments)], env=os.environ | {"KILL_ME": "1"}, cwd=tmp_path)
+                subprocess.Popen(
+                    [sys.executable, *map(str, arguments)],
+                    env=os.environ | {"KILL_ME": "1"},
+                    cwd=tmp_path,
+                )
             )
             stack.callback(process.kill)
             return process
@@ -143,7 +159,9 @@ def test_a_failed_cell_is_reported_and_the_others_go_on(tmp_path):
 def test_a_learners_interval_includes_the_spread_between_seeds():
     means, errors = [1.0, 1.4, 0.9, 1.2, 2.0], [0.01] * 5
     expected = stats.ttest_1samp(means, 0).confidence_interval()
-    assert half_width(means, errors, learned=True) == pytest.approx((expected.high - expected.low) / 2)
+    assert half_width(means, errors, learned=True) == pytest.approx(
+        (expected.high - expected.low) / 2
+    )
     assert half_width(means, errors, learned=False) == pytest.approx(1.96 * 0.01 / 5**0.5, rel=1e-4)
 
 
@@ -155,7 +173,10 @@ def test_a_learners_interval_includes_the_spread_between_seeds():
         ('algorithms = ["ppo"]\ngrid = { learning_rat = [1] }', "Did you mean 'learning_rate'"),
         ('policies = ["greedy"]\ngrid = { discount_rate = 0.1 }', "a list of values"),
         ('policies = ["greedy"]\ngrid = { classes.3.arrival_rate = [1] }', "no such field"),
-        (f'policies = ["greedy"]\nseeds = {[*range(400)]}\ngrid = {{ epsilon = {[0] * 400} }}', "the limit"),
+        (
+            f'policies = ["greedy"]\nseeds = {[*range(400)]}\ngrid = {{ epsilon = {[0] * 400} }}',
+            "the limit",
+        ),
         ("", "needs scenarios"),
     ],
     ids=range(7),
@@ -167,7 +188,9 @@ def test_mistakes_are_found_before_anything_runs(text, message, tmp_path):
 
 
 def test_the_search_and_the_leaderboard_share_no_seed():
-    search, board = (read_cells(ROOT / "benchmarks" / f"{name}.toml") for name in ("search", "leaderboard"))
+    search, board = (
+        read_cells(ROOT / "benchmarks" / f"{name}.toml") for name in ("search", "leaderboard")
+    )
     for field in ("seed", "evaluation_seed"):
         assert not {getattr(c, field) for c in search} & {getattr(c, field) for c in board}
     assert all(cell.settings["steps"] <= 3_000_000 for cell in board if cell.learned)

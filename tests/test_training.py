@@ -39,7 +39,9 @@ def run(tmp_path_factory):
 def test_sb3_checker_passes_without_a_warning(source):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert check_env(gym.make("BayesQueue-v0", scenario=source), skip_render_check=False) is None
+        assert (
+            check_env(gym.make("BayesQueue-v0", scenario=source), skip_render_check=False) is None
+        )
 
 
 def test_sb3_takes_the_id_and_evaluate_takes_its_model():
@@ -51,7 +53,10 @@ def test_sb3_takes_the_id_and_evaluate_takes_its_model():
 
 def test_the_adapter_equals_dummy_vec_env():
     options = {"scenario": MIXED, "horizon": 15, "ending": "geometric"}
-    ours, theirs = make_sb3_env(num_envs=4, **options), DummyVecEnv([lambda: gym.make("BayesQueue-v0", **options)] * 4)
+    ours, theirs = (
+        make_sb3_env(num_envs=4, **options),
+        DummyVecEnv([lambda: gym.make("BayesQueue-v0", **options)] * 4),
+    )
     theirs._seeds = list(ours.seed(3))
     np.testing.assert_array_equal(ours.reset(), theirs.reset())
     endings = set()
@@ -83,7 +88,10 @@ def test_a_baseline_runs_in_sb3s_evaluate_policy():
     env = VecMonitor(make_sb3_env("exploration", 16, seed=0, horizon=200, reward="regret"))
     thompson, idle = (
         evaluate_policy(p, env, 16)[0]
-        for p in (ThompsonPolicy("exploration"), type("Idle", (), {"predict": lambda s, o, **k: (0 * o[:, 0], None)})())
+        for p in (
+            ThompsonPolicy("exploration"),
+            type("Idle", (), {"predict": lambda s, o, **k: (0 * o[:, 0], None)})(),
+        )
     )
     assert idle < thompson < 0
 
@@ -103,7 +111,9 @@ def test_a_loaded_policy_acts_as_its_sb3_model(algo, network, tmp_path):
     model = build_model(MIXED, TrainSettings(algo=algo, network=network))
     model.policy.load_state_dict(policy.network.state_dict())
     assert model.gamma == MIXED.discount_factor
-    np.testing.assert_array_equal(*(evaluate(p, MIXED, 8, horizon=60).returns for p in (policy, model)))
+    np.testing.assert_array_equal(
+        *(evaluate(p, MIXED, 8, horizon=60).returns for p in (policy, model))
+    )
 
 
 @pytest.mark.slow
@@ -113,7 +123,10 @@ def test_defaults_learn_whatever_the_scale_of_the_rewards(algo, unit, tmp_path):
     unknown = queue(1, 3, two_point(20 * unit, 2 * unit, 0.9, 0.1), initial_queue=6)
     source = scenario(0.4, queue(1, 3, known(11 * unit), initial_queue=6), unknown)
     policy = train(source, tmp_path, algo=algo, steps=70_000, checkpoints=1)
-    assert evaluate(policy, source, 1000).regret < 0.5 * evaluate(RandomPolicy(source), source, 1000).regret
+    assert (
+        evaluate(policy, source, 1000).regret
+        < 0.5 * evaluate(RandomPolicy(source), source, 1000).regret
+    )
 
 
 def test_the_shared_network_is_equivariant():
@@ -142,7 +155,11 @@ def test_a_run_is_read_without_unpickling(run, monkeypatch):
 
 def test_nothing_is_overwritten_unasked(run, tmp_path):
     before = (run / "weights.npz").read_bytes()
-    for arguments in (["--algo", "dqn"], ["--resume", "--algo", "dqn"], ["--resume", "--scenario", "paper"]):
+    for arguments in (
+        ["--algo", "dqn"],
+        ["--resume", "--algo", "dqn"],
+        ["--resume", "--scenario", "paper"],
+    ):
         assert cli("train", "--out", run, *arguments).exit_code == 2
     assert cli("train", "--out", run, "--resume").exit_code == 0
     assert (run / "weights.npz").read_bytes() == before
@@ -165,7 +182,16 @@ def test_compare_reads_a_run_and_refuses_a_scenario_that_does_not_fit(run):
 
 def test_an_sb3_archive_needs_the_flag(tmp_path):
     MaskablePPO("MlpPolicy", make_sb3_env("beta", 2), n_steps=32).save(tmp_path / "mine.zip")
-    arguments = ["compare", "-s", "beta", "-p", tmp_path / "mine.zip", "--episodes", 10, "--no-optimum"]
+    arguments = [
+        "compare",
+        "-s",
+        "beta",
+        "-p",
+        tmp_path / "mine.zip",
+        "--episodes",
+        10,
+        "--no-optimum",
+    ]
     assert "--allow-pickle" in cli(*arguments).stderr
     assert "mine.zip" in cli(*arguments, "--allow-pickle").stdout
 
@@ -185,7 +211,8 @@ def test_a_damaged_or_newer_run_gets_a_clear_error(tmp_path):
 def test_resume_goes_on_from_the_last_checkpoint(algo, how, tmp_path):
     arguments = ["--algo", algo, "-s", "beta", "--steps", 81_920, "--set", "curve_episodes=4"]
     with subprocess.Popen(
-        command("train", *arguments, "--out", tmp_path), preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        command("train", *arguments, "--out", tmp_path),
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         while not (tmp_path / "weights.npz").exists() and process.poll() is None:
             time.sleep(0.01)
@@ -199,4 +226,8 @@ def test_resume_goes_on_from_the_last_checkpoint(algo, how, tmp_path):
     assert len(after.curve) == 10
     updates = after.optimizer["0/step"]
     assert updates > before.optimizer["0/step"]
-    assert algo == "dqn" or updates == 81_920 * TrainSettings(algo="ppo").epochs / TrainSettings(algo="ppo").batch_size
+    assert (
+        algo == "dqn"
+        or updates
+        == 81_920 * TrainSettings(algo="ppo").epochs / TrainSettings(algo="ppo").batch_size
+    )

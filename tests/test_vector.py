@@ -66,7 +66,9 @@ def test_seed_lists_and_partial_resets():
         {"seed": 40, "options": {"reset_mask": mask}},
         {},
     ):
-        assert_same(native.reset(**copy.deepcopy(arguments)), sync.reset(**copy.deepcopy(arguments)))
+        assert_same(
+            native.reset(**copy.deepcopy(arguments)), sync.reset(**copy.deepcopy(arguments))
+        )
         assert_same(native.truth, np.array(sync.get_attr("truth")))
         for _ in range(9):
             assert_same(native.step(np.array([2, 3, 5])), sync.step(np.array([2, 3, 5])))
@@ -103,7 +105,9 @@ def test_returned_arrays_are_never_overwritten():
     assert_same(results, copies)
 
 
-@pytest.mark.parametrize("actions", [[1, 1, 3], [1, -1, 1], [1, 0.5, 1], [1, 1], [[1], [1], [1]], 1])
+@pytest.mark.parametrize(
+    "actions", [[1, 1, 3], [1, -1, 1], [1, 0.5, 1], [1, 1], [[1], [1], [1]], 1]
+)
 def test_a_bad_batch_raises_and_changes_nothing(actions):
     envs = gym.make_vec(ID, 3, horizon=4)
     envs.reset(seed=0)

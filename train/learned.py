@@ -71,7 +71,10 @@ def load_weights(network: Any, weights: dict[str, Array], folder: Path) -> None:
 
 
 def load_policy(
-    path: str | os.PathLike[str], scenario: ScenarioLike | None = None, *, allow_pickle: bool = False
+    path: str | os.PathLike[str],
+    scenario: ScenarioLike | None = None,
+    *,
+    allow_pickle: bool = False,
 ) -> Any:
     """Load a run folder as a ``LearnedPolicy``. Nothing in a run is unpickled.
 

@@ -40,10 +40,10 @@ class SharedScores(nn.Module):
         self.score, self.common = nn.Linear(width, 1), nn.Linear(width, 2)
 
     def forward(self, features: Tensor) -> Tensor:
-        each = nn.functional.silu(self.encode(features.unflatten(1, (-1, FEATURES))))
+        each = nn.functional.silu(self.encode(features.view(len(features), -1, FEATURES)))
         each = nn.functional.silu(self.own(each) + self.others(each.mean(1, keepdim=True)))
         level, idle = self.common(each.mean(1)).split(1, dim=1)
-        return torch.cat([idle, self.score(each).squeeze(2)], dim=1) + level
+        return torch.cat([idle, self.score(each).squeeze(2)], dim=1).add(level)
 
 
 class _SharedActorCritic(nn.Module):
@@ -88,7 +88,7 @@ class SharedDQNPolicy(DQNPolicy):
         return network  # type: ignore[no-any-return]
 
 
-_POLICIES = {
+_POLICIES: dict[str, dict[str, Any]] = {
     "ppo": {"mlp": ActorCriticPolicy, "shared": SharedPolicy},
     "maskable-ppo": {"mlp": MaskableActorCriticPolicy, "shared": SharedMaskablePolicy},
     "dqn": {"mlp": DQNPolicy, "shared": SharedDQNPolicy},

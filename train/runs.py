@@ -47,7 +47,11 @@ class Run:
 
     @classmethod
     def create(
-        cls, folder: str | os.PathLike[str], scenario: Scenario, settings: TrainSettings, overwrite: bool
+        cls,
+        folder: str | os.PathLike[str],
+        scenario: Scenario,
+        settings: TrainSettings,
+        overwrite: bool,
     ) -> "Run":
         path = storage.prepare_folder(folder)
         if (path / "run.json").exists() and not overwrite:
@@ -55,14 +59,18 @@ class Run:
                 f"{path}: this folder holds a run. Go on with --resume, replace it with "
                 "--overwrite, or choose another folder."
             )
-        if not (path / "run.json").exists() and any(not p.name.startswith(".") for p in path.iterdir()):
+        if not (path / "run.json").exists() and any(
+            not p.name.startswith(".") for p in path.iterdir()
+        ):
             raise InputError(f"{path}: this folder holds other files. Choose a new or empty one.")
         for name in _FILES:
             (path / name).unlink(missing_ok=True)
         shutil.rmtree(path / "tensorboard", ignore_errors=True)
         versions = {"bayesqueue-gym": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _LIBRARIES}
-        storage.write_json(path / "run.json", {"settings": settings.model_dump(), "versions": versions})
+        storage.write_json(
+            path / "run.json", {"settings": settings.model_dump(), "versions": versions}
+        )
         storage.write_json(path / "scenario.json", scenario.to_dict())
         return cls(path, scenario, settings)
 

@@ -31,11 +31,11 @@ class BayesQueueVecEnv(VecEnv):
         self._actions: Array = np.zeros(self.num_envs, np.int64)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
-        """Seed the next reset. Runs seeded 0 and 1 share no stream, as they would under seed + i."""
+        """Seed the next reset. Runs seeded 0 and 1 share no stream, unlike under seed + i."""
         entropy = np.random.SeedSequence().entropy if seed is None else seed
         sequence = seed_sequence(check_integer("seed", entropy, 0), TRAINING)
         self._seeds = sequence.generate_state(self.num_envs, np.uint64).tolist()
-        return self._seeds
+        return list(self._seeds)
 
     def reset(self) -> Array:
         options = next(filter(None, self._options), None)
@@ -90,7 +90,9 @@ class BayesQueueVecEnv(VecEnv):
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         if method_name not in ("action_masks", "render"):
-            raise AttributeError(f"env_method: got {method_name!r}. Accepted: action_masks, render.")
+            raise AttributeError(
+                f"env_method: got {method_name!r}. Accepted: action_masks, render."
+            )
         each = getattr(self.native, method_name)(*args, **kwargs)
         return list(each) if indices is None else [each[i] for i in self._get_indices(indices)]
 
@@ -109,7 +111,7 @@ def make_sb3_env(
     stagger: bool = False,
     **options: Any,
 ) -> BayesQueueVecEnv:
-    """A ``VecEnv`` for SB3. Give the model, and any ``VecNormalize``, the scenario's β as ``gamma``.
+    """A ``VecEnv`` for SB3. Give the model, and any ``VecNormalize``, β as its ``gamma``.
 
     Args:
         scenario: Anything that ``load_scenario`` takes.

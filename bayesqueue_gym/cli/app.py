@@ -23,7 +23,10 @@ from bayesqueue_gym.progress import show_progress
 INTERRUPTED = 130
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
 )
 
 
@@ -52,7 +55,9 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         try:
             with warnings.catch_warnings(), show_progress():
-                warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+                warnings.showwarning = lambda text, *_, **__: print(
+                    f"warning: {text}", file=sys.stderr
+                )
                 command(**arguments)
         except (InputError, MissingExtraError) as error:
             _fail(f"error: {error}", 2)

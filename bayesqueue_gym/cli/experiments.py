@@ -19,7 +19,9 @@ def sweep(
     """Run scenarios, policies and seeds from a file. A rerun skips what is finished."""
     from bayesqueue_gym.experiments.sweep import run_sweep
 
-    result = run_sweep(file, out or Path("results", file.stem), workers=workers, scheduler=scheduler)
+    result = run_sweep(
+        file, out or Path("results", file.stem), workers=workers, scheduler=scheduler
+    )
     print(result.markdown(), end="")
     if result.failures:
         raise Exit(1)

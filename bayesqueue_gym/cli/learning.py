@@ -12,11 +12,15 @@ from bayesqueue_gym.errors import InputError
 def train(
     out: Annotated[Path, Option(help="The run folder.")],
     algo: Annotated[str | None, Option(help="ppo, maskable-ppo or dqn.")] = None,
-    scenario: Annotated[str | None, Option("--scenario", "-s", help=f"{SCENARIO_HELP} Default: paper.")] = None,
+    scenario: Annotated[
+        str | None, Option("--scenario", "-s", help=f"{SCENARIO_HELP} Default: paper.")
+    ] = None,
     steps: Annotated[int | None, Option(help="Environment steps.")] = None,
     seed: Annotated[int | None, Option(help="Default: 0.")] = None,
     reward: Annotated[str | None, Option(help="regret (default), sampled or expected.")] = None,
-    network: Annotated[str | None, Option(help="shared, the same weights for all classes, or mlp.")] = None,
+    network: Annotated[
+        str | None, Option(help="shared, the same weights for all classes, or mlp.")
+    ] = None,
     setting: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any other setting.")
     ] = None,
@@ -45,7 +49,9 @@ def train(
         if scenario is not None and load_scenario(scenario) != run.scenario:
             changed.append(f"the scenario {run.scenario.label}")
         if changed:
-            raise InputError(f"{out}: this run has {', '.join(changed)}, and --resume cannot change that.")
+            raise InputError(
+                f"{out}: this run has {', '.join(changed)}, and --resume cannot change that."
+            )
     elif "algo" not in given:
         raise InputError(f"--algo is required. Accepted: {', '.join(ALGORITHMS)}.")
     else:

@@ -49,7 +49,9 @@ def compare(
 
     policies: dict[str, Any] = {}
     # The optimum is built last, so that a mistake elsewhere shows before the long solve.
-    for spec in sorted(set(specs) - {"baselines"}, key=lambda s: (baseline_name(s) == "optimum", s)):
+    for spec in sorted(
+        set(specs) - {"baselines"}, key=lambda s: (baseline_name(s) == "optimum", s)
+    ):
         name = spec if baseline_name(spec) else Path(spec).name
         policies[spec if name in policies else name] = make_policy(spec, problem, allow_pickle)
     if "baselines" in specs:
@@ -60,9 +62,9 @@ def compare(
         names += ["load-aware"] * (len(order) >= 3) + ["optimum"] * optimum
         for name in names:
             with contextlib.suppress(*[TooLargeError] * (name == "optimum")):
-                policies[f"{name} (baseline)" if name in policies and name not in specs else name] = (
-                    make_policy(name, problem)
-                )
+                policies[
+                    f"{name} (baseline)" if name in policies and name not in specs else name
+                ] = make_policy(name, problem)
     result = comparison.compare(policies, problem, episodes, seed, optimum=optimum, sharpen=sharpen)
     print(storage.json_text(result.to_dict()).rstrip() if json else result)
     if out is not None:
@@ -81,17 +83,28 @@ def scenarios(
 
     if name is not None:
         scenario, preset = load_scenario(name), find_preset(name)
-        print(preset.read_text("utf-8") if preset and not json else json_text(scenario.to_dict()), end="")
+        print(
+            preset.read_text("utf-8") if preset and not json else json_text(scenario.to_dict()),
+            end="",
+        )
         return
     presets = [load_scenario(preset) for preset in PRESETS]
     if json:
         print(json_text({"scenarios": [s.to_dict() for s in presets]}), end="")
         return
     rows = [
-        [s.label, str(s.num_classes), f"{s.load:.2f}", f"{s.discount_rate:g}", f"{s.discount_factor:.5f}"]
+        [
+            s.label,
+            str(s.num_classes),
+            f"{s.load:.2f}",
+            f"{s.discount_rate:g}",
+            f"{s.discount_factor:.5f}",
+        ]
         for s in presets
     ]
-    lines = text_table(["preset", "classes", "load", "discount rate", "discount factor"], rows).split("\n")
+    lines = text_table(
+        ["preset", "classes", "load", "discount rate", "discount factor"], rows
+    ).split("\n")
     print(*lines[:2], sep="\n")
     for line, preset_scenario in zip(lines[2:], presets, strict=True):
         print(f"{line}\n    {preset_scenario.description}")

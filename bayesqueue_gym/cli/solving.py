@@ -11,12 +11,16 @@ from bayesqueue_gym.errors import InputError
 
 def index(
     scenario: ScenarioOption = "paper",
-    classes: Annotated[list[int] | None, Option("--class", help="A class, from 1. Default: all.")] = None,
+    classes: Annotated[
+        list[int] | None, Option("--class", help="A class, from 1. Default: all.")
+    ] = None,
     queue: Annotated[list[int] | None, Option(help="A queue length. Repeat for more.")] = None,
     belief: Annotated[
         list[str] | None, Option(help="A belief as observed, such as 0.25 or 3,2. Repeat for more.")
     ] = None,
-    tolerance: Annotated[float | None, Option(help="Relative. Default: 1e-4, or 1e-3 if continuous.")] = None,
+    tolerance: Annotated[
+        float | None, Option(help="Relative. Default: 1e-4, or 1e-3 if continuous.")
+    ] = None,
     out: OutOption = None,
     json: JsonOption = False,
 ) -> None:
@@ -58,7 +62,9 @@ def index(
 
 def solve(
     scenario: ScenarioOption = "paper",
-    tolerance: Annotated[float | None, Option(help="The bracket's relative width. Default: 0.01.")] = None,
+    tolerance: Annotated[
+        float | None, Option(help="The bracket's relative width. Default: 0.01.")
+    ] = None,
     out: OutOption = None,
     json: JsonOption = False,
 ) -> None:

@@ -15,7 +15,9 @@ _CENTRE, _SPREAD, _SPEED, _LOAD = range(4)
 
 
 @kernel
-def _write(classes: Array, queues: Array, scales: Array, unit: float, contrast: float, out: Array) -> None:
+def _write(
+    classes: Array, queues: Array, scales: Array, unit: float, contrast: float, out: Array
+) -> None:
     for k in range(len(classes)):
         p, scale = classes[k], scales[k]
         at_first = max(family.correlation(p[at.FAMILY], p, p[at.PRIOR_A], p[at.PRIOR_B]), 1e-300)
@@ -48,7 +50,9 @@ class ClassFeatures:
         means = np.array([f.mean_at(*f.prior_belief) for f in families])
         ranges = np.array(
             [
-                f.mean_range if f.two_valued else f.mean_distribution(*f.prior_belief).ppf([0.1, 0.9])
+                f.mean_range
+                if f.two_valued
+                else f.mean_distribution(*f.prior_belief).ppf([0.1, 0.9])
                 for f in families
             ]
         )

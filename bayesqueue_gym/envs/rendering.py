@@ -40,7 +40,9 @@ class _Canvas:
         self.image = Image.new("RGB", (_WIDTH * _SCALE, height * _SCALE), "white")
         self._draw = ImageDraw.Draw(self.image)
 
-    def text(self, x: float, y: float, words: str, anchor: str = "lm", colour: str = "black") -> None:
+    def text(
+        self, x: float, y: float, words: str, anchor: str = "lm", colour: str = "black"
+    ) -> None:
         self._draw.text((x * _SCALE, y * _SCALE), words, colour, _font(), anchor)
 
     def box(self, left: float, right: float, y: float, half: float, colour: str) -> None:
@@ -65,7 +67,9 @@ def _plausible(scenario: Scenario, k: int, a: float, b: float) -> list[float]:
     """The two reward rates that class ``k`` can have, or else its belief's central 90%."""
     c = scenario.classes[k]
     family = c.reward
-    means = family.mean_range if family.two_valued else family.mean_distribution(a, b).ppf([0.05, 0.95])
+    means = (
+        family.mean_range if family.two_valued else family.mean_distribution(a, b).ppf([0.05, 0.95])
+    )
     return [worth(scenario, c, mean) for mean in means]
 
 
@@ -118,5 +122,7 @@ def as_image(scenario: Scenario, batch: Batch, lane: int) -> Array:
         canvas.text(place(state[at.WORTH]), y + 19, "▲", "mm", GREY)
     for rate in np.linspace(*limits, 4):
         canvas.text(place(rate), height - 42, f"{rate:.3g}", "mm", GREY)
-    canvas.text(_AXIS_END, height - 18, "colour: belief    ❙ its mean    ▲ hidden truth", "rm", GREY)
+    canvas.text(
+        _AXIS_END, height - 18, "colour: belief    ❙ its mean    ▲ hidden truth", "rm", GREY
+    )
     return np.array(canvas.image.reduce(_SCALE))

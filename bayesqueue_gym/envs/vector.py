@@ -124,7 +124,7 @@ class BayesQueueVectorEnv(VectorEnv):
         if finished is not None:  # These lanes spend this step on their reset.
             observations, masks = simulator.reset(finished)
             amounts[:, finished], endings[:, finished] = 0.0, False
-            ended, self._finished = endings.any(), None
+            ended, self._finished = int(endings.any()), None
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             over = endings[0] | endings[1]
             final = self._final_info(observations, masks, amounts[1], over)

@@ -11,7 +11,13 @@ from bayesqueue_gym.envs.simulator import ON_EMPTY
 from bayesqueue_gym.errors import InputError, check_choice, check_integer
 from bayesqueue_gym.evaluation import scoring
 from bayesqueue_gym.evaluation.optimum import solve_optimum
-from bayesqueue_gym.evaluation.rollout import EVALUATION, Rollout, draw_episodes, seed_sequence, standard_error
+from bayesqueue_gym.evaluation.rollout import (
+    EVALUATION,
+    Rollout,
+    draw_episodes,
+    seed_sequence,
+    standard_error,
+)
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.clairvoyant import clairvoyant_value
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
@@ -54,7 +60,11 @@ class Evaluation:
 def _own_on_empty(policy: Any, source: ScenarioLike) -> str:
     """What the policy was trained under, else what the given environment does, else "idle"."""
     trained_in = getattr(policy, "env", None)
-    for owner in (policy, getattr(trained_in, "unwrapped", None), getattr(source, "unwrapped", None)):
+    for owner in (
+        policy,
+        getattr(trained_in, "unwrapped", None),
+        getattr(source, "unwrapped", None),
+    ):
         if isinstance(rule := getattr(owner, "on_empty", None), str):
             return rule
     return "idle"
@@ -103,7 +113,9 @@ def evaluate(
         meter, offset = solve_optimum(problem).control_variate()
 
     drawn = draw_episodes(problem, episodes, seed_sequence(seed, EVALUATION), horizon)
-    totals = Rollout(policy, problem, drawn, rule == "next", meter).run(f"Evaluating {name}", threads)
+    totals = Rollout(policy, problem, drawn, rule == "next", meter).run(
+        f"Evaluating {name}", threads
+    )
     regrets, returns = totals[scoring.REGRET] + offset, totals[scoring.RETURN]
     best, best_se = clairvoyant_value(problem)
     regret, regret_se = float(regrets.mean()), standard_error(regrets)

@@ -101,7 +101,9 @@ def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Opt
     """
     problem = load_scenario(scenario).without_truth()
     aim = DEFAULT_TOLERANCE if tolerance is None else check_number("tolerance", tolerance, 1e-4, 1)
-    optimum = _cached(problem.model_copy(update={"name": None, "description": ""}), aim, problem.label)
+    optimum = _cached(
+        problem.model_copy(update={"name": None, "description": ""}), aim, problem.label
+    )
     if not _is_tight(optimum, aim):
         message = (
             f"The optimal regret of {problem.label} is between {optimum.lower:.4g} and "
@@ -134,7 +136,8 @@ def _cached(scenario: Scenario, tolerance: float, label: str) -> Optimum:
         caps, total_cap, extents = json.loads(str(stored["grid"])).values()
         grid = StateGrid(tuple(caps), total_cap, tuple(Extent(**e) for e in extents))
         guide = build_lookahead(scenario, grid, stored["table"])
-        return Optimum(scenario, *stored["bounds"].tolist(), int(stored["episodes"]), grid, guide)
+        lower, upper = stored["bounds"].tolist()
+        return Optimum(scenario, lower, upper, int(stored["episodes"]), grid, guide)
     optimum = _refine(scenario, grid, tolerance)
     if optimum.grid is not None and optimum.guide is not None:
         arrays = {
@@ -167,10 +170,16 @@ def _refine(scenario: Scenario, grid: StateGrid, tolerance: float) -> Optimum:
         gaps, blame = pilot[scoring.REGRET], pilot[scoring.EXTRA_ROWS :].mean(axis=1)
         larger = _larger_grid(scenario, grid, blame, allowed)
         final = larger is None or attempt == _MOST_ROUNDS - 1
-        if final or gaps.mean() < 0.5 * allowed:
+        if final or gaps.mean() < 0.35 * allowed:
             # Fresh episodes, whose number is fixed before they are seen.
             margin = 0.25 * max(allowed, float(gaps.mean()))
-            episodes = int(np.clip((_Z * gaps.std() / margin) ** 2, min(max(4096, min(most // 32, 8192)), most), most))
+            episodes = int(
+                np.clip(
+                    (_Z * gaps.std() / margin) ** 2,
+                    min(max(4096, min(most // 32, 8192)), most),
+                    most,
+                )
+            )
             gaps = _simulate(policy, episodes, 2 * attempt + 1, False)[scoring.REGRET]
             upper = float(guide.table[policy.start]) + _upper_limit(gaps)
             optimum = Optimum(scenario, lower, max(upper, lower + 2 * error), episodes, grid, guide)
@@ -192,11 +201,15 @@ def _upper_limit(gaps: Array) -> float:
     return float(gaps.mean()) + (_Z + allowance) * error
 
 
-def _larger_grid(scenario: Scenario, grid: StateGrid, blame: Array, allowed: float) -> StateGrid | None:
+def _larger_grid(
+    scenario: Scenario, grid: StateGrid, blame: Array, allowed: float
+) -> StateGrid | None:
     """Grow the limits that take the most blame, by as much as fits. None if nothing does."""
     if blame.max() <= 0:
         return None
-    pressure = (blame >= min(0.3 * blame.max(), 0.15 * allowed)) * (1.0 + (blame > 8 * allowed) / 2)
+    pressure = (blame >= min(0.3 * blame.max(), 0.15 * allowed)) * (
+        1.0 + (blame > 0.3 * allowed) / 2
+    )
     for share in (1.0, 0.5, 0.25):
         larger = grid.grown(scenario, share * pressure)
         if larger.fits(scenario):

@@ -126,7 +126,7 @@ class Rollout:
         count, size = len(self.episodes.keys), self.scenario.num_classes
         limits.check_memory(f"{count:,} episodes", 8 * (self.rows + 3) * count, "Use fewer.")
         # A compiled block should stay in cache; a block in Python should be worth a call.
-        most, room = (128, 2**22) if self.actor is None else (4096, 2**27)
+        most, room = (512, 2**22) if self.actor is None else (4096, 2**27)
         lanes = max(1, min(most, room // at.lane_bytes(size, with_regret=True)))
         order = np.argsort(-self.episodes.lengths, kind="stable")
         blocks = [order[start : start + lanes] for start in range(0, count, lanes)]

@@ -56,7 +56,9 @@ def fingerprint(spec: str) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()[:20] if path and path.is_file() else ""
 
 
-def make_policy(spec: str, scenario: Scenario, allow_pickle: bool = False, **parameters: Any) -> Any:
+def make_policy(
+    spec: str, scenario: Scenario, allow_pickle: bool = False, **parameters: Any
+) -> Any:
     """Build ``NAME``, ``NAME:VALUE``, a run folder, an SB3 ``.zip`` or ``FILE.py:FUNCTION``.
 
     The function takes the scenario, and returns anything that ``evaluate`` takes.

@@ -21,10 +21,10 @@ KINDS = ("known ahead", "uncertain ahead", "perhaps ahead", "uncertain rival")
 def random_scenario(seed: int, number: int) -> Scenario:
     """Three classes: one that takes much of the server, and two that compete for the rest.
 
-    Class 3 is uncertain, and class 2 is worth about as much or somewhat more than class 3's prior
-    mean, so that whether to explore is a real question. In the four ``KINDS``, taken in turn: class 1 is known to be
-    ahead; it is uncertain but ahead either way; it is ahead only if good; or it is known and
-    class 2 is uncertain too.
+    Class 3 is uncertain, and class 2 is worth about its prior mean or somewhat more, so that
+    whether to explore is a real question. In the four ``KINDS``, taken in turn: class 1 is known
+    to be ahead; it is uncertain but ahead either way; it is ahead only if good; or it is known
+    and class 2 is uncertain too.
     """
     uniform = np.random.default_rng([seed, number]).uniform
     kind = KINDS[number % len(KINDS)]
@@ -61,8 +61,15 @@ def random_scenario(seed: int, number: int) -> Scenario:
     loads = uniform(0.3, 0.98), uniform(0.05, 0.4), uniform(0.05, 0.4)
     starts = 0, int(uniform(2, 13)), int(uniform(2, 13))
     classes = [
-        {"arrival_rate": load * rate, "service_rate": rate, "initial_queue": start, "reward": reward}
-        for load, rate, start, reward in zip(loads, rates, starts, (first, second, third), strict=True)
+        {
+            "arrival_rate": load * rate,
+            "service_rate": rate,
+            "initial_queue": start,
+            "reward": reward,
+        }
+        for load, rate, start, reward in zip(
+            loads, rates, starts, (first, second, third), strict=True
+        )
     ]
     gamma = math.exp(uniform(math.log(0.1), math.log(0.5)))
     return load_scenario({"name": f"{kind} {number}", "discount_rate": gamma, "classes": classes})
@@ -82,7 +89,13 @@ def measure(scenario: Scenario, episodes: int, seed: int) -> dict[str, Any]:
     advantage, error = result.difference("whittle", "load_aware")
     lower, upper = optimum.regret_bounds
     regrets = {name: result[name].regret for name in policies}
-    return {"lower": lower, "upper": upper, **regrets, "advantage": advantage, "advantage_se": error}
+    return {
+        "lower": lower,
+        "upper": upper,
+        **regrets,
+        "advantage": advantage,
+        "advantage_se": error,
+    }
 
 
 def summary_table(rows: list[dict[str, Any]]) -> str:
@@ -91,7 +104,9 @@ def summary_table(rows: list[dict[str, Any]]) -> str:
     for kind in (*KINDS, "all"):
         if chosen := [row for row in rows if kind in ("all", row["kind"]) and row["lower"] > 0]:
             closed = sum(row["advantage"] for row in chosen)
-            gaps = [sum(row["whittle"] - row[end] for row in chosen) for end in ("optimum", "lower")]
+            gaps = [
+                sum(row["whittle"] - row[end] for row in chosen) for end in ("optimum", "lower")
+            ]
             shares = [f"{closed / gap:.0%}" if gap > 0 else "no gap" for gap in gaps]
             worst = max(0.0, *(-row["advantage"] / row["lower"] for row in chosen))
             lines.append([kind, str(len(chosen)), f"{gaps[0]:.3f}", *shares, f"{worst:.2%}"])

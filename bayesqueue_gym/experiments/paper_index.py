@@ -14,7 +14,14 @@ Rows = list[dict[str, Any]]
 SENSITIVITY_CLASS = {
     "arrival_rate": 4.0,
     "service_rate": 10.0,
-    "reward": {"family": "two_point", "high": 20, "low": 2, "p_good": 0.6, "p_bad": 0.4, "prior": 0.5},
+    "reward": {
+        "family": "two_point",
+        "high": 20,
+        "low": 2,
+        "p_good": 0.6,
+        "p_bad": 0.4,
+        "prior": 0.5,
+    },
 }
 SENSITIVITY_DISCOUNT_RATE = 0.5
 
@@ -28,10 +35,14 @@ def figure_1(quick: bool) -> tuple[Rows, dict[str, Any]]:
     scenario = load_scenario("switching-curve")
     beliefs = np.linspace(0.1, 0.45, 71 if quick else 351)
     states = np.array([[1, q, chi] for q in range(1, 31) for chi in beliefs])
-    whittle, optimum = (kind(scenario, seed=0).predict(states)[0] for kind in (WhittlePolicy, ExactDPPolicy))
+    whittle, optimum = (
+        kind(scenario, seed=0).predict(states)[0] for kind in (WhittlePolicy, ExactDPPolicy)
+    )
     rows = [
         {"queue_2": int(q), "belief_2": round(chi, 6), "whittle_serves": w, "optimum_serves": o}
-        for (_, q, chi), w, o in zip(states.tolist(), whittle.tolist(), optimum.tolist(), strict=True)
+        for (_, q, chi), w, o in zip(
+            states.tolist(), whittle.tolist(), optimum.tolist(), strict=True
+        )
     ]
     return rows, {"scenario": scenario.to_dict(), "queue_1": 1}
 

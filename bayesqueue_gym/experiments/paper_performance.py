@@ -19,14 +19,20 @@ from bayesqueue_gym.solvers.state_grid import CAUSES, HIGH_EDGE, LOW_EDGE, first
 
 Rows = list[dict[str, Any]]
 
-CHOICES: dict[str, Any] = {"prior": 0.5, "initial_queue": 0, "epsilon": 0.1, "redraw": "event", "seed": 0}
+CHOICES: dict[str, Any] = {
+    "prior": 0.5,
+    "initial_queue": 0,
+    "epsilon": 0.1,
+    "redraw": "event",
+    "seed": 0,
+}
 TRUTHS = ("fixed truth", "prior average")
 LOWER_BOUND = "priority to class 2"
 
 
 def _variant(discount_rate: float = 0.004, *changes: dict[str, float]) -> Scenario:
     """The ``paper`` preset, with changes to each class's rates or reward."""
-    data = load_scenario("paper").to_dict() | {"discount_rate": discount_rate}
+    data: dict[str, Any] = load_scenario("paper").to_dict() | {"discount_rate": discount_rate}
     for c, own in zip(data["classes"], changes, strict=False):
         for key, value in own.items():
             (c["reward"] if key in c["reward"] else c)[key] = value
@@ -81,7 +87,9 @@ def _point(scenario: Scenario, quick: bool, **place: Any) -> Rows:
         result = _compare(policies, version, _episodes(quick))
         for name in policies:
             gain, gain_se = result.difference(LOWER_BOUND, name)
-            figures = {k: getattr(result[name], k) for k in ("value", "value_se", "regret", "regret_se")}
+            figures = {
+                k: getattr(result[name], k) for k in ("value", "value_se", "regret", "regret_se")
+            }
             rows.append(
                 {**place, "truth": truth, "policy": name, **figures}
                 | {"improvement": gain, "improvement_se": gain_se}

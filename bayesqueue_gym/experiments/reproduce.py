@@ -21,7 +21,9 @@ FIGURES = {
 }
 
 
-def reproduce(out: str | os.PathLike[str], quick: bool = False, only: Sequence[str] = ()) -> list[Path]:
+def reproduce(
+    out: str | os.PathLike[str], quick: bool = False, only: Sequence[str] = ()
+) -> list[Path]:
     """Write each figure as PNG, with its data as CSV and its settings as JSON."""
     names = [check_choice("only", name, FIGURES) for name in only] or list(FIGURES)
     folder = storage.prepare_folder(out)
@@ -30,6 +32,8 @@ def reproduce(out: str | os.PathLike[str], quick: bool = False, only: Sequence[s
         with progress.task(f"Making {name}"):
             rows, settings = measure(quick)
         storage.write_csv(folder / f"{name}.csv", rows)
-        storage.write_json(folder / f"{name}.json", {"version": __version__, "quick": quick, **settings})
+        storage.write_json(
+            folder / f"{name}.json", {"version": __version__, "quick": quick, **settings}
+        )
         save(plot(rows), folder / f"{name}.png")
     return [folder / f"{name}.png" for name in names]

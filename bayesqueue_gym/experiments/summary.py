@@ -31,15 +31,25 @@ class SweepResult:
         """One table for each scenario, best first."""
         parts = []
         for scenario in dict.fromkeys(row["scenario"] for row in self.summary):
-            rows = sorted((r for r in self.summary if r["scenario"] == scenario), key=lambda r: r["regret"])
+            rows = sorted(
+                (r for r in self.summary if r["scenario"] == scenario), key=lambda r: r["regret"]
+            )
             lower, upper = rows[0]["optimum_lower"], rows[0]["optimum_upper"]
             yardstick = "" if lower is None else f" (optimum {lower:.4g} to {upper:.4g})"
-            header = [f"{scenario}{yardstick}", "regret, 95% interval", "median", "over optimum", "seeds"]
+            header = [
+                f"{scenario}{yardstick}",
+                "regret, 95% interval",
+                "median",
+                "over optimum",
+                "seeds",
+            ]
             parts.append(markdown_table(header, [_cells(row) for row in rows]))
         if any(row["learned"] and row["seeds"] == 1 for row in self.summary):
             parts.append("† One training seed: the interval leaves out the spread between seeds.")
         if self.failures:
-            failed = [[r["scenario"], r["policy"], str(r["seed"]), r["error"]] for r in self.failures]
+            failed = [
+                [r["scenario"], r["policy"], str(r["seed"]), r["error"]] for r in self.failures
+            ]
             parts.append(markdown_table(["failed", "policy", "seed", "error"], failed))
         return "\n\n".join(parts) + "\n"
 
@@ -96,7 +106,11 @@ def summarize(outcomes: Sequence[tuple[Cell, dict[str, Any]]]) -> SweepResult:
     for row in cells:
         if row["status"] == "done":
             groups.setdefault((row["scenario"], row["policy"]), []).append(row)
-    optima = {r["scenario"]: (r["optimum_lower"], r["optimum_upper"]) for r in cells if "optimum_lower" in r}
+    optima = {
+        r["scenario"]: (r["optimum_lower"], r["optimum_upper"])
+        for r in cells
+        if "optimum_lower" in r
+    }
     summary = []
     for (scenario, policy), rows in groups.items():
         regrets = [row["regret"] for row in rows]

@@ -34,7 +34,11 @@ def run_sweep(
     missing = [cell for cell in cells if cell.key not in outcomes]
     progress.announce(f"{len(cells)} cells: {len(outcomes)} kept, {len(missing)} to run")
     if missing:
-        pool = pools.run_on_cluster(missing, scheduler) if scheduler else pools.run_locally(missing, count)
+        pool = (
+            pools.run_on_cluster(missing, scheduler)
+            if scheduler
+            else pools.run_locally(missing, count)
+        )
         with contextlib.closing(pool), progress.task("Sweeping", len(missing)) as advance:
             for cell, outcome in pool:
                 outcomes[cell.key] = _keep(folder, cell, outcome)
@@ -48,7 +52,9 @@ def run_sweep(
 
 def _finished(folder: Path, cell: Cell) -> dict[str, Any] | None:
     try:
-        outcome: dict[str, Any] = storage.read_json(folder / "cells" / f"{cell.key}.json")["outcome"]
+        outcome: dict[str, Any] = storage.read_json(folder / "cells" / f"{cell.key}.json")[
+            "outcome"
+        ]
     except (InputError, KeyError):
         return None
     return outcome
@@ -57,7 +63,9 @@ def _finished(folder: Path, cell: Cell) -> dict[str, Any] | None:
 def _keep(folder: Path, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
     """Store a cell's run, and then its result, which marks it finished. A failure is tried again."""
     if files := outcome.pop("files", None):
-        name = f"{storage.file_name(cell.scenario['name'])}-{cell.policy}-{cell.seed}-{cell.key[:8]}"
+        name = (
+            f"{storage.file_name(cell.scenario['name'])}-{cell.policy}-{cell.seed}-{cell.key[:8]}"
+        )
         outcome["run"] = f"runs/{name}"
         for relative, content in files.items():
             path = folder / outcome["run"] / relative

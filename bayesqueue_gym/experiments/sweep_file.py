@@ -62,7 +62,7 @@ def read_cells(path: Path) -> list[Cell]:
 
 
 def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         name = prefix + canonical(key)
         flat |= _flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
@@ -78,14 +78,20 @@ def _expand(experiment: Experiment, folder: Path, so_far: int) -> Iterator[Cell]
         if not isinstance(values, list) or not values:
             raise InputError(f"grid.{key}: got {shorten(values)}. Accepted: a list of values.")
     policies = [_beside(folder, spec) for spec in experiment.policies]
-    sizes = len(experiment.scenarios), len(policies) + len(experiment.algorithms), len(experiment.seeds)
+    sizes = (
+        len(experiment.scenarios),
+        len(policies) + len(experiment.algorithms),
+        len(experiment.seeds),
+    )
     count = math.prod((*sizes, *map(len, grid.values())))
     if count == 0:
         raise InputError("an experiment needs scenarios, seeds, and policies or algorithms.")
     if so_far + count > limits.SWEEP_CELLS:
         raise TooLargeError(f"{so_far + count:,} cells; the limit is {limits.SWEEP_CELLS:,}.")
 
-    for source, values in itertools.product(experiment.scenarios, itertools.product(*grid.values())):
+    for source, values in itertools.product(
+        experiment.scenarios, itertools.product(*grid.values())
+    ):
         point = dict(zip(grid, values, strict=True))
         chosen = experiment.settings | point
         base = load_scenario(source if find_preset(source) else folder / source)
@@ -133,7 +139,11 @@ def _changed(base: Scenario, changes: Mapping[str, Any], name: str) -> Scenario:
         table: Any = data
         try:
             for part in parents:
-                table = table[range(1, len(table) + 1).index(int(part))] if isinstance(table, list) else table[part]
+                table = (
+                    table[range(1, len(table) + 1).index(int(part))]
+                    if isinstance(table, list)
+                    else table[part]
+                )
             table[last] = value
         except (KeyError, TypeError, ValueError):
             raise InputError(

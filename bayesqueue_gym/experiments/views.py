@@ -50,12 +50,18 @@ def index_rows(
         names = c.reward.belief_names
         for belief in (beliefs if names else ()) or typical_beliefs(c.reward):
             if len(belief) != len(names):
-                raise InputError(f"belief: got {list(belief)}. Accepted for class {number}: {','.join(names)}.")
+                raise InputError(
+                    f"belief: got {list(belief)}. Accepted for class {number}: {','.join(names)}."
+                )
             parts = dict(zip(names, belief, strict=True))
             label = ", ".join(f"{n.replace('belief', 'χ')} {v:.4g}" for n, v in parts.items())
             indices = policy.indices([[q, *belief] for q in lengths])[:, 0].tolist()
             rows += [
-                {"class": number, "name": scenario.class_names[number - 1], "belief": label or "known"}
+                {
+                    "class": number,
+                    "name": scenario.class_names[number - 1],
+                    "belief": label or "known",
+                }
                 | {"queue": q, "index": index, "tolerance": policy.tolerances[0]}
                 | {n.replace("belief", "chi"): v for n, v in parts.items()}
                 for q, index in zip(lengths, indices, strict=True)
@@ -73,14 +79,22 @@ def policy_slices(policy: Any, scenario: Scenario) -> list[dict[str, Any]]:
     learned = [k for k, c in enumerate(scenario.classes) if is_learned(c.reward)]
     low, high = worth_ranges(scenario)
     present = low < (high[learned].max() if learned else np.inf)
-    priors = [v for c in scenario.classes for v in c.reward.prior_belief[: len(c.reward.belief_names)]]
+    priors = [
+        v for c in scenario.classes for v in c.reward.prior_belief[: len(c.reward.belief_names)]
+    ]
 
     def plane(queue: int, x: tuple[str, Array], y: tuple[str, Array]) -> dict[str, Any]:
         states = np.tile([*(queue * present), *priors], (len(y[1]), len(x[1]), 1)).astype(float)
         states[:, :, names.index(x[0])], states[:, :, names.index(y[0])] = x[1], y[1][:, None]
         labels = {"x": x[0].replace("_", " of class "), "y": y[0].replace("_", " of class ")}
         title = f"other queues at {queue}" if y[0].startswith("queue") else f"queues at {queue}"
-        return {**labels, "xs": x[1], "ys": y[1], "actions": policy.predict(states)[0], "title": title}
+        return {
+            **labels,
+            "xs": x[1],
+            "ys": y[1],
+            "actions": policy.predict(states)[0],
+            "title": title,
+        }
 
     axes = [
         (
@@ -88,7 +102,11 @@ def policy_slices(policy: Any, scenario: Scenario) -> list[dict[str, Any]]:
             np.linspace(0.0025, 0.9975, 200) if part == "belief" else start + np.arange(20),
         )
         for k in learned
-        for part, start in zip(scenario.classes[k].reward.belief_names, scenario.classes[k].reward.prior_belief, strict=False)
+        for part, start in zip(
+            scenario.classes[k].reward.belief_names,
+            scenario.classes[k].reward.prior_belief,
+            strict=False,
+        )
     ]
     lengths = np.arange(1, 21)
     if len(axes) >= 2:

@@ -30,14 +30,14 @@ def effective_discount_rates(scenario: Scenario, members: Array) -> Array:
     """η of each set in ``members``, a boolean array of shape (..., K)."""
     arrival = members * np.array([c.arrival_rate for c in scenario.classes])
     service = np.array([c.service_rate for c in scenario.classes])
-    eta: Array = scenario.discount_rate + arrival.sum(axis=-1)
+    eta = scenario.discount_rate + arrival.sum(axis=-1)
     for _ in range(200):  # Newton from above, on a convex function.
         inverse = 1 / (service + eta[..., None])
         slope = eta * (arrival * inverse**2).sum(axis=-1)
         load = (arrival * inverse).sum(axis=-1)
         previous, eta = eta, (scenario.discount_rate + eta * slope) / (1 - load + slope)
         if np.all(previous - eta < 1e-9 * eta):
-            return eta
+            return np.asarray(eta)
     raise ConvergenceError("The busy period's discount rate did not converge.")
 
 

@@ -5,10 +5,11 @@ as they stand, and then one uniform number picks an arrival, a completion or not
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, routine
+from bayesqueue_gym.jit import Array, routine, template
 from bayesqueue_gym.model import layout as at
 from bayesqueue_gym.model.families import dispatch as family
 from bayesqueue_gym.model.layout import Batch
@@ -16,6 +17,7 @@ from bayesqueue_gym.model.regret import rank_classes
 from bayesqueue_gym.model.streams import branch, uniform
 
 _EVENTS, _POLICY, _ENDING, _TRUTHS, _REWARDS = range(5)
+_TWO_POINT = float(family.CODES["two_point"])
 _BELOW_ONE = 1.0 - 2.0**-24
 
 
@@ -54,16 +56,17 @@ def assign_server(batch: Batch, actions: Array, n: int, serve_next: bool) -> Non
     size, serving = len(batch.classes), batch.lanes[at.SERVING]
     for i in range(n):
         serving[i] = 0.0
-    if serve_next:
-        for k in range(size - 1, -1, -1):
-            length = batch.queues[at.LENGTH, k]
+    for k in range(size):
+        length = batch.queues[at.LENGTH, k]
+        # The first waiting class is the fallback; the first at or after the action replaces it.
+        if serve_next:
             for i in range(n):
-                serving[i] = k + 1.0 if length[i] > 0.0 else serving[i]
-    for k in range(size - 1, -1, -1):
-        length, least = batch.queues[at.LENGTH, k], 0 if serve_next else k + 1
-        for i in range(n):
-            reached = (least <= actions[i]) & (actions[i] <= k + 1) & (length[i] > 0.0)
-            serving[i] = k + 1.0 if reached else serving[i]
+                held, action = serving[i], actions[i]
+                wanted = (held == 0.0) | ((held < action) & (action <= k + 1))
+                serving[i] = held + (k + 1.0 - held) * np.float64(wanted & (length[i] > 0.0))
+        else:
+            for i in range(n):
+                serving[i] += (k + 1.0) * np.float64((actions[i] == k + 1) & (length[i] > 0.0))
 
 
 @routine
@@ -71,7 +74,7 @@ def transition(batch: Batch, n: int) -> None:
     """Advance the first ``n`` lanes by one step, and leave the sampled reward in REWARD."""
     classes, queues, lanes, keys, _ = batch
     time, serving, reward = lanes[at.TIME], lanes[at.SERVING], lanes[at.REWARD]
-    draw, completed, event_keys = lanes[at.SCRATCH_A], lanes[at.SCRATCH_B], keys[at.EVENT_KEY]
+    draw, completed, event_keys = lanes[at.SCRATCH_A], keys[at.LISTED_KEY], keys[at.EVENT_KEY]
     for i in range(n):
         draw[i] = uniform(event_keys[i], time[i])
         time[i] += 1.0
@@ -89,30 +92,59 @@ def transition(batch: Batch, n: int) -> None:
             u = draw[i]
             done = 1.0 if (serving[i] == k + 1.0) & (service_from <= u) & (u < service_to) else 0.0
             length[i] += (1.0 if (start <= u) & (u < end) else 0.0) - done
-            completed[i] = done
+            completed[i] = np.uint64(done > 0.0)
         # Listing the completions first keeps the unpredictable branch out of both loops.
         count = np.uint64(0)
         for i in range(n):
             listed[count] = i
-            count += np.uint64(completed[i] > 0.0)
-        _learn(batch, k, count)
+            count += completed[i]
+        _learn(batch, k, int(np.int64(count)))
+
+
+@template
+def _pay_listed(code: float, p: Array, lanes: Array, keys: Array, count: int) -> None:
+    """Draw each listed reward, leave it in place of the truth, and apply Bayes' rule."""
+    a, b, truth = lanes[at.LISTED_A], lanes[at.LISTED_B], lanes[at.LISTED_TRUTH]
+    mean = lanes[at.LISTED_MEAN]
+    for j in range(count):
+        paid, statistic = family.draw_reward(code, p, truth[j], keys[j])
+        new_a, new_b = family.update(code, p, a[j], b[j], 1.0, statistic)
+        a[j], b[j], truth[j], mean[j] = new_a, new_b, paid, family.mean(code, p, new_a, new_b)
 
 
 @routine
-def _learn(batch: Batch, k: int, count: np.uint64) -> None:
-    """Pay class ``k``'s next reward in each listed lane, and apply Bayes' rule."""
-    p, queues = batch.classes[k], batch.queues
-    code, listed, streams = p[at.FAMILY], batch.keys[at.LISTED], batch.keys[at.KEY_ROWS + k]
-    served, truth, mean = queues[at.SERVED, k], queues[at.TRUTH, k], queues[at.MEAN, k]
-    a, b, reward = queues[at.BELIEF_A, k], queues[at.BELIEF_B, k], batch.lanes[at.REWARD]
+def _pay_two_point(p: Array, lanes: Array, keys: Array, count: int) -> None:
+    """With the family's code as a constant, the loop vectorizes."""
+    parameters: Any = (p[0], p[1], p[2], p[3], p[4], p[5])  # As values, they can alias nothing.
+    _pay_listed(_TWO_POINT, parameters, lanes, keys, count)
+
+
+@routine
+def _learn(batch: Batch, k: int, count: int) -> None:
+    """Complete one service of class ``k`` in each listed lane."""
+    p, queues, lanes, keys = batch.classes[k], batch.queues, batch.lanes, batch.keys
+    listed, served = keys[at.LISTED], queues[at.SERVED, k]
     for j in range(count):
         i = listed[j]
-        paid, statistic = family.draw_reward(code, p, truth[i], branch(streams[i], served[i]))
-        new_a, new_b = family.update(code, p, a[i], b[i], 1.0, statistic)
-        mean[i] = family.mean(code, p, new_a, new_b)
-        a[i], b[i] = new_a, new_b
+        keys[at.LISTED_KEY, j] = branch(keys[np.uint64(at.KEY_ROWS + k), i], served[i])
         served[i] += 1.0
-        reward[i] += paid
+        lanes[at.LISTED_A, j], lanes[at.LISTED_B, j] = (
+            queues[at.BELIEF_A, k, i],
+            queues[at.BELIEF_B, k, i],
+        )
+        lanes[at.LISTED_TRUTH, j] = queues[at.TRUTH, k, i]
+    if p[at.FAMILY] == _TWO_POINT:
+        _pay_two_point(p, lanes, keys[at.LISTED_KEY], count)
+    else:
+        _pay_listed(p[at.FAMILY], p, lanes, keys[at.LISTED_KEY], count)
+    for j in range(count):
+        i = listed[j]
+        queues[at.BELIEF_A, k, i], queues[at.BELIEF_B, k, i] = (
+            lanes[at.LISTED_A, j],
+            lanes[at.LISTED_B, j],
+        )
+        queues[at.MEAN, k, i] = lanes[at.LISTED_MEAN, j]
+        lanes[at.REWARD, i] += lanes[at.LISTED_TRUTH, j]
 
 
 @routine
@@ -131,24 +163,35 @@ def expected_reward(batch: Batch, n: int, out: Array) -> None:
             out[i] += (pay if serving[i] == k + 1.0 else 0.0) - cost * length[i]
 
 
+@template
+def _write_lanes(
+    batch: Batch, n: int, size: int, width: int, even: bool, observations: Array, masks: Array
+) -> None:
+    """``even`` promises that every class shows one part of its belief."""
+    queues, shown, allowed = batch.queues, observations.flat, masks.flat
+    for i in range(n):
+        idle, column = True, i * width + size
+        for k in range(size):
+            length = queues[at.LENGTH, k, i]
+            shown[np.uint64(i * width + k)] = length
+            allowed[np.uint64(i * (size + 1) + k + 1)] = length > 0.0
+            idle &= length == 0.0
+            for part in range(1 if even else int(batch.classes[k, at.BELIEF_WIDTH])):
+                # Rounding to float32 must not show a likely thing as certain.
+                belief = queues[at.BELIEF_A + part, k, i]
+                shown[np.uint64(column)] = (
+                    _BELOW_ONE if (belief > _BELOW_ONE) & (belief < 1.0) else belief
+                )
+                column += 1
+        allowed[np.uint64(i * (size + 1))] = idle
+
+
 @routine
 def observe(batch: Batch, n: int, observations: Array, masks: Array) -> None:
     """Write the observations and action masks of the first ``n`` lanes."""
-    size = len(batch.classes)
-    for i in range(n):
-        masks[i, 0] = 1
-    column = size
-    for k in range(size):
-        length = batch.queues[at.LENGTH, k]
-        for i in range(n):
-            observations[i, k] = length[i]
-            waiting = length[i] > 0.0
-            masks[i, k + 1] = waiting
-            masks[i, 0] &= not waiting
-        for part in range(int(batch.classes[k, at.BELIEF_WIDTH])):
-            belief = batch.queues[at.BELIEF_A + part, k]
-            for i in range(n):
-                # Rounding to float32 must not show a likely thing as certain.
-                value = belief[i]
-                observations[i, column] = min(value, _BELOW_ONE if value < 1.0 else value)
-            column += 1
+    size, width = len(batch.classes), observations.shape[1]
+    if size == 2 and width == 4 and batch.classes[0, at.BELIEF_WIDTH] == 1:
+        # With the paper's sizes as constants, the compiler can transpose in vector registers.
+        _write_lanes(batch, n, 2, 4, True, observations, masks)
+    else:
+        _write_lanes(batch, n, size, width, False, observations, masks)

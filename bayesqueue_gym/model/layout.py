@@ -71,12 +71,16 @@ from bayesqueue_gym.model.scenario import Scenario
     SCRATCH_A,
     SCRATCH_B,
     SCRATCH_C,
+    LISTED_A,  # The state of the listed lanes, side by side.
+    LISTED_B,
+    LISTED_TRUTH,
+    LISTED_MEAN,
     REMEMBERED_TOTAL,
     REMEMBERED_ACTION,
     LANE_ROWS,
-) = range(12)
+) = range(16)
 
-SEED_KEY, EPISODE, EVENT_KEY, POLICY_KEY, LISTED, KEY_ROWS = range(6)
+SEED_KEY, EPISODE, EVENT_KEY, POLICY_KEY, LISTED, LISTED_KEY, KEY_ROWS = range(7)
 """The rows after these hold each class's reward stream. LISTED is a scratch list of lanes."""
 
 

@@ -14,26 +14,11 @@ import numpy as np
 
 from bayesqueue_gym.jit import Array, inline, routine
 from bayesqueue_gym.model import layout as at
+from bayesqueue_gym.model.decay import one_minus_exp
 from bayesqueue_gym.model.layout import Batch
-
-_LOG_2 = math.log(2.0)
-_TAYLOR = tuple(1.0 / math.factorial(power) for power in range(10, 0, -1))
 
 BASE, SLOPE, DECAY = range(3)
 """The rows of a term of the belief average; see ``clairvoyant.belief_terms``."""
-
-
-@inline
-def one_minus_exp(x: float) -> float:
-    """1 − e^−x for x ≥ 0, to 1e-12, relative. Unlike the C library's, it vectorizes."""
-    x = min(x, 700.0)
-    halvings = np.floor(x * (1.0 / _LOG_2) + 0.5)
-    rest = halvings * _LOG_2 - x
-    series = 0.0
-    for coefficient in _TAYLOR:
-        series = (series + coefficient) * rest
-    scale = np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
-    return float((1.0 - scale) - scale * series)
 
 
 @inline
@@ -90,17 +75,17 @@ def true_loss(batch: Batch, n: int, loss: Array) -> None:
     for k in range(size):
         length, own = queues[at.LENGTH, k], queues[at.RANK, k]
         for i in range(n):
-            idle = size if (serving[i] == 0.0) & (length[i] > 0.0) else rank[i]
-            place = own[i]
-            rank[i] = place if serving[i] == k + 1.0 else idle
+            wasted = size * np.float64((serving[i] == 0.0) & (length[i] > 0.0))
+            rank[i] = max(rank[i], wasted + own[i] * np.float64(serving[i] == k + 1.0))
     deepest = 0
     for i in range(n):
         deepest = max(deepest, int(rank[i]))
     scale = 1.0 / (classes[0, at.STEP_RATE] + classes[0, at.DISCOUNT_RATE])
     for j in range(deepest):
+        length, rate = queues[at.LENGTH, 0], decay[j, 0]
         for i in range(n):
-            exponent[i] = 0.0
-        for k in range(size):
+            exponent[i] = rate[i] * length[i]
+        for k in range(1, size):
             length, rate = queues[at.LENGTH, k], decay[j, k]
             for i in range(n):
                 exponent[i] += rate[i] * length[i]
@@ -112,42 +97,60 @@ def true_loss(batch: Batch, n: int, loss: Array) -> None:
 
 @routine
 def believed_loss(batch: Batch, terms: Array, n: int, loss: Array) -> None:
-    """ℓ_θ(q, SERVING) / (m + γ), averaged over each lane's belief."""
+    """ℓ_θ(q, SERVING) / (m + γ), averaged over each lane's belief.
+
+    A term whose chance is below 1e-13 counts as 0. Once learning is over, that spares a good
+    policy the exponentials.
+    """
     queues, lanes = batch.queues, batch.lanes
-    size = len(batch.classes)
-    serving, weight, factor = lanes[at.SERVING], lanes[at.SCRATCH_A], lanes[at.SCRATCH_B]
-    idlers = 0
-    for k in range(size):
-        length = queues[at.LENGTH, k]
-        for i in range(n):
-            idlers += (serving[i] == 0.0) & (length[i] > 0.0)
+    size, serving = len(batch.classes), lanes[at.SERVING]
+    weight, total, exponent = lanes[at.SCRATCH_A], lanes[at.SCRATCH_B], lanes[at.SCRATCH_C]
     for i in range(n):
         loss[i] = 0.0
-    for t in range(len(terms)):
-        members, fresh = 0, t == 0
+    first = 0
+    while first < len(terms):  # Terms with the same set are adjacent, and share 1 − Π.
+        rates, end = terms[first, DECAY], first + 1
+        while end < len(terms) and _same(terms[end, DECAY], rates):
+            end += 1
+        start, first = first, end
+        for i in range(n):
+            exponent[i] = total[i] = 0.0
         for k in range(size):
-            members += terms[t, DECAY, k] > 0.0
-            fresh = fresh or terms[t, DECAY, k] != terms[t - 1, DECAY, k]
-        if members == size and not idlers:
-            continue
-        if fresh:  # Terms with the same set are adjacent, and share 1 − Π.
-            for i in range(n):
-                factor[i] = 0.0
-            for k in range(size):
-                length, rate = queues[at.LENGTH, k], terms[t, DECAY, k]
-                if rate > 0.0:
-                    for i in range(n):
-                        inside = -np.inf if serving[i] == k + 1.0 else 0.0
-                        factor[i] += rate * length[i] + inside
-            for i in range(n):
-                factor[i] = one_minus_exp(max(factor[i], 0.0))
-        chi, base, slope = queues[at.BELIEF_A, 0], terms[t, BASE, 0], terms[t, SLOPE, 0]
-        for i in range(n):
-            weight[i] = factor[i] * (base + slope * chi[i])
-        for k in range(1, size):
-            chi, base, slope = queues[at.BELIEF_A, k], terms[t, BASE, k], terms[t, SLOPE, k]
-            if slope != 0.0:
+            length, rate = queues[at.LENGTH, k], rates[k]
+            if rate > 0.0:
                 for i in range(n):
-                    weight[i] *= base + slope * chi[i]
+                    inside = -1e250 if serving[i] == k + 1.0 else 0.0
+                    exponent[i] += rate * length[i] + inside
+        losing = 0
         for i in range(n):
-            loss[i] += weight[i]
+            losing += exponent[i] > 0.0
+        if not losing:
+            continue
+
+        negligible = 0.0
+        for t in range(start, end):
+            negligible += 1e-13 * max(terms[t, BASE, 0], terms[t, SLOPE, 0])
+            chi, base, slope = queues[at.BELIEF_A, 0], terms[t, BASE, 0], terms[t, SLOPE, 0]
+            for i in range(n):
+                weight[i] = base + slope * chi[i]
+            for k in range(1, size):
+                chi, base, slope = queues[at.BELIEF_A, k], terms[t, BASE, k], terms[t, SLOPE, k]
+                for i in range(n if slope else 0):
+                    weight[i] *= base + slope * chi[i]
+            for i in range(n):
+                total[i] += weight[i]
+        losing = 0
+        for i in range(n):
+            counts = (exponent[i] > 0.0) & (total[i] > negligible)
+            losing += counts
+            exponent[i] *= np.float64(counts)
+        for i in range(n if losing else 0):
+            loss[i] += total[i] * one_minus_exp(exponent[i])
+
+
+@inline
+def _same(one: Array, other: Array) -> bool:
+    differences = 0
+    for k in range(len(one)):
+        differences += one[k] != other[k]
+    return differences == 0

@@ -34,9 +34,17 @@ def figure_1(rows: Rows) -> Figure:
     )
     handles = draw_regions(panel, beliefs, queues, optimum, ["serve class 1", "serve class 2"])
     switch = np.array(beliefs)[(whittle == 2).argmax(axis=1)]
-    handles += panel.plot(switch, queues, label="Whittle switches", markersize=2, **policy_style("whittle"))
-    panel.set(xlabel="belief χ that class 2 is good", ylabel="queue of class 2", title="The optimal policy")
-    figure.legend(handles=handles, loc="outside lower center", ncols=3, columnspacing=1, handlelength=1.2)
+    handles += panel.plot(
+        switch, queues, label="Whittle switches", markersize=2, **policy_style("whittle")
+    )
+    panel.set(
+        xlabel="belief χ that class 2 is good",
+        ylabel="queue of class 2",
+        title="The optimal policy",
+    )
+    figure.legend(
+        handles=handles, loc="outside lower center", ncols=3, columnspacing=1, handlelength=1.2
+    )
     return figure
 
 
@@ -76,7 +84,12 @@ def _draw_policies(panel: Any, rows: Rows, x: str, y: str) -> None:
 
 
 def _share_legend(figure: Figure) -> Figure:
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, columnspacing=1)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=6,
+        columnspacing=1,
+    )
     return figure
 
 
@@ -98,7 +111,9 @@ def figure_4(rows: Rows) -> Figure:
         )
         for box, row in zip(drawn["boxes"], totals, strict=True):
             box.set(facecolor=policy_style(row["policy"])["color"], linewidth=0)
-        boxes.set_xticklabels([row["policy"] for row in totals], rotation=20, ha="right", fontsize=7)
+        boxes.set_xticklabels(
+            [row["policy"] for row in totals], rotation=20, ha="right", fontsize=7
+        )
         boxes.set(ylabel="total reward, 5th to 95th centile", title=f"(b) {truth}")
         _draw_policies(regret, over_time, "time", "regret")
         regret.set(xlabel="time", ylabel="regret so far", title=f"(a) as regret, {truth}")
@@ -113,7 +128,9 @@ def _stacked(parts: Sequence[tuple[str, Rows, str, str]], y: str, label: str) ->
             for line, (key, y_label) in enumerate(((y, label), ("regret", "regret"))):
                 panel = axes[4 * number + 2 * line + column]
                 _draw_policies(panel, _where(rows, truth=truth), x, key)
-                panel.set(xlabel=x_label, ylabel=y_label, title=f"{title}{' as regret' * line}, {truth}")
+                panel.set(
+                    xlabel=x_label, ylabel=y_label, title=f"{title}{' as regret' * line}, {truth}"
+                )
     return _share_legend(figure)
 
 
@@ -129,7 +146,12 @@ def figure_5(rows: Rows) -> Figure:
 @styled()
 def figure_6(rows: Rows) -> Figure:
     parts = [
-        (f"γ = {rate}", _where(rows, discount_rate=rate), "service_rate_1", "service rate of class 1")
+        (
+            f"γ = {rate}",
+            _where(rows, discount_rate=rate),
+            "service_rate_1",
+            "service rate of class 1",
+        )
         for rate in _distinct(rows, "discount_rate")
     ]
     return _stacked(parts, "value", "total discounted reward")
@@ -148,6 +170,8 @@ def priors(rows: Rows) -> Figure:
         panel.text(*place, text, ha="center", va="center", fontsize=6.5)
     panel.set_xticks(range(len(values)), values)
     panel.set_yticks(range(len(values)), values)
-    panel.set(xlabel="prior that class 2 is good (it is bad)", ylabel="prior that class 1 is good (it is)")
+    panel.set(
+        xlabel="prior that class 2 is good (it is bad)", ylabel="prior that class 1 is good (it is)"
+    )
     panel.set_title("Thompson's regret minus Whittle's\nblue: Whittle wins; orange: Thompson wins")
     return figure

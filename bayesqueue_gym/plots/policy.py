@@ -45,7 +45,9 @@ def plot_index(rows: Rows) -> Figure:
     figure, axes = panels(math.ceil(len(names) / columns), columns)
     for panel, name in zip(axes, names, strict=False):
         draw_curves(panel, [row for row in rows if row["name"] == name], "queue", "{belief}")
-        panel.set(xscale="log", xlabel="queue", ylabel="Whittle index (reward rate)", title=name[:40])
+        panel.set(
+            xscale="log", xlabel="queue", ylabel="Whittle index (reward rate)", title=name[:40]
+        )
         log_ticks(panel.xaxis)
     for unused in axes[len(names) :]:
         unused.remove()

@@ -17,7 +17,9 @@ MOST_PANELS = 24
 def plot_regrets(rows: Sequence[Row], columns: int = 3) -> Figure:
     """Rows have ``scenario``, ``policy``, ``regret``, its interval and the optimum's bounds."""
     names = [*dict.fromkeys(row["scenario"] for row in rows)][:MOST_PANELS]
-    groups = [sorted((r for r in rows if r["scenario"] == n), key=lambda r: r["regret"]) for n in names]
+    groups = [
+        sorted((r for r in rows if r["scenario"] == n), key=lambda r: r["regret"]) for n in names
+    ]
     columns = min(columns, len(groups))
     longest = min(max(len(row["policy"]) for row in rows), 80)
     height = 0.85 + 0.17 * max(map(len, groups))
@@ -36,7 +38,10 @@ def _draw(panel: Any, rows: Sequence[Row]) -> None:
     floor = min(positive) / 2 if logarithmic else -math.inf
     for place, row in enumerate(rows):
         style, regret = policy_style(row["policy"]), max(row["regret"], floor)
-        spread = [[regret - max(row["regret_low"], floor)], [max(row["regret_high"], floor) - regret]]
+        spread = [
+            [regret - max(row["regret_low"], floor)],
+            [max(row["regret_high"], floor) - regret],
+        ]
         hollow = {"markerfacecolor": "white"} if row["regret"] < floor else {}
         panel.errorbar(regret, place, xerr=spread, capsize=2, markersize=5, **style, **hollow)
         panel.annotate(

@@ -11,7 +11,19 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from bayesqueue_gym.palette import BLUE, CLASS_COLOURS, GREEN, GREY, INDIGO, OLIVE, ORANGE, PINK, SKY, VERMILION, WINE
+from bayesqueue_gym.palette import (
+    BLUE,
+    CLASS_COLOURS,
+    GREEN,
+    GREY,
+    INDIGO,
+    OLIVE,
+    ORANGE,
+    PINK,
+    SKY,
+    VERMILION,
+    WINE,
+)
 from bayesqueue_gym.storage import atomic_file
 
 COLUMN = 3.4
@@ -68,7 +80,9 @@ def styled() -> Iterator[None]:
         yield
 
 
-def panels(rows: int, columns: int, height: float = 2.5, width: float = COLUMN) -> tuple[Figure, Any]:
+def panels(
+    rows: int, columns: int, height: float = 2.5, width: float = COLUMN
+) -> tuple[Figure, Any]:
     """A figure and its axes, as a flat array."""
     figure = Figure(figsize=(width * columns, height * rows))
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()

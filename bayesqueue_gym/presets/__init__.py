@@ -2,4 +2,6 @@
 
 from pathlib import Path
 
-PRESETS = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"), key=lambda p: p.stem)}
+PRESETS = {
+    path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"), key=lambda p: p.stem)
+}

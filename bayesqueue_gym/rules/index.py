@@ -59,7 +59,9 @@ def _log_stretch(rule: IndexRule, batch: Batch, i: int, level: float) -> float:
         middle = 0.5 * (low + high)
         eta, taken = gamma * math.exp(middle), 0.0
         for k in range(len(classes)):
-            taken += queues[at.SHARE, k, i] / (classes[k, at.SERVICE_RATE] + max(eta, rule.alone[k]))
+            taken += queues[at.SHARE, k, i] / (
+                classes[k, at.SERVICE_RATE] + max(eta, rule.alone[k])
+            )
         if gamma / eta > 1.0 - taken:
             low = middle
         else:
@@ -71,7 +73,10 @@ def _log_stretch(rule: IndexRule, batch: Batch, i: int, level: float) -> float:
 def _premium(rule: IndexRule, batch: Batch, k: int, i: int, log_stretch: float) -> float:
     p, queues = batch.classes[k], batch.queues
     length, served = queues[at.LENGTH, k, i], queues[at.SERVED, k, i]
-    same = queues[at.REMEMBERED_LENGTH, k, i] == length and queues[at.REMEMBERED_SERVED, k, i] == served
+    same = (
+        queues[at.REMEMBERED_LENGTH, k, i] == length
+        and queues[at.REMEMBERED_SERVED, k, i] == served
+    )
     if same and log_stretch == 0.0:
         return float(queues[at.REMEMBERED_PREMIUM, k, i])
     u, v = family.coordinates(p[at.FAMILY], p, queues[at.BELIEF_A, k, i], queues[at.BELIEF_B, k, i])
@@ -112,8 +117,10 @@ def _by_index(rule: IndexRule, batch: Batch, n: int, actions: Array) -> bool:
             in_play[i] = playing = 1.0 if could_win & (length[i] > 0.0) else 0.0
             rivals[i] += playing
 
-    complete, enough = True, 1.0 if rule.every_class else 2.0
+    complete, enough, open_choices = True, 1.0 if rule.every_class else 2.0, 0
     for i in range(n):
+        open_choices += rivals[i] >= enough
+    for i in range(n if open_choices else 0):
         if rivals[i] >= enough:
             stretch = _log_stretch(rule, batch, i, level[i]) if rule.arms.shape[1] > 1 else 0.0
             for k in range(len(classes)):

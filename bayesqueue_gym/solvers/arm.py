@@ -39,7 +39,13 @@ class Arm:
     def queues(self) -> Array:
         """The queue lengths at which the index is computed. Past the last it is constant."""
         rates = self.arrival_rate, self.service_rate, self.discount_rate
-        return queue_grid.queue_nodes(queue_grid.emptying_exponent(*rates), self.tolerance)
+        low, high = self.family.mean_range
+        # Two values far apart give the sharpest bends: one reward can then settle the matter.
+        roughness = min(
+            (high - low) / max(1.5 * low, 1e-300), 1.0 if self.family.two_valued else 0.25
+        )
+        exponent = queue_grid.emptying_exponent(*rates)
+        return queue_grid.queue_nodes(exponent, self.tolerance, max(roughness, 0.05))
 
     @functools.cached_property
     def _steps(self) -> queue_grid.QueueSteps:
@@ -113,7 +119,9 @@ class Arm:
         room_above = self.family.mean_range[1] - self.family.mean_at(*belief)
         for _ in range(100):
             top, stages = bonuses[-1], np.empty((room, stopping.STAGE_COLUMNS))
-            last = stopping.plan_stages(arm, p, min(0.999 * room_above, bonuses[-2]), powers, width, stages, jumps)
+            last = stopping.plan_stages(
+                arm, p, min(0.999 * room_above, bonuses[-2]), powers, width, stages, jumps
+            )
             if last < 0:
                 if (room := 4 * room) > MOST_STAGES:
                     break

@@ -204,7 +204,9 @@ def solve_grid(
     width = problem.losses.weights.shape[1]
     table = DOUBLE.zeros(len(problem.up), width)
     scratch = DOUBLE.zeros(scenario.num_classes, width), DOUBLE.zeros(1, WIDTH)
-    amplification = (problem.arrival_rates.sum() + problem.service_rates.max()) / problem.discount_rate
+    amplification = (
+        problem.arrival_rates.sum() + problem.service_rates.max()
+    ) / problem.discount_rate
     flat, earlier = table.reshape(1, -1), DOUBLE.zeros(1, table.size)
     streak, last, least, stalled = 0, math.inf, math.inf, 0
     with progress.task(f"Solving {table.size:,} states"):

@@ -43,7 +43,10 @@ class Lookup(NamedTuple):
 def look_up(tables: Lookup, arm: int, queue: float, u: float, v: float) -> float:
     """The premium at a queue and belief coordinates, or NaN if a node must be solved first."""
     place = tables.layout[arm]
-    us, vs = tables.axes[place[U_AXIS] : place[V_AXIS]], tables.axes[place[V_AXIS] : place[QUEUE_AXIS]]
+    us, vs = (
+        tables.axes[place[U_AXIS] : place[V_AXIS]],
+        tables.axes[place[V_AXIS] : place[QUEUE_AXIS]],
+    )
     queues = tables.axes[place[QUEUE_AXIS] : place[AXES_END]]
     log_queue = min(math.log(queue), queues[-1])
     first_u, count_u = stencil(us, u)
@@ -143,7 +146,9 @@ class IndexTables:
             limits.check_memory("The index tables", 8 * self._used, "Pass a larger tolerance.")
             # Another thread may be reading the old pair, so both are replaced.
             grown = np.resize(lookup.premiums, 2 * self._used)
-            self.lookup = lookup = lookup._replace(directory=lookup.directory.copy(), premiums=grown)
+            self.lookup = lookup = lookup._replace(
+                directory=lookup.directory.copy(), premiums=grown
+            )
         lookup.premiums[start : self._used] = rows.ravel()
         lookup.directory[self._span(number)][nodes] = start + rows.shape[1] * np.arange(len(nodes))
 

@@ -38,7 +38,14 @@ def _chance(steps: Array, highs: Array, source: int, target: int) -> float:
 
 @kernel
 def _eliminate(
-    steps: Array, highs: Array, gains: Array, slots: Array, states: Array, moves: Array, totals: Array, out: Array
+    steps: Array,
+    highs: Array,
+    gains: Array,
+    slots: Array,
+    states: Array,
+    moves: Array,
+    totals: Array,
+    out: Array,
 ) -> bool:
     """Write each state's index into ``out``. False if the staircase outgrew the slots.
 

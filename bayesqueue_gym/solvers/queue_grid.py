@@ -24,13 +24,13 @@ def emptying_exponent(arrival_rate: float, service_rate: float, discount_rate: f
     return math.log1p(eta / service_rate)
 
 
-def queue_nodes(exponent: float, tolerance: float) -> Array:
-    longest = math.log(10 / tolerance) / exponent
-    growth = 2 * tolerance**0.25
+def queue_nodes(exponent: float, tolerance: float, roughness: float) -> Array:
+    """``roughness``, up to 1, is how sharply the index can bend as the queue grows."""
+    longest, loose = math.log(10 / tolerance) / exponent, tolerance / roughness
+    exact, growth = 0.45 / math.sqrt(loose), min(1.1 * loose**0.25, 0.3)
     nodes = [1]
-    while nodes[-1] < longest:
-        q = nodes[-1]
-        nodes.append(q + max(1, int(q * growth)))
+    while (q := nodes[-1]) < longest:
+        nodes.append(q + max(1, int(min(q * growth, 1 + 0.25 * (q - exact)))))
     return np.array(nodes, dtype=np.float64)
 
 
@@ -44,7 +44,7 @@ class QueueSteps(NamedTuple):
     bands: Array
     """(powers, Q, 2): the columns between which each row matters."""
     earnings: Array
-    """(powers, Q): the discounted number of those completions that come before the queue empties."""
+    """(powers, Q): the discounted number of those that come before the queue empties."""
     busy: Array
     """(Q,): the same, over the whole busy period."""
 
@@ -86,7 +86,7 @@ def queue_steps(
         matrices.append(matrices[-1] @ matrices[-1])
     stacked = np.array(matrices, dtype=np.float64)
     # Entries too small to matter move to the diagonal, so that each row keeps its discount.
-    small = np.abs(stacked) < 1e-5
+    small = np.abs(stacked) < 1e-6
     diagonal = np.arange(size)
     small[:, diagonal, diagonal] = False
     stacked[:, diagonal, diagonal] += np.where(small, stacked, 0.0).sum(axis=2)

@@ -107,10 +107,12 @@ def _edge(
 
 
 @kernel
-def plan_stages(arm: Array, p: Array, top: float, powers: int, width: int, stages: Array, jumps: Array) -> int:
+def plan_stages(
+    arm: Array, p: Array, top: float, powers: int, width: int, stages: Array, jumps: Array
+) -> int:
     """Lay out the stages for bonuses up to ``top``. Return the last, or -1 if they do not fit."""
     resolution, start = arm[RESOLUTION], _mean(arm, p, 0.0, 0.0)
-    depth = resolution * min(3.0 * arm[PATIENCE] + 16.0, arm[DEPTH])
+    depth = resolution * (min(3.0 * arm[PATIENCE], arm[DEPTH]) + 16.0)
     count = low = high = 0.0
     skewness = np.inf
     stages[0, COUNT], stages[0, FIRST], stages[0, SPACING], stages[0, POINTS] = 0.0, 0.0, 1.0, 1.0
@@ -194,13 +196,17 @@ def continuation_values(
         nodes = width
         for i in range(int(stage[POINTS])):
             total = stage[FIRST] + i * stage[SPACING]
-            gain = multiply_add(fill((_mean(arm, p, stage[COUNT], total) - start) / unit), -1, charges)
+            gain = multiply_add(
+                fill((_mean(arm, p, stage[COUNT], total) - start) / unit), -1, charges
+            )
             if j == last:  # No more learning: serve out the busy period, or retire now.
                 for q in range(size):
                     store(now, i, q, larger(fill(0), multiply_add(fill(0), steps.busy[q], gain)))
                 continue
 
-            outcomes, deviation, _, _ = _jumps(arm, p, stage[COUNT], total, 1 << power, nodes, jumps)
+            outcomes, deviation, _, _ = _jumps(
+                arm, p, stage[COUNT], total, 1 << power, nodes, jumps
+            )
             nodes = int(min(16.0 * deviation / spacing, 2 * width))
             low, high, escape, escape_gain = points, 0, 0.0, 0.0
             for o in range(outcomes):

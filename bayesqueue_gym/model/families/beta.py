@@ -59,7 +59,14 @@ class Beta(HighLow):
 
     belief_names = ("alpha", "beta")
     kernels = Kernels(
-        draw_truth, true_mean, draw_reward, update, predictive_mean, outcomes, correlation, coordinates
+        draw_truth,
+        true_mean,
+        draw_reward,
+        update,
+        predictive_mean,
+        outcomes,
+        correlation,
+        coordinates,
     )
 
     @property

@@ -93,7 +93,14 @@ class Exponential(Family):
     belief_names = ("shape", "rate")
     discrete = False
     kernels = Kernels(
-        draw_truth, true_mean, draw_reward, update, predictive_mean, outcomes, correlation, coordinates
+        draw_truth,
+        true_mean,
+        draw_reward,
+        update,
+        predictive_mean,
+        outcomes,
+        correlation,
+        coordinates,
     )
 
     @property

@@ -55,7 +55,14 @@ class Known(Family):
 
     belief_names = ()
     kernels = Kernels(
-        draw_truth, true_mean, draw_reward, update, predictive_mean, outcomes, correlation, coordinates
+        draw_truth,
+        true_mean,
+        draw_reward,
+        update,
+        predictive_mean,
+        outcomes,
+        correlation,
+        coordinates,
     )
 
     @property

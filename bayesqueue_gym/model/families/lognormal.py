@@ -81,7 +81,14 @@ class Lognormal(Family):
     belief_names = ("mean", "variance")
     discrete = False
     kernels = Kernels(
-        draw_truth, true_mean, draw_reward, update, predictive_mean, outcomes, correlation, coordinates
+        draw_truth,
+        true_mean,
+        draw_reward,
+        update,
+        predictive_mean,
+        outcomes,
+        correlation,
+        coordinates,
     )
 
     @property

@@ -104,7 +104,14 @@ class Poisson(Family):
 
     belief_names = ("shape", "rate")
     kernels = Kernels(
-        draw_truth, true_mean, draw_reward, update, predictive_mean, outcomes, correlation, coordinates
+        draw_truth,
+        true_mean,
+        draw_reward,
+        update,
+        predictive_mean,
+        outcomes,
+        correlation,
+        coordinates,
     )
 
     @model_validator(mode="after")

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import model_validator
 
 from bayesqueue_gym.jit import Array, inline
+from bayesqueue_gym.model.decay import exp_minus
 from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Kernels
 from bayesqueue_gym.model.families.high_low import HighLow, draw_reward, true_mean, write_outcomes
 from bayesqueue_gym.model.fields import Probability
@@ -22,15 +23,14 @@ CERTAIN = 1e100
 """The log-odds of proof. It is finite, so that zero proofs add nothing."""
 FLAT = 40.0
 """Beyond these log-odds, the index over the mean is constant to rounding."""
-_UNLIKELY = math.exp(-FLAT)
 
 
 @inline
 def from_log_odds(odds: float) -> Belief:
-    if abs(odds) < FLAT:
-        chi = 1.0 / (1.0 + math.exp(-odds))
-    else:  # Good and bad lanes alternate at random, so no branch may tell them apart.
-        chi = max(np.float64(odds > 0.0), _UNLIKELY * np.float64(odds > -1e-3 * CERTAIN))
+    odds_against = exp_minus(min(abs(odds), FLAT))
+    # No branches, so that a batch of updates vectorizes.
+    chi = max(odds_against, np.float64(odds > 0.0)) / (1.0 + odds_against)
+    chi *= np.float64(odds > -1e-3 * CERTAIN)
     return min(chi, 1.0 - 2.0**-53 * np.float64(odds < 1e-3 * CERTAIN)), odds
 
 
@@ -84,7 +84,14 @@ class TwoPoint(HighLow):
 
     belief_names = ("belief",)
     kernels = Kernels(
-        draw_truth, true_mean, draw_reward, update, predictive_mean, outcomes, correlation, coordinates
+        draw_truth,
+        true_mean,
+        draw_reward,
+        update,
+        predictive_mean,
+        outcomes,
+        correlation,
+        coordinates,
     )
 
     @model_validator(mode="after")
