@@ -12,7 +12,8 @@ demo: .venv/.with-train
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 --dist loadfile -m kernels
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/checked-kernels \
+		$(BIN)/pytest -n 2 --dist loadfile -m kernels
 
 lint: .venv/.with-train .venv/.with-cluster .venv/.with-test
 	$(BIN)/ruff check .

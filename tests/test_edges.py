@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bayesqueue_gym import agents, clairvoyant_value, evaluate
-from bayesqueue_gym.evaluation.rollout import standard_error
+from bayesqueue_gym.intervals import standard_error
 from tests.support import (
     beta,
     exponential,
@@ -96,7 +96,9 @@ def test_ten_million_steps_in_one_episode():
     result = evaluate(agents.PriorityPolicy(source, (2, 1)), source, 2, horizon=10**7)
     busy_time = (1 - source.discount_factor ** (10**7)) / 1e-7
     assert result.discounted_return == pytest.approx(2 * 9.1 * busy_time, rel=2e-3)
-    assert result.regret == pytest.approx(2 * (9.2 - 9.1) * busy_time, rel=1e-4)
+    # Class 1, worth 0.2 more, has a queue of about t, so 1 − Π is about 1 − exp(−γt).
+    twice_discounted = (1 - source.discount_factor ** (2 * 10**7)) / 2e-7
+    assert result.regret == pytest.approx(0.2 * (busy_time - twice_discounted), rel=3e-3)
 
 
 def test_too_much_memory_is_refused_before_it_is_taken():

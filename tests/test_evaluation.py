@@ -14,7 +14,7 @@ from bayesqueue_gym.agents import (
     ThompsonPolicy,
     WhittlePolicy,
 )
-from bayesqueue_gym.evaluation.rollout import standard_error
+from bayesqueue_gym.intervals import standard_error
 from tests.support import MIXED, beta, known, queue, scenario, two_point, within
 
 TWO = scenario(
@@ -165,6 +165,7 @@ def test_holding_costs_equal_a_larger_reward():
         assert within(difference.mean(), standard_error(difference), constant)
 
 
+@pytest.mark.kernels
 def test_compiled_loop_and_predict_agree_episode_for_episode():
     policy = WhittlePolicy(TWO)
     compiled, plain = (evaluate(p, TWO, 300) for p in (policy, lambda o: policy.predict(o)[0]))
@@ -172,6 +173,7 @@ def test_compiled_loop_and_predict_agree_episode_for_episode():
     np.testing.assert_array_equal(compiled.regrets, plain.regrets)
 
 
+@pytest.mark.kernels
 def test_results_do_not_depend_on_threads_and_do_on_the_seed():
     one, four = (evaluate(ThompsonPolicy(MIXED), MIXED, 3000, threads=n) for n in (1, 4))
     np.testing.assert_array_equal(one.regrets, four.regrets)

@@ -46,6 +46,7 @@ def uniformity(distribution, samples):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.kernels
 def test_truths_and_rewards_have_their_distributions(name):
     reward, prior, likelihood = CASES[name]
     envs, _ = always_completing(reward, 50_000)

@@ -16,6 +16,7 @@ def index_of(rates, reward, states, **options):
     return WhittlePolicy(source, **options).indices(states)[..., 0]
 
 
+@pytest.mark.kernels
 def test_two_point_reference_values():
     # From an independent backward induction on the exact lattice.
     states = [[1, 0.25], [5, 0.25], [45, 0.25], [1, 0.5], [25, 0.5], [5, 0.75], [0, 0.5]]
@@ -28,6 +29,7 @@ def test_two_point_reference_values():
     )
 
 
+@pytest.mark.kernels
 def test_a_long_queue_gives_the_published_bernoulli_gittins_indices():
     # Gittins and Jones's values at discount 0.9, to their four decimals.
     states = [[5000, 1, 1], [5000, 2, 1], [5000, 1, 2], [5000, 10, 2]]
@@ -37,7 +39,7 @@ def test_a_long_queue_gives_the_published_bernoulli_gittins_indices():
 
 @pytest.mark.filterwarnings("ignore")
 def test_agrees_with_markovianbandit_on_the_restless_arm():
-    arrival, service, discount, cap, steps = 4, 10, 2.0, 45, 9
+    arrival, service, discount, cap, steps = 4, 10, 2.0, 45, 15
     rate, width = arrival + service, 2 * steps + 1
     chi = special.expit(np.log(1.5) * np.arange(-steps, steps + 1))
     high = 0.4 + 0.2 * chi
@@ -75,6 +77,7 @@ def test_beta_against_brute_force(rates):
 @pytest.mark.parametrize(
     "chances", [(0.6, 0.2), (0.52, 0.49), (0.3, 0), (1, 0.6), (1, 0), (0.02, 0.01)]
 )
+@pytest.mark.kernels
 def test_two_point_against_brute_force(chances):
     states = [[1, 0.37], [14, 0.03], [4000, 0.6], [27, 1e-7], [6, 1 - 1e-6]]
     expected = [
@@ -92,6 +95,7 @@ def test_the_papers_slow_discount_against_brute_force():
     assert index_of(rates, two_point(), states) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.kernels
 def test_poisson_against_brute_force():
     rates, states = (2, 4, 1.0), [[1, 2, 1], [9, 1, 3], [3000, 75, 61], [4, 3, 2000]]
     expected = [brute_force.poisson_index(a, b, 300, rates, q, 40, 60) for q, a, b in states]
@@ -122,6 +126,7 @@ def test_the_index_does_not_depend_on_the_order_of_lookups_or_on_m():
     assert [slower.indices(state)[0] for state in states[::-1]] == forward[::-1].tolist()
 
 
+@pytest.mark.kernels
 def test_predict_serves_the_largest_index_although_it_skips_lookups():
     source = scenario(
         0.2,

@@ -34,6 +34,7 @@ def loss_against_clairvoyant(source, worths, queues, action):
     )
 
 
+@pytest.mark.kernels
 def test_the_grid_solution_agrees_with_quantecon():
     grid = StateGrid((4, 5), 7, (Extent(2, 2, 0.1), Extent(2, 2, 0.1)))
     nodes = [belief.chances() for belief in grid.beliefs(SMALL)]
@@ -118,6 +119,7 @@ def test_a_finer_tolerance_narrows_the_bracket_from_below():
     assert coarse[0] < fine[0] < fine[1] <= 1.002 * fine[0]
 
 
+@pytest.mark.kernels
 def test_it_acts_sensibly_beyond_its_grid():
     states = [
         [5000, 5000, 1 - 1e-7, 1e-30],
@@ -141,7 +143,7 @@ def test_a_large_problem_is_refused_before_allocating(name, monkeypatch):
 
 def test_a_tolerance_out_of_reach_raises_and_the_default_warns(monkeypatch, tmp_path):
     monkeypatch.setenv("BAYESQUEUE_CACHE", str(tmp_path))
-    monkeypatch.setattr(limits, "DP_STATES", 25_000)
+    monkeypatch.setattr(limits, "DP_STATES", 45_000)
     monkeypatch.setattr(optimum, "_MOST_STEPS", 1e6)
     source = scenario(
         0.2, queue(1, 2, known(10), initial_queue=5), queue(3, 2, two_point(prior=0.2))

@@ -149,5 +149,6 @@ def test_the_expected_reward_under_the_belief_is_a_martingale(reward, seed):
     for group in (means[1] > means[0], means[1] <= means[0]):  # Also given the first reward.
         for earlier in (1, 3):
             change = (means[-1] - means[earlier])[group]
-            assert within(change.mean(), change.std() / np.sqrt(len(change)), 0, 1e-12)
+            unseen = 5 * np.ptp(means[-1]) / len(change)  # Room for a jump too rare to show.
+            assert within(change.mean(), change.std() / np.sqrt(len(change)), 0, unseen)
     assert within(means[-1].mean(), means[-1].std() / np.sqrt(20_000), means[0][0])

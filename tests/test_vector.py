@@ -41,6 +41,7 @@ def pair(count, mode, **options):
         {"scenario": MIXED, "reward": "expected", "horizon": 1, "regret_info": False},
     ],
 )
+@pytest.mark.kernels
 def test_native_equals_sync_step_for_step(mode, options):
     native, sync = pair(37, mode, **options)  # 37 lanes use both the SIMD and the scalar code.
     assert_same(native.reset(seed=7), sync.reset(seed=7))

@@ -88,10 +88,10 @@ def load_policy(
     if path.is_file():
         return _load_archive(path, allow_pickle)
     run = Run.open(path)
-    if target is not None and _families(target) != _families(run.scenario):
+    if target is not None and target.families != run.scenario.families:
         raise InputError(
-            f"{path}: this run observes classes of the families {_families(run.scenario)}, and "
-            f"{target.label} has {_families(target)}. Use a scenario with the same families in the "
+            f"{path}: this run observes classes of the families {run.scenario.families}, and "
+            f"{target.label} has {target.families}. Use a scenario with the same families in the "
             "same order, or train on this one."
         )
     checkpoint = run.last_checkpoint()
@@ -103,10 +103,6 @@ def load_policy(
         network = kind(observation_space(run.scenario), actions, lambda _: 0.0, **arguments)
     load_weights(network, checkpoint.weights, path)
     return LearnedPolicy(network, run.scenario, run.settings.algo)
-
-
-def _families(scenario: Scenario) -> list[str]:
-    return [c.reward.family for c in scenario.classes]
 
 
 def _load_archive(path: Path, allow_pickle: bool) -> Any:

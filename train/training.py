@@ -17,8 +17,8 @@ from bayesqueue_gym.evaluation.rollout import (
     Rollout,
     draw_episodes,
     seed_sequence,
-    standard_error,
 )
+from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.train.algorithms import build_model, rollout_shape

@@ -26,9 +26,10 @@ def as_text(scenario: Scenario, batch: Batch, lane: int) -> str:
     for k, (c, name) in enumerate(zip(scenario.classes, scenario.class_names, strict=True)):
         length, state = int(batch.queues[at.LENGTH, k, lane]), batch.queues[:, k, lane]
         parts = [f"{n} {state[at.BELIEF_A + j]:.4g}" for j, n in enumerate(c.reward.belief_names)]
+        belief = ", ".join([f"mean reward {state[at.MEAN]:.4g}", *parts])
         lines.append(
             f"{'>' if serving == k + 1 else ' '} {name:<{width}} {length:>4} "
-            f"{'#' * min(length, 20):<20} {', '.join([f'mean reward {state[at.MEAN]:.4g}', *parts])}"
+            f"{'#' * min(length, 20):<20} {belief}"
         )
     return "\n".join(lines) + "\n"
 

@@ -7,10 +7,11 @@ from typing import Any
 
 from bayesqueue_gym import limits, storage
 from bayesqueue_gym.errors import InputError, TooLargeError, check_integer, shorten
-from bayesqueue_gym.evaluation.estimate import Z_95, Evaluation, evaluate
+from bayesqueue_gym.evaluation.estimate import Evaluation, evaluate
 from bayesqueue_gym.evaluation.optimum import solve_optimum
-from bayesqueue_gym.evaluation.rollout import as_actor, runs_compiled, standard_error
+from bayesqueue_gym.evaluation.rollout import as_actor, runs_compiled
 from bayesqueue_gym.evaluation.tables import plus_minus, text_table
+from bayesqueue_gym.intervals import Z_95, standard_error
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 

@@ -11,18 +11,11 @@ from bayesqueue_gym.envs.simulator import ON_EMPTY
 from bayesqueue_gym.errors import InputError, check_choice, check_integer
 from bayesqueue_gym.evaluation import scoring
 from bayesqueue_gym.evaluation.optimum import solve_optimum
-from bayesqueue_gym.evaluation.rollout import (
-    EVALUATION,
-    Rollout,
-    draw_episodes,
-    seed_sequence,
-    standard_error,
-)
+from bayesqueue_gym.evaluation.rollout import EVALUATION, Rollout, draw_episodes, seed_sequence
+from bayesqueue_gym.intervals import Z_95, standard_error
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.clairvoyant import clairvoyant_value
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-
-Z_95 = 1.959963984540054
 
 
 @dataclass(frozen=True)

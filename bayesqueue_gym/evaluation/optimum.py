@@ -19,7 +19,8 @@ from bayesqueue_gym import limits
 from bayesqueue_gym.errors import ConvergenceError, check_number
 from bayesqueue_gym.evaluation import scoring
 from bayesqueue_gym.evaluation.control import ControlVariate
-from bayesqueue_gym.evaluation.rollout import CERTIFICATION, Rollout, draw_episodes, standard_error
+from bayesqueue_gym.evaluation.rollout import CERTIFICATION, Rollout, draw_episodes
+from bayesqueue_gym.intervals import Z_99_ONE_SIDED, upper_limit
 from bayesqueue_gym.jit import Array, source_digest
 from bayesqueue_gym.model.clairvoyant import worth_ranges
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
@@ -34,7 +35,6 @@ from bayesqueue_gym.storage import content_key, load_cached, store_cached
 
 DEFAULT_TOLERANCE = 0.01
 CONFIDENCE = 0.99
-_Z = 2.3263478740408408
 _MOST_STEPS = 4e8
 _MOST_ROUNDS = 40
 
@@ -175,30 +175,18 @@ def _refine(scenario: Scenario, grid: StateGrid, tolerance: float) -> Optimum:
             margin = 0.25 * max(allowed, float(gaps.mean()))
             episodes = int(
                 np.clip(
-                    (_Z * gaps.std() / margin) ** 2,
+                    (Z_99_ONE_SIDED * gaps.std() / margin) ** 2,
                     min(max(4096, min(most // 32, 8192)), most),
                     most,
                 )
             )
             gaps = _simulate(policy, episodes, 2 * attempt + 1, False)[scoring.REGRET]
-            upper = float(guide.table[policy.start]) + _upper_limit(gaps)
+            upper = float(guide.table[policy.start]) + upper_limit(gaps)
             optimum = Optimum(scenario, lower, max(upper, lower + 2 * error), episodes, grid, guide)
             if final or _is_tight(optimum, tolerance):
                 break
         grid = larger or grid
     return optimum
-
-
-def _upper_limit(gaps: Array) -> float:
-    """A one-sided confidence limit for the mean, with Johnson's allowance for skewness.
-
-    Most episodes never meet a limit of the grid and a few lose much there, so the plain normal
-    limit would be too low too often.
-    """
-    offsets, error = gaps - gaps.mean(), standard_error(gaps)
-    skewness = max(float(np.mean((offsets / gaps.std()) ** 3)), 0.0) if error > 0 else 0.0
-    allowance = skewness * (2 * _Z**2 + 1) / (6 * math.sqrt(len(gaps)))
-    return float(gaps.mean()) + (_Z + allowance) * error
 
 
 def _larger_grid(

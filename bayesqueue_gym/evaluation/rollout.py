@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym import limits, progress
+from bayesqueue_gym import progress
 from bayesqueue_gym.envs.spaces import check_actions
 from bayesqueue_gym.envs.stepping import reset_lanes
 from bayesqueue_gym.errors import InputError, shorten
@@ -28,10 +28,6 @@ EVALUATION, CERTIFICATION, TRAINING, MONITORING = range(4)
 
 def seed_sequence(seed: int, purpose: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed, spawn_key=(purpose,))
-
-
-def standard_error(samples: Array) -> float:
-    return float(np.std(samples, ddof=1) / np.sqrt(len(samples)))
 
 
 class Episodes(NamedTuple):
@@ -77,6 +73,12 @@ def as_actor(policy: Any, scenario: Scenario) -> Callable[[Array, Array, int], A
     if shape not in (None, (width,)):
         raise InputError(
             f"policy: it takes observations of shape {shape}, but {scenario.label} has {(width,)}."
+        )
+    own = getattr(policy, "scenario", scenario)
+    if isinstance(own, Scenario) and own.families != scenario.families:
+        raise InputError(
+            f"policy: it observes classes of the families {shorten(own.families)}, but "
+            f"{scenario.label} has {shorten(scenario.families)}."
         )
     accepts = inspect.signature(policy.predict).parameters
     state = None
@@ -124,7 +126,6 @@ class Rollout:
 
     def run(self, description: str, threads: int | None) -> Array:
         count, size = len(self.episodes.keys), self.scenario.num_classes
-        limits.check_memory(f"{count:,} episodes", 8 * (self.rows + 3) * count, "Use fewer.")
         # A compiled block should stay in cache; a block in Python should be worth a call.
         most, room = (512, 2**22) if self.actor is None else (4096, 2**27)
         lanes = max(1, min(most, room // at.lane_bytes(size, with_regret=True)))

@@ -11,8 +11,9 @@ import numpy as np
 
 from bayesqueue_gym import agents
 from bayesqueue_gym.evaluation.comparison import Comparison, compare
-from bayesqueue_gym.evaluation.estimate import Z_95, evaluate
+from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.evaluation.optimum import GridPolicy
+from bayesqueue_gym.intervals import Z_95
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.state_grid import CAUSES, HIGH_EDGE, LOW_EDGE, first_grid

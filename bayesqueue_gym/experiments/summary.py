@@ -1,6 +1,5 @@
 """From a sweep's cells to tables with intervals."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym import storage
-from bayesqueue_gym.evaluation.estimate import Z_95
 from bayesqueue_gym.evaluation.tables import markdown_table, plus_minus
 from bayesqueue_gym.experiments.cell import Cell
+from bayesqueue_gym.intervals import half_width
 
 Row = dict[str, Any]
 
@@ -71,21 +70,6 @@ def _cells(row: Row) -> list[str]:
     mark = " †" if row["learned"] and row["seeds"] == 1 else ""
     median = f"{row['regret_median']:.4g}" if row["seeds"] > 1 else ""
     return [row["policy"], interval + mark, median, excess, str(row["seeds"])]
-
-
-def half_width(means: Sequence[float], errors: Sequence[float], learned: bool) -> float:
-    """Half the 95% interval of the mean over seeds.
-
-    Each seed has its own evaluation episodes. So for a learner, the spread of the seeds' means
-    holds both training and evaluation noise, and Student's t covers the two.
-    """
-    from scipy import stats
-
-    count = len(means)
-    evaluation = Z_95 * math.hypot(*errors) / count
-    if not learned or count < 2:
-        return evaluation
-    return max(evaluation, float(stats.t.ppf(0.975, count - 1) * stats.sem(means)))
 
 
 def summarize(outcomes: Sequence[tuple[Cell, dict[str, Any]]]) -> SweepResult:

@@ -61,12 +61,10 @@ def _finished(folder: Path, cell: Cell) -> dict[str, Any] | None:
 
 
 def _keep(folder: Path, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
-    """Store a cell's run, and then its result, which marks it finished. A failure is tried again."""
+    """Store a cell's run, then its result, which marks it finished. A failure is tried again."""
     if files := outcome.pop("files", None):
-        name = (
-            f"{storage.file_name(cell.scenario['name'])}-{cell.policy}-{cell.seed}-{cell.key[:8]}"
-        )
-        outcome["run"] = f"runs/{name}"
+        scenario = storage.file_name(cell.scenario["name"])
+        outcome["run"] = f"runs/{scenario}-{cell.policy}-{cell.seed}-{cell.key[:8]}"
         for relative, content in files.items():
             path = folder / outcome["run"] / relative
             storage.prepare_folder(path.parent)

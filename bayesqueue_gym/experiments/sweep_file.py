@@ -58,6 +58,10 @@ def read_cells(path: Path) -> list[Cell]:
                 cells.setdefault(cell.key, cell)
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
+    named: dict[str, dict[str, Any]] = {}
+    for cell in cells.values():  # Results are grouped by name.
+        if named.setdefault(name := cell.scenario["name"], cell.scenario) != cell.scenario:
+            raise InputError(f"{path}: two scenarios are named {name!r}. Give each its own name.")
     return list(cells.values())
 
 

@@ -114,7 +114,7 @@ def belief_terms(scenario: Scenario) -> Array:
 def clairvoyant_value(scenario: ScenarioLike) -> tuple[float, float]:
     """The value of a scheduler that knows θ, averaged over the prior, and its standard error.
 
-    Up to twelve uncertain classes it comes from quadrature, to 1e-9, relative, and the error is
+    Up to twelve uncertain classes it comes from quadrature, to 1e-7, relative, and the error is
     given as 0. Beyond that it is a mean over draws of θ.
     """
     return _value(load_scenario(scenario))
@@ -174,9 +174,12 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
         members[:, unsure] = sets
         overlaps = members @ alone - _busy_times(scenario, members)
         if smooth:
-            value -= integrate.quad(
-                overlap_at, floor, ceiling, (overlaps,), epsabs=accuracy, epsrel=1e-10, limit=200
-            )[0]
+            part, error, *_ = integrate.quad(
+                overlap_at, floor, ceiling, (overlaps,), 1, accuracy, 1e-10, limit=200
+            )
+            if error > 1e3 * accuracy:
+                raise ConvergenceError("The integral of the clairvoyant's value did not converge.")
+            value -= part
         else:
             value -= (ceiling - floor) * overlap_at((floor + ceiling) / 2, overlaps)
     return float(value)

@@ -69,7 +69,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _explain(problem: str, text: str) -> str:
     """A parser's complaint, with the line that it is about and the likely cure."""
     lines = text.rstrip("\n").split("\n")
-    place = re.search(r"line (\d+)|end of document", problem)
+    place = re.search(r"line (\d+)|at end of document", problem)
     if place is None:
         return f"{problem}."
     number = min(int(place[1] or len(lines)), len(lines))

@@ -1,5 +1,6 @@
 """From whatever a user has to a ``Scenario``."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Mapping
@@ -37,7 +38,11 @@ def load_scenario(source: ScenarioLike = "paper") -> Scenario:
     if isinstance(source, str | os.PathLike):
         path = _locate(source)
         return _checked(read_document(path), str(path))
-    scenario = getattr(getattr(source, "unwrapped", None), "scenario", None)
+    env: Any = getattr(source, "unwrapped", None)
+    scenario = getattr(env, "scenario", None)
+    if scenario is None and hasattr(env, "get_attr"):  # A vector of single environments.
+        with contextlib.suppress(AttributeError):
+            scenario = env.get_attr("scenario")[0]
     if not isinstance(scenario, Scenario):
         raise InputError(
             f"scenario: got {shorten(source)}. Accepted: a preset's name, a path, a dict, "

@@ -103,6 +103,10 @@ class Scenario(Section):
         return tuple(c.name or f"class {k}" for k, c in enumerate(self.classes, start=1))
 
     @property
+    def families(self) -> tuple[str, ...]:
+        return tuple(c.reward.family for c in self.classes)
+
+    @property
     def label(self) -> str:
         return self.name or "scenario"
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from bayesqueue_gym.evaluation.estimate import Z_95
+from bayesqueue_gym.intervals import Z_95
 from bayesqueue_gym.palette import BLUE, ORANGE
 from bayesqueue_gym.plots.policy import draw_curves, draw_regions
 from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
