@@ -225,7 +225,7 @@ def test_resume_goes_on_from_the_last_checkpoint(algo, how, tmp_path):
     assert after.curve[: len(before.curve)] == before.curve
     assert len(after.curve) == 10
     updates = after.optimizer["0/step"]
-    assert updates > before.optimizer["0/step"]
+    assert updates > before.optimizer.get("0/step", 0)
     assert (
         algo == "dqn"
         or updates

@@ -33,10 +33,14 @@ def sensitivity_scenario(**rates: float) -> Scenario:
 
 def figure_1(quick: bool) -> tuple[Rows, dict[str, Any]]:
     scenario = load_scenario("switching-curve")
-    beliefs = np.linspace(0.1, 0.45, 71 if quick else 351)
+    beliefs = np.linspace(0.05, 0.45, 81 if quick else 401)
     states = np.array([[1, q, chi] for q in range(1, 31) for chi in beliefs])
     whittle, optimum = (
-        kind(scenario, seed=0).predict(states)[0] for kind in (WhittlePolicy, ExactDPPolicy)
+        policy.predict(states)[0]
+        for policy in (
+            WhittlePolicy(scenario, seed=0),
+            ExactDPPolicy(scenario, tolerance=0.002, seed=0),
+        )
     )
     rows = [
         {"queue_2": int(q), "belief_2": round(chi, 6), "whittle_serves": w, "optimum_serves": o}

@@ -147,7 +147,7 @@ def figure_6(quick: bool) -> tuple[Rows, dict[str, Any]]:
 
 def priors(quick: bool) -> tuple[Rows, dict[str, Any]]:
     """Whittle against Thompson under the fixed truth, as both classes' priors vary."""
-    values = (0.1, 0.5, 0.9) if quick else (0.05, 0.1, 0.3, 0.5, 0.7, 0.9, 0.95)
+    values = (0.001, 0.5, 0.999) if quick else (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
     rows: Rows = []
     for first in values:
         for second in values:

@@ -80,6 +80,7 @@ def _draw_policies(panel: Any, rows: Rows, x: str, y: str) -> None:
     if y == "regret":
         panel.set_yscale("log")
         log_ticks(panel.yaxis)
+    panel.locator_params(axis="x", nbins=5)
     panel.grid(True)
 
 
@@ -116,7 +117,7 @@ def figure_4(rows: Rows) -> Figure:
         )
         boxes.set(ylabel="total reward, 5th to 95th centile", title=f"(b) {truth}")
         _draw_policies(regret, over_time, "time", "regret")
-        regret.set(xlabel="time", ylabel="regret so far", title=f"(a) as regret, {truth}")
+        regret.set(xlabel="time", ylabel="regret so far", title=f"(a) {truth}, as regret")
     return _share_legend(figure)
 
 
@@ -129,7 +130,7 @@ def _stacked(parts: Sequence[tuple[str, Rows, str, str]], y: str, label: str) ->
                 panel = axes[4 * number + 2 * line + column]
                 _draw_policies(panel, _where(rows, truth=truth), x, key)
                 panel.set(
-                    xlabel=x_label, ylabel=y_label, title=f"{title}{' as regret' * line}, {truth}"
+                    xlabel=x_label, ylabel=y_label, title=f"{title} {truth}{', as regret' * line}"
                 )
     return _share_legend(figure)
 
@@ -147,7 +148,7 @@ def figure_5(rows: Rows) -> Figure:
 def figure_6(rows: Rows) -> Figure:
     parts = [
         (
-            f"γ = {rate}",
+            f"γ = {rate},",
             _where(rows, discount_rate=rate),
             "service_rate_1",
             "service rate of class 1",
@@ -163,11 +164,17 @@ def priors(rows: Rows) -> Figure:
     values = _distinct(rows, "prior_1")
     lead = np.reshape([row["whittle_lead"] for row in rows], (len(values), len(values)))
     colours = LinearSegmentedColormap.from_list("lead", [ORANGE, "white", BLUE])
-    panel.imshow(np.tanh(5 * lead), cmap=colours, vmin=-1.3, vmax=1.3, origin="lower")
+    panel.imshow(
+        np.sign(lead) * np.tanh(3 * np.abs(lead) ** 0.5),
+        cmap=colours,
+        vmin=-1.3,
+        vmax=1.3,
+        origin="lower",
+    )
     for row in rows:
-        text = f"{row['whittle_lead']:+.2f}\n±{Z_95 * row['whittle_lead_se']:.2f}"
+        text = f"{row['whittle_lead']:+.3f}\n±{Z_95 * row['whittle_lead_se']:.3f}"
         place = values.index(row["prior_2"]), values.index(row["prior_1"])
-        panel.text(*place, text, ha="center", va="center", fontsize=6.5)
+        panel.text(*place, text, ha="center", va="center", fontsize=6)
     panel.set_xticks(range(len(values)), values)
     panel.set_yticks(range(len(values)), values)
     panel.set(

@@ -120,4 +120,11 @@ def first_grid(scenario: Scenario) -> StateGrid:
             f"{scenario.label} has too many states for the dynamic programme: about "
             f"10^{grid.log_size(scenario):.1f}, and the limit is {limits.DP_STATES:,}. {_INSTEAD}"
         )
+    # While it costs next to nothing, the policy may as well be exact on longer queues too.
+    longer = np.arange(CAUSES * len(classes) + 1) % CAUSES == QUEUE_CAP
+    while grid.total_cap < 100:
+        larger = grid.grown(scenario, longer)
+        if larger.log_size(scenario) > 5.1 or not larger.fits(scenario):
+            break
+        grid = larger
     return grid
