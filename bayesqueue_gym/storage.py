@@ -54,7 +54,7 @@ def write_text(path: Path, text: str) -> None:
 def json_text(document: Mapping[str, Any]) -> str:
     """A document as strict JSON, led by the format version."""
     versioned = {"format_version": FORMAT_VERSION, **document}
-    return json.dumps(versioned, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+    return json.dumps(versioned, indent=2, allow_nan=False) + "\n"
 
 
 def write_json(path: Path, document: Mapping[str, Any]) -> None:

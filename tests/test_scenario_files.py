@@ -113,6 +113,11 @@ def test_other_mistakes(load):
         scenario(0.1, *[queue(1, 1, known(1))] * 1001)
 
 
+def test_another_code_page_is_not_misread_in_silence(load):
+    with pytest.warns(UserWarning, match="line 4 .* save the file as UTF-8"):
+        load(CLEAN.replace("café", "急诊室").encode("gbk"))
+
+
 def test_a_discount_factor_given_as_a_rate_warns(load):
     with pytest.warns(UserWarning, match=r"looks like an RL discount factor.*0\.0404"):
         load(CLEAN.replace("0.04", "0.99"))

@@ -23,6 +23,7 @@ from bayesqueue_gym.train import ALGORITHMS, TrainSettings, load_policy, make_sb
 from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.networks import FEATURES, SharedScores
 from bayesqueue_gym.train.runs import Run
+from bayesqueue_gym.train.settings import choose_settings
 from tests.support import MIXED, cli, command, known, queue, scenario, two_point
 
 TINY = {"steps": 2048, "checkpoints": 2, "curve_episodes": 4}
@@ -127,6 +128,12 @@ def test_defaults_learn_whatever_the_scale_of_the_rewards(algo, unit, tmp_path):
         evaluate(policy, source, 1000).regret
         < 0.5 * evaluate(RandomPolicy(source), source, 1000).regret
     )
+
+
+def test_dqn_shares_weights_only_among_many_classes():
+    chosen = [choose_settings(s, {"algo": "dqn"}).network for s in (load_scenario("paper"), MIXED)]
+    assert chosen == ["mlp", "shared"]
+    assert choose_settings(MIXED, {"algo": "dqn", "Network": "mlp"}).network == "mlp"
 
 
 def test_the_shared_network_is_equivariant():

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, model_validator
 
-from bayesqueue_gym.model.fields import Probability, Section, canonical, within
+from bayesqueue_gym.model.fields import Probability, Section, canonical, parse, within
+from bayesqueue_gym.model.scenario import Scenario
 
 ALGORITHMS = ("ppo", "maskable-ppo", "dqn")
 
@@ -66,3 +67,10 @@ class TrainSettings(Section):
         if canonical(given.get("algo")) != "dqn":
             return data
         return {**{k: v for k, v in _DQN_DEFAULTS.items() if k not in given}, **data}
+
+
+def choose_settings(scenario: Scenario, given: Mapping[str, Any]) -> TrainSettings:
+    """Check ``given`` and fill in the rest. Past three classes, every algorithm shares weights."""
+    named = "network" in map(canonical, given)
+    fitting = {} if named or scenario.num_classes <= 3 else {"network": "shared"}
+    return parse(TrainSettings, {**fitting, **given}, "settings")

@@ -19,12 +19,11 @@ from bayesqueue_gym.evaluation.rollout import (
     seed_sequence,
 )
 from bayesqueue_gym.intervals import standard_error
-from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.train.algorithms import build_model, rollout_shape
 from bayesqueue_gym.train.learned import LearnedPolicy, load_policy, load_weights
 from bayesqueue_gym.train.runs import Checkpoint, Run
-from bayesqueue_gym.train.settings import TrainSettings
+from bayesqueue_gym.train.settings import choose_settings
 
 CURVE_STEPS = 1_000
 """The learning curve counts the regret of at most this many steps, to stay cheap."""
@@ -34,8 +33,8 @@ def train(
     scenario: ScenarioLike, out: str | os.PathLike[str], *, overwrite: bool = False, **settings: Any
 ) -> LearnedPolicy:
     """Train into the run folder ``out``. ``settings`` are those of ``TrainSettings``."""
-    checked = parse(TrainSettings, settings, "settings")
-    return _carry_out(Run.create(out, load_scenario(scenario), checked, overwrite))
+    problem = load_scenario(scenario)
+    return _carry_out(Run.create(out, problem, choose_settings(problem, settings), overwrite))
 
 
 def resume(folder: str | os.PathLike[str]) -> LearnedPolicy:

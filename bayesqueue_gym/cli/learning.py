@@ -31,10 +31,9 @@ def train(
     from bayesqueue_gym.train import ALGORITHMS, require_extra
 
     require_extra()
-    from bayesqueue_gym.model.fields import parse
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.train.runs import Run
-    from bayesqueue_gym.train.settings import TrainSettings
+    from bayesqueue_gym.train.settings import choose_settings
 
     flags = {"algo": algo, "steps": steps, "seed": seed, "reward": reward, "network": network}
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
@@ -44,7 +43,7 @@ def train(
     if resume:
         run = Run.open(out)
         stored = run.settings.model_dump()
-        asked = parse(TrainSettings, stored | given, "settings").model_dump()
+        asked = choose_settings(run.scenario, stored | given).model_dump()
         changed = [f"{key} = {stored[key]}" for key in stored if asked[key] != stored[key]]
         if scenario is not None and load_scenario(scenario) != run.scenario:
             changed.append(f"the scenario {run.scenario.label}")
@@ -55,8 +54,8 @@ def train(
     elif "algo" not in given:
         raise InputError(f"--algo is required. Accepted: {', '.join(ALGORITHMS)}.")
     else:
-        settings = parse(TrainSettings, given, "settings")
-        run = Run.create(out, load_scenario(scenario or "paper"), settings, overwrite)
+        problem = load_scenario(scenario or "paper")
+        run = Run.create(out, problem, choose_settings(problem, given), overwrite)
 
     from bayesqueue_gym.train import training
 

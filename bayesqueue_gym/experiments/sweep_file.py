@@ -16,7 +16,7 @@ from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import Label, Section, canonical, parse, within
 from bayesqueue_gym.model.loading import find_preset, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.train.settings import TrainSettings
+from bayesqueue_gym.train.settings import TrainSettings, choose_settings
 
 Seed = Annotated[int, within(0, 2**52, whole=True)]
 _SETTINGS = [name for name in TrainSettings.model_fields if name not in ("algo", "seed")]
@@ -117,7 +117,7 @@ def _expand(experiment: Experiment, folder: Path, so_far: int) -> Iterator[Cell]
                 yield Cell(_label(given, own), spec, own, False, mark, **common)
             for algo in experiment.algorithms:
                 own = {k: v for k, v in chosen.items() if k in _SETTINGS}
-                settings = parse(TrainSettings, {**own, "algo": algo, "seed": seed}, "settings")
+                settings = choose_settings(scenario, {**own, "algo": algo, "seed": seed})
                 label = _label(settings.algo, own)
                 yield Cell(label, settings.algo, settings.model_dump(), True, "", **common)
 

@@ -4,6 +4,7 @@ import codecs
 import json
 import re
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ def read_document(path: Path) -> Any:
     if len(raw) > limits.FILE_BYTES:
         raise TooLargeError(f"{path}: larger than the limit of {limits.FILE_BYTES // 2**20} MiB.")
     try:
-        text = re.sub(r"\r+\n?", "\n", _decode(raw)).lstrip("\ufeff").rstrip("\x1a")
+        text = re.sub(r"\r+\n?", "\n", _decode(path, raw)).lstrip("\ufeff").rstrip("\x1a")
     except UnicodeError:
         raise InputError(f"{path}: not text. Accepted: UTF-8, UTF-16 or Windows-1252.") from None
     _check_nesting(path, text)
@@ -35,7 +36,7 @@ def read_document(path: Path) -> Any:
         raise InputError(f"{path}: {_explain(str(error), text)}") from None
 
 
-def _decode(raw: bytes) -> str:
+def _decode(path: Path, raw: bytes) -> str:
     # A document starts with an ASCII character, so JSON's test for wide encodings fits TOML too.
     encoding = json.detect_encoding(raw)
     try:
@@ -43,7 +44,16 @@ def _decode(raw: bytes) -> str:
     except UnicodeDecodeError:
         if not encoding.startswith("utf-8"):
             raise
-        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+    text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+    # Western text has an accent here and there. Runs of them are another encoding misread.
+    if doubt := re.search(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]", text):
+        line = text.count("\n", 0, doubt.start()) + 1
+        warnings.warn(
+            f"{path}: not UTF-8, so it was read as Windows-1252, and line {line} now has "
+            f"{doubt[0]!r}. If that is wrong, save the file as UTF-8.",
+            stacklevel=2,
+        )
+    return text
 
 
 def _check_nesting(path: Path, text: str) -> None:
