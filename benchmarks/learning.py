@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
@@ -30,11 +31,25 @@ def rollouts(env: Any) -> Callable[[], float]:
     return run
 
 
+def steps_alone(env: Any) -> Callable[[], float]:
+    actions = np.random.default_rng(0).integers(3, size=(STEPS, ENVS))
+
+    def run() -> float:
+        env.reset()
+        for row in actions:
+            env.step(row)
+        return actions.size
+
+    return run
+
+
 def races() -> list[Race]:
     dummy = DummyVecEnv([lambda: gym.make("BayesQueue-v0")] * ENVS)
     with lean_torch():
         ours, theirs = rollouts(make_sb3_env("paper", ENVS)), rollouts(dummy)
-        return [race("PPO's rollouts, 64 envs", ours, "DummyVecEnv", theirs, 3)]
+        whole = race("PPO's rollouts, 64 envs", ours, "DummyVecEnv", theirs, 3)
+    ours, theirs = steps_alone(make_sb3_env("paper", ENVS)), steps_alone(dummy)
+    return [whole, race("their environment steps alone", ours, "DummyVecEnv", theirs, None)]
 
 
 def environment_share() -> float:

@@ -84,14 +84,15 @@ def precision() -> list[list[str]]:
     for name, sharpen in (("per-step regret", False), ("with sharpen=True, optimum cached", True)):
         pilot = evaluate(policy, "paper", 2000 if sharpen else 20_000, seed=1, sharpen=sharpen)
         needed = max(
-            256, round(1.1 * pilot.episodes * (Z_95 * pilot.regret_se / (0.02 * pilot.regret)) ** 2)
+            1024,
+            round(1.1 * pilot.episodes * (Z_95 * pilot.regret_se / (0.02 * pilot.regret)) ** 2),
         )
         results = []
         took = seconds(
             lambda n=needed, s=sharpen, r=results: r.append(evaluate(policy, "paper", n, sharpen=s))
         )
         reached = Z_95 * results[0].regret_se / results[0].regret
-        rows.append([name, f"{needed:,}", f"{took:.2g} s", f"±{reached:.1%}"])
+        rows.append([name, f"{needed:,}", f"{took:.2g} s", f"±{reached:.2%}"])
     pair = []
     took = seconds(
         lambda: pair.extend(

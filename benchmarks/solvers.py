@@ -58,7 +58,7 @@ def index_race() -> Race:
         with contextlib.redirect_stdout(io.StringIO()):
             arm.whittle_indices(discount=14 / 14.04)
 
-    return race("index at 1,525 states", ours, "markovianbandit-pkg", theirs, 50, rounds=3)
+    return race("index at 1,525 states", ours, "markovianbandit-pkg", theirs, 50, rounds=7)
 
 
 def explicit_problem(scenario: Any, grid: StateGrid) -> tuple[Array, Any, Array, Array]:

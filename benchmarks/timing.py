@@ -13,13 +13,15 @@ class Race(NamedTuple):
     ours: str
     theirs: str
     ratio: float
-    target: float
+    target: float | None
     first_call: float
     """What our first call took beyond a later one: compiling, or loading compiled code."""
 
     def cells(self) -> list[str]:
-        verdict = "met" if self.ratio >= self.target else "MISSED"
-        ratios = f"{self.ratio:,.1f}×", f"{self.target:,g}× {verdict}"
+        verdict = ""
+        if self.target is not None:
+            verdict = f"{self.target:,g}× {'met' if self.ratio >= self.target else 'MISSED'}"
+        ratios = f"{self.ratio:,.1f}×", verdict
         return [self.work, self.ours, self.peer, self.theirs, *ratios, f"{self.first_call:.1f} s"]
 
 
@@ -43,7 +45,7 @@ def race(
     ours: Callable[[], float | None],
     peer: str,
     theirs: Callable[[], float | None],
-    target: float,
+    target: float | None,
     rounds: int = 5,
     units: tuple[str, str] = ("steps", "steps"),
     warm_peer: bool = True,

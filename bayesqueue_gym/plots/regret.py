@@ -45,7 +45,7 @@ def _draw(panel: Any, rows: Sequence[Row]) -> None:
         hollow = {"markerfacecolor": "white"} if row["regret"] < floor else {}
         panel.errorbar(regret, place, xerr=spread, capsize=2, markersize=5, **style, **hollow)
         panel.annotate(
-            f"{row['regret']:#.3g}".rstrip("."),
+            format(row["regret"], ",.0f" if row["regret"] >= 100 else "#.3g"),
             (1, place),
             xycoords=("axes fraction", "data"),
             xytext=(3, 0),

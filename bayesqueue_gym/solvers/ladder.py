@@ -10,12 +10,13 @@ import math
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, aligned_zeros, kernel, routine
+from bayesqueue_gym.jit import Array, aligned_zeros, inline, kernel, routine
 from bayesqueue_gym.model.families.two_point import FLAT, TwoPoint
 
 SLOTS = 512
 _UNSEEN, _GONE = -1, -2
 _REWARD, _TIME = range(2)
+_ROW, _COLUMN = range(2)
 
 
 def is_ladder(family: TwoPoint) -> bool:
@@ -24,16 +25,43 @@ def is_ladder(family: TwoPoint) -> bool:
     return 0.15 < up < FLAT / 4 and math.isclose(up, -down, rel_tol=1e-9)
 
 
-@routine
+@inline
 def _chance(steps: Array, highs: Array, source: int, target: int) -> float:
     """The discounted chance of a move. State j·Q + q is rung j with queue node q."""
-    size = len(steps)
-    rung, move = source // size, target // size - source // size
+    size = np.uint32(len(steps))  # Narrow unsigned division is several times faster.
+    rung, node = divmod(np.uint32(source), size)
+    next_rung, next_node = divmod(np.uint32(target), size)
+    move = np.int64(next_rung) - np.int64(rung)
     if rung == len(highs) - 1:  # The top rung is as good as certain.
         belief = 1.0 if move == 0 else 0.0
     else:
         belief = highs[rung] if move == 1 else 1.0 - highs[rung] if move == -1 else 0.0
-    return float(belief * steps[source % size, target % size])
+    return float(belief * steps[node, next_node])
+
+
+@routine
+def _admit(
+    steps: Array, highs: Array, places: Array, owners: Array, moves: Array, axis: int, state: int
+) -> bool:
+    """Give a state a row or a column of ``moves``, holding its original chances. False if full."""
+    size, slot = len(steps), 0
+    while owners[axis, slot] >= 0:
+        slot += 1
+        if slot == SLOTS:
+            return False
+    places[axis, state], owners[axis, slot] = slot, state
+    for other in range(SLOTS):
+        if owners[1 - axis, other] == _UNSEEN:
+            break
+        moves[(other, slot) if axis == _COLUMN else (slot, other)] = 0.0
+    rung = state // size
+    for near in range(max(rung - 1, 0) * size, min(rung + 2, len(highs)) * size):
+        other = places[1 - axis, near]
+        if other >= 0 and axis == _COLUMN:
+            moves[other, slot] = _chance(steps, highs, near, state)
+        elif other >= 0:
+            moves[slot, other] = _chance(steps, highs, state, near)
+    return True
 
 
 @kernel
@@ -41,58 +69,56 @@ def _eliminate(
     steps: Array,
     highs: Array,
     gains: Array,
-    slots: Array,
-    states: Array,
+    places: Array,
+    owners: Array,
     moves: Array,
     totals: Array,
     out: Array,
 ) -> bool:
     """Write each state's index into ``out``. False if the staircase outgrew the slots.
 
-    ``slots`` maps a state to its row of ``moves`` and ``totals``; ``states`` maps back.
+    ``places`` maps a state to its row and column of ``moves``, and ``owners`` maps back.
     """
-    size, rungs, used = len(steps), len(highs), 0
+    size, rungs, rows, columns = len(steps), len(highs), 0, 0
     chosen = rungs * size - 1
-    for _ in range(rungs * size):
-        # Give a row to the chosen state and to each neighbour that has none.
+    for left in range(rungs * size - 1, -1, -1):
+        # Every neighbour of the chosen state needs a row; those that it leads to, a column too.
         rung = chosen // size
         for state in range(max(rung - 1, 0) * size, min(rung + 2, rungs) * size):
-            if slots[state] != _UNSEEN:
+            if places[_COLUMN, state] != _UNSEEN:
                 continue
-            into, back = _chance(steps, highs, state, chosen), _chance(steps, highs, chosen, state)
-            if into == 0.0 and back == 0.0 and state != chosen:
-                continue
-            slot = 0
-            while slot < used and states[slot] >= 0:
-                slot += 1
-            if slot == len(states):
-                return False
-            slots[state], states[slot], used = slot, state, max(used, slot + 1)
-            totals[_REWARD, slot], totals[_TIME, slot] = gains[state // size], 1.0
-            for other in range(used):
-                moves[slot, other] = moves[other, slot] = 0.0
-            own = state // size
-            for near in range(max(own - 1, 0) * size, min(own + 2, rungs) * size):
-                if slots[near] >= 0:
-                    moves[slot, slots[near]] = _chance(steps, highs, state, near)
-                    moves[slots[near], slot] = _chance(steps, highs, near, state)
+            target = state == chosen or _chance(steps, highs, chosen, state) != 0.0
+            if places[_ROW, state] == _UNSEEN and (target or _chance(steps, highs, state, chosen)):
+                if not _admit(steps, highs, places, owners, moves, _ROW, state):
+                    return False
+                row = places[_ROW, state]
+                totals[_REWARD, row], totals[_TIME, row] = gains[state // size], 1.0
+                rows = max(rows, row + 1)
+            if target:
+                if not _admit(steps, highs, places, owners, moves, _COLUMN, state):
+                    return False
+                columns = max(columns, places[_COLUMN, state] + 1)
 
-        gone = slots[chosen]
-        onward, reward, time = moves[gone], totals[_REWARD, gone], totals[_TIME, gone]
-        out[chosen], slots[chosen], states[gone] = reward / time, _GONE, _UNSEEN
-        repeats, best = 1.0 / (1.0 - onward[gone]), -np.inf
-        for slot in range(used):
-            if states[slot] < 0:
+        row, column = places[_ROW, chosen], places[_COLUMN, chosen]
+        onward, reward, time = moves[row], totals[_REWARD, row], totals[_TIME, row]
+        out[chosen], repeats, best = reward / time, 1.0 / (1.0 - onward[column]), -np.inf
+        places[_ROW, chosen] = places[_COLUMN, chosen] = _GONE
+        owners[_ROW, row] = owners[_COLUMN, column] = _GONE
+        padded = (columns + 7) // 8 * 8  # Whole vectors; a column is cleared before it is used.
+        for row in range(rows):
+            if owners[_ROW, row] < 0:
                 continue
-            row, weight = moves[slot], moves[slot, gone] * repeats
+            own, weight = moves[row], moves[row, column] * repeats
             if weight != 0.0:
-                totals[_REWARD, slot] += weight * reward
-                totals[_TIME, slot] += weight * time
-                for other in range(used):
-                    row[other] += weight * onward[other]
-            ratio = totals[_REWARD, slot] / totals[_TIME, slot]
-            if ratio > best and totals[_TIME, slot] > 0.0:
-                best, chosen = ratio, states[slot]
+                totals[_REWARD, row] += weight * reward
+                totals[_TIME, row] += weight * time
+                for other in range(padded):
+                    own[other] += weight * onward[other]
+            # Interpolation between long queues can make a time negative. Such a state must wait.
+            if totals[_TIME, row] > 0.0 and totals[_REWARD, row] > best * totals[_TIME, row]:
+                best, chosen = totals[_REWARD, row] / totals[_TIME, row], owners[_ROW, row]
+        if left and best == -np.inf:
+            return False
     return True
 
 
@@ -109,9 +135,9 @@ def ladder_premiums(
     first = math.floor(-(reach + math.log1p(patience * (high - low) / low)) / rise) - 1
     chi = 1 / (1 + np.exp(-rise * (offset + np.arange(first, math.ceil(reach / rise) + 1))))
     highs, count = family.p_bad + (family.p_good - family.p_bad) * chi, len(chi) * len(steps)
-    slots, states = np.full(count, _UNSEEN), np.full(SLOTS, _UNSEEN)
+    places, owners = np.full((2, count), _UNSEEN), np.full((2, SLOTS), _UNSEEN)
     moves, totals, out = aligned_zeros(SLOTS, SLOTS + 8), np.zeros((2, SLOTS)), np.zeros(count)
-    if not _eliminate(steps, highs, chi, slots, states, moves, totals, out):
+    if not _eliminate(steps, highs, chi, places, owners, moves, totals, out):
         return None
     bonuses = (high - low) * (out.reshape(len(chi), -1) - chi[:, None])
     return first, np.log1p(np.maximum(bonuses, 0) / (low + (high - low) * chi[:, None]))
