@@ -17,6 +17,17 @@ pytestmark = pytest.mark.slow
 
 COMPARE = ["compare", "-s", "beta", "-p", "priority", "--episodes", "50", "--no-optimum", "--json"]
 
+HIDE_EXTRAS = """
+import sys
+
+class Absent:
+    def find_spec(self, name, *_):
+        if name in ("torch", "stable_baselines3", "sb3_contrib", "tensorboard", "distributed"):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Absent())
+"""
+
 
 def run(*arguments, **options):
     return subprocess.run([*map(str, arguments)], capture_output=True, text=True, **options)
@@ -102,10 +113,7 @@ def test_a_wheel_holds_every_module_and_runs_with_nowhere_to_write_and_no_extras
     options["env"] |= dict.fromkeys(
         ("HOME", "XDG_CACHE_HOME", "BAYESQUEUE_CACHE", "NUMBA_CACHE_DIR"), str(wheel)
     )
-    absent = ("torch", "stable_baselines3", "sb3_contrib", "tensorboard", "distributed")
-    (site / "sitecustomize.py").write_text(
-        f"import sys; sys.modules.update(dict.fromkeys({absent}))"
-    )
+    (site / "sitecustomize.py").write_text(HIDE_EXTRAS)
     assert compared_regret(site, options) == expected_regret()
     refused = run(site / "bin" / "bayesqueue", "train", "--algo", "ppo", "--out", "run", **options)
     assert (refused.returncode, 'pip install ".[train]"' in refused.stderr) == (2, True)

@@ -61,6 +61,7 @@ def _score_step(meter: Any, batch: Batch, ledger: Ledger, n: int, time: int) -> 
     later = weight * ledger.discount_factor
     for i in range(n):
         regrets[i] += weight * loss[i]
+    for i in range(n):
         returns[i] += later * reward[i]
     while n and ledger.lengths[n - 1] <= time + 1:
         n -= 1
