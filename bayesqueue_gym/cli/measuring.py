@@ -1,13 +1,12 @@
 """``compare`` and ``scenarios``."""
 
-import contextlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from bayesqueue_gym.cli.options import SCENARIO_HELP, JsonOption, OutOption
-from bayesqueue_gym.errors import TooLargeError, check_integer
+from bayesqueue_gym.errors import check_integer
 
 POLICY_HELP = (
     "optimum, load-aware, whittle, greedy, epsilon-greedy[:ε], thompson[:event], priority[:2,1], "
@@ -36,7 +35,7 @@ def compare(
     """Compare policies on the same episodes."""
     from bayesqueue_gym import limits, storage
     from bayesqueue_gym.evaluation import comparison
-    from bayesqueue_gym.experiments.catalogue import baseline_name, make_policy
+    from bayesqueue_gym.experiments.catalogue import baseline_name, make_policies
     from bayesqueue_gym.model.loading import load_scenario
 
     specs = [*dict.fromkeys([*(policy or ()), *(more or ())])] or ["baselines"]
@@ -47,24 +46,7 @@ def compare(
     if out is not None:
         storage.prepare_folder(out)
 
-    policies: dict[str, Any] = {}
-    # The optimum is built last, so that a mistake elsewhere shows before the long solve.
-    for spec in sorted(
-        set(specs) - {"baselines"}, key=lambda s: (baseline_name(s) == "optimum", s)
-    ):
-        name = spec if baseline_name(spec) else Path(spec).name
-        policies[spec if name in policies else name] = make_policy(spec, problem, allow_pickle)
-    if "baselines" in specs:
-        order = [str(k) for k in range(1, problem.num_classes + 1)]
-        static = [f"priority:{','.join(o)}" for o in (order, order[::-1])]
-        names = ["whittle", "greedy", "epsilon-greedy", "thompson"]
-        names += static if len(order) <= 3 else ["priority", "priority-reversed"]
-        names += ["load-aware"] * (len(order) >= 3) + ["optimum"] * optimum
-        for name in names:
-            with contextlib.suppress(*[TooLargeError] * (name == "optimum")):
-                policies[
-                    f"{name} (baseline)" if name in policies and name not in specs else name
-                ] = make_policy(name, problem)
+    policies = make_policies(specs, problem, allow_pickle, optimum)
     result = comparison.compare(policies, problem, episodes, seed, optimum=optimum, sharpen=sharpen)
     print(storage.json_text(result.to_dict()).rstrip() if json else result)
     if out is not None:

@@ -1,13 +1,14 @@
 """Policies by name, as the command line and sweep files give them."""
 
+import contextlib
 import hashlib
 import runpy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from bayesqueue_gym import agents
-from bayesqueue_gym.errors import InputError, accepted, shorten
+from bayesqueue_gym.errors import InputError, TooLargeError, accepted, shorten
 from bayesqueue_gym.model.fields import canonical
 from bayesqueue_gym.model.scenario import Scenario
 
@@ -80,6 +81,33 @@ def make_policy(
     from bayesqueue_gym.train import load_policy
 
     return load_policy(spec, scenario, allow_pickle=allow_pickle)
+
+
+def default_baselines(scenario: Scenario) -> list[str]:
+    """What ``baselines`` stands for, apart from the optimum."""
+    size, names = scenario.num_classes, ["whittle", "greedy", "epsilon-greedy", "thompson"]
+    if size > 2:
+        return [*names, "load-aware", "priority", "priority-reversed"]
+    return names + (["priority:1,2", "priority:2,1"] if size == 2 else [])
+
+
+def make_policies(
+    specs: Sequence[str], scenario: Scenario, allow_pickle: bool, optimum: bool
+) -> dict[str, Any]:
+    """Policies by the name to show. ``baselines`` adds the defaults, and the optimum if it fits."""
+    chosen = [spec for spec in specs if spec != "baselines"]
+    everything = len(chosen) < len(specs)
+    chosen += default_baselines(scenario) if everything else []
+    policies: dict[str, Any] = {}
+    # The optimum is built last, so that a mistake elsewhere shows before the long solve.
+    for spec in sorted(dict.fromkeys(chosen), key=lambda spec: baseline_name(spec) == "optimum"):
+        short = Path(spec).name
+        unclear = baseline_name(short) or [Path(other).name for other in chosen].count(short) > 1
+        policies[spec if unclear else short] = make_policy(spec, scenario, allow_pickle)
+    if everything and optimum and "optimum" not in policies:
+        with contextlib.suppress(TooLargeError):
+            policies["optimum"] = make_policy("optimum", scenario)
+    return policies
 
 
 def _value(text: str, key: str) -> Any:
