@@ -178,8 +178,9 @@ def test_a_learners_interval_includes_the_spread_between_seeds():
             "the limit",
         ),
         ("", "needs scenarios"),
+        ('policies = ["greedy"]\nexperiments = [{ episodes = 5 }, { episodes = 9 }]', "repeats"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_mistakes_are_found_before_anything_runs(text, message, tmp_path):
     with pytest.raises(InputError, match=rf"sweep\.toml: .*{message}"):

@@ -58,11 +58,20 @@ def read_cells(path: Path) -> list[Cell]:
                 cells.setdefault(cell.key, cell)
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
-    named: dict[str, dict[str, Any]] = {}
-    for cell in cells.values():  # Results are grouped by name.
-        if named.setdefault(name := cell.scenario["name"], cell.scenario) != cell.scenario:
-            raise InputError(f"{path}: two scenarios are named {name!r}. Give each its own name.")
+    _check_names(path, list(cells.values()))
     return list(cells.values())
+
+
+def _check_names(path: Path, cells: list[Cell]) -> None:
+    """Results are grouped by name, and a group's cells are taken to be independent."""
+    scenarios: dict[str, dict[str, Any]] = {}
+    seen = set()
+    for cell in cells:
+        if scenarios.setdefault(name := cell.scenario["name"], cell.scenario) != cell.scenario:
+            raise InputError(f"{path}: two scenarios are named {name!r}. Give each its own name.")
+        if (row := (name, cell.label, cell.evaluation_seed)) in seen:
+            raise InputError(f"{path}: {cell} repeats another cell's episodes. Keep one of them.")
+        seen.add(row)
 
 
 def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -143,11 +152,8 @@ def _changed(base: Scenario, changes: Mapping[str, Any], name: str) -> Scenario:
         table: Any = data
         try:
             for part in parents:
-                table = (
-                    table[range(1, len(table) + 1).index(int(part))]
-                    if isinstance(table, list)
-                    else table[part]
-                )
+                numbered = dict(enumerate(table, start=1)) if isinstance(table, list) else None
+                table = numbered[int(part)] if numbered else table[part]
             table[last] = value
         except (KeyError, TypeError, ValueError):
             raise InputError(

@@ -1,7 +1,7 @@
 """Slices of an index or a policy that a person can look at."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,48 +69,55 @@ def index_rows(
     return rows
 
 
+class _Axis(NamedTuple):
+    """One entry of the observation, the values to give it, and how to show them."""
+
+    entry: str
+    values: Array
+    shown: Array
+    label: str
+
+
+def _queue_axis(number: int) -> _Axis:
+    lengths = np.arange(1, 21)
+    return _Axis(f"queue_{number}", lengths, lengths, f"queue of class {number}")
+
+
+def _belief_axes(number: int, family: Family) -> list[_Axis]:
+    if family.two_valued:  # A policy can switch very near certainty.
+        odds = np.linspace(-7, 7, 200)
+        label = f"log-odds that class {number} is good"
+        return [_Axis(f"belief_{number}", 1 / (1 + np.exp(-odds)), odds, label)]
+    counts = np.add.outer(family.prior_belief, np.arange(20))
+    return [
+        _Axis(f"{part}_{number}", own, own, f"{part} of class {number}")
+        for part, own in zip(family.belief_names, counts, strict=True)
+    ]
+
+
 def policy_slices(policy: Any, scenario: Scenario) -> list[dict[str, Any]]:
     """The policy's actions on a few planes through the state space.
 
     Classes that are sure to be better than every uncertain one are left empty, as they would fill
     the picture. Whatever a plane does not vary stays at its prior.
     """
-    size, names = scenario.num_classes, scenario.observation_names
-    learned = [k for k, c in enumerate(scenario.classes) if is_learned(c.reward)]
+    families, names = [c.reward for c in scenario.classes], scenario.observation_names
+    learned = [k for k, family in enumerate(families) if is_learned(family)]
     low, high = worth_ranges(scenario)
     present = low < (high[learned].max() if learned else np.inf)
-    priors = [
-        v for c in scenario.classes for v in c.reward.prior_belief[: len(c.reward.belief_names)]
-    ]
+    priors = [part for f in families for part in f.prior_belief[: len(f.belief_names)]]
 
-    def plane(queue: int, x: tuple[str, Array], y: tuple[str, Array]) -> dict[str, Any]:
-        states = np.tile([*(queue * present), *priors], (len(y[1]), len(x[1]), 1)).astype(float)
-        states[:, :, names.index(x[0])], states[:, :, names.index(y[0])] = x[1], y[1][:, None]
-        labels = {"x": x[0].replace("_", " of class "), "y": y[0].replace("_", " of class ")}
-        title = f"other queues at {queue}" if y[0].startswith("queue") else f"queues at {queue}"
-        return {
-            **labels,
-            "xs": x[1],
-            "ys": y[1],
-            "actions": policy.predict(states)[0],
-            "title": title,
-        }
+    def plane(queue: int, x: _Axis, y: _Axis) -> dict[str, Any]:
+        states = np.tile([*(queue * present), *priors], (len(y.values), len(x.values), 1))
+        states[:, :, names.index(x.entry)] = x.values
+        states[:, :, names.index(y.entry)] = y.values[:, None]
+        title = f"{'other ' * y.entry.startswith('queue')}queues at {queue}"
+        axes = {"x": x.label, "xs": x.shown, "y": y.label, "ys": y.shown}
+        return {**axes, "actions": policy.predict(states)[0], "title": title}
 
-    axes = [
-        (
-            f"{part}_{k + 1}",
-            np.linspace(0.0025, 0.9975, 200) if part == "belief" else start + np.arange(20),
-        )
-        for k in learned
-        for part, start in zip(
-            scenario.classes[k].reward.belief_names,
-            scenario.classes[k].reward.prior_belief,
-            strict=False,
-        )
-    ]
-    lengths = np.arange(1, 21)
-    if len(axes) >= 2:
-        return [plane(queue, axes[0], axes[1]) for queue in (1, 10)]
-    if axes:
-        return [plane(1, axes[0], (f"queue_{learned[0] + 1}", lengths))]
-    return [plane(1, ("queue_1", lengths), (f"queue_{size}", lengths))]
+    beliefs = [axis for k in learned for axis in _belief_axes(k + 1, families[k])]
+    if len(beliefs) >= 2:
+        return [plane(queue, *beliefs[:2]) for queue in (1, 10)]
+    if beliefs:
+        return [plane(1, beliefs[0], _queue_axis(learned[0] + 1))]
+    return [plane(1, _queue_axis(1), _queue_axis(len(families)))]
