@@ -95,6 +95,17 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     write_text(path, csv_text(rows))
 
 
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with atomic_file(path) as file:
+        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, npt.NDArray[Any]]:
+    """Read what ``write_arrays`` wrote, whole and without unpickling."""
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        return {name: archive[name] for name in archive.files}
+
+
 def file_name(name: str) -> str:
     """A name reduced to letters, digits and hyphens, safe as part of a path."""
     return re.sub(r"[\W_]+", "-", name).strip("-")[:40] or "unnamed"
@@ -115,8 +126,7 @@ def _cache_path(key: str) -> Path:
 def load_cached(key: str) -> dict[str, npt.NDArray[Any]] | None:
     """The arrays cached under ``key``; None if absent or damaged. The archive's CRCs tell."""
     try:
-        with _cache_path(key).open("rb") as file, np.load(file) as archive:
-            arrays = {name: archive[name] for name in archive.files}
+        arrays = read_arrays(_cache_path(key))
         if arrays.pop("format_version") != FORMAT_VERSION or arrays.pop("key") != key:
             return None
     except Exception:  # zipfile and numpy raise many kinds of error on a damaged archive.
@@ -129,5 +139,4 @@ def store_cached(key: str, arrays: Mapping[str, Any]) -> None:
     with contextlib.suppress(OSError, RuntimeError):
         path = _cache_path(key)
         path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_file(path) as file:
-            np.savez(file, format_version=FORMAT_VERSION, key=key, **arrays)
+        write_arrays(path, {"key": key, **arrays})

@@ -18,8 +18,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from bayesqueue_gym import __version__, storage
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.jit import Array
@@ -87,8 +85,7 @@ class Run:
         arrays: dict[str, Any] = {"steps": checkpoint.steps, "curve": json.dumps(checkpoint.curve)}
         for group in ("weights", "optimizer"):
             arrays |= {f"{group}/{k}": v for k, v in getattr(checkpoint, group).items()}
-        with storage.atomic_file(self.folder / "weights.npz") as file:
-            np.savez(file, format_version=storage.FORMAT_VERSION, **arrays)
+        storage.write_arrays(self.folder / "weights.npz", arrays)
         storage.write_csv(self.folder / "curve.csv", checkpoint.curve)
 
     def last_checkpoint(self) -> Checkpoint | None:
@@ -96,8 +93,7 @@ class Run:
         if not path.exists():
             return None
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                arrays = {name: archive[name] for name in archive.files}
+            arrays = storage.read_arrays(path)
             weights, optimizer = (
                 {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
                 for prefix in ("weights/", "optimizer/")

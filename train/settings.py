@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, model_validator
 
-from bayesqueue_gym.model.fields import Probability, Section, canonical, parse, within
+from bayesqueue_gym.model.fields import Probability, Section, canonical, hyphenated, parse, within
 from bayesqueue_gym.model.scenario import Scenario
 
 ALGORITHMS = ("ppo", "maskable-ppo", "dqn")
 
 Count = Annotated[int, within(1, 1e7, whole=True)]
-_Word = BeforeValidator(lambda word: canonical(word).replace("_", "-"))
+_Word = BeforeValidator(hyphenated)
 
 _DQN_DEFAULTS = {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"}
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from bayesqueue_gym import agents
 from bayesqueue_gym.errors import InputError, TooLargeError, accepted, shorten
-from bayesqueue_gym.model.fields import canonical
+from bayesqueue_gym.model.fields import hyphenated
 from bayesqueue_gym.model.scenario import Scenario
 
 
@@ -35,16 +35,21 @@ _ALIASES = {"dp": "optimum", "exact-dp": "optimum", "ε-greedy": "epsilon-greedy
 
 
 def baseline_name(spec: str) -> str | None:
-    name = canonical(spec.partition(":")[0]).replace("_", "-")
+    name = hyphenated(spec.partition(":")[0])
     name = _ALIASES.get(name, name)
     return name if name in BASELINES else None
+
+
+def named_path(spec: str) -> Path:
+    """The path in a user's own policy: all of it, or the FILE of ``FILE.py:FUNCTION``."""
+    return Path(spec.rpartition(":")[0] if ".py:" in spec else spec)
 
 
 def source_file(spec: str) -> Path | None:
     """The file that a user's own policy comes from; None for a baseline."""
     if baseline_name(spec):
         return None
-    path = Path(spec.rpartition(":")[0] if ".py:" in spec else spec)
+    path = named_path(spec)
     if not path.exists():
         choices = [*BASELINES, "a run folder", "an SB3 .zip", "FILE.py:FUNCTION"]
         raise InputError(f"policy: got {shorten(spec)}. {accepted(spec, choices)}")

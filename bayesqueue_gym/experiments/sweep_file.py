@@ -135,7 +135,7 @@ def _beside(folder: Path, spec: str) -> str:
     """Paths in a sweep file are relative to the file."""
     if catalogue.baseline_name(spec):
         return spec
-    found = (folder / (spec.rpartition(":")[0] if ".py:" in spec else spec)).exists()
+    found = (folder / catalogue.named_path(spec)).exists()
     return str(folder.resolve() / spec) if found else spec
 
 

@@ -74,6 +74,7 @@ def transition(batch: Batch, n: int) -> None:
     """Advance the first ``n`` lanes by one step, and leave the sampled reward in REWARD."""
     classes, queues, lanes, keys, _ = batch
     time, serving, reward = lanes[at.TIME], lanes[at.SERVING], lanes[at.REWARD]
+    # `completed` borrows the row of keys that `_learn` fills, and is read before that happens.
     draw, completed, event_keys = lanes[at.SCRATCH_A], keys[at.LISTED_KEY], keys[at.EVENT_KEY]
     for i in range(n):
         draw[i] = uniform(event_keys[i], time[i])

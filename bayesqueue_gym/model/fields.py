@@ -18,6 +18,11 @@ def canonical(word: object) -> str:
     return re.sub(r"[-\s]+", "_", str(word).strip().lower())
 
 
+def hyphenated(word: object) -> str:
+    """As ``canonical``, for the names that are spelt with hyphens: presets and policies."""
+    return canonical(word).replace("_", "-")
+
+
 def within(least: float, most: float, *, whole: bool = False) -> BeforeValidator:
     """Accept a number in a closed range, bare or quoted."""
 

@@ -11,7 +11,7 @@ import gymnasium
 
 from bayesqueue_gym.errors import InputError, accepted, shorten
 from bayesqueue_gym.model.documents import read_document
-from bayesqueue_gym.model.fields import canonical, parse
+from bayesqueue_gym.model.fields import hyphenated, parse
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.presets import PRESETS
 
@@ -26,7 +26,7 @@ ScenarioLike = (
 
 
 def find_preset(name: str) -> Path | None:
-    return PRESETS.get(canonical(name).replace("_", "-"))
+    return PRESETS.get(hyphenated(name))
 
 
 def load_scenario(source: ScenarioLike = "paper") -> Scenario:
