@@ -1,7 +1,7 @@
 """BayesQueue: scheduling one server while learning what each queue pays.
 
-Importing the package registers ``BayesQueue-v0``. The public names load on first use, so the
-import itself brings in neither numba, matplotlib nor torch.
+Importing the package registers ``BayesQueue-v0``, and an id for each preset. The public names load
+on first use, so the import itself brings in neither numba, matplotlib nor torch.
 """
 
 from importlib import import_module
@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from bayesqueue_gym.presets import ENV_IDS, LEARNER_OPTIONS
+
 if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.comparison import Comparison, compare
-    from bayesqueue_gym.evaluation.estimate import Evaluation, evaluate
+    from bayesqueue_gym.evaluation.estimate import evaluate
+    from bayesqueue_gym.evaluation.result import Evaluation
     from bayesqueue_gym.model.clairvoyant import clairvoyant_value
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.model.scenario import CustomerClass, Scenario
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Comparison",
     "CustomerClass",
@@ -31,7 +34,7 @@ __all__ = [
 _HOMES = {
     "Comparison": "evaluation.comparison",
     "CustomerClass": "model.scenario",
-    "Evaluation": "evaluation.estimate",
+    "Evaluation": "evaluation.result",
     "Scenario": "model.scenario",
     "clairvoyant_value": "model.clairvoyant",
     "compare": "evaluation.comparison",
@@ -50,9 +53,15 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-gymnasium.register(
-    id="BayesQueue-v0",
-    entry_point="bayesqueue_gym.envs.single:BayesQueueEnv",
-    vector_entry_point="bayesqueue_gym.envs.vector:BayesQueueVectorEnv",
-    kwargs={"scenario": "paper"},
-)
+def _register(env_id: str, **defaults: Any) -> None:
+    gymnasium.register(
+        id=env_id,
+        entry_point="bayesqueue_gym.envs.single:BayesQueueEnv",
+        vector_entry_point="bayesqueue_gym.envs.vector:BayesQueueVectorEnv",
+        kwargs=defaults,
+    )
+
+
+_register("BayesQueue-v0", scenario="paper")
+for _id, _preset in ENV_IDS.items():
+    _register(_id, scenario=_preset, **LEARNER_OPTIONS)

@@ -18,6 +18,10 @@ class ConvergenceError(RuntimeError):
     """A solver could not reach the accuracy asked of it."""
 
 
+class SetupWarning(UserWarning):
+    """A result may not be of the setup that the user meant. The message says how to settle it."""
+
+
 class MissingExtraError(ImportError):
     """A feature whose optional dependencies are not installed."""
 
@@ -58,10 +62,21 @@ def check_choice(field: str, value: object, choices: Iterable[str]) -> str:
     return value
 
 
-def check_integer(field: str, value: object, least: int, most: int | None = None) -> int:
-    """Return ``value`` as an ``int`` if it is a whole number within the bounds."""
+def check_flag(field: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{field}: got {shorten(value)}. Accepted: True or False.")
+    return value
+
+
+def check_integer(
+    field: str, value: object, least: int, most: int | None = None, *, also: str = ""
+) -> int:
+    """Return ``value`` as an ``int`` if it is a whole number within the bounds.
+
+    ``also`` names what else the caller accepts.
+    """
     span = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
-    message = f"{field}: got {shorten(value)}. Accepted: a whole number {span}."
+    message = _refusal(field, value, f"a whole number {span}", also)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(message)
     if most is not None and int(value) > most:
@@ -69,10 +84,12 @@ def check_integer(field: str, value: object, least: int, most: int | None = None
     return int(value)
 
 
-def check_number(field: str, value: object, least: float, most: float) -> float:
+def check_number(field: str, value: object, least: float, most: float, *, also: str = "") -> float:
     """Return ``value`` as a ``float`` if it lies within the bounds."""
     if not isinstance(value, numbers.Real) or not least <= float(value) <= most:
-        raise InputError(
-            f"{field}: got {shorten(value)}. Accepted: a number from {least:g} to {most:g}."
-        )
+        raise InputError(_refusal(field, value, f"a number from {least:g} to {most:g}", also))
     return float(value)
+
+
+def _refusal(field: str, value: object, wanted: str, also: str) -> str:
+    return f"{field}: got {shorten(value)}. Accepted: {wanted}{also and f', or {also}'}."

@@ -8,7 +8,9 @@ import json
 import os
 import re
 import tempfile
+import time
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -19,6 +21,7 @@ import numpy.typing as npt
 from bayesqueue_gym.errors import InputError
 
 FORMAT_VERSION = 1
+LOCK = ".lock"
 
 
 def prepare_folder(folder: str | os.PathLike[str]) -> Path:
@@ -33,6 +36,51 @@ def prepare_folder(folder: str | os.PathLike[str]) -> Path:
 
 
 @contextlib.contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Hold a folder against other writers. The system lets go when this process ends."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"{folder}: another command is writing to this folder. Wait for it, or choose another."
+        ) from None
+    except NotImplementedError:
+        warnings.warn(
+            f"{folder}: this disk has no locks, so run one command at a time in it.", stacklevel=3
+        )
+    try:
+        for leftover in folder.glob(
+            f".{'[0-9a-f]' * 32}.partial"
+        ):  # From a writer that was killed.
+            leftover.unlink(missing_ok=True)
+        yield
+    finally:
+        lock.release()
+
+
+def replace(source: Path, target: Path) -> None:
+    """Windows refuses to replace a file while anyone reads it, so wait a moment for a reader."""
+    for _ in range(5):
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(0.1)
+    source.replace(target)
+
+
+@contextlib.contextmanager
+def unless_open_elsewhere(path: Path) -> Iterator[Path]:
+    """For a file that only repeats another: work goes on if, say, a spreadsheet holds it."""
+    try:
+        yield path
+    except PermissionError:
+        warnings.warn(f"{path}: not updated. Close it in any other program.", stacklevel=3)
+
+
+@contextlib.contextmanager
 def atomic_file(path: Path) -> Iterator[IO[bytes]]:
     """Open a file that replaces ``path`` only once it is complete and on disk."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
@@ -41,7 +89,7 @@ def atomic_file(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -116,11 +164,14 @@ def content_key(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
 
 
-def _cache_path(key: str) -> Path:
+def cache_folder() -> Path:
     if chosen := os.environ.get("BAYESQUEUE_CACHE"):
-        return Path(chosen) / f"{key}.npz"
-    root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(root) / "bayesqueue" / f"{key}.npz"
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayesqueue"
+
+
+def _cache_path(key: str) -> Path:
+    return cache_folder() / f"{key}.npz"
 
 
 def load_cached(key: str) -> dict[str, npt.NDArray[Any]] | None:

@@ -1,5 +1,6 @@
 """From a scenario and settings to an SB3 model."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,23 @@ def typical_return(scenario: Scenario, reward: str) -> float:
     return gross if gross > 0 else 1.0
 
 
-def rollout_shape(settings: TrainSettings) -> tuple[int, int]:
-    """Environments and steps of each in one rollout. A very short run shrinks them to fit."""
-    envs = max(1, min(settings.envs, settings.steps // (4 * settings.rollout_steps)))
-    return envs, max(2, min(settings.rollout_steps, settings.steps // envs))
+def _minibatch(settings: TrainSettings, rollout: int) -> int:
+    """MaskablePPO divides by each minibatch's deviation, so none may be a single sample."""
+    size = asked = min(settings.batch_size, rollout)
+    while settings.algo == "maskable-ppo" and rollout % size == 1:
+        size += 1
+    if size != asked:
+        warnings.warn(
+            f"batch_size: {asked:,} would leave a minibatch of one from each rollout of "
+            f"{rollout:,}, so {size:,} is used.",
+            stacklevel=2,
+        )
+    return size
 
 
 def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> BaseAlgorithm:
     """An untrained model. ``start`` is the step that it resumes from, which renews its streams."""
-    envs, rollout_steps = rollout_shape(settings)
+    envs, rollout_steps = settings.rollout_shape
     env = make_sb3_env(
         scenario,
         envs,
@@ -65,7 +74,7 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
         }
     else:
         own = {
-            "batch_size": min(settings.batch_size, envs * rollout_steps),
+            "batch_size": _minibatch(settings, envs * rollout_steps),
             "n_steps": rollout_steps,
             "n_epochs": settings.epochs,
             "gae_lambda": settings.gae_lambda,

@@ -1,7 +1,7 @@
 """Trained schedulers as policies."""
 
 import os
-import zipfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,27 +10,43 @@ import torch
 from gymnasium import spaces
 
 from bayesqueue_gym.envs.spaces import action_masks, check_observations, observation_space
-from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.errors import InputError, SetupWarning
+from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.train.algorithms import MODELS, ON_EMPTY
+from bayesqueue_gym.rules.policy import BuiltInPolicy
+from bayesqueue_gym.train.algorithms import ON_EMPTY
+from bayesqueue_gym.train.archives import load_archive
 from bayesqueue_gym.train.networks import policy_recipe
 from bayesqueue_gym.train.runs import Run
+from bayesqueue_gym.train.settings import TrainSettings
 
 
-class LearnedPolicy:
-    """A trained network's most likely action.
+class LearnedPolicy(BuiltInPolicy):
+    """A trained network's most likely action, or under ``deterministic=False`` a sampled one.
 
     It returns the class that the action served in training, where a masked action moves on to the
     next non-empty class. So it behaves alike under either ``on_empty``.
+
+    Args:
+        exploration: DQN's chance of a random action when it samples, as at the end of training.
+        seed: Seeds the sampling.
     """
 
     on_empty = ON_EMPTY
 
-    def __init__(self, network: Any, scenario: Scenario, algo: str) -> None:
-        self.network, self.scenario, self.algo = network, scenario, algo
-        self.observation_space = observation_space(scenario)
+    def __init__(
+        self,
+        network: Any,
+        scenario: Scenario,
+        algo: str,
+        *,
+        exploration: float = TrainSettings.model_fields["exploration"].default,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(scenario, seed=seed)
+        self.network, self.algo, self.exploration = network, algo, exploration
 
     def predict(
         self,
@@ -48,9 +64,17 @@ class LearnedPolicy:
             allowed, scores = masks[choice], self._scores(rows[choice])
             if self.algo == "maskable-ppo":
                 scores = np.where(allowed, scores, -np.inf)
-            onward = allowed & (np.arange(allowed.shape[1]) >= scores.argmax(axis=1)[:, None])
+            picked = scores.argmax(axis=1) if deterministic else self._sampled(scores)
+            onward = allowed & (np.arange(allowed.shape[1]) >= picked[:, None])
             actions[choice] = np.where(onward.any(axis=1), onward.argmax(axis=1), actions[choice])
         return actions.reshape(array.shape[:-1]), None
+
+    def _sampled(self, scores: Array) -> Array:
+        if self.algo != "dqn":  # The best of the logits plus Gumbel noise follows their softmax.
+            return np.asarray((scores + self._random.gumbel(size=scores.shape)).argmax(axis=1))
+        count, actions = scores.shape
+        explores = self._random.random(count) < self.exploration
+        return np.where(explores, self._random.integers(actions, size=count), scores.argmax(axis=1))
 
     def _scores(self, rows: Array) -> Array:
         with torch.inference_mode():
@@ -86,7 +110,10 @@ def load_policy(
     path = Path(path)
     target = None if scenario is None else load_scenario(scenario)
     if path.is_file():
-        return _load_archive(path, allow_pickle)
+        model = load_archive(path, allow_pickle)
+        if target is not None:
+            choose_setup(model, target, None, None, comparing=False)
+        return model
     run = Run.open(path)
     if target is not None and target.families != run.scenario.families:
         raise InputError(
@@ -99,24 +126,15 @@ def load_policy(
         raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")
     kind, arguments = policy_recipe(run.scenario, run.settings)
     actions = spaces.Discrete(run.scenario.num_classes + 1)
-    with torch.random.fork_rng():  # Loading must not move the caller's random numbers.
+    with torch.random.fork_rng(devices=[]):  # Loading must not move the caller's random numbers.
         network = kind(observation_space(run.scenario), actions, lambda _: 0.0, **arguments)
     load_weights(network, checkpoint.weights, path)
-    return LearnedPolicy(network, run.scenario, run.settings.algo)
-
-
-def _load_archive(path: Path, allow_pickle: bool) -> Any:
-    if not allow_pickle:
-        raise InputError(
-            f"{path}: loading an SB3 archive unpickles it, which can run any code in it. If you "
-            "trust the file, pass --allow-pickle, or allow_pickle=True."
+    settings = run.settings
+    policy = LearnedPolicy(network, run.scenario, settings.algo, exploration=settings.exploration)
+    if checkpoint.steps < settings.total_steps:
+        policy.caveat = (
+            f"{path}: this run is unfinished, at {checkpoint.steps:,} of "
+            f"{settings.total_steps:,} steps. Go on with --resume."
         )
-    try:
-        with zipfile.ZipFile(path) as archive:
-            data = archive.read("data")
-    except (zipfile.BadZipFile, KeyError):
-        raise InputError(f"{path}: not a model saved by Stable-Baselines3.") from None
-    algo = "dqn" if b"exploration_rate" in data else "ppo"
-    if b"sb3_contrib.common.maskable" in data:
-        algo = "maskable-ppo"
-    return MODELS[algo].load(path, device="cpu")
+        warnings.warn(policy.caveat, SetupWarning, stacklevel=2)
+    return policy

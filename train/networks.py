@@ -88,6 +88,15 @@ class SharedDQNPolicy(DQNPolicy):
         return network  # type: ignore[no-any-return]
 
 
+class CpuAdam(torch.optim.Adam):
+    """Before each step, torch asks a GPU whether it is capturing a graph, and that starts it."""
+
+    def _accelerator_graph_capture_health_check(self) -> None:
+        return
+
+    _cuda_graph_capture_health_check = _accelerator_graph_capture_health_check  # In older torch.
+
+
 _POLICIES: dict[str, dict[str, Any]] = {
     "ppo": {"mlp": ActorCriticPolicy, "shared": SharedPolicy},
     "maskable-ppo": {"mlp": MaskableActorCriticPolicy, "shared": SharedMaskablePolicy},
@@ -102,5 +111,6 @@ def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dic
         "activation_fn": nn.SiLU,
         "features_extractor_class": ScaledFeatures,
         "features_extractor_kwargs": {"scenario": scenario.to_dict()},
+        "optimizer_class": CpuAdam,
         "optimizer_kwargs": {"eps": 1e-8, "fused": True},
     }

@@ -7,6 +7,10 @@
     tensorboard/    logs
 
 A checkpoint is that one ``.npz`` file, replaced atomically, so a kill cannot leave it half written.
+
+A run that replaces another starts in the subfolder ``.next``. It counts from the moment that it has
+a checkpoint there, and then moves up, with ``weights.npz`` last. So at every moment the folder
+holds one whole run.
 """
 
 import json
@@ -26,7 +30,7 @@ from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.train.settings import TrainSettings
 
-_FILES = ("weights.npz", "curve.csv", "scenario.json")
+_NEXT = ".next"
 _LIBRARIES = ("gymnasium", "numba", "numpy", "sb3-contrib", "stable-baselines3", "torch")
 
 
@@ -43,50 +47,84 @@ class Run:
     scenario: Scenario
     settings: TrainSettings
 
-    @classmethod
-    def create(
-        cls,
-        folder: str | os.PathLike[str],
-        scenario: Scenario,
-        settings: TrainSettings,
-        overwrite: bool,
-    ) -> "Run":
-        path = storage.prepare_folder(folder)
-        if (path / "run.json").exists() and not overwrite:
+    @staticmethod
+    def check_room(folder: Path, overwrite: bool) -> None:
+        """Refuse a folder in which a new run would cost the user something unasked."""
+        if _has_checkpoint(folder) and not overwrite:
             raise InputError(
-                f"{path}: this folder holds a run. Go on with --resume, replace it with "
+                f"{folder}: this folder holds a run. Go on with --resume, replace it with "
                 "--overwrite, or choose another folder."
             )
-        if not (path / "run.json").exists() and any(
-            not p.name.startswith(".") for p in path.iterdir()
-        ):
-            raise InputError(f"{path}: this folder holds other files. Choose a new or empty one.")
-        for name in _FILES:
-            (path / name).unlink(missing_ok=True)
-        shutil.rmtree(path / "tensorboard", ignore_errors=True)
+        names = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
+        if names and "run.json" not in names:
+            raise InputError(f"{folder}: this folder holds other files. Choose a new or empty one.")
+
+    @classmethod
+    def create(cls, folder: Path, scenario: Scenario, settings: TrainSettings) -> "Run":
+        """Begin a run in a folder that the caller holds, beside any run that is there."""
+        if (folder / _NEXT / "weights.npz").exists():
+            cls.open(folder).move_up()
+        shutil.rmtree(folder / _NEXT, ignore_errors=True)
+        home = storage.prepare_folder(folder / _NEXT if _has_checkpoint(folder) else folder)
+        (home / "scenario.json").unlink(missing_ok=True)
+        shutil.rmtree(home / "tensorboard", ignore_errors=True)
         versions = {"bayesqueue-gym": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _LIBRARIES}
         storage.write_json(
-            path / "run.json", {"settings": settings.model_dump(), "versions": versions}
+            home / "run.json", {"settings": settings.model_dump(), "versions": versions}
         )
-        storage.write_json(path / "scenario.json", scenario.to_dict())
-        return cls(path, scenario, settings)
+        storage.write_json(home / "scenario.json", scenario.to_dict())
+        return cls(home, scenario, settings)
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> "Run":
+        """The run that the folder holds."""
         path = Path(folder)
+        if (path / _NEXT / "weights.npz").exists():
+            path /= _NEXT
         if not (path / "run.json").is_file():
             raise InputError(f"{path}: not a run folder, as it has no run.json.")
         record, scenario = path / "run.json", path / "scenario.json"
         settings = parse(TrainSettings, storage.read_json(record).get("settings"), str(record))
         return cls(path, parse(Scenario, read_document(scenario), str(scenario)), settings)
 
+    @classmethod
+    def all_in(cls, folder: Path) -> list["Run"]:
+        """The folder's run, if any, and after it a replacement that has no checkpoint yet."""
+        homes = [home for home in (folder, folder / _NEXT) if _has_begun(home)]
+        return list(dict.fromkeys(map(cls.open, homes)))
+
+    @property
+    def is_replacement(self) -> bool:
+        return self.folder.name == _NEXT
+
+    @property
+    def is_finished(self) -> bool:
+        last = self.last_checkpoint()
+        return last is not None and last.steps >= self.settings.total_steps
+
+    def move_up(self) -> "Run":
+        """Take the place of the run that this one replaces. It needs a checkpoint."""
+        top = self.folder.parent
+        for name in ("run.json", "scenario.json"):
+            storage.write_text(top / name, (self.folder / name).read_text("utf-8"))
+        if (self.folder / "curve.csv").exists():
+            with storage.unless_open_elsewhere(top / "curve.csv") as curve:
+                storage.replace(self.folder / "curve.csv", curve)
+        if (self.folder / "tensorboard").exists():
+            shutil.rmtree(top / "tensorboard", ignore_errors=True)
+            shutil.copytree(self.folder / "tensorboard", top / "tensorboard", dirs_exist_ok=True)
+        storage.replace(self.folder / "weights.npz", top / "weights.npz")
+        shutil.rmtree(self.folder, ignore_errors=True)
+        return Run(top, self.scenario, self.settings)
+
     def save(self, checkpoint: Checkpoint) -> None:
         arrays: dict[str, Any] = {"steps": checkpoint.steps, "curve": json.dumps(checkpoint.curve)}
         for group in ("weights", "optimizer"):
             arrays |= {f"{group}/{k}": v for k, v in getattr(checkpoint, group).items()}
         storage.write_arrays(self.folder / "weights.npz", arrays)
-        storage.write_csv(self.folder / "curve.csv", checkpoint.curve)
+        with storage.unless_open_elsewhere(self.folder / "curve.csv") as curve:
+            storage.write_csv(curve, checkpoint.curve)
 
     def last_checkpoint(self) -> Checkpoint | None:
         path = self.folder / "weights.npz"
@@ -102,3 +140,13 @@ class Run:
             return Checkpoint(int(arrays["steps"]), curve, weights, optimizer)
         except Exception as error:  # zipfile and numpy raise many kinds on a damaged archive.
             raise InputError(f"{path}: this checkpoint is damaged ({error}).") from None
+
+
+def _has_checkpoint(folder: Path) -> bool:
+    return any((home / "weights.npz").exists() for home in (folder, folder / _NEXT))
+
+
+def _has_begun(home: Path) -> bool:
+    return (home / "weights.npz").exists() or all(
+        (home / name).exists() for name in ("run.json", "scenario.json")
+    )

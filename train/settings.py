@@ -1,5 +1,6 @@
 """Every setting of a training run, with its tuned default."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -13,6 +14,8 @@ ALGORITHMS = ("ppo", "maskable-ppo", "dqn")
 Count = Annotated[int, within(1, 1e7, whole=True)]
 _Word = BeforeValidator(hyphenated)
 
+_PPO_ONLY = ("epochs", "gae_lambda", "entropy")
+_DQN_ONLY = ("buffer_size", "n_steps", "target_interval", "exploration")
 _DQN_DEFAULTS = {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"}
 
 
@@ -57,6 +60,25 @@ class TrainSettings(Section):
     checkpoints: Annotated[int, within(1, 1e4, whole=True)] = 10
     """How often the run is saved and its regret measured."""
     curve_episodes: Annotated[int, within(2, 1e6, whole=True)] = 128
+
+    @property
+    def rollout_shape(self) -> tuple[int, int]:
+        """Environments and steps of each in one rollout. A very short run shrinks them to fit."""
+        envs = max(1, min(self.envs, self.steps // (4 * self.rollout_steps)))
+        return envs, max(2, min(self.rollout_steps, self.steps // envs))
+
+    @property
+    def total_steps(self) -> int:
+        """``steps`` in whole rollouts."""
+        rollout = math.prod(self.rollout_shape)
+        return max(1, self.steps // rollout) * rollout
+
+    @property
+    def unused(self) -> list[str]:
+        """The settings that were changed, but belong to another algorithm."""
+        others = _PPO_ONLY if self.algo == "dqn" else _DQN_ONLY
+        fields = TrainSettings.model_fields
+        return [name for name in others if getattr(self, name) != fields[name].default]
 
     @model_validator(mode="before")
     @classmethod

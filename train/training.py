@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,8 +10,10 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from bayesqueue_gym import progress
+from bayesqueue_gym import progress, storage
+from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.evaluation import scoring
+from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer
 from bayesqueue_gym.evaluation.rollout import (
     MONITORING,
     TAIL_WEIGHT,
@@ -18,9 +21,10 @@ from bayesqueue_gym.evaluation.rollout import (
     draw_episodes,
     seed_sequence,
 )
+from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
 from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.train.algorithms import build_model, rollout_shape
+from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.learned import LearnedPolicy, load_policy, load_weights
 from bayesqueue_gym.train.runs import Checkpoint, Run
 from bayesqueue_gym.train.settings import choose_settings
@@ -33,13 +37,43 @@ def train(
     scenario: ScenarioLike, out: str | os.PathLike[str], *, overwrite: bool = False, **settings: Any
 ) -> LearnedPolicy:
     """Train into the run folder ``out``. ``settings`` are those of ``TrainSettings``."""
+    warn_of_what_is_left(scenario, "train")
     problem = load_scenario(scenario)
-    return _carry_out(Run.create(out, problem, choose_settings(problem, settings), overwrite))
+    chosen = choose_settings(problem, settings)
+    folder = storage.prepare_folder(out)
+    Run.check_room(folder, overwrite)  # Before the lock's file appears in someone's folder.
+    with storage.sole_writer(folder):
+        Run.check_room(folder, overwrite)
+        if chosen.unused:
+            warnings.warn(f"{chosen.algo} does not use {', '.join(chosen.unused)}.", stacklevel=2)
+        with lean_torch():
+            model = build_model(problem, chosen)  # What it refuses leaves the folder as it was.
+            _learn(model, Run.create(folder, problem, chosen), Checkpoint(0, [], {}, {}))
+        policy: LearnedPolicy = load_policy(folder)
+    return policy
 
 
 def resume(folder: str | os.PathLike[str]) -> LearnedPolicy:
     """Go on from a run's last checkpoint, with fresh episodes. DQN refills its replay buffer."""
-    return _carry_out(Run.open(folder))
+    return resume_run(Run.open(folder))
+
+
+def resume_run(run: Run) -> LearnedPolicy:
+    folder = run.folder.parent if run.is_replacement else run.folder
+    if run.is_replacement or not run.is_finished:
+        with storage.sole_writer(folder), lean_torch():
+            if run not in Run.all_in(folder):
+                raise InputError(f"{folder}: another command has just replaced this run.")
+            last = run.last_checkpoint() or Checkpoint(0, [], {}, {})
+            if last.steps and run.is_replacement:
+                run = run.move_up()
+            if not run.is_finished:
+                model = build_model(run.scenario, run.settings, last.steps)
+                if last.steps:
+                    _restore(model, last, run)
+                _learn(model, run, last)
+    policy: LearnedPolicy = load_policy(folder)
+    return policy
 
 
 @contextlib.contextmanager
@@ -61,11 +95,11 @@ class _Checkpoints(BaseCallback):
 
     model: Any
 
-    def __init__(self, run: Run, last: Checkpoint, total: int, advance: Callable[[float], None]):
+    def __init__(self, run: Run, last: Checkpoint, advance: Callable[[float], None]):
         super().__init__()
         self.run, self.advance, self.curve = run, advance, list(last.curve)
         self.first = self.saved = self.shown = last.steps
-        self.interval = total / run.settings.checkpoints
+        self.interval = run.settings.total_steps / run.settings.checkpoints
 
     def _on_step(self) -> bool:
         return True
@@ -89,7 +123,8 @@ class _Checkpoints(BaseCallback):
         seeds = seed_sequence(settings.seed, MONITORING)
         episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
         policy = LearnedPolicy(network, scenario, settings.algo)
-        rollout = Rollout(policy, scenario, episodes, True, scoring.PlainMeter())
+        player = DirectPlayer(Caller(policy, deterministic=True), scenario)
+        rollout = Rollout(player, scenario, episodes, True, scoring.PlainMeter())
         regrets = rollout.run("Measuring", 1)[scoring.REGRET]
         point = {"regret": float(regrets.mean()), "regret_se": standard_error(regrets)}
         self.curve.append({"steps": self.saved, **point, "horizon": horizon})
@@ -102,6 +137,10 @@ class _Checkpoints(BaseCallback):
         self.run.save(Checkpoint(self.saved, self.curve, weights, moments))
         self.logger.record("eval/regret", point["regret"])
         self.logger.dump(self.saved)
+        if self.run.is_replacement:
+            self.logger.close()
+            self.run = self.run.move_up()
+            _open_logs(self.model, self.run)
 
 
 def _restore(model: Any, checkpoint: Checkpoint, run: Run) -> None:
@@ -114,27 +153,23 @@ def _restore(model: Any, checkpoint: Checkpoint, run: Run) -> None:
     model.num_timesteps = checkpoint.steps
 
 
-def _carry_out(run: Run) -> LearnedPolicy:
-    settings, last = run.settings, run.last_checkpoint() or Checkpoint(0, [], {}, {})
-    envs, rollout_steps = rollout_shape(settings)
-    total = max(1, settings.steps // (envs * rollout_steps)) * envs * rollout_steps
-    if last.steps < total:
-        description = f"Training {settings.algo} on {run.scenario.label}"
-        with lean_torch(), progress.task(description, total) as advance:
-            advance(last.steps)
-            model = build_model(run.scenario, settings, last.steps)
-            if last.steps:
-                _restore(model, last, run)
-            logs = str(run.folder / "tensorboard")
-            model.set_logger(logger := Logger(logs, [TensorBoardOutputFormat(logs)]))
-            try:
-                model.learn(
-                    total - last.steps,
-                    _Checkpoints(run, last, total, advance),
-                    log_interval=100 if settings.algo == "dqn" else 5,
-                    reset_num_timesteps=False,
-                )
-            finally:
-                logger.close()
-    policy: LearnedPolicy = load_policy(run.folder)
-    return policy
+def _open_logs(model: Any, run: Run) -> None:
+    logs = str(run.folder / "tensorboard")
+    model.set_logger(Logger(logs, [TensorBoardOutputFormat(logs)]))
+
+
+def _learn(model: Any, run: Run, last: Checkpoint) -> None:
+    settings = run.settings
+    description = f"Training {settings.algo} on {run.scenario.label}"
+    with progress.task(description, settings.total_steps) as advance:
+        advance(last.steps)
+        _open_logs(model, run)
+        try:
+            model.learn(
+                settings.total_steps - last.steps,
+                _Checkpoints(run, last, advance),
+                log_interval=100 if settings.algo == "dqn" else 5,
+                reset_num_timesteps=False,
+            )
+        finally:
+            model.logger.close()

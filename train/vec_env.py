@@ -1,29 +1,50 @@
 """The native vector environment as a Stable-Baselines3 ``VecEnv``."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import Wrapper
 from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
-from bayesqueue_gym.errors import InputError, check_integer
+from bayesqueue_gym.errors import InputError, check_flag, check_integer, shorten
 from bayesqueue_gym.evaluation.rollout import TRAINING, seed_sequence
+from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike
+from bayesqueue_gym.presets import ENV_IDS, LEARNER_OPTIONS
+
+
+class _Native:
+    """An attribute that is the native environment's."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, env: "BayesQueueVecEnv | None", owner: type | None = None) -> Any:
+        return self if env is None else getattr(env.native, self.name)
+
+    def __set__(self, env: "BayesQueueVecEnv", value: Any) -> None:
+        setattr(env.native, self.name, value)
 
 
 class BayesQueueVecEnv(VecEnv):
     """Resets in the same step, reports ``terminal_observation``, and serves action masks.
 
-    An episode's last info has ``episode``, with its unscaled return and length, as ``Monitor``'s.
+    It is its own ``Monitor``: an episode's last info has ``episode``, with the unscaled return.
+    So ``evaluate_policy`` and the logs show true returns, however the rewards are scaled.
     """
 
-    def __init__(self, native: BayesQueueVectorEnv, reward_scale: float, stagger: bool) -> None:
-        self.native, self.reward_scale, self.stagger = native, reward_scale, stagger
-        self.scenario, self.on_empty = native.scenario, native.on_empty
+    scenario, horizon, on_empty, ending = _Native(), _Native(), _Native(), _Native()
+    reward, reward_scale, observation, np_random = _Native(), _Native(), _Native(), _Native()
+
+    def __init__(self, native: BayesQueueVectorEnv, stagger: bool) -> None:
+        self.native, self.stagger = native, check_flag("stagger", stagger)
+        self._scales, self._began = native.get_attr("reward_scale"), time.time()
         super().__init__(
             native.num_envs, native.single_observation_space, native.single_action_space
         )
@@ -38,8 +59,7 @@ class BayesQueueVecEnv(VecEnv):
         return list(self._seeds)
 
     def reset(self) -> Array:
-        options = next(filter(None, self._options), None)
-        observations, info = self.native.reset(seed=self._seeds, options=options)
+        observations, info = self.native.reset(seed=self._seeds, options=self._joined_options())
         if self.stagger:
             self.native.stagger()
         self.reset_infos = [{"action_mask": mask} for mask in info["action_mask"]]
@@ -47,6 +67,17 @@ class BayesQueueVecEnv(VecEnv):
         self._reset_options()
         self._returns[:], self._lengths[:] = 0.0, 0
         return observations
+
+    def _joined_options(self) -> dict[str, Any] | None:
+        """SB3 keeps options for each environment, and the native vector takes them as one."""
+        if not any(self._options):
+            return None
+        if any(set(own) != {"observation"} for own in self._options):
+            raise InputError(
+                f"options: got {shorten(self._options)}. Accepted: an observation for every "
+                "environment, or none."
+            )
+        return {"observation": [own["observation"] for own in self._options]}
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
@@ -67,9 +98,13 @@ class BayesQueueVecEnv(VecEnv):
             for i in np.flatnonzero(dones):
                 infos[i]["terminal_observation"] = info["final_obs"][i]
                 infos[i]["TimeLimit.truncated"] = bool(truncated[i] and not terminated[i])
-                infos[i]["episode"] = {"r": float(self._returns[i]), "l": int(self._lengths[i])}
+                infos[i]["episode"] = {
+                    "r": float(self._returns[i] / self._scales[i]),
+                    "l": int(self._lengths[i]),
+                    "t": round(time.time() - self._began, 6),
+                }
             self._returns[dones], self._lengths[dones] = 0.0, 0
-        return observations, (rewards * self.reward_scale).astype(np.float32), dones, infos
+        return observations, rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
         self.native.close()
@@ -78,13 +113,27 @@ class BayesQueueVecEnv(VecEnv):
         return list(self.native.render())
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        value = getattr(self.native, attr_name)
-        return [value[i] if attr_name == "truth" else value for i in self._get_indices(indices)]
+        if attr_name == "stagger":
+            return [self.stagger for _ in self._get_indices(indices)]
+        if callable(method := getattr(type(self.native), attr_name, None)):
+            return [method.__get__(self.native) for _ in self._get_indices(indices)]
+        values = self.native.get_attr(attr_name)
+        return [values[i] for i in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if len(set(self._get_indices(indices))) != self.num_envs:
+        lanes = list(self._get_indices(indices))
+        if len(set(lanes)) == self.num_envs:
+            if attr_name == "stagger":
+                self.stagger = check_flag("stagger", value)
+            else:
+                self.native.set_attr(
+                    attr_name, [value] * self.num_envs if isinstance(value, list | tuple) else value
+                )
+            self.render_mode = self.native.render_mode
+        elif attr_name == "np_random":
+            self.native.set_generators(dict.fromkeys(lanes, value))
+        else:
             raise InputError("set_attr: the environments share their attributes; set all or none.")
-        setattr(self.native, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
@@ -99,31 +148,37 @@ class BayesQueueVecEnv(VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
 
 def make_sb3_env(
-    scenario: ScenarioLike = "paper",
+    scenario: ScenarioLike | Sequence[ScenarioLike] = "paper",
     num_envs: int = 64,
     seed: int | None = None,
     *,
-    reward_scale: float = 1.0,
+    reward_scale: float | str | None = None,
     stagger: bool = False,
     **options: Any,
 ) -> BayesQueueVecEnv:
     """A ``VecEnv`` for SB3. Give the model, and any ``VecNormalize``, β as its ``gamma``.
 
     Args:
-        scenario: Anything that ``load_scenario`` takes.
+        scenario: Anything that ``load_scenario`` takes, or a list of such. A preset's id, such as
+            ``BayesQueue-PaperFast-v0``, brings its options along.
         num_envs: How many episodes run side by side.
         seed: Seeds the first reset. A model's own ``seed`` replaces it.
-        reward_scale: Multiplies the rewards.
+        reward_scale: Multiplies the rewards, as in ``BayesQueue-v0``.
         stagger: Shorten the first episodes, so that every rollout holds all stages of learning.
         options: Those of ``BayesQueue-v0``, with the same defaults.
     """
+    warn_of_what_is_left(scenario, "make_sb3_env")
+    if reward_scale is not None:
+        options["reward_scale"] = reward_scale
+    if isinstance(scenario, str) and scenario in ENV_IDS:
+        options = LEARNER_OPTIONS | options
     native = BayesQueueVectorEnv(
         num_envs, scenario, autoreset_mode=AutoresetMode.SAME_STEP, **options
     )
-    env = BayesQueueVecEnv(native, reward_scale, stagger)
+    env = BayesQueueVecEnv(native, stagger)
     env.seed(seed)
     return env

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from bayesqueue_gym.cli.options import RequiredOut
+from bayesqueue_gym.cli.options import AllowPickle, RequiredOut
 
 
 def sweep(
@@ -15,12 +15,24 @@ def sweep(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
+    wait: Annotated[float, Option(help="Seconds to wait on a cluster without workers.")] = 15,
+    resume: Annotated[
+        bool,
+        Option("--resume/--rerun", help="Keep, or redo, the finished cells of your own policies."),
+    ] = True,
+    allow_pickle: AllowPickle = False,
 ) -> None:
     """Run scenarios, policies and seeds from a file. A rerun skips what is finished."""
     from bayesqueue_gym.experiments.sweep import run_sweep
 
     result = run_sweep(
-        file, out or Path("results", file.stem), workers=workers, scheduler=scheduler
+        file,
+        out or Path("results", file.stem),
+        workers=workers,
+        scheduler=scheduler,
+        wait=wait,
+        rerun=not resume,
+        allow_pickle=allow_pickle,
     )
     print(result.markdown(), end="")
     if result.failures:

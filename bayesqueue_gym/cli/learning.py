@@ -1,12 +1,17 @@
 """``train``."""
 
+import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from bayesqueue_gym.cli.options import SCENARIO_HELP
 from bayesqueue_gym.errors import InputError
+
+if TYPE_CHECKING:
+    from bayesqueue_gym.model.scenario import Scenario
+    from bayesqueue_gym.train.runs import Run
 
 
 def train(
@@ -24,42 +29,44 @@ def train(
     setting: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any other setting.")
     ] = None,
-    resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint.")] = False,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing run.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on from the last checkpoint, or begin if there is none.")
+    ] = False,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace an existing run, once there is a checkpoint.")
+    ] = False,
 ) -> None:
     """Train a scheduler into a run folder."""
     from bayesqueue_gym.train import ALGORITHMS, require_extra
 
     require_extra()
+    from bayesqueue_gym.model.fields import canonical
     from bayesqueue_gym.model.loading import load_scenario
+    from bayesqueue_gym.storage import prepare_folder
     from bayesqueue_gym.train.runs import Run
     from bayesqueue_gym.train.settings import choose_settings
 
     flags = {"algo": algo, "steps": steps, "seed": seed, "reward": reward, "network": network}
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
-    given |= dict(pair.partition("=")[::2] for pair in setting or ())
-    if resume and overwrite:
-        raise InputError("--resume and --overwrite contradict each other. Give one.")
-    if resume:
-        run = Run.open(out)
-        stored = run.settings.model_dump()
-        asked = choose_settings(run.scenario, stored | given).model_dump()
-        changed = [f"{key} = {stored[key]}" for key in stored if asked[key] != stored[key]]
-        if scenario is not None and load_scenario(scenario) != run.scenario:
-            changed.append(f"the scenario {run.scenario.label}")
-        if changed:
-            raise InputError(
-                f"{out}: this run has {', '.join(changed)}, and --resume cannot change that."
-            )
-    elif "algo" not in given:
-        raise InputError(f"--algo is required. Accepted: {', '.join(ALGORITHMS)}.")
+    for key, _, value in (pair.partition("=") for pair in setting or ()):
+        if str(given.setdefault(canonical(key), value)) != value:
+            raise InputError(f"{key}: got {given[canonical(key)]} and {value}. Give it once.")
+    problem = None if scenario is None else load_scenario(scenario)
+    stopped = _stopped_run(out, problem, given, overwrite) if resume else None
+    if stopped is None:
+        if "algo" not in given:
+            lead = f"{out}: there is no run to resume, so " if resume else ""
+            raise InputError(f"{lead}--algo is required. Accepted: {', '.join(ALGORITHMS)}.")
+        settings = choose_settings(problem or load_scenario("paper"), given)
+        Run.check_room(prepare_folder(out), overwrite)
+
+    from bayesqueue_gym.train import training  # It takes seconds, so mistakes are found first.
+
+    if stopped is None:
+        training.train(problem or "paper", out, overwrite=overwrite, **settings.model_dump())
     else:
-        problem = load_scenario(scenario or "paper")
-        run = Run.create(out, problem, choose_settings(problem, given), overwrite)
-
-    from bayesqueue_gym.train import training
-
-    training.resume(out)
+        training.resume_run(stopped)
+    run = Run.open(out)
     if checkpoint := run.last_checkpoint():
         last = checkpoint.curve[-1]
         print(
@@ -68,3 +75,36 @@ def train(
             f"(standard error {last['regret_se']:.2g}).\n"
             f"Next: bayesqueue compare --policy baselines {out}"
         )
+
+
+def _stopped_run(
+    out: Path, scenario: "Scenario | None", given: dict[str, Any], overwrite: bool
+) -> "Run | None":
+    """The run that this command began, or None if it must begin afresh."""
+    from bayesqueue_gym.model.loading import load_scenario
+    from bayesqueue_gym.train.runs import Run
+    from bayesqueue_gym.train.settings import choose_settings
+
+    def differences(run: Run) -> list[str]:
+        stored = run.settings.model_dump()
+        # Under --overwrite the folder's run may be another one, so defaults must agree too.
+        whole = overwrite and "algo" in given
+        asked = choose_settings(run.scenario, given if whole else stored | given).model_dump()
+        changed = [f"{key} = {stored[key]}" for key in stored if asked[key] != stored[key]]
+        wanted = scenario or (load_scenario("paper") if whole else run.scenario)
+        return changed + [f"the scenario {run.scenario.label}"] * (wanted != run.scenario)
+
+    runs = Run.all_in(out)
+    matching = [run for run in runs if not differences(run)]
+    if len(matching) > 1 and not overwrite:
+        warnings.warn(
+            f"{out}: a replacement of this run was begun, and is left alone. To go on with that, "
+            "add --overwrite.",
+            stacklevel=2,
+        )
+    if matching:
+        return matching[-1 if overwrite else 0]
+    if runs and not overwrite and runs[0].last_checkpoint():
+        stored = ", ".join(differences(runs[0]))
+        raise InputError(f"{out}: this run has {stored}, and --resume cannot change that.")
+    return None

@@ -1,12 +1,11 @@
 """``compare`` and ``scenarios``."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from bayesqueue_gym.cli.options import SCENARIO_HELP, JsonOption, OutOption
-from bayesqueue_gym.errors import check_integer
+from bayesqueue_gym.cli.options import SCENARIO_HELP, AllowPickle, JsonOption, OutOption
+from bayesqueue_gym.errors import check_choice, check_integer
 
 POLICY_HELP = (
     "optimum, load-aware, whittle, greedy, epsilon-greedy[:ε], thompson[:event], priority[:2,1], "
@@ -27,27 +26,45 @@ def compare(
     out: OutOption = None,
     json: JsonOption = False,
     optimum: Annotated[bool, Option(help="Bracket the optimum, where the solver can.")] = True,
-    sharpen: Annotated[bool, Option("--sharpen", help="Use the optimum to cut the noise.")] = False,
-    allow_pickle: Annotated[
-        bool, Option("--allow-pickle", help="Load an SB3 .zip, which can run any code in it.")
-    ] = False,
+    sharpen: Annotated[
+        bool | None, Option(help="Use the optimum to cut the noise. Default: if it is bracketed.")
+    ] = None,
+    on_empty: Annotated[
+        str | None, Option(help="What a masked action does: idle or next. Default: as in training.")
+    ] = None,
+    deterministic: Annotated[
+        bool, Option("--deterministic/--stochastic", help="Let trained policies sample actions.")
+    ] = True,
+    allow_pickle: AllowPickle = False,
 ) -> None:
     """Compare policies on the same episodes."""
     from bayesqueue_gym import limits, storage
+    from bayesqueue_gym.envs.options import ON_EMPTY
     from bayesqueue_gym.evaluation import comparison
-    from bayesqueue_gym.experiments.catalogue import baseline_name, make_policies
+    from bayesqueue_gym.experiments.catalogue import default_scenario, make_policies
     from bayesqueue_gym.model.loading import load_scenario
+    from bayesqueue_gym.presets import ENV_IDS
 
     specs = [*dict.fromkeys([*(policy or ()), *(more or ())])] or ["baselines"]
-    own = [Path(spec) / "scenario.json" for spec in specs if not baseline_name(spec)]
-    problem = load_scenario(scenario or next(filter(Path.is_file, own), "paper"))
+    problem = load_scenario(scenario) if scenario else default_scenario(specs)
     check_integer("episodes", episodes, 2, limits.EPISODES)
     check_integer("seed", seed, 0)
+    if on_empty is not None:
+        check_choice("on-empty", on_empty, ON_EMPTY)
     if out is not None:
         storage.prepare_folder(out)
 
     policies = make_policies(specs, problem, allow_pickle, optimum)
-    result = comparison.compare(policies, problem, episodes, seed, optimum=optimum, sharpen=sharpen)
+    result = comparison.compare(
+        policies,
+        scenario if scenario in ENV_IDS else problem,
+        episodes,
+        seed,
+        optimum=optimum,
+        sharpen=sharpen,
+        on_empty=on_empty,
+        deterministic=deterministic,
+    )
     print(storage.json_text(result.to_dict()).rstrip() if json else result)
     if out is not None:
         result.save(out)

@@ -11,6 +11,8 @@ from bayesqueue_gym.model.families import dispatch as family
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 
 FEATURES = 7
+BOUNDS = np.array([[-1, -1, -4, -1, -5, -5, 0], [1, 4, 4, 3, 5, 5, 3]], np.float32)
+"""``observation="features"`` is clipped to these. A queue meets its bound past 22,000."""
 _CENTRE, _SPREAD, _SPEED, _LOAD = range(4)
 
 
@@ -77,6 +79,15 @@ class ClassFeatures:
         if self._batch.lanes.shape[1] < len(observations):
             self._batch = at.allocate(self._classes, len(observations), with_regret=False)
         load_observations(self.scenario, observations.astype(np.float64), self._batch)
-        out = np.empty((len(observations), len(self._classes), FEATURES), np.float32)
-        _write(self._classes, self._batch.queues, self._scales, self._unit, self._contrast, out)
+        return self._of_lanes(self._batch, len(observations))
+
+    def flat(self, batch: at.Batch, n: int) -> Array:
+        """The first ``n`` lanes as ``observation="features"`` shows them, with shape (n, 7K)."""
+        out = self._of_lanes(batch, n)
+        np.minimum(np.maximum(out, BOUNDS[0], out=out), BOUNDS[1], out=out)
+        return out.reshape(n, -1)
+
+    def _of_lanes(self, batch: at.Batch, n: int) -> Array:
+        out = np.empty((n, len(self._classes), FEATURES), np.float32)
+        _write(self._classes, batch.queues, self._scales, self._unit, self._contrast, out)
         return out

@@ -18,13 +18,19 @@ def _fill_means(classes: Array, queues: Array, n: int) -> None:
             queues[at.MEAN, k, i] = family.mean(p[at.FAMILY], p, a, b)
 
 
-def load_observations(scenario: Scenario, rows: Array, batch: Batch) -> None:
-    """Put a batch of observations into lanes, as far as they show the state."""
-    n, column = len(rows), scenario.num_classes
-    queues = batch.queues[:, :, :n]
-    queues[at.LENGTH] = np.ceil(rows[:, :column].T)
-    queues[at.REMEMBERED_LENGTH] = -1.0
+def load_observations(
+    scenario: Scenario, rows: Array, batch: Batch, lanes: Array | None = None
+) -> None:
+    """Put observations into the given lanes, or the first ones, as far as they show the state."""
+    column, queues = scenario.num_classes, batch.queues
+    where, end = (
+        (slice(len(rows)), len(rows)) if lanes is None else (lanes, int(lanes.max(initial=0)) + 1)
+    )
+    queues[at.LENGTH][:, where] = np.ceil(rows[:, :column].T)
+    queues[at.REMEMBERED_LENGTH][:, where] = -1.0
     for k, c in enumerate(scenario.classes):
         observed = rows[:, column : (column := column + len(c.reward.belief_names))]
-        queues[at.BELIEF_A, k], queues[at.BELIEF_B, k] = c.reward.belief_from(observed.T)
-    _fill_means(batch.classes, batch.queues, n)
+        queues[at.BELIEF_A, k, where], queues[at.BELIEF_B, k, where] = c.reward.belief_from(
+            observed.T
+        )
+    _fill_means(batch.classes, queues, end)

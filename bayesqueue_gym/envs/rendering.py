@@ -61,7 +61,7 @@ def _font() -> Any:
     from PIL import ImageFont
 
     path = Path(matplotlib.get_data_path()) / "fonts" / "ttf" / "DejaVuSans.ttf"
-    return ImageFont.truetype(path, 12 * _SCALE)
+    return ImageFont.truetype(str(path), 12 * _SCALE)
 
 
 def _plausible(scenario: Scenario, k: int, a: float, b: float) -> list[float]:

@@ -1,20 +1,20 @@
-"""The options and the state that the single and the vector environment share."""
+"""The running episodes behind an environment."""
 
 import numpy as np
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.envs import stepping
-from bayesqueue_gym.envs.spaces import action_masks
-from bayesqueue_gym.errors import InputError, check_choice, check_integer, shorten
+from bayesqueue_gym.envs.features import ClassFeatures
+from bayesqueue_gym.envs.observing import load_observations
+from bayesqueue_gym.envs.options import RENDER_MODES, REWARDS, Options
+from bayesqueue_gym.envs.spaces import action_masks, check_starts, observation_space
+from bayesqueue_gym.errors import check_choice, check_integer
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model import layout as at
 from bayesqueue_gym.model.clairvoyant import belief_terms
-from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.scenario import Scenario
 
-REWARDS = ("sampled", "expected", "regret")
-ON_EMPTY = ("idle", "next")
-ENDINGS = ("horizon", "geometric")
-RENDER_MODES = ("ansi", "rgb_array")
+Step = tuple[int, Array, Array, Array, Array]
+"""How many episodes ended; observations; masks; rewards and losses; terminated and truncated."""
 
 
 def seed_key(seed: object) -> int:
@@ -26,72 +26,103 @@ def seed_key(seed: object) -> int:
 
 
 class Simulator:
-    """``count`` episodes of one scenario. ``BayesQueueEnv`` documents the options."""
+    """``count`` episodes of one scenario, each in a *lane*."""
 
-    def __init__(
-        self,
-        count: int,
-        scenario: ScenarioLike,
-        reward: str,
-        on_empty: str,
-        ending: str,
-        horizon: int | None,
-        regret_info: bool,
-        render_mode: str | None,
-    ) -> None:
-        self.scenario = load_scenario(scenario)
-        self.count = check_integer("num_envs", count, 1, limits.ENVIRONMENTS)
-        kind = REWARDS.index(check_choice("reward", reward, REWARDS))
-        serve_next = check_choice("on_empty", on_empty, ON_EMPTY) == "next"
-        geometric = check_choice("ending", ending, ENDINGS) == "geometric"
-        if render_mode is not None:
-            check_choice("render_mode", render_mode, RENDER_MODES)
-        if not isinstance(regret_info, bool):
-            raise InputError(f"regret_info: got {shorten(regret_info)}. Accepted: True or False.")
-        if horizon is None:
-            horizon = limits.HORIZON if geometric else self.scenario.horizon
-        self.horizon = check_integer("horizon", horizon, 1, limits.HORIZON)
+    def __init__(self, count: int, scenario: Scenario, options: Options) -> None:
+        self.count, self.scenario, self.size = count, scenario, scenario.num_classes
+        self.width = len(scenario.observation_names)
+        self.space = observation_space(scenario, options.observation)
+        self.features = ClassFeatures(scenario) if options.observation == "features" else None
+        self.reward_scale = options.scale_in(scenario)
+        self.reads = 0
+        """How often the state was read from outside. ``evaluate`` watches it."""
 
-        self.options = np.array([kind, serve_next, geometric, self.horizon], np.int64)
-        self.width = len(self.scenario.observation_names)
-        self.size = self.scenario.num_classes
-        regret = kind == stepping.REGRET
-        self.terms = belief_terms(self.scenario) if regret else np.zeros((0, 3, self.size))
-        with_regret = regret_info or (regret and not len(self.terms))
-        self.batch = at.allocate(at.class_table(self.scenario), self.count, with_regret)
-        self.step_arguments = (*self.batch, self.terms, self.options)
+        regret = options.reward == "regret"
+        self.terms = belief_terms(scenario) if regret else np.zeros((0, 3, self.size))
+        with_regret = options.regret_info or (regret and not len(self.terms))
+        self.batch = at.allocate(at.class_table(scenario), count, with_regret)
+        self._codes = np.zeros(4, np.int64)
+        self.step_arguments = (*self.batch, self.terms, self._codes)
+        self.configure(options)
 
-    def seed(self, lanes: int | Array, keys: int | Array) -> None:
-        self.batch.keys[at.SEED_KEY, lanes] = keys
-        self.batch.keys[at.EPISODE, lanes] = 0
+    @property
+    def parts(self) -> list["Simulator"]:
+        """Lane i belongs to part i mod their number. See ``Mixture``."""
+        return [self]
 
-    def reset(self, chosen: Array) -> tuple[Array, Array]:
-        """Begin a new episode in the chosen lanes. Return every lane's observation and mask."""
-        observations = np.empty((self.count, self.width), np.float32)
-        masks = np.empty((self.count, self.size + 1), np.int8)
-        stepping.reset_lanes(*self.batch, chosen, observations, masks)
-        return observations, masks
+    def configure(self, options: Options) -> None:
+        """Take up a new ``on_empty``, ``ending`` or horizon from the next step on."""
+        self.options, self.horizon = options, options.steps_in(self.scenario)
+        self._codes[:] = (
+            REWARDS.index(options.reward),
+            options.on_empty == "next",
+            options.ending == "geometric",
+            self.horizon,
+        )
 
-    def class_state(self, row: int) -> Array:
-        """A copy of one of ``layout``'s queue rows, with shape (count, K)."""
-        return self.batch.queues[row, :, : self.count].T.copy()
+    def seed(self, chosen: Array, keys: Array) -> None:
+        """Seed the coming episodes of the chosen lanes. Both arrays have an entry for each lane."""
+        self.batch.keys[at.SEED_KEY, : self.count][chosen] = keys[chosen]
+        self.batch.keys[at.EPISODE, : self.count][chosen] = 0
+
+    def redraw(self, chosen: Array) -> None:
+        """After ``seed``, give the running episodes new futures too. They keep their truths."""
+        stepping.redraw_lanes(*self.batch, chosen)
+
+    def check_starts(self, starts: Array) -> None:
+        check_starts(starts, self.scenario)
+
+    def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
+        """Begin a new episode in the chosen lanes. Return every lane's observation and mask.
+
+        ``starts`` has a belief observation for each lane, in place of the scenario's start.
+        """
+        if starts is not None:
+            load_observations(self.scenario, starts[chosen], self.batch, np.flatnonzero(chosen))
+        observations, masks = self.buffers()[:2]
+        stepping.reset_lanes(*self.batch, chosen, starts is None, observations, masks)
+        return self.shown(observations), masks
+
+    def step(self, actions: Array) -> Step:
+        """Step every lane. The count is ``stepping.BAD_ACTION`` if one is out of range."""
+        observations, masks, amounts, endings = self.buffers()
+        ended = stepping.step_lanes(
+            *self.step_arguments, actions, observations, masks, amounts, endings
+        )
+        if self.reward_scale != 1.0 and ended != stepping.BAD_ACTION:
+            amounts[0] *= self.reward_scale
+        return ended, self.shown(observations), masks, amounts, endings
+
+    def buffers(self) -> tuple[Array, Array, Array, Array]:
+        """Fresh room for what ``stepping.step_lanes`` writes."""
+        count = self.count
+        return (
+            np.empty((count, self.width), np.float32),
+            np.empty((count, self.size + 1), np.int8),
+            np.empty((2, count)),
+            np.empty((2, count), np.bool_),
+        )
+
+    def shown(self, beliefs: Array) -> Array:
+        """The observations of the chosen kind, given the lanes' belief observations."""
+        return beliefs if self.features is None else self.features.flat(self.batch, self.count)
+
+    def delay(self, steps: Array) -> None:
+        """Move each lane's clock forward, so that its episode is truncated sooner."""
+        self.batch.lanes[[at.TIME, at.LAST_STEP], : self.count] += steps
+
+    def truth(self) -> Array:
+        self.reads += 1
+        return self.batch.queues[at.TRUTH, :, : self.count].T.copy()
 
     def action_masks(self) -> Array:
-        return action_masks(self.class_state(at.LENGTH), self.size)
+        self.reads += 1
+        return action_masks(self.batch.queues[at.LENGTH, :, : self.count].T, self.size)
 
     def render(self, mode: str | None, lane: int) -> str | Array | None:
         if mode is None:
             return None
         from bayesqueue_gym.envs import rendering
 
-        draw = rendering.as_text if mode == "ansi" else rendering.as_image
-        return draw(self.scenario, self.batch, lane)
-
-
-def reject_options(options: object) -> None:
-    """``reset`` has no options of its own, and a misplaced one must not pass unseen."""
-    if options:
-        raise InputError(
-            f"options: got {shorten(options)}. Accepted: none, or reset_mask on a vector "
-            "environment. Pass the environment's options to gym.make."
-        )
+        text = check_choice("render_mode", mode, RENDER_MODES) == "ansi"
+        return (rendering.as_text if text else rendering.as_image)(self.scenario, self.batch, lane)

@@ -1,20 +1,21 @@
 """The single environment."""
 
-import copy
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from bayesqueue_gym.envs.simulator import RENDER_MODES, Simulator, reject_options, seed_key
-from bayesqueue_gym.envs.spaces import action_error, check_actions, observation_space
+from bayesqueue_gym.envs.attributes import Attributes
+from bayesqueue_gym.envs.options import RENDER_MODES, Options
+from bayesqueue_gym.envs.simulator import Simulator, seed_key
+from bayesqueue_gym.envs.spaces import action_error, check_actions, read_starts
 from bayesqueue_gym.envs.stepping import step_lanes
+from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model import layout as at
-from bayesqueue_gym.model.loading import ScenarioLike
+from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 
 
-class BayesQueueEnv(gymnasium.Env[Array, Any]):
+class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     """One preemptive server, K queues, and rewards that are learned by Bayes' rule.
 
     The model is that of Li, Peng and Wu (2025). A step is one uniformized period, in which one
@@ -22,6 +23,8 @@ class BayesQueueEnv(gymnasium.Env[Array, Any]):
     ``gamma=scenario.discount_factor``.
 
     Observation: float32; the K queue lengths, then each class's belief in class order.
+    ``reset(options={"observation": o})`` starts at such an observation, with θ drawn from its
+    belief unless the scenario fixes θ.
 
     Action: 0 idles and k serves class k. ``info["action_mask"]`` and ``action_masks()`` allow the
     non-empty classes, and idling only when all are empty.
@@ -37,12 +40,18 @@ class BayesQueueEnv(gymnasium.Env[Array, Any]):
             next non-empty class in cyclic order.
         ending: ``"horizon"`` only truncates; ``"geometric"`` terminates with chance 1 − β a step.
         horizon: The step at which an episode is truncated. By default that is where β^t falls
-            below 1e-3, and a geometric episode runs until it terminates.
+            below 1e-3, and a geometric episode runs until it terminates. ``"short"``, for
+            training, is 500 steps or where β^t falls below 0.05, whichever is sooner.
+        observation: ``"belief"``, as above; or ``"features"``, the same state as seven bounded
+            numbers of order 1 for each class. ``ClassFeatures`` lists them.
+        reward_scale: Multiplies the reward, and not ``info["regret"]``. Under ``"auto"``, the best
+            policy that never learns has a discounted return of size about 1.
         regret_info: False leaves out ``info["regret"]``, which costs O(K²) a step.
         render_mode: None, ``"ansi"`` or ``"rgb_array"``.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10}  # noqa: RUF012
+    _simulator: Simulator
 
     def __init__(
         self,
@@ -51,38 +60,39 @@ class BayesQueueEnv(gymnasium.Env[Array, Any]):
         reward: str = "sampled",
         on_empty: str = "idle",
         ending: str = "horizon",
-        horizon: int | None = None,
+        horizon: int | str | None = None,
         regret_info: bool = True,
+        observation: str = "belief",
+        reward_scale: float | str = 1.0,
         render_mode: str | None = None,
     ) -> None:
-        simulator = Simulator(
-            1, scenario, reward, on_empty, ending, horizon, regret_info, render_mode
-        )
-        self.scenario, self.horizon, self.on_empty = simulator.scenario, simulator.horizon, on_empty
+        options = Options(reward, on_empty, ending, horizon, regret_info, observation, reward_scale)
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, RENDER_MODES)
         self.metadata, self.render_mode = dict(self.metadata), render_mode
-        self.observation_space = observation_space(self.scenario)
-        self.action_space = gymnasium.spaces.Discrete(simulator.size + 1)
-        self._simulator, self._regret_info, self._started = simulator, regret_info, False
-        self._buffers = (
-            np.zeros(1, np.int64),
-            np.zeros((1, simulator.width), np.float32),
-            np.zeros((1, simulator.size + 1), np.int8),
-            np.zeros((2, 1)),
-            np.zeros((2, 1), np.bool_),
-        )
+        self._install(Simulator(1, load_scenario(scenario), options))
+        self.observation_space = self._simulator.space
+        self.action_space = gymnasium.spaces.Discrete(self._simulator.size + 1)
+
+    def _install(self, simulator: Simulator) -> None:
+        """A step reuses its buffers and calls the kernel itself, which halves its time."""
+        self._simulator, self._regret_info = simulator, simulator.options.regret_info
+        self._buffers = (np.zeros(1, np.int64), *simulator.buffers())
         self._arguments = (*simulator.step_arguments, *self._buffers)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        reject_options(options)
+        simulator, chosen = self._simulator, np.ones(1, np.bool_)
+        if (starts := read_starts(options, 1, simulator.scenario)) is not None:
+            simulator.check_starts(starts)
         if seed is not None:
-            self._simulator.seed(0, seed_key(seed))
+            simulator.seed(chosen, np.array([seed_key(seed)], np.uint64))
             super().reset(seed=int(seed))
         elif not self._started:
-            self._simulator.seed(0, int(self.np_random.integers(2**63)))
+            simulator.seed(chosen, self._draw_keys())
         self._started = True
-        observations, masks = self._simulator.reset(np.ones(1, np.bool_))
+        observations, masks = simulator.reset(chosen, starts)
         info: dict[str, Any] = {"action_mask": masks[0]}
         if self._regret_info:
             info["regret"] = 0.0
@@ -92,7 +102,8 @@ class BayesQueueEnv(gymnasium.Env[Array, Any]):
         if not self._started:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         actions, observations, masks, amounts, endings = self._buffers
-        size = self._simulator.size
+        simulator = self._simulator
+        size = simulator.size
         if type(action) is not int and type(action) is not np.int64:
             action = check_actions(action, (), size)
         elif not 0 <= action <= size:
@@ -102,9 +113,11 @@ class BayesQueueEnv(gymnasium.Env[Array, Any]):
         info = {"action_mask": masks[0].copy()}
         if self._regret_info:
             info["regret"] = amounts.item(1)
+        shown = observations if simulator.features is None else simulator.shown(observations)
+        reward = amounts.item(0) * simulator.reward_scale
         if ended:
-            return observations[0].copy(), amounts.item(0), endings.item(0), endings.item(1), info
-        return observations[0].copy(), amounts.item(0), False, False, info
+            return shown[0].copy(), reward, endings.item(0), endings.item(1), info
+        return shown[0].copy(), reward, False, False, info
 
     def action_masks(self) -> Array:
         """The allowed actions as booleans, as sb3-contrib reads them."""
@@ -113,13 +126,9 @@ class BayesQueueEnv(gymnasium.Env[Array, Any]):
     @property
     def truth(self) -> Array:
         """This episode's hidden θ of each class. It is for analysis, never for a policy."""
-        return np.asarray(self._simulator.class_state(at.TRUTH)[0])
+        return np.asarray(self._simulator.truth()[0])
 
     def render(self) -> Any:
         if not self._started:
             raise gymnasium.error.ResetNeeded("Call reset before render.")
         return self._simulator.render(self.render_mode, 0)
-
-    def __copy__(self) -> "BayesQueueEnv":
-        """A shallow copy would share the episode, so every copy is deep."""
-        return copy.deepcopy(self)

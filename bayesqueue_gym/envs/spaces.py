@@ -1,17 +1,21 @@
 """The observation and action spaces, and the checks on what callers pass for them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from bayesqueue_gym.envs.features import BOUNDS, FEATURES
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.families.family import UNBOUNDED
 from bayesqueue_gym.model.scenario import Scenario
 
 
-def observation_space(scenario: Scenario) -> spaces.Box:
+def observation_space(scenario: Scenario, kind: str = "belief") -> spaces.Box:
+    if kind == "features":
+        return spaces.Box(*np.tile(BOUNDS, scenario.num_classes))
     bounds = [(0.0, UNBOUNDED)] * scenario.num_classes
     for c in scenario.classes:
         bounds += c.reward.belief_bounds
@@ -61,9 +65,11 @@ def check_observations(
         raise InputError(f"observation: got {shorten(observations)}. Accepted: numbers.") from None
     names = scenario.observation_names
     if array.shape[-1:] != (len(names),):
+        features = array.shape[-1:] == (FEATURES * scenario.num_classes,)
+        hint = ' That is what observation="belief" shows; these look like "features".'
         raise InputError(
             f"observation: got shape {array.shape}. Accepted: (..., {len(names)}), holding "
-            f"{shorten(names)}."
+            f"{shorten(names)}.{hint if features else ''}"
         )
     if space is None:
         if not np.isfinite(array).all():
@@ -78,3 +84,31 @@ def check_observations(
             f"{space.high[column]:g}, which is what this scenario's prior can lead to."
         )
     return array
+
+
+def check_starts(starts: Array, scenario: Scenario) -> None:
+    """Refuse observations at which no episode of the scenario could start."""
+    check_observations(starts, scenario, observation_space(scenario))
+    queues = starts[:, : scenario.num_classes]
+    if (wrong := (queues != np.floor(queues)) | (queues > 1e9)).any():
+        raise InputError(
+            f"observation: a queue is {queues[wrong][0]:g}. Accepted: a whole number up to 1e9."
+        )
+
+
+def read_starts(options: Any, count: int, scenario: Scenario) -> Array | None:
+    """The observation in the options of ``reset``, with a row for each environment."""
+    if not options:
+        return None
+    if not isinstance(options, Mapping) or set(options) != {"observation"}:
+        raise InputError(
+            f"options: got {shorten(options)}. Accepted: observation, and on a vector environment "
+            "reset_mask. Pass the environment's own options to gym.make."
+        )
+    starts = check_observations(options["observation"], scenario)
+    if starts.shape[:-1] not in ((), (count,)):
+        raise InputError(
+            f"observation: got shape {starts.shape}. Accepted: one observation, or one for each "
+            f"of the {count:,} environments."
+        )
+    return np.broadcast_to(starts, (count, starts.shape[-1]))

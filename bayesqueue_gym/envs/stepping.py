@@ -9,6 +9,7 @@ from bayesqueue_gym.model.dynamics import (
     begin_episode,
     expected_reward,
     observe,
+    redraw_future,
     transition,
 )
 from bayesqueue_gym.model.layout import Batch
@@ -29,14 +30,24 @@ def reset_lanes(
     keys: Array,
     decay: Array,
     chosen: Array,
+    from_prior: bool,
     observations: Array,
     masks: Array,
 ) -> None:
     batch = Batch(classes, queues, lanes, keys, decay)
     for i in range(len(chosen)):
         if chosen[i]:
-            begin_episode(batch, i)
+            begin_episode(batch, i, from_prior)
     observe(batch, len(chosen), observations, masks)
+
+
+@kernel
+def redraw_lanes(
+    classes: Array, queues: Array, lanes: Array, keys: Array, decay: Array, chosen: Array
+) -> None:
+    for i in range(len(chosen)):
+        if chosen[i]:
+            redraw_future(Batch(classes, queues, lanes, keys, decay), i)
 
 
 @kernel

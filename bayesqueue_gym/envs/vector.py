@@ -1,6 +1,6 @@
 """The native vector environment."""
 
-import copy
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,17 +9,21 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from bayesqueue_gym import limits
 from bayesqueue_gym.envs import stepping
-from bayesqueue_gym.envs.simulator import Simulator, reject_options, seed_key
+from bayesqueue_gym.envs.attributes import PER_SCENARIO, Attributes, check_generator
+from bayesqueue_gym.envs.mixture import Mixture
+from bayesqueue_gym.envs.options import RENDER_MODES, Options
+from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.single import BayesQueueEnv
-from bayesqueue_gym.envs.spaces import check_actions, observation_space
+from bayesqueue_gym.envs.spaces import check_actions, read_starts
 from bayesqueue_gym.errors import InputError, check_choice, check_integer, shorten
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model import layout as at
 from bayesqueue_gym.model.fields import canonical
-from bayesqueue_gym.model.loading import ScenarioLike
+from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 
 _INT64 = np.dtype(np.int64)
+_SPACES = ("observation_space", "action_space")
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -31,11 +35,14 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     return AutoresetMode(check_choice("autoreset_mode", mode, [m.value for m in AutoresetMode]))
 
 
-class BayesQueueVectorEnv(VectorEnv):
+class BayesQueueVectorEnv(Attributes, VectorEnv):
     """``num_envs`` copies of ``BayesQueueEnv`` in one compiled call.
 
     It equals ``SyncVectorEnv`` step for step in every ``autoreset_mode``. It takes the single
     environment's options, and truncates at ``max_episode_steps`` if that comes before the horizon.
+
+    ``scenario`` may be a list of n scenarios with the same families. Sub-environment i then has
+    number i mod n.
     """
 
     metadata = {**BayesQueueEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -43,34 +50,51 @@ class BayesQueueVectorEnv(VectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: ScenarioLike = "paper",
+        scenario: ScenarioLike | Sequence[ScenarioLike] = "paper",
         *,
         reward: str = "sampled",
         on_empty: str = "idle",
         ending: str = "horizon",
-        horizon: int | None = None,
+        horizon: int | str | None = None,
         regret_info: bool = True,
+        observation: str = "belief",
+        reward_scale: float | str = 1.0,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
-        simulator = Simulator(
-            num_envs, scenario, reward, on_empty, ending, horizon, regret_info, render_mode
+        count = check_integer("num_envs", num_envs, 1, limits.ENVIRONMENTS)
+        limit = None if max_episode_steps == -1 else max_episode_steps
+        options = Options(
+            reward, on_empty, ending, horizon, regret_info, observation, reward_scale, limit
         )
-        self.scenario, self.horizon, self.on_empty = simulator.scenario, simulator.horizon, on_empty
-        if max_episode_steps not in (None, -1):
-            limit = check_integer("max_episode_steps", max_episode_steps, 1)
-            self.horizon = simulator.options[stepping.HORIZON] = min(self.horizon, limit)
-        self.num_envs, self.render_mode = simulator.count, render_mode
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, RENDER_MODES)
+        self.metadata, self.render_mode = dict(self.metadata), render_mode
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
-        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = observation_space(self.scenario)
+        if isinstance(scenario, list | tuple):
+            self._install(Mixture(count, [load_scenario(s) for s in scenario], options))
+        else:
+            self._install(Simulator(count, load_scenario(scenario), options))  # type: ignore[arg-type]
+
+    def _install(self, simulator: Simulator | Mixture) -> None:
+        self._simulator, self._regret_info = simulator, simulator.options.regret_info
+        self.num_envs = simulator.count
+        self.single_observation_space = simulator.space
         self.single_action_space = gymnasium.spaces.Discrete(simulator.size + 1)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._simulator, self._regret_info, self._started = simulator, regret_info, False
         self._everyone = np.ones(self.num_envs, np.bool_)
         self._finished: Array | None = None
+
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        mode: AutoresetMode = self.metadata["autoreset_mode"]
+        return mode
+
+    @autoreset_mode.setter
+    def autoreset_mode(self, mode: AutoresetMode | str) -> None:
+        self.metadata["autoreset_mode"] = _autoreset_mode(mode)
 
     def reset(
         self,
@@ -78,24 +102,25 @@ class BayesQueueVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        options = dict(options or {})
+        simulator, options = self._simulator, dict(options or {})
         chosen = self._reset_mask(options.pop("reset_mask", self._everyone))
-        reject_options(options)
+        starts = read_starts(options, self.num_envs, simulator.parts[0].scenario)
+        if starts is not None:
+            simulator.check_starts(starts)
         seeds = self._seed_list(seed)
-        seeded = [i for i, s in enumerate(seeds) if s is not None and chosen[i]]
-        keys = np.array([seed_key(seeds[i]) for i in seeded], np.uint64)
+        seeded = chosen & np.array([s is not None for s in seeds])
+        keys = np.array([0 if s is None else seed_key(s) for s in seeds], np.uint64)
 
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         if not self._started:
-            fresh = self.np_random.integers(2**63, size=self.num_envs)
-            self._simulator.seed(self._everyone.nonzero()[0], fresh)
-        self._simulator.seed(np.array(seeded, np.intp), keys)
+            simulator.seed(self._everyone, self._draw_keys())
+        simulator.seed(seeded, keys)
         self._started = True
         if self._finished is not None:
             waiting = self._finished & ~chosen
             self._finished = waiting if waiting.any() else None
-        observations, masks = self._simulator.reset(chosen)
+        observations, masks = simulator.reset(chosen, starts)
         return observations, self._info(masks * chosen[:, None], np.zeros(self.num_envs), chosen)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
@@ -111,12 +136,7 @@ class BayesQueueVectorEnv(VectorEnv):
         usual = type(actions) is np.ndarray and actions.dtype is _INT64
         if not (usual and actions.shape == (count,) and actions.flags.carray):
             actions = check_actions(actions, (count,), simulator.size)
-        observations = np.empty((count, simulator.width), np.float32)
-        masks = np.empty((count, simulator.size + 1), np.int8)
-        amounts, endings = np.empty((2, count)), np.empty((2, count), np.bool_)
-        ended = stepping.step_lanes(
-            *simulator.step_arguments, actions, observations, masks, amounts, endings
-        )
+        ended, observations, masks, amounts, endings = simulator.step(actions)
         if ended == stepping.BAD_ACTION:
             check_actions(actions, (count,), simulator.size)
 
@@ -139,8 +159,8 @@ class BayesQueueVectorEnv(VectorEnv):
 
     def stagger(self) -> None:
         """Right after a reset, shorten the episodes so that their ends spread over the horizon."""
-        head_start = np.arange(self.num_envs) * self.horizon // self.num_envs
-        self._simulator.batch.lanes[[at.TIME, at.LAST_STEP], : self.num_envs] += head_start
+        horizons = np.array(self.get_attr("horizon"))
+        self._simulator.delay(np.arange(self.num_envs) * horizons // self.num_envs)
 
     def action_masks(self) -> Array:
         """The allowed actions as booleans, with shape (num_envs, K + 1)."""
@@ -149,16 +169,66 @@ class BayesQueueVectorEnv(VectorEnv):
     @property
     def truth(self) -> Array:
         """The hidden θ, with shape (num_envs, K). It is for analysis, never for a policy."""
-        return self._simulator.class_state(at.TRUTH)
+        return self._simulator.truth()
 
     def render(self) -> Any:
         if not self._started:
             raise gymnasium.error.ResetNeeded("Call reset before render.")
         return tuple(self._simulator.render(self.render_mode, i) for i in range(self.num_envs))
 
-    def __copy__(self) -> "BayesQueueVectorEnv":
-        """A shallow copy would share the episodes, so every copy is deep."""
-        return copy.deepcopy(self)
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """A method's result, or an attribute, for each sub-environment, as in ``SyncVectorEnv``."""
+        lanes = range(self.num_envs)
+        if name in ("action_masks", "render"):
+            return tuple(getattr(self, name)(*args, **kwargs))
+        if name == "truth":
+            return tuple(self.truth)
+        if name in PER_SCENARIO:
+            values = self._option_values(name)
+            return tuple(values[i % len(values)] for i in lanes)
+        value = getattr(self, f"single_{name}" if name in _SPACES else name)
+        if callable(value):
+            raise InputError(
+                f"call: got {name!r}, which acts on the whole vector. Call it there. "
+                "Accepted: action_masks, render, or an attribute."
+            )
+        return tuple(value for _ in lanes)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute to one value, or to a list with a value for each sub-environment.
+
+        Only ``np_random`` can differ between them.
+        """
+        if isinstance(values, list | tuple):
+            if len(values) != self.num_envs:
+                raise InputError(
+                    f"{name}: got {len(values)} values. Accepted: one, or {self.num_envs}."
+                )
+            if name == "np_random":
+                self.set_generators(dict(enumerate(values)))
+                return
+            if any(value != values[0] for value in values):
+                raise InputError(f"{name}: the sub-environments share it. Accepted: one value.")
+            values = values[0]
+        if name in _SPACES or name in ("truth", "num_envs", "max_episode_steps"):
+            raise InputError(f"{name}: it is fixed once the environment is made.")
+        if not hasattr(type(self), name) and name not in vars(self):
+            warnings.warn(
+                f"{name}: it is stored, but the environment never reads it.", stacklevel=2
+            )
+        setattr(self, name, values)
+
+    def set_generators(self, generators: dict[int, np.random.Generator]) -> None:
+        """Give some sub-environments a new ``np_random`` each."""
+        if not self._started:
+            raise gymnasium.error.ResetNeeded("Call reset before np_random is set one by one.")
+        keys, chosen = np.zeros(self.num_envs, np.int64), ~self._everyone
+        for i, generator in generators.items():
+            keys[i], chosen[i] = check_generator(generator).integers(2**63), True
+        self._redraw(keys, chosen)
 
     def _info(self, masks: Array, losses: Array, present: Array) -> dict[str, Any]:
         info = {"action_mask": masks, "_action_mask": present.copy()}
@@ -192,7 +262,7 @@ class BayesQueueVectorEnv(VectorEnv):
 
     def _seed_list(self, seed: Any) -> Sequence[int | None]:
         if seed is None:
-            return ()
+            return [None] * self.num_envs
         if not isinstance(seed, list | tuple | np.ndarray):
             first = check_integer("seed", seed, 0)
             return range(first, first + self.num_envs)

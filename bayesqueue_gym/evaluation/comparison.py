@@ -1,18 +1,21 @@
 """``compare``: several policies on the same episodes."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from bayesqueue_gym import limits, storage
-from bayesqueue_gym.errors import InputError, TooLargeError, check_integer, shorten
-from bayesqueue_gym.evaluation.estimate import Evaluation, evaluate
+from bayesqueue_gym.errors import InputError, SetupWarning, TooLargeError, check_integer, shorten
+from bayesqueue_gym.evaluation.calling import owner_of
 from bayesqueue_gym.evaluation.optimum import solve_optimum
-from bayesqueue_gym.evaluation.rollout import as_actor, runs_compiled
+from bayesqueue_gym.evaluation.result import Evaluation
+from bayesqueue_gym.evaluation.setup import Setup, own_scenario, read_source
 from bayesqueue_gym.evaluation.tables import plus_minus, text_table
+from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.intervals import Z_95, standard_error
-from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 
 
@@ -53,7 +56,7 @@ class Comparison:
                 {
                     "scenario": self.scenario.label,
                     "policy": name,
-                    **result.to_dict(),
+                    **result.to_row(),
                     "regret_low": result.regret_interval[0],
                     "regret_high": result.regret_interval[1],
                     "difference": difference,
@@ -97,26 +100,43 @@ class Comparison:
                 ]
             )
         first = self[self.best]
+        manner = [f"the first {first.horizon:,} steps, "] if first.horizon else []
+        manner += ["sharpened, "] * any(result.sharpened for result in self.results.values())
         return "\n".join(
             [
                 f"{self.scenario.label}: {first.episodes:,} episodes, seed {first.seed}, "
-                "95% intervals",
+                f"{''.join(manner)}95% intervals",
                 text_table(["policy", "value", "regret", "paired vs best", "plain return"], lines),
                 f"Regret is the clairvoyant's value, {first.clairvoyant_value:.4f}, minus the "
                 "policy's.",
                 self.yardstick,
+                *(f"{name}: {line}." for name in self.ranking if (line := _unusual(self[name]))),
             ]
         )
 
 
-def _yardstick(scenario: Scenario, solve: bool) -> tuple[tuple[float, float] | None, str]:
+def _unusual(result: Evaluation) -> str:
+    """How a policy was scored, where that is not the plain way and bears on its figure."""
+    parts = {
+        f"through {', '.join(result.wrappers)}": result.wrappers,
+        f"on {result.observation}": result.observation != "belief",
+        f"on_empty={result.on_empty}": result.masked_share,
+        "not deterministic": not result.deterministic,
+        "with a warning": result.warnings,
+    }
+    return "; ".join(part for part, applies in parts.items() if applies)
+
+
+def _yardstick(setup: Setup, solve: bool) -> tuple[tuple[float, float] | None, str]:
     if not solve:
         reason = "the optimum was not asked for"
-    elif scenario.fixes_truth:
+    elif setup.scenario.fixes_truth:
         reason = "with a fixed truth, the Bayes-optimal policy bounds nothing"
+    elif setup.horizon is not None:
+        reason = "the optimum is known for the infinite horizon only"
     else:
         try:
-            optimum = solve_optimum(scenario)
+            optimum = solve_optimum(setup.scenario)
         except TooLargeError:
             reason = "this scenario is beyond the dynamic programme"
         else:
@@ -125,30 +145,47 @@ def _yardstick(scenario: Scenario, solve: bool) -> tuple[tuple[float, float] | N
     return None, f"The yardstick is the clairvoyant: {reason}."
 
 
+def _common_scenario(policies: Mapping[str, Any]) -> Scenario:
+    """The scenario that the policies bring, or else ``paper``."""
+    own = {own_scenario(owner_of(policy)) for policy in policies.values()}
+    if len(known := [scenario for scenario in own if scenario is not None]) == 1:
+        return known[0]
+    warnings.warn(
+        f"No scenario was given and the policies have {'different ones' if known else 'none'} of "
+        "their own, so they are scored on 'paper'. Pass the scenario or the environment.",
+        SetupWarning,
+        stacklevel=3,
+    )
+    return load_scenario("paper")
+
+
 def compare(
     policies: Mapping[str, Any],
-    scenario: ScenarioLike = "paper",
+    scenario: Any = None,
     episodes: int = 10_000,
     seed: int = 0,
     *,
     optimum: bool = True,
+    sharpen: bool | None = None,
     **options: Any,
 ) -> Comparison:
     """Evaluate named policies on common random numbers, and bracket the optimum.
 
-    ``optimum=False`` skips the dynamic programme, which can take a minute before it is cached.
+    Given a scenario and no environment, each policy plays through its own ``env``, so models with
+    different wrappers can stand in one table. ``optimum=False`` skips the dynamic programme, which
+    can take a minute before it is cached. ``sharpen`` is on by default where there is a bracket.
     Other arguments are those of ``evaluate``.
     """
     if not isinstance(policies, Mapping) or not policies:
         raise InputError(f"policies: got {shorten(policies)}. Accepted: a dict of name to policy.")
-    problem = load_scenario(scenario)
-    check_integer("episodes", episodes, 2, limits.EPISODES)
-    for policy in policies.values():  # Find a policy that does not fit before any long work.
-        if not runs_compiled(policy, problem):
-            as_actor(policy, problem)
-    source = scenario if hasattr(scenario, "unwrapped") else problem
-    results = {
-        str(name): evaluate(policy, source, episodes, seed, name=str(name), **options)
+    episodes = check_integer("episodes", episodes, 2, limits.EPISODES)
+    seed = check_integer("seed", seed, 0)
+    source = read_source(scenario) or _common_scenario(policies)
+    trials = [  # A policy that does not fit shows here, before any long work.
+        Trial(policy, source, str(name), comparing=True, **options)
         for name, policy in policies.items()
-    }
-    return Comparison(problem, results, *_yardstick(problem, optimum))
+    ]
+    bounds, yardstick = _yardstick(trials[0].setup, optimum)
+    sharpen = bounds is not None if sharpen is None else sharpen
+    results = {trial.name: trial.run(episodes, seed, sharpen) for trial in trials}
+    return Comparison(trials[0].setup.scenario, results, bounds, yardstick)

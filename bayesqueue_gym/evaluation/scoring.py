@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from bayesqueue_gym.jit import Array, by_type, kernel, routine
+from bayesqueue_gym.jit import Array, ByType, kernel, routine
 from bayesqueue_gym.model import layout as at
 from bayesqueue_gym.model.dynamics import assign_server, transition
 from bayesqueue_gym.model.layout import Batch
@@ -32,12 +32,9 @@ class PlainMeter(NamedTuple):
     extra_rows: int = 0
 
 
-def adjust(meter: Any, batch: Batch, ledger: Ledger, n: int, weight: float) -> None:
-    """Change each lane's LOSS by something whose discounted sum has a known mean."""
-    raise TypeError("adjust runs in compiled code only.")
-
-
-adjuster = by_type(adjust)
+_adjustment = ByType("adjust")
+adjuster, adjust = _adjustment.register, _adjustment.call
+"""(meter, batch, ledger, n, weight) adds to LOSS something with a known discounted mean."""
 
 
 @adjuster(PlainMeter)

@@ -2,15 +2,18 @@
 
 import contextlib
 import hashlib
-import runpy
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from bayesqueue_gym import agents
-from bayesqueue_gym.errors import InputError, TooLargeError, accepted, shorten
+from bayesqueue_gym.errors import InputError, SetupWarning, TooLargeError, accepted, shorten
+from bayesqueue_gym.experiments.policy_files import import_file
 from bayesqueue_gym.model.fields import hyphenated
+from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.train.runs import Run
 
 
 def _priority(scenario: Scenario, order: Any = None) -> agents.PriorityPolicy:
@@ -79,13 +82,29 @@ def make_policy(
     path = source_file(spec)
     if ".py:" in spec:
         function = spec.rpartition(":")[2]
-        build = runpy.run_path(str(path)).get(function)  # type: ignore[assignment]
+        build = getattr(import_file(named_path(spec)), function, None)  # type: ignore[assignment]
         if not callable(build):
             raise InputError(f"{path}: it defines no function {function!r}.")
         return build(scenario)
     from bayesqueue_gym.train import load_policy
 
     return load_policy(spec, scenario, allow_pickle=allow_pickle)
+
+
+def default_scenario(specs: Sequence[str]) -> Scenario:
+    """The scenario of the first run among the policies, or else ``paper``."""
+    paths = [Path(spec) for spec in specs if not baseline_name(spec) and ".py:" not in spec]
+    own = [Run.open(path).scenario for path in paths if (path / "run.json").is_file()]
+    scenario = own[0] if own else load_scenario("paper")
+    if any(other != scenario for other in own) or (not own and any(map(Path.is_file, paths))):
+        reason = "the runs have different ones" if own else "an archive names none"
+        warnings.warn(
+            f"No scenario was given and {reason}, so all are scored on {scenario.label}. "
+            "Pass --scenario.",
+            SetupWarning,
+            stacklevel=2,
+        )
+    return scenario
 
 
 def default_baselines(scenario: Scenario) -> list[str]:

@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
+import multiprocessing
 import tempfile
 import threading
 import time
-from dataclasses import asdict, dataclass
+import warnings
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,12 @@ from bayesqueue_gym.errors import TooLargeError
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.evaluation.optimum import solve_optimum
 from bayesqueue_gym.experiments.catalogue import baseline_name, make_policy
+from bayesqueue_gym.experiments.inputs import recorded_inputs
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.storage import content_key
+from bayesqueue_gym.storage import LOCK, content_key
 
-# torch's random numbers are global, so the threads of one Dask worker take turns.
-_TORCH = threading.Lock()
+# torch's generator, warnings and imports are global, so the threads of a Dask worker take turns.
+_TURN = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,23 @@ class Cell:
     evaluation_seed: int
     episodes: int
     sharpen: bool
+    scoring: dict[str, Any] = field(default_factory=dict)
+    """The options of ``evaluate`` that the sweep file sets."""
+    allow_pickle: bool = False
 
     @functools.cached_property
     def key(self) -> str:
-        """Names the result. The label is left out, as it does not change the work."""
-        return content_key(asdict(self) | {"label": None})
+        """Names the result. What does not change the work is left out."""
+        parts = asdict(self) | {"label": None}
+        del parts["allow_pickle"]
+        if not self.scoring:  # As in format version 1, whose cells must keep their names.
+            del parts["scoring"]
+        return content_key(parts)
+
+    @property
+    def is_users(self) -> bool:
+        """Whether the policy comes from the user's own files."""
+        return not self.learned and not baseline_name(self.policy)
 
     def __str__(self) -> str:
         return f"{self.scenario['name']} / {self.label} / seed {self.seed}"
@@ -47,12 +62,16 @@ class Cell:
 
 def run_cell(cell: Cell) -> dict[str, Any]:
     """The cell's ``status`` and figures, and under ``files`` its run folder. It does not raise."""
-    began = time.perf_counter()
-    try:
-        outcome = _measure(cell)
-    except Exception as error:  # One cell's failure must not stop the others.
-        outcome = failure(f"{type(error).__name__}: {error}")
-    return {**outcome, "seconds": round(time.perf_counter() - began, 1), "version": __version__}
+    with _TURN, warnings.catch_warnings(record=True) as caught:
+        began = time.perf_counter()
+        multiprocessing.current_process().daemon = False  # A daemon may start no process.
+        try:
+            outcome = _measure(cell)
+        except Exception as error:  # One cell's failure must not stop the others.
+            outcome = failure(f"{type(error).__name__}: {error}")
+    said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning))
+    seconds = round(time.perf_counter() - began, 1)
+    return {**outcome, "warnings": " ".join(said), "seconds": seconds, "version": __version__}
 
 
 def failure(reason: str) -> dict[str, Any]:
@@ -80,14 +99,16 @@ def _measure(cell: Cell) -> dict[str, Any]:
             require_extra()
             from bayesqueue_gym.train.training import lean_torch, train
 
-            stack.enter_context(_TORCH)
             stack.enter_context(lean_torch())
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             policy = train(scenario, folder, **cell.settings)
-            files = (path for path in folder.rglob("*") if path.is_file())
+            files = (path for path in folder.rglob("*") if path.is_file() and path.name != LOCK)
             outcome["files"] = {p.relative_to(folder).as_posix(): p.read_bytes() for p in files}
         else:
-            policy = make_policy(cell.policy, scenario, **cell.settings)
-        result = evaluate(policy, scenario, cell.episodes, cell.evaluation_seed, sharpen=sharpen)
-    figures = {k: v for k, v in result.to_dict().items() if k not in ("seed", "episodes")}
-    return outcome | figures | {"sharpened": sharpen}
+            if cell.is_users:
+                outcome["inputs"] = stack.enter_context(recorded_inputs())
+            policy = make_policy(cell.policy, scenario, cell.allow_pickle, **cell.settings)
+        result = evaluate(
+            policy, scenario, cell.episodes, cell.evaluation_seed, sharpen=sharpen, **cell.scoring
+        )
+    return outcome | {k: v for k, v in result.to_row().items() if k not in ("seed", "episodes")}

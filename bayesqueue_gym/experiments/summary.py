@@ -26,6 +26,12 @@ class SweepResult:
     def failures(self) -> list[Row]:
         return [row for row in self.cells if row["status"] == "failed"]
 
+    @property
+    def warned(self) -> list[Row]:
+        """A cell for each scenario and policy that was scored with a warning."""
+        rows = [row for row in self.cells if row.get("warnings")]
+        return list({(row["scenario"], row["policy"]): row for row in rows}.values())
+
     def markdown(self) -> str:
         """One table for each scenario, best first."""
         parts = []
@@ -45,6 +51,9 @@ class SweepResult:
             parts.append(markdown_table(header, [_cells(row) for row in rows]))
         if any(row["learned"] and row["seeds"] == 1 for row in self.summary):
             parts.append("† One training seed: the interval leaves out the spread between seeds.")
+        if self.warned:
+            warned = [[r["scenario"], r["policy"], r["warnings"]] for r in self.warned]
+            parts.append(markdown_table(["warned", "policy", "warning"], warned))
         if self.failures:
             failed = [
                 [r["scenario"], r["policy"], str(r["seed"]), r["error"]] for r in self.failures
@@ -56,8 +65,9 @@ class SweepResult:
         from bayesqueue_gym.plots.regret import plot_regrets
         from bayesqueue_gym.plots.style import save
 
-        storage.write_csv(folder / "results.csv", self.cells)
-        storage.write_csv(folder / "summary.csv", self.summary)
+        for name, rows in (("results.csv", self.cells), ("summary.csv", self.summary)):
+            with storage.unless_open_elsewhere(folder / name) as path:
+                storage.write_csv(path, rows)
         storage.write_json(folder / "results.json", {"cells": self.cells, "summary": self.summary})
         storage.write_text(folder / "summary.md", self.markdown())
         if self.summary:

@@ -2,14 +2,16 @@
 
 import contextlib
 import os
-from dataclasses import asdict
+import warnings
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from bayesqueue_gym import progress, storage
-from bayesqueue_gym.errors import InputError, check_integer
+from bayesqueue_gym import __version__, progress, storage
+from bayesqueue_gym.errors import InputError, check_integer, check_number
 from bayesqueue_gym.experiments import workers as pools
 from bayesqueue_gym.experiments.cell import Cell
+from bayesqueue_gym.experiments.inputs import first_change
 from bayesqueue_gym.experiments.summary import SweepResult, summarize
 from bayesqueue_gym.experiments.sweep_file import read_cells
 from bayesqueue_gym.threads import thread_count
@@ -21,43 +23,82 @@ def run_sweep(
     *,
     workers: int | None = None,
     scheduler: str | None = None,
+    wait: float = 15,
+    rerun: bool = False,
+    allow_pickle: bool = False,
 ) -> SweepResult:
     """Run the cells that ``out`` does not hold yet, and write the tables and the plot.
 
-    Local workers are spawned, so call this under ``if __name__ == "__main__":`` in a script.
+    ``rerun`` redoes the cells of the user's own policies, and ``wait`` is how many seconds a
+    cluster may be without workers. Local workers are spawned, so in a script, call this under
+    ``if __name__ == "__main__":``.
     """
-    cells = read_cells(Path(file))
+    cells = [replace(cell, allow_pickle=allow_pickle) for cell in read_cells(Path(file))]
     count = thread_count() if workers is None else check_integer("workers", workers, 1, 1024)
+    wait = check_number("wait", wait, 0, 1e9)
+    if scheduler is not None and workers is not None:
+        warnings.warn("workers: it has no effect, since the cluster brings its own.", stacklevel=2)
     folder = storage.prepare_folder(out)
-    storage.prepare_folder(folder / "cells")
-    outcomes = {cell.key: kept for cell in cells if (kept := _finished(folder, cell))}
-    missing = [cell for cell in cells if cell.key not in outcomes]
-    progress.announce(f"{len(cells)} cells: {len(outcomes)} kept, {len(missing)} to run")
-    if missing:
-        pool = (
-            pools.run_on_cluster(missing, scheduler)
-            if scheduler
-            else pools.run_locally(missing, count)
-        )
-        with contextlib.closing(pool), progress.task("Sweeping", len(missing)) as advance:
-            for cell, outcome in pool:
-                outcomes[cell.key] = _keep(folder, cell, outcome)
-                detail = outcome.get("error") or f"regret {outcome['regret']:.4g}"
-                progress.announce(f"{outcome['status']}: {cell}: {detail}")
-                advance(1)
-    result = summarize([(cell, outcomes[cell.key]) for cell in cells])
-    result.save(folder)
+    with storage.sole_writer(folder):
+        storage.prepare_folder(folder / "cells")
+        outcomes = _kept_outcomes(folder, [c for c in cells if not (rerun and c.is_users)])
+        missing = [cell for cell in cells if cell.key not in outcomes]
+        if missing:
+            with pools.local(count) if scheduler is None else pools.cluster(scheduler, wait) as run:
+                progress.announce(_tally(cells, missing))
+                with contextlib.closing(run(missing)) as results:
+                    outcomes |= _collect(folder, results, len(missing))
+        else:
+            progress.announce(_tally(cells, missing))
+        result = summarize([(cell, outcomes[cell.key]) for cell in cells])
+        result.save(folder)
+    for row in result.warned:
+        warnings.warn(f"{row['scenario']} / {row['policy']}: {row['warnings']}", stacklevel=2)
     return result
 
 
-def _finished(folder: Path, cell: Cell) -> dict[str, Any] | None:
-    try:
-        outcome: dict[str, Any] = storage.read_json(folder / "cells" / f"{cell.key}.json")[
-            "outcome"
-        ]
-    except (InputError, KeyError):
-        return None
-    return outcome
+def _tally(cells: list[Cell], missing: list[Cell]) -> str:
+    return f"{len(cells)} cells: {len(cells) - len(missing)} kept, {len(missing)} to run"
+
+
+def _collect(folder: Path, results: pools.Outcomes, count: int) -> dict[str, dict[str, Any]]:
+    outcomes = {}
+    with progress.task("Sweeping", count) as advance:
+        for cell, outcome in results:
+            outcomes[cell.key] = _keep(folder, cell, outcome)
+            detail = outcome.get("error") or f"regret {outcome['regret']:.4g}"
+            progress.announce(f"{outcome['status']}: {cell}: {detail}")
+            advance(1)
+    return outcomes
+
+
+def _kept_outcomes(folder: Path, cells: list[Cell]) -> dict[str, dict[str, Any]]:
+    """The finished cells whose inputs are unchanged. What cannot be checked gets a warning."""
+    outcomes, doubts = {}, set()
+    for cell in cells:
+        try:
+            record = storage.read_json(folder / "cells" / f"{cell.key}.json")
+            outcome, inputs = dict(record["outcome"]), record.get("inputs")
+        except (InputError, KeyError, TypeError, ValueError):
+            continue
+        if changed := first_change(inputs or {}):
+            progress.announce(f"stale: {cell}: {changed} has changed")
+            continue
+        outcomes[cell.key] = outcome
+        if ".py:" in cell.policy:
+            checked = "its file is" if inputs is None else "the files that it was seen to read are"
+            doubts.add(
+                f"{cell.label}: finished cells were kept, since {checked} unchanged. If it "
+                "depends on anything else that has changed, pass --rerun."
+            )
+        if outcome.get("version") != __version__:
+            doubts.add(
+                f"{folder}: cells from version {outcome.get('version')} were kept, and this is "
+                f"{__version__}. To measure everything alike, use a new folder."
+            )
+    for doubt in sorted(doubts):
+        warnings.warn(doubt, stacklevel=3)
+    return outcomes
 
 
 def _keep(folder: Path, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
@@ -70,7 +111,8 @@ def _keep(folder: Path, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
             storage.prepare_folder(path.parent)
             with storage.atomic_file(path) as file:
                 file.write(content)
+    inputs = outcome.pop("inputs", None)
     if outcome["status"] != "failed":
-        record = {"cell": asdict(cell), "outcome": outcome}
+        record = {"cell": asdict(cell), "outcome": outcome, "inputs": inputs}
         storage.write_json(folder / "cells" / f"{cell.key}.json", record)
     return outcome

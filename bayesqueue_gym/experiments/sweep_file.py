@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -33,6 +34,8 @@ class Experiment(Section):
     """A cell is evaluated with this plus its seed, on streams that training never uses."""
     episodes: Annotated[int, within(2, limits.EPISODES, whole=True)] = 10_000
     sharpen: StrictBool = False
+    on_empty: Literal["idle", "next"] | None = None
+    deterministic: StrictBool = True
     settings: dict[str, Any] = {}  # noqa: RUF012  pydantic copies defaults.
     """One value for each key; ``grid`` has a list for each."""
     grid: dict[str, Any] = {}  # noqa: RUF012
@@ -59,6 +62,14 @@ def read_cells(path: Path) -> list[Cell]:
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
     _check_names(path, list(cells.values()))
+    given = {
+        k for e in (sweep, *sweep.experiments) for t in (e.settings, e.grid) for k in _flatten(t)
+    }
+    used = {key for cell in cells.values() for key in cell.settings}
+    if unused := sorted(given.intersection([*_SETTINGS, *_PARAMETERS]) - used):
+        warnings.warn(
+            f"{path}: no policy or algorithm here takes {', '.join(unused)}.", stacklevel=2
+        )
     return list(cells.values())
 
 
@@ -102,6 +113,8 @@ def _expand(experiment: Experiment, folder: Path, so_far: int) -> Iterator[Cell]
     if so_far + count > limits.SWEEP_CELLS:
         raise TooLargeError(f"{so_far + count:,} cells; the limit is {limits.SWEEP_CELLS:,}.")
 
+    scoring: dict[str, Any] = {"on_empty": experiment.on_empty} if experiment.on_empty else {}
+    scoring |= {} if experiment.deterministic else {"deterministic": False}
     for source, values in itertools.product(
         experiment.scenarios, itertools.product(*grid.values())
     ):
@@ -123,12 +136,14 @@ def _expand(experiment: Experiment, folder: Path, so_far: int) -> Iterator[Cell]
                 keys = catalogue.BASELINES[name][1] if name else ()
                 own = {k: v for k, v in chosen.items() if k in keys}
                 mark = catalogue.fingerprint(spec)
-                yield Cell(_label(given, own), spec, own, False, mark, **common)
+                used = {} if name else scoring  # Neither option bears on a baseline.
+                label = _label(given, own | used)
+                yield Cell(label, spec, own, False, mark, **common, scoring=used)
             for algo in experiment.algorithms:
                 own = {k: v for k, v in chosen.items() if k in _SETTINGS}
                 settings = choose_settings(scenario, {**own, "algo": algo, "seed": seed})
-                label = _label(settings.algo, own)
-                yield Cell(label, settings.algo, settings.model_dump(), True, "", **common)
+                label, whole = _label(settings.algo, own | scoring), settings.model_dump()
+                yield Cell(label, settings.algo, whole, True, "", **common, scoring=scoring)
 
 
 def _beside(folder: Path, spec: str) -> str:

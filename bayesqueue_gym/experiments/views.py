@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesqueue_gym.agents import WhittlePolicy
 from bayesqueue_gym.errors import InputError, check_integer
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.jit import Array, in_python
 from bayesqueue_gym.model.clairvoyant import worth_ranges
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.scenario import Scenario
@@ -26,11 +26,11 @@ def typical_beliefs(family: Family) -> list[list[float]]:
     kernels: Any = family.kernels
     p, prior = np.array(family.parameters), family.prior_belief
     statistics, chances = np.zeros((2, 2048))
-    count = kernels.outcomes.py_func(p, *prior, 64, statistics, chances)
+    count = in_python(kernels.outcomes)(p, *prior, 64, statistics, chances)
     middle = float(statistics[:count] @ chances[:count])
     low, high = statistics[np.searchsorted(np.cumsum(chances[:count]), [0.2, 0.8])]
     totals = [round(4 * t) if family.discrete else 4 * t for t in (low, middle, high)]
-    later = (kernels.update.py_func(p, *prior, 4.0, float(t)) for t in sorted(set(totals)))
+    later = (in_python(kernels.update)(p, *prior, 4.0, float(t)) for t in sorted(set(totals)))
     return [[float(part) for part in belief] for belief in (prior, *later)]
 
 

@@ -138,6 +138,14 @@ def _busy_times(scenario: Scenario, members: Array) -> Array:
     )
 
 
+def priority_value(scenario: Scenario) -> float:
+    """The value of never learning: of serving the classes in the order of their prior means."""
+    means = [worth(scenario, c, c.reward.mean_at(*c.reward.prior_belief)) for c in scenario.classes]
+    levels = np.unique([0.0, *means])
+    busy = _busy_times(scenario, np.array(means) >= levels[1:, None])
+    return float(np.diff(levels) @ busy) - holding_offset(scenario)
+
+
 def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
     """What each class would earn alone, less an integral of what they take from each other.
 
@@ -188,7 +196,7 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
 @kernel
 def _draw_values(batch: at.Batch, values: Array) -> None:
     for j in range(len(values)):
-        begin_episode(batch, 0)
+        begin_episode(batch, 0, len(values) > 0)
         values[j] = batch.lanes[at.CLAIRVOYANT_VALUE, 0]
 
 

@@ -14,7 +14,7 @@ from bayesqueue_gym.model import layout as at
 from bayesqueue_gym.model.families import dispatch as family
 from bayesqueue_gym.model.layout import Batch
 from bayesqueue_gym.model.regret import rank_classes
-from bayesqueue_gym.model.streams import branch, uniform
+from bayesqueue_gym.model.streams import Key, branch, uniform
 
 _EVENTS, _POLICY, _ENDING, _TRUTHS, _REWARDS = range(5)
 _TWO_POINT = float(family.CODES["two_point"])
@@ -22,25 +22,42 @@ _BELOW_ONE = 1.0 - 2.0**-24
 
 
 @routine
-def begin_episode(batch: Batch, i: int) -> None:
-    """Start the next episode of lane ``i``'s seed."""
-    classes, queues, lanes, keys, decay = batch
-    key = branch(branch(keys[at.SEED_KEY, i], 0), keys[at.EPISODE, i])
-    keys[at.EPISODE, i] += np.uint64(1)
+def _open_streams(batch: Batch, i: int, key: Key) -> None:
+    """Give lane ``i`` the events, rewards and ending that ``key`` stands for, from now on."""
+    classes, _, lanes, keys, _ = batch
     keys[at.EVENT_KEY, i] = branch(key, _EVENTS)
     keys[at.POLICY_KEY, i] = branch(key, _POLICY)
     log_discount = -math.log1p(classes[0, at.DISCOUNT_RATE] / classes[0, at.STEP_RATE])
-    lanes[at.LAST_STEP, i] = np.ceil(math.log(uniform(key, _ENDING)) / log_discount)
+    remaining = np.ceil(math.log(uniform(key, _ENDING)) / log_discount)
+    lanes[at.LAST_STEP, i] = lanes[at.TIME, i] + remaining
+    for k in range(len(classes)):
+        keys[at.KEY_ROWS + k, i] = branch(branch(key, _REWARDS), k)
+
+
+@routine
+def redraw_future(batch: Batch, i: int) -> None:
+    """Draw the rest of lane ``i``'s episode from its seed, which has changed."""
+    _open_streams(batch, i, branch(batch.keys[at.SEED_KEY, i], 1))
+
+
+@routine
+def begin_episode(batch: Batch, i: int, from_prior: bool) -> None:
+    """Start the next episode of lane ``i``'s seed: from the prior, or from the lane's state."""
+    classes, queues, lanes, keys, decay = batch
+    key = branch(branch(keys[at.SEED_KEY, i], 0), keys[at.EPISODE, i])
+    keys[at.EPISODE, i] += np.uint64(1)
     lanes[at.TIME, i] = lanes[at.SERVING, i] = lanes[at.REWARD, i] = lanes[at.LOSS, i] = 0.0
+    _open_streams(batch, i, key)
     for k in range(len(classes)):
         p = classes[k]
-        code, a, b = p[at.FAMILY], p[at.PRIOR_A], p[at.PRIOR_B]
+        if from_prior:
+            queues[at.LENGTH, k, i] = p[at.INITIAL_QUEUE]
+            queues[at.BELIEF_A, k, i], queues[at.BELIEF_B, k, i] = p[at.PRIOR_A], p[at.PRIOR_B]
+        code, a, b = p[at.FAMILY], queues[at.BELIEF_A, k, i], queues[at.BELIEF_B, k, i]
         truth = p[at.FIXED_TRUTH]
         if math.isnan(truth):
             truth = family.draw_truth(code, p, a, b, branch(branch(key, _TRUTHS), k))
-        keys[at.KEY_ROWS + k, i] = branch(branch(key, _REWARDS), k)
-        queues[at.LENGTH, k, i], queues[at.SERVED, k, i] = p[at.INITIAL_QUEUE], 0.0
-        queues[at.BELIEF_A, k, i], queues[at.BELIEF_B, k, i] = a, b
+        queues[at.SERVED, k, i] = 0.0
         queues[at.MEAN, k, i] = family.mean(code, p, a, b)
         queues[at.TRUTH, k, i] = truth
         queues[at.WORTH, k, i] = p[at.SERVICE_RATE] * (

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from bayesqueue_gym.errors import InputError, accepted, shorten
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import hyphenated, parse
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.presets import PRESETS
+from bayesqueue_gym.presets import ENV_IDS, PRESETS
 
 ScenarioLike = (
     Scenario
@@ -26,7 +26,8 @@ ScenarioLike = (
 
 
 def find_preset(name: str) -> Path | None:
-    return PRESETS.get(hyphenated(name))
+    """The file of a preset, given its name or its environment id."""
+    return PRESETS.get(ENV_IDS.get(name) or hyphenated(name))
 
 
 def load_scenario(source: ScenarioLike = "paper") -> Scenario:
@@ -38,17 +39,24 @@ def load_scenario(source: ScenarioLike = "paper") -> Scenario:
     if isinstance(source, str | os.PathLike):
         path = _locate(source)
         return _checked(read_document(path), str(path))
-    env: Any = getattr(source, "unwrapped", None)
-    scenario = getattr(env, "scenario", None)
-    if scenario is None and hasattr(env, "get_attr"):  # A vector of single environments.
-        with contextlib.suppress(AttributeError):
-            scenario = env.get_attr("scenario")[0]
+    scenario, *others = _scenarios_of(getattr(source, "unwrapped", None))
     if not isinstance(scenario, Scenario):
+        several = " Only the native vector environment takes a list."
         raise InputError(
-            f"scenario: got {shorten(source)}. Accepted: a preset's name, a path, a dict, "
-            "a Scenario or a BayesQueue environment."
+            f"scenario: got {shorten(source)}. Accepted: a preset's name, a path, a dict, a "
+            f"Scenario or a BayesQueue environment.{several if isinstance(source, list) else ''}"
+        )
+    if any(other != scenario for other in others):
+        raise InputError(
+            "scenario: this vector's environments have different scenarios. Pass one of them."
         )
     return scenario
+
+
+def _scenarios_of(env: Any) -> Sequence[Any]:
+    with contextlib.suppress(AttributeError):
+        return list(env.get_attr("scenario")) if hasattr(env, "get_attr") else [env.scenario]
+    return [None]
 
 
 def _locate(source: str | os.PathLike[str]) -> Path:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, by_type, inline, kernel, routine
+from bayesqueue_gym.jit import Array, ByType, inline, kernel, routine
 from bayesqueue_gym.model import layout as at
 from bayesqueue_gym.model.layout import Batch
 from bayesqueue_gym.model.streams import Key, branch, uniform
@@ -12,17 +12,14 @@ from bayesqueue_gym.model.streams import Key, branch, uniform
 TIE_BREAK, EXPLORATION, POSTERIOR_DRAWS = range(3)
 
 
-def choose(rule: Any, batch: Batch, n: int, actions: Array) -> bool:
-    """Write the actions of the first ``n`` lanes. False means that a table must grow first."""
-    raise TypeError("choose runs in compiled code only; Python calls decide.")
-
-
-chooser = by_type(choose)
+_choice = ByType("choose")
+chooser, choose = _choice.register, _choice.call
+"""(rule, batch, n, actions) writes the first n lanes' actions. False: a table must grow first."""
 
 
 @kernel
 def decide(rule: Any, batch: Batch, n: int, actions: Array) -> bool:
-    return choose(rule, batch, n, actions)
+    return bool(choose(rule, batch, n, actions))
 
 
 @inline

@@ -1,6 +1,8 @@
 """The base of the built-in policies: a compiled rule behind Stable-Baselines3's ``predict``."""
 
+import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,8 @@ from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.rules.choice import decide
 
 
-class CompiledPolicy(ABC):
-    """A policy that ``evaluate`` can run inside its compiled loop.
+class BuiltInPolicy:
+    """A policy of this package. It reads the bare observation, and never picks a masked action.
 
     Args:
         scenario: An environment, or anything that ``load_scenario`` takes.
@@ -24,12 +26,31 @@ class CompiledPolicy(ABC):
     """
 
     sees_truth = False
+    caveat: str | None = None
+    """What anyone who scores this policy should be warned of."""
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         self.scenario = load_scenario(scenario)
         self.seed = None if seed is None else seed_key(seed)
         self.observation_space = observation_space(self.scenario)
         self._random = np.random.default_rng(self.seed)
+
+    @contextlib.contextmanager
+    def drawing_from(self, seeds: np.random.SeedSequence) -> Iterator[None]:
+        """Inside the block, ``predict`` draws from these seeds and the policy's own alone."""
+        own = self._random
+        self._random = np.random.default_rng([*seeds.generate_state(2).tolist(), self.seed or 0])
+        try:
+            yield
+        finally:
+            self._random = own
+
+
+class CompiledPolicy(BuiltInPolicy, ABC):
+    """A policy that ``evaluate`` can run inside its compiled loop."""
+
+    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
+        super().__init__(scenario, seed=seed)
         self._batch = at.allocate(at.class_table(self.scenario), 0, with_regret=False)
         self._previous = np.zeros((0, 0))
 

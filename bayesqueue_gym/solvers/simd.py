@@ -12,7 +12,7 @@ from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from bayesqueue_gym.jit import Array, aligned_zeros
+from bayesqueue_gym.jit import INTERPRETED, Array, aligned_zeros
 
 PACK_BYTES = 256
 
@@ -91,4 +91,20 @@ def _selector(comparison: str) -> Any:
     )
 
 
-SINGLE, DOUBLE = Packs(np.float32), Packs(np.float64)
+class _InterpretedPacks(Packs):
+    """The same operations on small numpy arrays, for ``NUMBA_DISABLE_JIT=1``."""
+
+    def __init__(self, dtype: type[np.floating[Any]]) -> None:
+        super().__init__(dtype)
+        self.load = lambda array, i, j: self._view(array, i, j).copy()
+        self.store = lambda array, i, j, pack: np.copyto(self._view(array, i, j), pack)
+        self.fill = lambda x: np.full(self.width, x, dtype)
+        self.multiply_add = lambda total, weight, pack: total + dtype(weight) * pack
+        self.larger, self.smaller = np.maximum, np.minimum
+
+    def _view(self, array: Array, i: int, j: int) -> Array:
+        return np.asarray(array[i, j] if array.ndim == 3 else array[i, j : j + self.width])
+
+
+_Packs = _InterpretedPacks if INTERPRETED else Packs
+SINGLE, DOUBLE = _Packs(np.float32), _Packs(np.float64)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.jit import Array, in_python
 from bayesqueue_gym.model.fields import Section
 from bayesqueue_gym.model.streams import Key
 
@@ -105,15 +105,11 @@ class Family(Section):
 
     def mean_at(self, a: float, b: float) -> float:
         """E[R | belief]."""
-        return _in_python(self.kernels.mean)(np.array(self.parameters), a, b)
+        return float(in_python(self.kernels.mean)(np.array(self.parameters), a, b))
 
     def true_mean_at(self, truth: float) -> float:
         """E[R | θ]."""
-        return _in_python(self.kernels.true_mean)(np.array(self.parameters), truth)
-
-
-def _in_python(compiled: Any) -> Callable[..., float]:
-    return lambda *arguments: float(compiled.py_func(*arguments))
+        return float(in_python(self.kernels.true_mean)(np.array(self.parameters), truth))
 
 
 def count_axis(prior: float, tolerance: float) -> Array:

@@ -1,0 +1,72 @@
+"""The options that the single and the vector environment share. ``BayesQueueEnv`` explains them."""
+
+from dataclasses import dataclass
+
+from bayesqueue_gym import limits
+from bayesqueue_gym.errors import check_choice, check_flag, check_integer, check_number
+from bayesqueue_gym.model.clairvoyant import clairvoyant_value, holding_offset, priority_value
+from bayesqueue_gym.model.scenario import Scenario
+
+REWARDS = ("sampled", "expected", "regret")
+ON_EMPTY = ("idle", "next")
+ENDINGS = ("horizon", "geometric")
+OBSERVATIONS = ("belief", "features")
+RENDER_MODES = ("ansi", "rgb_array")
+
+SHORT_STEPS, SHORT_WEIGHT = 500, 0.05
+"""``horizon="short"`` cuts at this step or this discount, since most learning happens early."""
+
+
+@dataclass(frozen=True)
+class Options:
+    reward: str = "sampled"
+    on_empty: str = "idle"
+    ending: str = "horizon"
+    horizon: int | str | None = None
+    regret_info: bool = True
+    observation: str = "belief"
+    reward_scale: float | str = 1.0
+    max_episode_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("reward", self.reward, REWARDS)
+        check_choice("on_empty", self.on_empty, ON_EMPTY)
+        check_choice("ending", self.ending, ENDINGS)
+        check_choice("observation", self.observation, OBSERVATIONS)
+        check_flag("regret_info", self.regret_info)
+        if self.horizon not in (None, "short"):
+            check_integer("horizon", self.horizon, 1, limits.HORIZON, also="'short'")
+        if self.reward_scale != "auto":
+            check_number("reward_scale", self.reward_scale, 1e-30, 1e30, also="'auto'")
+        if self.max_episode_steps is not None:
+            check_integer("max_episode_steps", self.max_episode_steps, 1)
+
+    @property
+    def chosen_limit(self) -> int | None:
+        """The step at which episodes are cut, if the user gave it as a number."""
+        given = (self.horizon, self.max_episode_steps)
+        return min((int(steps) for steps in given if steps not in (None, "short")), default=None)
+
+    def steps_in(self, scenario: Scenario) -> int:
+        """The step at which an episode is truncated."""
+        if self.horizon == "short":
+            steps = min(SHORT_STEPS, scenario.steps_until(SHORT_WEIGHT))
+        elif self.horizon is None and self.ending == "horizon":
+            steps = scenario.horizon
+        else:
+            steps = limits.HORIZON
+        return min(steps, self.chosen_limit or steps)
+
+    def scale_in(self, scenario: Scenario) -> float:
+        """What rewards are multiplied by."""
+        if self.reward_scale != "auto":
+            return float(self.reward_scale)
+        problem = scenario.without_truth()
+        best = clairvoyant_value(problem)[0]
+        size = gross = best + holding_offset(problem)
+        if self.reward == "regret":
+            size = best - priority_value(problem)
+            if size <= 1e-6 * gross:  # Nothing is to be learned, so take one wasted step.
+                size = gross * (1 - problem.discount_factor)
+        # Two digits, so that a better quadrature cannot change an environment's rewards.
+        return float(f"{1 / size:.2g}") if size > 0 else 1.0

@@ -1,0 +1,65 @@
+"""Batches of observations or actions of any form: arrays, tensors, and dicts or tuples of them."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym.jit import Array
+
+
+def _map(function: Callable[..., Any], *trees: Any) -> Any:
+    first = trees[0]
+    if isinstance(first, Mapping):
+        return {key: _map(function, *(tree[key] for tree in trees)) for key in first}
+    if isinstance(first, tuple):
+        return tuple(_map(function, *parts) for parts in zip(*trees, strict=True))
+    return function(*trees)
+
+
+def _is_tensor(leaf: Any) -> bool:
+    return "torch" in sys.modules and isinstance(leaf, sys.modules["torch"].Tensor)
+
+
+def _library(leaf: Any) -> Any:
+    return sys.modules["torch"] if _is_tensor(leaf) else np
+
+
+def stack(items: Sequence[Any]) -> Any:
+    """One batch from single items."""
+    return _map(lambda *leaves: _library(leaves[0]).stack(leaves), *items)
+
+
+def concatenate(parts: Sequence[Any]) -> Any:
+    return _map(lambda *leaves: _library(leaves[0]).concatenate(leaves), *parts)
+
+
+def take(batch: Any, rows: int | slice | Array) -> Any:
+    return batch[rows] if type(batch) is np.ndarray else _map(lambda leaf: leaf[rows], batch)
+
+
+def length(batch: Any) -> int:
+    while isinstance(batch, Mapping | tuple):
+        batch = next(iter(batch.values() if isinstance(batch, Mapping) else batch))
+    return len(batch)
+
+
+def equal(one: Any, other: Any) -> bool:
+    same: list[bool] = []
+    _map(lambda a, b: same.append(np.array_equal(a, b)), one, other)
+    return all(same)
+
+
+def untensored(leaf: Any) -> Any:
+    """A tensor as an array, wherever it lives. Anything else stays as it is."""
+    return leaf.detach().cpu().numpy() if _is_tensor(leaf) else leaf
+
+
+def as_numpy(leaf: Any) -> Array:
+    return np.asarray(untensored(leaf))
+
+
+def like(observations: Any, actions: Array) -> Any:
+    """An environment that shows tensors takes tensors."""
+    return _library(observations).asarray(actions)

@@ -1,0 +1,179 @@
+"""Calling any policy: what it takes, what it returns, and what it remembers."""
+
+import contextlib
+import inspect
+import random
+import re
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym.envs.features import ClassFeatures
+from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.evaluation import batches
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.layout import Batch
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.rules.policy import BuiltInPolicy
+
+_SPELLINGS = {
+    "action_masks": ("action_mask", "masks", "mask"),
+    "state": ("states", "hidden", "hidden_state", "lstm_states"),
+    "episode_start": ("episode_starts",),
+    "deterministic": (),
+}
+"""What a policy is offered, under Stable-Baselines3's name and under others."""
+
+
+def owner_of(policy: Any) -> Any:
+    """The model behind ``model.predict``, or else the policy itself."""
+    return policy.__self__ if inspect.ismethod(policy) and policy.__name__ == "predict" else policy
+
+
+def is_sb3_model(policy: Any) -> bool:
+    return hasattr(policy, "get_env") and hasattr(policy, "learn")
+
+
+class Caller:
+    """One policy, called on the batches of one block of episodes after another."""
+
+    def __init__(self, policy: Any, deterministic: bool) -> None:
+        has_predict = hasattr(policy, "predict")
+        if isinstance(policy, type) or not (has_predict or callable(policy)):
+            raise InputError(
+                f"policy: got {shorten(policy)}. Accepted: an object with predict, or a function "
+                "from a batch of observations to actions."
+            )
+        self._function, self._deterministic = getattr(policy, "predict", policy), deterministic
+        self._keywords = _keywords(self._function, has_predict)
+        # A policy that is told where episodes start may remember each row in its own way.
+        stateless = is_sb3_model(policy) or isinstance(policy, BuiltInPolicy)
+        self._remembers = "episode_start" in self._keywords and not stateless
+        self.begin()
+
+    @property
+    def takes_masks(self) -> bool:
+        return "action_masks" in self._keywords
+
+    @property
+    def takes_deterministic(self) -> bool:
+        return "deterministic" in self._keywords
+
+    def begin(self) -> None:
+        self._state: Any = None
+        self._first: tuple[Any, Array | None] | None = None
+
+    def __call__(self, observations: Any, masks: Array | None) -> Any:
+        """The actions. A policy with memory keeps all its rows, however many episodes have ended.
+
+        So its state, whatever its form, never has to be cut.
+        """
+        n = rows = batches.length(observations)
+        starting = self._first is None
+        if self._first is None:
+            self._first = observations, masks
+        elif self._remembers or self._state is not None:
+            spare, spare_masks = self._first
+            rows = batches.length(spare)
+            if rows > n:
+                observations = batches.concatenate(
+                    [observations, batches.take(spare, slice(n, None))]
+                )
+                if masks is not None and spare_masks is not None:
+                    masks = np.concatenate([masks, spare_masks[n:]])
+        offer = {
+            "action_masks": masks,
+            "state": self._state,
+            "episode_start": np.full(rows, starting),
+            "deterministic": self._deterministic,
+        }
+        actions = self._call(observations, offer)
+        if isinstance(actions, tuple) and len(actions) == 2 and not np.isscalar(actions[0]):
+            actions, self._state = actions
+        return batches.take(actions, slice(n)) if rows > n else actions
+
+    def _call(self, observations: Any, offer: dict[str, Any]) -> Any:
+        while True:
+            given = {keyword: offer[name] for name, keyword in self._keywords.items()}
+            try:
+                return self._function(observations, **given)
+            except TypeError as error:
+                # A predict with **options may pass them to something that takes only some.
+                refused = re.search(r"(?:keyword|values for) argument '(\w+)'", str(error))
+                if not (refused and self._keywords.get(refused[1]) == refused[1]):
+                    raise
+                if refused[1] in inspect.signature(self._function).parameters:
+                    raise
+                del self._keywords[refused[1]]
+
+
+def _keywords(function: Callable[..., Any], is_predict: bool) -> dict[str, str]:
+    """The keyword under which the function takes each thing on offer."""
+    try:
+        rest = list(inspect.signature(function).parameters.values())[1:]
+    except ValueError:  # Compiled code may have no signature.
+        return {}
+    named = {p.name: p for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    takes_any = is_predict and any(p.kind is p.VAR_KEYWORD for p in rest)
+    # In `lambda o, mask=mask: ...` the default is a captured value, and not a request.
+    asked = [
+        name
+        for name, p in named.items()
+        if is_predict or p.default is p.empty or p.default is None or name == "deterministic"
+    ]
+    keywords = {}
+    for name, others in _SPELLINGS.items():
+        spelling = next((word for word in (name, *others) if word in asked), None)
+        if spelling or takes_any:
+            keywords[name] = spelling or name
+    for name, p in named.items():
+        if p.default is p.empty and name not in keywords.values():
+            raise InputError(
+                f"policy: it needs the argument {name!r}. Accepted after the observations: "
+                f"{', '.join(_SPELLINGS)}."
+            )
+    return keywords
+
+
+class DirectPlayer:
+    """A policy that is shown the evaluator's own lanes. See ``rollout.Player``."""
+
+    most_lanes, sees_truth, lacks_masks = 4096, False, False
+
+    def __init__(self, caller: Caller, scenario: Scenario, observation: str = "belief") -> None:
+        self._caller = caller
+        self._features = ClassFeatures(scenario) if observation == "features" else None
+
+    def start(self, keys: Array, lengths: Array) -> Callable[..., Any]:
+        self._caller.begin()
+        return self._act
+
+    def _act(self, batch: Batch, observations: Array, masks: Array) -> Any:
+        if self._features is not None:
+            observations = self._features.flat(batch, len(masks))
+        return batches.untensored(self._caller(observations, masks.astype(bool)))
+
+
+@contextlib.contextmanager
+def seeded_draws(policy: Any, seeds: np.random.SeedSequence, everywhere: bool) -> Iterator[None]:
+    """Seed a policy's own draws, and leave its generators as they were.
+
+    ``everywhere`` covers the global generators too, from which other libraries sample actions.
+    """
+    with contextlib.ExitStack() as stack:
+        if isinstance(policy, BuiltInPolicy):
+            stack.enter_context(policy.drawing_from(seeds))
+        if everywhere:
+            seed = int(seeds.generate_state(1)[0])
+            stack.callback(random.setstate, random.getstate())
+            stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+            random.seed(seed)
+            np.random.seed(seed)  # noqa: NPY002
+            if torch := sys.modules.get("torch"):
+                gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
+                for generator in (torch.default_generator, *gpus):
+                    stack.callback(generator.set_state, generator.get_state())
+                    generator.manual_seed(seed)
+        yield

@@ -1,0 +1,247 @@
+"""What a policy is scored on, worked out from the policy and from what the user passed.
+
+An environment that is passed counts first, then the one that the policy was trained in. Whatever
+is left to a guess, or cannot be honoured, becomes a *note*, which the user gets as a warning.
+"""
+
+import contextlib
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+from bayesqueue_gym import limits
+from bayesqueue_gym.envs.features import FEATURES
+from bayesqueue_gym.envs.options import ON_EMPTY, Options
+from bayesqueue_gym.envs.spaces import observation_space
+from bayesqueue_gym.errors import InputError, SetupWarning, check_choice, check_integer, shorten
+from bayesqueue_gym.evaluation.calling import is_sb3_model
+from bayesqueue_gym.evaluation.wrapped.layers import is_unfitted, reencodes
+from bayesqueue_gym.evaluation.wrapped.stack import Stack, is_env
+from bayesqueue_gym.model.loading import load_scenario
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.presets import ENV_IDS
+from bayesqueue_gym.rules.policy import BuiltInPolicy
+
+
+@dataclass
+class Setup:
+    scenario: Scenario
+    on_empty: str = "idle"
+    observation: str = "belief"
+    horizon: int | None = None
+    stack: Stack | None = None
+    """The environment whose wrappers the policy plays through, if it has any that matter."""
+    watched: list[Stack] = field(default_factory=list)
+    """The user's own environments, which stand still meanwhile."""
+    notes: list[str] = field(default_factory=list)
+    if_masked: str | None = None
+    """A note that applies only if the policy ever picks a masked action."""
+    knows_on_empty: bool = False
+    """Whether the policy was trained under this ``on_empty``."""
+
+
+def read_source(source: Any) -> Stack | Scenario | None:
+    """What the user passed as ``scenario``. A preset's id stands for that environment."""
+    if isinstance(source, str) and source in ENV_IDS:
+        source = gymnasium.make(source)
+    if source is None or isinstance(source, Stack):
+        return source
+    return (
+        Stack.of(source)
+        if is_env(source) or hasattr(source, "unwrapped")
+        else load_scenario(source)
+    )
+
+
+def warn_of_what_is_left(source: Any, taker: str) -> None:
+    """For what takes only the scenario from an environment, and builds its own."""
+    if not is_env(source):
+        return
+    stack, plain = Stack.of(source), vars(Options())
+    left = [*stack.names, *(k for k, v in vars(stack.options).items() if v != plain[k])]
+    if left:
+        warnings.warn(
+            f"{taker} takes only the scenario from an environment, so it leaves out "
+            f"{', '.join(left)}. Pass the scenario itself to settle it.",
+            SetupWarning,
+            stacklevel=3,
+        )
+
+
+def own_stack(policy: Any, needed: bool) -> Stack | None:
+    """The environment that the policy keeps as ``env``, as SB3's models do."""
+    env = getattr(policy, "env", None)
+    if is_env(env):
+        with contextlib.suppress(*(() if needed and is_sb3_model(policy) else (InputError,))):
+            return Stack.of(env)
+    return None
+
+
+def own_scenario(policy: Any) -> Scenario | None:
+    if (named := getattr(policy, "scenario", None)) is not None:
+        return load_scenario(named)
+    stack = own_stack(policy, needed=True)
+    return None if stack is None else scenario_of(stack)
+
+
+def scenario_of(source: Stack | Scenario) -> Scenario:
+    first, *others = source.scenarios if isinstance(source, Stack) else [source]
+    if others:
+        raise InputError(
+            f"scenario: this vector holds {len(others) + 1} scenarios, and a regret belongs to "
+            "one. Pass each scenario in turn."
+        )
+    return first
+
+
+def choose_setup(
+    policy: Any, source: Stack | Scenario | None, on_empty: Any, horizon: Any, comparing: bool
+) -> Setup:
+    given, own = source if isinstance(source, Stack) else None, own_stack(policy, source is None)
+    scenario = own_scenario(policy) if source is None else scenario_of(source)
+    setup = Setup(scenario or load_scenario("paper"), watched=[*filter(None, (given, own))])
+    if scenario is None:
+        setup.notes.append(
+            "No scenario was given and the policy has none of its own, so it is scored on "
+            "'paper'. Pass the scenario or the environment."
+        )
+    if isinstance(policy, BuiltInPolicy) and policy.caveat:
+        setup.notes.append(policy.caveat)
+    _choose_horizon(setup, horizon, given or (own if source is None else None))
+    _choose_on_empty(setup, policy, on_empty, given, own)
+    if isinstance(policy, BuiltInPolicy):
+        _choose_view_of_built_in(setup, policy, given, comparing)
+    else:
+        _choose_view(setup, policy, given, own)
+    _check_fit(setup, policy, own if given is None else None)
+    return setup
+
+
+def _choose_horizon(setup: Setup, horizon: Any, stack: Stack | None) -> None:
+    """A time limit only cuts training episodes, and a regret up to it compares with no other."""
+    if horizon is None:
+        if stack and stack.limit and stack.limit < setup.scenario.horizon:
+            setup.notes.append(
+                f"The environment cuts episodes at step {stack.limit:,}, by its horizon or a "
+                "TimeLimit, but the score is of the infinite horizon. To settle it, pass "
+                f"horizon={stack.limit} or horizon=math.inf."
+            )
+    elif not (isinstance(horizon, float) and horizon == math.inf):
+        setup.horizon = check_integer("horizon", horizon, 1, limits.HORIZON, also="math.inf")
+
+
+def _choose_on_empty(
+    setup: Setup, policy: Any, asked: Any, given: Stack | None, own: Stack | None
+) -> None:
+    trained = getattr(policy, "on_empty", None)
+    if not isinstance(trained, str):
+        trained = own.options.on_empty if own else None
+    chosen = asked if asked is not None else given.options.on_empty if given else trained or "idle"
+    setup.on_empty = check_choice("on_empty", chosen, ON_EMPTY)
+    setup.knows_on_empty = chosen == trained or (trained is None and is_sb3_model(policy))
+    if asked is None and trained not in (None, chosen):
+        setup.if_masked = (
+            f"The policy was trained under on_empty={trained!r}, and picks masked actions, but "
+            f"this environment has on_empty={chosen!r}. Pass on_empty to settle it."
+        )
+    elif asked is None and trained is None and given is None and is_sb3_model(policy):
+        setup.if_masked = (
+            "The model picks masked actions, and does not say what they did in its training, so "
+            "on_empty='idle' is a guess. Pass on_empty, or --on-empty, or its environment."
+        )
+
+
+def _choose_view(setup: Setup, policy: Any, given: Stack | None, own: Stack | None) -> None:
+    """Choose the kind of observation and the wrappers of a user's policy."""
+    if stack := given or own:
+        setup.observation, setup.stack = stack.options.observation, stack if stack.active else None
+        for layer in filter(is_unfitted, stack.active):
+            setup.notes.append(
+                f"{type(layer).__name__} has seen no episode, and scoring freezes it, so it does "
+                "not normalize. Pass the one that the policy was trained with."
+            )
+    elif getattr(policy, "observation_space", None) == observation_space(
+        setup.scenario, "features"
+    ):
+        setup.observation = "features"
+    if given and own and (missing := [name for name in own.names if name not in given.names]):
+        setup.notes.append(
+            f"The policy was trained behind {', '.join(missing)}, which this environment lacks. "
+            "Add it, or pass only the scenario, to keep the policy's own wrappers."
+        )
+    elif own is None and setup.stack is None and _was_trained_on_other_numbers(policy, setup):
+        setup.notes.append(
+            "The model's last observation in training is none that this environment shows, so it "
+            "was trained behind a wrapper such as VecNormalize. Its score without that means "
+            "little. Pass the wrapped environment to evaluate."
+        )
+
+
+def _was_trained_on_other_numbers(policy: Any, setup: Setup) -> bool:
+    """An SB3 archive keeps no environment, but it does keep its last observations."""
+    last, size = getattr(policy, "_last_obs", None), setup.scenario.num_classes
+    if not isinstance(last, np.ndarray) or last.ndim != 2:
+        return False
+    if setup.observation == "features":
+        return bool(np.any(np.abs(last[:, ::FEATURES]) != 1))
+    return bool(np.any(last[:, :size] != np.floor(np.abs(last[:, :size]))))
+
+
+def _choose_view_of_built_in(
+    setup: Setup, policy: BuiltInPolicy, given: Stack | None, comparing: bool
+) -> None:
+    """Our own policies read the bare state, so they skip what only encodes it for a network."""
+    if given is None or all(map(reencodes, given.active)):
+        return
+    changing = ", ".join(type(x).__name__ for x in given.active if not reencodes(x))
+    core, (observations, actions) = observation_space(setup.scenario), given.spaces
+    fits = observations.shape == core.shape and actions == spaces.Discrete(
+        setup.scenario.num_classes + 1
+    )
+    if fits and not policy.sees_truth and not any(map(reencodes, given.active)):
+        setup.stack = given
+        if comparing:
+            setup.notes.append(
+                f"Built-in policies play through {changing} too, as it keeps the spaces. If it "
+                "only encodes things for your agent, pass the scenario and leave the environment "
+                "as that agent's `env`."
+            )
+    else:
+        setup.notes.append(
+            f"Built-in policies need the bare observations and actions, so they are scored "
+            f"without {changing}."
+        )
+
+
+def _check_fit(setup: Setup, policy: Any, borrowed: Stack | None) -> None:
+    scenario = setup.scenario
+    observations: gymnasium.Space[Any] = observation_space(scenario, setup.observation)
+    actions: gymnasium.Space[Any] = spaces.Discrete(scenario.num_classes + 1)
+    if setup.stack:
+        observations, actions = setup.stack.spaces
+    advice = "Pass the environment that it was trained in, with its wrappers."
+    taken, sees_truth = (
+        getattr(policy, "observation_space", None),
+        getattr(policy, "sees_truth", False),
+    )
+    if isinstance(taken, gymnasium.Space) and taken.shape != observations.shape and not sees_truth:
+        raise InputError(
+            f"policy: it takes observations of shape {taken.shape or 'dict'}, but "
+            f"{scenario.label} has {observations.shape or 'dict'}. {advice}"
+        )
+    given = getattr(policy, "action_space", None)
+    if is_sb3_model(policy) and given != actions:
+        raise InputError(
+            f"policy: its actions are {given}, but {scenario.label} takes {actions}. {advice}"
+        )
+    own = borrowed.scenarios[0] if borrowed else getattr(policy, "scenario", None)
+    if isinstance(own, Scenario) and own.families != scenario.families and not sees_truth:
+        raise InputError(
+            f"policy: it observes classes of the families {shorten(own.families)}, but "
+            f"{scenario.label} has {shorten(scenario.families)}."
+        )

@@ -1,0 +1,150 @@
+"""One policy on one setup: checked when it is made, and then run."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym.errors import InputError, SetupWarning, check_flag
+from bayesqueue_gym.evaluation import scoring
+from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer, owner_of, seeded_draws
+from bayesqueue_gym.evaluation.optimum import solve_optimum
+from bayesqueue_gym.evaluation.result import Evaluation
+from bayesqueue_gym.evaluation.rollout import (
+    ACTING,
+    EVALUATION,
+    Rollout,
+    Tally,
+    draw_episodes,
+    runs_compiled,
+    seed_sequence,
+)
+from bayesqueue_gym.evaluation.setup import choose_setup
+from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer
+from bayesqueue_gym.evaluation.wrapped.stack import Stack
+from bayesqueue_gym.intervals import standard_error
+from bayesqueue_gym.model.clairvoyant import clairvoyant_value
+from bayesqueue_gym.model.scenario import Scenario
+
+OFTEN = 0.01
+"""Wasting this share of its choices already costs a policy more than a good one's whole regret."""
+
+
+class Trial:
+    def __init__(
+        self,
+        policy: Any,
+        source: Stack | Scenario | None,
+        name: str,
+        *,
+        horizon: float | None = None,
+        on_empty: str | None = None,
+        deterministic: bool = True,
+        threads: int | None = None,
+        comparing: bool = False,
+    ) -> None:
+        self.policy, self.name, self.threads = owner_of(policy), name, threads
+        self.deterministic = check_flag("deterministic", deterministic)
+        self.caller = Caller(self.policy, deterministic)
+        self.setup = choose_setup(self.policy, source, on_empty, horizon, comparing)
+        self._label = f"{name}: " if comparing else ""
+        self._notes: list[str] = []
+        self._warn(self.setup.notes)
+
+    def run(self, episodes: int, seed: int, sharpen: bool) -> Evaluation:
+        setup, scenario = self.setup, self.setup.scenario
+        sharpen = check_flag("sharpen", sharpen) and not getattr(self.policy, "sees_truth", False)
+        if sharpen and (scenario.fixes_truth or setup.horizon is not None):
+            raise InputError("sharpen: it needs a scenario with no fixed truth, and no horizon.")
+        reads = [stack.reads for stack in setup.watched]
+        drawn = draw_episodes(scenario, episodes, seed_sequence(seed, EVALUATION), setup.horizon)
+        with seeded_draws(self.policy, seed_sequence(seed, ACTING), not self.deterministic):
+            player = self._player()
+            sharpen = sharpen and not player.sees_truth
+            meter, offset = scoring.PlainMeter(), 0.0
+            if sharpen:
+                meter, offset = solve_optimum(scenario).control_variate()
+            rollout = Rollout(player, scenario, drawn, setup.on_empty == "next", meter)
+            totals = rollout.run(f"Evaluating {self.name}", self.threads)
+        if player is not self.policy:
+            self._warn(self._notes_on_play(player, reads) + self._notes_on_masks(rollout.tally))
+
+        regrets, returns = totals[scoring.REGRET] + offset, totals[scoring.RETURN]
+        best, best_se = clairvoyant_value(scenario)
+        regret, regret_se = float(regrets.mean()), standard_error(regrets)
+        return Evaluation(
+            regret=regret,
+            regret_se=regret_se,
+            value=best - regret,
+            value_se=math.hypot(regret_se, best_se),
+            discounted_return=float(returns.mean()),
+            discounted_return_se=standard_error(returns),
+            clairvoyant_value=best,
+            episodes=episodes,
+            steps=int(drawn.lengths.sum()),
+            seed=seed,
+            regrets=regrets,
+            returns=returns,
+            scenario=scenario,
+            on_empty=setup.on_empty,
+            observation=setup.observation,
+            wrappers=setup.stack.names if setup.stack else (),
+            horizon=setup.horizon,
+            deterministic=self.deterministic,
+            sharpened=sharpen,
+            masked_share=rollout.tally.masked_share,
+            warnings=tuple(self._notes),
+        )
+
+    def _player(self) -> Any:
+        setup = self.setup
+        if setup.stack:
+            return WrappedPlayer(self.caller, setup.stack, setup.scenario, setup.on_empty)
+        if runs_compiled(self.policy, setup.scenario):
+            return self.policy
+        return DirectPlayer(self.caller, setup.scenario, setup.observation)
+
+    def _notes_on_play(self, player: WrappedPlayer | DirectPlayer, reads: list[int]) -> list[str]:
+        notes = []
+        if not self.deterministic and not self.caller.takes_deterministic:
+            notes.append("deterministic=False has no effect: the policy takes no such argument.")
+        if player.lacks_masks and self.caller.takes_masks:
+            notes.append(
+                "The wrappers change the actions and not the masks, so the policy got no masks. "
+                "Give the wrapper an action_masks method."
+            )
+        if player.sees_truth:
+            notes.append(
+                "The wrappers read the hidden truth or info['regret'], or draw from a global "
+                "generator. The regret is right but not sharpened, and a policy that is shown "
+                "the truth can beat the optimum."
+            )
+        if reads != [stack.reads for stack in self.setup.watched]:
+            notes.append(
+                "The policy or a wrapper read the masks or the truth of the environment that you "
+                "made, but episodes run on copies, and that one stands still. Take an "
+                "action_masks argument, or in a wrapper use self.env."
+            )
+        return notes
+
+    def _notes_on_masks(self, tally: Tally) -> list[str]:
+        setup, size = self.setup, self.setup.scenario.num_classes
+        if setup.if_masked and tally.masked:
+            return [setup.if_masked]
+        from_zero = tally.picks[size] == 0 and tally.picks[0] > OFTEN * np.sum(tally.picks)
+        harmless = setup.on_empty == "next" and (setup.knows_on_empty or not from_zero)
+        if tally.masked_share <= OFTEN or harmless:
+            return []
+        note = (
+            f"The policy picked a masked action in {tally.masked_share:.0%} of the steps with a "
+            f"customer waiting, under on_empty={setup.on_empty!r}."
+        )
+        if from_zero:
+            return [f"{note} It seems to count classes from 0, but 0 idles and k serves class k."]
+        return [f"{note} That wastes them. If it was trained under on_empty='next', pass that."]
+
+    def _warn(self, notes: list[str]) -> None:
+        self._notes += notes
+        for note in notes:
+            warnings.warn(self._label + note, SetupWarning, stacklevel=4)
