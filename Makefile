@@ -1,31 +1,41 @@
 PYTHON ?= python3
+PREPARE := $(PYTHON) scripts/prepare_venv.py $(if $(filter file,$(origin PYTHON)),,--this-python)
 BIN := .venv/bin
+PYTEST := -m pytest -n 2 --dist loadfile
 DEMO := results/demo
 
-.PHONY: demo test lint bench
+.PHONY: demo test quick lint bench interop oldest
 
-demo: .venv/.with-train
+demo:
+	@$(PREPARE) .venv train
 	$(BIN)/bayesqueue train --algo ppo --scenario paper-fast --out $(DEMO)/ppo --overwrite
 	$(BIN)/bayesqueue train --algo dqn --scenario paper-fast --out $(DEMO)/dqn --overwrite
 	$(BIN)/bayesqueue compare --scenario paper-fast --out $(DEMO) \
 		--policy baselines $(DEMO)/ppo $(DEMO)/dqn
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/checked-kernels \
-		$(BIN)/pytest -n 2 --dist loadfile -m kernels
+	$(BIN)/python $(PYTEST)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python $(PYTEST) -m kernels
 
-lint: .venv/.with-train .venv/.with-cluster .venv/.with-test
+quick: lint
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+lint:
+	@$(PREPARE) .venv train cluster test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.with-train .venv/.with-bench
+bench:
+	@$(PREPARE) .venv train bench
 	$(BIN)/python -m benchmarks
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# The recipes of docs/libraries.md, with the libraries that they need.
+interop:
+	@$(PREPARE) .venv-interop train interop
+	.venv-interop/bin/python -m pytest tests/interop.py --durations 0 -s
 
-.venv/.with-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
-	touch $@
+# The tests, under the least version of each dependency that pyproject.toml allows.
+oldest:
+	@$(PREPARE) .venv-oldest train cluster test --oldest
+	.venv-oldest/bin/python $(PYTEST)

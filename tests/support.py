@@ -1,5 +1,6 @@
 """Short ways to write scenarios, and to run the command."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from bayesqueue_gym import load_scenario
 from bayesqueue_gym.cli.app import app
 
 ROOT = Path(__file__).parent.parent
+RECIPES = ROOT / "docs" / "libraries.md"
 
 
 def known(mean):
@@ -77,3 +79,7 @@ def python(code, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def code_blocks(text, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)

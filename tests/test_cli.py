@@ -44,7 +44,9 @@ def test_compare_prints_a_table_and_saves_it(tmp_path):
     assert set(regrets) == names <= set(result.stdout.split())
     assert (
         regrets["priority:2,1"]
-        == evaluate(PriorityPolicy("switching-curve", (2, 1)), episodes=500, seed=3).regret
+        == evaluate(
+            PriorityPolicy("switching-curve", (2, 1)), episodes=500, seed=3, sharpen=True
+        ).regret
     )
     assert saved["format_version"] == 1
     assert "Evaluating" in result.stderr

@@ -6,15 +6,14 @@ import pytest
 
 from bayesqueue_gym import load_scenario
 from bayesqueue_gym.experiments.sweep_file import read_cells
-from tests.support import ROOT
+from tests.support import RECIPES, ROOT, code_blocks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
+    """The recipes for other libraries are left to ``make interop``."""
+    return [] if page == RECIPES else code_blocks(page.read_text("utf-8"), language)
 
 
 @pytest.mark.slow

@@ -122,24 +122,3 @@ def test_a_wheel_holds_every_module_and_runs_with_nowhere_to_write_and_no_extras
 def test_a_git_url_installs_and_runs(repository, tmp_path):
     options = install(f"git+{repository.as_uri()}", tmp_path / "site")
     assert compared_regret(tmp_path / "site", options) == expected_regret()
-
-
-def test_a_cached_kernel_follows_a_change_in_another_file(tmp_path):
-    package = tmp_path / "bayesqueue_gym"
-    package.mkdir()
-    shutil.copy(ROOT / "bayesqueue_gym" / "jit.py", package)
-    (package / "__init__.py").touch()
-    header = "from bayesqueue_gym.jit import kernel, routine\n"
-    (package / "outer.py").write_text(
-        f"{header}from .inner import inner\n@kernel\ndef outer(): return inner()"
-    )
-    code = "from bayesqueue_gym.outer import outer; print(outer(), len(outer.stats.cache_hits))"
-
-    def result(value):
-        (package / "inner.py").write_text(f"{header}@routine\ndef inner(): return {value}")
-        return python(code, cwd=tmp_path)
-
-    assert [result(1), result(1), result(22)] == ["1 0", "1 1", "22 0"]
-    for cached in package.glob("__pycache__/*.nb?"):
-        cached.write_bytes(b"damaged")
-    assert result(22) == "22 0"

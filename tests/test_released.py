@@ -49,6 +49,7 @@ def test_a_run_keeps_its_score(name):
     assert_stored("runs.npz", {name: measure.episodes(load_policy(V1 / "runs" / name), None)})
 
 
+@pytest.mark.filterwarnings("ignore:.*unfinished")
 def test_an_interrupted_run_loads_and_resumes(tmp_path):
     folder = shutil.copytree(V1 / "runs" / "interrupted", tmp_path / "run")
     before = Run.open(folder).last_checkpoint()
