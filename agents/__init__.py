@@ -1,6 +1,5 @@
 """The baselines. Each has Stable-Baselines3's ``predict``, and runs compiled in ``evaluate``."""
 
-from bayesqueue_gym.agents.exact import ExactDPPolicy
 from bayesqueue_gym.agents.heuristics import (
     ClairvoyantPolicy,
     EpsilonGreedyPolicy,
@@ -8,7 +7,8 @@ from bayesqueue_gym.agents.heuristics import (
     RandomPolicy,
     ThompsonPolicy,
 )
-from bayesqueue_gym.agents.index import LoadAwarePolicy, WhittlePolicy
+from bayesqueue_gym.index.policy import LoadAwarePolicy, WhittlePolicy
+from bayesqueue_gym.optimum.policy import ExactDPPolicy
 
 __all__ = [
     "ClairvoyantPolicy",

@@ -1,18 +1,15 @@
 """The baselines that need no solver."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from bayesqueue_gym.errors import InputError, check_choice, check_number, shorten
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model import layout as at
 from bayesqueue_gym.model.clairvoyant import worth, worth_ranges
-from bayesqueue_gym.model.layout import Batch
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.rules import heuristics as rules
-from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.rules.policy import CompiledPolicy, Lanes
 
 REDRAWS = ("step", "event")
 
@@ -23,6 +20,8 @@ class ThompsonPolicy(CompiledPolicy):
     ``redraw="step"`` draws at every step. ``"event"``, the paper's variant, draws only after an
     arrival or a departure; ``predict`` then takes row i of successive batches as one episode.
     """
+
+    memory_kind = rules.HeldAction
 
     def __init__(
         self, scenario: ScenarioLike, *, redraw: str = "step", seed: int | None = None
@@ -39,6 +38,8 @@ class EpsilonGreedyPolicy(CompiledPolicy):
 
     ``epsilon=0`` is the greedy policy. ``redraw`` is as in ``ThompsonPolicy``.
     """
+
+    memory_kind = rules.HeldAction
 
     def __init__(
         self,
@@ -100,15 +101,13 @@ class ClairvoyantPolicy(CompiledPolicy):
     def rule(self) -> rules.Clairvoyant:
         return rules.Clairvoyant()
 
-    def _load(self, observation: Any) -> tuple[Batch, tuple[int, ...]]:
-        batch, shape = super()._load(observation)
-        worths, n = self._worths(), int(np.prod(shape))
+    def _show_truth(self, lanes: Lanes) -> None:
+        worths, n = self._worths(), lanes.blocks.count
         if len(worths) not in (1, n):
             raise InputError(
                 f"observation: got {n}. Accepted: one for each of the {len(worths)} environments."
             )
-        batch.queues[at.WORTH, :, :n] = worths.T
-        return batch, shape
+        lanes.blocks.write(lanes.states, "worth", worths)
 
     def _worths(self) -> Array:
         scenario = self.scenario

@@ -1,35 +1,51 @@
 """How code is compiled and cached.
 
-Compiled code never allocates: Python validates and allocates, and a kernel sees only arrays. That
-lets numba drop reference counting. The simulator never reorders arithmetic, so a lane gives the
-same bits whether it runs in a SIMD register or alone.
+Python calls a ``kernel``, and kernels call ``routine`` and ``inline`` functions. Python validates
+and allocates, so numba can drop reference counting. Arithmetic is never reordered, so a lane gives
+the same bits whether it runs in a SIMD register or alone.
 """
 
 import contextlib
+import functools
 import glob
 import hashlib
+import itertools
 import math
 import pickle
 import sys
+import threading
+import time
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
 import numpy.typing as npt
+from numba.core import compiler, event, types
+from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.cpu_options import FastMathOptions
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
-from numba.extending import overload
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
 Array = npt.NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+Argument = TypeVar("Argument")
+
+Mutable = Annotated[Argument, "mutable"]
+"""Marks an argument that compiled code may write to. It only reads the others."""
 
 INTERPRETED = bool(numba.config.DISABLE_JIT)
 """``NUMBA_DISABLE_JIT=1`` runs every kernel as plain Python, for a debugger."""
 
-OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+# numba numbers the names of machine code from 1 in each process. Two cached kernels from different
+# processes could then share a name, and one would run in the other's place.
+FunctionIdentity._unique_ids = itertools.count(uuid.uuid4().int >> 72)
 
 
 def aligned_zeros(*shape: int, dtype: npt.DTypeLike = np.float64) -> Array:
@@ -44,7 +60,9 @@ def _hash_sources() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.glob("**/*.py")):
         source = path.read_bytes()
-        if b"bayesqueue_gym.jit import" in source and path.parent.name not in ("agents", "train"):
+        if (
+            b"gym.jit import" in source or b"gym.records import" in source
+        ) and path.parent.name not in ("agents", "train"):
             digest.update(source)
     return digest.hexdigest()
 
@@ -121,69 +139,122 @@ class _PackageCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once that it is compiling, when a second has gone into that."""
+
+    def __init__(self) -> None:
+        self._patience, self._said = 1.0, False
+
+    def on_start(self, compilation: Any) -> None:
+        if self._is_ours(compilation):
+            self._began, self._timer = time.monotonic(), threading.Timer(self._patience, self._say)
+            self._timer.start()
+
+    def on_end(self, compilation: Any) -> None:
+        if self._is_ours(compilation):
+            self._timer.cancel()
+            self._timer.join()
+            self._patience -= time.monotonic() - self._began
+
+    def _is_ours(self, compilation: Any) -> bool:
+        return bool(compilation.data["dispatcher"].py_func.__module__.startswith(__package__))
+
+    def _say(self) -> None:
+        if not self._said and sys.stderr is not None:
+            self._said = True
+            print("BayesQueue is compiling for this kind of scenario, once.", file=sys.stderr)
+
+
+event.register("numba:compile", _Notice())
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     if INTERPRETED:  # Random streams rely on integers that wrap around.
         return np.errstate(all="ignore")(function)
-    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
+    options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(nogil=True, **options)(function)
     with contextlib.suppress(RuntimeError):  # No folder is writable.
         dispatcher._cache = _PackageCache(function)
     return cast(Function, dispatcher)
 
 
+class _Unoptimized(JITCodeLibrary):  # type: ignore[misc]
+    """Code that is only ever linked into a kernel.
+
+    numba would optimize each function and make machine code for it, and do so again inside each
+    caller, at every depth. That would take most of the time, so here it happens once.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        return
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def specialized(
+    function: Function, body: Callable[..., Any], *, inlined: bool = True, fuses: bool = False
+) -> Function:
+    """Let kernels call ``function``. What they run is the function ``body(*argument types)``.
+
+    Python can still call it, and then runs it as it is written.
+    """
+
+    @functools.cache
+    def compiled(*argument_types: Any) -> Any:
+        flags, context = compiler.Flags(), cpu_target.target_context
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inlined
+        flags.fastmath = FastMathOptions({"contract"} if fuses else False)
+        library = _Unoptimized(context.codegen(), function.__name__)
+        source = body(*argument_types)
+        return compiler.compile_extra(
+            cpu_target.typing_context, context, source, argument_types, None, flags, {}, library
+        )
+
+    class Typing(AbstractTemplate):  # type: ignore[misc]
+        key = staticmethod(function)
+
+        def generic(self, argument_types: Any, keywords: Any) -> Any:
+            return None if keywords else compiled(*map(types.unliteral, argument_types)).signature
+
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = compiled(*signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, arguments)
+
+    infer_global(function, types.Function(Typing))
+    lower_builtin(function, types.VarArg(types.Any))(call)
+    return function
+
+
 def routine(function: Function) -> Function:
-    """Compile a function that only other compiled code may call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
+    """A function that kernels call."""
+    return specialized(function, lambda *_: function, inlined=False)
 
 
 def inline(function: Function) -> Function:
-    """Compile a small function into its callers, so that their loops can vectorize."""
-    return cast(Function, numba.njit(forceinline=True, **OPTIONS)(function))
-
-
-def template(function: Function) -> Function:
-    """Paste a function with loops into its callers before LLVM sees it.
-
-    Its loops are then optimized once, with the caller's constants. Under ``inline`` they would
-    arrive already lowered, and no longer vectorize.
-    """
-    return cast(Function, numba.njit(inline="always", **OPTIONS)(function))
+    """A function that becomes part of its callers, so that loops see its constants."""
+    return specialized(function, lambda *_: function)
 
 
 def fused(function: Function) -> Function:
     """As ``inline``, with each product and sum rounded once where the processor can."""
-    return cast(Function, numba.njit(forceinline=True, fastmath={"contract"}, **OPTIONS)(function))
+    return specialized(function, lambda *_: function, fuses=True)
 
 
-def in_python(compiled: Function) -> Function:
-    """The function as it was written, which Python can call without compiling it."""
-    return cast(Function, getattr(compiled, "py_func", compiled))
+def method(name: str, *, inlined: bool = True) -> Callable[..., Any]:
+    """``method("f")(owner, x)`` is ``owner.f(x)``, for a named tuple, in compiled code too.
 
-
-class ByType:
-    """A function for compiled code, whose body is chosen by its first argument's named tuple.
-
-    The choice is made at compile time, so a kernel holds only the body that it uses, and unlike a
-    kernel that takes a function, it can be cached.
+    The owner's class is known when a kernel compiles, so the kernel holds that class's code alone.
     """
 
-    def __init__(self, name: str) -> None:
-        self._bodies: dict[type, Any] = {}
+    def call(owner: Any, *arguments: Any) -> Any:
+        return getattr(owner, name)(*arguments)
 
-        def call(*arguments: Any) -> Any:
-            return self._bodies[type(arguments[0])](*arguments)
-
-        def select(*types: Any) -> Any:
-            body = self._bodies[types[0].instance_class]
-            return lambda *types: body(*types)
-
-        call.__name__ = call.__qualname__ = name
-        overload(call, jit_options=OPTIONS, strict=False)(select)
-        self.call: Callable[..., Any] = call
-
-    def register(self, kind: type) -> Callable[[Function], Function]:
-        def decorate(function: Function) -> Function:
-            self._bodies[kind] = compiled = routine(function)
-            return compiled
-
-        return decorate
+    call.__name__ = name
+    return specialized(call, lambda owner, *_: getattr(owner.instance_class, name), inlined=inlined)

@@ -16,11 +16,12 @@ from scipy import sparse, special
 
 from bayesqueue_gym import load_scenario
 from bayesqueue_gym.agents import WhittlePolicy
-from bayesqueue_gym.experiments.paper_index import sensitivity_scenario
+from bayesqueue_gym.index import table as index_table
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.solvers import bellman, index_table
-from bayesqueue_gym.solvers.belief_grid import Extent
-from bayesqueue_gym.solvers.state_grid import StateGrid
+from bayesqueue_gym.optimum import bellman
+from bayesqueue_gym.optimum.belief_grid import Extent
+from bayesqueue_gym.optimum.state_grid import StateGrid
+from bayesqueue_gym.studies.paper_index import sensitivity_scenario
 from benchmarks.timing import Race, race
 
 ACCURACY = 5e-5

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from bayesqueue_gym import load_scenario
-from bayesqueue_gym.experiments.sweep_file import read_cells
+from bayesqueue_gym.sweeps.sweep_file import read_cells
 from tests.support import RECIPES, ROOT, code_blocks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -6,7 +6,8 @@ from scipy import special
 from bayesqueue_gym import evaluate
 from bayesqueue_gym.agents import EpsilonGreedyPolicy, LoadAwarePolicy, WhittlePolicy
 from bayesqueue_gym.errors import ConvergenceError
-from bayesqueue_gym.solvers import arm, index_table
+from bayesqueue_gym.index import arm
+from bayesqueue_gym.index import table as index_table
 from tests import brute_force
 from tests.support import beta, exponential, known, lognormal, poisson, queue, scenario, two_point
 

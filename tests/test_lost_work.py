@@ -15,8 +15,8 @@ import pytest
 import torch
 
 from bayesqueue_gym import evaluate, storage
+from bayesqueue_gym.catalogue.names import make_policy
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.experiments.catalogue import make_policy
 from bayesqueue_gym.train import load_policy, train
 from bayesqueue_gym.train.runs import Run
 from tests.support import MIXED, cli, command

@@ -78,7 +78,7 @@ INTERPRETED = """
 import json, warnings
 import numpy as np
 from bayesqueue_gym import agents, evaluate
-from bayesqueue_gym.solvers import bellman, state_grid
+from bayesqueue_gym.optimum import bellman, state_grid
 from tests.released import measure
 from tests.support import known, queue, scenario, two_point
 

@@ -9,10 +9,10 @@ from bayesqueue_gym import compare, evaluate, limits, load_scenario
 from bayesqueue_gym.agents import EpsilonGreedyPolicy, ExactDPPolicy, LoadAwarePolicy, WhittlePolicy
 from bayesqueue_gym.errors import ConvergenceError, TooLargeError
 from bayesqueue_gym.evaluation import optimum
-from bayesqueue_gym.experiments import load_study
-from bayesqueue_gym.solvers import bellman
-from bayesqueue_gym.solvers.belief_grid import Extent
-from bayesqueue_gym.solvers.state_grid import StateGrid
+from bayesqueue_gym.optimum import bellman
+from bayesqueue_gym.optimum.belief_grid import Extent
+from bayesqueue_gym.optimum.state_grid import StateGrid
+from bayesqueue_gym.studies import load_study
 from tests.support import known, queue, scenario, two_point, within
 
 SMALL = scenario(

@@ -12,18 +12,13 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from bayesqueue_gym import progress, storage
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.evaluation import scoring
 from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer
-from bayesqueue_gym.evaluation.rollout import (
-    MONITORING,
-    TAIL_WEIGHT,
-    Rollout,
-    draw_episodes,
-    seed_sequence,
-)
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
 from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.rollout.episodes import MONITORING, TAIL_WEIGHT, draw_episodes, seed_sequence
+from bayesqueue_gym.rollout.runner import Rollout
+from bayesqueue_gym.rollout.scoring import PlainMeter
 from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.learned import LearnedPolicy, load_policy, load_weights
 from bayesqueue_gym.train.runs import Checkpoint, Run
@@ -124,8 +119,8 @@ class _Checkpoints(BaseCallback):
         episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
         policy = LearnedPolicy(network, scenario, settings.algo)
         player = DirectPlayer(Caller(policy, deterministic=True), scenario)
-        rollout = Rollout(player, scenario, episodes, True, scoring.PlainMeter())
-        regrets = rollout.run("Measuring", 1)[scoring.REGRET]
+        rollout = Rollout(player, scenario, episodes, True, PlainMeter())
+        regrets = rollout.run("Measuring", 1)["regret"]
         point = {"regret": float(regrets.mean()), "regret_se": standard_error(regrets)}
         self.curve.append({"steps": self.saved, **point, "horizon": horizon})
         moments = {

@@ -12,11 +12,11 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError, check_flag, check_integer, shorten
-from bayesqueue_gym.evaluation.rollout import TRAINING, seed_sequence
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.presets import ENV_IDS, LEARNER_OPTIONS
+from bayesqueue_gym.rollout.episodes import TRAINING, seed_sequence
 
 
 class _Native:

@@ -39,9 +39,9 @@ def compare(
 ) -> None:
     """Compare policies on the same episodes."""
     from bayesqueue_gym import limits, storage
+    from bayesqueue_gym.catalogue.names import default_scenario, make_policies
     from bayesqueue_gym.envs.options import ON_EMPTY
     from bayesqueue_gym.evaluation import comparison
-    from bayesqueue_gym.experiments.catalogue import default_scenario, make_policies
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.presets import ENV_IDS
 

@@ -26,8 +26,8 @@ def index(
 ) -> None:
     """Print, export and plot the Whittle index."""
     from bayesqueue_gym import storage
+    from bayesqueue_gym.cli.views import index_rows
     from bayesqueue_gym.evaluation.tables import text_table
-    from bayesqueue_gym.experiments.views import index_rows
     from bayesqueue_gym.model.loading import load_scenario
 
     problem = load_scenario(scenario)
@@ -94,7 +94,7 @@ def solve(
             f"{policy.confidence:.0%} confidence, from {optimum.episodes:,} episodes."
         )
     if out is not None:
-        from bayesqueue_gym.experiments.views import policy_slices
+        from bayesqueue_gym.cli.views import policy_slices
         from bayesqueue_gym.plots.policy import plot_policy
         from bayesqueue_gym.plots.style import save
 

@@ -1,40 +1,70 @@
 """Observations rescaled for a neural network, with every scale taken from the scenario."""
 
 import math
+from typing import Annotated, Any
 
 import numpy as np
 
-from bayesqueue_gym.envs.observing import load_observations
-from bayesqueue_gym.jit import Array, kernel
-from bayesqueue_gym.model import layout as at
-from bayesqueue_gym.model.families import dispatch as family
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.jit import Array, Mutable, kernel
+from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.observing import load_observations
+from bayesqueue_gym.model.state import (
+    Blocks,
+    Classes,
+    State,
+    block_width,
+    class_constants,
+    class_count,
+    lane_count,
+)
+from bayesqueue_gym.records import Floats, Record, allocate, record_type
 
 FEATURES = 7
 BOUNDS = np.array([[-1, -1, -4, -1, -5, -5, 0], [1, 4, 4, 3, 5, 5, 3]], np.float32)
 """``observation="features"`` is clipped to these. A queue meets its bound past 22,000."""
-_CENTRE, _SPREAD, _SPEED, _LOAD = range(4)
+
+
+class Scales(Record):
+    unit: float
+    """A typical reward."""
+    contrast: float
+    """One over how much the classes differ, on a logarithmic scale."""
+    centre: Annotated[Floats, "class"]
+    spread: Annotated[Floats, "class"]
+    """The prior's mean reward, and how far learning can move it."""
+    speed: Annotated[Floats, "class"]
+    load: Annotated[Floats, "class"]
+
+
+@with_family
+def _write_class(
+    family: Any, classes: Classes, k: int, scales: Scales, state: State, out: Mutable[Array]
+) -> None:
+    at_first = max(formulas.correlation(family, classes.prior[k, 0], classes.prior[k, 1]), 1e-300)
+    for i in range(lane_count(state)):
+        length, mean = state.length[k, i], state.mean[k, i]
+        doubt = (
+            formulas.correlation(family, state.belief[0, k, i], state.belief[1, k, i]) / at_first
+        )
+        surprise = (mean - scales.centre[k]) / scales.spread[k]
+        pay = (mean + classes.holding_saved[k]) / scales.unit
+        out[i, k, 0] = 1.0 if length > 0 else -1.0
+        out[i, k, 1] = 0.5 * math.log(1.0 + length) - 1.0
+        out[i, k, 2] = surprise / math.sqrt(1.0 + surprise * surprise / 16.0)
+        out[i, k, 3] = 2.0 * math.sqrt(min(doubt, 4.0)) - 1.0
+        out[i, k, 4] = scales.contrast * math.log(1e-3 + pay)
+        out[i, k, 5], out[i, k, 6] = scales.speed[k], scales.load[k]
 
 
 @kernel
-def _write(
-    classes: Array, queues: Array, scales: Array, unit: float, contrast: float, out: Array
-) -> None:
-    for k in range(len(classes)):
-        p, scale = classes[k], scales[k]
-        at_first = max(family.correlation(p[at.FAMILY], p, p[at.PRIOR_A], p[at.PRIOR_B]), 1e-300)
-        for i in range(len(out)):
-            length, mean = queues[at.LENGTH, k, i], queues[at.MEAN, k, i]
-            a, b = queues[at.BELIEF_A, k, i], queues[at.BELIEF_B, k, i]
-            doubt = family.correlation(p[at.FAMILY], p, a, b) / at_first
-            surprise = (mean - scale[_CENTRE]) / scale[_SPREAD]
-            out[i, k, 0] = 1.0 if length > 0.0 else -1.0
-            out[i, k, 1] = 0.5 * math.log(1.0 + length) - 1.0
-            out[i, k, 2] = surprise / math.sqrt(1.0 + surprise * surprise / 16.0)
-            out[i, k, 3] = 2.0 * math.sqrt(min(doubt, 4.0)) - 1.0
-            out[i, k, 4] = contrast * math.log(1e-3 + (mean + p[at.HOLDING_SAVED]) / unit)
-            out[i, k, 5] = scale[_SPEED]
-            out[i, k, 6] = scale[_LOAD]
+def _write(constants: Array, scales: Array, states: Array, out: Mutable[Array]) -> None:
+    for b in range(len(states)):
+        state = states[b]
+        for k in range(class_count(state)):
+            _write_class(constants[0], k, scales[0], state, out[b * block_width(state) :])
 
 
 class ClassFeatures:
@@ -47,7 +77,8 @@ class ClassFeatures:
 
     def __init__(self, scenario: ScenarioLike) -> None:
         self.scenario = load_scenario(scenario)
-        self._classes = classes = at.class_table(self.scenario)
+        self._constants = class_constants(self.scenario)
+        classes = self._constants[0]
         families = [c.reward for c in self.scenario.classes]
         means = np.array([f.mean_at(*f.prior_belief) for f in families])
         ranges = np.array(
@@ -59,35 +90,39 @@ class ClassFeatures:
             ]
         )
         spreads = (ranges[:, 1] - ranges[:, 0]) / 2
-        pay = np.maximum(means + classes[:, at.HOLDING_SAVED], 1e-30)
-        self._unit = float(np.exp(np.log(pay).mean()))
-        speeds = np.log(classes[:, at.SERVICE_RATE])
+        pay = np.maximum(means + classes.holding_saved, 1e-30)
+        speeds = np.log(classes.service_rate)
         # Rewards and speeds share one scale, on which the classes' differences are of order 1.
         variance = np.log(pay).var() + speeds.var() + np.mean(np.log1p(spreads / pay) ** 2)
-        self._contrast = 1 / max(math.sqrt(variance), 0.02)
-        self._scales = np.column_stack(
-            [
-                means,
-                np.where(spreads > 0, spreads, 1.0),
-                self._contrast * (speeds - speeds.mean()),
-                np.log1p(classes[:, at.ARRIVAL_RATE] / classes[:, at.SERVICE_RATE]),
-            ]
+        self._scales = allocate(record_type(Scales, (), **{"class": len(families)}), 1)
+        scales = self._scales[0]
+        scales.unit, scales.contrast = (
+            np.exp(np.log(pay).mean()),
+            1 / max(math.sqrt(variance), 0.02),
         )
-        self._batch = at.allocate(classes, 0, with_regret=False)
+        scales.centre, scales.spread = means, np.where(spreads > 0, spreads, 1.0)
+        scales.speed = scales.contrast * (speeds - speeds.mean())
+        scales.load = np.log1p(classes.arrival_rate / classes.service_rate)
+        self._width = len(self.scenario.observation_names)
+        self._count, self._states = 0, Blocks(self.scenario, 0).allocate_states()
 
     def __call__(self, observations: Array) -> Array:
-        if self._batch.lanes.shape[1] < len(observations):
-            self._batch = at.allocate(self._classes, len(observations), with_regret=False)
-        load_observations(self.scenario, observations.astype(np.float64), self._batch)
-        return self._of_lanes(self._batch, len(observations))
+        rows = np.ascontiguousarray(observations, np.float64)
+        if rows.shape[1:] != (self._width,):
+            raise InputError(f"observations: got shape {rows.shape}. Accepted: (N, {self._width}).")
+        if len(rows) != self._count:
+            self._count = len(rows)
+            self._states = Blocks(self.scenario, len(rows)).allocate_states()
+        load_observations(self._constants, self._states, rows, np.ones(len(rows), np.bool_))
+        return self._of_lanes(self._states, len(rows))
 
-    def flat(self, batch: at.Batch, n: int) -> Array:
-        """The first ``n`` lanes as ``observation="features"`` shows them, with shape (n, 7K)."""
-        out = self._of_lanes(batch, n)
+    def flat(self, states: Array, count: int) -> Array:
+        """The ``count`` lanes in use, as ``observation="features"`` shows them: (count, 7K)."""
+        out = self._of_lanes(states, count)
         np.minimum(np.maximum(out, BOUNDS[0], out=out), BOUNDS[1], out=out)
-        return out.reshape(n, -1)
+        return out.reshape(count, -1)
 
-    def _of_lanes(self, batch: at.Batch, n: int) -> Array:
-        out = np.empty((n, len(self._classes), FEATURES), np.float32)
-        _write(self._classes, batch.queues, self._scales, self._unit, self._contrast, out)
+    def _of_lanes(self, states: Array, count: int) -> Array:
+        out = np.empty((count, self.scenario.num_classes, FEATURES), np.float32)
+        _write(self._constants, self._scales, states, out)
         return out

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model import layout as at
 from bayesqueue_gym.model.clairvoyant import worth
-from bayesqueue_gym.model.layout import Batch
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import State
 from bayesqueue_gym.palette import CLASS_COLOURS, GREY
 
 _WIDTH, _ROW, _TOP, _BOTTOM = 640, 48, 56, 56
@@ -19,14 +18,14 @@ _SERVER, _AXIS_START, _AXIS_END = 340, 400, 616
 _SCALE = 2  # Drawn large and then reduced, for smooth edges.
 
 
-def as_text(scenario: Scenario, batch: Batch, lane: int) -> str:
-    serving = int(batch.lanes[at.SERVING, lane])
-    lines = [f"step {batch.lanes[at.TIME, lane]:.0f}" + ("" if serving else ", server idle")]
+def as_text(scenario: Scenario, state: State, lane: int) -> str:
+    serving = int(state.serving[lane])
+    lines = [f"step {state.time[lane]}" + ("" if serving else ", server idle")]
     width = max(map(len, scenario.class_names))
     for k, (c, name) in enumerate(zip(scenario.classes, scenario.class_names, strict=True)):
-        length, state = int(batch.queues[at.LENGTH, k, lane]), batch.queues[:, k, lane]
-        parts = [f"{n} {state[at.BELIEF_A + j]:.4g}" for j, n in enumerate(c.reward.belief_names)]
-        belief = ", ".join([f"mean reward {state[at.MEAN]:.4g}", *parts])
+        length, numbers = int(state.length[k, lane]), state.belief[:, k, lane]
+        parts = [f"{n} {numbers[j]:.4g}" for j, n in enumerate(c.reward.belief_names)]
+        belief = ", ".join([f"mean reward {state.mean[k, lane]:.4g}", *parts])
         lines.append(
             f"{'>' if serving == k + 1 else ' '} {name:<{width}} {length:>4} "
             f"{'#' * min(length, 20):<20} {belief}"
@@ -82,8 +81,8 @@ def _axis_limits(scenario: Scenario) -> tuple[float, float]:
     return max(low - margin, 0.0), high + margin
 
 
-def as_image(scenario: Scenario, batch: Batch, lane: int) -> Array:
-    size, serving = scenario.num_classes, int(batch.lanes[at.SERVING, lane]) - 1
+def as_image(scenario: Scenario, state: State, lane: int) -> Array:
+    size, serving = scenario.num_classes, int(state.serving[lane]) - 1
     shown = list(range(min(size, _MOST_ROWS)))
     if serving >= _MOST_ROWS:
         shown[-1] = serving
@@ -94,14 +93,14 @@ def as_image(scenario: Scenario, batch: Batch, lane: int) -> Array:
         return float(np.interp(rate, limits, (_AXIS_START, _AXIS_END)))
 
     more = f"   ({len(shown)} of {size} classes)" if size > len(shown) else ""
-    canvas.text(12, 16, f"{scenario.label[:40]}   step {batch.lanes[at.TIME, lane]:,.0f}{more}")
+    canvas.text(12, 16, f"{scenario.label[:40]}   step {state.time[lane]:,}{more}")
     canvas.text(_SERVER - 34, 42, "queue", "rm", GREY)
     canvas.text(_SERVER, 42, "server" if serving >= 0 else "idle", "mm", GREY)
     canvas.text((_AXIS_START + _AXIS_END) / 2, 42, "belief about the reward rate", "mm", GREY)
     for row, k in enumerate(shown):
         y, colour = _TOP + _ROW * (row + 0.5), CLASS_COLOURS[k % len(CLASS_COLOURS)]
-        state, c = batch.queues[:, k, lane], scenario.classes[k]
-        length = int(state[at.LENGTH])
+        c, length = scenario.classes[k], int(state.length[k, lane])
+        a, b = state.belief[:, k, lane]
         canvas.text(12, y - 8, scenario.class_names[k][:14])
         canvas.text(12, y + 9, f"{length:,} present", colour=GREY)
         if k == serving:
@@ -112,15 +111,15 @@ def as_image(scenario: Scenario, batch: Batch, lane: int) -> Array:
             canvas.dot(_SERVER if slot < 0 else _SERVER - 28 - 13 * slot, y, 5.5, colour)
 
         canvas.box(_AXIS_START, _AXIS_END, y, 0.5, "#CCCCCC")
-        low, high = map(place, _plausible(scenario, k, state[at.BELIEF_A], state[at.BELIEF_B]))
+        low, high = map(place, _plausible(scenario, k, a, b))
         if c.reward.two_valued:
-            canvas.dot(low, y, 13 * (1 - state[at.BELIEF_A]) ** 0.5, colour)
-            canvas.dot(high, y, 13 * state[at.BELIEF_A] ** 0.5, colour)
+            canvas.dot(low, y, 13 * (1 - a) ** 0.5, colour)
+            canvas.dot(high, y, 13 * a**0.5, colour)
         else:
             canvas.box(low, high, y, 6, colour)
-        expected = place(worth(scenario, c, state[at.MEAN]))
+        expected = place(worth(scenario, c, state.mean[k, lane]))
         canvas.box(expected - 1, expected + 1, y, 13, "black")
-        canvas.text(place(state[at.WORTH]), y + 19, "▲", "mm", GREY)
+        canvas.text(place(state.worth[k, lane]), y + 19, "▲", "mm", GREY)
     for rate in np.linspace(*limits, 4):
         canvas.text(place(rate), height - 42, f"{rate:.3g}", "mm", GREY)
     canvas.text(

@@ -2,16 +2,19 @@
 
 import numpy as np
 
+from bayesqueue_gym import limits
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.features import ClassFeatures
-from bayesqueue_gym.envs.observing import load_observations
-from bayesqueue_gym.envs.options import RENDER_MODES, REWARDS, Options
+from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.spaces import action_masks, check_starts, observation_space
 from bayesqueue_gym.errors import check_choice, check_integer
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model import layout as at
 from bayesqueue_gym.model.clairvoyant import belief_terms
+from bayesqueue_gym.model.observing import load_observations
+from bayesqueue_gym.model.regret import Ranking
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import Blocks, State, class_constants
+from bayesqueue_gym.records import allocate, record_type
 
 Step = tuple[int, Array, Array, Array, Array]
 """How many episodes ended; observations; masks; rewards and losses; terminated and truncated."""
@@ -38,11 +41,18 @@ class Simulator:
         """How often the state was read from outside. ``evaluate`` watches it."""
 
         regret = options.reward == "regret"
-        self.terms = belief_terms(scenario) if regret else np.zeros((0, 3, self.size))
-        with_regret = options.regret_info or (regret and not len(self.terms))
-        self.batch = at.allocate(at.class_table(scenario), count, with_regret)
-        self._codes = np.zeros(4, np.int64)
-        self.step_arguments = (*self.batch, self.terms, self._codes)
+        terms = belief_terms(scenario) if regret else None
+        ranked = options.regret_info or (regret and terms is None)
+        self.blocks = blocks = Blocks(scenario, count, single=count == 1)
+        limits.check_memory(
+            f"{count:,} environments of {self.size:,} classes",
+            blocks.bytes_of(State, *[Ranking] * ranked),
+            "Use fewer environments, or pass regret_info=False.",
+        )
+        self.constants, self.states = class_constants(scenario), blocks.allocate_states()
+        self._rankings = blocks.allocate(Ranking) if ranked else None
+        self._settings = allocate(record_type(stepping.Settings), 1)
+        self.step_arguments = self.constants, self.states, self._rankings, terms, self._settings
         self.configure(options)
 
     @property
@@ -53,21 +63,21 @@ class Simulator:
     def configure(self, options: Options) -> None:
         """Take up a new ``on_empty``, ``ending`` or horizon from the next step on."""
         self.options, self.horizon = options, options.steps_in(self.scenario)
-        self._codes[:] = (
-            REWARDS.index(options.reward),
-            options.on_empty == "next",
-            options.ending == "geometric",
-            self.horizon,
-        )
+        settings = self._settings[0]
+        settings.pays_expected = options.reward == "expected"
+        settings.pays_regret = options.reward == "regret"
+        settings.reward_scale, settings.horizon = self.reward_scale, self.horizon
+        settings.serve_next = options.on_empty == "next"
+        settings.geometric = options.ending == "geometric"
 
     def seed(self, chosen: Array, keys: Array) -> None:
         """Seed the coming episodes of the chosen lanes. Both arrays have an entry for each lane."""
-        self.batch.keys[at.SEED_KEY, : self.count][chosen] = keys[chosen]
-        self.batch.keys[at.EPISODE, : self.count][chosen] = 0
+        self.blocks.write(self.states, "seed", keys[chosen], chosen)
+        self.blocks.write(self.states, "episode", 0, chosen)
 
     def redraw(self, chosen: Array) -> None:
         """After ``seed``, give the running episodes new futures too. They keep their truths."""
-        stepping.redraw_lanes(*self.batch, chosen)
+        stepping.redraw_lanes(self.constants, self.states, chosen)
 
     def check_starts(self, starts: Array) -> None:
         check_starts(starts, self.scenario)
@@ -78,9 +88,11 @@ class Simulator:
         ``starts`` has a belief observation for each lane, in place of the scenario's start.
         """
         if starts is not None:
-            load_observations(self.scenario, starts[chosen], self.batch, np.flatnonzero(chosen))
+            load_observations(self.constants, self.states, starts.copy(), chosen)
         observations, masks = self.buffers()[:2]
-        stepping.reset_lanes(*self.batch, chosen, starts is None, observations, masks)
+        stepping.reset_lanes(
+            self.constants, self.states, self._rankings, chosen, starts is None, observations, masks
+        )
         return self.shown(observations), masks
 
     def step(self, actions: Array) -> Step:
@@ -89,8 +101,6 @@ class Simulator:
         ended = stepping.step_lanes(
             *self.step_arguments, actions, observations, masks, amounts, endings
         )
-        if self.reward_scale != 1.0 and ended != stepping.BAD_ACTION:
-            amounts[0] *= self.reward_scale
         return ended, self.shown(observations), masks, amounts, endings
 
     def buffers(self) -> tuple[Array, Array, Array, Array]:
@@ -105,19 +115,20 @@ class Simulator:
 
     def shown(self, beliefs: Array) -> Array:
         """The observations of the chosen kind, given the lanes' belief observations."""
-        return beliefs if self.features is None else self.features.flat(self.batch, self.count)
+        return beliefs if self.features is None else self.features.flat(self.states, self.count)
 
     def delay(self, steps: Array) -> None:
         """Move each lane's clock forward, so that its episode is truncated sooner."""
-        self.batch.lanes[[at.TIME, at.LAST_STEP], : self.count] += steps
+        for name in ("time", "last_step"):
+            self.blocks.write(self.states, name, self.blocks.read(self.states, name) + steps)
 
     def truth(self) -> Array:
         self.reads += 1
-        return self.batch.queues[at.TRUTH, :, : self.count].T.copy()
+        return self.blocks.read(self.states, "truth")
 
     def action_masks(self) -> Array:
         self.reads += 1
-        return action_masks(self.batch.queues[at.LENGTH, :, : self.count].T, self.size)
+        return action_masks(self.blocks.read(self.states, "length"), self.size)
 
     def render(self, mode: str | None, lane: int) -> str | Array | None:
         if mode is None:
@@ -125,4 +136,6 @@ class Simulator:
         from bayesqueue_gym.envs import rendering
 
         text = check_choice("render_mode", mode, RENDER_MODES) == "ansi"
-        return (rendering.as_text if text else rendering.as_image)(self.scenario, self.batch, lane)
+        block, i = divmod(lane, self.blocks.width)
+        draw = rendering.as_text if text else rendering.as_image
+        return draw(self.scenario, self.states[block], i)

@@ -114,10 +114,9 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         if self._regret_info:
             info["regret"] = amounts.item(1)
         shown = observations if simulator.features is None else simulator.shown(observations)
-        reward = amounts.item(0) * simulator.reward_scale
         if ended:
-            return shown[0].copy(), reward, endings.item(0), endings.item(1), info
-        return shown[0].copy(), reward, False, False, info
+            return shown[0].copy(), amounts.item(0), endings.item(0), endings.item(1), info
+        return shown[0].copy(), amounts.item(0), False, False, info
 
     def action_masks(self) -> Array:
         """The allowed actions as booleans, as sb3-contrib reads them."""

@@ -2,104 +2,116 @@
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, kernel
-from bayesqueue_gym.model import layout as at
+from bayesqueue_gym.jit import Array, Mutable, kernel
 from bayesqueue_gym.model.dynamics import (
     assign_server,
     begin_episode,
     expected_reward,
-    observe,
     redraw_future,
+    return_to_start,
     transition,
 )
-from bayesqueue_gym.model.layout import Batch
-from bayesqueue_gym.model.regret import believed_loss, true_loss
+from bayesqueue_gym.model.observing import observe
+from bayesqueue_gym.model.regret import believed_loss, rank_classes, true_loss
+from bayesqueue_gym.model.state import block_width, class_count, lane_count
+from bayesqueue_gym.records import Record, scratch
 
-REWARD_KIND, SERVE_NEXT, GEOMETRIC, HORIZON = range(4)
-"""The entries of ``options``."""
-
-SAMPLED, EXPECTED, REGRET = range(3)
 BAD_ACTION = -1
+
+
+class Settings(Record):
+    """An environment's options, as a step needs them."""
+
+    pays_expected: bool
+    pays_regret: bool
+    reward_scale: float
+    serve_next: bool
+    geometric: bool
+    horizon: int
 
 
 @kernel
 def reset_lanes(
-    classes: Array,
-    queues: Array,
-    lanes: Array,
-    keys: Array,
-    decay: Array,
+    constants: Array,
+    states: Mutable[Array],
+    rankings: Mutable[Array] | None,
     chosen: Array,
-    from_prior: bool,
-    observations: Array,
-    masks: Array,
+    from_start: bool,
+    observations: Mutable[Array],
+    masks: Mutable[Array],
 ) -> None:
-    batch = Batch(classes, queues, lanes, keys, decay)
-    for i in range(len(chosen)):
-        if chosen[i]:
-            begin_episode(batch, i, from_prior)
-    observe(batch, len(chosen), observations, masks)
+    """Begin an episode in each chosen lane: at the scenario's start, or where the lane stands."""
+    classes = constants[0]
+    for b in range(len(states)):
+        state = states[b]
+        first = b * block_width(state)
+        for i in range(lane_count(state)):
+            if chosen[first + i]:
+                if from_start:
+                    return_to_start(classes, state, i)
+                begin_episode(classes, state, i)
+                if rankings is not None:
+                    rank_classes(classes, state, rankings[b], i)
+        observe(classes, state, first, observations, masks)
 
 
 @kernel
-def redraw_lanes(
-    classes: Array, queues: Array, lanes: Array, keys: Array, decay: Array, chosen: Array
-) -> None:
-    for i in range(len(chosen)):
-        if chosen[i]:
-            redraw_future(Batch(classes, queues, lanes, keys, decay), i)
+def redraw_lanes(constants: Array, states: Mutable[Array], chosen: Array) -> None:
+    for lane in range(len(chosen)):
+        if chosen[lane]:
+            b, i = divmod(lane, block_width(states[0]))
+            redraw_future(constants[0], states[b], i)
 
 
 @kernel
 def step_lanes(
-    classes: Array,
-    queues: Array,
-    lanes: Array,
-    keys: Array,
-    decay: Array,
-    terms: Array,
+    constants: Array,
+    states: Mutable[Array],
+    rankings: Array | None,
+    terms: Array | None,
     options: Array,
     actions: Array,
-    observations: Array,
-    masks: Array,
-    amounts: Array,
-    endings: Array,
+    observations: Mutable[Array],
+    masks: Mutable[Array],
+    amounts: Mutable[Array],
+    endings: Mutable[Array],
 ) -> int:
     """Step every lane. Return how many episodes ended, or BAD_ACTION with nothing changed.
 
-    ``amounts`` gets the rewards and the losses; ``endings`` gets terminated and truncated.
+    ``amounts`` gets the rewards and the losses; ``endings`` gets terminated and truncated. The code
+    for ``rankings`` and for ``terms`` is compiled only where they are given.
     """
-    batch = Batch(classes, queues, lanes, keys, decay)
-    n, size, bad = len(actions), len(classes), 0
-    for i in range(n):
-        bad += (actions[i] < 0) | (actions[i] > size)
+    classes, settings, ended, bad = constants[0], options[0], 0, 0
+    for lane in range(len(actions)):
+        bad += (actions[lane] < 0) | (actions[lane] > class_count(states[0]))
     if bad:
         return BAD_ACTION
 
-    rewards, losses, kind = amounts[0], amounts[1], options[REWARD_KIND]
-    assign_server(batch, actions, n, options[SERVE_NEXT] > 0)
-    if len(decay):
-        true_loss(batch, n, losses)
-    if kind == EXPECTED:
-        expected_reward(batch, n, rewards)
-    elif kind == REGRET:
-        if len(terms):
-            believed_loss(batch, terms, n, rewards)
-        source = rewards if len(terms) else losses
+    for b in range(len(states)):
+        state = states[b]
+        first, n = b * block_width(state), lane_count(state)
+        sampled, expected = scratch(state.time, np.float64), scratch(state.time, np.float64)
+        loss, chosen = scratch(state.time, np.float64), scratch(state.time, np.int64)
         for i in range(n):
-            rewards[i] = 0.0 - source[i]
-    transition(batch, n)
-    if kind == SAMPLED:
-        sampled = lanes[at.REWARD]
-        for i in range(n):
-            rewards[i] = sampled[i]
-    observe(batch, n, observations, masks)
+            chosen[i] = actions[first + i]
+        assign_server(state, chosen, settings.serve_next)
+        if rankings is not None:
+            true_loss(classes, state, rankings[b], loss)
+            for i in range(n):
+                amounts[1, first + i] = loss[i]
+        if terms is not None:  # The reward takes the belief's average in place of the truth's.
+            believed_loss(terms, state, loss)
+        if settings.pays_expected:
+            expected_reward(classes, state, expected)
+        transition(classes, state, sampled)
+        observe(classes, state, first, observations, masks)
 
-    time, last_step, ended = lanes[at.TIME], lanes[at.LAST_STEP], 0
-    geometric, horizon = options[GEOMETRIC] > 0, np.float64(options[HORIZON])
-    terminated, truncated = endings[0], endings[1]
-    for i in range(n):
-        over, cut = geometric & (time[i] >= last_step[i]), time[i] >= horizon
-        terminated[i], truncated[i] = over, cut
-        ended += over | cut
+        for i in range(n):
+            reward = expected[i] if settings.pays_expected else sampled[i]
+            reward = 0.0 - loss[i] if settings.pays_regret else reward
+            terminated = settings.geometric & (state.time[i] >= state.last_step[i])
+            truncated = state.time[i] >= settings.horizon
+            amounts[0, first + i] = reward * settings.reward_scale
+            endings[0, first + i], endings[1, first + i] = terminated, truncated
+            ended += terminated | truncated
     return ended

@@ -14,7 +14,6 @@ from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.evaluation import batches
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model.layout import Batch
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.policy import BuiltInPolicy
 
@@ -138,7 +137,7 @@ def _keywords(function: Callable[..., Any], is_predict: bool) -> dict[str, str]:
 
 
 class DirectPlayer:
-    """A policy that is shown the evaluator's own lanes. See ``rollout.Player``."""
+    """A policy that is shown the evaluator's own lanes. See ``runner.Player``."""
 
     most_lanes, sees_truth, lacks_masks = 4096, False, False
 
@@ -150,9 +149,9 @@ class DirectPlayer:
         self._caller.begin()
         return self._act
 
-    def _act(self, batch: Batch, observations: Array, masks: Array) -> Any:
+    def _act(self, states: Array, observations: Array, masks: Array) -> Any:
         if self._features is not None:
-            observations = self._features.flat(batch, len(masks))
+            observations = self._features.flat(states, len(masks))
         return batches.untensored(self._caller(observations, masks.astype(bool)))
 
 

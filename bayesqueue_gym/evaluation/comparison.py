@@ -9,7 +9,6 @@ from typing import Any
 from bayesqueue_gym import limits, storage
 from bayesqueue_gym.errors import InputError, SetupWarning, TooLargeError, check_integer, shorten
 from bayesqueue_gym.evaluation.calling import owner_of
-from bayesqueue_gym.evaluation.optimum import solve_optimum
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import Setup, own_scenario, read_source
 from bayesqueue_gym.evaluation.tables import plus_minus, text_table
@@ -17,6 +16,7 @@ from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.intervals import Z_95, standard_error
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.optimum.certify import solve_optimum
 
 
 @dataclass(frozen=True)

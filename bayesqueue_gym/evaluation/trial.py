@@ -7,25 +7,18 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.errors import InputError, SetupWarning, check_flag
-from bayesqueue_gym.evaluation import scoring
 from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer, owner_of, seeded_draws
-from bayesqueue_gym.evaluation.optimum import solve_optimum
 from bayesqueue_gym.evaluation.result import Evaluation
-from bayesqueue_gym.evaluation.rollout import (
-    ACTING,
-    EVALUATION,
-    Rollout,
-    Tally,
-    draw_episodes,
-    runs_compiled,
-    seed_sequence,
-)
 from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
 from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model.clairvoyant import clairvoyant_value
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.optimum.certify import solve_optimum
+from bayesqueue_gym.rollout.episodes import ACTING, EVALUATION, draw_episodes, seed_sequence
+from bayesqueue_gym.rollout.runner import Rollout, Tally, runs_compiled
+from bayesqueue_gym.rollout.scoring import PlainMeter
 
 OFTEN = 0.01
 """Wasting this share of its choices already costs a policy more than a good one's whole regret."""
@@ -62,7 +55,7 @@ class Trial:
         with seeded_draws(self.policy, seed_sequence(seed, ACTING), not self.deterministic):
             player = self._player()
             sharpen = sharpen and not player.sees_truth
-            meter, offset = scoring.PlainMeter(), 0.0
+            meter, offset = PlainMeter(), 0.0
             if sharpen:
                 meter, offset = solve_optimum(scenario).control_variate()
             rollout = Rollout(player, scenario, drawn, setup.on_empty == "next", meter)
@@ -70,7 +63,7 @@ class Trial:
         if player is not self.policy:
             self._warn(self._notes_on_play(player, reads) + self._notes_on_masks(rollout.tally))
 
-        regrets, returns = totals[scoring.REGRET] + offset, totals[scoring.RETURN]
+        regrets, returns = totals["regret"] + offset, totals["discounted_return"]
         best, best_se = clairvoyant_value(scenario)
         regret, regret_se = float(regrets.mean()), standard_error(regrets)
         return Evaluation(

@@ -15,12 +15,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesqueue_gym.errors import ConvergenceError
-from bayesqueue_gym.jit import Array, kernel
-from bayesqueue_gym.model import layout as at
-from bayesqueue_gym.model.dynamics import begin_episode
+from bayesqueue_gym.jit import Array, Mutable, kernel
+from bayesqueue_gym.model.dynamics import begin_episode, return_to_start
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.model.regret import BASE, DECAY, SLOPE
+from bayesqueue_gym.model.regret import Ranking, Term, rank_classes
 from bayesqueue_gym.model.scenario import CustomerClass, Scenario
+from bayesqueue_gym.model.state import Blocks, class_constants
+from bayesqueue_gym.records import allocate, record_type
 
 MOST_TERMS = 128
 MOST_ENUMERATED = 12
@@ -87,28 +88,28 @@ def level_sets(scenario: Scenario) -> Iterator[tuple[float, float, Array, Array]
                 yield floor, ceiling, members, unsure
 
 
-def belief_terms(scenario: Scenario) -> Array:
-    """The terms of ℓ / (m + γ) averaged over the belief; none where that would not be cheap.
+def belief_terms(scenario: Scenario) -> Array | None:
+    """Each ``Term`` of ℓ averaged over the belief, or None where that would not be cheap.
 
-    A term is a band of levels and a set. Its weight is ∏_k (BASE_k + SLOPE_k χ_k), with the band's
-    width folded into the first class, and DECAY gives its Π. A class with a fixed truth enters at
-    that truth, since the belief about it is not calibrated. The shape is (terms, 3, K).
+    A class with a fixed truth enters at that truth, since the belief about it is not calibrated.
     """
-    shape = (3, scenario.num_classes)
+    size = scenario.num_classes
     finite = all(c.truth is not None or c.reward.two_valued for c in scenario.classes)
     if not finite or np.array_equal(*worth_ranges(scenario)):
-        return np.zeros((0, *shape))
-    terms: list[Array] = []
-    for floor, ceiling, members, unsure in level_sets(scenario):
-        if len(terms) == MOST_TERMS:
-            return np.zeros((0, *shape))
-        term = np.zeros(shape)
-        term[BASE], term[DECAY] = 1.0, decay_rates(scenario, members)
-        term[BASE, unsure] = ~members[unsure]
-        term[SLOPE, unsure] = 2.0 * members[unsure] - 1
-        term[:DECAY, 0] *= (ceiling - floor) / (scenario.step_rate + scenario.discount_rate)
-        terms.append(term)
-    return np.array(sorted(terms, key=lambda term: tuple(term[DECAY])))
+        return None
+    bands = list(itertools.islice(level_sets(scenario), MOST_TERMS + 1))
+    if len(bands) > MOST_TERMS:
+        return None
+    terms = allocate(record_type(Term, (), **{"class": size}), len(bands))
+    bands.sort(key=lambda band: tuple(decay_rates(scenario, band[2])))
+    for term, (floor, ceiling, members, unsure) in zip(terms, bands, strict=True):
+        term.base, term.decay = 1.0, decay_rates(scenario, members)
+        term.base[unsure], term.slope[unsure] = ~members[unsure], 2.0 * members[unsure] - 1
+        width = (ceiling - floor) / (scenario.step_rate + scenario.discount_rate)
+        term.base[0], term.slope[0] = term.base[0] * width, term.slope[0] * width
+    for t, term in enumerate(terms):
+        term.run = np.all(terms["decay"][t:] == term.decay, axis=1).sum()
+    return terms
 
 
 def clairvoyant_value(scenario: ScenarioLike) -> tuple[float, float]:
@@ -194,15 +195,21 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
 
 
 @kernel
-def _draw_values(batch: at.Batch, values: Array) -> None:
+def _draw_values(
+    constants: Array, states: Mutable[Array], rankings: Mutable[Array], values: Mutable[Array]
+) -> None:
+    classes, state, ranking = constants[0], states[0], rankings[0]
+    return_to_start(classes, state, 0)
     for j in range(len(values)):
-        begin_episode(batch, 0, len(values) > 0)
-        values[j] = batch.lanes[at.CLAIRVOYANT_VALUE, 0]
+        begin_episode(classes, state, 0)
+        rank_classes(classes, state, ranking, 0)
+        values[j] = ranking.value[0]
 
 
 def _sampled(scenario: Scenario) -> tuple[float, float]:
-    batch = at.allocate(at.class_table(scenario), 1, with_regret=True)
+    blocks = Blocks(scenario, 1, single=True)
+    lane = class_constants(scenario), blocks.allocate_states(), blocks.allocate(Ranking)
     values = np.empty((100, max(2, int(2e6 / scenario.num_classes**2))))
     for part in values:
-        _draw_values(batch, part)
+        _draw_values(*lane, part)
     return float(values.mean()), float(values.std(ddof=1) / math.sqrt(values.size))

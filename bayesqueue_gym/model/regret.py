@@ -9,148 +9,174 @@ With c_k = μ_k E[R_k | θ_k] in falling order and S_j the top j classes,
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, inline, routine
-from bayesqueue_gym.model import layout as at
+from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.decay import one_minus_exp
-from bayesqueue_gym.model.layout import Batch
+from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
+from bayesqueue_gym.records import Floats, Ints, Record, scratch
 
-BASE, SLOPE, DECAY = range(3)
-"""The rows of a term of the belief average; see ``clairvoyant.belief_terms``."""
+NEGLIGIBLE_CHANCE = 1e-13
+
+
+class Ranking(Record):
+    """The clairvoyant's order in each lane, and what ℓ needs of it. It takes O(K²) a lane."""
+
+    rank: Annotated[Ints, "class", "lane"]
+    """Each class's place in the order of c, from 0."""
+    gap: Annotated[Floats, "class", "lane"]
+    """For each place j: c_j − c_(j+1)."""
+    decay: Annotated[Floats, "class", "class", "lane"]
+    """For each place j and class k: log(1 + η_j / μ_k) if k is in S_j, else 0."""
+    value: Annotated[Floats, "lane"]
+    """V_θ at the start of the episode."""
+
+
+class Term(Record):
+    """One term of ℓ averaged over the belief: a set of classes, at a band of levels of c.
+
+    The set is S_j there with some chance, and the band is c_j − c_(j+1) wide. Their product, over
+    m + γ, is the term's *weight* ∏_k (base_k + slope_k χ_k). See ``clairvoyant.belief_terms``.
+    """
+
+    base: Annotated[Floats, "class"]
+    slope: Annotated[Floats, "class"]
+    decay: Annotated[Floats, "class"]
+    """As in ``Ranking``, so that Π = exp(−Σ_k decay_k q_k)."""
+    run: int
+    """Terms with the same set are adjacent. This is how many, from this one to the last of them."""
 
 
 @inline
-def _refine_rate(eta: float, discount_rate: float, load: float, slope: float) -> float:
-    """A Newton step on η − γ − η·load(η), which is convex, so steps from above never overshoot."""
-    return (discount_rate + eta * eta * slope) / (1.0 - load + eta * slope)
-
-
-@routine
-def rank_classes(batch: Batch, i: int) -> None:
-    """From lane ``i``'s truth: RANK, GAP, ``decay`` and the clairvoyant's value."""
-    classes, queues, lanes, _, decay = batch
-    size, gamma = len(classes), classes[0, at.DISCOUNT_RATE]
+def rank_classes(classes: Classes, state: State, ranking: Mutable[Ranking], i: int) -> None:
+    """Fill in lane ``i``'s ranking, from its truth."""
+    size, gamma = class_count(state), classes.discount_rate
+    in_order, eta = scratch(classes.service_rate, np.float64), gamma
     for k in range(size):
-        worth, rank = queues[at.WORTH, k, i], 0
+        worth, rank = state.worth[k, i], 0
         for other in range(size):
-            rival = queues[at.WORTH, other, i]
-            rank += rival > worth or (rival == worth and other < k)
-        queues[at.RANK, k, i], queues[at.GAP, rank, i] = rank, worth
-    eta, value = gamma, 0.0
-    for k in range(size):
-        eta += classes[k, at.ARRIVAL_RATE]
-    below = 0.0
+            rival = state.worth[other, i]
+            rank += (rival > worth) | ((rival == worth) & (other < k))
+        ranking.rank[k, i], in_order[rank] = rank, worth
+        eta += classes.arrival_rate[k]
+    value = below = 0.0
     for j in range(size - 1, -1, -1):  # η falls with the set, so each root starts the next.
-        for _attempt in range(200):
-            load = slope = 0.0
-            for k in range(size):
-                if queues[at.RANK, k, i] <= j:
-                    inverse = 1.0 / (classes[k, at.SERVICE_RATE] + eta)
-                    load += classes[k, at.ARRIVAL_RATE] * inverse
-                    slope += classes[k, at.ARRIVAL_RATE] * inverse * inverse
-            previous, eta = eta, _refine_rate(eta, gamma, load, slope)
-            if previous - eta < 1e-9 * eta:
-                break
-        exponent = 0.0
+        eta, exponent = _busy_rate(classes, ranking, i, j, eta), 0.0
         for k in range(size):
-            inside = queues[at.RANK, k, i] <= j
-            decay[j, k, i] = math.log1p(eta / classes[k, at.SERVICE_RATE]) if inside else 0.0
-            exponent += decay[j, k, i] * queues[at.LENGTH, k, i]
-        gap, below = queues[at.GAP, j, i] - below, queues[at.GAP, j, i]
-        queues[at.GAP, j, i] = gap
-        value += gap * (1.0 / gamma - math.exp(-exponent) / eta)
-    lanes[at.CLAIRVOYANT_VALUE, i] = value
+            decay = math.log1p(eta / classes.service_rate[k]) if ranking.rank[k, i] <= j else 0.0
+            ranking.decay[j, k, i] = decay
+            exponent += decay * state.length[k, i]
+        ranking.gap[j, i], below = in_order[j] - below, in_order[j]
+        value += ranking.gap[j, i] * (1.0 / gamma - math.exp(-exponent) / eta)
+    ranking.value[i] = value
 
 
-@routine
-def true_loss(batch: Batch, n: int, loss: Array) -> None:
-    """ℓ_θ(q, SERVING) / (m + γ) under each lane's hidden truth. O(K²) a lane."""
-    classes, queues, lanes, _, decay = batch
-    size = len(classes)
-    serving, rank, exponent = lanes[at.SERVING], lanes[at.SCRATCH_A], lanes[at.SCRATCH_B]
+@inline
+def _busy_rate(classes: Classes, ranking: Ranking, i: int, j: int, eta: float) -> float:
+    """η_j, by Newton's method from above. The equation is convex, so no step overshoots."""
+    previous = np.inf
+    while previous - eta >= 1e-9 * eta:
+        load = slope = 0.0
+        for k in range(len(classes.service_rate)):
+            if ranking.rank[k, i] <= j:
+                inverse = 1.0 / (classes.service_rate[k] + eta)
+                load += classes.arrival_rate[k] * inverse
+                slope += classes.arrival_rate[k] * inverse * inverse
+        previous = eta
+        eta = (classes.discount_rate + eta * eta * slope) / (1.0 - load + eta * slope)
+    return eta
+
+
+@inline
+def true_loss(classes: Classes, state: State, ranking: Ranking, loss: Mutable[Array]) -> None:
+    """ℓ_θ(q, serving) / (m + γ) under each lane's hidden truth."""
+    size, n = class_count(state), lane_count(state)
+    # How many of the sets S_j go unserved: the rank of the class in service, or all if it idles.
+    missed, exponent = scratch(state.time, np.int64), scratch(state.time, np.float64)
     for i in range(n):
-        rank[i] = loss[i] = 0.0
+        missed[i], loss[i] = 0, 0.0
     for k in range(size):
-        length, own = queues[at.LENGTH, k], queues[at.RANK, k]
         for i in range(n):
-            wasted = size * np.float64((serving[i] == 0.0) & (length[i] > 0.0))
-            rank[i] = max(rank[i], wasted + own[i] * np.float64(serving[i] == k + 1.0))
+            wasted = (state.serving[i] == 0) & (state.length[k, i] > 0)
+            own = ranking.rank[k, i] * (state.serving[i] == k + 1)
+            missed[i] = max(missed[i], size * wasted + own)
     deepest = 0
     for i in range(n):
-        deepest = max(deepest, int(rank[i]))
-    scale = 1.0 / (classes[0, at.STEP_RATE] + classes[0, at.DISCOUNT_RATE])
+        deepest = max(deepest, missed[i])
+
+    scale = 1.0 / (classes.step_rate + classes.discount_rate)
     for j in range(deepest):
-        length, rate = queues[at.LENGTH, 0], decay[j, 0]
         for i in range(n):
-            exponent[i] = rate[i] * length[i]
-        for k in range(1, size):
-            length, rate = queues[at.LENGTH, k], decay[j, k]
-            for i in range(n):
-                exponent[i] += rate[i] * length[i]
-        gap = queues[at.GAP, j]
-        for i in range(n):
-            lost = scale * gap[i] * one_minus_exp(exponent[i])
-            loss[i] += lost if rank[i] > j else 0.0
-
-
-@routine
-def believed_loss(batch: Batch, terms: Array, n: int, loss: Array) -> None:
-    """ℓ_θ(q, SERVING) / (m + γ), averaged over each lane's belief.
-
-    A term whose chance is below 1e-13 counts as 0. Once learning is over, that spares a good
-    policy the exponentials.
-    """
-    queues, lanes = batch.queues, batch.lanes
-    size, serving = len(batch.classes), lanes[at.SERVING]
-    weight, total, exponent = lanes[at.SCRATCH_A], lanes[at.SCRATCH_B], lanes[at.SCRATCH_C]
-    for i in range(n):
-        loss[i] = 0.0
-    first = 0
-    while first < len(terms):  # Terms with the same set are adjacent, and share 1 − Π.
-        rates, end = terms[first, DECAY], first + 1
-        while end < len(terms) and _same(terms[end, DECAY], rates):
-            end += 1
-        start, first = first, end
-        for i in range(n):
-            exponent[i] = total[i] = 0.0
+            exponent[i] = 0.0
         for k in range(size):
-            length, rate = queues[at.LENGTH, k], rates[k]
-            if rate > 0.0:
-                for i in range(n):
-                    inside = -1e250 if serving[i] == k + 1.0 else 0.0
-                    exponent[i] += rate * length[i] + inside
-        losing = 0
-        for i in range(n):
-            losing += exponent[i] > 0.0
-        if not losing:
-            continue
-
-        negligible = 0.0
-        for t in range(start, end):
-            negligible += 1e-13 * max(terms[t, BASE, 0], terms[t, SLOPE, 0])
-            chi, base, slope = queues[at.BELIEF_A, 0], terms[t, BASE, 0], terms[t, SLOPE, 0]
             for i in range(n):
-                weight[i] = base + slope * chi[i]
-            for k in range(1, size):
-                chi, base, slope = queues[at.BELIEF_A, k], terms[t, BASE, k], terms[t, SLOPE, k]
-                for i in range(n if slope else 0):
-                    weight[i] *= base + slope * chi[i]
-            for i in range(n):
-                total[i] += weight[i]
-        losing = 0
+                exponent[i] += ranking.decay[j, k, i] * state.length[k, i]
         for i in range(n):
-            counts = (exponent[i] > 0.0) & (total[i] > negligible)
-            losing += counts
-            exponent[i] *= np.float64(counts)
-        for i in range(n if losing else 0):
-            loss[i] += total[i] * one_minus_exp(exponent[i])
+            lost = scale * ranking.gap[j, i] * one_minus_exp(exponent[i])
+            loss[i] += lost if missed[i] > j else 0.0
 
 
 @inline
-def _same(one: Array, other: Array) -> bool:
-    differences = 0
-    for k in range(len(one)):
-        differences += one[k] != other[k]
-    return differences == 0
+def believed_loss(terms: Array, state: State, loss: Mutable[Array]) -> None:
+    """ℓ_θ(q, serving) / (m + γ), averaged over each lane's belief: Σ weight · (1 − Π).
+
+    Terms with one set share 1 − Π, so the sum goes set by set. A set costs a lane nothing if it is
+    served, or empty, or all but impossible. Once learning is over, a good policy meets one of these
+    in every lane, and the costly parts are skipped.
+    """
+    n, first = lane_count(state), 0
+    exponent, weight = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    for i in range(n):
+        loss[i] = 0.0
+    while first < len(terms):
+        end = first + terms[first].run
+        if _write_exponents(terms[first], state, exponent):
+            negligible, losing = _write_weights(terms, first, end, state, weight), 0
+            for i in range(n):
+                exponent[i] *= weight[i] > negligible
+                losing += exponent[i] > 0.0
+            if losing:
+                for i in range(n):
+                    loss[i] += weight[i] * one_minus_exp(exponent[i])
+        first = end
+
+
+@inline
+def _write_exponents(term: Term, state: State, exponent: Mutable[Array]) -> bool:
+    """−log Π of the term's set, or 0 where one of its classes is served. False if all are 0."""
+    n, unserved, waiting = lane_count(state), scratch(state.time, np.int64), 0
+    for i in range(n):
+        exponent[i], unserved[i] = 0.0, 1
+    for k in range(class_count(state)):
+        if term.decay[k] > 0.0:
+            for i in range(n):
+                exponent[i] += term.decay[k] * state.length[k, i]
+                unserved[i] &= state.serving[i] != k + 1
+    for i in range(n):
+        exponent[i] *= unserved[i]
+        waiting += exponent[i] > 0.0
+    return waiting > 0
+
+
+@inline
+def _write_weights(
+    terms: Array, first: int, end: int, state: State, total: Mutable[Array]
+) -> float:
+    """The summed weight of some terms. Returns the weight below which they count as impossible."""
+    n, weight, negligible = lane_count(state), scratch(state.time, np.float64), 0.0
+    for i in range(n):
+        total[i] = 0.0
+    for t in range(first, end):
+        term = terms[t]
+        # The first class's factor holds the band's width.
+        negligible += NEGLIGIBLE_CHANCE * max(term.base[0], term.slope[0])
+        for i in range(n):
+            weight[i] = 1.0
+        for k in range(class_count(state)):
+            for i in range(n):
+                weight[i] *= term.base[k] + term.slope[k] * state.belief[0, k, i]
+        for i in range(n):
+            total[i] += weight[i]
+    return negligible

@@ -13,13 +13,14 @@ from bayesqueue_gym.jit import inline, routine
 
 Key = np.uint64
 
+EVENTS, POLICY, ENDING, TRUTHS, REWARDS = range(5)
+"""The substreams of an episode."""
+
 
 @inline
-def branch(key: Key, counter: float) -> Key:
+def branch(key: Key, counter: int) -> Key:
     """The key of a stream's ``counter``-th substream."""
-    z = np.uint64(key) + (np.uint64(np.int64(counter)) + np.uint64(1)) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
+    z = key + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
@@ -32,7 +33,7 @@ def as_uniform(key: Key) -> float:
 
 
 @inline
-def uniform(key: Key, counter: float) -> float:
+def uniform(key: Key, counter: int) -> float:
     return as_uniform(branch(key, counter))
 
 

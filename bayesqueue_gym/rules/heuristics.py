@@ -1,16 +1,17 @@
 """The rules that need no solver."""
 
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-from bayesqueue_gym.jit import Array, routine
-from bayesqueue_gym.model import layout as at
-from bayesqueue_gym.model.families import dispatch as family
-from bayesqueue_gym.model.layout import Batch
+from bayesqueue_gym.jit import Array, Mutable, inline
+from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.model.families.dispatch import with_family
+from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
 from bayesqueue_gym.model.streams import branch, uniform
+from bayesqueue_gym.records import Ints
 from bayesqueue_gym.rules.choice import (
     EXPLORATION,
     POSTERIOR_DRAWS,
-    chooser,
+    Memory,
     score_myopically,
     serve_best,
     step_key,
@@ -20,82 +21,81 @@ from bayesqueue_gym.rules.choice import (
 class FixedScores(NamedTuple):
     scores: Array
 
+    def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
+        for k in range(class_count(state)):
+            for i in range(lane_count(state)):
+                memory.score[k, i] = self.scores[k]
+        serve_best(state, memory)
+        return True
+
 
 class Clairvoyant(NamedTuple):
-    row: int = at.WORTH
+    def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
+        for k in range(class_count(state)):
+            for i in range(lane_count(state)):
+                memory.score[k, i] = state.worth[k, i]
+        serve_best(state, memory)
+        return True
+
+
+class HeldAction(Memory):
+    """For a rule that may draw only at events."""
+
+    held: Annotated[Ints, "lane"]
+    held_at_total: Annotated[Ints, "lane"]
+    """The last action, and how many customers were present then."""
+
+
+@inline
+def _hold_between_events(state: State, memory: Mutable[HeldAction]) -> None:
+    """Keep the last action where nothing happened. Every event changes the total queue."""
+    for i in range(lane_count(state)):
+        total = 0
+        for k in range(class_count(state)):
+            total += state.length[k, i]
+        unchanged = (state.time[i] > 0) & (total == memory.held_at_total[i])
+        held, fresh = memory.held[i], memory.action[i]
+        memory.action[i] = memory.held[i] = held if unchanged else fresh
+        memory.held_at_total[i] = total
 
 
 class EpsilonGreedy(NamedTuple):
     epsilon: float
     only_at_events: bool
 
+    def choose(self, classes: Classes, state: State, memory: Mutable[HeldAction]) -> bool:
+        score_myopically(classes, state, memory)
+        if self.epsilon > 0.0:  # Exploring makes all classes tie.
+            for i in range(lane_count(state)):
+                exploits = uniform(step_key(state, memory, i), EXPLORATION) >= self.epsilon
+                for k in range(class_count(state)):
+                    memory.score[k, i] *= exploits
+        serve_best(state, memory)
+        if self.only_at_events:
+            _hold_between_events(state, memory)
+        return True
+
 
 class Thompson(NamedTuple):
     only_at_events: bool
 
-
-@routine
-def _hold_between_events(batch: Batch, n: int, actions: Array) -> None:
-    """Keep the last action where nothing happened. Every event changes the total queue."""
-    lanes = batch.lanes
-    for i in range(n):
-        total = 0.0
-        for k in range(len(batch.classes)):
-            total += batch.queues[at.LENGTH, k, i]
-        if lanes[at.TIME, i] > 0.0 and total == lanes[at.REMEMBERED_TOTAL, i]:
-            actions[i] = int(lanes[at.REMEMBERED_ACTION, i])
-        lanes[at.REMEMBERED_TOTAL, i], lanes[at.REMEMBERED_ACTION, i] = total, actions[i]
+    def choose(self, classes: Classes, state: State, memory: Mutable[HeldAction]) -> bool:
+        for k in range(class_count(state)):
+            _score_by_a_draw(classes, k, state, memory)
+        serve_best(state, memory)
+        if self.only_at_events:
+            _hold_between_events(state, memory)
+        return True
 
 
-@chooser(FixedScores)
-def _fixed_scores(rule: FixedScores, batch: Batch, n: int, actions: Array) -> bool:
-    for k in range(len(batch.classes)):
-        score, value = batch.queues[at.SCORE, k], rule.scores[k]
-        for i in range(n):
-            score[i] = value
-    serve_best(batch, n, actions)
-    return True
-
-
-@chooser(Clairvoyant)
-def _clairvoyant(rule: Clairvoyant, batch: Batch, n: int, actions: Array) -> bool:
-    for k in range(len(batch.classes)):
-        score, worth = batch.queues[at.SCORE, k], batch.queues[rule.row, k]
-        for i in range(n):
-            score[i] = worth[i]
-    serve_best(batch, n, actions)
-    return True
-
-
-@chooser(EpsilonGreedy)
-def _epsilon_greedy(rule: EpsilonGreedy, batch: Batch, n: int, actions: Array) -> bool:
-    score_myopically(batch, n)
-    if rule.epsilon > 0.0:
-        keep = batch.lanes[at.SCRATCH_A]
-        for i in range(n):
-            keep[i] = 0.0 if uniform(step_key(batch, i), EXPLORATION) < rule.epsilon else 1.0
-        for k in range(len(batch.classes)):
-            score = batch.queues[at.SCORE, k]
-            for i in range(n):
-                score[i] *= keep[i]
-    serve_best(batch, n, actions)
-    if rule.only_at_events:
-        _hold_between_events(batch, n, actions)
-    return True
-
-
-@chooser(Thompson)
-def _thompson(rule: Thompson, batch: Batch, n: int, actions: Array) -> bool:
-    queues = batch.queues
-    for k in range(len(batch.classes)):
-        p, score, length = batch.classes[k], queues[at.SCORE, k], queues[at.LENGTH, k]
-        code, a, b = p[at.FAMILY], queues[at.BELIEF_A, k], queues[at.BELIEF_B, k]
-        for i in range(n):
-            if p[at.TWO_VALUED] or length[i] > 0.0:  # A two-valued draw costs less than the branch.
-                key = branch(step_key(batch, i), POSTERIOR_DRAWS + k)
-                mean = family.true_mean(code, p, family.draw_truth(code, p, a[i], b[i], key))
-                score[i] = p[at.SERVICE_RATE] * (min(mean, 1e280) + p[at.HOLDING_SAVED])
-    serve_best(batch, n, actions)
-    if rule.only_at_events:
-        _hold_between_events(batch, n, actions)
-    return True
+@with_family
+def _score_by_a_draw(
+    family: Any, classes: Classes, k: int, state: State, memory: Mutable[Memory]
+) -> None:
+    rate, saved = classes.service_rate[k], classes.holding_saved[k]
+    cheap = classes.two_valued[k]  # Such a draw costs less than the branch that would skip it.
+    for i in range(lane_count(state)):
+        if cheap or state.length[k, i] > 0:
+            key = branch(step_key(state, memory, i), POSTERIOR_DRAWS + k)
+            truth = formulas.draw_truth(family, state.belief[0, k, i], state.belief[1, k, i], key)
+            memory.score[k, i] = rate * (min(formulas.true_mean(family, truth), 1e280) + saved)

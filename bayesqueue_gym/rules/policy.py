@@ -2,19 +2,19 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.envs.observing import load_observations
 from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import check_observations, observation_space
-from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model import layout as at
-from bayesqueue_gym.model.layout import Batch
+from bayesqueue_gym.jit import Array, Mutable, kernel
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.rules.choice import decide
+from bayesqueue_gym.model.observing import load_observation
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import Blocks, block_width, class_constants, lane_count
+from bayesqueue_gym.rules.choice import Memory, choose
 
 
 class BuiltInPolicy:
@@ -46,17 +46,57 @@ class BuiltInPolicy:
             self._random = own
 
 
+@kernel
+def _decide_blocks(
+    constants: Array,
+    states: Mutable[Array],
+    rule: Any,
+    memories: Mutable[Array],
+    observations: Array,
+    continues: Array,
+    keys: Array,
+    actions: Mutable[Array],
+) -> bool:
+    """Choose an action for each row. False if a table must grow first.
+
+    A time above 0 tells a rule that the lane goes on from the last call, with no event since.
+    """
+    classes, complete = constants[0], True
+    for b in range(len(states)):
+        state, memory = states[b], memories[b]
+        first = b * block_width(state)
+        for i in range(lane_count(state)):
+            load_observation(classes, state, i, observations[first + i])
+            state.time[i], memory.key[i] = continues[first + i], keys[first + i]
+        complete &= choose(rule, classes, state, memory)
+        for i in range(lane_count(state)):
+            actions[first + i] = memory.action[i]
+    return complete
+
+
+class Lanes:
+    """Where a policy puts the observations that ``predict`` is given."""
+
+    def __init__(self, scenario: Scenario, count: int, memory: type[Memory]) -> None:
+        self.blocks = Blocks(scenario, count, single=count == 1)
+        self.constants, self.states = class_constants(scenario), self.blocks.allocate_states()
+        self.memories = self.blocks.allocate(memory)
+        self.previous = np.full((count, 1), np.nan)
+
+
 class CompiledPolicy(BuiltInPolicy, ABC):
     """A policy that ``evaluate`` can run inside its compiled loop."""
 
+    memory_kind: type[Memory] = Memory
+    """The record that the rule keeps for each block of lanes."""
+
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
-        self._batch = at.allocate(at.class_table(self.scenario), 0, with_regret=False)
-        self._previous = np.zeros((0, 0))
+        self._lanes: Lanes | None = None
 
     @abstractmethod
     def rule(self) -> Any:
-        """The named tuple that selects and feeds the compiled rule."""
+        """The named tuple whose ``choose`` is the compiled rule."""
 
     def extend_tables(self) -> None:
         """Compute what the rule found missing."""
@@ -73,25 +113,26 @@ class CompiledPolicy(BuiltInPolicy, ABC):
 
         A policy that draws keeps drawing under ``deterministic=True``: that is what it is.
         """
-        batch, shape = self._load(observation)
-        n = int(np.prod(shape))
-        if episode_start is not None:
-            batch.lanes[at.TIME, :n] *= ~np.asarray(episode_start, dtype=bool).reshape(-1)
-        batch.keys[at.POLICY_KEY, :n] = self._random.integers(2**63, size=n)
-        actions = np.zeros(n, np.int64)
-        while not decide(self.rule(), batch, n, actions):
-            self.extend_tables()
-        return actions.reshape(shape), None
+        return self._decide(observation, self.rule, episode_start)[0], None
 
-    def _load(self, observation: Any) -> tuple[Batch, tuple[int, ...]]:
-        """Lanes that hold the observations, and the shape of the batch."""
+    def _decide(
+        self, observation: Any, rule: Callable[[], Any], starts: Any = None
+    ) -> tuple[Array, Lanes]:
         array = check_observations(observation, self.scenario, self.observation_space)
         rows = array.reshape(-1, array.shape[-1])
-        if rows.shape == self._previous.shape:
-            # TIME > 0 tells a rule that the lane continues from the last call, with no event.
-            self._batch.lanes[at.TIME, : len(rows)] = (rows == self._previous).all(axis=1)
-        else:
-            self._batch = at.allocate(self._batch.classes, len(rows), with_regret=False)
-        self._previous = rows
-        load_observations(self.scenario, rows, self._batch)
-        return self._batch, array.shape[:-1]
+        if self._lanes is None or len(rows) != self._lanes.blocks.count:
+            self._lanes = Lanes(self.scenario, len(rows), self.memory_kind)
+        lanes, actions = self._lanes, np.zeros(len(rows), np.int64)
+        continues, lanes.previous = (rows == lanes.previous).all(axis=1), rows
+        if starts is not None:
+            continues &= ~np.asarray(starts, dtype=bool).reshape(-1)
+        self._show_truth(lanes)
+        keys = self._random.integers(2**63, size=len(rows))
+        while not _decide_blocks(
+            lanes.constants, lanes.states, rule(), lanes.memories, rows, continues, keys, actions
+        ):
+            self.extend_tables()
+        return actions.reshape(array.shape[:-1]), lanes
+
+    def _show_truth(self, lanes: Lanes) -> None:
+        """Only the clairvoyant has anything to add to an observation."""

@@ -20,7 +20,7 @@ _MOST_IDLE_CALLS = 1_000
 
 
 class WrappedPlayer:
-    """See ``rollout.Player``."""
+    """See ``runner.Player``."""
 
     most_lanes = 1024
 
@@ -33,7 +33,7 @@ class WrappedPlayer:
 
     def start(self, keys: Array, lengths: Array) -> Callable[..., Array]:
         game = _Game(self, keys, lengths, self.sees_truth)
-        return lambda batch, observations, masks: game.next_actions(len(masks))
+        return lambda states, observations, masks: game.next_actions(len(masks))
 
     def _shows_truth(self) -> bool:
         """Whether the layers read ``truth``, or pass on anything of ``info["regret"]``.

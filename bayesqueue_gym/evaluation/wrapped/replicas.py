@@ -126,7 +126,13 @@ class Workshop:
         """A vector's environments may differ, as in their statistics, so they take turns."""
         template, turn = self._template, i % len(self._stack.chains)
         chain: Chain = self._stack.chains[turn]
-        constants = (template.scenario, template.space, template.features, template.options)
+        constants = (
+            template.constants,
+            template.scenario,
+            template.space,
+            template.features,
+            template.options,
+        )
         simulator = copy.deepcopy(template, {id(x): x for x in constants})
         simulator.configure(dataclasses.replace(self._options, horizon=length))
         tap = make_tap(chain.core, simulator, key, memo, self._culprits)

@@ -1,55 +1,51 @@
 """A reward of ``high`` with chance θ and else ``low``, where θ ~ Beta(alpha, beta)."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-from bayesqueue_gym.jit import Array, inline
-from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, Kernels, count_axis
-from bayesqueue_gym.model.families.high_low import (
-    HIGH,
-    LOW,
-    HighLow,
-    draw_reward,
-    true_mean,
-    write_outcomes,
-)
+from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.model.families import high_low
+from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, as_shown, count_axis
+from bayesqueue_gym.model.families.high_low import HighLow
 from bayesqueue_gym.model.fields import Positive
 from bayesqueue_gym.model.streams import Key, branch, log_gamma
 
 
-@inline
-def draw_truth(p: Array, alpha: float, beta: float, key: Key) -> float:
-    odds_against = log_gamma(branch(key, 1), beta) - log_gamma(branch(key, 0), alpha)
-    return 1.0 / (1.0 + math.exp(odds_against))
+class BetaFormulas(NamedTuple):
+    high: float
+    low: float
 
+    def draw_truth(self, alpha: float, beta: float, key: Key) -> float:
+        odds_against = log_gamma(branch(key, 1), beta) - log_gamma(branch(key, 0), alpha)
+        return 1.0 / (1.0 + math.exp(odds_against))
 
-@inline
-def update(p: Array, alpha: float, beta: float, count: float, highs: float) -> Belief:
-    if p[HIGH] == p[LOW]:  # Equal rewards tell nothing.
-        return alpha, beta
-    return alpha + highs, beta + (count - highs)
+    def update(self, alpha: float, beta: float, count: float, highs: float) -> Belief:
+        if self.high == self.low:  # Equal rewards tell nothing.
+            return alpha, beta
+        return alpha + highs, beta + (count - highs)
 
+    def predictive_mean(self, alpha: float, beta: float) -> float:
+        return high_low.true_mean(self, alpha / (alpha + beta))
 
-@inline
-def predictive_mean(p: Array, alpha: float, beta: float) -> float:
-    return true_mean(p, alpha / (alpha + beta))
+    def outcomes(
+        self,
+        alpha: float,
+        beta: float,
+        points: int,
+        statistics: Mutable[Array],
+        chances: Mutable[Array],
+    ) -> int:
+        return high_low.write_outcomes(alpha / (alpha + beta), statistics, chances)
 
+    def correlation(self, alpha: float, beta: float) -> float:
+        return 1.0 / (alpha + beta + 1.0)
 
-@inline
-def outcomes(
-    p: Array, alpha: float, beta: float, points: int, statistics: Array, chances: Array
-) -> int:
-    return write_outcomes(alpha / (alpha + beta), statistics, chances)
+    def coordinates(self, alpha: float, beta: float) -> tuple[float, float]:
+        return math.log(alpha), math.log(beta)
 
-
-@inline
-def correlation(p: Array, alpha: float, beta: float) -> float:
-    return 1.0 / (alpha + beta + 1.0)
-
-
-@inline
-def coordinates(p: Array, alpha: float, beta: float) -> tuple[float, float]:
-    return math.log(alpha), math.log(beta)
+    true_mean = high_low.true_mean
+    draw_reward = high_low.draw_reward
+    belief_from = as_shown
 
 
 class Beta(HighLow):
@@ -58,20 +54,7 @@ class Beta(HighLow):
     beta: Positive
 
     belief_names = ("alpha", "beta")
-    kernels = Kernels(
-        draw_truth,
-        true_mean,
-        draw_reward,
-        update,
-        predictive_mean,
-        outcomes,
-        correlation,
-        coordinates,
-    )
-
-    @property
-    def parameters(self) -> tuple[float, ...]:
-        return self.high, self.low
+    Formulas = BetaFormulas
 
     @property
     def prior_belief(self) -> Belief:
@@ -84,9 +67,6 @@ class Beta(HighLow):
     @property
     def mean_range(self) -> tuple[float, float]:
         return self.low, self.high
-
-    def mean_at(self, a: float, b: float) -> float:
-        return self.true_mean_at(a / (a + b))
 
     def rules_out(self, truth: float) -> str | None:
         return None if 0 <= truth <= 1 else "a chance from 0 to 1"

@@ -1,40 +1,41 @@
-"""Each family kernel as one compiled function whose first argument is the family's code."""
+"""From a class's number to its family's code."""
 
 from collections.abc import Callable
 from typing import Any
 
-from bayesqueue_gym.jit import inline
+from bayesqueue_gym.jit import inline, specialized
 from bayesqueue_gym.model.families import FAMILIES
 
-CODES = {name: code for code, name in enumerate(FAMILIES)}
+_FORMULAS = [family.Formulas for family in FAMILIES.values()]
 
 
-def _switch(name: str) -> Callable[..., Any]:
-    *others, last = (getattr(family.kernels, name) for family in FAMILIES.values())
+def with_family(body: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn ``body(family, classes, k, ...)`` into a function of ``(classes, k, ...)``.
 
-    def link(own_code: int, own: Any, rest: Any) -> Any:
-        def case(code: float, *arguments: Any) -> Any:
-            return own(*arguments) if code == own_code else rest(code, *arguments)
+    It passes class k's ``Formulas`` as ``family``. A kernel gets one copy of the body for each
+    family that its scenario uses, as in
 
-        # numba names machine code after the function, and cached kernels must not clash.
-        case.__qualname__ = f"{name}_from_{own_code}"
-        return inline(case)
+        if classes.family[k] == 0: return body(TwoPointFormulas(...), classes, k, ...)
+        return body(KnownFormulas(...), classes, k, ...)
+    """
 
-    def final(code: float, *arguments: Any) -> Any:
-        return last(*arguments)
+    def call(classes: Any, k: int, *arguments: Any) -> Any:
+        kind = _FORMULAS[classes.family[k]]
+        return body(kind(*classes.parameters[k, : len(kind._fields)]), classes, k, *arguments)
 
-    final.__qualname__ = f"{name}_final"
-    chain: Callable[..., Any] = inline(final)
-    for code in reversed(range(len(others))):
-        chain = link(code, others[code], chain)
-    return chain
+    def write_out(classes: Any, *others: Any) -> Any:
+        names = ", ".join(["classes", "k", *(f"x{j}" for j in range(len(others) - 1))])
+        used = [code for code, name in enumerate(FAMILIES) if name in classes.fields]
+        lines = [f"def {body.__name__}({names}):"]
+        for code in used:
+            test = "" if code == used[-1] else f"if classes.family[k] == {code}: "
+            values = (f"classes.parameters[k, {j}]" for j in range(len(_FORMULAS[code]._fields)))
+            lines.append(f"    {test}return body(Formulas{code}({', '.join(values)}), {names})")
+        space = {f"Formulas{code}": _FORMULAS[code] for code in used}
+        space |= {"body": body, "__name__": body.__module__}
+        exec("\n".join(lines), space)
+        return space[body.__name__]
 
-
-draw_truth = _switch("draw_truth")
-true_mean = _switch("true_mean")
-draw_reward = _switch("draw_reward")
-update = _switch("update")
-mean = _switch("mean")
-outcomes = _switch("outcomes")
-correlation = _switch("correlation")
-coordinates = _switch("coordinates")
+    inline(body)
+    call.__name__, call.__doc__ = body.__name__, body.__doc__
+    return specialized(call, write_out)

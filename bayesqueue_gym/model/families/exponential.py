@@ -4,112 +4,84 @@ The index is proportional to the predictive mean, so its table needs only the sh
 """
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
-from bayesqueue_gym.jit import Array, inline, routine
+from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.model.families import gamma
 from bayesqueue_gym.model.families.family import (
     NO_AXIS,
     UNBOUNDED,
     Belief,
-    Family,
-    Kernels,
+    as_shown,
     count_axis,
 )
-from bayesqueue_gym.model.fields import Positive, within
-from bayesqueue_gym.model.streams import Key, as_uniform, log_gamma
+from bayesqueue_gym.model.fields import within
+from bayesqueue_gym.model.streams import Key, as_uniform
 
 REACH = 16.0
 """The quadrature leaves a chance of e^-REACH to its last node."""
 
 
-@inline
-def draw_truth(p: Array, shape: float, rate: float, key: Key) -> float:
-    return math.exp(log_gamma(key, shape)) / rate
+class ExponentialFormulas(NamedTuple):
+    def true_mean(self, theta: float) -> float:
+        return 1.0 / theta
+
+    def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
+        reward = -math.log(as_uniform(key)) / theta
+        return reward, reward
+
+    def update(self, shape: float, rate: float, count: float, total: float) -> Belief:
+        return shape + count, rate + total
+
+    def predictive_mean(self, shape: float, rate: float) -> float:
+        return rate / (shape - 1.0)
+
+    def outcomes(
+        self,
+        shape: float,
+        rate: float,
+        points: int,
+        statistics: Mutable[Array],
+        chances: Mutable[Array],
+    ) -> int:
+        """R = rate·(exp(E / shape) − 1) with E standard exponential, cut into cells of E.
+
+        A cell gets two nodes, a standard deviation to each side of its exact mean. So the
+        predictive mean stays a martingale however heavy the tail is.
+        """
+        cells = max(points // 2, 6)
+        start, above, excess = 0.0, 1.0, rate / (shape - 1.0)
+        for j in range(cells):
+            end = REACH * ((j + 1.0) / cells) ** 2
+            beyond = math.exp(-end)
+            tail = beyond * rate * (shape * math.expm1(end / shape) + 1.0) / (shape - 1.0)
+            chance = above - beyond
+            centre = (excess - tail) / chance
+            width = end - start
+            variance = 1.0 - (0.5 * width / math.sinh(0.5 * width)) ** 2
+            spread = min(math.sqrt(max(variance, 0.0)) * (rate + centre) / shape, centre)
+            statistics[2 * j], statistics[2 * j + 1] = centre - spread, centre + spread
+            chances[2 * j] = chances[2 * j + 1] = 0.5 * chance
+            start, above, excess = end, beyond, tail
+        statistics[2 * cells], chances[2 * cells] = excess / above, above
+        return 2 * cells + 1
+
+    def correlation(self, shape: float, rate: float) -> float:
+        return 1.0 / shape
+
+    def coordinates(self, shape: float, rate: float) -> tuple[float, float]:
+        return math.log(shape - 1.0), 0.0
+
+    draw_truth = gamma.draw_truth
+    belief_from = as_shown
 
 
-@inline
-def true_mean(p: Array, theta: float) -> float:
-    return 1.0 / theta
-
-
-@inline
-def draw_reward(p: Array, theta: float, key: Key) -> tuple[float, float]:
-    reward = -math.log(as_uniform(key)) / theta
-    return reward, reward
-
-
-@inline
-def update(p: Array, shape: float, rate: float, count: float, total: float) -> Belief:
-    return shape + count, rate + total
-
-
-@inline
-def predictive_mean(p: Array, shape: float, rate: float) -> float:
-    return rate / (shape - 1.0)
-
-
-@routine
-def outcomes(
-    p: Array, shape: float, rate: float, points: int, statistics: Array, chances: Array
-) -> int:
-    """R = rate·(exp(E / shape) − 1) with E standard exponential, cut into cells of E.
-
-    A cell gets two nodes, a standard deviation to each side of its exact mean. So the predictive
-    mean stays a martingale however heavy the tail is.
-    """
-    cells = max(points // 2, 6)
-    start, above, excess = 0.0, 1.0, rate / (shape - 1.0)
-    for j in range(cells):
-        end = REACH * ((j + 1.0) / cells) ** 2
-        beyond = math.exp(-end)
-        tail = beyond * rate * (shape * math.expm1(end / shape) + 1.0) / (shape - 1.0)
-        chance = above - beyond
-        centre = (excess - tail) / chance
-        width = end - start
-        variance = 1.0 - (0.5 * width / math.sinh(0.5 * width)) ** 2
-        spread = min(math.sqrt(max(variance, 0.0)) * (rate + centre) / shape, centre)
-        statistics[2 * j], statistics[2 * j + 1] = centre - spread, centre + spread
-        chances[2 * j] = chances[2 * j + 1] = 0.5 * chance
-        start, above, excess = end, beyond, tail
-    statistics[2 * cells], chances[2 * cells] = excess / above, above
-    return 2 * cells + 1
-
-
-@inline
-def correlation(p: Array, shape: float, rate: float) -> float:
-    return 1.0 / shape
-
-
-@inline
-def coordinates(p: Array, shape: float, rate: float) -> tuple[float, float]:
-    return math.log(shape - 1.0), 0.0
-
-
-class Exponential(Family):
+class Exponential(gamma.GammaPrior):
     family: str = "exponential"
     shape: Annotated[float, within(1.001, 1e12)]
-    rate: Positive
 
-    belief_names = ("shape", "rate")
     discrete = False
-    kernels = Kernels(
-        draw_truth,
-        true_mean,
-        draw_reward,
-        update,
-        predictive_mean,
-        outcomes,
-        correlation,
-        coordinates,
-    )
-
-    @property
-    def parameters(self) -> tuple[float, ...]:
-        return ()
-
-    @property
-    def prior_belief(self) -> Belief:
-        return self.shape, self.rate
+    Formulas = ExponentialFormulas
 
     @property
     def belief_bounds(self) -> tuple[tuple[float, float], ...]:

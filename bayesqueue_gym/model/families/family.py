@@ -1,20 +1,17 @@
 """What a reward family provides.
 
-A family is one file: a ``Family`` subclass for what Python needs, and the ``Kernels`` that the
-simulator and the index solver compile in. Throughout, ``p`` holds the family's ``parameters``, a
-belief is two floats ``(a, b)``, and a reward enters the belief through one additive *statistic*.
+A family is one file: a ``Family`` subclass for what Python needs, and a ``Formulas`` named tuple
+for what kernels compile in. ``formulas.py`` lists its methods.
 """
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, in_python
+from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.fields import Section
-from bayesqueue_gym.model.streams import Key
 
 Belief = tuple[float, float]
 
@@ -22,24 +19,9 @@ UNBOUNDED = 1e20
 """The finite stand-in for infinity in observation bounds."""
 
 
-class Kernels(NamedTuple):
-    draw_truth: Callable[[Array, float, float, Key], float]
-    """(p, a, b, key) → a θ drawn from the belief."""
-    true_mean: Callable[[Array, float], float]
-    """(p, θ) → E[R | θ]."""
-    draw_reward: Callable[[Array, float, Key], tuple[float, float]]
-    """(p, θ, key) → a reward and its statistic."""
-    update: Callable[[Array, float, float, float, float], Belief]
-    """(p, a, b, count, total) → the belief after ``count`` rewards whose statistics sum so."""
-    mean: Callable[[Array, float, float], float]
-    """(p, a, b) → E[R | belief]. It rises with the total of the statistics."""
-    outcomes: Callable[[Array, float, float, int, Array, Array], int]
-    """(p, a, b, points, statistics, chances) → how many predictive outcomes it wrote, in rising
-    order. They are exact where rewards are few, else a quadrature of about ``points`` nodes."""
-    correlation: Callable[[Array, float, float], float]
-    """(p, a, b) → the predictive correlation between the statistics of two rewards."""
-    coordinates: Callable[[Array, float, float], tuple[float, float]]
-    """(p, a, b) → the belief's place on the two ``index_axes``."""
+def as_shown(_: Any, a: float, b: float) -> Belief:
+    """``belief_from`` for a family whose observation hides nothing."""
+    return a, b
 
 
 class Family(Section):
@@ -47,16 +29,16 @@ class Family(Section):
 
     family: str
 
-    kernels: ClassVar[Kernels]
+    Formulas: ClassVar[Any]
     belief_names: ClassVar[tuple[str, ...]]
     """The leading parts of ``(a, b)`` that an observation shows."""
     discrete: ClassVar[bool] = True
     """Whether the statistic takes whole values only."""
 
     @property
-    @abstractmethod
-    def parameters(self) -> tuple[float, ...]:
-        """Up to six constants for the kernels."""
+    def formulas(self) -> Any:
+        """The ``Formulas``, with this family's attributes of the same names. At most six fit."""
+        return self.Formulas(*(float(getattr(self, name)) for name in self.Formulas._fields))
 
     @property
     @abstractmethod
@@ -81,7 +63,7 @@ class Family(Section):
 
     @abstractmethod
     def belief_at(self, u: float, v: float) -> Belief:
-        """A belief with these coordinates: the inverse of ``Kernels.coordinates``."""
+        """A belief with these coordinates: the inverse of ``coordinates``."""
 
     @property
     def mean_range(self) -> tuple[float, float]:
@@ -99,17 +81,13 @@ class Family(Section):
         """A count of rewards, and a change in their total, past which θ is as good as known."""
         return math.inf, math.inf
 
-    def belief_from(self, observed: Array) -> tuple[Array, Array]:
-        """``(a, b)`` from the observed parts, which have shape (parts, batch)."""
-        return observed[0], observed[1]
-
     def mean_at(self, a: float, b: float) -> float:
         """E[R | belief]."""
-        return float(in_python(self.kernels.mean)(np.array(self.parameters), a, b))
+        return float(self.formulas.predictive_mean(a, b))
 
     def true_mean_at(self, truth: float) -> float:
         """E[R | θ]."""
-        return float(in_python(self.kernels.true_mean)(np.array(self.parameters), truth))
+        return float(self.formulas.true_mean(truth))
 
 
 def count_axis(prior: float, tolerance: float) -> Array:

@@ -1,32 +1,31 @@
 """What the families that pay ``high`` with chance θ, and else ``low``, have in common."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from bayesqueue_gym.jit import Array, inline
+from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.fields import Amount
 from bayesqueue_gym.model.streams import Key, as_uniform
 
-HIGH, LOW = 0, 1
-
 
 @inline
-def true_mean(p: Array, theta: float) -> float:
-    return float(p[LOW] + (p[HIGH] - p[LOW]) * theta)
+def true_mean(family: Any, theta: float) -> float:
+    return float(family.low + (family.high - family.low) * theta)
 
 
-@inline
-def draw_reward(p: Array, theta: float, key: Key) -> tuple[float, float]:
+def draw_reward(family: Any, theta: float, key: Key) -> tuple[float, float]:
     """The statistic is 1 for ``high`` and 0 for ``low``."""
     high = np.floor(as_uniform(key) - theta) * -1.0  # 1 if the draw is below θ, with no branch.
-    return high * p[HIGH] + (1.0 - high) * p[LOW], high
+    return high * family.high + (1.0 - high) * family.low, high
 
 
 @inline
-def write_outcomes(chance_of_high: float, statistics: Array, chances: Array) -> int:
+def write_outcomes(
+    chance_of_high: float, statistics: Mutable[Array], chances: Mutable[Array]
+) -> int:
     statistics[0], chances[0] = 0.0, 1.0 - chance_of_high
     statistics[1], chances[1] = 1.0, chance_of_high
     return 2

@@ -1,52 +1,44 @@
 """A reward that is known: every completion pays ``mean``, and there is nothing to learn."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from bayesqueue_gym.jit import Array, inline
-from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family, Kernels
+from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family, as_shown
 from bayesqueue_gym.model.fields import Amount
 from bayesqueue_gym.model.streams import Key
 
 
-@inline
-def draw_truth(p: Array, a: float, b: float, key: Key) -> float:
-    return float(p[0])
+class KnownFormulas(NamedTuple):
+    mean: float
 
+    def draw_truth(self, a: float, b: float, key: Key) -> float:
+        return self.mean
 
-@inline
-def true_mean(p: Array, theta: float) -> float:
-    return float(p[0])
+    def true_mean(self, theta: float) -> float:
+        return self.mean
 
+    def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
+        return self.mean, 0.0
 
-@inline
-def draw_reward(p: Array, theta: float, key: Key) -> tuple[float, float]:
-    return p[0], 0.0
+    def update(self, a: float, b: float, count: float, total: float) -> Belief:
+        return a, b
 
+    def predictive_mean(self, a: float, b: float) -> float:
+        return self.mean
 
-@inline
-def update(p: Array, a: float, b: float, count: float, total: float) -> Belief:
-    return a, b
+    def outcomes(
+        self, a: float, b: float, points: int, statistics: Mutable[Array], chances: Mutable[Array]
+    ) -> int:
+        statistics[0], chances[0] = 0.0, 1.0
+        return 1
 
+    def correlation(self, a: float, b: float) -> float:
+        return 0.0
 
-@inline
-def predictive_mean(p: Array, a: float, b: float) -> float:
-    return float(p[0])
+    def coordinates(self, a: float, b: float) -> tuple[float, float]:
+        return 0.0, 0.0
 
-
-@inline
-def outcomes(p: Array, a: float, b: float, points: int, statistics: Array, chances: Array) -> int:
-    statistics[0], chances[0] = 0.0, 1.0
-    return 1
-
-
-@inline
-def correlation(p: Array, a: float, b: float) -> float:
-    return 0.0
-
-
-@inline
-def coordinates(p: Array, a: float, b: float) -> tuple[float, float]:
-    return 0.0, 0.0
+    belief_from = as_shown
 
 
 class Known(Family):
@@ -54,20 +46,7 @@ class Known(Family):
     mean: Amount
 
     belief_names = ()
-    kernels = Kernels(
-        draw_truth,
-        true_mean,
-        draw_reward,
-        update,
-        predictive_mean,
-        outcomes,
-        correlation,
-        coordinates,
-    )
-
-    @property
-    def parameters(self) -> tuple[float, ...]:
-        return (self.mean,)
+    Formulas = KnownFormulas
 
     @property
     def prior_belief(self) -> Belief:
@@ -94,7 +73,3 @@ class Known(Family):
 
     def belief_at(self, u: float, v: float) -> Belief:
         return self.prior_belief
-
-    def belief_from(self, observed: Array) -> tuple[Array, Array]:
-        nothing = observed.sum(axis=0)
-        return nothing, nothing

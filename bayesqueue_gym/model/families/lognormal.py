@@ -4,72 +4,66 @@ The index is proportional to the predictive mean, so its table needs only the va
 """
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
-from bayesqueue_gym.jit import Array, inline, routine
-from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family, Kernels, count_axis
+from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family, as_shown, count_axis
 from bayesqueue_gym.model.fields import within
 from bayesqueue_gym.model.streams import Key, normal
 
-NOISE = 0
 LARGEST_LOG = 30.0
 
 Variance = Annotated[float, within(1e-9, 9)]
 
 
-@inline
-def draw_truth(p: Array, mean: float, variance: float, key: Key) -> float:
-    return mean + math.sqrt(variance) * normal(key)
+class LognormalFormulas(NamedTuple):
+    noise_variance: float
 
+    def draw_truth(self, mean: float, variance: float, key: Key) -> float:
+        return mean + math.sqrt(variance) * normal(key)
 
-@inline
-def true_mean(p: Array, theta: float) -> float:
-    return math.exp(theta + 0.5 * p[NOISE])
+    def true_mean(self, theta: float) -> float:
+        return math.exp(theta + 0.5 * self.noise_variance)
 
+    def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
+        logarithm = theta + math.sqrt(self.noise_variance) * normal(key)
+        return math.exp(logarithm), logarithm
 
-@inline
-def draw_reward(p: Array, theta: float, key: Key) -> tuple[float, float]:
-    logarithm = theta + math.sqrt(p[NOISE]) * normal(key)
-    return math.exp(logarithm), logarithm
+    def update(self, mean: float, variance: float, count: float, total: float) -> Belief:
+        gain = variance / (self.noise_variance + count * variance)
+        return mean + gain * (total - count * mean), gain * self.noise_variance
 
+    def predictive_mean(self, mean: float, variance: float) -> float:
+        return math.exp(mean + 0.5 * (variance + self.noise_variance))
 
-@inline
-def update(p: Array, mean: float, variance: float, count: float, total: float) -> Belief:
-    gain = variance / (p[NOISE] + count * variance)
-    return mean + gain * (total - count * mean), gain * p[NOISE]
+    def outcomes(
+        self,
+        mean: float,
+        variance: float,
+        points: int,
+        statistics: Mutable[Array],
+        chances: Mutable[Array],
+    ) -> int:
+        """The trapezoid rule on the normal, which is exact to rounding for smooth integrands."""
+        spread = math.sqrt(variance + self.noise_variance)
+        top = 6.5 + variance / spread  # Weighting by the next mean moves the mass up by this much.
+        count = max(points, 18)
+        mass = 0.0
+        for j in range(count):
+            z = -6.5 + (top + 6.5) * j / (count - 1)
+            statistics[j], chances[j] = mean + spread * z, math.exp(-0.5 * z * z)
+            mass += chances[j]
+        for j in range(count):
+            chances[j] /= mass
+        return count
 
+    def correlation(self, mean: float, variance: float) -> float:
+        return variance / (variance + self.noise_variance)
 
-@inline
-def predictive_mean(p: Array, mean: float, variance: float) -> float:
-    return math.exp(mean + 0.5 * (variance + p[NOISE]))
+    def coordinates(self, mean: float, variance: float) -> tuple[float, float]:
+        return math.log(self.noise_variance / variance), 0.0
 
-
-@routine
-def outcomes(
-    p: Array, mean: float, variance: float, points: int, statistics: Array, chances: Array
-) -> int:
-    """The trapezoid rule on the normal, which is exact to rounding for smooth integrands."""
-    spread = math.sqrt(variance + p[NOISE])
-    top = 6.5 + variance / spread  # Weighting by the next mean moves the mass up by this much.
-    count = max(points, 18)
-    mass = 0.0
-    for j in range(count):
-        z = -6.5 + (top + 6.5) * j / (count - 1)
-        statistics[j], chances[j] = mean + spread * z, math.exp(-0.5 * z * z)
-        mass += chances[j]
-    for j in range(count):
-        chances[j] /= mass
-    return count
-
-
-@inline
-def correlation(p: Array, mean: float, variance: float) -> float:
-    return float(variance / (variance + p[NOISE]))
-
-
-@inline
-def coordinates(p: Array, mean: float, variance: float) -> tuple[float, float]:
-    return math.log(p[NOISE] / variance), 0.0
+    belief_from = as_shown
 
 
 class Lognormal(Family):
@@ -80,20 +74,7 @@ class Lognormal(Family):
 
     belief_names = ("mean", "variance")
     discrete = False
-    kernels = Kernels(
-        draw_truth,
-        true_mean,
-        draw_reward,
-        update,
-        predictive_mean,
-        outcomes,
-        correlation,
-        coordinates,
-    )
-
-    @property
-    def parameters(self) -> tuple[float, ...]:
-        return (self.noise_variance,)
+    Formulas = LognormalFormulas
 
     @property
     def prior_belief(self) -> Belief:

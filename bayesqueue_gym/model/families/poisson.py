@@ -1,118 +1,97 @@
 """A Poisson reward with mean θ, where θ ~ Gamma(shape, rate). The statistic is the reward."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from bayesqueue_gym.jit import Array, inline, routine
-from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, Family, Kernels, count_axis
-from bayesqueue_gym.model.fields import Positive
-from bayesqueue_gym.model.streams import Key, log_gamma, poisson
+from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.model.families import gamma
+from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, as_shown, count_axis
+from bayesqueue_gym.model.streams import Key, poisson
 
 LARGEST_MEAN = 1e6
 
 
-@inline
-def draw_truth(p: Array, shape: float, rate: float, key: Key) -> float:
-    return math.exp(log_gamma(key, shape)) / rate
+class PoissonFormulas(NamedTuple):
+    def true_mean(self, theta: float) -> float:
+        return theta
 
+    def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
+        reward = poisson(key, theta)
+        return reward, reward
 
-@inline
-def true_mean(p: Array, theta: float) -> float:
-    return theta
+    def update(self, shape: float, rate: float, count: float, total: float) -> Belief:
+        return shape + total, rate + count
 
+    def predictive_mean(self, shape: float, rate: float) -> float:
+        return shape / rate
 
-@inline
-def draw_reward(p: Array, theta: float, key: Key) -> tuple[float, float]:
-    reward = poisson(key, theta)
-    return reward, reward
-
-
-@inline
-def update(p: Array, shape: float, rate: float, count: float, total: float) -> Belief:
-    return shape + total, rate + count
-
-
-@inline
-def predictive_mean(p: Array, shape: float, rate: float) -> float:
-    return shape / rate
-
-
-@routine
-def outcomes(
-    p: Array, shape: float, rate: float, points: int, statistics: Array, chances: Array
-) -> int:
-    """The negative binomial: count by count near zero, and in strides where it is smooth."""
-    mean = shape / rate
-    spread = math.sqrt(mean * (1.0 + 1.0 / rate))
-    value = max(0.0, np.floor(mean - 6.0 * spread))
-    last = mean + 6.0 * spread + 18.0 / math.log1p(rate)
-    if value > 0.0 and spread > 4.0:
-        stride = max(1.0, np.floor(min((last - value) / points, spread / 1.5)))
-        stride = max(stride, np.ceil((last - value) / (len(chances) - 1)))
-    else:
-        stride = 1.0
-    log_odds = math.log1p(rate)
-    count, mass = 0, 0.0
-    chance = 1.0
-    while value <= last and count < len(chances):
-        # A long tail near zero is gathered in cells that widen, each placed at its own mean.
-        width = 1.0 + np.floor(value * 8.0 / len(chances)) if last > len(chances) else 1.0
-        if stride > 1.0:
-            width = 1.0
-        cell, centre = 0.0, 0.0
-        for _ in range(int(width)):
-            cell += chance
-            centre += chance * value
+    def outcomes(
+        self,
+        shape: float,
+        rate: float,
+        points: int,
+        statistics: Mutable[Array],
+        chances: Mutable[Array],
+    ) -> int:
+        """The negative binomial: count by count near zero, and in strides where it is smooth."""
+        mean = shape / rate
+        spread = math.sqrt(mean * (1.0 + 1.0 / rate))
+        value = max(0.0, np.floor(mean - 6.0 * spread))
+        last = mean + 6.0 * spread + 18.0 / math.log1p(rate)
+        if value > 0.0 and spread > 4.0:
+            stride = max(1.0, np.floor(min((last - value) / points, spread / 1.5)))
+            stride = max(stride, np.ceil((last - value) / (len(chances) - 1)))
+        else:
+            stride = 1.0
+        log_odds = math.log1p(rate)
+        count, mass = 0, 0.0
+        chance = 1.0
+        while value <= last and count < len(chances):
+            # A long tail near zero is gathered in cells that widen, each placed at its own mean.
+            width = 1.0 + np.floor(value * 8.0 / len(chances)) if last > len(chances) else 1.0
             if stride > 1.0:
-                middle = value + 0.5 * (stride - 1.0)
-                wobble = (stride * stride - 1.0) / 24.0
-                slope = math.log((shape + middle) / (middle + 1.0)) - log_odds
-                chance *= math.exp(
-                    stride * (slope + wobble * ((middle + 1.0) ** -2 - (shape + middle) ** -2))
-                )
-            else:
-                chance *= (shape + value) / ((value + 1.0) * (1.0 + rate))
-            value += stride
-        statistics[count] = centre / cell if width > 1.0 else value - stride
-        chances[count] = cell
-        mass += cell
-        count += 1
-        if chance < 1e-11 * mass and value > mean:
-            break
-    for j in range(count):
-        chances[j] /= mass
-    return count
+                width = 1.0
+            cell, centre = 0.0, 0.0
+            for _ in range(int(width)):
+                cell += chance
+                centre += chance * value
+                if stride > 1.0:
+                    middle = value + 0.5 * (stride - 1.0)
+                    wobble = (stride * stride - 1.0) / 24.0
+                    slope = math.log((shape + middle) / (middle + 1.0)) - log_odds
+                    chance *= math.exp(
+                        stride * (slope + wobble * ((middle + 1.0) ** -2 - (shape + middle) ** -2))
+                    )
+                else:
+                    chance *= (shape + value) / ((value + 1.0) * (1.0 + rate))
+                value += stride
+            statistics[count] = centre / cell if width > 1.0 else value - stride
+            chances[count] = cell
+            mass += cell
+            count += 1
+            if chance < 1e-11 * mass and value > mean:
+                break
+        for j in range(count):
+            chances[j] /= mass
+        return count
+
+    def correlation(self, shape: float, rate: float) -> float:
+        return 1.0 / (rate + 1.0)
+
+    def coordinates(self, shape: float, rate: float) -> tuple[float, float]:
+        return math.log(shape), math.log(rate)
+
+    draw_truth = gamma.draw_truth
+    belief_from = as_shown
 
 
-@inline
-def correlation(p: Array, shape: float, rate: float) -> float:
-    return 1.0 / (rate + 1.0)
-
-
-@inline
-def coordinates(p: Array, shape: float, rate: float) -> tuple[float, float]:
-    return math.log(shape), math.log(rate)
-
-
-class Poisson(Family):
+class Poisson(gamma.GammaPrior):
     family: str = "poisson"
-    shape: Positive
-    rate: Positive
 
-    belief_names = ("shape", "rate")
-    kernels = Kernels(
-        draw_truth,
-        true_mean,
-        draw_reward,
-        update,
-        predictive_mean,
-        outcomes,
-        correlation,
-        coordinates,
-    )
+    Formulas = PoissonFormulas
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:
@@ -121,14 +100,6 @@ class Poisson(Family):
                 f"rate: got {self.rate:g}. Accepted: at least max(shape, 1) / {LARGEST_MEAN:g}."
             )
         return self
-
-    @property
-    def parameters(self) -> tuple[float, ...]:
-        return ()
-
-    @property
-    def prior_belief(self) -> Belief:
-        return self.shape, self.rate
 
     @property
     def belief_bounds(self) -> tuple[tuple[float, float], ...]:

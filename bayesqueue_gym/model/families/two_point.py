@@ -5,19 +5,18 @@ a χ that has rounded to the last float below 1 can still come back.
 """
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from bayesqueue_gym.jit import Array, inline
+from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.decay import exp_minus
-from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Kernels
-from bayesqueue_gym.model.families.high_low import HighLow, draw_reward, true_mean, write_outcomes
+from bayesqueue_gym.model.families import high_low
+from bayesqueue_gym.model.families.family import NO_AXIS, Belief
+from bayesqueue_gym.model.families.high_low import HighLow
 from bayesqueue_gym.model.fields import Probability
 from bayesqueue_gym.model.streams import Key, as_uniform
-
-P_GOOD, P_BAD, HIGH_EVIDENCE, LOW_EVIDENCE = 2, 3, 4, 5
 
 CERTAIN = 1e100
 """The log-odds of proof. It is finite, so that zero proofs add nothing."""
@@ -34,46 +33,60 @@ def from_log_odds(odds: float) -> Belief:
     return min(chi, 1.0 - 2.0**-53 * np.float64(odds < 1e-3 * CERTAIN)), odds
 
 
-@inline
-def draw_truth(p: Array, chi: float, odds: float, key: Key) -> float:
-    return float(p[P_GOOD] if as_uniform(key) < chi else p[P_BAD])
-
-
-@inline
-def update(p: Array, chi: float, odds: float, count: float, highs: float) -> Belief:
-    return from_log_odds(odds + (highs * p[HIGH_EVIDENCE] + (count - highs) * p[LOW_EVIDENCE]))
-
-
-@inline
-def predictive_mean(p: Array, chi: float, odds: float) -> float:
-    return true_mean(p, p[P_BAD] + (p[P_GOOD] - p[P_BAD]) * chi)
-
-
-@inline
-def outcomes(
-    p: Array, chi: float, odds: float, points: int, statistics: Array, chances: Array
-) -> int:
-    return write_outcomes(p[P_BAD] + (p[P_GOOD] - p[P_BAD]) * chi, statistics, chances)
-
-
-@inline
-def correlation(p: Array, chi: float, odds: float) -> float:
-    gap = p[P_GOOD] - p[P_BAD]
-    high = p[P_BAD] + gap * chi
-    return float(chi * (1.0 - chi) * gap * gap / max(high * (1.0 - high), 1e-300))
-
-
-@inline
-def coordinates(p: Array, chi: float, odds: float) -> tuple[float, float]:
-    return min(max(odds, -FLAT), FLAT), 0.0
-
-
 def log_ratio(good: float, bad: float) -> float:
     if good == bad:
         return 0.0
     if good == 0 or bad == 0:
         return math.copysign(CERTAIN, good - bad)
     return math.log(good) - math.log(bad)
+
+
+class TwoPointFormulas(NamedTuple):
+    high: float
+    low: float
+    p_good: float
+    p_bad: float
+    high_evidence: float
+    low_evidence: float
+
+    def draw_truth(self, chi: float, odds: float, key: Key) -> float:
+        return self.p_good if as_uniform(key) < chi else self.p_bad
+
+    def update(self, chi: float, odds: float, count: float, highs: float) -> Belief:
+        return from_log_odds(
+            odds + (highs * self.high_evidence + (count - highs) * self.low_evidence)
+        )
+
+    def predictive_mean(self, chi: float, odds: float) -> float:
+        return high_low.true_mean(self, self.p_bad + (self.p_good - self.p_bad) * chi)
+
+    def outcomes(
+        self,
+        chi: float,
+        odds: float,
+        points: int,
+        statistics: Mutable[Array],
+        chances: Mutable[Array],
+    ) -> int:
+        return high_low.write_outcomes(
+            self.p_bad + (self.p_good - self.p_bad) * chi, statistics, chances
+        )
+
+    def correlation(self, chi: float, odds: float) -> float:
+        gap = self.p_good - self.p_bad
+        high = self.p_bad + gap * chi
+        return float(chi * (1.0 - chi) * gap * gap / max(high * (1.0 - high), 1e-300))
+
+    def coordinates(self, chi: float, odds: float) -> tuple[float, float]:
+        return min(max(odds, -FLAT), FLAT), 0.0
+
+    def belief_from(self, chi: float, _: float) -> Belief:
+        if chi <= 0.0 or chi >= 1.0:
+            return chi, math.copysign(CERTAIN, chi - 0.5)
+        return chi, math.log(chi) - math.log1p(-chi)
+
+    true_mean = high_low.true_mean
+    draw_reward = high_low.draw_reward
 
 
 class TwoPoint(HighLow):
@@ -83,16 +96,7 @@ class TwoPoint(HighLow):
     prior: Probability
 
     belief_names = ("belief",)
-    kernels = Kernels(
-        draw_truth,
-        true_mean,
-        draw_reward,
-        update,
-        predictive_mean,
-        outcomes,
-        correlation,
-        coordinates,
-    )
+    Formulas = TwoPointFormulas
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -110,8 +114,8 @@ class TwoPoint(HighLow):
         return log_ratio(self.p_good, self.p_bad), log_ratio(1 - self.p_good, 1 - self.p_bad)
 
     @property
-    def parameters(self) -> tuple[float, ...]:
-        return self.high, self.low, self.p_good, self.p_bad, *self.evidence
+    def formulas(self) -> TwoPointFormulas:
+        return TwoPointFormulas(self.high, self.low, self.p_good, self.p_bad, *self.evidence)
 
     @property
     def prior_belief(self) -> Belief:
@@ -138,9 +142,6 @@ class TwoPoint(HighLow):
         if overlap >= 1 or up == down:
             return math.inf, math.inf
         return -5 / math.log(max(overlap, 0.1)), 1.8 / (up - down)
-
-    def mean_at(self, a: float, b: float) -> float:
-        return self.true_mean_at(self.p_bad + (self.p_good - self.p_bad) * a)
 
     def rules_out(self, truth: float) -> str | None:
         allowed = {}
@@ -171,8 +172,3 @@ class TwoPoint(HighLow):
 
     def belief_at(self, u: float, v: float) -> Belief:
         return 1 / (1 + math.exp(-u)), u
-
-    def belief_from(self, observed: Array) -> tuple[Array, Array]:
-        chi = observed[0]
-        with np.errstate(divide="ignore"):
-            return chi, np.clip(np.log(chi) - np.log1p(-chi), -CERTAIN, CERTAIN)

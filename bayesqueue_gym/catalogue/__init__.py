@@ -1,0 +1,1 @@
+"""Policies by name, as the command line and sweep files give them."""

@@ -1,0 +1,141 @@
+"""Policies by name, as the command line and sweep files give them."""
+
+import contextlib
+import hashlib
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from bayesqueue_gym import agents
+from bayesqueue_gym.catalogue.policy_files import import_file
+from bayesqueue_gym.errors import InputError, SetupWarning, TooLargeError, accepted, shorten
+from bayesqueue_gym.model.fields import hyphenated
+from bayesqueue_gym.model.loading import load_scenario
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.train.runs import Run
+
+
+def _priority(scenario: Scenario, order: Any = None) -> agents.PriorityPolicy:
+    return agents.PriorityPolicy(scenario, order or range(1, scenario.num_classes + 1))
+
+
+BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+    "optimum": (agents.ExactDPPolicy, ("tolerance",)),
+    "load-aware": (agents.LoadAwarePolicy, ("tolerance",)),
+    "whittle": (agents.WhittlePolicy, ("tolerance",)),
+    "greedy": (lambda scenario: agents.EpsilonGreedyPolicy(scenario, 0.0), ()),
+    "epsilon-greedy": (agents.EpsilonGreedyPolicy, ("epsilon", "redraw")),
+    "thompson": (agents.ThompsonPolicy, ("redraw",)),
+    "priority": (_priority, ("order",)),
+    "priority-reversed": (lambda s: _priority(s, range(s.num_classes, 0, -1)), ()),
+    "random": (agents.RandomPolicy, ()),
+    "clairvoyant": (agents.ClairvoyantPolicy, ()),
+}
+"""Each baseline's builder and parameters. ``NAME:VALUE`` sets the first parameter."""
+
+_ALIASES = {"dp": "optimum", "exact-dp": "optimum", "ε-greedy": "epsilon-greedy"}
+
+
+def baseline_name(spec: str) -> str | None:
+    name = hyphenated(spec.partition(":")[0])
+    name = _ALIASES.get(name, name)
+    return name if name in BASELINES else None
+
+
+def named_path(spec: str) -> Path:
+    """The path in a user's own policy: all of it, or the FILE of ``FILE.py:FUNCTION``."""
+    return Path(spec.rpartition(":")[0] if ".py:" in spec else spec)
+
+
+def source_file(spec: str) -> Path | None:
+    """The file that a user's own policy comes from; None for a baseline."""
+    if baseline_name(spec):
+        return None
+    path = named_path(spec)
+    if not path.exists():
+        choices = [*BASELINES, "a run folder", "an SB3 .zip", "FILE.py:FUNCTION"]
+        raise InputError(f"policy: got {shorten(spec)}. {accepted(spec, choices)}")
+    return path / "weights.npz" if path.is_dir() else path
+
+
+def fingerprint(spec: str) -> str:
+    """A hash of a user's own policy, so that a changed one is not taken for a finished one."""
+    path = source_file(spec)
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:20] if path and path.is_file() else ""
+
+
+def make_policy(
+    spec: str, scenario: Scenario, allow_pickle: bool = False, **parameters: Any
+) -> Any:
+    """Build ``NAME``, ``NAME:VALUE``, a run folder, an SB3 ``.zip`` or ``FILE.py:FUNCTION``.
+
+    The function takes the scenario, and returns anything that ``evaluate`` takes.
+    """
+    if name := baseline_name(spec):
+        build, keys = BASELINES[name]
+        if ":" in spec:
+            if not keys:
+                raise InputError(f"policy: got {shorten(spec)}, but {name} takes no value.")
+            parameters[keys[0]] = _value(spec.partition(":")[2], keys[0])
+        return build(scenario, **parameters)
+    path = source_file(spec)
+    if ".py:" in spec:
+        function = spec.rpartition(":")[2]
+        build = getattr(import_file(named_path(spec)), function, None)  # type: ignore[assignment]
+        if not callable(build):
+            raise InputError(f"{path}: it defines no function {function!r}.")
+        return build(scenario)
+    from bayesqueue_gym.train import load_policy
+
+    return load_policy(spec, scenario, allow_pickle=allow_pickle)
+
+
+def default_scenario(specs: Sequence[str]) -> Scenario:
+    """The scenario of the first run among the policies, or else ``paper``."""
+    paths = [Path(spec) for spec in specs if not baseline_name(spec) and ".py:" not in spec]
+    own = [Run.open(path).scenario for path in paths if (path / "run.json").is_file()]
+    scenario = own[0] if own else load_scenario("paper")
+    if any(other != scenario for other in own) or (not own and any(map(Path.is_file, paths))):
+        reason = "the runs have different ones" if own else "an archive names none"
+        warnings.warn(
+            f"No scenario was given and {reason}, so all are scored on {scenario.label}. "
+            "Pass --scenario.",
+            SetupWarning,
+            stacklevel=2,
+        )
+    return scenario
+
+
+def default_baselines(scenario: Scenario) -> list[str]:
+    """What ``baselines`` stands for, apart from the optimum."""
+    size, names = scenario.num_classes, ["whittle", "greedy", "epsilon-greedy", "thompson"]
+    if size > 2:
+        return [*names, "load-aware", "priority", "priority-reversed"]
+    return names + (["priority:1,2", "priority:2,1"] if size == 2 else [])
+
+
+def make_policies(
+    specs: Sequence[str], scenario: Scenario, allow_pickle: bool, optimum: bool
+) -> dict[str, Any]:
+    """Policies by the name to show. ``baselines`` adds the defaults, and the optimum if it fits."""
+    chosen = [spec for spec in specs if spec != "baselines"]
+    everything = len(chosen) < len(specs)
+    chosen += default_baselines(scenario) if everything else []
+    policies: dict[str, Any] = {}
+    # The optimum is built last, so that a mistake elsewhere shows before the long solve.
+    for spec in sorted(dict.fromkeys(chosen), key=lambda spec: baseline_name(spec) == "optimum"):
+        short = Path(spec).name
+        unclear = baseline_name(short) or [Path(other).name for other in chosen].count(short) > 1
+        policies[spec if unclear else short] = make_policy(spec, scenario, allow_pickle)
+    if everything and optimum and "optimum" not in policies:
+        with contextlib.suppress(TooLargeError):
+            policies["optimum"] = make_policy("optimum", scenario)
+    return policies
+
+
+def _value(text: str, key: str) -> Any:
+    try:
+        return [int(part) for part in text.split(",")] if key == "order" else float(text)
+    except ValueError:
+        return text

@@ -1,1 +1,0 @@
-"""Experiments: sweeps, the load-aware study and the paper's figures."""

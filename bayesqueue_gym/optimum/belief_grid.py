@@ -1,0 +1,167 @@
+"""The beliefs about one class that the dynamic programme keeps, and how they move.
+
+Every simplification here gives the scheduler information for free, so it can only lower the
+optimal regret. A posterior between two nodes is split between them with its mean kept, and 0 and 1
+are always nodes. A ``beta`` belief past the last node has regret 0.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.families.beta import Beta
+from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.families.two_point import FLAT, TwoPoint
+
+FIXED, LOG_ODDS, COUNTS = range(3)
+"""The kinds of grid."""
+
+
+@dataclass(frozen=True)
+class Extent:
+    """How far a grid reaches from the prior: in log-odds, or in counts of low and high rewards."""
+
+    below: float = 0.0
+    above: float = 0.0
+    blur: float = 0.0
+    """The share of a reward's evidence that splitting between nodes may add."""
+
+
+class BeliefGrid:
+    """A class with nothing to learn: one node."""
+
+    kind, size = FIXED, 1
+
+    def __init__(self, family: Family) -> None:
+        self.family = family
+
+    def locator(self) -> dict[str, float]:
+        """The fields of ``guide.Axis`` by which a belief's node is found."""
+        return {}
+
+    def chances(self) -> Array:
+        """χ at each node, where the belief is a chance."""
+        return np.full(self.size, self.family.prior_belief[0])
+
+    def moves(self) -> tuple[Array, Array, Array]:
+        """The moves on one completion: from which node, to which, and with what chance."""
+        return np.zeros(1, int), np.zeros(1, int), np.ones(1)
+
+    def share_above(self, floor: float, ceiling: float) -> Array:
+        """At each node, P(mean reward > level), averaged over levels between the two."""
+        return self.chances()
+
+    @property
+    def start(self) -> int:
+        return 0
+
+
+class LogOddsGrid(BeliefGrid):
+    """0, then evenly spaced log-odds through the prior, then 1."""
+
+    kind = LOG_ODDS
+    family: TwoPoint
+
+    def __init__(self, family: TwoPoint, extent: Extent) -> None:
+        super().__init__(family)
+        self.spacing = _spacing([abs(e) for e in family.evidence if abs(e) < FLAT], extent.blur)
+        odds = family.prior_belief[1]
+        # Past log-odds of 30, neighbours near 1 could not be told apart in float64.
+        self._below = max(0, math.ceil(min(extent.below, 30 + odds) / self.spacing))
+        above = max(0, math.floor(min(extent.above + self.spacing, 30 - odds) / self.spacing))
+        self.first, self.size = odds - self._below * self.spacing, self._below + above + 3
+
+    def locator(self) -> dict[str, float]:
+        return {"first_odds": self.first, "spacing": self.spacing}
+
+    def chances(self) -> Array:
+        odds = self.first + self.spacing * np.arange(self.size - 2)
+        return np.concatenate([[0.0], 1 / (1 + np.exp(-odds)), [1.0]])
+
+    def moves(self) -> tuple[Array, Array, Array]:
+        chi, good, bad = self.chances(), self.family.p_good, self.family.p_bad
+        sources, targets, chances = [], [], []
+        for if_good, if_bad in ((good, bad), (1 - good, 1 - bad)):
+            chance = chi * if_good + (1 - chi) * if_bad
+            posterior = chi * if_good / np.where(chance > 0, chance, 1.0)
+            lower = np.clip(np.searchsorted(chi, posterior) - 1, 0, self.size - 2)
+            share = (posterior - chi[lower]) / np.maximum(np.diff(chi)[lower], 1e-300)
+            share = np.where(np.abs(share - np.round(share)) < 1e-9, np.round(share), share)
+            sources += [np.arange(self.size)] * 2
+            targets += [lower, lower + 1]
+            chances += [chance * (1 - share), chance * share]
+        return np.concatenate(sources), np.concatenate(targets), np.concatenate(chances)
+
+    @property
+    def start(self) -> int:
+        return self._below + 1
+
+
+def _spacing(evidence: list[float], blur: float) -> float:
+    """The widest spacing that divides one piece of evidence and nearly divides the other."""
+    if len(evidence) < 2:
+        return evidence[0] if evidence else 1.0
+    candidates = np.sort(np.outer(evidence, 1 / np.arange(1, 2000)).ravel())[::-1]
+    fractions = np.divide.outer(evidence, candidates) % 1
+    # A piece of evidence comes about as often as the other one is large.
+    added = np.array(evidence[::-1]) @ (fractions * (1 - fractions)) * candidates**2
+    fits = added <= blur * math.prod(evidence) * sum(evidence)
+    return float(candidates[np.argmax(fits) if fits.any() else -1])
+
+
+class CountGrid(BeliefGrid):
+    """Every pair of counts of high and low rewards, up to the extent."""
+
+    kind = COUNTS
+    family: Beta
+
+    def __init__(self, family: Beta, extent: Extent) -> None:
+        super().__init__(family)
+        self._highs, self._lows = math.ceil(extent.above), math.ceil(extent.below)
+        self.size = self._highs * self._lows
+
+    def locator(self) -> dict[str, float]:
+        return {"highs": self._highs, "lows": self._lows}
+
+    def _counts(self) -> tuple[Array, Array, Array, Array]:
+        highs, lows = np.divmod(np.arange(self.size), self._lows)
+        return highs, lows, self.family.alpha + highs, self.family.beta + lows
+
+    def moves(self) -> tuple[Array, Array, Array]:
+        highs, lows, alpha, beta = self._counts()
+        nodes = np.arange(self.size)
+        inside = np.concatenate([highs + 1 < self._highs, lows + 1 < self._lows])
+        chances = np.concatenate([alpha, beta]) / np.tile(alpha + beta, 2)
+        targets = np.concatenate([nodes + self._lows, nodes + 1])
+        return np.tile(nodes, 2)[inside], targets[inside], chances[inside]
+
+    def share_above(self, floor: float, ceiling: float) -> Array:
+        from scipy.special import betaincc
+
+        _, _, alpha, beta = self._counts()
+        low, high = self.family.mean_range
+        start, end = np.clip((np.array([floor, ceiling]) - low) / (high - low), 0, 1)
+
+        def excess(level: float) -> Any:
+            """E (θ − level)⁺."""
+            above = alpha / (alpha + beta) * betaincc(alpha + 1, beta, level)
+            return above - level * betaincc(alpha, beta, level)
+
+        return np.asarray(np.clip((excess(start) - excess(end)) / max(end - start, 1e-300), 0, 1))
+
+
+def is_learned(family: Family) -> bool:
+    """Whether rewards can change what the class is expected to pay."""
+    low, high = family.mean_range
+    return low < high and not (isinstance(family, TwoPoint) and family.prior in (0, 1))
+
+
+def belief_grid(family: Family, extent: Extent) -> BeliefGrid:
+    if is_learned(family) and isinstance(family, TwoPoint):
+        return LogOddsGrid(family, extent)
+    if is_learned(family) and isinstance(family, Beta):
+        return CountGrid(family, extent)
+    return BeliefGrid(family)

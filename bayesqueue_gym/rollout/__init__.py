@@ -1,0 +1,1 @@
+"""Running many episodes of a policy on common random numbers, and keeping their accounts."""

@@ -1,0 +1,184 @@
+"""One policy on one set of episodes, cut into groups of blocks that threads can share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from bayesqueue_gym import progress
+from bayesqueue_gym.envs.spaces import check_actions
+from bayesqueue_gym.jit import Array, Mutable, kernel
+from bayesqueue_gym.model import streams
+from bayesqueue_gym.model.clairvoyant import belief_terms
+from bayesqueue_gym.model.dynamics import begin_episode, return_to_start
+from bayesqueue_gym.model.observing import observe_blocks
+from bayesqueue_gym.model.regret import Ranking, rank_classes
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import Blocks, State, class_constants, lane_count
+from bayesqueue_gym.records import allocate
+from bayesqueue_gym.rollout.episodes import Episodes
+from bayesqueue_gym.rollout.scoring import Given, Ledger, Weighting, run_blocks
+from bayesqueue_gym.rules.choice import Memory
+from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.threads import stop_if_cancelled, thread_map
+
+
+def runs_compiled(policy: Any, scenario: Scenario) -> bool:
+    """A policy built for another problem, or with its own ``predict``, sees only observations."""
+    return (
+        isinstance(policy, CompiledPolicy)
+        and getattr(policy.predict, "__func__", None) is CompiledPolicy.predict
+        and (policy.sees_truth or policy.scenario.same_problem(scenario))
+    )
+
+
+class Player(Protocol):
+    """A policy that runs in Python."""
+
+    most_lanes: int
+    sees_truth: bool
+
+    def start(self, keys: Array, lengths: Array) -> Callable[[Array, Array, Array], Any]:
+        """Begin these episodes. The result maps states, observations and masks to actions."""
+
+
+class Tally:
+    """What a player picked while a customer waited."""
+
+    def __init__(self, class_count: int) -> None:
+        self.picks, self.masked = np.zeros(class_count + 1, np.int64), 0
+
+    def count(self, actions: Array, masks: Array) -> None:
+        waiting = np.flatnonzero(masks[:, 0] == 0)
+        self.picks += np.bincount(actions[waiting], minlength=len(self.picks))
+        self.masked += len(waiting) - int(masks[waiting, actions[waiting]].sum())
+
+    @property
+    def masked_share(self) -> float:
+        return float(self.masked / max(self.picks.sum(), 1))
+
+
+class Rollout:
+    def __init__(
+        self,
+        policy: CompiledPolicy | Player,
+        scenario: Scenario,
+        episodes: Episodes,
+        serve_next: bool,
+        meter: Any,
+    ) -> None:
+        self.policy, self.scenario, self.episodes, self.meter = policy, scenario, episodes, meter
+        self.weighting = Weighting(scenario.discount_factor, episodes.full_steps, serve_next)
+        self.tally = Tally(scenario.num_classes)
+        # The actions of one who sees the truth are no function of the belief.
+        self.terms = None if policy.sees_truth else belief_terms(scenario)
+
+    def run(
+        self, description: str, threads: int | None, of_meter: Sequence[str] = ()
+    ) -> dict[str, Array]:
+        """Each episode's ``regret`` and ``discounted_return``, and these fields of the meter's."""
+        policy, lengths = self.policy, self.episodes.lengths
+        # A compiled group should be a small part of the work; one in Python should be worth a call.
+        most, room = (
+            (512, 2**22) if isinstance(policy, CompiledPolicy) else (policy.most_lanes, 2**27)
+        )
+        block = Blocks(self.scenario, 1)
+        count = min(most, block.width * max(1, room // block.bytes_of(State, Ranking)))
+        order = np.argsort(-lengths, kind="stable")
+        groups = [order[start : start + count] for start in range(0, len(order), count)]
+        with progress.task(description, int(lengths.sum())) as advance:
+
+            def run_group(chosen: Array) -> dict[str, Array]:
+                group = _Group(self, chosen)
+                if isinstance(policy, CompiledPolicy):
+                    self._run_compiled(policy, group, advance)
+                else:
+                    self._run_in_python(policy, group, advance)
+                return group.totals(of_meter)
+
+            if isinstance(policy, CompiledPolicy):  # Compile here, where Ctrl-C can interrupt it.
+                _Group(self, order[:1]).run(policy.rule(), 0)
+            parts = thread_map(
+                run_group, groups, threads if isinstance(policy, CompiledPolicy) else 1
+            )
+        places = np.argsort(order)
+        return {name: np.concatenate([part[name] for part in parts])[places] for name in parts[0]}
+
+    def _run_compiled(
+        self, policy: CompiledPolicy, group: "_Group", advance: Callable[[float], None]
+    ) -> None:
+        work = len(group.lengths) * self.scenario.num_classes**2
+        stride = max(1, 2**23 // work)  # Short enough for Ctrl-C to be felt.
+        for start in range(0, int(group.lengths[0]), stride):
+            stop_if_cancelled()
+            while not group.run(policy.rule(), start + stride):
+                policy.extend_tables()
+            advance(float(np.clip(group.lengths - start, 0, stride).sum()))
+
+    def _run_in_python(
+        self, player: Player, group: "_Group", advance: Callable[[float], None]
+    ) -> None:
+        size, width = self.scenario.num_classes, len(self.scenario.observation_names)
+        act, n = player.start(group.keys, group.lengths), len(group.lengths)
+        actions = np.zeros(group.memories["action"].shape, np.int64)
+        for time in range(int(group.lengths[0])):
+            while group.lengths[n - 1] <= time:
+                n -= 1
+            observations, masks = np.empty((n, width), np.float32), np.empty((n, size + 1), np.int8)
+            observe_blocks(group.constants, group.states, observations, masks)
+            chosen = check_actions(act(group.states, observations, masks), (n,), size)
+            self.tally.count(chosen, masks)
+            actions.reshape(-1)[:n] = chosen
+            group.memories["action"] = actions
+            group.run(Given(), time + 1)
+            advance(n)
+
+
+@kernel
+def _begin(constants: Array, states: Mutable[Array], rankings: Mutable[Array] | None) -> None:
+    for b in range(len(states)):
+        for i in range(lane_count(states[b])):
+            return_to_start(constants[0], states[b], i)
+            begin_episode(constants[0], states[b], i)
+            if rankings is not None:
+                rank_classes(constants[0], states[b], rankings[b], i)
+
+
+class _Group:
+    """Some of a rollout's episodes, longest first, with all the memory that they need."""
+
+    def __init__(self, rollout: Rollout, chosen: Array) -> None:
+        policy, episodes = rollout.policy, rollout.episodes
+        self.rollout, self.keys, self.lengths = (
+            rollout,
+            episodes.keys[chosen],
+            episodes.lengths[chosen],
+        )
+        self.blocks = blocks = Blocks(rollout.scenario, len(chosen))
+        self.constants, self.states = class_constants(rollout.scenario), blocks.allocate_states()
+        self.rankings = blocks.allocate(Ranking) if rollout.terms is None else None
+        self.ledgers = blocks.allocate(Ledger)
+        self.meter_memories = allocate(rollout.meter.memory_type(blocks), blocks.number)
+        blocks.write(self.states, "seed", self.keys)
+        blocks.write(self.ledgers, "steps", self.lengths)
+        _begin(self.constants, self.states, self.rankings)
+
+        kind = policy.memory_kind if isinstance(policy, CompiledPolicy) else Memory
+        self.memories = blocks.allocate(kind)
+        with np.errstate(over="ignore"):
+            self.memories["key"] = streams.branch(self.states["episode_key"], streams.POLICY)  # type: ignore[arg-type]
+        if isinstance(policy, CompiledPolicy) and policy.seed is not None:
+            self.memories["key"] ^= np.random.SeedSequence(policy.seed).generate_state(1, np.uint64)
+
+    def run(self, rule: Any, until: int) -> bool:
+        rollout = self.rollout
+        return run_blocks(
+            *(self.constants, self.states, self.rankings, rollout.terms),
+            *(rule, self.memories, rollout.meter, self.meter_memories),
+            *(self.ledgers, rollout.weighting, until),
+        )
+
+    def totals(self, of_meter: Sequence[str]) -> dict[str, Array]:
+        ours = dict.fromkeys(("regret", "discounted_return"), self.ledgers)
+        owners = ours | dict.fromkeys(of_meter, self.meter_memories)
+        return {name: self.blocks.read(records, name) for name, records in owners.items()}

@@ -1,1 +1,0 @@
-"""The Whittle index and the dynamic programme."""

@@ -1,0 +1,164 @@
+"""The data of the paper's Figures 4 to 6, and of its ranking over a range of priors.
+
+Every figure is made twice: under the paper's fixed truth (class 1 good, class 2 bad), and averaged
+over the prior. What the paper leaves out is fixed in ``CHOICES``.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym import agents
+from bayesqueue_gym.evaluation.comparison import Comparison, compare
+from bayesqueue_gym.evaluation.estimate import evaluate
+from bayesqueue_gym.intervals import Z_95
+from bayesqueue_gym.model.loading import load_scenario
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.optimum.certify import GridPolicy
+from bayesqueue_gym.optimum.state_grid import CAUSES, HIGH_EDGE, LOW_EDGE, first_grid
+
+Rows = list[dict[str, Any]]
+
+CHOICES: dict[str, Any] = {
+    "prior": 0.5,
+    "initial_queue": 0,
+    "epsilon": 0.1,
+    "redraw": "event",
+    "seed": 0,
+}
+TRUTHS = ("fixed truth", "prior average")
+LOWER_BOUND = "priority to class 2"
+
+
+def _variant(discount_rate: float = 0.004, *changes: dict[str, float]) -> Scenario:
+    """The ``paper`` preset, with changes to each class's rates or reward."""
+    data: dict[str, Any] = load_scenario("paper").to_dict() | {"discount_rate": discount_rate}
+    for c, own in zip(data["classes"], changes, strict=False):
+        for key, value in own.items():
+            (c["reward"] if key in c["reward"] else c)[key] = value
+    return load_scenario(data)
+
+
+def _with_truths(scenario: Scenario) -> Iterator[tuple[str, Scenario]]:
+    data = scenario.to_dict()
+    for c, key in zip(data["classes"], ("p_good", "p_bad"), strict=True):
+        c["truth"] = c["reward"][key]
+    return zip(TRUTHS, (load_scenario(data), scenario), strict=True)
+
+
+def _learners(scenario: Scenario, quick: bool) -> dict[str, Any]:
+    return {
+        "whittle": agents.WhittlePolicy(scenario, tolerance=3e-3 if quick else None),
+        "thompson": agents.ThompsonPolicy(scenario, redraw=CHOICES["redraw"]),
+    }
+
+
+def _policies(scenario: Scenario, quick: bool) -> dict[str, Any]:
+    """The optimum here is one fixed grid's policy, since certifying each point would take hours."""
+    wider = np.zeros(2 * CAUSES + 1)
+    wider[[HIGH_EDGE, CAUSES + LOW_EDGE]] = 1 if quick else 2.5  # Where the order can change.
+    return {
+        "clairvoyant": agents.ClairvoyantPolicy(scenario),
+        "optimum": GridPolicy(scenario, first_grid(scenario).grown(scenario, wider), 0.01),
+        **_learners(scenario, quick),
+        "epsilon-greedy": agents.EpsilonGreedyPolicy(
+            scenario, CHOICES["epsilon"], redraw=CHOICES["redraw"]
+        ),
+        LOWER_BOUND: agents.PriorityPolicy(scenario, (2, 1)),
+    }
+
+
+def _episodes(quick: bool) -> int:
+    return 256 if quick else 2048
+
+
+def _settings(quick: bool, **more: Any) -> dict[str, Any]:
+    base = load_scenario("paper").to_dict()
+    return {"scenario": base, **CHOICES, "episodes": _episodes(quick), **more}
+
+
+def _compare(policies: dict[str, Any], scenario: Scenario, episodes: int) -> Comparison:
+    return compare(policies, scenario, episodes, CHOICES["seed"], optimum=False)
+
+
+def _point(scenario: Scenario, quick: bool, **place: Any) -> Rows:
+    policies, rows = _policies(scenario, quick), []
+    for truth, version in _with_truths(scenario):
+        result = _compare(policies, version, _episodes(quick))
+        for name in policies:
+            gain, gain_se = result.difference(LOWER_BOUND, name)
+            figures = {
+                k: getattr(result[name], k) for k in ("value", "value_se", "regret", "regret_se")
+            }
+            rows.append(
+                {**place, "truth": truth, "policy": name, **figures}
+                | {"improvement": gain, "improvement_se": gain_se}
+            )
+    return rows
+
+
+def figure_4(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    scenario = _variant()
+    policies, rows = _policies(scenario, quick), []
+    times = (10, 50, 150, 400, 1000) if quick else (5, 15, 40, 80, 150, 250, 400, 600, 1000)
+    for truth, version in _with_truths(scenario):
+        for name, policy in policies.items():
+            for time in times:
+                horizon = round(time * scenario.step_rate)
+                part = evaluate(policy, version, _episodes(quick), CHOICES["seed"], horizon=horizon)
+                rows.append(
+                    {"panel": "a", "truth": truth, "policy": name, "time": time}
+                    | {"reward": part.discounted_return, "reward_se": part.discounted_return_se}
+                    | {"regret": part.regret, "regret_se": part.regret_se}
+                )
+            whole = evaluate(policy, version, _episodes(quick), CHOICES["seed"])
+            quantiles = np.percentile(whole.returns, [5, 25, 50, 75, 95]).tolist()
+            rows.append(
+                {"panel": "b", "truth": truth, "policy": name}
+                | {"reward": whole.discounted_return, "reward_se": whole.discounted_return_se}
+                | {"regret": whole.regret, "regret_se": whole.regret_se}
+                | {"reward_sd": float(whole.returns.std(ddof=1))}
+                | dict(zip(("p05", "p25", "p50", "p75", "p95"), quantiles, strict=True))
+            )
+    return rows, _settings(quick)
+
+
+def figure_5(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    rows: Rows = []
+    for rate in (0.004, 0.02, 0.04) if quick else (0.004, 0.01, 0.02, 0.03, 0.04):
+        rows += _point(_variant(rate), quick, panel="a", discount_rate=rate)
+    for load in (0.4, 0.8, 1.2) if quick else (0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2):
+        scenario = _variant(0.004, {"service_rate": 3 / load}, {"service_rate": 4 / load})
+        rows += _point(scenario, quick, panel="b", discount_rate=0.004, load=load)
+    return rows, _settings(quick, panel_b="service_rate = 2 · arrival_rate / load in each class")
+
+
+def figure_6(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    rows: Rows = []
+    for rate in (0.004, 0.04):
+        for speed in (3.0, 6.0) if quick else (3.0, 4.0, 5.0, 6.0):
+            # Class 1 stays worth 38.4 if good and 27.6 if bad, and its load stays 0.5.
+            good, bad = ((worth / speed - 2) / 18 for worth in (38.4, 27.6))
+            first = {"service_rate": speed, "arrival_rate": speed / 2, "p_good": good, "p_bad": bad}
+            rows += _point(_variant(rate, first), quick, discount_rate=rate, service_rate_1=speed)
+    return rows, _settings(quick, class_1="p_good and p_bad keep μ·r at 38.4 and 27.6; load 0.5")
+
+
+def priors(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    """Whittle against Thompson under the fixed truth, as both classes' priors vary."""
+    values = (0.001, 0.5, 0.999) if quick else (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
+    rows: Rows = []
+    for first in values:
+        for second in values:
+            scenario = _variant(0.004, {"prior": first}, {"prior": second})
+            fixed = next(_with_truths(scenario))[1]
+            result = _compare(_learners(scenario, quick), fixed, _episodes(quick))
+            lead, error = result.difference("thompson", "whittle")
+            winner = "tie" if abs(lead) <= Z_95 * error else "whittle" if lead > 0 else "thompson"
+            rows.append(
+                {"prior_1": first, "prior_2": second}
+                | {name: result[name].regret for name in ("whittle", "thompson")}
+                | {"whittle_lead": lead, "whittle_lead_se": error, "winner": winner}
+            )
+    return rows, _settings(quick, prior="varies", truth=TRUTHS[0])

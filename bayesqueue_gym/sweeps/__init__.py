@@ -1,0 +1,1 @@
+"""Sweeps: many scenarios, policies and seeds from one file, run into one folder."""

@@ -1,0 +1,118 @@
+"""Running a sweep file into a folder."""
+
+import contextlib
+import os
+import warnings
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from bayesqueue_gym import __version__, progress, storage
+from bayesqueue_gym.errors import InputError, check_integer, check_number
+from bayesqueue_gym.sweeps import workers as pools
+from bayesqueue_gym.sweeps.cell import Cell
+from bayesqueue_gym.sweeps.inputs import first_change
+from bayesqueue_gym.sweeps.summary import SweepResult, summarize
+from bayesqueue_gym.sweeps.sweep_file import read_cells
+from bayesqueue_gym.threads import thread_count
+
+
+def run_sweep(
+    file: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    wait: float = 15,
+    rerun: bool = False,
+    allow_pickle: bool = False,
+) -> SweepResult:
+    """Run the cells that ``out`` does not hold yet, and write the tables and the plot.
+
+    ``rerun`` redoes the cells of the user's own policies, and ``wait`` is how many seconds a
+    cluster may be without workers. Local workers are spawned, so in a script, call this under
+    ``if __name__ == "__main__":``.
+    """
+    cells = [replace(cell, allow_pickle=allow_pickle) for cell in read_cells(Path(file))]
+    count = thread_count() if workers is None else check_integer("workers", workers, 1, 1024)
+    wait = check_number("wait", wait, 0, 1e9)
+    if scheduler is not None and workers is not None:
+        warnings.warn("workers: it has no effect, since the cluster brings its own.", stacklevel=2)
+    folder = storage.prepare_folder(out)
+    with storage.sole_writer(folder):
+        storage.prepare_folder(folder / "cells")
+        outcomes = _kept_outcomes(folder, [c for c in cells if not (rerun and c.is_users)])
+        missing = [cell for cell in cells if cell.key not in outcomes]
+        if missing:
+            with pools.local(count) if scheduler is None else pools.cluster(scheduler, wait) as run:
+                progress.announce(_tally(cells, missing))
+                with contextlib.closing(run(missing)) as results:
+                    outcomes |= _collect(folder, results, len(missing))
+        else:
+            progress.announce(_tally(cells, missing))
+        result = summarize([(cell, outcomes[cell.key]) for cell in cells])
+        result.save(folder)
+    for row in result.warned:
+        warnings.warn(f"{row['scenario']} / {row['policy']}: {row['warnings']}", stacklevel=2)
+    return result
+
+
+def _tally(cells: list[Cell], missing: list[Cell]) -> str:
+    return f"{len(cells)} cells: {len(cells) - len(missing)} kept, {len(missing)} to run"
+
+
+def _collect(folder: Path, results: pools.Outcomes, count: int) -> dict[str, dict[str, Any]]:
+    outcomes = {}
+    with progress.task("Sweeping", count) as advance:
+        for cell, outcome in results:
+            outcomes[cell.key] = _keep(folder, cell, outcome)
+            detail = outcome.get("error") or f"regret {outcome['regret']:.4g}"
+            progress.announce(f"{outcome['status']}: {cell}: {detail}")
+            advance(1)
+    return outcomes
+
+
+def _kept_outcomes(folder: Path, cells: list[Cell]) -> dict[str, dict[str, Any]]:
+    """The finished cells whose inputs are unchanged. What cannot be checked gets a warning."""
+    outcomes, doubts = {}, set()
+    for cell in cells:
+        try:
+            record = storage.read_json(folder / "cells" / f"{cell.key}.json")
+            outcome, inputs = dict(record["outcome"]), record.get("inputs")
+        except (InputError, KeyError, TypeError, ValueError):
+            continue
+        if changed := first_change(inputs or {}):
+            progress.announce(f"stale: {cell}: {changed} has changed")
+            continue
+        outcomes[cell.key] = outcome
+        if ".py:" in cell.policy:
+            checked = "its file is" if inputs is None else "the files that it was seen to read are"
+            doubts.add(
+                f"{cell.label}: finished cells were kept, since {checked} unchanged. If it "
+                "depends on anything else that has changed, pass --rerun."
+            )
+        if outcome.get("version") != __version__:
+            doubts.add(
+                f"{folder}: cells from version {outcome.get('version')} were kept, and this is "
+                f"{__version__}. To measure everything alike, use a new folder."
+            )
+    for doubt in sorted(doubts):
+        warnings.warn(doubt, stacklevel=3)
+    return outcomes
+
+
+def _keep(folder: Path, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
+    """Store a cell's run, then its result, which marks it finished. A failure is tried again."""
+    if files := outcome.pop("files", None):
+        scenario = storage.file_name(cell.scenario["name"])
+        outcome["run"] = f"runs/{scenario}-{cell.policy}-{cell.seed}-{cell.key[:8]}"
+        for relative, content in files.items():
+            path = folder / outcome["run"] / relative
+            storage.prepare_folder(path.parent)
+            with storage.atomic_file(path) as file:
+                file.write(content)
+    inputs = outcome.pop("inputs", None)
+    if outcome["status"] != "failed":
+        record = {"cell": asdict(cell), "outcome": outcome, "inputs": inputs}
+        storage.write_json(folder / "cells" / f"{cell.key}.json", record)
+    return outcome
