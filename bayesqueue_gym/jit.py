@@ -7,8 +7,10 @@ the same bits whether it runs in a SIMD register or alone.
 
 import contextlib
 import functools
+import gc
 import glob
 import hashlib
+import importlib
 import itertools
 import math
 import pickle
@@ -60,9 +62,8 @@ def _hash_sources() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.glob("**/*.py")):
         source = path.read_bytes()
-        if (
-            b"gym.jit import" in source or b"gym.records import" in source
-        ) and path.parent.name not in ("agents", "train"):
+        compiled = b"gym.jit import" in source or path.parent.name in ("model", "families")
+        if compiled and path.parent.name not in ("agents", "train"):
             digest.update(source)
     return digest.hexdigest()
 
@@ -140,7 +141,10 @@ class _PackageCache(FunctionCache):  # type: ignore[misc]
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
-    """Says once that it is compiling, when a second has gone into that."""
+    """Says once that it is compiling, when a second has gone into that.
+
+    It also pauses the garbage collector, which would search the compiler's objects over and over.
+    """
 
     def __init__(self) -> None:
         self._patience, self._said = 1.0, False
@@ -149,15 +153,19 @@ class _Notice(event.Listener):  # type: ignore[misc]
         if self._is_ours(compilation):
             self._began, self._timer = time.monotonic(), threading.Timer(self._patience, self._say)
             self._timer.start()
+            self._collecting = gc.isenabled()
+            gc.disable()
 
     def on_end(self, compilation: Any) -> None:
         if self._is_ours(compilation):
+            if self._collecting:
+                gc.enable()
             self._timer.cancel()
             self._timer.join()
             self._patience -= time.monotonic() - self._began
 
     def _is_ours(self, compilation: Any) -> bool:
-        return bool(compilation.data["dispatcher"].py_func.__module__.startswith(__package__))
+        return str(compilation.data["dispatcher"].py_func.__module__).startswith("bayesqueue_gym")
 
     def _say(self) -> None:
         if not self._said and sys.stderr is not None:
@@ -177,6 +185,29 @@ def kernel(function: Function) -> Function:
     with contextlib.suppress(RuntimeError):  # No folder is writable.
         dispatcher._cache = _PackageCache(function)
     return cast(Function, dispatcher)
+
+
+class Pinned:
+    """A kernel whose arguments always have the types of its first call's.
+
+    Later calls skip numba's check of those types, which takes longer than one lane's step.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._kernel: Any = function
+        self.call = function if INTERPRETED else self._first_call
+
+    def _first_call(self, *arguments: Any) -> Any:
+        signature = tuple(map(self._kernel.typeof_pyval, arguments))
+        self.call = self._kernel.compile(signature)
+        return self.call(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _pin, (self._kernel.__module__, self._kernel.__name__)
+
+
+def _pin(module: str, name: str) -> Pinned:
+    return Pinned(getattr(importlib.import_module(module), name))
 
 
 class _Unoptimized(JITCodeLibrary):  # type: ignore[misc]

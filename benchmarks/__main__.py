@@ -1,4 +1,4 @@
-"""``python -m benchmarks [simulation] [solvers] [learning] [scaling]``; by default, all."""
+"""``python -m benchmarks [simulation] [solvers] [learning] [cold] [scaling]``; by default, all."""
 
 import importlib
 import platform
@@ -8,7 +8,7 @@ from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.evaluation.tables import markdown_table
 from bayesqueue_gym.threads import thread_count
 
-PARTS = ("simulation", "solvers", "learning", "scaling")
+PARTS = ("simulation", "solvers", "learning", "cold", "scaling")
 
 chosen = [check_choice("part", part, PARTS) for part in sys.argv[1:]] or PARTS
 modules = {part: importlib.import_module(f"benchmarks.{part}") for part in chosen}

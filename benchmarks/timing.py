@@ -14,7 +14,7 @@ class Race(NamedTuple):
     theirs: str
     ratio: float
     target: float | None
-    first_call: float
+    first_call: float | None
     """What our first call took beyond a later one: compiling, or loading compiled code."""
 
     def cells(self) -> list[str]:
@@ -22,7 +22,8 @@ class Race(NamedTuple):
         if self.target is not None:
             verdict = f"{self.target:,g}× {'met' if self.ratio >= self.target else 'MISSED'}"
         ratios = f"{self.ratio:,.1f}×", verdict
-        return [self.work, self.ours, self.peer, self.theirs, *ratios, f"{self.first_call:.1f} s"]
+        first = "" if self.first_call is None else f"{self.first_call:.1f} s"
+        return [self.work, self.ours, self.peer, self.theirs, *ratios, first]
 
 
 def seconds(work: Callable[[], Any]) -> float:

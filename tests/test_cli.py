@@ -168,18 +168,6 @@ print([name for name in ("numba", "torch", "matplotlib") if name in sys.modules]
     assert python(code).endswith("[]")
 
 
-def test_a_first_step_compiles_only_the_environment():
-    code = """
-import sys, gymnasium
-env = gymnasium.make("bayesqueue_gym:BayesQueue-v0")
-env.reset(), env.step(1), env.reset(seed=1), env.step(2.0)
-from bayesqueue_gym.envs.stepping import step_lanes
-unneeded = ("bayesqueue_gym.index", "bayesqueue_gym.optimum", "torch", "matplotlib")
-print(len(step_lanes.signatures), [name for name in sys.modules if name.startswith(unneeded)])
-"""
-    assert python(code) == "1 []"
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "message"),

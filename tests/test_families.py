@@ -64,7 +64,7 @@ def test_the_belief_is_bayes_rule(name):
     for _ in range(6):
         observation, paid, *_ = envs.step([1])
         weights *= given.pmf(paid[0]) if hasattr(given, "pmf") else given.pdf(paid[0])
-    a, b = (float(part[0]) for part in family.belief_from(observation[:, 1:].T.astype(float)))
+    a, b = family.formulas.belief_from(*[*observation[0, 1:].tolist(), 0.0][:2])
     expected = np.average(given.mean(), weights=weights)
     assert family.mean_at(a, b) == pytest.approx(expected, rel=1e-3)
     assert family.mean_distribution(a, b).mean() == pytest.approx(expected, rel=1e-3)

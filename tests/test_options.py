@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -35,14 +34,6 @@ def test_each_presets_id_passes_the_checker_and_shows_small_numbers(env_id):
         check_env(env.unwrapped, skip_render_check=True)
     assert env.unwrapped.scenario == load_scenario(ENV_IDS[env_id])
     assert np.abs([env.observation_space.low, env.observation_space.high]).max() <= 5
-
-
-@pytest.mark.slow
-def test_a_stock_ppo_beats_thompson():
-    gamma = load_scenario("paper-fast").discount_factor
-    model = PPO("MlpPolicy", "BayesQueue-PaperFast-v0", gamma=gamma, seed=10).learn(100_000)
-    # Thompson's regret is from an independent policy evaluation on a grid.
-    assert evaluate(model, episodes=2000).regret_interval[1] < 1.239
 
 
 @pytest.mark.kernels

@@ -8,7 +8,7 @@ from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.spaces import action_masks, check_starts, observation_space
 from bayesqueue_gym.errors import check_choice, check_integer
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.jit import Array, Pinned
 from bayesqueue_gym.model.clairvoyant import belief_terms
 from bayesqueue_gym.model.observing import load_observations
 from bayesqueue_gym.model.regret import Ranking
@@ -53,6 +53,7 @@ class Simulator:
         self._rankings = blocks.allocate(Ranking) if ranked else None
         self._settings = allocate(record_type(stepping.Settings), 1)
         self.step_arguments = self.constants, self.states, self._rankings, terms, self._settings
+        self.step_kernel = Pinned(stepping.step_lanes)
         self.configure(options)
 
     @property
@@ -98,7 +99,7 @@ class Simulator:
     def step(self, actions: Array) -> Step:
         """Step every lane. The count is ``stepping.BAD_ACTION`` if one is out of range."""
         observations, masks, amounts, endings = self.buffers()
-        ended = stepping.step_lanes(
+        ended = self.step_kernel.call(
             *self.step_arguments, actions, observations, masks, amounts, endings
         )
         return ended, self.shown(observations), masks, amounts, endings

@@ -9,7 +9,6 @@ from bayesqueue_gym.envs.attributes import Attributes
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.spaces import action_error, check_actions, read_starts
-from bayesqueue_gym.envs.stepping import step_lanes
 from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
@@ -109,7 +108,7 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         elif not 0 <= action <= size:
             raise action_error(int(action), size)
         actions[0] = action
-        ended = step_lanes(*self._arguments)
+        ended = simulator.step_kernel.call(*self._arguments)
         info = {"action_mask": masks[0].copy()}
         if self._regret_info:
             info["regret"] = amounts.item(1)

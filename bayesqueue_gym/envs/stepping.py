@@ -13,8 +13,8 @@ from bayesqueue_gym.model.dynamics import (
 )
 from bayesqueue_gym.model.observing import observe
 from bayesqueue_gym.model.regret import believed_loss, rank_classes, true_loss
-from bayesqueue_gym.model.state import block_width, class_count, lane_count
-from bayesqueue_gym.records import Record, scratch
+from bayesqueue_gym.model.state import block_width, lane_count
+from bayesqueue_gym.records import Record, scratch, window
 
 BAD_ACTION = -1
 
@@ -81,9 +81,9 @@ def step_lanes(
     ``amounts`` gets the rewards and the losses; ``endings`` gets terminated and truncated. The code
     for ``rankings`` and for ``terms`` is compiled only where they are given.
     """
-    classes, settings, ended, bad = constants[0], options[0], 0, 0
-    for lane in range(len(actions)):
-        bad += (actions[lane] < 0) | (actions[lane] > class_count(states[0]))
+    classes, settings, count, ended, bad = constants[0], options[0], len(actions), 0, 0
+    for lane in range(count):
+        bad += (actions[lane] < 0) | (actions[lane] >= len(classes.actions))
     if bad:
         return BAD_ACTION
 
@@ -91,14 +91,13 @@ def step_lanes(
         state = states[b]
         first, n = b * block_width(state), lane_count(state)
         sampled, expected = scratch(state.time, np.float64), scratch(state.time, np.float64)
-        loss, chosen = scratch(state.time, np.float64), scratch(state.time, np.int64)
-        for i in range(n):
-            chosen[i] = actions[first + i]
-        assign_server(state, chosen, settings.serve_next)
+        loss = scratch(state.time, np.float64)
+        assign_server(state, window(actions, first, state.time), settings.serve_next)
         if rankings is not None:
             true_loss(classes, state, rankings[b], loss)
+            losses = window(amounts, count + first, state.time)
             for i in range(n):
-                amounts[1, first + i] = loss[i]
+                losses[i] = loss[i]
         if terms is not None:  # The reward takes the belief's average in place of the truth's.
             believed_loss(terms, state, loss)
         if settings.pays_expected:
@@ -106,12 +105,18 @@ def step_lanes(
         transition(classes, state, sampled)
         observe(classes, state, first, observations, masks)
 
+        rewards = window(amounts, first, state.time)
         for i in range(n):
-            reward = expected[i] if settings.pays_expected else sampled[i]
-            reward = 0.0 - loss[i] if settings.pays_regret else reward
-            terminated = settings.geometric & (state.time[i] >= state.last_step[i])
-            truncated = state.time[i] >= settings.horizon
-            amounts[0, first + i] = reward * settings.reward_scale
-            endings[0, first + i], endings[1, first + i] = terminated, truncated
-            ended += terminated | truncated
+            mean, paid, lost = expected[i], sampled[i], loss[i]
+            reward = (
+                0.0 - lost if settings.pays_regret else mean if settings.pays_expected else paid
+            )
+            rewards[i] = reward * settings.reward_scale
+        terminated = window(endings, first, state.time)
+        truncated = window(endings, count + first, state.time)
+        for i in range(n):
+            over = settings.geometric & (state.time[i] >= state.last_step[i])
+            cut = state.time[i] >= settings.horizon
+            terminated[i], truncated[i] = over, cut
+            ended += over | cut
     return ended

@@ -107,15 +107,12 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         starts = read_starts(options, self.num_envs, simulator.parts[0].scenario)
         if starts is not None:
             simulator.check_starts(starts)
-        seeds = self._seed_list(seed)
-        seeded = chosen & np.array([s is not None for s in seeds])
-        keys = np.array([0 if s is None else seed_key(s) for s in seeds], np.uint64)
-
+        seeded, keys = self._seed_keys(seed)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         if not self._started:
             simulator.seed(self._everyone, self._draw_keys())
-        simulator.seed(seeded, keys)
+        simulator.seed(seeded & chosen, keys)
         self._started = True
         if self._finished is not None:
             waiting = self._finished & ~chosen
@@ -260,12 +257,16 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
             raise gymnasium.error.ResetNeeded("The first reset must include every environment.")
         return np.array(mask)
 
-    def _seed_list(self, seed: Any) -> Sequence[int | None]:
+    def _seed_keys(self, seed: Any) -> tuple[Array, Array]:
+        """Which sub-environments are given a seed, and the keys of those."""
         if seed is None:
-            return [None] * self.num_envs
+            return ~self._everyone, np.zeros(self.num_envs, np.uint64)
         if not isinstance(seed, list | tuple | np.ndarray):
             first = check_integer("seed", seed, 0)
-            return range(first, first + self.num_envs)
+            if first < 2**63:
+                return self._everyone, np.uint64(first) + np.arange(self.num_envs, dtype=np.uint64)
+            seed = range(first, first + self.num_envs)
         if len(seed) != self.num_envs:
             raise InputError(f"seed: got {len(seed)} seeds. Accepted: one, or {self.num_envs}.")
-        return list(seed)
+        keys = [0 if own is None else seed_key(own) for own in seed]
+        return np.array([own is not None for own in seed]), np.array(keys, np.uint64)

@@ -13,7 +13,7 @@ import numpy as np
 from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model import streams
 from bayesqueue_gym.model.families import formulas
-from bayesqueue_gym.model.families.dispatch import with_family
+from bayesqueue_gym.model.families.dispatch import of_column, with_family
 from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
 from bayesqueue_gym.model.streams import Key, branch, uniform
 from bayesqueue_gym.records import scratch
@@ -73,73 +73,97 @@ def _open_streams(classes: Classes, state: Mutable[State], i: int, key: Key) -> 
 @inline
 def assign_server(state: Mutable[State], actions: Array, serve_next: bool) -> None:
     """Turn actions into ``serving``. A masked one idles, or moves on to the next waiting class."""
-    n = lane_count(state)
-    for i in range(n):
-        state.serving[i] = 0
-    for k in range(class_count(state)):
-        for i in range(n):
-            held, action = state.serving[i], actions[i]
+    for i in range(lane_count(state)):
+        action, serving = actions[i], 0
+        for k in range(class_count(state)):
             # The first waiting class is the fallback; the first at or after the action replaces it.
-            next_in_turn = (held == 0) | ((held < action) & (action <= k + 1))
+            next_in_turn = (serving == 0) | ((serving < action) & (action <= k + 1))
             wanted = (action == k + 1) | (serve_next & next_in_turn)
-            state.serving[i] = k + 1 if wanted & (state.length[k, i] > 0) else held
+            serving = k + 1 if wanted & (state.length[k, i] > 0) else serving
+        state.serving[i] = serving
 
 
 @inline
 def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array]) -> None:
     """Advance every lane by one step, and write what it paid."""
-    n = lane_count(state)
     draw, paid = scratch(state.time, np.float64), scratch(state.time, np.float64)
-    leaving = scratch(state.time, np.int64)  # The class whose customer completes, from 1, or 0.
-    for i in range(n):
-        draw[i] = uniform(state.event_key[i], state.time[i])
+    for i in range(lane_count(state)):
+        draw[i], paid[i], rewards[i] = uniform(state.event_key[i], state.time[i]), 0.0, 0.0
         state.time[i] += 1
-        rewards[i] = paid[i] = 0.0
-        leaving[i] = 0
+    for f in range(len(classes.first_of_family)):
+        _complete_services(classes, classes.first_of_family[f], state, draw, paid)
     for k in range(class_count(state)):
-        for i in range(n):
-            completes = (classes.completion_from <= draw[i]) & (draw[i] < classes.completion_to[k])
-            leaving[i] += (k + 1) * (completes & (state.serving[i] == k + 1))
-
-    # Listing the completions first keeps an unpredictable branch out of the loops.
-    listed, count = scratch(state.time, np.int64), 0
-    for i in range(n):
-        listed[count] = i
-        count += leaving[i] > 0
-    for j in range(count):
-        i = listed[j]
-        paid[i] = _complete(classes, leaving[i] - 1, state, i)
-
-    for k in range(class_count(state)):
-        cost = classes.holding_cost[k] / classes.step_rate
-        for i in range(n):
+        for i in range(lane_count(state)):
             arrives = (classes.arrival_from[k] <= draw[i]) & (draw[i] < classes.arrival_to[k])
-            leaves, pay = leaving[i] == k + 1, paid[i]
-            rewards[i] = rewards[i] - cost * state.length[k, i] + (pay if leaves else 0.0)
+            leaves, pay = _completes(classes, state, k, i, draw[i]), paid[i]
+            held = rewards[i] - classes.step_cost[k] * state.length[k, i]
             state.length[k, i] += np.int64(arrives) - np.int64(leaves)
+            rewards[i] = held + (pay if leaves else 0.0)
+
+
+@inline
+def _completes(classes: Classes, state: State, k: int, i: int, draw: float) -> bool:
+    in_time = (classes.completion_from <= draw) & (draw < classes.completion_to[k])
+    return in_time & (state.serving[i] == k + 1)  # type: ignore[no-any-return]
 
 
 @with_family
-def _complete(family: Any, classes: Classes, k: int, state: Mutable[State], i: int) -> float:
-    """Draw class ``k``'s next reward, apply Bayes' rule to it, and return it."""
-    key = branch(state.reward_key[k, i], state.served[k, i])
-    state.served[k, i] += 1
-    reward, statistic = formulas.draw_reward(family, state.truth[k, i], key)
-    a, b = formulas.update(family, state.belief[0, k, i], state.belief[1, k, i], 1.0, statistic)
-    state.belief[0, k, i], state.belief[1, k, i] = a, b
-    state.mean[k, i] = formulas.predictive_mean(family, a, b)
-    return float(reward)
+def _complete_services(
+    family: Any,
+    classes: Classes,
+    first: int,
+    state: Mutable[State],
+    draw: Array,
+    paid: Mutable[Array],
+) -> None:
+    """Where a class of ``first``'s family completes: draw its reward, and apply Bayes' rule.
+
+    Those lanes are listed and put side by side, so that the formulas vectorize and never branch.
+    """
+    n, done = lane_count(state), scratch(state.time, np.int64)
+    for i in range(n):
+        completes = False
+        for k in range(class_count(state)):
+            ours = classes.family[k] == classes.family[first]
+            completes |= ours & _completes(classes, state, k, i, draw[i])
+        done[i] = completes
+    lanes, count = scratch(state.time, np.int64), 0
+    for i in range(n):
+        lanes[count] = i
+        count += done[i]
+
+    keys, parameters = scratch(state.time, np.uint64), scratch((family, state.time), np.float64)
+    a, b = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    truth, mean = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    reward, served = scratch(state.time, np.float64), scratch(state.time, np.int64)
+    for j in range(count):
+        i = lanes[j]
+        k = state.serving[i] - 1
+        keys[j], served[j] = state.reward_key[k, i], state.served[k, i]
+        state.served[k, i] += 1
+        a[j], b[j], truth[j] = state.belief[0, k, i], state.belief[1, k, i], state.truth[k, i]
+        for p in range(len(family)):
+            parameters[p, j] = classes.parameters[p, k]
+    for j in range(count):
+        own = of_column(family, parameters, j)
+        reward[j], statistic = formulas.draw_reward(own, truth[j], branch(keys[j], served[j]))
+        a[j], b[j] = formulas.update(own, a[j], b[j], 1.0, statistic)
+        mean[j] = formulas.predictive_mean(own, a[j], b[j])
+    for j in range(count):
+        i = lanes[j]
+        k = state.serving[i] - 1
+        state.belief[0, k, i], state.belief[1, k, i], state.mean[k, i] = a[j], b[j], mean[j]
+        paid[i] = reward[j]
 
 
 @inline
 def expected_reward(classes: Classes, state: State, rewards: Mutable[Array]) -> None:
     """The mean of the coming step's reward: under the belief, or under θ where that is fixed."""
-    n = lane_count(state)
-    for i in range(n):
+    for i in range(lane_count(state)):
         rewards[i] = 0.0
     for k in range(class_count(state)):
-        chance = classes.service_rate[k] / classes.step_rate
-        cost, fixed = classes.holding_cost[k] / classes.step_rate, classes.fixed_mean[k]
-        for i in range(n):
-            pay = chance * (state.mean[k, i] if math.isnan(fixed) else fixed)
-            rewards[i] += (pay if state.serving[i] == k + 1 else 0.0) - cost * state.length[k, i]
+        chance, fixed = classes.service_rate[k] / classes.step_rate, classes.fixed_mean[k]
+        for i in range(lane_count(state)):
+            believed, holding = state.mean[k, i], classes.step_cost[k] * state.length[k, i]
+            pay = chance * (believed if math.isnan(fixed) else fixed)
+            rewards[i] += (pay if state.serving[i] == k + 1 else 0.0) - holding

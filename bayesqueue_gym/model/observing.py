@@ -16,6 +16,7 @@ from bayesqueue_gym.model.state import (
     class_count,
     lane_count,
 )
+from bayesqueue_gym.records import scratch, window
 
 _BELOW_ONE = 1.0 - 2.0**-24
 
@@ -25,21 +26,29 @@ def observe(
     classes: Classes, state: State, first: int, observations: Mutable[Array], masks: Mutable[Array]
 ) -> None:
     """Write the lanes' observations and action masks, from row ``first`` on."""
-    # With the rows' lengths as constants, the compiler can transpose in vector registers.
-    size, parts = class_count(state), len(classes.shown_class)
-    shown, allowed = observations.flat, masks.flat
-    for i in range(lane_count(state)):
-        row, idle = first + i, True
-        for k in range(size):
-            shown[row * (size + parts) + k] = state.length[k, i]
-            allowed[row * (size + 1) + k + 1] = state.length[k, i] > 0
-            idle &= state.length[k, i] == 0
-        allowed[row * (size + 1)] = idle
-        for j in range(parts):
+    size, n = class_count(state), lane_count(state)
+    shown = scratch((classes.shown_class, state.time), np.float32)
+    allowed = scratch((classes.actions, state.time), np.int8)
+    for i in range(n):
+        allowed[0, i] = True
+    for k in range(size):
+        for i in range(n):
+            shown[k, i], allowed[k + 1, i] = state.length[k, i], state.length[k, i] > 0
+            allowed[0, i] &= state.length[k, i] == 0
+    for j in range(size, len(shown)):
+        for i in range(n):
             part = state.belief[classes.shown_part[j], classes.shown_class[j], i]
             # Rounding to float32 must not show a likely thing as certain.
-            nearly_one = (part > _BELOW_ONE) & (part < 1.0)
-            shown[row * (size + parts) + size + j] = _BELOW_ONE if nearly_one else part
+            shown[j, i] = _BELOW_ONE if (part > _BELOW_ONE) & (part < 1.0) else part
+    _transpose(shown, n, window(observations, first, (state.time, classes.shown_class)))
+    _transpose(allowed, n, window(masks, first, (state.time, classes.actions)))
+
+
+@inline
+def _transpose(columns: Array, n: int, rows: Mutable[Array]) -> None:
+    for i in range(n):
+        for j in range(len(columns)):
+            rows[i, j] = columns[j, i]
 
 
 @kernel
@@ -57,8 +66,8 @@ def load_observation(classes: Classes, state: Mutable[State], i: int, observatio
     for k in range(size):
         state.length[k, i] = math.ceil(min(observation[k], np.float64(LONGEST_QUEUE)))
         state.belief[0, k, i] = state.belief[1, k, i] = 0.0
-    for j in range(len(classes.shown_class)):
-        state.belief[classes.shown_part[j], classes.shown_class[j], i] = observation[size + j]
+    for j in range(size, len(classes.shown_class)):
+        state.belief[classes.shown_part[j], classes.shown_class[j], i] = observation[j]
     for k in range(size):
         _complete_belief(classes, k, state, i)
 

@@ -95,16 +95,13 @@ def true_loss(classes: Classes, state: State, ranking: Ranking, loss: Mutable[Ar
     size, n = class_count(state), lane_count(state)
     # How many of the sets S_j go unserved: the rank of the class in service, or all if it idles.
     missed, exponent = scratch(state.time, np.int64), scratch(state.time, np.float64)
-    for i in range(n):
-        missed[i], loss[i] = 0, 0.0
-    for k in range(size):
-        for i in range(n):
-            wasted = (state.serving[i] == 0) & (state.length[k, i] > 0)
-            own = ranking.rank[k, i] * (state.serving[i] == k + 1)
-            missed[i] = max(missed[i], size * wasted + own)
     deepest = 0
     for i in range(n):
-        deepest = max(deepest, missed[i])
+        sets = 0
+        for k in range(size):
+            wasted = (state.serving[i] == 0) & (state.length[k, i] > 0)
+            sets = max(sets, size * wasted + ranking.rank[k, i] * (state.serving[i] == k + 1))
+        missed[i], loss[i], deepest = sets, 0.0, max(deepest, sets)
 
     scale = 1.0 / (classes.step_rate + classes.discount_rate)
     for j in range(deepest):
@@ -146,18 +143,15 @@ def believed_loss(terms: Array, state: State, loss: Mutable[Array]) -> None:
 @inline
 def _write_exponents(term: Term, state: State, exponent: Mutable[Array]) -> bool:
     """−log Π of the term's set, or 0 where one of its classes is served. False if all are 0."""
-    n, unserved, waiting = lane_count(state), scratch(state.time, np.int64), 0
-    for i in range(n):
-        exponent[i], unserved[i] = 0.0, 1
-    for k in range(class_count(state)):
-        if term.decay[k] > 0.0:
-            for i in range(n):
-                exponent[i] += term.decay[k] * state.length[k, i]
-                unserved[i] &= state.serving[i] != k + 1
-    for i in range(n):
-        exponent[i] *= unserved[i]
-        waiting += exponent[i] > 0.0
-    return waiting > 0
+    losing = False
+    for i in range(lane_count(state)):
+        total, served = 0.0, False
+        for k in range(class_count(state)):
+            total += term.decay[k] * state.length[k, i]
+            served |= (term.decay[k] > 0.0) & (state.serving[i] == k + 1)
+        exponent[i] = 0.0 if served else total
+        losing |= exponent[i] > 0.0
+    return losing
 
 
 @inline
@@ -172,11 +166,10 @@ def _write_weights(
         term = terms[t]
         # The first class's factor holds the band's width.
         negligible += NEGLIGIBLE_CHANCE * max(term.base[0], term.slope[0])
-        for i in range(n):
-            weight[i] = 1.0
         for k in range(class_count(state)):
             for i in range(n):
-                weight[i] *= term.base[k] + term.slope[k] * state.belief[0, k, i]
+                so_far = weight[i] if k else 1.0
+                weight[i] = so_far * (term.base[k] + term.slope[k] * state.belief[0, k, i])
         for i in range(n):
             total[i] += weight[i]
     return negligible

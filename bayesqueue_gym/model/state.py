@@ -24,7 +24,8 @@ class Classes(Record):
     discount_rate: float
     arrival_rate: Annotated[Floats, "class"]
     service_rate: Annotated[Floats, "class"]
-    holding_cost: Annotated[Floats, "class"]
+    step_cost: Annotated[Floats, "class"]
+    """h / m, which each customer present costs in a step."""
     holding_saved: Annotated[Floats, "class"]
     """h / γ, which a completion earns on top of its reward."""
     initial_queue: Annotated[Ints, "class"]
@@ -38,7 +39,9 @@ class Classes(Record):
 
     family: Annotated[Ints, "class"]
     """The family's place in ``FAMILIES``. ``with_family`` turns it into code."""
-    parameters: Annotated[Floats, "class", 6]
+    first_of_family: Annotated[Ints, "family"]
+    """One class of each family in use."""
+    parameters: Annotated[Floats, 6, "class"]
     prior: Annotated[Floats, "class", 2]
     fixed_truth: Annotated[Floats, "class"]
     """NaN where θ is drawn."""
@@ -48,9 +51,11 @@ class Classes(Record):
     greatest_mean: Annotated[Floats, "class"]
     two_valued: Annotated[Flags, "class"]
 
-    shown_class: Annotated[Ints, "shown"]
-    shown_part: Annotated[Ints, "shown"]
-    """Whose belief, and which part of it, each entry of an observation shows after the queues."""
+    shown_class: Annotated[Ints, "column"]
+    shown_part: Annotated[Ints, "column"]
+    """Whose each entry of an observation is, and after the K queues, which part of its belief."""
+    actions: Annotated[Ints, "action"]
+    """0 to K."""
 
 
 class State(Record):
@@ -101,14 +106,16 @@ def class_constants(scenario: Scenario) -> Array:
     """An array of one ``Classes``. It is shared, and nothing may write to it."""
     classes, rate = scenario.classes, scenario.step_rate
     families = [c.reward for c in classes]
-    shown = [(k, j) for k, f in enumerate(families) for j in range(len(f.belief_names))]
+    shown = [(k, 0) for k in range(len(classes))]
+    shown += [(k, j) for k, f in enumerate(families) for j in range(len(f.belief_names))]
     arrivals = np.cumsum([0.0, *(c.arrival_rate for c in classes)])
+    used = tuple(name for name in FAMILIES if name in scenario.families)
     fields = {
         "step_rate": rate,
         "discount_rate": scenario.discount_rate,
         "arrival_rate": [c.arrival_rate for c in classes],
         "service_rate": [c.service_rate for c in classes],
-        "holding_cost": [c.holding_cost for c in classes],
+        "step_cost": [c.holding_cost / rate for c in classes],
         "holding_saved": [c.holding_cost / scenario.discount_rate for c in classes],
         "initial_queue": [c.initial_queue for c in classes],
         "arrival_from": arrivals[:-1] / rate,
@@ -116,7 +123,8 @@ def class_constants(scenario: Scenario) -> Array:
         "completion_from": arrivals[-1] / rate,
         "completion_to": [(arrivals[-1] + c.service_rate) / rate for c in classes],
         "family": [[*FAMILIES].index(f.family) for f in families],
-        "parameters": [(*f.formulas, *[0] * 6)[:6] for f in families],
+        "first_of_family": [scenario.families.index(name) for name in used],
+        "parameters": np.transpose([(*f.formulas, *[0] * 6)[:6] for f in families]),
         "prior": [f.prior_belief for f in families],
         "fixed_truth": [np.nan if c.truth is None else c.truth for c in classes],
         "fixed_mean": [
@@ -127,10 +135,10 @@ def class_constants(scenario: Scenario) -> Array:
         "two_valued": [f.two_valued for f in families],
         "shown_class": [k for k, _ in shown],
         "shown_part": [part for _, part in shown],
+        "actions": range(len(classes) + 1),
     }
-    used = tuple(name for name in FAMILIES if name in scenario.families)
-    sizes = {"class": len(classes), "shown": len(shown)}
-    constants = allocate(record_type(Classes, used, **sizes), 1)
+    sizes = {"class": len(classes), "column": len(shown), "action": len(classes) + 1}
+    constants = allocate(record_type(Classes, used, family=len(used), **sizes), 1)
     for name, value in fields.items():
         constants[name] = value
     return constants
@@ -142,7 +150,7 @@ class Blocks:
     def __init__(self, scenario: Scenario, count: int, single: bool = False) -> None:
         """``single`` makes blocks of one lane, whose kernels compile and run soonest."""
         self.count, self.size = count, scenario.num_classes
-        self.width = 1 if single else 64 if self.size <= 24 else 8
+        self.width = 1 if single else 128 if self.size <= 4 else 64 if self.size <= 24 else 8
         self.number = -(-count // self.width)
 
     def record_type(self, kind: type, **sizes: int) -> np.dtype[Any]:

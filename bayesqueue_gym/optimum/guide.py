@@ -132,7 +132,7 @@ def _locate_class(
     for when in range(3):
         new_a, new_b = a, b
         if when != NOW:
-            new_a, new_b = formulas.update(family, a, b, 1.0, float(when == AFTER_HIGH))
+            new_a, new_b = formulas.update(family, a, b, 1.0, np.float64(when == AFTER_HIGH))
         if axis.kind == COUNTS:
             highs = math.floor(new_a - classes.prior[k, 0] + 0.5)
             lows = math.floor(new_b - classes.prior[k, 1] + 0.5)

@@ -7,14 +7,14 @@ import numpy as np
 
 from bayesqueue_gym import progress
 from bayesqueue_gym.envs.spaces import check_actions
-from bayesqueue_gym.jit import Array, Mutable, kernel
+from bayesqueue_gym.envs.stepping import reset_lanes
+from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model import streams
 from bayesqueue_gym.model.clairvoyant import belief_terms
-from bayesqueue_gym.model.dynamics import begin_episode, return_to_start
 from bayesqueue_gym.model.observing import observe_blocks
-from bayesqueue_gym.model.regret import Ranking, rank_classes
+from bayesqueue_gym.model.regret import Ranking
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks, State, class_constants, lane_count
+from bayesqueue_gym.model.state import Blocks, State, class_constants
 from bayesqueue_gym.records import allocate
 from bayesqueue_gym.rollout.episodes import Episodes
 from bayesqueue_gym.rollout.scoring import Given, Ledger, Weighting, run_blocks
@@ -118,13 +118,13 @@ class Rollout:
     def _run_in_python(
         self, player: Player, group: "_Group", advance: Callable[[float], None]
     ) -> None:
-        size, width = self.scenario.num_classes, len(self.scenario.observation_names)
+        size, room = self.scenario.num_classes, _buffers(self.scenario, len(group.lengths))
         act, n = player.start(group.keys, group.lengths), len(group.lengths)
         actions = np.zeros(group.memories["action"].shape, np.int64)
         for time in range(int(group.lengths[0])):
             while group.lengths[n - 1] <= time:
                 n -= 1
-            observations, masks = np.empty((n, width), np.float32), np.empty((n, size + 1), np.int8)
+            observations, masks = (np.empty_like(part[:n]) for part in room)
             observe_blocks(group.constants, group.states, observations, masks)
             chosen = check_actions(act(group.states, observations, masks), (n,), size)
             self.tally.count(chosen, masks)
@@ -134,14 +134,10 @@ class Rollout:
             advance(n)
 
 
-@kernel
-def _begin(constants: Array, states: Mutable[Array], rankings: Mutable[Array] | None) -> None:
-    for b in range(len(states)):
-        for i in range(lane_count(states[b])):
-            return_to_start(constants[0], states[b], i)
-            begin_episode(constants[0], states[b], i)
-            if rankings is not None:
-                rank_classes(constants[0], states[b], rankings[b], i)
+def _buffers(scenario: Scenario, n: int) -> tuple[Array, Array]:
+    """Room for ``n`` observations and their masks."""
+    width, size = len(scenario.observation_names), scenario.num_classes
+    return np.empty((n, width), np.float32), np.empty((n, size + 1), np.int8)
 
 
 class _Group:
@@ -161,7 +157,8 @@ class _Group:
         self.meter_memories = allocate(rollout.meter.memory_type(blocks), blocks.number)
         blocks.write(self.states, "seed", self.keys)
         blocks.write(self.ledgers, "steps", self.lengths)
-        _begin(self.constants, self.states, self.rankings)
+        everyone, shown = np.ones(len(chosen), np.bool_), _buffers(rollout.scenario, len(chosen))
+        reset_lanes(self.constants, self.states, self.rankings, everyone, True, *shown)
 
         kind = policy.memory_kind if isinstance(policy, CompiledPolicy) else Memory
         self.memories = blocks.allocate(kind)

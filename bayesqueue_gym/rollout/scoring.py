@@ -7,7 +7,7 @@ import numpy as np
 from bayesqueue_gym.jit import Array, Mutable, kernel, method
 from bayesqueue_gym.model.dynamics import assign_server, transition
 from bayesqueue_gym.model.regret import believed_loss, true_loss
-from bayesqueue_gym.model.state import Classes, State, lane_count
+from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.records import Floats, Ints, Record, scratch
 from bayesqueue_gym.rules.choice import Memory, choose
 
@@ -40,8 +40,8 @@ It adds to each lane's ``loss`` something whose discounted sum has a known mean.
 class PlainMeter(NamedTuple):
     """Takes the per-step regret as it is."""
 
-    def memory_type(self, blocks: Any) -> np.dtype[Any]:
-        return np.dtype(blocks.record_type(Record))
+    def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
+        return blocks.record_type(Record)
 
     def adjust(
         self, classes: Classes, state: State, memory: Any, loss: Array, weight: float

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, Mutable, inline, method, routine
+from bayesqueue_gym.jit import Mutable, inline, method
 from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
 from bayesqueue_gym.model.streams import Key, branch, uniform
 from bayesqueue_gym.records import Floats, Ints, Keys, Record, scratch
@@ -53,36 +53,25 @@ def _is_level(score: float, best: float) -> bool:
 @inline
 def serve_best(state: State, memory: Mutable[Memory]) -> None:
     """Serve the waiting class with the highest score. Ties are broken uniformly at random."""
-    n, best, tied = (
-        lane_count(state),
-        scratch(state.time, np.float64),
-        scratch(state.time, np.int64),
-    )
-    for i in range(n):
-        best[i], tied[i], memory.action[i] = -np.inf, 0, 0
-    for k in range(class_count(state)):
-        for i in range(n):
-            score, leader, count, action = memory.score[k, i], best[i], tied[i], memory.action[i]
-            level = (state.length[k, i] > 0) & _is_level(score, leader)
-            ahead = (state.length[k, i] > 0) & (score > leader) & (not level)
-            best[i] = score if ahead else leader
-            tied[i] = 1 if ahead else count + level
-            memory.action[i] = k + 1 if ahead else action
-    ties = 0
-    for i in range(n):
-        ties += tied[i] > 1
-    if ties:
-        _break_ties(state, memory, best, tied)
-
-
-@routine
-def _break_ties(state: State, memory: Mutable[Memory], best: Array, tied: Array) -> None:
-    n, to_pass = lane_count(state), scratch(state.time, np.int64)
-    for i in range(n):
-        to_pass[i] = int(uniform(step_key(state, memory, i), TIE_BREAK) * tied[i])
-    for k in range(class_count(state)):
-        for i in range(n):
-            left, action = to_pass[i], memory.action[i]
+    best, tied = scratch(state.time, np.float64), scratch(state.time, np.int64)
+    any_tie = False
+    for i in range(lane_count(state)):
+        leader, count, action = -np.inf, 0, 0
+        for k in range(class_count(state)):
+            score, waits = memory.score[k, i], state.length[k, i] > 0
+            level = waits & _is_level(score, leader)
+            ahead = waits & (score > leader) & (not level)
+            leader, action = score if ahead else leader, k + 1 if ahead else action
+            count = 1 if ahead else count + level
+        best[i], tied[i], memory.action[i] = leader, count, action
+        any_tie |= count > 1
+    for i in range(lane_count(state) if any_tie else 0):
+        to_pass, action = (
+            int(uniform(step_key(state, memory, i), TIE_BREAK) * tied[i]),
+            memory.action[i],
+        )
+        for k in range(class_count(state)):
             level = (state.length[k, i] > 0) & _is_level(memory.score[k, i], best[i])
-            memory.action[i] = k + 1 if level & (left == 0) else action
-            to_pass[i] = left - level
+            action = k + 1 if level & (to_pass == 0) else action
+            to_pass -= level
+        memory.action[i] = action

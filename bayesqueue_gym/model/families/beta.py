@@ -4,17 +4,19 @@ import math
 from typing import Any, NamedTuple
 
 from bayesqueue_gym.jit import Array, Mutable
-from bayesqueue_gym.model.families import high_low
-from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, as_shown, count_axis
-from bayesqueue_gym.model.families.high_low import HighLow
+from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, count_axis
+from bayesqueue_gym.model.families.formulas import true_mean
+from bayesqueue_gym.model.families.high_low import HighLow, HighLowFormulas, write_outcomes
 from bayesqueue_gym.model.fields import Positive
 from bayesqueue_gym.model.streams import Key, branch, log_gamma
 
 
-class BetaFormulas(NamedTuple):
+class _Parameters(NamedTuple):
     high: float
     low: float
 
+
+class BetaFormulas(_Parameters, HighLowFormulas):
     def draw_truth(self, alpha: float, beta: float, key: Key) -> float:
         odds_against = log_gamma(branch(key, 1), beta) - log_gamma(branch(key, 0), alpha)
         return 1.0 / (1.0 + math.exp(odds_against))
@@ -25,7 +27,7 @@ class BetaFormulas(NamedTuple):
         return alpha + highs, beta + (count - highs)
 
     def predictive_mean(self, alpha: float, beta: float) -> float:
-        return high_low.true_mean(self, alpha / (alpha + beta))
+        return float(true_mean(self, alpha / (alpha + beta)))
 
     def outcomes(
         self,
@@ -35,17 +37,13 @@ class BetaFormulas(NamedTuple):
         statistics: Mutable[Array],
         chances: Mutable[Array],
     ) -> int:
-        return high_low.write_outcomes(alpha / (alpha + beta), statistics, chances)
+        return write_outcomes(alpha / (alpha + beta), statistics, chances)
 
     def correlation(self, alpha: float, beta: float) -> float:
         return 1.0 / (alpha + beta + 1.0)
 
     def coordinates(self, alpha: float, beta: float) -> tuple[float, float]:
         return math.log(alpha), math.log(beta)
-
-    true_mean = high_low.true_mean
-    draw_reward = high_low.draw_reward
-    belief_from = as_shown
 
 
 class Beta(HighLow):
@@ -54,7 +52,7 @@ class Beta(HighLow):
     beta: Positive
 
     belief_names = ("alpha", "beta")
-    Formulas = BetaFormulas
+    formulas_kind = BetaFormulas
 
     @property
     def prior_belief(self) -> Belief:

@@ -1,12 +1,13 @@
 """From a class's number to its family's code."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from bayesqueue_gym.jit import inline, specialized
 from bayesqueue_gym.model.families import FAMILIES
 
-_FORMULAS = [family.Formulas for family in FAMILIES.values()]
+_KINDS = [family.formulas_kind for family in FAMILIES.values()]
 
 
 def with_family(body: Callable[..., Any]) -> Callable[..., Any]:
@@ -19,23 +20,49 @@ def with_family(body: Callable[..., Any]) -> Callable[..., Any]:
         return body(KnownFormulas(...), classes, k, ...)
     """
 
+    @functools.wraps(body)
     def call(classes: Any, k: int, *arguments: Any) -> Any:
-        kind = _FORMULAS[classes.family[k]]
-        return body(kind(*classes.parameters[k, : len(kind._fields)]), classes, k, *arguments)
+        return body(
+            _formulas(_KINDS[classes.family[k]], classes.parameters, k), classes, k, *arguments
+        )
 
     def write_out(classes: Any, *others: Any) -> Any:
         names = ", ".join(["classes", "k", *(f"x{j}" for j in range(len(others) - 1))])
         used = [code for code, name in enumerate(FAMILIES) if name in classes.fields]
-        lines = [f"def {body.__name__}({names}):"]
-        for code in used:
-            test = "" if code == used[-1] else f"if classes.family[k] == {code}: "
-            values = (f"classes.parameters[k, {j}]" for j in range(len(_FORMULAS[code]._fields)))
-            lines.append(f"    {test}return body(Formulas{code}({', '.join(values)}), {names})")
-        space = {f"Formulas{code}": _FORMULAS[code] for code in used}
-        space |= {"body": body, "__name__": body.__module__}
-        exec("\n".join(lines), space)
-        return space[body.__name__]
+        tests = [f"if classes.family[k] == {code}: " for code in used[:-1]] + [""]
+        lines = [
+            f"{test}return body({_construction(_KINDS[code], 'classes.parameters')}, {names})"
+            for test, code in zip(tests, used, strict=True)
+        ]
+        return _define(body.__name__, names, lines, body=body)
 
     inline(body)
-    call.__name__, call.__doc__ = body.__name__, body.__doc__
     return specialized(call, write_out)
+
+
+def of_column(family: Any, table: Any, k: int) -> Any:
+    """``Formulas`` of the same family, with column k of a table as their parameters."""
+    return _formulas(type(family), table, k)
+
+
+def _write_of_column(family: Any, *_: Any) -> Any:
+    built = _construction(family.instance_class, "table")
+    return _define("of_column", "family, table, k", [f"return {built}"])
+
+
+specialized(of_column, _write_of_column)
+
+
+def _formulas(kind: Any, table: Any, k: int) -> Any:
+    return kind(*table[: len(kind._fields), k])
+
+
+def _construction(kind: Any, table: str) -> str:
+    """``_formulas`` as source, since compiled code cannot spread an array over arguments."""
+    return f"{kind.__name__}({', '.join(f'{table}[{j}, k]' for j in range(len(kind._fields)))})"
+
+
+def _define(name: str, parameters: str, lines: list[str], **names: Any) -> Any:
+    space = {kind.__name__: kind for kind in _KINDS} | names | {"__name__": __name__}
+    exec("\n    ".join([f"def {name}({parameters}):", *lines]), space)
+    return space[name]

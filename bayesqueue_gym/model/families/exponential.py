@@ -4,17 +4,16 @@ The index is proportional to the predictive mean, so its table needs only the sh
 """
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 from bayesqueue_gym.jit import Array, Mutable
-from bayesqueue_gym.model.families import gamma
 from bayesqueue_gym.model.families.family import (
     NO_AXIS,
     UNBOUNDED,
     Belief,
-    as_shown,
     count_axis,
 )
+from bayesqueue_gym.model.families.gamma import GammaFormulas, GammaPrior
 from bayesqueue_gym.model.fields import within
 from bayesqueue_gym.model.streams import Key, as_uniform
 
@@ -22,7 +21,7 @@ REACH = 16.0
 """The quadrature leaves a chance of e^-REACH to its last node."""
 
 
-class ExponentialFormulas(NamedTuple):
+class ExponentialFormulas(GammaFormulas):
     def true_mean(self, theta: float) -> float:
         return 1.0 / theta
 
@@ -72,16 +71,13 @@ class ExponentialFormulas(NamedTuple):
     def coordinates(self, shape: float, rate: float) -> tuple[float, float]:
         return math.log(shape - 1.0), 0.0
 
-    draw_truth = gamma.draw_truth
-    belief_from = as_shown
 
-
-class Exponential(gamma.GammaPrior):
+class Exponential(GammaPrior):
     family: str = "exponential"
     shape: Annotated[float, within(1.001, 1e12)]
 
     discrete = False
-    Formulas = ExponentialFormulas
+    formulas_kind = ExponentialFormulas
 
     @property
     def belief_bounds(self) -> tuple[tuple[float, float], ...]:

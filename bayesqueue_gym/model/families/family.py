@@ -19,17 +19,12 @@ UNBOUNDED = 1e20
 """The finite stand-in for infinity in observation bounds."""
 
 
-def as_shown(_: Any, a: float, b: float) -> Belief:
-    """``belief_from`` for a family whose observation hides nothing."""
-    return a, b
-
-
 class Family(Section):
     """A reward distribution with a hidden parameter θ, and a conjugate prior over θ."""
 
     family: str
 
-    Formulas: ClassVar[Any]
+    formulas_kind: ClassVar[Any]
     belief_names: ClassVar[tuple[str, ...]]
     """The leading parts of ``(a, b)`` that an observation shows."""
     discrete: ClassVar[bool] = True
@@ -38,7 +33,8 @@ class Family(Section):
     @property
     def formulas(self) -> Any:
         """The ``Formulas``, with this family's attributes of the same names. At most six fit."""
-        return self.Formulas(*(float(getattr(self, name)) for name in self.Formulas._fields))
+        kind = self.formulas_kind
+        return kind(*(float(getattr(self, name)) for name in kind._fields))
 
     @property
     @abstractmethod

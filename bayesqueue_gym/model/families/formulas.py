@@ -6,6 +6,14 @@ A belief is two floats ``(a, b)``, and a reward enters it through one additive *
 
 from bayesqueue_gym.jit import method
 
+
+class Formulas:
+    """The base of each family's, beside the named tuple."""
+
+    def belief_from(self, a: float, b: float) -> tuple[float, float]:
+        return a, b
+
+
 draw_truth = method("draw_truth")
 """(a, b, key) → a θ drawn from the belief."""
 

@@ -1,25 +1,28 @@
 """What the families that pay ``high`` with chance θ, and else ``low``, have in common."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from pydantic import model_validator
 
 from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import Amount
 from bayesqueue_gym.model.streams import Key, as_uniform
 
 
-@inline
-def true_mean(family: Any, theta: float) -> float:
-    return float(family.low + (family.high - family.low) * theta)
+class HighLowFormulas(Formulas):
+    high: float
+    low: float
 
+    def true_mean(self, theta: float) -> float:
+        return self.low + (self.high - self.low) * theta
 
-def draw_reward(family: Any, theta: float, key: Key) -> tuple[float, float]:
-    """The statistic is 1 for ``high`` and 0 for ``low``."""
-    high = np.floor(as_uniform(key) - theta) * -1.0  # 1 if the draw is below θ, with no branch.
-    return high * family.high + (1.0 - high) * family.low, high
+    def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
+        """The statistic is 1 for ``high`` and 0 for ``low``."""
+        high = np.floor(as_uniform(key) - theta) * -1.0  # 1 if the draw is below θ, with no branch.
+        return high * self.high + (1.0 - high) * self.low, high
 
 
 @inline

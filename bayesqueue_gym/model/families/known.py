@@ -3,14 +3,17 @@
 from typing import Any, NamedTuple
 
 from bayesqueue_gym.jit import Array, Mutable
-from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family, as_shown
+from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family
+from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import Amount
 from bayesqueue_gym.model.streams import Key
 
 
-class KnownFormulas(NamedTuple):
+class _Parameters(NamedTuple):
     mean: float
 
+
+class KnownFormulas(_Parameters, Formulas):
     def draw_truth(self, a: float, b: float, key: Key) -> float:
         return self.mean
 
@@ -38,15 +41,13 @@ class KnownFormulas(NamedTuple):
     def coordinates(self, a: float, b: float) -> tuple[float, float]:
         return 0.0, 0.0
 
-    belief_from = as_shown
-
 
 class Known(Family):
     family: str = "known"
     mean: Amount
 
     belief_names = ()
-    Formulas = KnownFormulas
+    formulas_kind = KnownFormulas
 
     @property
     def prior_belief(self) -> Belief:

@@ -7,7 +7,8 @@ import math
 from typing import Annotated, Any, NamedTuple
 
 from bayesqueue_gym.jit import Array, Mutable
-from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family, as_shown, count_axis
+from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family, count_axis
+from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import within
 from bayesqueue_gym.model.streams import Key, normal
 
@@ -16,9 +17,11 @@ LARGEST_LOG = 30.0
 Variance = Annotated[float, within(1e-9, 9)]
 
 
-class LognormalFormulas(NamedTuple):
+class _Parameters(NamedTuple):
     noise_variance: float
 
+
+class LognormalFormulas(_Parameters, Formulas):
     def draw_truth(self, mean: float, variance: float, key: Key) -> float:
         return mean + math.sqrt(variance) * normal(key)
 
@@ -63,8 +66,6 @@ class LognormalFormulas(NamedTuple):
     def coordinates(self, mean: float, variance: float) -> tuple[float, float]:
         return math.log(self.noise_variance / variance), 0.0
 
-    belief_from = as_shown
-
 
 class Lognormal(Family):
     family: str = "lognormal"
@@ -74,7 +75,7 @@ class Lognormal(Family):
 
     belief_names = ("mean", "variance")
     discrete = False
-    Formulas = LognormalFormulas
+    formulas_kind = LognormalFormulas
 
     @property
     def prior_belief(self) -> Belief:

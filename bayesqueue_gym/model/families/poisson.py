@@ -1,20 +1,20 @@
 """A Poisson reward with mean θ, where θ ~ Gamma(shape, rate). The statistic is the reward."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from bayesqueue_gym.jit import Array, Mutable
-from bayesqueue_gym.model.families import gamma
-from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, as_shown, count_axis
+from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, count_axis
+from bayesqueue_gym.model.families.gamma import GammaFormulas, GammaPrior
 from bayesqueue_gym.model.streams import Key, poisson
 
 LARGEST_MEAN = 1e6
 
 
-class PoissonFormulas(NamedTuple):
+class PoissonFormulas(GammaFormulas):
     def true_mean(self, theta: float) -> float:
         return theta
 
@@ -84,14 +84,11 @@ class PoissonFormulas(NamedTuple):
     def coordinates(self, shape: float, rate: float) -> tuple[float, float]:
         return math.log(shape), math.log(rate)
 
-    draw_truth = gamma.draw_truth
-    belief_from = as_shown
 
-
-class Poisson(gamma.GammaPrior):
+class Poisson(GammaPrior):
     family: str = "poisson"
 
-    Formulas = PoissonFormulas
+    formulas_kind = PoissonFormulas
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:

@@ -12,9 +12,9 @@ from pydantic import model_validator
 
 from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.decay import exp_minus
-from bayesqueue_gym.model.families import high_low
 from bayesqueue_gym.model.families.family import NO_AXIS, Belief
-from bayesqueue_gym.model.families.high_low import HighLow
+from bayesqueue_gym.model.families.formulas import true_mean
+from bayesqueue_gym.model.families.high_low import HighLow, HighLowFormulas, write_outcomes
 from bayesqueue_gym.model.fields import Probability
 from bayesqueue_gym.model.streams import Key, as_uniform
 
@@ -41,7 +41,7 @@ def log_ratio(good: float, bad: float) -> float:
     return math.log(good) - math.log(bad)
 
 
-class TwoPointFormulas(NamedTuple):
+class _Parameters(NamedTuple):
     high: float
     low: float
     p_good: float
@@ -49,6 +49,8 @@ class TwoPointFormulas(NamedTuple):
     high_evidence: float
     low_evidence: float
 
+
+class TwoPointFormulas(_Parameters, HighLowFormulas):
     def draw_truth(self, chi: float, odds: float, key: Key) -> float:
         return self.p_good if as_uniform(key) < chi else self.p_bad
 
@@ -58,7 +60,7 @@ class TwoPointFormulas(NamedTuple):
         )
 
     def predictive_mean(self, chi: float, odds: float) -> float:
-        return high_low.true_mean(self, self.p_bad + (self.p_good - self.p_bad) * chi)
+        return float(true_mean(self, self.p_bad + (self.p_good - self.p_bad) * chi))
 
     def outcomes(
         self,
@@ -68,9 +70,7 @@ class TwoPointFormulas(NamedTuple):
         statistics: Mutable[Array],
         chances: Mutable[Array],
     ) -> int:
-        return high_low.write_outcomes(
-            self.p_bad + (self.p_good - self.p_bad) * chi, statistics, chances
-        )
+        return write_outcomes(self.p_bad + (self.p_good - self.p_bad) * chi, statistics, chances)
 
     def correlation(self, chi: float, odds: float) -> float:
         gap = self.p_good - self.p_bad
@@ -85,9 +85,6 @@ class TwoPointFormulas(NamedTuple):
             return chi, math.copysign(CERTAIN, chi - 0.5)
         return chi, math.log(chi) - math.log1p(-chi)
 
-    true_mean = high_low.true_mean
-    draw_reward = high_low.draw_reward
-
 
 class TwoPoint(HighLow):
     family: str = "two_point"
@@ -96,7 +93,7 @@ class TwoPoint(HighLow):
     prior: Probability
 
     belief_names = ("belief",)
-    Formulas = TwoPointFormulas
+    formulas_kind = TwoPointFormulas
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:

@@ -1,0 +1,133 @@
+"""The kernels against the model in plain Python, which shares no code with them."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from bayesqueue_gym import evaluate
+from bayesqueue_gym.agents import PriorityPolicy
+from bayesqueue_gym.intervals import standard_error
+from bayesqueue_gym.model import reference, streams
+from tests.support import MIXED, ROOT, python, queue, scenario, within
+
+
+class KernelsLuck(reference.Luck):
+    """The random numbers of an environment's first episode, by the layout of its streams."""
+
+    def __init__(self, seed, source, truths):
+        self.key = streams.branch(streams.branch(np.uint64(seed), 0), 0)
+        self.source, self.truths, self.time, self.served = source, truths, 0, [0] * len(truths)
+
+    def event(self):
+        self.time += 1
+        return streams.uniform(streams.branch(self.key, streams.EVENTS), self.time - 1)
+
+    def truth(self, k, prior):
+        return self.truths[k]
+
+    def reward(self, k, prior, theta):
+        own = streams.branch(streams.branch(self.key, streams.REWARDS), k)
+        self.served[k] += 1
+        key = streams.branch(own, self.served[k] - 1)
+        return self.source.classes[k].reward.formulas.draw_reward(theta, key)[0]
+
+
+def random_reward(family, random):
+    def between(low, high):
+        return float(random.uniform(low, high))
+
+    pays = {"high": 12.0, "low": random.choice([0.0, 3.0, 3.0, 12.0])}
+    good = random.choice([1.0, between(0.5, 0.9), between(0.5, 0.9)])
+    return {"family": family} | {
+        "known": {"mean": between(0, 9)},
+        "two_point": pays | {"p_good": good, "p_bad": between(0.2, 0.5), "prior": between(0, 1)},
+        "beta": pays | {"alpha": between(0.2, 4), "beta": between(0.2, 4)},
+        "poisson": {"shape": between(0.5, 9), "rate": between(0.2, 3)},
+        "exponential": {"shape": between(1.5, 9), "rate": between(1, 30)},
+        "lognormal": {"mean": between(-1, 2), "variance": between(0.1, 2), "noise_variance": 0.7},
+    }[family]
+
+
+def random_scenario(families, random):
+    classes = [
+        queue(
+            random.choice([0.0, *random.uniform(0.1, 2, 3)]),
+            random.uniform(0.5, 6),
+            random_reward(family, random),
+            holding_cost=random.choice([0.0, random.uniform(0, 2)]),
+            initial_queue=int(random.integers(6)),
+            **(
+                {"truth": 0.5}
+                if family not in ("known", "two_point") and random.random() < 0.2
+                else {}
+            ),
+        )
+        for family in random.permutation(families).tolist()
+    ]
+    slower = {"uniformization_rate": 25} if random.random() < 0.3 else {}
+    return scenario(random.uniform(0.02, 0.5), *classes, **slower)
+
+
+def observation_of(episode, source):
+    beliefs = [
+        belief[name.replace("belief", "prior")]
+        for belief, c in zip(episode.beliefs, source.classes, strict=True)
+        for name in c.reward.belief_names
+    ]
+    return [*episode.queues, *beliefs]
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("families", [MIXED.families, ("two_point",) * 2], ids=["mixed", "paper"])
+@pytest.mark.parametrize("seed", range(12))
+def test_the_kernels_follow_it_step_for_step(families, seed):
+    random, count = np.random.default_rng(seed), 70  # More than one block of lanes.
+    source = random_scenario(families, random)
+    sampled, expected = (
+        gym.make_vec("BayesQueue-v0", count, scenario=source, reward=kind, horizon=999)
+        for kind in ("sampled", "expected")
+    )
+    sampled.reset(seed=seed), expected.reset(seed=seed)
+    with np.errstate(over="ignore"):
+        episodes = {
+            i: reference.Episode(source.to_dict(), KernelsLuck(seed + i, source, sampled.truth[i]))
+            for i in (0, 37, 69)
+        }
+        for actions in random.integers(source.num_classes + 1, size=(150, count)):
+            observations, rewards, *_ = sampled.step(actions)
+            means = expected.step(actions)[1]
+            for i, episode in episodes.items():
+                if not source.fixes_truth:
+                    assert means[i] == pytest.approx(mean_reward(episode, actions[i]), abs=1e-9)
+                assert rewards[i] == pytest.approx(episode.step(actions[i]), abs=1e-9)
+                np.testing.assert_allclose(
+                    observations[i], observation_of(episode, source), 1e-6, 1e-12
+                )
+    assert episode.discount_factor == pytest.approx(source.discount_factor)
+
+
+def mean_reward(episode, action):
+    flow = -sum(c["holding_cost"] * q for c, q in zip(episode.classes, episode.queues, strict=True))
+    if action and episode.queues[k := action - 1]:
+        flow += episode.classes[k]["service_rate"] * reference.expected_reward(episode.beliefs[k])
+    return flow / episode.step_rate
+
+
+def test_with_its_own_luck_it_earns_what_evaluate_says():
+    # This covers the draws of truths and rewards, which the test above borrows.
+    order, returns = (6, 5, 4, 3, 2, 1), []
+    for seed in range(4000):
+        episode, total = reference.Episode(MIXED.to_dict(), reference.Luck(seed)), 0.0
+        for t in range(40):
+            action = next((k for k in order if episode.queues[k - 1]), 0)
+            total += episode.discount_factor ** (t + 1) * episode.step(action)
+        returns.append(total)
+    result = evaluate(PriorityPolicy(MIXED, order), MIXED, 100_000, horizon=40)
+    error = np.hypot(standard_error(np.array(returns)), result.discounted_return_se)
+    assert error < 0.01 * result.discounted_return
+    assert within(np.mean(returns), error, result.discounted_return)
+
+
+def test_it_needs_no_compiler():
+    code = "import sys, bayesqueue_gym.model.reference; print('numba' in sys.modules)"
+    assert python(code, cwd=ROOT) == "False"
