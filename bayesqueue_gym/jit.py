@@ -11,7 +11,6 @@ import gc
 import glob
 import hashlib
 import importlib
-import itertools
 import math
 import pickle
 import sys
@@ -26,7 +25,6 @@ import numba
 import numpy as np
 import numpy.typing as npt
 from numba.core import compiler, event, types
-from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.cpu_options import FastMathOptions
@@ -44,10 +42,6 @@ Mutable = Annotated[Argument, "mutable"]
 
 INTERPRETED = bool(numba.config.DISABLE_JIT)
 """``NUMBA_DISABLE_JIT=1`` runs every kernel as plain Python, for a debugger."""
-
-# numba numbers the names of machine code from 1 in each process. Two cached kernels from different
-# processes could then share a name, and one would run in the other's place.
-FunctionIdentity._unique_ids = itertools.count(uuid.uuid4().int >> 72)
 
 
 def aligned_zeros(*shape: int, dtype: npt.DTypeLike = np.float64) -> Array:
@@ -136,8 +130,15 @@ class _PackageCache(FunctionCache):  # type: ignore[misc]
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(signature, compiled)
+        if all(map(_is_ours, signature)):  # The hash does not cover a user's own rule.
+            with contextlib.suppress(OSError):
+                super().save_overload(signature, compiled)
+
+
+def _is_ours(argument: Any) -> bool:
+    if not isinstance(argument, types.BaseNamedTuple):
+        return True
+    return argument.instance_class.__module__.startswith("bayesqueue_gym.")  # type: ignore[no-any-return]
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
@@ -150,21 +151,21 @@ class _Notice(event.Listener):  # type: ignore[misc]
         self._patience, self._said = 1.0, False
 
     def on_start(self, compilation: Any) -> None:
-        if self._is_ours(compilation):
+        if self._is_kernel(compilation):
             self._began, self._timer = time.monotonic(), threading.Timer(self._patience, self._say)
             self._timer.start()
             self._collecting = gc.isenabled()
             gc.disable()
 
     def on_end(self, compilation: Any) -> None:
-        if self._is_ours(compilation):
+        if self._is_kernel(compilation):
             if self._collecting:
                 gc.enable()
             self._timer.cancel()
             self._timer.join()
             self._patience -= time.monotonic() - self._began
 
-    def _is_ours(self, compilation: Any) -> bool:
+    def _is_kernel(self, compilation: Any) -> bool:
         return str(compilation.data["dispatcher"].py_func.__module__).startswith("bayesqueue_gym")
 
     def _say(self) -> None:

@@ -6,6 +6,7 @@ an element is one address with constant strides, labelled with its field's name.
 do not count from the end.
 """
 
+import hashlib
 import math
 import operator
 from typing import Any
@@ -36,14 +37,22 @@ class Entry(np.void):  # type: ignore[misc]
 
 
 class _RecordType(types.Record):  # type: ignore[misc]
-    pass
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        """numba names machine code by a number that each process counts up from 1. Two cached
+        kernels for different records could then share a name, and one would run for the other."""
+        return f"Record{hashlib.sha256(self.name.encode()).hexdigest()[:16]}", ()
 
 
 class _FieldType(types.NestedArray):  # type: ignore[misc]
     def __init__(self, dtype: Any, shape: tuple[int, ...], label: str) -> None:
         self.label = label
         super().__init__(dtype, shape)
-        self.name = f"{label}: {self.name}"
+        self.name = f"{label}: {dtype}{shape}"
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        return self.name, ()
 
     @property
     def key(self) -> Any:

@@ -8,8 +8,8 @@ from scipy import optimize, sparse, special
 from bayesqueue_gym import compare, evaluate, limits, load_scenario
 from bayesqueue_gym.agents import EpsilonGreedyPolicy, ExactDPPolicy, LoadAwarePolicy, WhittlePolicy
 from bayesqueue_gym.errors import ConvergenceError, TooLargeError
-from bayesqueue_gym.evaluation import optimum
 from bayesqueue_gym.optimum import bellman
+from bayesqueue_gym.optimum import certify as optimum
 from bayesqueue_gym.optimum.belief_grid import Extent
 from bayesqueue_gym.optimum.state_grid import StateGrid
 from bayesqueue_gym.studies import load_study
