@@ -24,14 +24,14 @@ from typing import Annotated, Any, TypeVar, cast
 import numba
 import numpy as np
 import numpy.typing as npt
-from numba.core import compiler, event, types
+from numba.core import cgutils, compiler, event, types
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.cpu_options import FastMathOptions
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin
+from numba.extending import intrinsic, lower_builtin
 
 Array = npt.NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -290,3 +290,36 @@ def method(name: str, *, inlined: bool = True) -> Callable[..., Any]:
 
     call.__name__ = name
     return specialized(call, lambda owner, *_: getattr(owner.instance_class, name), inlined=inlined)
+
+
+def address_of(function: Callable[..., None], *arguments: Any) -> Any:
+    """Where a kernel's machine code for such arguments lies. ``call_at`` runs it.
+
+    A kernel that calls another this way holds no copy of it, and so compiles sooner.
+    """
+    if INTERPRETED:
+        return function
+    dispatcher: Any = function
+    signature = tuple(map(dispatcher.typeof_pyval, arguments))
+    dispatcher.compile(signature)
+    compiled = dispatcher.overloads[signature]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+def _call_at(_: Any, address: Any, arguments: Any) -> Any:
+    kinds = tuple(map(types.unliteral, arguments))
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shape = context.call_conv.get_function_type(types.none, kinds)
+        callee = builder.inttoptr(values[0], shape.as_pointer())
+        given = cgutils.unpack_tuple(builder, values[1])
+        status, nothing = context.call_conv.call_function(builder, callee, types.none, kinds, given)
+        with builder.if_then(status.is_error, likely=False):
+            context.call_conv.return_status_propagate(builder, status)
+        return nothing
+
+    return types.none(address, arguments), build
+
+
+call_at: Any = (lambda function, given: function(*given)) if INTERPRETED else intrinsic(_call_at)
+"""``call_at(address, arguments)``, with a tuple of the same types that ``address_of`` was given."""

@@ -14,14 +14,12 @@ from numba.extending import intrinsic, models, register_model
 
 from bayesqueue_gym.jit import INTERPRETED, Array, aligned_zeros
 
-PACK_BYTES = 256
-
 
 class _PackType(types.Type):  # type: ignore[misc]
-    def __init__(self, scalar: Any) -> None:
+    def __init__(self, scalar: Any, width: int) -> None:
         element = ir.FloatType() if scalar.bitwidth == 32 else ir.DoubleType()
-        self.vector = ir.VectorType(element, 8 * PACK_BYTES // scalar.bitwidth)
-        super().__init__(name=f"Pack({scalar})")
+        self.vector = ir.VectorType(element, width)
+        super().__init__(name=f"Pack({scalar}, {width})")
 
 
 register_model(_PackType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
@@ -35,11 +33,11 @@ class Packs:
     ``multiply_add(total, weight, pack)`` takes a number or a pack as the weight.
     """
 
-    def __init__(self, dtype: type[np.floating[Any]]) -> None:
+    def __init__(self, dtype: type[np.floating[Any]], width: int) -> None:
         self.dtype = np.dtype(dtype)
-        self.width = PACK_BYTES // self.dtype.itemsize
+        self.width = width
         self._scalar = from_dtype(self.dtype)
-        self._pack = pack = _PackType(self._scalar)
+        self._pack = pack = _PackType(self._scalar, width)
         index = types.intp
         self.load = intrinsic(lambda _, array, i, j: (pack(array, index, index), self._load))
         self.store = intrinsic(
@@ -94,8 +92,8 @@ def _selector(comparison: str) -> Any:
 class _InterpretedPacks(Packs):
     """The same operations on small numpy arrays, for ``NUMBA_DISABLE_JIT=1``."""
 
-    def __init__(self, dtype: type[np.floating[Any]]) -> None:
-        super().__init__(dtype)
+    def __init__(self, dtype: type[np.floating[Any]], width: int) -> None:
+        super().__init__(dtype, width)
         self.load = lambda array, i, j: self._view(array, i, j).copy()
         self.store = lambda array, i, j, pack: np.copyto(self._view(array, i, j), pack)
         self.fill = lambda x: np.full(self.width, x, dtype)
@@ -107,4 +105,4 @@ class _InterpretedPacks(Packs):
 
 
 _Packs = _InterpretedPacks if INTERPRETED else Packs
-SINGLE, DOUBLE = _Packs(np.float32), _Packs(np.float64)
+SINGLE, DOUBLE = _Packs(np.float32, 16), _Packs(np.float64, 32)

@@ -1,4 +1,4 @@
-"""Training with Stable-Baselines3. Everything but ``TrainSettings`` needs the ``train`` extra."""
+"""Training with Stable-Baselines3. That needs the ``train`` extra; loading a run does not."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -39,5 +39,6 @@ def require_extra() -> None:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    require_extra()
+    if _HOMES[name] != "learned":
+        require_extra()
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

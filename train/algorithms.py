@@ -13,10 +13,9 @@ from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.clairvoyant import clairvoyant_value, holding_offset
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.train.networks import policy_recipe
-from bayesqueue_gym.train.settings import TrainSettings
+from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.vec_env import make_sb3_env
 
-ON_EMPTY = "next"
 MODELS: dict[str, Any] = {"ppo": PPO, "maskable-ppo": MaskablePPO, "dqn": DQN}
 
 

@@ -1,40 +1,44 @@
-"""Trained schedulers as policies."""
+"""Trained schedulers as policies. Loading and running one needs no torch."""
 
+import functools
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from gymnasium import spaces
 
-from bayesqueue_gym.envs.spaces import action_masks, check_observations, observation_space
+from bayesqueue_gym.envs.features import FEATURES, ClassFeatures
+from bayesqueue_gym.envs.spaces import action_masks, check_observations
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.rules.policy import BuiltInPolicy
-from bayesqueue_gym.train.algorithms import ON_EMPTY
-from bayesqueue_gym.train.archives import load_archive
-from bayesqueue_gym.train.networks import policy_recipe
+from bayesqueue_gym.rules.network import Activations, NetworkRule
+from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.train import require_extra
 from bayesqueue_gym.train.runs import Run
-from bayesqueue_gym.train.settings import TrainSettings
+from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
+from bayesqueue_gym.train.weights import read_network
 
 
-class LearnedPolicy(BuiltInPolicy):
+class LearnedPolicy(CompiledPolicy):
     """A trained network's most likely action, or under ``deterministic=False`` a sampled one.
 
     It returns the class that the action served in training, where a masked action moves on to the
     next non-empty class. So it behaves alike under either ``on_empty``.
 
     Args:
+        network: A run's weights by name, which run compiled; or any SB3 policy, which torch runs.
         exploration: DQN's chance of a random action when it samples, as at the end of training.
         seed: Seeds the sampling.
     """
 
     on_empty = ON_EMPTY
+    memory_kind = Activations
+    needs_reachable_beliefs = False
 
     def __init__(
         self,
@@ -46,7 +50,41 @@ class LearnedPolicy(BuiltInPolicy):
         seed: int | None = None,
     ) -> None:
         super().__init__(scenario, seed=seed)
-        self.network, self.algo, self.exploration = network, algo, exploration
+        self.algo, self.exploration = algo, exploration
+        self._weights = network if isinstance(network, Mapping) else None
+        self._network = None if isinstance(network, Mapping) else network
+        if self._weights is not None:
+            size = self.scenario.num_classes
+            units = size + 1 + size * FEATURES + self.rule().network.room(size)
+            self.memory_sizes = {"unit": units, "action": size + 1}
+
+    @property
+    def network(self) -> Any:
+        """The SB3 policy. Once it has been asked for, it is what acts, so changes to it count."""
+        if self._network is None and self._weights is not None:
+            require_extra()
+            from bayesqueue_gym.train.networks import rebuild
+
+            self._network = rebuild(self.scenario, self.algo, self._weights)
+        return self._network
+
+    @network.setter
+    def network(self, network: Any) -> None:
+        self._network = network
+
+    @functools.cached_property
+    def _rule(self) -> NetworkRule:
+        network = read_network(self._weights or {}, self.scenario.num_classes)
+        return NetworkRule(
+            network, ClassFeatures(self.scenario).scales, self.algo == "maskable-ppo"
+        )
+
+    def rule(self) -> NetworkRule:
+        return self._rule
+
+    def acts_by_its_rule(self, deterministic: bool) -> bool:
+        ours = getattr(self.predict, "__func__", None) is LearnedPolicy.predict
+        return ours and deterministic and self._network is None
 
     def predict(
         self,
@@ -55,13 +93,15 @@ class LearnedPolicy(BuiltInPolicy):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, None]:
+        if deterministic and self._network is None:
+            return super().predict(observation)
         array = check_observations(observation, self.scenario)
         rows = array.reshape(-1, array.shape[-1])
         masks = action_masks(rows, self.scenario.num_classes)
         actions = masks.argmax(axis=1)
         choice = np.flatnonzero(masks.sum(axis=1) > 1)
         if len(choice):
-            allowed, scores = masks[choice], self._scores(rows[choice])
+            allowed, scores = masks[choice], self._scores(rows, choice)
             if self.algo == "maskable-ppo":
                 scores = np.where(allowed, scores, -np.inf)
             picked = scores.argmax(axis=1) if deterministic else self._sampled(scores)
@@ -76,22 +116,13 @@ class LearnedPolicy(BuiltInPolicy):
         explores = self._random.random(count) < self.exploration
         return np.where(explores, self._random.integers(actions, size=count), scores.argmax(axis=1))
 
-    def _scores(self, rows: Array) -> Array:
-        with torch.inference_mode():
-            observations, network = torch.from_numpy(rows), self.network
-            if self.algo == "dqn":
-                scores = network.q_net.q_net(network.q_net.features_extractor(observations))
-            else:
-                features = network.features_extractor(observations)
-                scores = network.action_net(network.mlp_extractor.forward_actor(features))
-        return np.asarray(scores.numpy())
+    def _scores(self, rows: Array, choice: Array) -> Array:
+        if self._network is not None:
+            from bayesqueue_gym.train.networks import action_scores
 
-
-def load_weights(network: Any, weights: dict[str, Array], folder: Path) -> None:
-    try:
-        network.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
-    except RuntimeError:
-        raise InputError(f"{folder}: its weights do not fit its settings and scenario.") from None
+            return action_scores(self._network, self.algo, rows[choice])
+        lanes = self._decide(rows, self.rule)[1]
+        return np.asarray(lanes.blocks.read(lanes.memories, "logits")[choice])
 
 
 def load_policy(
@@ -100,7 +131,7 @@ def load_policy(
     *,
     allow_pickle: bool = False,
 ) -> Any:
-    """Load a run folder as a ``LearnedPolicy``. Nothing in a run is unpickled.
+    """Load a run folder as a ``LearnedPolicy``. That needs no torch, and unpickles nothing.
 
     Args:
         path: A run folder, or a ``.zip`` saved by Stable-Baselines3.
@@ -110,6 +141,9 @@ def load_policy(
     path = Path(path)
     target = None if scenario is None else load_scenario(scenario)
     if path.is_file():
+        require_extra()
+        from bayesqueue_gym.train.archives import load_archive
+
         model = load_archive(path, allow_pickle)
         if target is not None:
             choose_setup(model, target, None, None, comparing=False)
@@ -121,16 +155,16 @@ def load_policy(
             f"{target.label} has {target.families}. Use a scenario with the same families in the "
             "same order, or train on this one."
         )
-    checkpoint = run.last_checkpoint()
+    checkpoint, settings = run.last_checkpoint(), run.settings
     if checkpoint is None:
         raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")
-    kind, arguments = policy_recipe(run.scenario, run.settings)
-    actions = spaces.Discrete(run.scenario.num_classes + 1)
-    with torch.random.fork_rng(devices=[]):  # Loading must not move the caller's random numbers.
-        network = kind(observation_space(run.scenario), actions, lambda _: 0.0, **arguments)
-    load_weights(network, checkpoint.weights, path)
-    settings = run.settings
-    policy = LearnedPolicy(network, run.scenario, settings.algo, exploration=settings.exploration)
+    try:
+        read_network(checkpoint.weights, run.scenario.num_classes, settings)
+    except InputError:
+        raise InputError(f"{path}: its weights do not fit its settings and scenario.") from None
+    policy = LearnedPolicy(
+        checkpoint.weights, run.scenario, settings.algo, exploration=settings.exploration
+    )
     if checkpoint.steps < settings.total_steps:
         policy.caveat = (
             f"{path}: this run is unfinished, at {checkpoint.steps:,} of "

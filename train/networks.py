@@ -1,7 +1,9 @@
 """The networks. Both take raw observations, so a trained model needs no wrapper."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
@@ -11,8 +13,12 @@ from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
 from bayesqueue_gym.envs.features import FEATURES, ClassFeatures
+from bayesqueue_gym.envs.spaces import observation_space
+from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.rules.network import SharedWeights
 from bayesqueue_gym.train.settings import TrainSettings
+from bayesqueue_gym.train.weights import read_network
 
 
 class ScaledFeatures(BaseFeaturesExtractor):
@@ -114,3 +120,30 @@ def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dic
         "optimizer_class": CpuAdam,
         "optimizer_kwargs": {"eps": 1e-8, "fused": True},
     }
+
+
+def rebuild(scenario: Scenario, algo: str, weights: Mapping[str, Array]) -> Any:
+    """The SB3 policy that has these weights."""
+    layers = read_network(weights, scenario.num_classes)
+    network = "shared" if isinstance(layers, SharedWeights) else "mlp"
+    settings = TrainSettings.model_validate(
+        {"algo": algo, "network": network, "width": len(layers[0].bias)}
+    )
+    kind, arguments = policy_recipe(scenario, settings)
+    actions = spaces.Discrete(scenario.num_classes + 1)
+    with torch.random.fork_rng(devices=[]):  # This must not move the caller's random numbers.
+        policy = kind(observation_space(scenario), actions, lambda _: 0.0, **arguments)
+    policy.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
+    return policy
+
+
+def action_scores(policy: Any, algo: str, observations: Array) -> Array:
+    """An SB3 policy's logits, or DQN's action values."""
+    with torch.inference_mode():
+        rows = torch.from_numpy(observations)
+        if algo == "dqn":
+            scores = policy.q_net.q_net(policy.q_net.features_extractor(rows))
+        else:
+            latent = policy.mlp_extractor.forward_actor(policy.features_extractor(rows))
+            scores = policy.action_net(latent)
+    return np.asarray(scores.numpy())

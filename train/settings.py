@@ -10,6 +10,7 @@ from bayesqueue_gym.model.fields import Probability, Section, canonical, hyphena
 from bayesqueue_gym.model.scenario import Scenario
 
 ALGORITHMS = ("ppo", "maskable-ppo", "dqn")
+ON_EMPTY = "next"
 
 Count = Annotated[int, within(1, 1e7, whole=True)]
 _Word = BeforeValidator(hyphenated)

@@ -12,7 +12,6 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from bayesqueue_gym import progress, storage
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
 from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
@@ -20,7 +19,7 @@ from bayesqueue_gym.rollout.episodes import MONITORING, TAIL_WEIGHT, draw_episod
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.rollout.scoring import PlainMeter
 from bayesqueue_gym.train.algorithms import build_model
-from bayesqueue_gym.train.learned import LearnedPolicy, load_policy, load_weights
+from bayesqueue_gym.train.learned import LearnedPolicy, load_policy
 from bayesqueue_gym.train.runs import Checkpoint, Run
 from bayesqueue_gym.train.settings import choose_settings
 
@@ -117,9 +116,9 @@ class _Checkpoints(BaseCallback):
         horizon = min(scenario.steps_until(TAIL_WEIGHT), CURVE_STEPS)
         seeds = seed_sequence(settings.seed, MONITORING)
         episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
-        policy = LearnedPolicy(network, scenario, settings.algo)
-        player = DirectPlayer(Caller(policy, deterministic=True), scenario)
-        rollout = Rollout(player, scenario, episodes, True, PlainMeter())
+        weights = {name: value.numpy() for name, value in network.state_dict().items()}
+        policy = LearnedPolicy(weights, scenario, settings.algo)
+        rollout = Rollout(policy, scenario, episodes, True, PlainMeter())
         regrets = rollout.run("Measuring", 1)["regret"]
         point = {"regret": float(regrets.mean()), "regret_se": standard_error(regrets)}
         self.curve.append({"steps": self.saved, **point, "horizon": horizon})
@@ -128,7 +127,6 @@ class _Checkpoints(BaseCallback):
             for number, state in network.optimizer.state_dict()["state"].items()
             for name, value in state.items()
         }
-        weights = {name: value.numpy() for name, value in network.state_dict().items()}
         self.run.save(Checkpoint(self.saved, self.curve, weights, moments))
         self.logger.record("eval/regret", point["regret"])
         self.logger.dump(self.saved)
@@ -139,7 +137,14 @@ class _Checkpoints(BaseCallback):
 
 
 def _restore(model: Any, checkpoint: Checkpoint, run: Run) -> None:
-    load_weights(model.policy, checkpoint.weights, run.folder)
+    try:
+        model.policy.load_state_dict(
+            {k: torch.from_numpy(w) for k, w in checkpoint.weights.items()}
+        )
+    except RuntimeError:
+        raise InputError(
+            f"{run.folder}: its weights do not fit its settings and scenario."
+        ) from None
     optimizer = model.policy.optimizer.state_dict()
     for key, value in checkpoint.optimizer.items():
         number, name = key.split("/")

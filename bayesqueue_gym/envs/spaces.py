@@ -55,6 +55,14 @@ def action_masks(observations: Array, class_count: int) -> Array:
     return np.concatenate([~waiting.any(axis=-1, keepdims=True), waiting], axis=-1)
 
 
+def accepted_bounds(scenario: Scenario, space: spaces.Box | None) -> Array:
+    """The least and the greatest entries, with room for floats that are finer than the space's."""
+    if space is None:
+        return np.outer([-1, 1], np.full(len(scenario.observation_names), np.finfo(float).max))
+    low, high = space.low.astype(float), space.high.astype(float)
+    return np.array([low - 1e-6 * abs(low), high * (1 + 1e-6 * (high != 1))])
+
+
 def check_observations(
     observations: Any, scenario: Scenario, space: spaces.Box | None = None
 ) -> Array:
@@ -75,8 +83,8 @@ def check_observations(
         if not np.isfinite(array).all():
             raise InputError("observation: got NaN or infinity. Accepted: finite numbers.")
         return array
-    slack = 1e-6 * (space.high != 1)  # The bounds are float32, and a caller's floats may not be.
-    inside = (array >= space.low - 1e-6 * abs(space.low)) & (array <= space.high * (1 + slack))
+    low, high = accepted_bounds(scenario, space)
+    inside = (array >= low) & (array <= high)
     if not inside.all():
         *_, column = place = tuple(np.argwhere(~inside)[0])
         raise InputError(

@@ -94,7 +94,7 @@ class Trial:
         setup = self.setup
         if setup.stack:
             return WrappedPlayer(self.caller, setup.stack, setup.scenario, setup.on_empty)
-        if runs_compiled(self.policy, setup.scenario):
+        if runs_compiled(self.policy, setup.scenario, self.deterministic):
             return self.policy
         return DirectPlayer(self.caller, setup.scenario, setup.observation)
 

@@ -1,24 +1,28 @@
-"""One class as a restless arm, and its Whittle index at one belief."""
+"""One class as a restless arm, and its Whittle index at given beliefs, to a tolerance.
+
+An index is kept as a *premium* over the mean reward, in the form that the family's ``premium``
+gives it. Each solve covers one *tier* of queues: 1 to 8, 8 to 64, and so on. A short queue
+soon empties, so the lower tiers need only a short horizon.
+"""
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesqueue_gym.errors import ConvergenceError
-from bayesqueue_gym.index import ladder, queue_grid, stages, stopping
-from bayesqueue_gym.index.stopping import WIDTH
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.index import queue_grid, roots, stopping
+from bayesqueue_gym.index.jumps import OUTCOMES, Origin
+from bayesqueue_gym.index.stages import Effort, Row, Stage
+from bayesqueue_gym.jit import Array, Pinned
 from bayesqueue_gym.model.families.family import Belief, Family
-from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.records import allocate, record_type
-from bayesqueue_gym.simd import SINGLE
 from bayesqueue_gym.threads import stop_if_cancelled
 
-RESOLUTIONS = (0.3, 0.6, 0.95, 1.5, 2.4, 4.0, 6.5, 10.0, 16.0)
-MOST_STAGES = 2**21
-_FIRST_GUESSES = np.linspace(0, 1, WIDTH) ** 2
+RESOLUTIONS = tuple(2.0 * 2**j for j in range(12))
+ROUGH_TOLERANCE = 1e-3
+_MOST_CALLS, _MOST_STAGES = 20, 2**18
 
 
 def default_tolerance(family: Family) -> float:
@@ -35,135 +39,161 @@ class Arm:
     discount_rate: float
     tolerance: float
 
-    @functools.cached_property
-    def queues(self) -> Array:
-        """The queue lengths at which the index is computed. Past the last it is constant."""
-        rates = self.arrival_rate, self.service_rate, self.discount_rate
-        low, high = self.family.mean_range
-        # Two values far apart give the sharpest bends: one reward can then settle the matter.
-        roughness = min(
-            (high - low) / max(1.5 * low, 1e-300), 1.0 if self.family.two_valued else 0.25
-        )
-        exponent = queue_grid.emptying_exponent(*rates)
-        return queue_grid.queue_nodes(exponent, self.tolerance, max(roughness, 0.05))
+    @property
+    def rates(self) -> tuple[float, float, float]:
+        return self.arrival_rate, self.service_rate, self.discount_rate
 
     @functools.cached_property
-    def _steps(self) -> queue_grid.QueueSteps:
-        rates = self.arrival_rate, self.service_rate, self.discount_rate
-        return queue_grid.queue_steps(self.queues, *rates)
+    def longest_queue(self) -> int:
+        """A power of two past which the index is constant, to a tenth of the tolerance."""
+        length = math.log(10 / self.tolerance) / queue_grid.emptying_exponent(*self.rates)
+        return 1 << max(math.ceil(math.log2(length)), queue_grid.TIER_BITS)
 
     @property
-    def _patience(self) -> float:
-        """The discounted number of completions in endless service, 1 / (1 − δ)."""
-        return 1 + self.service_rate / self.discount_rate
+    def haste(self) -> float:
+        """See ``IndexRule``. The margin covers the tables' error."""
+        discount = self.service_rate / (self.service_rate + self.discount_rate)
+        return math.exp(-self.family.most_odds(discount) - self.premium_tolerance)
+
+    @property
+    def has_sheet(self) -> bool:
+        return self.family.axis_count == 2 and self.tolerance < ROUGH_TOLERANCE
+
+    @property
+    def rough(self) -> "Arm":
+        """The same arm to a loose tolerance, if that is far cheaper. It settles most choices."""
+        return replace(self, tolerance=ROUGH_TOLERANCE) if self.has_sheet else self
 
     @functools.cached_property
-    def _ladders(self) -> dict[float, tuple[int, Array] | None]:
-        return {}
+    def premium_tolerance(self) -> float:
+        """The error in a premium that moves the index by the tolerance."""
+        return min(self.tolerance / max(self.family.premium_leverage, 1e-300), 0.02)
 
-    def premiums(self, belief: Belief) -> Array:
-        """log(index / (μ · mean reward)) at each of ``queues``."""
-        family = self.family
-        if isinstance(family, TwoPoint) and ladder.is_ladder(family):
-            rung = math.floor(belief[1] / family.evidence[0] + 1e-7)
-            offset = round(belief[1] / family.evidence[0] - rung, 7)
-            if offset not in self._ladders:
-                self._ladders[offset] = ladder.ladder_premiums(
-                    family, self._steps.exact, self._patience, self.tolerance, offset
-                )
-            if solved := self._ladders[offset]:
-                first, rows = solved
-                inside = 0 <= rung - first < len(rows)
-                return np.asarray(rows[rung - first]) if inside else np.zeros(len(self.queues))
-        return self._refined(belief)
-
-    def _refined(self, belief: Belief) -> Array:
-        """Solve the stopping problem at rising resolution until two in a row agree.
-
-        The finer is returned. Its error is of second order, so less than their difference.
-        """
-        family, patience = self.family, self._patience
-        a, b = map(float, belief)
-        deepest, widest = map(float, family.learning_span)
-        problem = stages.Problem(
-            family.formulas, a, b, family.discrete, patience, deepest, widest, 0.0
-        )
-        jumps = np.empty((2, stages.OUTCOMES))
-        mean, step, spread = stages.mean_spread(problem, jumps)
-        least, greatest = family.mean_range
-        # No stopping rule can gain more than one that learns θ from its first reward.
-        ceiling = min(spread * math.sqrt(patience) / 2, greatest - mean, (mean - least) * patience)
-        if ceiling <= 0.02 * self.tolerance * mean:
-            return np.zeros(len(self.queues))
-
-        bonuses = _FIRST_GUESSES * min(ceiling, 3 * spread, step * patience**0.5)
-        previous = None
-        for resolution in RESOLUTIONS:
-            roots = self._solve(problem._replace(resolution=resolution), bonuses, jumps)
-            # The first pass only finds the range, so it can confirm nothing but a small bonus.
-            trusted = resolution > RESOLUTIONS[1] or roots[-1] < 30 * self.tolerance * mean
-            if previous is not None and trusted:
-                change = np.max(np.abs(roots - previous) / (mean + roots))
-                if change <= 0.6 * self.tolerance:
-                    return np.asarray(np.log1p(np.maximum.accumulate(roots) / mean))
-            gap = self.tolerance * mean * min(2 / resolution, 4 / resolution**2)
-            previous, bonuses = roots, _bonuses_around(roots, gap)
-        raise self._failure(belief)
-
-    def _solve(self, problem: stages.Problem, bonuses: Array, jumps: Array) -> Array:
-        """The bonus that zeroes C at each queue node, at one resolution."""
-        width, size = max(24, int(64 * problem.resolution)), len(self.queues)
-        values = SINGLE.zeros(2, width, size, WIDTH)
-        scratch = jumps, np.zeros(width), values, SINGLE.zeros(1, size, WIDTH)
-        roots, room, powers = np.empty(size), 2**11, len(self._steps.matrices)
-        belief = problem.a, problem.b
-        room_above = self.family.mean_range[1] - self.family.mean_at(*belief)
-        for _ in range(100):
-            top, plan = bonuses[-1], allocate(record_type(stages.Stage), room)
-            last = stages.plan_stages(
-                problem, min(0.999 * room_above, bonuses[-2]), powers, width, plan, jumps
-            )
-            if last < 0:
-                if (room := 4 * room) > MOST_STAGES:
-                    break
-                continue
-            found = np.empty((size, len(bonuses)))
-            for first in range(0, len(bonuses), WIDTH):
-                stop_if_cancelled()
-                pack = slice(first, first + WIDTH)
-                stopping.continuation_values(
-                    problem, self._steps, bonuses[pack], top, plan[: last + 1], *scratch
-                )
-                found[:, pack] = values[0, 0]
-            if stopping.zero_crossings(bonuses, found, roots):
-                return roots
-            bonuses = _FIRST_GUESSES * 3 * top
-        raise self._failure(belief)
-
-    def _failure(self, belief: Belief) -> ConvergenceError:
+    def failure(self, belief: Belief) -> ConvergenceError:
         return ConvergenceError(
             f"The index of {self.family!r} did not settle to {self.tolerance:g} at the belief "
             f"({belief[0]:g}, {belief[1]:g}). Pass a larger tolerance."
         )
 
 
-def _bonuses_around(roots: Array, gap: float) -> Array:
-    """Whole packs of bonuses that sit on the last pass's roots, or within ``gap`` of them.
+class Solver:
+    """The premiums of one arm at the queues of one tier, on the grid of ``bits``."""
 
-    C has a kink at a root wherever the belief can return to its start, so interpolating across
-    a wide gap would not converge.
-    """
-    top = max(float(roots.max()), 0.01 * gap)
-    gap = min(gap, top / 20)
-    chosen = [0.0]
-    for root in sorted(roots.tolist()):
-        if root - chosen[-1] >= gap:
-            chosen.append(root)
-    chosen += [top + gap, 1.2 * top]
-    gaps = np.diff(chosen).tolist()
-    while len(chosen) % WIDTH:
-        widest = gaps.index(max(gaps))
-        half = gaps[widest] / 2
-        chosen.insert(widest + 1, chosen[widest] + half)
-        gaps[widest : widest + 1] = half, half
-    return np.array(chosen)
+    def __init__(self, arm: Arm, tier: int, bits: int) -> None:
+        self.arm, self.tolerance, self._formulas = arm, arm.premium_tolerance, arm.family.formulas
+        self.wanted = queue_grid.wanted_queues(tier, bits, arm.longest_queue)
+        self._steps = queue_grid.queue_steps(self.wanted, bits, arm.longest_queue, *arm.rates)
+        depths = queue_grid.depths(self._steps, len(self.wanted), 0.2 / np.array(RESOLUTIONS))
+        self._efforts = list(map(self._effort, RESOLUTIONS, depths))
+        self._narrow = Pinned(stopping.narrow)
+
+    def at_belief(self, belief: Belief) -> tuple[Array, Effort]:
+        """The premiums at one belief, and the effort that they took.
+
+        The resolution doubles until two results agree. The error falls by a factor of 2 to 4 each
+        time, so it is from a third of their difference to all of it. Half is added.
+        """
+        levels, previous = self._first_levels(belief), None
+        for effort in self._efforts[self.tolerance < 1e-3 :]:
+            premiums = self._solve(belief, _ONE_BELIEF, levels, effort, 0.25)[0]
+            change = premiums - (0.985 * premiums if previous is None else previous)
+            if previous is not None and np.abs(change).max() <= self.tolerance:
+                return np.maximum(premiums + 0.5 * change, 0.0), effort
+            previous, levels = premiums, np.sort(premiums + change / 3)
+        raise self.arm.failure(belief)
+
+    def at_lattice(self, belief: Belief, lows: Array, highs: Array) -> Array:
+        """The premiums at many beliefs, from passes that they all share.
+
+        They are those after t more rewards, with each total from ``lows[t]`` to ``highs[t]``. The
+        last have the fewest exact stages ahead of them, so they set the effort.
+        """
+        family, formulas = self.arm.family, self._formulas
+        ends = [formulas.update(*belief, len(lows) - 1, t) for t in (lows[-1], highs[-1])]
+        effort = max(self.at_belief(end)[1] for end in dict.fromkeys(ends))
+        low, high = (formulas.premium(*belief, family.mean_at(*end)) for end in ends)
+        top = max(high + self._first_levels(ends[1])[-1], self._first_levels(belief)[-1])
+        levels = np.linspace(min(low, 0), top, 2 * stopping.WIDTH)
+        return self._solve(
+            belief, _rows(lows, highs), levels, effort._replace(most_points=1024), 0.8
+        )
+
+    def _first_levels(self, belief: Belief) -> Array:
+        """Premiums that span the likely range, most densely near 0."""
+        formulas, steps = self._formulas, self._steps
+        centre, variance, _ = formulas.moments(*belief)
+        mean = formulas.predictive_mean(*belief)
+        surprised = formulas.update(*belief, 1, centre + math.sqrt(variance))
+        busy = float(steps.busy[steps.first_wanted + len(self.wanted) - 1])
+        memory = 1 / (formulas.correlation(*belief) + 1 / busy)
+        spread = (formulas.predictive_mean(*surprised) - mean) * math.sqrt(memory)
+        top = mean + min(1.5 * spread, 0.9 * (self.arm.family.mean_range[1] - mean))
+        return np.asarray(max(formulas.premium(*belief, top), self.tolerance) * _FIRST_SHARES)
+
+    def _effort(self, resolution: float, depth: float) -> Effort:
+        arm, (deepest, odds_step) = self.arm, self.arm.family.learning_span
+        patience = 1 + arm.service_rate / arm.discount_rate
+        learned = 8 + deepest * (1 + math.log(resolution * (1 + math.sqrt(patience))) / 5)
+        return Effort(
+            resolution,
+            float(min(depth, learned)),
+            patience,
+            odds_step * math.log(4 * resolution * patience),
+            2 ** (len(self._steps.matrices) - 1),
+            64 + int(48 * math.sqrt(resolution)),
+        )
+
+    def _solve(
+        self, belief: Belief, rows: Array, first_levels: Array, effort: Effort, share: float
+    ) -> Array:
+        """Narrow every root to a ``share`` of the tolerance, starting from some rising premiums."""
+        origin = Origin(
+            self._formulas, float(belief[0]), float(belief[1]), self.arm.family.discrete
+        )
+        beliefs = rows["start"][-1] + rows["high"][-1] - rows["low"][-1] + 1
+        brackets = np.empty((beliefs, len(self.wanted)), record_type(roots.Bracket))
+        levels, count = np.empty(2 * brackets.size + len(first_levels)), len(first_levels)
+        levels[:count] = first_levels
+        work = _workspace(
+            effort.most_points, len(self._steps.busy), len(rows) + int(24 * effort.resolution)
+        )
+        for call in range(_MOST_CALLS + brackets.size):
+            stop_if_cancelled()
+            problem = origin, effort, self._steps, rows, brackets, share * self.tolerance
+            left = self._narrow.call(*problem, levels, count, call == 0, work)
+            if left == 0:
+                return np.asarray(np.maximum(brackets["level"] - brackets["floor"], 0.0))
+            if left != stopping.OUT_OF_STAGES:
+                count = left
+            elif len(work.stages) < _MOST_STAGES:
+                work = work._replace(stages=allocate(work.stages.dtype, 4 * len(work.stages)))
+            else:
+                break
+        raise self.arm.failure(belief)
+
+
+def _workspace(points: int, queues: int, stages: int) -> stopping.Workspace:
+    room = np.empty((2 * points + 3) * queues * stopping.WIDTH, np.float32)
+    first = -room.ctypes.data % 64 // 4  # Packs are fastest on cache lines.
+    packs = room[first : first - queues * stopping.WIDTH].reshape(-1, queues, stopping.WIDTH)
+    return stopping.Workspace(
+        packs[2:].reshape(2, points, queues, stopping.WIDTH),
+        packs[:1],
+        packs[1:2],
+        np.zeros(points, np.float32),
+        np.empty((2, OUTCOMES)),
+        np.empty(stages, record_type(Stage)),
+        np.empty(stopping.WIDTH),
+    )
+
+
+def _rows(lows: Array | list[int], highs: Array | list[int]) -> Array:
+    rows = allocate(record_type(Row), len(lows))
+    rows["low"], rows["high"] = lows, highs
+    sizes = np.maximum(rows["high"] - rows["low"] + 1, 0)
+    rows["start"] = np.cumsum(sizes) - sizes
+    return rows
+
+
+_ONE_BELIEF = _rows([0], [0])
+_FIRST_SHARES = np.linspace(0, 1, stopping.WIDTH) ** 2

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesqueue_gym.errors import check_number
 from bayesqueue_gym.index.arm import Arm, default_tolerance
-from bayesqueue_gym.index.rule import IndexRule, LastPremium, Stretches
+from bayesqueue_gym.index.rule import IndexRule, LastIndex, Stretches
 from bayesqueue_gym.index.table import IndexTables
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.clairvoyant import effective_discount_rates
@@ -30,7 +30,7 @@ class WhittlePolicy(CompiledPolicy):
         seed: Seeds the tie-breaks.
     """
 
-    memory_kind = LastPremium
+    memory_kind = LastIndex
 
     def __init__(
         self, scenario: ScenarioLike, *, tolerance: float | None = None, seed: int | None = None
@@ -49,7 +49,10 @@ class WhittlePolicy(CompiledPolicy):
                 arms.append(
                     Arm(c.reward, c.arrival_rate * stretch, c.service_rate, gamma * stretch, loose)
                 )
-        self._tables = IndexTables(arms)
+        self._tables = IndexTables([*(arm.rough for arm in arms), *arms])
+        self._arms = self._tables.numbers.reshape(2, len(classes), -1)
+        self._margins = np.array([2 * a.rough.tolerance * (a.rough != a) for a in arms[::count]])
+        self._haste = np.array([arm.haste for arm in arms[::count]])
         alone = effective_discount_rates(self.scenario, np.eye(len(classes), dtype=bool))
         self._stretched = Stretches(self._stretch_step, alone) if count > 1 else None
 
@@ -58,8 +61,9 @@ class WhittlePolicy(CompiledPolicy):
         return 1.0, 1
 
     def rule(self) -> IndexRule:
-        arms = self._tables.numbers.reshape(self.scenario.num_classes, -1)
-        return IndexRule(self._tables.lookup, arms, self._stretched, False)
+        return IndexRule(
+            self._tables.lookup, self._arms, self._margins, self._haste, self._stretched, False
+        )
 
     def extend_tables(self) -> None:
         self._tables.extend()

@@ -11,8 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesqueue_gym.index.nodes import nodes_between
 from bayesqueue_gym.jit import Array
 
+TIER_BITS = 3
+"""Tier t holds the queues from 8^t to 8^(t+1)."""
+QUEUE_BITS = 3
+"""The coarsest grid of queues."""
 _ORDER = 6
 
 
@@ -24,29 +29,41 @@ def emptying_exponent(arrival_rate: float, service_rate: float, discount_rate: f
     return math.log1p(eta / service_rate)
 
 
-def queue_nodes(exponent: float, tolerance: float, roughness: float) -> Array:
-    """``roughness``, up to 1, is how sharply the index can bend as the queue grows."""
-    longest, loose = math.log(10 / tolerance) / exponent, tolerance / roughness
-    exact, growth = 0.45 / math.sqrt(loose), min(1.1 * loose**0.25, 0.3)
-    nodes = [1]
-    while (q := nodes[-1]) < longest:
-        nodes.append(q + max(1, int(min(q * growth, 1 + 0.25 * (q - exact)))))
-    return np.array(nodes, dtype=np.float64)
+def wanted_queues(tier: int, bits: int, longest: int) -> list[int]:
+    """The queues at which a tier's indices are kept."""
+    low = 1 << TIER_BITS * tier
+    return nodes_between(low, min(low << TIER_BITS, longest), bits)
+
+
+def _all_queues(wanted: list[int], bits: int, longest: int, load: float) -> Array:
+    """The wanted queues, those that lead to empty, and those that arrivals can lead to."""
+    reach = wanted[-1] + math.log(1e-5) / math.log(max(load, 1e-9)) if load < 1 else math.inf
+    coarse, near = max(bits - 1, 3), min(max(min(reach, longest), wanted[-1]), 4 * wanted[-1])
+    nodes = {
+        *nodes_between(1, wanted[0], coarse),
+        *wanted,
+        *nodes_between(wanted[-1], near, coarse),
+    }
+    nodes |= {*nodes_between(near, max(min(reach, longest), near), 3)}
+    ordered = sorted(q for q in nodes if q in wanted or not wanted[0] < q < wanted[-1])
+    while len(ordered) % 4:
+        ordered.append(2 * ordered[-1] - ordered[-2])
+    return np.array(ordered, np.float64)
 
 
 class QueueSteps(NamedTuple):
-    """What 2^j completions do to a function of the queue, for each j."""
+    """What 2^j completions do to a function of the queue, for each j. Q is a multiple of 4."""
 
-    exact: Array
-    """(Q, Q): the first of ``matrices``, in float64."""
     matrices: Array
-    """(powers, Q, Q): the discounted chance of each next queue node; an empty queue drops out."""
+    """(powers, Q/4, Q, 4): the discounted chance of each next queue node, for four queues at a
+    time. An empty queue drops out."""
     bands: Array
-    """(powers, Q, 2): the columns between which each row matters."""
+    """(powers, Q/4, 2): the next queues between which those four rows matter."""
     earnings: Array
     """(powers, Q): the discounted number of those that come before the queue empties."""
     busy: Array
     """(Q,): the same, over the whole busy period."""
+    first_wanted: int
 
 
 def _interpolation(nodes: Array, queues: Array) -> tuple[Array, Array]:
@@ -62,8 +79,14 @@ def _interpolation(nodes: Array, queues: Array) -> tuple[Array, Array]:
 
 
 def queue_steps(
-    nodes: Array, arrival_rate: float, service_rate: float, discount_rate: float
+    wanted: list[int],
+    bits: int,
+    longest: int,
+    arrival_rate: float,
+    service_rate: float,
+    discount_rate: float,
 ) -> QueueSteps:
+    nodes = _all_queues(wanted, bits, longest, arrival_rate / service_rate)
     size = len(nodes)
     discount = service_rate / (service_rate + discount_rate)
     ratio = arrival_rate / (arrival_rate + service_rate + discount_rate)
@@ -91,6 +114,25 @@ def queue_steps(
     small[:, diagonal, diagonal] = False
     stacked[:, diagonal, diagonal] += np.where(small, stacked, 0.0).sum(axis=2)
     stacked[small] = 0.0
-    bands = np.stack([small.argmin(axis=2), size - small[:, :, ::-1].argmin(axis=2)], axis=2)
-    busy = np.linalg.solve(np.eye(size) - matrix, earnings[0])
-    return QueueSteps(stacked[0], stacked.astype(np.float32), bands, np.array(earnings), busy)
+    fours = stacked.reshape(len(stacked), -1, 4, size).swapaxes(2, 3)
+    used = np.asarray(fours.any(axis=3))
+    bands = np.stack([used.argmax(axis=2), size - used[:, :, ::-1].argmax(axis=2)], axis=2)
+    return QueueSteps(
+        np.ascontiguousarray(fours, np.float32),
+        bands,
+        np.array(earnings, np.float32),
+        np.linalg.solve(np.eye(size) - matrix, earnings[0]).astype(np.float32),
+        int(np.searchsorted(nodes, wanted[0])),
+    )
+
+
+def depths(steps: QueueSteps, wanted: int, shares: Array) -> Array:
+    """The completions after which only these shares of a wanted queue's busy period are left."""
+    top = steps.first_wanted + wanted - 1
+    left = np.maximum(1 - steps.earnings[:, top] / steps.busy[top], 1e-7)
+    counts = 2.0 ** np.arange(len(left))
+    # Past the last power, the discount alone shrinks it by e in twice that many completions.
+    beyond = counts[-1] * (1 + 2 * np.maximum(np.log(left[-1] / shares), 0))
+    return np.array(
+        [min([*counts[left <= share], far]) for share, far in zip(shares, beyond, strict=True)]
+    )

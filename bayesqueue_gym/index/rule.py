@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.index.table import Lookup, look_up
+from bayesqueue_gym.index.lookup import Lookup, look_up
 from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
@@ -18,11 +18,16 @@ from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
 from bayesqueue_gym.records import Floats, Ints, scratch
 from bayesqueue_gym.rules.choice import Memory, score_myopically, serve_best
 
+_NOTHING, _ROUGH, _EXACT = range(3)
 
-class LastPremium(Memory):
-    """Each class's last unstretched premium, which holds until its queue or its belief moves."""
 
-    premium: Annotated[Floats, "class", "lane"]
+class LastIndex(Memory):
+    """What is known of each class's index. It holds until its state or its stretch moves."""
+
+    index: Annotated[Floats, "class", "lane"]
+    kind: Annotated[Ints, "class", "lane"]
+    """Whether that is exact, rough, or nothing."""
+    at_place: Annotated[Floats, "class", "lane"]
     at_length: Annotated[Ints, "class", "lane"]
     at_belief: Annotated[Floats, 2, "class", "lane"]
 
@@ -37,32 +42,29 @@ class Stretches(NamedTuple):
 class IndexRule(NamedTuple):
     tables: Lookup
     arms: Array
-    """(K, stretches): each class's tables."""
+    """(2, K, stretches): each class's rough tables, and its exact ones."""
+    margins: Array
+    """(K,): twice the tolerance of a rough index, or 0 where that is the exact one."""
+    haste: Array
+    """(K,): one over the most by which an index can raise the odds of the greatest mean."""
     stretches: Stretches | None
     """None for Whittle's rule, which then compiles none of their code."""
     every_class: bool
     """Compute every index, and not only those that could change the action."""
 
     def choose(
-        self: Mutable["IndexRule"], classes: Classes, state: State, memory: Mutable[LastPremium]
+        self: Mutable["IndexRule"], classes: Classes, state: State, memory: Mutable[LastIndex]
     ) -> bool:
         level, rivals = scratch(state.time, np.float64), scratch(state.time, np.int64)
         in_play = scratch(state.length, np.int64)
         score_myopically(classes, state, memory)
-        _find_rivals(classes, state, memory, self.every_class, level, in_play, rivals)
+        _find_rivals(self, classes, state, memory, level, in_play, rivals)
         complete, enough, open_choices = True, 1 if self.every_class else 2, 0
         for i in range(lane_count(state)):
             open_choices += rivals[i] >= enough
         for i in range(lane_count(state) if open_choices else 0):
-            if rivals[i] < enough:
-                continue
-            place = _stretch_place(self.stretches, self.arms.shape[1], classes, state, i, level[i])
-            for k in range(class_count(state)):
-                if in_play[k, i] and classes.least_mean[k] < classes.greatest_mean[k]:
-                    premium = _premium(self, classes, state, memory, k, i, place)
-                    bonus = state.mean[k, i] * np.expm1(premium)
-                    memory.score[k, i] += classes.service_rate[k] * bonus
-                    complete &= not math.isnan(bonus)
+            if rivals[i] >= enough:
+                complete &= _score_rivals(self, classes, state, memory, in_play, i, level[i])
         if complete:
             serve_best(state, memory)
         return complete
@@ -70,18 +72,18 @@ class IndexRule(NamedTuple):
 
 @inline
 def _find_rivals(
+    rule: IndexRule,
     classes: Classes,
     state: State,
     memory: Memory,
-    every_class: bool,
     level: Mutable[Array],
     in_play: Mutable[Array],
     rivals: Mutable[Array],
 ) -> None:
     """Mark and count the waiting classes whose index could reach ``level``, the best myopic rate.
 
-    An index lies between the myopic rate and what learning θ from one reward would give. Tables
-    are read only where those bounds leave the choice open, which is seldom.
+    An index lies between the myopic rate and the rate at the odds that ``haste`` allows. Tables
+    are read only where those bounds leave the choice open.
     """
     n = lane_count(state)
     for i in range(n):
@@ -91,9 +93,10 @@ def _find_rivals(
             level[i] = max(level[i], memory.score[k, i] * (state.length[k, i] > 0))
     for k in range(class_count(state)):
         rate, least = classes.service_rate[k], classes.least_mean[k]
-        haste = classes.discount_rate / (rate + classes.discount_rate)
+        haste = rule.haste[k]
         slope = (1.0 - haste) / max(classes.greatest_mean[k] - least, 1e-300)
-        floor, shade = least + classes.holding_saved[k], 0.0 if every_class else (1.0 - 1e-9) / rate
+        floor = least + classes.holding_saved[k]
+        shade = 0.0 if rule.every_class else (1.0 - 1e-9) / rate
         for i in range(n):
             # The bound is floor + excess / (haste + slope · excess), here without the division.
             excess = max(state.mean[k, i] - least, 0.0)
@@ -142,31 +145,81 @@ def _stretch_place(
 
 
 @inline
-def _premium(
+def _score_rivals(
     rule: Mutable[IndexRule],
     classes: Classes,
     state: State,
-    memory: Mutable[LastPremium],
-    k: int,
+    memory: Mutable[LastIndex],
+    in_play: Mutable[Array],
     i: int,
-    place: float,
-) -> float:
-    """log(index / myopic rate), or NaN if a table must grow first."""
+    level: float,
+) -> bool:
+    """Score lane ``i``'s classes in play by their indices. False if a table must grow first.
+
+    It stops as soon as one class is left in play. So it reads the rough indices of those that
+    trail, then the leader's, and exact ones only for a near tie.
+    """
+    place = _stretch_place(rule.stretches, rule.arms.shape[2], classes, state, i, level)
+    for stage in range(2 * rule.every_class, 3):
+        complete, kind, left, myopic_level = True, max(stage, _ROUGH), 0, level
+        for k in range(class_count(state)):
+            learns = classes.least_mean[k] < classes.greatest_mean[k]
+            if in_play[k, i] and learns and (stage or memory.score[k, i] < myopic_level):
+                _forget_if_moved(state, memory, k, i, place)
+                if memory.kind[k, i] < kind:
+                    own = kind if rule.margins[k] else _EXACT
+                    index = _index(classes, k, rule.tables, rule.arms[own - 1, k], state, i, place)
+                    if math.isnan(index):
+                        complete = False
+                        continue
+                    memory.index[k, i], memory.kind[k, i] = index, own
+                memory.score[k, i] = memory.index[k, i]
+                level = max(level, memory.score[k, i] * (1.0 - _margin(rule, memory, k, i)))
+        for k in range(class_count(state) if complete else 0):
+            if in_play[k, i] and (stage or memory.score[k, i] != myopic_level):
+                in_play[k, i] = memory.score[k, i] * (1.0 + _margin(rule, memory, k, i)) >= level
+            left += in_play[k, i]
+        if left < 2:
+            return complete
+    return True
+
+
+@inline
+def _margin(rule: IndexRule, memory: LastIndex, k: int, i: int) -> float:
+    return float(1e-9 + rule.margins[k] * (memory.kind[k, i] != _EXACT))
+
+
+@inline
+def _forget_if_moved(
+    state: State, memory: Mutable[LastIndex], k: int, i: int, place: float
+) -> None:
     length, a, b = state.length[k, i], state.belief[0, k, i], state.belief[1, k, i]
-    same_belief = (memory.at_belief[0, k, i] == a) & (memory.at_belief[1, k, i] == b)
-    if same_belief & (memory.at_length[k, i] == length) & (place == 0.0):
-        return float(memory.premium[k, i])
-    (u, v), below = _coordinates(classes, k, a, b), int(place)
-    premium = look_up(rule.tables, rule.arms[k, below], length, u, v)
-    if place > below:
-        above = look_up(rule.tables, rule.arms[k, below + 1], length, u, v)
-        premium += (place - below) * (above - premium)
-    elif below == 0 and not math.isnan(premium):
-        memory.premium[k, i], memory.at_length[k, i] = premium, length
-        memory.at_belief[0, k, i], memory.at_belief[1, k, i] = a, b
-    return premium
+    same = (memory.at_belief[0, k, i] == a) & (memory.at_belief[1, k, i] == b)
+    memory.kind[k, i] *= (
+        same & (memory.at_length[k, i] == length) & (memory.at_place[k, i] == place)
+    )
+    memory.at_belief[0, k, i], memory.at_belief[1, k, i] = a, b
+    memory.at_length[k, i], memory.at_place[k, i] = length, place
 
 
 @with_family
-def _coordinates(family: Any, classes: Classes, k: int, a: float, b: float) -> Any:
-    return formulas.coordinates(family, a, b)
+def _index(
+    family: Any,
+    classes: Classes,
+    k: int,
+    tables: Mutable[Lookup],
+    arms: Array,
+    state: State,
+    i: int,
+    place: float,
+) -> float:
+    """The index at a place among the stretches, or NaN if a table must grow first."""
+    length, a, b = state.length[k, i], state.belief[0, k, i], state.belief[1, k, i]
+    (u, v), below = formulas.axes(family, a, b), int(place)
+    premium = look_up(tables, arms[below], length, u, v)
+    if place > below:
+        premium += (place - below) * (look_up(tables, arms[below + 1], length, u, v) - premium)
+    if math.isnan(premium):
+        return np.nan
+    charge = max(formulas.raised(family, a, b, premium), state.mean[k, i])
+    return classes.service_rate[k] * (charge + classes.holding_saved[k])  # type: ignore[no-any-return]

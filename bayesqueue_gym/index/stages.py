@@ -1,169 +1,165 @@
-"""The beliefs that can follow one belief, laid out in stages.
+"""The beliefs that a backward pass visits, laid out in stages.
 
-After t completions the belief depends only on the total of their statistics. So each *stage* is a
-window of totals around the stopping boundary: below it the arm has retired, and above it the arm
-never will. A window holds every whole total if they fit, and else an even grid. Late stages take
-several completions in one *stride*.
+A *stage* is a count of completions, with a *window* of totals around the stopping boundary. Below
+the window the arm has retired, and above it the arm never will. Early stages are one completion
+apart and hold every whole total. Later ones take a *stride* of several completions, on a grid that
+widens with it. So the work grows only with the logarithm of the horizon.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, Mutable, inline, kernel, routine
-from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.index.jumps import Origin, mean_after, moments, write_jumps
+from bayesqueue_gym.jit import Array, Mutable, inline, routine
 from bayesqueue_gym.records import Record
 
-OUTCOMES = 2048
-"""The room in ``jumps``, whose two rows are the values of a sum of statistics and their chances."""
 
-
-class Problem(NamedTuple):
-    """One arm at one belief (a, b)."""
-
-    family: Any
-    a: float
-    b: float
-    discrete: bool
+class Effort(NamedTuple):
+    resolution: float
+    """A stride is at most the count since the last wanted belief over this. Errors fall as 1/it."""
+    depth: float
+    """The count, past the last wanted belief, after which nothing more is learned."""
     patience: float
     """1 / (1 − δ): the discounted number of completions in endless service."""
-    deepest: float
     widest: float
-    """The family's ``learning_span``, which caps the stages and the windows."""
-    resolution: float
-    """Scales the depth, the grids and the strides."""
+    """The largest change in the total that can matter."""
+    longest_stride: int
+    most_points: int
+
+
+class Row(Record):
+    """The beliefs at one count whose indices are wanted: those with totals from low to high."""
+
+    low: int
+    high: int
+    start: int
+    """How many wanted beliefs come before them."""
 
 
 class Stage(Record):
     count: float
-    """The completions before this stage."""
     power: int
-    """It takes 2^power more."""
+    """The stride to the next stage is 2^power."""
+    outcomes: int
+    """How many nodes a quadrature of one reward needs, to be as fine as the grid."""
     first: float
     spacing: float
     points: int
     """Its window holds the totals first + i · spacing, for i below this."""
 
 
-@inline
-def mean_after(problem: Problem, count: float, total: float) -> float:
-    a, b = formulas.update(problem.family, problem.a, problem.b, count, total)
-    return float(formulas.predictive_mean(problem.family, a, b))
-
-
 @routine
-def describe_jumps(
-    problem: Problem, count: float, total: float, stride: int, points: int, jumps: Mutable[Array]
-) -> tuple[int, float, float, float]:
-    """Write the distribution of the next ``stride`` statistics' sum into ``jumps``.
-
-    Return its size, and one statistic's deviation, skewness and correlation with the next. A sum
-    of several is near normal, and three points with its first moments stand for it.
-    """
-    a, b = formulas.update(problem.family, problem.a, problem.b, count, total)
-    values, chances = jumps[0], jumps[1]
-    size = formulas.outcomes(problem.family, a, b, points, values, chances)
-    centre = first = second = third = 0.0
-    for j in range(size):
-        centre += chances[j] * values[j]
-    for j in range(size):
-        offset = values[j] - centre
-        first += chances[j] * abs(offset)
-        second += chances[j] * offset * offset
-        third += chances[j] * offset * offset * offset
-    deviation = math.sqrt(second)
-    skewness = third / (second * deviation) if second > 1e-200 else np.inf
-    correlation = formulas.correlation(problem.family, a, b)
-    if stride > 1:
-        # Rewards share θ, so their sum spreads more than that of independent ones.
-        pooled = 1.0 + (stride - 1) * correlation
-        spread = deviation * math.sqrt(stride * pooled)
-        skew = skewness * (2.0 * pooled - 1.0 + correlation) / (1.0 + correlation)
-        skew = min(max(skew / math.sqrt(stride * pooled), -3.0), 3.0)
-        gap = math.sqrt(12.0 + 3.0 * skew * skew)
-        down, up = 0.5 * (skew - gap), 0.5 * (skew + gap)
-        values[0], chances[0] = stride * centre + spread * down, -1.0 / (down * gap)
-        values[2], chances[2] = stride * centre + spread * up, 1.0 / (up * gap)
-        values[1], chances[1] = stride * centre, 1.0 - chances[0] - chances[2]
-        size = 3
-    if not problem.discrete:  # A heavy tail must not set the scale of the grid.
-        deviation = min(deviation, 1.5 * first)
-    return size, deviation, skewness, correlation
-
-
-@routine
-def _edge(
-    problem: Problem, count: float, low: float, high: float, mean: float, jumps: Mutable[Array]
-) -> tuple[float, float, float]:
-    """The total in [low, high] that gives ``mean``, how far learning will still move it, and the
-    skewness of a statistic there."""
-    for _ in range(60):
-        middle = 0.5 * (low + high)
-        if mean_after(problem, count, middle) < mean:
-            low = middle
-        else:
-            high = middle
-        if high - low < (0.25 if problem.discrete else 1e-5 * (abs(low) + abs(high))):
-            break
-    _, deviation, skewness, correlation = describe_jumps(problem, count, high, 1, 12, jumps)
-    memory = 1.0 / (correlation + 1.0 / problem.patience)
-    return high, min(deviation * math.sqrt(memory), problem.widest), abs(skewness)
-
-
-@kernel
 def plan_stages(
-    problem: Problem,
-    top: float,
-    powers: int,
-    width: int,
+    origin: Origin,
+    effort: Effort,
+    rows: Array,
+    least: float,
+    greatest: float,
     stages: Mutable[Array],
     jumps: Mutable[Array],
 ) -> int:
-    """Lay out the stages for bonuses up to ``top``. Return the last, or -1 if they do not fit."""
-    resolution, start = problem.resolution, mean_after(problem, 0.0, 0.0)
-    depth = resolution * (min(3.0 * problem.patience, problem.deepest) + 16.0)
-    count = low = high = 0.0
-    skewness = np.inf
-    stages[0].count, stages[0].first, stages[0].spacing, stages[0].points = 0.0, 0.0, 1.0, 1
-    for j in range(1, len(stages)):
-        # A stride is a small share of the count so far, and long enough for its sum to be normal.
-        power, longest = 0, count / max(32.0 * resolution * resolution, 8.0)
-        while power + 1 < powers and 2 << power <= longest:
-            power += 1
-        if skewness * skewness * max(resolution, 1.0) > 1 << power:
-            power = 0
-        stages[j - 1].power = power
-        # The totals that the last window can reach,
-        describe_jumps(problem, count, low, 1 << power, width, jumps)
+    """Lay out the stages for charges between two. Return their number, or 0 if they do not fit."""
+    count, low, high, last_row = 0.0, float(rows[0].low), float(rows[0].high), len(rows) - 1
+    for j in range(len(stages)):
+        stage, since = stages[j], count - last_row
+        if j <= last_row and rows[j].low <= rows[j].high:
+            low, high = min(low, rows[j].low), max(high, rows[j].high)
+        elif since > 0.0:
+            low, high = _likely(origin, stages[last_row], since, low, high)
+        low, high, deviation, skewness = _near_boundary(
+            origin, effort, count, low, high, least, greatest
+        )
+
+        # The grid resolves the spread of one stride, even where that would be less than a step.
+        spacing = 0.87 * deviation * math.sqrt(max(since, 0.0) / effort.resolution)
+        spacing = max(min(spacing, (high - low) / 12.0), (high - low) / (effort.most_points - 2))
+        if not -np.inf < low <= high < np.inf:
+            return 0
+        if origin.discrete and (spacing < 1.3 or since <= 0.0):
+            low, spacing = np.floor(low + 1e-9), 1.0
+            gaps = min(math.ceil(high - low - 1e-9), effort.most_points - 1)
+        else:
+            gaps = math.ceil((high - low) / spacing) if high > low else 0
+            spacing = (high - low) / gaps if gaps else 1.0
+        stage.count, stage.first, stage.spacing, stage.points = count, low, spacing, gaps + 1
+        if j:
+            stages[j - 1].outcomes = int(min(max(12.0 * deviation / spacing, 12.0), 400.0))
+        stage.power = 0
+        if since >= effort.depth:
+            return j + 1
+
+        while 2 << stage.power <= min(since / effort.resolution, effort.longest_stride):
+            stage.power += 1
+        if not origin.discrete and skewness * skewness > 1 << stage.power:
+            stage.power = 0  # Too few skewed rewards to pass for normal.
+        high = low + (stage.points - 1) * spacing
+        write_jumps(origin, count, low, 1 << stage.power, 16, jumps)
         low += jumps[0, 0]
-        size = describe_jumps(problem, count, high, 1 << power, width, jumps)[0]
-        high += jumps[0, size - 1]
-        count += 1 << power
-
-        # cut to those near the boundaries of the least and the greatest bonus.
-        bottom, below, skewness = _edge(problem, count, low, high, start, jumps)
-        summit, above, other = _edge(problem, count, low, high, start + top, jumps)
-        skewness = max(skewness, other)
-        low = max(low, bottom - (2.5 + 0.5 * resolution) * below - 2.0 * problem.discrete)
-        high = min(high, summit + (3.0 + resolution) * above + 2.0 * problem.discrete)
-        if problem.discrete:
-            low, high = max(np.floor(low), 0.0), np.ceil(high)
-        points = min(width, high - low + 1.0) if problem.discrete else width
-        stages[j].count, stages[j].first, stages[j].points = count, low, int(points)
-        stages[j].spacing = (high - low) / (points - 1.0) if high > low else 1.0
-        if count >= depth:
-            return j
-    return -1
+        size = write_jumps(origin, count, high, 1 << stage.power, 16, jumps)
+        count, high = count + (1 << stage.power), max(high + jumps[0, size - 1], low)
+    return 0
 
 
-@kernel
-def mean_spread(problem: Problem, jumps: Mutable[Array]) -> tuple[float, float, float]:
-    """The starting mean, the deviation of its next update, and that of where it will end."""
-    start = mean_after(problem, 0.0, 0.0)
-    size, _, _, correlation = describe_jumps(problem, 0.0, 0.0, 1, 64, jumps)
-    variance = 0.0
-    for o in range(size):
-        if jumps[1, o] > 0.0:
-            variance += jumps[1, o] * (mean_after(problem, 1.0, jumps[0, o]) - start) ** 2
-    return start, math.sqrt(variance), math.sqrt(variance / max(correlation, 1e-300))
+@inline
+def _likely(
+    origin: Origin, last: Stage, since: float, low: float, high: float
+) -> tuple[float, float]:
+    """Cut a range of totals to those that the last wanted stage is at all likely to lead to."""
+    bottom, top = last.first, last.first + (last.points - 1) * last.spacing
+    mean, deviation, skewness, _ = moments(origin, last.count, bottom, since)
+    if abs(skewness) < 1.0:
+        low = min(max(low, bottom + mean - (5.0 + 4.0 * max(-skewness, 0.0)) * deviation), high)
+    mean, deviation, skewness, _ = moments(origin, last.count, top, since)
+    if abs(skewness) < 1.0:
+        high = max(min(high, top + mean + (6.0 + 4.0 * max(skewness, 0.0)) * deviation), low)
+    return low, high
+
+
+@inline
+def _near_boundary(
+    origin: Origin,
+    effort: Effort,
+    count: float,
+    low: float,
+    high: float,
+    least: float,
+    greatest: float,
+) -> tuple[float, float, float, float]:
+    """Cut a range of totals to those from which the mean can still cross one of the charges.
+
+    Returns it, with the deviation and the skewness of a statistic there.
+    """
+    # In deviations of what is still to be learned.
+    reach = 1.2 + 0.27 * math.log2(effort.resolution)
+    bottom = _total_with_mean(origin, count, low, high, least)
+    below, deviation, skewness = _still_to_learn(origin, effort, count, bottom)
+    top = _total_with_mean(origin, count, bottom, high, greatest)
+    above = _still_to_learn(origin, effort, count, top)[0]
+    steps = 2.0 * origin.discrete
+    low = max(low, bottom - min((reach - 0.6) * below, effort.widest) - steps)
+    return low, min(high, top + min(reach * above, effort.widest) + steps), deviation, skewness
+
+
+@inline
+def _still_to_learn(
+    origin: Origin, effort: Effort, count: float, total: float
+) -> tuple[float, float, float]:
+    """How far, in totals, learning will still move the mean. Then one statistic's moments."""
+    _, deviation, skewness, correlation = moments(origin, count, total, 1.0)
+    return deviation / math.sqrt(correlation + 1.0 / effort.patience), deviation, skewness
+
+
+@routine
+def _total_with_mean(origin: Origin, count: float, low: float, high: float, mean: float) -> float:
+    """By bisection, and at an end of the range if it is not inside."""
+    for _ in range(24):
+        if origin.discrete and high - low < 0.25:
+            break
+        middle = 0.5 * (low + high)
+        if mean_after(origin, count, middle) < mean:
+            low = middle
+        else:
+            high = middle
+    return 0.5 * (low + high)

@@ -1,24 +1,188 @@
-"""The optimal stopping problem behind the index, for one belief and a pack of charges.
+"""The optimal stopping problem behind the index, for a pack of charges at once.
 
 The arm pays its mean reward x less a charge at each completion, and may retire for good. With
 q ≥ 1 waiting, the value of going on is
 
     C(q, χ) = δ (x(χ) − charge) + Σ_q′ A(q, q′) E max(0, C(q′, χ′)),
 
-with δ and A from ``queue_grid``. The index is μ times the charge at which C is zero. Charges are
-written as a *bonus* over the starting mean. ``stages`` lays out the beliefs that can follow.
+with δ and A from ``queue_grid``. The index is μ times the charge at which C is zero. One backward
+pass through the ``stages`` gives C at every belief and queue on its way, and each that is wanted
+goes to its bracket in ``roots``.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from bayesqueue_gym.index.jumps import Origin, mean_after, write_jumps
 from bayesqueue_gym.index.queue_grid import QueueSteps
-from bayesqueue_gym.index.stages import Problem, Stage, describe_jumps, mean_after
-from bayesqueue_gym.jit import Array, Mutable, inline, kernel
+from bayesqueue_gym.index.roots import add_sample, open_brackets, propose
+from bayesqueue_gym.index.stages import Effort, Stage, plan_stages
+from bayesqueue_gym.jit import Array, Mutable, inline, kernel, routine
+from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.simd import SINGLE
 
 WIDTH = SINGLE.width
 load, store, fill = SINGLE.load, SINGLE.store, SINGLE.fill
 multiply_add, larger = SINGLE.multiply_add, SINGLE.larger
+
+
+class Workspace(NamedTuple):
+    """Scratch. The last axis of the first three is the pack of charges."""
+
+    values: Array
+    """(2, points, queues, WIDTH): max(0, C) at this stage and the next, by turns."""
+    expected: Array
+    """(1, queues, WIDTH): its mean over the next belief."""
+    going_on: Array
+    """(1, queues, WIDTH): C at one belief."""
+    weights: Array
+    jumps: Array
+    stages: Array
+    charges: Array
+
+
+OUT_OF_STAGES = -1
+
+
+@kernel
+def narrow(
+    origin: Origin,
+    effort: Effort,
+    steps: QueueSteps,
+    rows: Array,
+    brackets: Mutable[Array],
+    tolerance: float,
+    levels: Mutable[Array],
+    count: int,
+    fresh: bool,
+    work: Mutable[Workspace],
+) -> int:
+    """Try the first ``count`` premiums of ``levels``, and then those that the brackets ask for.
+
+    It returns after a few passes, with the number still to try. At 0, every root is settled.
+    """
+    if fresh:
+        open_brackets(origin, rows, brackets)
+    for _ in range(8):
+        packs = (count + WIDTH - 1) // WIDTH
+        first = count - (count + packs - 1) // packs
+        _fill_pack(origin, levels, first, count, tolerance, work.charges)
+        if not _sweep(origin, effort, steps, rows, work.charges, brackets, work):
+            return OUT_OF_STAGES
+        count = first if first else propose(origin, brackets, tolerance, levels)
+        if not count:
+            break
+    return count
+
+
+@inline
+def _fill_pack(
+    origin: Origin, levels: Array, first: int, end: int, tolerance: float, charges: Mutable[Array]
+) -> None:
+    """The charges of some premiums. Spare lanes go above and below them, and then between."""
+    spare, lane = WIDTH - (end - first), 0
+    outer = min(spare, 2) if end - first > 1 else spare
+    for j in range(first - (outer > 1), end):
+        low = levels[j] if j >= first else levels[first] - 4.0 * tolerance
+        high = levels[j + 1] if j + 1 < end else low + 8.0 * tolerance
+        extra = 0 if j < first else outer - (outer > 1)
+        if first <= j < end - 1:
+            inner, gaps = spare - outer, end - first - 1
+            extra = inner * (j - first + 1) // gaps - inner * (j - first) // gaps
+        for n in range(extra + 1):
+            level = low + (high - low) * n / (extra + 1)
+            charges[lane] = formulas.raised(origin.family, origin.a, origin.b, level)
+            lane += 1
+
+
+@inline
+def _sweep(
+    origin: Origin,
+    effort: Effort,
+    steps: QueueSteps,
+    rows: Array,
+    charges: Array,
+    brackets: Mutable[Array],
+    work: Mutable[Workspace],
+) -> bool:
+    """Sample C at a rising pack of charges. False if the stages do not fit."""
+    count = plan_stages(origin, effort, rows, charges[0], charges[-1], work.stages, work.jumps)
+    # Single precision is enough for amounts over the top charge, in units of the origin's mean.
+    top, unit = charges[-1], mean_after(origin, 0.0, 0.0)
+    for lane in range(WIDTH):
+        work.going_on[0, 0, lane] = (top - charges[lane]) / unit
+    discounts, queues = load(work.going_on, 0, 0), len(steps.busy)
+
+    for j in range(count - 1, -1, -1):
+        stage, now, later = work.stages[j], work.values[j % 2], work.values[1 - j % 2]
+        retired = False
+        for i in range(stage.points - 1, -1, -1):
+            total = stage.first + i * stage.spacing
+            wanted = j < len(rows) and rows[j].low <= total <= rows[j].high
+            gain = multiply_add(
+                discounts, 1, fill((mean_after(origin, stage.count, total) - top) / unit)
+            )
+            if retired and not wanted:  # At a lower total, too, nothing is worth going on with.
+                for q in range(queues):
+                    store(now, i, q, fill(0))
+                continue
+            if j == count - 1:  # No more learning: serve out the busy period, or retire now.
+                for q in range(queues):
+                    store(work.going_on, 0, q, multiply_add(fill(0), steps.busy[q], gain))
+            else:
+                low, high, escape, rise = _land(
+                    origin, stage, total, work.stages[j + 1], work.jumps, work.weights
+                )
+                escaped = multiply_add(fill((rise - escape * top) / unit), escape, discounts)
+                _over_beliefs(
+                    later,
+                    work.weights,
+                    low,
+                    high,
+                    larger(escaped, fill(0)),
+                    steps.busy,
+                    work.expected,
+                )
+                _over_queues(steps, stage.power, gain, work.expected, work.going_on)
+            for q in range(queues):
+                store(now, i, q, larger(load(work.going_on, 0, q), fill(0)))
+            retired = now[i, queues - 1, 0] <= 0.0
+            if wanted:
+                own = brackets[rows[j].start + int(total) - rows[j].low]
+                _record(work.going_on, steps.first_wanted, charges, own)
+    return count > 0
+
+
+@routine
+def _land(
+    origin: Origin,
+    stage: Stage,
+    total: float,
+    following: Stage,
+    jumps: Mutable[Array],
+    weights: Mutable[Array],
+) -> tuple[int, int, float, float]:
+    """Follow each jump from ``total`` into the next stage's window.
+
+    A jump that lands inside adds to ``weights``. One below has retired, and is worth 0. One above
+    *escapes*: it will never retire. Returns the range of the weights, the chance of escaping, and
+    the mean reward on those paths times that chance.
+    """
+    size = write_jumps(origin, stage.count, total, 1 << stage.power, stage.outcomes, jumps)
+    low, high, escape, rise, density = following.points, 0, 0.0, 0.0, 1.0 / following.spacing
+    for o in range(size):
+        landing, chance = total + jumps[0, o], jumps[1, o]
+        place = (landing - following.first) * density
+        if not chance > 1e-20:
+            continue
+        if place > following.points - 1 + 1e-9:
+            escape += chance
+            rise += chance * mean_after(origin, following.count, landing)
+        elif place > -1e-9:
+            first, end = _deposit(weights, following.points, place, chance)
+            low, high = min(low, first), max(high, end)
+    return low, high, escape, rise
 
 
 @inline
@@ -37,122 +201,96 @@ def _deposit(weights: Mutable[Array], points: int, place: float, chance: float) 
         weights[first + 1] += chance * (place - first)
         return first, first + 2
     first = min(max(int(place) - 1, 0), points - 4)
-    x = place - first
-    weights[first] -= chance * (x - 1.0) * (x - 2.0) * (x - 3.0) / 6.0
-    weights[first + 1] += chance * x * (x - 2.0) * (x - 3.0) / 2.0
-    weights[first + 2] -= chance * x * (x - 1.0) * (x - 3.0) / 2.0
-    weights[first + 3] += chance * x * (x - 1.0) * (x - 2.0) / 6.0
+    x, sixth = place - first, chance * (1.0 / 6.0)
+    weights[first] -= sixth * (x - 1.0) * (x - 2.0) * (x - 3.0)
+    weights[first + 1] += 3.0 * sixth * x * (x - 2.0) * (x - 3.0)
+    weights[first + 2] -= 3.0 * sixth * x * (x - 1.0) * (x - 3.0)
+    weights[first + 3] += sixth * x * (x - 1.0) * (x - 2.0)
     return first, first + 4
 
 
 @inline
-def _land(
-    problem: Problem,
-    total: float,
-    jumps: Array,
-    size: int,
-    following: Stage,
+def _over_beliefs(
+    later: Array,
     weights: Mutable[Array],
-) -> tuple[int, int, float, float]:
-    """Follow each jump from ``total`` into the next stage's window.
-
-    A jump that lands inside adds to ``weights``. One below has retired, and is worth 0. One above
-    *escapes*: it will never retire. Returns the range of the weights, the chance of escaping, and
-    the mean reward's rise on those paths, times that chance.
-    """
-    start, last = mean_after(problem, 0.0, 0.0), following.points - 1
-    low, high, escape, escape_gain = following.points, 0, 0.0, 0.0
-    for o in range(size):
-        landing, chance = total + jumps[0, o], jumps[1, o]
-        place = (landing - following.first) / following.spacing
-        if place > last + 1e-9:
-            escape += chance
-            escape_gain += chance * (mean_after(problem, following.count, landing) - start)
-        elif place > -1e-9 and chance > 1e-30:
-            first, end = _deposit(weights, following.points, place, chance)
-            low, high = min(low, first), max(high, end)
-    return low, high, escape, escape_gain
-
-
-@kernel
-def continuation_values(
-    problem: Problem,
-    steps: QueueSteps,
-    bonuses: Array,
-    unit: float,
-    stages: Array,
-    jumps: Mutable[Array],
-    weights: Mutable[Array],
-    values: Mutable[Array],
+    low: int,
+    high: int,
+    escaped: Array,
+    busy: Array,
     expected: Mutable[Array],
 ) -> None:
-    """Leave C(q, start) / unit for each queue node and a pack of bonuses in ``values[0, 0]``.
+    """For each next queue, the mean of the next stage's value. It clears the weights.
 
-    It works backward through the stages, in the two halves of ``values`` by turns. Dividing by
-    ``unit`` keeps single precision in range. ``jumps``, ``weights`` and ``expected`` are scratch.
+    Here and below, four queues go together, so that four sums are in flight at once.
     """
-    width, queues, last = values.shape[1], values.shape[2], len(stages) - 1
-    start = mean_after(problem, 0.0, 0.0)
-    for lane in range(WIDTH):
-        expected[0, 0, lane] = bonuses[lane] / unit
-    charges = load(expected, 0, 0)
-
-    for j in range(last, -1, -1):
-        stage, following = stages[j], stages[min(j + 1, last)]
-        now, later, power = values[j % 2], values[1 - j % 2], stage.power if j < last else 0
-        matrix, band, earnings = steps.matrices[power], steps.bands[power], steps.earnings[power]
-        nodes = width
-        for i in range(stage.points):
-            total = stage.first + i * stage.spacing
-            rise = mean_after(problem, stage.count, total) - start
-            gain = multiply_add(fill(rise / unit), -1, charges)
-            if j == last:  # No more learning: serve out the busy period, or retire now.
-                for q in range(queues):
-                    store(now, i, q, larger(fill(0), multiply_add(fill(0), steps.busy[q], gain)))
-                continue
-
-            size, deviation, _, _ = describe_jumps(
-                problem, stage.count, total, 1 << power, nodes, jumps
+    for q in range(0, len(busy), 4):
+        a, b = multiply_add(fill(0), busy[q], escaped), multiply_add(fill(0), busy[q + 1], escaped)
+        c, d = (
+            multiply_add(fill(0), busy[q + 2], escaped),
+            multiply_add(fill(0), busy[q + 3], escaped),
+        )
+        for n in range(low, high):
+            weight = fill(weights[np.uint64(n)])
+            a, b = (
+                multiply_add(a, weight, load(later, n, q)),
+                multiply_add(b, weight, load(later, n, q + 1)),
             )
-            nodes = int(
-                min(16.0 * deviation / following.spacing, 2 * width)
-            )  # As fine as the grid.
-            low, high, escape, escape_gain = _land(problem, total, jumps, size, following, weights)
-            escaped = larger(fill(0), multiply_add(fill(escape_gain / unit), -escape, charges))
-            for q in range(queues):  # The mean over beliefs, for each next queue,
-                value = multiply_add(fill(0), steps.busy[q], escaped)
-                for n in range(low, high):
-                    value = multiply_add(value, weights[n], load(later, n, q))
-                store(expected, 0, q, value)
-            for n in range(low, high):
-                weights[n] = 0.0
-            for q in range(queues):  # and then over next queues.
-                value = multiply_add(fill(0), earnings[q], gain)
-                for r in range(band[q, 0], band[q, 1]):
-                    value = multiply_add(value, matrix[q, np.uint64(r)], load(expected, 0, r))
-                store(now, i, q, larger(fill(0), value) if j else value)
+            c, d = (
+                multiply_add(c, weight, load(later, n, q + 2)),
+                multiply_add(d, weight, load(later, n, q + 3)),
+            )
+        _store_four(expected, q, a, b, c, d)
+    for n in range(low, high):
+        weights[n] = 0.0
 
 
-@kernel
-def zero_crossings(bonuses: Array, values: Array, roots: Mutable[Array]) -> bool:
-    """For each queue node, the bonus at which C is zero. False if the bonuses are too small."""
-    for q in range(len(roots)):
-        c, j = values[q], 1
-        while j < len(c) and c[j] > 0.0:
-            j += 1
-        if j == len(c):
-            return False
-        left, right = bonuses[j - 1], bonuses[j]
-        if not c[j - 1] > 0.0:
-            roots[q] = left
+@inline
+def _over_queues(
+    steps: QueueSteps, power: int, gain: Array, expected: Array, going_on: Mutable[Array]
+) -> None:
+    """C: what the stride earns, and the mean over where it leaves the queue."""
+    matrix, earnings, band = steps.matrices[power], steps.earnings[power], steps.bands[power]
+    for group in range(len(band)):
+        q = 4 * group
+        a, b = (
+            multiply_add(fill(0), earnings[q], gain),
+            multiply_add(fill(0), earnings[q + 1], gain),
+        )
+        c, d = (
+            multiply_add(fill(0), earnings[q + 2], gain),
+            multiply_add(fill(0), earnings[q + 3], gain),
+        )
+        for column in range(band[group, 0], band[group, 1]):
+            value, r = load(expected, 0, column), np.uint64(column)
+            a, b = (
+                multiply_add(a, matrix[group, r, 0], value),
+                multiply_add(b, matrix[group, r, 1], value),
+            )
+            c, d = (
+                multiply_add(c, matrix[group, r, 2], value),
+                multiply_add(d, matrix[group, r, 3], value),
+            )
+        _store_four(going_on, q, a, b, c, d)
+
+
+@inline
+def _store_four(row: Mutable[Array], q: int, a: Array, b: Array, c: Array, d: Array) -> None:
+    store(row, 0, q, a)
+    store(row, 0, q + 1, b)
+    store(row, 0, q + 2, c)
+    store(row, 0, q + 3, d)
+
+
+@routine
+def _record(going_on: Array, first_wanted: int, charges: Array, brackets: Mutable[Array]) -> None:
+    """Give each wanted queue's bracket the samples nearest to its root."""
+    for w in range(len(brackets)):
+        bracket, values = brackets[w], going_on[0, first_wanted + w]
+        if bracket.settled or charges[-1] < bracket.far_left or charges[0] > bracket.far_right:
             continue
-        slope = (c[j] - c[j - 1]) / (right - left)
-        root = left - c[j - 1] / slope
-        # C is convex in the bonus: bend the chord through the nearest third point.
-        earlier = j == len(c) - 1 or (j > 1 and root - bonuses[j - 2] < bonuses[j + 1] - root)
-        third = j - 2 if earlier else j + 1
-        bend = ((c[third] - c[j]) / (bonuses[third] - right) - slope) / (bonuses[third] - left)
-        for _ in range(3):
-            root = left - c[j - 1] / min(slope + max(bend, 0.0) * (root - right), slope)
-        roots[q] = root
-    return True
+        positive = 0
+        for lane in range(WIDTH):  # Passes differ by their errors, and earlier samples stand.
+            inside = (values[lane] > 0.0) & (charges[lane] < bracket.right)
+            positive += inside | (charges[lane] <= bracket.left)
+        for lane in range(max(positive - 2, 0), min(positive + 2, WIDTH)):
+            add_sample(bracket, charges[lane], np.float64(values[lane]))

@@ -1,8 +1,7 @@
 """Tables of the index that fill on demand.
 
-A table holds each arm's premium, log(index / myopic rate), on a grid of beliefs and queues that
-spans every state an episode can reach. A belief node is solved when a lookup first needs it, and
-its values do not depend on what was solved before, so neither do any results.
+A row is solved when a lookup first needs it. Its values do not depend on what was solved before,
+so neither do any results.
 """
 
 import functools
@@ -15,75 +14,89 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesqueue_gym import limits, progress
-from bayesqueue_gym.index.arm import Arm
-from bayesqueue_gym.index.interpolation import lagrange, stencil
-from bayesqueue_gym.jit import Array, Mutable, routine, source_digest
-from bayesqueue_gym.records import Record, allocate, record_type
+from bayesqueue_gym.index.arm import Arm, Solver
+from bayesqueue_gym.index.lookup import (
+    SHEET,
+    SOFTNESS,
+    TABLE_SHIFT,
+    UNIT,
+    Key,
+    Layout,
+    Lookup,
+    pack_key,
+    slot_of,
+    unpack_key,
+)
+from bayesqueue_gym.index.queue_grid import QUEUE_BITS
+from bayesqueue_gym.jit import Array, source_digest
+from bayesqueue_gym.model.families.family import Belief
+from bayesqueue_gym.records import allocate, record_type
 from bayesqueue_gym.storage import content_key, load_cached, store_cached
 from bayesqueue_gym.threads import thread_map
 
 _WORTH_SAVING = 1.0  # seconds of solving
+_OWN_PART = (1 << TABLE_SHIFT) - 1
 
 
-class Layout(Record):
-    """Where one arm's axes start in ``Lookup.axes``, and its nodes in ``Lookup.directory``."""
+class Job(NamedTuple):
+    """One solve: of a belief node, or of one *band* of the sheet, where u / v is within a factor
+    of two."""
 
-    u_axis: int
-    v_axis: int
-    queue_axis: int
-    axes_end: int
-    first_node: int
-
-
-class Lookup(NamedTuple):
-    """The tables as flat arrays. Entries are only ever added, so a stale copy stays valid."""
-
-    layout: Array
-    axes: Array
-    directory: Array
-    """Where each belief node's row starts in ``premiums``; 0 while it is unsolved."""
-    premiums: Array
-    wanted: Array
-    """Set by a lookup that missed, for the node and, in ``wanted_arms``, for its arm."""
-    wanted_arms: Array
+    queue_bits: int
+    tier: int
+    place: tuple[float, float] | int
 
 
-@routine
-def look_up(tables: Mutable[Lookup], arm: int, queue: int, u: float, v: float) -> float:
-    """The premium at a queue and belief coordinates, or NaN if a node must be solved first."""
-    place = tables.layout[arm]
-    us, vs = (
-        tables.axes[place.u_axis : place.v_axis],
-        tables.axes[place.v_axis : place.queue_axis],
+def _origins(arm: Arm) -> tuple[float, ...]:
+    prior = arm.family.formulas.axes(*arm.family.prior_belief)
+    return tuple(
+        x - math.ceil(x) if arm.family.axis_count > j else 0.0 for j, x in enumerate(prior)
     )
-    queues = tables.axes[place.queue_axis : place.axes_end]
-    log_queue = min(math.log(queue), queues[-1])
-    first_u, count_u = stencil(us, u)
-    first_v, count_v = stencil(vs, v)
-    first_q, count_q = stencil(queues, log_queue)
-    premium = 0.0
-    for i in range(first_u, first_u + count_u):
-        for j in range(first_v, first_v + count_v):
-            node = place.first_node + i * len(vs) + j
-            if tables.directory[node] == 0:
-                tables.wanted[node] = tables.wanted_arms[arm] = True
-                premium = np.nan
-    if math.isnan(premium):
-        return premium
-    for q in range(first_q, first_q + count_q):
-        across = 0.0
-        for j in range(first_v, first_v + count_v):
-            along = 0.0
-            for i in range(first_u, first_u + count_u):
-                row = tables.directory[place.first_node + i * len(vs) + j]
-                along += lagrange(us, first_u, count_u, i, u) * tables.premiums[row + q]
-            across += lagrange(vs, first_v, count_v, j, v) * along
-        premium += lagrange(queues, first_q, count_q, q, log_queue) * across
-    return max(premium, 0.0)
 
 
-solved_node = functools.lru_cache(maxsize=2**14)(Arm.premiums)
-"""Policies in one process share what they solve."""
+def _belief_at(arm: Arm, u: float, v: float) -> Belief:
+    u_origin, v_origin = _origins(arm)
+    return arm.family.belief_at(u + u_origin, v + v_origin)
+
+
+def _job_for(arm: Arm, key: Key) -> Job:
+    if not key.queue_bits:
+        raise arm.failure(_belief_at(arm, key.u, key.v))
+    whole = key.u.is_integer() and key.v.is_integer()
+    if arm.has_sheet and whole and key.u + key.v <= SHEET and key.queue_bits == QUEUE_BITS:
+        return Job(key.queue_bits, key.tier, math.floor(math.log2(key.u / key.v)))
+    return Job(key.queue_bits, key.tier, (key.u, key.v))
+
+
+solver = functools.lru_cache(maxsize=1024)(Solver)
+
+
+@functools.lru_cache(maxsize=2**14)
+def solve(arm: Arm, job: Job) -> dict[int, Array]:
+    """The job's rows, by their keys less the table. Policies in one process share them."""
+    own = solver(arm, job.tier, job.queue_bits)
+    if isinstance(job.place, tuple):
+        places, premiums = [job.place], own.at_belief(_belief_at(arm, *job.place))[0][None]
+    else:
+        places, premiums = _solve_band(own, job.place)
+    rows = np.arcsinh(premiums / (SOFTNESS * arm.premium_tolerance)).astype(np.float32)
+    keys = [pack_key(0, job.queue_bits, job.tier, u * UNIT, v * UNIT) for u, v in places]
+    return dict(zip(keys, rows, strict=True))
+
+
+def _solve_band(own: Solver, band: int) -> tuple[list[tuple[float, float]], Array]:
+    formulas, (u_origin, v_origin) = own.arm.family.formulas, _origins(own.arm)
+    corner = _belief_at(own.arm, 1, 1)
+    counts, totals = np.indices((SHEET, SHEET))
+    u, v = formulas.axes(*formulas.update(*corner, counts, totals))
+    u, v = np.round(u - u_origin), np.round(v - v_origin)
+    inside = (v >= 1) & (u + v <= SHEET) & (u >= v * 2.0**band) & (u < v * 2.0 ** (band + 1))
+    count, total = counts[inside][0], totals[inside][0]
+    ahead = inside[count : counts[inside][-1] + 1, total:]
+    lows = ahead.argmax(axis=1)
+    start = formulas.update(*corner, count, total)
+    premiums = own.at_lattice(start, lows, lows + ahead.sum(axis=1) - 1)
+    return list(zip(u[inside].tolist(), v[inside].tolist(), strict=True)), premiums
 
 
 class IndexTables:
@@ -92,86 +105,104 @@ class IndexTables:
     def __init__(self, arms: Sequence[Arm]) -> None:
         distinct = {arm: number for number, arm in enumerate(dict.fromkeys(arms))}
         self.arms, self.numbers = list(distinct), np.array([distinct[arm] for arm in arms])
-        self._axes = [arm.family.index_axes(arm.tolerance) for arm in self.arms]
-        layout, axes, start, nodes = allocate(record_type(Layout), len(self.arms)), [], 0, 0
-        for number, (arm, (us, vs)) in enumerate(zip(self.arms, self._axes, strict=True)):
-            ends = start + np.cumsum([0, len(us), len(vs), len(arm.queues)])
-            layout[number] = (*ends, nodes)
-            axes += [us, vs, np.log(arm.queues)]
-            start, nodes = ends[-1], nodes + len(us) * len(vs)
-        limits.check_memory("The index tables", 5 * nodes, "Pass a larger tolerance.")
-        self.lookup = Lookup(
-            layout,
-            np.concatenate(axes),
-            np.zeros(nodes, np.int32),
-            np.zeros(2**14, np.float32),
-            np.zeros(nodes, np.bool_),
-            np.zeros(len(self.arms), np.bool_),
-        )
+        layouts = allocate(record_type(Layout), len(self.arms))
+        for number, arm in enumerate(self.arms):
+            layouts[number] = (
+                *_origins(arm),
+                arm.has_sheet,
+                arm.longest_queue,
+                arm.premium_tolerance,
+            )
+        slots, rows = np.zeros((2**8, 2), np.int64), np.zeros(2**10, np.float32)
+        self.lookup = Lookup(layouts, slots, rows, np.zeros(2**12, np.int64))
+        self._starts: dict[int, int] = {}
         self._used = 1
         self._unsaved: dict[int, float] = {}
         self._lock = threading.Lock()
+        self._claims: dict[tuple[int, Job], threading.Lock] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return IndexTables, ([self.arms[number] for number in self.numbers],)
 
     def extend(self) -> None:
-        """Solve the nodes that lookups have missed."""
+        """Solve the rows that lookups have missed. Several threads may call this at once."""
         with self._lock:
-            jobs = []
-            for number in np.flatnonzero(self.lookup.wanted_arms).tolist():
-                self.lookup.wanted_arms[number] = False
-                if number not in self._unsaved:
-                    self._restore(number)
-                span = self._span(number)
-                missing = self.lookup.wanted[span] & (self.lookup.directory[span] == 0)
-                jobs += [(number, node) for node in np.flatnonzero(missing).tolist()]
-            with progress.task("Solving the index", len(jobs)) as advance:
+            wanted = self.lookup.wanted
+            keys, wanted[0] = set(wanted[1 : wanted[0] + 1].tolist()) - {0}, 0
+            for table in {key >> TABLE_SHIFT for key in keys} - self._unsaved.keys():
+                self._restore(table)
+            for key in map(unpack_key, keys - self._starts.keys()):
+                claim = key.table, _job_for(self.arms[key.table], key)
+                self._claims.setdefault(claim, threading.Lock())
+            claims = [claim for claim, lock in self._claims.items() if not lock.locked()]
+            claims = claims or list(self._claims)[:1]  # Then wait for another thread.
+        with progress.task("Solving the index", len(claims)) as advance:
 
-                def solve(job: tuple[int, int]) -> tuple[Array, float]:
-                    (us, vs), arm, began = self._axes[job[0]], self.arms[job[0]], time.thread_time()
-                    i, j = divmod(job[1], len(vs))
-                    row = solved_node(arm, arm.family.belief_at(us[i], vs[j]))
-                    advance(1)
-                    return row, time.thread_time() - began
+            def carry_out(claim: tuple[int, Job]) -> None:
+                self._carry_out(claim)
+                advance(1)
 
-                # The first job runs here, so that Ctrl-C can interrupt any compilation.
-                solved = [*map(solve, jobs[:1]), *thread_map(solve, jobs[1:])]
-            for (number, node), (row, seconds) in zip(jobs, solved, strict=True):
-                self._add(number, np.array([node]), row[None])
-                self._unsaved[number] += seconds
-            for number in {number for number, _ in jobs}:
-                if self._unsaved[number] > _WORTH_SAVING:
-                    self._save(number)
+            if claims and not self._starts:  # Here, so that Ctrl-C can interrupt a compilation.
+                carry_out(claims[0])
+            thread_map(carry_out, claims)
 
-    def _span(self, number: int) -> slice:
-        start, (us, vs) = self.lookup.layout[number].first_node, self._axes[number]
-        return slice(start, start + len(us) * len(vs))
+    def _carry_out(self, claim: tuple[int, Job]) -> None:
+        (table, job), began = claim, time.thread_time()
+        with self._claims.get(claim) or threading.Lock():
+            if claim not in self._claims:
+                return
+            try:
+                rows = solve(self.arms[table], job)
+                with self._lock:
+                    self._add(table, rows)
+                    self._unsaved[table] += time.thread_time() - began
+                    if self._unsaved[table] > _WORTH_SAVING:
+                        self._save(table)
+            finally:
+                with self._lock:
+                    del self._claims[claim]
 
-    def _add(self, number: int, nodes: Array, rows: Array) -> None:
-        start, self._used = self._used, self._used + rows.size
-        lookup = self.lookup
-        if self._used > len(lookup.premiums):
-            limits.check_memory("The index tables", 8 * self._used, "Pass a larger tolerance.")
-            # Another thread may be reading the old pair, so both are replaced.
-            grown = np.resize(lookup.premiums, 2 * self._used)
-            self.lookup = lookup = lookup._replace(
-                directory=lookup.directory.copy(), premiums=grown
+    def _add(self, table: int, rows: dict[int, Array]) -> None:
+        self._make_room(len(rows), sum(map(len, rows.values())))
+        for own, row in rows.items():
+            key, start = (table << TABLE_SHIFT) + own, self._used
+            self.lookup.rows[start : start + len(row)] = row
+            _insert(self.lookup.slots, key, start)
+            self._starts[key], self._used = start, start + len(row)
+
+    def _make_room(self, count: int, size: int) -> None:
+        """Another thread may be reading the old arrays, so both are replaced at once."""
+        slots, rows = self.lookup.slots, self.lookup.rows
+        count, size = count + len(self._starts), size + self._used
+        if 2 * count > len(slots) or size > len(rows):
+            limits.check_memory(
+                "The index tables", 16 * size + 256 * count, "Loosen the tolerance."
             )
-        lookup.premiums[start : self._used] = rows.ravel()
-        lookup.directory[self._span(number)][nodes] = start + rows.shape[1] * np.arange(len(nodes))
+            slots = np.zeros((1 << (6 * count).bit_length(), 2), np.int64)
+            for key, start in self._starts.items():
+                _insert(slots, key, start)
+            self.lookup = self.lookup._replace(slots=slots, rows=np.resize(rows, 4 * size))
 
-    def _key(self, number: int) -> str:
-        return "index-" + content_key(repr(self.arms[number]), source_digest())
+    def _name(self, table: int) -> str:
+        return "index-" + content_key(repr(self.arms[table]), source_digest())
 
-    def _restore(self, number: int) -> None:
-        self._unsaved[number] = 0.0
-        if cached := load_cached(self._key(number)):
-            self._add(number, cached["nodes"], cached["rows"])
+    def _restore(self, table: int) -> None:
+        self._unsaved[table] = 0.0
+        if cached := load_cached(self._name(table)):
+            rows = np.split(cached["rows"], np.cumsum(cached["sizes"])[:-1])
+            self._add(table, dict(zip(cached["keys"].tolist(), rows, strict=True)))
 
-    def _save(self, number: int) -> None:
-        starts = self.lookup.directory[self._span(number)]
-        nodes = np.flatnonzero(starts)
-        rows = self.lookup.premiums[starts[nodes, None] + np.arange(len(self.arms[number].queues))]
-        store_cached(self._key(number), {"nodes": nodes, "rows": rows})
-        self._unsaved[number] = 0.0
+    def _save(self, table: int) -> None:
+        keys, starts = np.array(list(self._starts)), np.array(list(self._starts.values()))
+        sizes, own = np.diff(starts, append=self._used), keys >> TABLE_SHIFT == table
+        rows = self.lookup.rows[1 : self._used][np.repeat(own, sizes)]
+        arrays = {"keys": keys[own] & _OWN_PART, "sizes": sizes[own], "rows": rows}
+        store_cached(self._name(table), arrays)
+        self._unsaved[table] = 0.0
+
+
+def _insert(slots: Array, key: int, start: int) -> None:
+    """The start goes in last, as it is what tells a reader that the slot is in use."""
+    slot = slot_of(slots, key)
+    slots[slot, 0] = key
+    slots[slot, 1] = start

@@ -1,4 +1,4 @@
-"""e^−x for x ≥ 0, to 1e-15, relative. Unlike the C library's, these vectorize."""
+"""e^−x for x ≥ 0, to 1e-15, relative, and log x. Unlike the C library's, these vectorize."""
 
 import math
 
@@ -37,3 +37,16 @@ def one_minus_exp(x: float) -> float:
     """1 − e^−x, exactly 0 at 0."""
     power, excess = _split(x)
     return (1.0 - power) - power * excess
+
+
+@fused
+def logarithm(x: float) -> float:
+    """log x for a positive x, to 1e-13."""
+    # Adding 0.29 to the mantissa's bits puts what is left between √½ and √2.
+    doublings = (np.float64(x).view(np.int64) + 0x00095F619980C433 >> 52) - 1023
+    rest = np.int64(np.float64(x).view(np.int64) - (doublings << 52)).view(np.float64)
+    t = (rest - 1.0) / (rest + 1.0)
+    s = t * t
+    series = 1 / 9 + s * (1 / 11 + s * (1 / 13 + s * (1 / 15)))
+    series = 1.0 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * series)))
+    return float(doublings * math.log(2.0) + 2.0 * t * series)

@@ -74,13 +74,23 @@ def _open_streams(classes: Classes, state: Mutable[State], i: int, key: Key) -> 
 def assign_server(state: Mutable[State], actions: Array, serve_next: bool) -> None:
     """Turn actions into ``serving``. A masked one idles, or moves on to the next waiting class."""
     for i in range(lane_count(state)):
-        action, serving = actions[i], 0
+        action, waits = actions[i], False
         for k in range(class_count(state)):
-            # The first waiting class is the fallback; the first at or after the action replaces it.
-            next_in_turn = (serving == 0) | ((serving < action) & (action <= k + 1))
-            wanted = (action == k + 1) | (serve_next & next_in_turn)
-            serving = k + 1 if wanted & (state.length[k, i] > 0) else serving
-        state.serving[i] = serving
+            waits |= (action == k + 1) & (state.length[k, i] > 0)
+        state.serving[i] = action if waits else 0
+    for i in range(lane_count(state) if serve_next else 0):
+        state.serving[i] = next_waiting(state, i, actions[i])
+
+
+@inline
+def next_waiting(state: State, i: int, action: int) -> int:
+    """The first waiting class at or after ``action``, in cyclic order; 0 if none waits."""
+    found = 0
+    for k in range(class_count(state)):
+        # The first waiting class is the fallback; the first at or after the action replaces it.
+        in_turn = (found == 0) | ((found < action) & (action <= k + 1))
+        found = k + 1 if in_turn & (state.length[k, i] > 0) else found
+    return found
 
 
 @inline

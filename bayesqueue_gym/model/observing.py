@@ -22,6 +22,12 @@ _BELOW_ONE = 1.0 - 2.0**-24
 
 
 @inline
+def as_shown(part: float) -> float:
+    """Rounding a belief to float32 must not show a likely thing as certain."""
+    return np.float64(np.float32(_BELOW_ONE if (part > _BELOW_ONE) & (part < 1.0) else part))
+
+
+@inline
 def observe(
     classes: Classes, state: State, first: int, observations: Mutable[Array], masks: Mutable[Array]
 ) -> None:
@@ -37,9 +43,7 @@ def observe(
             allowed[0, i] &= state.length[k, i] == 0
     for j in range(size, len(shown)):
         for i in range(n):
-            part = state.belief[classes.shown_part[j], classes.shown_class[j], i]
-            # Rounding to float32 must not show a likely thing as certain.
-            shown[j, i] = _BELOW_ONE if (part > _BELOW_ONE) & (part < 1.0) else part
+            shown[j, i] = as_shown(state.belief[classes.shown_part[j], classes.shown_class[j], i])
     _transpose(shown, n, window(observations, first, (state.time, classes.shown_class)))
     _transpose(allowed, n, window(masks, first, (state.time, classes.actions)))
 

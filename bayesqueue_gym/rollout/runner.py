@@ -8,7 +8,7 @@ import numpy as np
 from bayesqueue_gym import progress
 from bayesqueue_gym.envs.spaces import check_actions
 from bayesqueue_gym.envs.stepping import reset_lanes
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.jit import Array, address_of
 from bayesqueue_gym.model import streams
 from bayesqueue_gym.model.clairvoyant import belief_terms
 from bayesqueue_gym.model.observing import observe_blocks
@@ -17,17 +17,17 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, State, class_constants
 from bayesqueue_gym.records import allocate
 from bayesqueue_gym.rollout.episodes import Episodes
-from bayesqueue_gym.rollout.scoring import Given, Ledger, Weighting, run_blocks
+from bayesqueue_gym.rollout.scoring import Accounts, Given, Ledger, Weighting, run_blocks, take_step
 from bayesqueue_gym.rules.choice import Memory
 from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.threads import stop_if_cancelled, thread_map
 
 
-def runs_compiled(policy: Any, scenario: Scenario) -> bool:
+def runs_compiled(policy: Any, scenario: Scenario, deterministic: bool = True) -> bool:
     """A policy built for another problem, or with its own ``predict``, sees only observations."""
     return (
         isinstance(policy, CompiledPolicy)
-        and getattr(policy.predict, "__func__", None) is CompiledPolicy.predict
+        and policy.acts_by_its_rule(deterministic)
         and (policy.sees_truth or policy.scenario.same_problem(scenario))
     )
 
@@ -160,19 +160,27 @@ class _Group:
         everyone, shown = np.ones(len(chosen), np.bool_), _buffers(rollout.scenario, len(chosen))
         reset_lanes(self.constants, self.states, self.rankings, everyone, True, *shown)
 
-        kind = policy.memory_kind if isinstance(policy, CompiledPolicy) else Memory
-        self.memories = blocks.allocate(kind)
+        compiled = policy if isinstance(policy, CompiledPolicy) else None
+        self.memories = compiled.allocate_memories(blocks) if compiled else blocks.allocate(Memory)
         with np.errstate(over="ignore"):
             self.memories["key"] = streams.branch(self.states["episode_key"], streams.POLICY)  # type: ignore[arg-type]
-        if isinstance(policy, CompiledPolicy) and policy.seed is not None:
-            self.memories["key"] ^= np.random.SeedSequence(policy.seed).generate_state(1, np.uint64)
+        if compiled and compiled.seed is not None:
+            self.memories["key"] ^= np.random.SeedSequence(compiled.seed).generate_state(
+                1, np.uint64
+            )
+        self._actions = np.zeros(blocks.width, np.int64)
+        self._accounts = Accounts(
+            *(self.rankings, rollout.terms, rollout.meter, self.meter_memories),
+            *(self.ledgers, rollout.weighting),
+        )
+        self._step = address_of(
+            take_step, self.constants, self.states, 0, self._actions, self._accounts
+        )
 
     def run(self, rule: Any, until: int) -> bool:
-        rollout = self.rollout
         return run_blocks(
-            *(self.constants, self.states, self.rankings, rollout.terms),
-            *(rule, self.memories, rollout.meter, self.meter_memories),
-            *(self.ledgers, rollout.weighting, until),
+            *(self.constants, self.states, rule, self.memories),
+            *(self._step, self._actions, self._accounts, until),
         )
 
     def totals(self, of_meter: Sequence[str]) -> dict[str, Array]:

@@ -4,11 +4,11 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, Mutable, kernel, method
+from bayesqueue_gym.jit import Array, Mutable, call_at, inline, kernel, method
 from bayesqueue_gym.model.dynamics import assign_server, transition
 from bayesqueue_gym.model.regret import believed_loss, true_loss
 from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
-from bayesqueue_gym.records import Floats, Ints, Record, scratch
+from bayesqueue_gym.records import Floats, Ints, Record, scratch, window
 from bayesqueue_gym.rules.choice import Memory, choose
 
 
@@ -56,43 +56,77 @@ class Given(NamedTuple):
         return True
 
 
+class Accounts(NamedTuple):
+    """What scoring needs beside the state. Exactly one of ``rankings`` and ``terms`` is given."""
+
+    rankings: Array | None
+    terms: Array | None
+    meter: Any
+    meter_memories: Array
+    ledgers: Array
+    weighting: Weighting
+
+
+@kernel
+def take_step(
+    constants: Array, states: Mutable[Array], b: int, actions: Array, accounts: Mutable[Accounts]
+) -> None:
+    """Score block ``b``'s actions, and take them."""
+    classes, state, ledger = constants[0], states[b], accounts.ledgers[b]
+    beta, full_steps, serve_next = accounts.weighting
+    loss, reward = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    weight = beta ** float(min(state.time[0], full_steps))
+    assign_server(state, window(actions, 0, state.time), serve_next)
+    _write_loss(classes, state, accounts.rankings, b, accounts.terms, loss)
+    adjust(accounts.meter, classes, state, accounts.meter_memories[b], loss, weight)
+    transition(classes, state, reward)
+    for i in range(lane_count(state)):
+        ledger.regret[i] += weight * loss[i]
+        ledger.discounted_return[i] += weight * beta * reward[i]
+    while state.count and ledger.steps[state.count - 1] <= state.time[0]:
+        state.count -= 1
+
+
+@inline
+def _write_loss(
+    classes: Classes,
+    state: State,
+    rankings: Array | None,
+    b: int,
+    terms: Array | None,
+    loss: Mutable[Array],
+) -> None:
+    """Only the loss that is given is compiled."""
+    if rankings is not None:
+        true_loss(classes, state, rankings[b], loss)
+    if terms is not None:
+        believed_loss(terms, state, loss)
+
+
 @kernel
 def run_blocks(
     constants: Array,
     states: Mutable[Array],
-    rankings: Array | None,
-    terms: Array | None,
     rule: Any,
-    rule_memories: Mutable[Array],
-    meter: Any,
-    meter_memories: Mutable[Array],
-    ledgers: Mutable[Array],
-    weighting: Weighting,
+    memories: Mutable[Array],
+    step: Any,
+    actions: Mutable[Array],
+    accounts: Mutable[Accounts],
     until: int,
 ) -> bool:
     """Run each block to step ``until``, or to its end. False if the rule stalled in any.
 
-    Exactly one of ``rankings`` and ``terms`` is given, and only its loss is compiled.
+    ``step`` is the address of ``take_step``, which all rules share.
     """
-    classes, beta, complete = constants[0], weighting.discount_factor, True
+    complete = True
     for b in range(len(states)):
-        state, memory, ledger = states[b], rule_memories[b], ledgers[b]
-        loss, reward = scratch(state.time, np.float64), scratch(state.time, np.float64)
+        state, memory = states[b], memories[b]
         while state.count and state.time[0] < until:
-            if not choose(rule, classes, state, memory):
+            if not choose(rule, constants[0], state, memory):
                 complete = False
                 break
-            weight = beta ** float(min(state.time[0], weighting.full_steps))
-            assign_server(state, memory.action, weighting.serve_next)
-            if rankings is not None:
-                true_loss(classes, state, rankings[b], loss)
-            if terms is not None:
-                believed_loss(terms, state, loss)
-            adjust(meter, classes, state, meter_memories[b], loss, weight)
-            transition(classes, state, reward)
+            chosen = window(actions, 0, state.time)
             for i in range(lane_count(state)):
-                ledger.regret[i] += weight * loss[i]
-                ledger.discounted_return[i] += weight * beta * reward[i]
-            while state.count and ledger.steps[state.count - 1] <= state.time[0]:
-                state.count -= 1
+                chosen[i] = memory.action[i]
+            call_at(step, (constants, states, b, actions, accounts))
     return complete

@@ -2,17 +2,16 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from bayesqueue_gym.envs.simulator import seed_key
-from bayesqueue_gym.envs.spaces import check_observations, observation_space
-from bayesqueue_gym.jit import Array, Mutable, kernel
+from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
+from bayesqueue_gym.jit import Array, Mutable, Pinned, kernel
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import load_observation
-from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, block_width, class_constants, lane_count
 from bayesqueue_gym.rules.choice import Memory, choose
 
@@ -46,18 +45,22 @@ class BuiltInPolicy:
             self._random = own
 
 
+_DONE, _STALLED, _OUT_OF_BOUNDS = range(3)
+
+
 @kernel
 def _decide_blocks(
     constants: Array,
     states: Mutable[Array],
-    rule: Any,
     memories: Mutable[Array],
-    observations: Array,
-    continues: Array,
+    bounds: Array,
+    rows: Array,
+    previous: Mutable[Array],
     keys: Array,
     actions: Mutable[Array],
-) -> bool:
-    """Choose an action for each row. False if a table must grow first.
+    rule: Any,
+) -> int:
+    """Choose an action for each row, unless one is out of bounds or a table must grow first.
 
     A time above 0 tells a rule that the lane goes on from the last call, with no event since.
     """
@@ -66,22 +69,43 @@ def _decide_blocks(
         state, memory = states[b], memories[b]
         first = b * block_width(state)
         for i in range(lane_count(state)):
-            load_observation(classes, state, i, observations[first + i])
-            state.time[i], memory.key[i] = continues[first + i], keys[first + i]
+            row, same = first + i, True
+            for j in range(len(classes.shown_class)):
+                if not bounds[0, j] <= rows[row, j] <= bounds[1, j]:
+                    return _OUT_OF_BOUNDS
+                same &= rows[row, j] == previous[row, j]
+            load_observation(classes, state, i, rows[row])
+            state.time[i], memory.key[i] = same, keys[row] >> np.uint64(1)
         complete &= choose(rule, classes, state, memory)
         for i in range(lane_count(state)):
             actions[first + i] = memory.action[i]
-    return complete
+    for row in range(len(rows) if complete else 0):
+        for j in range(len(classes.shown_class)):
+            previous[row, j] = rows[row, j]
+    return _DONE if complete else _STALLED
 
 
 class Lanes:
     """Where a policy puts the observations that ``predict`` is given."""
 
-    def __init__(self, scenario: Scenario, count: int, memory: type[Memory]) -> None:
+    def __init__(self, policy: "CompiledPolicy", count: int) -> None:
+        scenario, self.count = policy.scenario, count
         self.blocks = Blocks(scenario, count, single=count == 1)
         self.constants, self.states = class_constants(scenario), self.blocks.allocate_states()
-        self.memories = self.blocks.allocate(memory)
-        self.previous = np.full((count, 1), np.nan)
+        self.memories = policy.allocate_memories(self.blocks)
+        self.space = policy.observation_space if policy.needs_reachable_beliefs else None
+        self.bounds = accepted_bounds(scenario, self.space)
+        self.rows, self.previous = np.full((2, count, len(scenario.observation_names)), np.nan)
+        self.keys, self.actions = np.zeros(count, np.uint64), np.zeros(count, np.int64)
+        self._kernel = Pinned(_decide_blocks)
+
+    def decide(self, rule: Any) -> int:
+        """Our own rules keep their types from call to call, so theirs need no check."""
+        ours = type(rule).__module__.startswith("bayesqueue_gym.")
+        return (self._kernel.call if ours else _decide_blocks)(
+            *(self.constants, self.states, self.memories, self.bounds),
+            *(self.rows, self.previous, self.keys, self.actions, rule),
+        )
 
 
 class CompiledPolicy(BuiltInPolicy, ABC):
@@ -89,6 +113,10 @@ class CompiledPolicy(BuiltInPolicy, ABC):
 
     memory_kind: type[Memory] = Memory
     """The record that the rule keeps for each block of lanes."""
+    memory_sizes: Mapping[str, int] = {}
+    """The lengths of any axes of its own."""
+    needs_reachable_beliefs = True
+    """Whether it refuses a belief that its scenario's prior cannot lead to."""
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
@@ -97,6 +125,13 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     @abstractmethod
     def rule(self) -> Any:
         """The named tuple whose ``choose`` is the compiled rule."""
+
+    def acts_by_its_rule(self, deterministic: bool) -> bool:
+        """False for a subclass with its own ``predict``."""
+        return getattr(self.predict, "__func__", None) is CompiledPolicy.predict
+
+    def allocate_memories(self, blocks: Blocks) -> Array:
+        return blocks.allocate(self.memory_kind, **self.memory_sizes)
 
     def extend_tables(self) -> None:
         """Compute what the rule found missing."""
@@ -118,21 +153,25 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     def _decide(
         self, observation: Any, rule: Callable[[], Any], starts: Any = None
     ) -> tuple[Array, Lanes]:
-        array = check_observations(observation, self.scenario, self.observation_space)
-        rows = array.reshape(-1, array.shape[-1])
-        if self._lanes is None or len(rows) != self._lanes.blocks.count:
-            self._lanes = Lanes(self.scenario, len(rows), self.memory_kind)
-        lanes, actions = self._lanes, np.zeros(len(rows), np.int64)
-        continues, lanes.previous = (rows == lanes.previous).all(axis=1), rows
-        if starts is not None:
-            continues &= ~np.asarray(starts, dtype=bool).reshape(-1)
-        self._show_truth(lanes)
-        keys = self._random.integers(2**63, size=len(rows))
-        while not _decide_blocks(
-            lanes.constants, lanes.states, rule(), lanes.memories, rows, continues, keys, actions
+        array, width = observation, len(self.observation_space.low)
+        if not (
+            type(array) is np.ndarray and array.dtype.kind == "f" and array.shape[-1:] == (width,)
         ):
+            array = check_observations(observation, self.scenario)
+        lanes = self._lanes
+        if lanes is None or array.size != lanes.count * width:
+            lanes = self._lanes = Lanes(self, array.size // width)
+        lanes.rows[:] = array if array.ndim < 3 else array.reshape(-1, width)
+        if starts is not None:
+            lanes.previous[np.broadcast_to(np.ravel(starts).astype(bool), lanes.count)] = np.nan
+        self._show_truth(lanes)
+        draw = self._random.bit_generator.random_raw
+        lanes.keys[:] = draw() if lanes.count == 1 else draw(lanes.count)
+        while outcome := lanes.decide(rule()):
+            if outcome == _OUT_OF_BOUNDS:
+                check_observations(array, self.scenario, lanes.space)
             self.extend_tables()
-        return actions.reshape(array.shape[:-1]), lanes
+        return lanes.actions.reshape(array.shape[:-1]).copy(), lanes
 
     def _show_truth(self, lanes: Lanes) -> None:
         """Only the clairvoyant has anything to add to an observation."""

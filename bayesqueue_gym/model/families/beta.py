@@ -4,9 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 from bayesqueue_gym.jit import Array, Mutable
-from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, count_axis
+from bayesqueue_gym.model.families.family import UNBOUNDED, Belief
 from bayesqueue_gym.model.families.formulas import true_mean
-from bayesqueue_gym.model.families.high_low import HighLow, HighLowFormulas, write_outcomes
+from bayesqueue_gym.model.families.high_low import (
+    HighLow,
+    HighLowFormulas,
+    moments_of,
+    write_outcomes,
+)
 from bayesqueue_gym.model.fields import Positive
 from bayesqueue_gym.model.streams import Key, branch, log_gamma
 
@@ -42,8 +47,11 @@ class BetaFormulas(_Parameters, HighLowFormulas):
     def correlation(self, alpha: float, beta: float) -> float:
         return 1.0 / (alpha + beta + 1.0)
 
-    def coordinates(self, alpha: float, beta: float) -> tuple[float, float]:
-        return math.log(alpha), math.log(beta)
+    def moments(self, alpha: float, beta: float) -> tuple[float, float, float]:
+        return moments_of(alpha / (alpha + beta))
+
+    def axes(self, alpha: float, beta: float) -> tuple[float, float]:
+        return alpha, beta
 
 
 class Beta(HighLow):
@@ -52,6 +60,7 @@ class Beta(HighLow):
     beta: Positive
 
     belief_names = ("alpha", "beta")
+    axis_count = 2
     formulas_kind = BetaFormulas
 
     @property
@@ -76,8 +85,5 @@ class Beta(HighLow):
             return stats.bernoulli(0.0, loc=self.low)
         return stats.beta(a, b, loc=self.low, scale=self.high - self.low)
 
-    def index_axes(self, tolerance: float) -> tuple[Array, Array]:
-        return count_axis(self.alpha, tolerance), count_axis(self.beta, tolerance)
-
     def belief_at(self, u: float, v: float) -> Belief:
-        return math.exp(u), math.exp(v)
+        return u, v

@@ -8,10 +8,8 @@ from typing import Annotated, Any
 
 from bayesqueue_gym.jit import Array, Mutable
 from bayesqueue_gym.model.families.family import (
-    NO_AXIS,
     UNBOUNDED,
     Belief,
-    count_axis,
 )
 from bayesqueue_gym.model.families.gamma import GammaFormulas, GammaPrior
 from bayesqueue_gym.model.fields import within
@@ -68,8 +66,16 @@ class ExponentialFormulas(GammaFormulas):
     def correlation(self, shape: float, rate: float) -> float:
         return 1.0 / shape
 
-    def coordinates(self, shape: float, rate: float) -> tuple[float, float]:
-        return math.log(shape - 1.0), 0.0
+    def moments(self, shape: float, rate: float) -> tuple[float, float, float]:
+        """Where the tail is too heavy to have them, the mean sets the scale."""
+        mean = rate / (shape - 1.0)
+        if shape < 4.0:
+            return mean, 2.0 * mean * mean, math.inf
+        ratio = shape / (shape - 2.0)
+        return mean, ratio * mean * mean, 2.0 * (shape + 1.0) / (shape - 3.0) / math.sqrt(ratio)
+
+    def axes(self, shape: float, rate: float) -> tuple[float, float]:
+        return shape - 1.0, 1.0
 
 
 class Exponential(GammaPrior):
@@ -77,6 +83,7 @@ class Exponential(GammaPrior):
     shape: Annotated[float, within(1.001, 1e12)]
 
     discrete = False
+    axis_count = 1
     formulas_kind = ExponentialFormulas
 
     @property
@@ -91,8 +98,5 @@ class Exponential(GammaPrior):
 
         return stats.invgamma(a, scale=b)
 
-    def index_axes(self, tolerance: float) -> tuple[Array, Array]:
-        return count_axis(self.shape - 1, tolerance), NO_AXIS
-
     def belief_at(self, u: float, v: float) -> Belief:
-        return 1 + math.exp(u), math.exp(u)
+        return 1 + u, u

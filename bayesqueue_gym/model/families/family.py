@@ -8,9 +8,6 @@ import math
 from abc import abstractmethod
 from typing import Any, ClassVar
 
-import numpy as np
-
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.fields import Section
 
 Belief = tuple[float, float]
@@ -29,6 +26,8 @@ class Family(Section):
     """The leading parts of ``(a, b)`` that an observation shows."""
     discrete: ClassVar[bool] = True
     """Whether the statistic takes whole values only."""
+    axis_count: ClassVar[int] = 0
+    """How many of the ``axes`` the premium depends on."""
 
     @property
     def formulas(self) -> Any:
@@ -53,13 +52,14 @@ class Family(Section):
     def mean_distribution(self, a: float, b: float) -> Any:
         """The distribution of E[R | θ] under a belief, as a frozen scipy distribution."""
 
-    @abstractmethod
-    def index_axes(self, tolerance: float) -> tuple[Array, Array]:
-        """The rising coordinates of the beliefs at which the index is tabulated."""
-
-    @abstractmethod
     def belief_at(self, u: float, v: float) -> Belief:
-        """A belief with these coordinates: the inverse of ``coordinates``."""
+        """A belief with these ``axes``."""
+        return self.prior_belief
+
+    @property
+    def premium_leverage(self) -> float:
+        """The most that an error in the premium can be worth, as a share of the index."""
+        return 1.0
 
     @property
     def mean_range(self) -> tuple[float, float]:
@@ -74,8 +74,15 @@ class Family(Section):
 
     @property
     def learning_span(self) -> tuple[float, float]:
-        """A count of rewards, and a change in their total, past which θ is as good as known."""
+        """How many rewards leave θ as good as known, and what total moves its odds by e."""
         return math.inf, math.inf
+
+    def most_odds(self, discount: float) -> float:
+        """The most that an index adds to the log-odds of a mean between the ends of its range.
+
+        ``discount`` is from one completion to the next. This holds even if one reward showed θ.
+        """
+        return -math.log1p(-discount)
 
     def mean_at(self, a: float, b: float) -> float:
         """E[R | belief]."""
@@ -84,20 +91,3 @@ class Family(Section):
     def true_mean_at(self, truth: float) -> float:
         """E[R | θ]."""
         return float(self.formulas.true_mean(truth))
-
-
-def count_axis(prior: float, tolerance: float) -> Array:
-    """The logarithms of a pseudo-count that grows by whole steps from ``prior``.
-
-    Discrete rewards put kinks in the index while counts are small, so every small count is a
-    node. Further out the index is smooth in the logarithm, and then flat.
-    """
-    exact, growth = 0.36 / math.sqrt(tolerance), 2 * tolerance**0.25
-    counts = [prior]
-    while (count := counts[-1]) < UNBOUNDED:
-        step = min(growth * count, 0.3 * (count - exact)) * max(1.0, math.log10(count) - 3) ** 2
-        counts.append(count + max(1, math.floor(step)))
-    return np.log(counts)
-
-
-NO_AXIS = np.zeros(1)

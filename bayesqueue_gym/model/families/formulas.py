@@ -4,6 +4,8 @@ Each takes the family's ``Formulas`` first: a named tuple of its parameters, wit
 A belief is two floats ``(a, b)``, and a reward enters it through one additive *statistic*.
 """
 
+import math
+
 from bayesqueue_gym.jit import method
 
 
@@ -12,6 +14,12 @@ class Formulas:
 
     def belief_from(self, a: float, b: float) -> tuple[float, float]:
         return a, b
+
+    def premium(self, a: float, b: float, charge: float) -> float:
+        return math.log(charge / predictive_mean(self, a, b))
+
+    def raised(self, a: float, b: float, premium: float) -> float:
+        return float(predictive_mean(self, a, b) * math.exp(premium))
 
 
 draw_truth = method("draw_truth")
@@ -37,8 +45,19 @@ outcomes = method("outcomes", inlined=False)
 
 They are exact where rewards are few, and else a quadrature of about ``points`` nodes."""
 
+moments = method("moments")
+"""(a, b) → the predictive mean, variance and skewness of a statistic."""
+
 correlation = method("correlation")
 """(a, b) → the predictive correlation between the statistics of two rewards."""
 
-coordinates = method("coordinates")
-"""(a, b) → the belief's place on the family's two ``index_axes``."""
+axes = method("axes")
+"""(a, b) → the coordinates (u, v) of the belief in the index's table.
+
+Rewards add whole numbers to them. One that the premium does not depend on is 1, and comes last."""
+
+premium = method("premium")
+"""(a, b, charge) → how far a charge lies above the mean reward, on the scale that varies least."""
+
+raised = method("raised")
+"""(a, b, premium) → that charge: the inverse of ``premium``."""

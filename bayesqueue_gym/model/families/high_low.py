@@ -1,5 +1,6 @@
 """What the families that pay ``high`` with chance θ, and else ``low``, have in common."""
 
+import math
 from typing import Self
 
 import numpy as np
@@ -32,6 +33,12 @@ def write_outcomes(
     statistics[0], chances[0] = 0.0, 1.0 - chance_of_high
     statistics[1], chances[1] = 1.0, chance_of_high
     return 2
+
+
+@inline
+def moments_of(chance_of_high: float) -> tuple[float, float, float]:
+    variance = chance_of_high * (1.0 - chance_of_high)
+    return chance_of_high, variance, (1.0 - 2.0 * chance_of_high) / math.sqrt(max(variance, 1e-300))
 
 
 class HighLow(Family):

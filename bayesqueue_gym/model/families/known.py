@@ -2,8 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from bayesqueue_gym.jit import Array, Mutable
-from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family
+from bayesqueue_gym.model.families.family import Belief, Family
 from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import Amount
 from bayesqueue_gym.model.streams import Key
@@ -29,17 +28,11 @@ class KnownFormulas(_Parameters, Formulas):
     def predictive_mean(self, a: float, b: float) -> float:
         return self.mean
 
-    def outcomes(
-        self, a: float, b: float, points: int, statistics: Mutable[Array], chances: Mutable[Array]
-    ) -> int:
-        statistics[0], chances[0] = 0.0, 1.0
-        return 1
-
     def correlation(self, a: float, b: float) -> float:
         return 0.0
 
-    def coordinates(self, a: float, b: float) -> tuple[float, float]:
-        return 0.0, 0.0
+    def axes(self, a: float, b: float) -> tuple[float, float]:
+        return 1.0, 1.0
 
 
 class Known(Family):
@@ -68,9 +61,3 @@ class Known(Family):
         from scipy import stats
 
         return stats.bernoulli(0.0, loc=self.mean)
-
-    def index_axes(self, tolerance: float) -> tuple[Array, Array]:
-        return NO_AXIS, NO_AXIS
-
-    def belief_at(self, u: float, v: float) -> Belief:
-        return self.prior_belief

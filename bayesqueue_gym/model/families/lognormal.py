@@ -7,7 +7,7 @@ import math
 from typing import Annotated, Any, NamedTuple
 
 from bayesqueue_gym.jit import Array, Mutable
-from bayesqueue_gym.model.families.family import NO_AXIS, Belief, Family, count_axis
+from bayesqueue_gym.model.families.family import Belief, Family
 from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import within
 from bayesqueue_gym.model.streams import Key, normal
@@ -63,8 +63,11 @@ class LognormalFormulas(_Parameters, Formulas):
     def correlation(self, mean: float, variance: float) -> float:
         return variance / (variance + self.noise_variance)
 
-    def coordinates(self, mean: float, variance: float) -> tuple[float, float]:
-        return math.log(self.noise_variance / variance), 0.0
+    def moments(self, mean: float, variance: float) -> tuple[float, float, float]:
+        return mean, variance + self.noise_variance, 0.0
+
+    def axes(self, mean: float, variance: float) -> tuple[float, float]:
+        return self.noise_variance / variance, 1.0
 
 
 class Lognormal(Family):
@@ -75,6 +78,7 @@ class Lognormal(Family):
 
     belief_names = ("mean", "variance")
     discrete = False
+    axis_count = 1
     formulas_kind = LognormalFormulas
 
     @property
@@ -93,8 +97,5 @@ class Lognormal(Family):
 
         return stats.lognorm(math.sqrt(b), scale=math.exp(a + self.noise_variance / 2))
 
-    def index_axes(self, tolerance: float) -> tuple[Array, Array]:
-        return count_axis(self.noise_variance / self.variance, tolerance), NO_AXIS
-
     def belief_at(self, u: float, v: float) -> Belief:
-        return 0.0, self.noise_variance * math.exp(-u)
+        return 0.0, self.noise_variance / u

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import model_validator
 
 from bayesqueue_gym.jit import Array, Mutable
-from bayesqueue_gym.model.families.family import UNBOUNDED, Belief, count_axis
+from bayesqueue_gym.model.families.family import UNBOUNDED, Belief
 from bayesqueue_gym.model.families.gamma import GammaFormulas, GammaPrior
 from bayesqueue_gym.model.streams import Key, poisson
 
@@ -81,13 +81,18 @@ class PoissonFormulas(GammaFormulas):
     def correlation(self, shape: float, rate: float) -> float:
         return 1.0 / (rate + 1.0)
 
-    def coordinates(self, shape: float, rate: float) -> tuple[float, float]:
-        return math.log(shape), math.log(rate)
+    def moments(self, shape: float, rate: float) -> tuple[float, float, float]:
+        variance = shape / rate * (1.0 + 1.0 / rate)
+        return shape / rate, variance, (1.0 + 2.0 / rate) / math.sqrt(variance)
+
+    def axes(self, shape: float, rate: float) -> tuple[float, float]:
+        return shape, rate
 
 
 class Poisson(GammaPrior):
     family: str = "poisson"
 
+    axis_count = 2
     formulas_kind = PoissonFormulas
 
     @model_validator(mode="after")
@@ -110,8 +115,5 @@ class Poisson(GammaPrior):
 
         return stats.gamma(a, scale=1 / b)
 
-    def index_axes(self, tolerance: float) -> tuple[Array, Array]:
-        return count_axis(self.shape, tolerance), count_axis(self.rate, tolerance)
-
     def belief_at(self, u: float, v: float) -> Belief:
-        return math.exp(u), math.exp(v)
+        return u, v

@@ -12,9 +12,14 @@ from pydantic import model_validator
 
 from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.decay import exp_minus
-from bayesqueue_gym.model.families.family import NO_AXIS, Belief
-from bayesqueue_gym.model.families.formulas import true_mean
-from bayesqueue_gym.model.families.high_low import HighLow, HighLowFormulas, write_outcomes
+from bayesqueue_gym.model.families.family import Belief
+from bayesqueue_gym.model.families.formulas import predictive_mean, true_mean
+from bayesqueue_gym.model.families.high_low import (
+    HighLow,
+    HighLowFormulas,
+    moments_of,
+    write_outcomes,
+)
 from bayesqueue_gym.model.fields import Probability
 from bayesqueue_gym.model.streams import Key, as_uniform
 
@@ -77,8 +82,24 @@ class TwoPointFormulas(_Parameters, HighLowFormulas):
         high = self.p_bad + gap * chi
         return float(chi * (1.0 - chi) * gap * gap / max(high * (1.0 - high), 1e-300))
 
-    def coordinates(self, chi: float, odds: float) -> tuple[float, float]:
-        return min(max(odds, -FLAT), FLAT), 0.0
+    def moments(self, chi: float, odds: float) -> tuple[float, float, float]:
+        return moments_of(self.p_bad + (self.p_good - self.p_bad) * chi)
+
+    def axes(self, chi: float, odds: float) -> tuple[float, float]:
+        return 1.0, 1.0
+
+    def premium(self, chi: float, odds: float, charge: float) -> float:
+        """The index is the mean reward at log-odds that are higher by the premium.
+
+        That is the same at every belief. Going on is worth χ (r_good − w) T_good + (1 − χ)
+        (r_bad − w) T_bad, where T is the time served under each truth. So χ and the charge w
+        enter the best policy only through the product of χ/(1 − χ) and (r_good − w)/(w − r_bad).
+        """
+        above = max(charge - true_mean(self, self.p_bad), 1e-300)
+        return math.log(above / max(true_mean(self, self.p_good) - charge, 1e-300)) - odds
+
+    def raised(self, chi: float, odds: float, premium: float) -> float:
+        return float(predictive_mean(self, from_log_odds(odds + premium)[0], 0.0))
 
     def belief_from(self, chi: float, _: float) -> Belief:
         if chi <= 0.0 or chi >= 1.0:
@@ -131,14 +152,18 @@ class TwoPoint(HighLow):
         return True
 
     @property
-    def learning_span(self) -> tuple[float, float]:
+    def _overlap(self) -> float:
+        """The chance of a wrong verdict shrinks by this factor with each reward (Bhattacharyya)."""
         good, bad = self.p_good, self.p_bad
-        # The chance of a wrong verdict shrinks by this overlap (Bhattacharyya's) with each reward.
-        overlap = math.sqrt(good * bad) + math.sqrt((1 - good) * (1 - bad))
+        return math.sqrt(good * bad) + math.sqrt((1 - good) * (1 - bad))
+
+    @property
+    def learning_span(self) -> tuple[float, float]:
+        overlap = self._overlap
         up, down = self.evidence
         if overlap >= 1 or up == down:
             return math.inf, math.inf
-        return -5 / math.log(max(overlap, 0.1)), 1.8 / (up - down)
+        return -5 / math.log(max(overlap, 0.1)), 1 / (up - down)
 
     def rules_out(self, truth: float) -> str | None:
         allowed = {}
@@ -156,16 +181,18 @@ class TwoPoint(HighLow):
             return stats.bernoulli(0.0, loc=low)
         return stats.rv_discrete(values=(np.array([low, high]), np.array([1 - a, a])))
 
-    def index_axes(self, tolerance: float) -> tuple[Array, Array]:
-        # Nodes pass through the prior and divide a reward's evidence evenly. Where
-        # p_good + p_bad = 1, every belief that an episode reaches is then a node.
-        spacing = 6 * math.sqrt(tolerance)
-        step = self.evidence[0]
-        if spacing / 4 < step < FLAT:
-            spacing = step / math.ceil(step / spacing)
-        start = self.prior_belief[1] % spacing if 0 < self.prior < 1 else 0.0
-        reach = math.ceil(FLAT / spacing) + 1
-        return start + spacing * np.arange(-reach, reach + 1), NO_AXIS
+    @property
+    def premium_leverage(self) -> float:
+        bad, good = map(math.sqrt, self.mean_range)
+        return (good - bad) / (good + bad) if good else 0.0
+
+    def most_odds(self, discount: float) -> float:
+        """For an endless queue the premium is Σ δ^n D_n / n (Spitzer's identity), where D_n is the
+        total variation between the two truths' n rewards. That is at most √(1 − overlap^2n).
+        """
+        n = np.arange(1, 2000)
+        short = 1 - np.sqrt(1 - min(self._overlap, 1.0) ** (2 * n))
+        return float(-math.log1p(-discount) - (discount**n / n) @ short)
 
     def belief_at(self, u: float, v: float) -> Belief:
-        return 1 / (1 + math.exp(-u)), u
+        return 0.5, 0.0

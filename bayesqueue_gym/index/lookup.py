@@ -1,0 +1,144 @@
+"""Reading premiums from the tables, in compiled code.
+
+A belief lies at two coordinates (u, v), which the family's ``axes`` gives. A *row* holds the
+premiums of one belief node at the queues of one tier, and a hash map finds it by its *key*. A
+lookup starts on a coarse grid, estimates its error along each axis, and refines the worst until
+the estimate is small enough. So the grid is fine only where the index bends.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.index.nodes import SNAP, node, place_below, stencil, whole_log2
+from bayesqueue_gym.index.queue_grid import QUEUE_BITS, TIER_BITS
+from bayesqueue_gym.jit import Array, Mutable, inline, routine
+from bayesqueue_gym.records import Record
+
+FIRST_BITS, MOST_BITS = 1, 12
+UNIT = 2**MOST_BITS
+"""Coordinates are multiplied by this, so that the grids have nodes between whole counts too."""
+FARTHEST = 2.0**61
+SHEET = 96
+"""Up to this u + v, the index of discrete rewards is too uneven to interpolate."""
+SOFTNESS = 10.0
+"""Rows hold asinh(premium / (SOFTNESS · tolerance)). That is nearly a logarithm, in which the
+premium is nearly linear in the logarithms of the counts."""
+
+_FIELDS = (17, 17, 5, 4)
+"""The bits that a key spends on u, v, the tier and the queues' grid. The table has the rest."""
+TABLE_SHIFT = sum(_FIELDS)
+
+
+class Layout(Record):
+    """One arm's table."""
+
+    u_origin: float
+    v_origin: float
+    """Taken off the coordinates, so that the prior lies on whole numbers."""
+    has_sheet: bool
+    longest_queue: int
+    tolerance: float
+
+
+class Lookup(NamedTuple):
+    """The tables as flat arrays. Rows are only ever added, so a stale copy stays valid."""
+
+    layouts: Array
+    slots: Array
+    """(2^n, 2): a key, and where its row starts in ``rows``. A start of 0 is a free slot."""
+    rows: Array
+    wanted: Array
+    """A count, and then keys that lookups missed. One that threads lose is asked for again."""
+
+
+class Key(NamedTuple):
+    table: int
+    queue_bits: int
+    """0 reports that no grid was fine enough."""
+    tier: int
+    u: float
+    v: float
+
+
+@inline
+def pack_key(table: int, queue_bits: int, tier: int, u: float, v: float) -> int:
+    key = (((table << _FIELDS[3]) + queue_bits) << _FIELDS[2]) + tier
+    key = (key << _FIELDS[1]) + place_below(v, MOST_BITS)
+    return (key << _FIELDS[0]) + place_below(u, MOST_BITS)
+
+
+def unpack_key(key: int) -> Key:
+    """The parts, with u and v no longer in ``UNIT``."""
+    parts = []
+    for width in _FIELDS:
+        key, part = divmod(key, 1 << width)
+        parts.append(part)
+    u, v, tier, queue_bits = parts
+    return Key(key, queue_bits, tier, node(u, MOST_BITS) / UNIT, node(v, MOST_BITS) / UNIT)
+
+
+@inline
+def slot_of(slots: Array, key: int) -> int:
+    """The slot that holds a key, or the free one where it would go."""
+    mixed = (key >> 31 ^ key) & 0x7FFFFFFF
+    slot = (mixed * 0x9E3779B1 >> 24) & (len(slots) - 1)
+    while slots[slot, 1] and slots[slot, 0] != key:
+        slot = (slot + 1) & (len(slots) - 1)
+    return slot
+
+
+@inline
+def _find(tables: Mutable[Lookup], key: int) -> int:
+    """Where a row starts, or 0 after asking for it."""
+    slot = slot_of(tables.slots, key)
+    start = tables.slots[slot, 1] if tables.slots[slot, 0] == key else 0
+    if not start:
+        count = min(tables.wanted[0] + 1, len(tables.wanted) - 1)
+        tables.wanted[count], tables.wanted[0] = key, count
+    return int(start)
+
+
+@routine
+def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float) -> float:
+    """The premium, or NaN if rows must be solved first."""
+    layout = tables.layouts[table]
+    u = min(max(u - layout.u_origin, 1.0) * UNIT, FARTHEST)
+    v = min(max(v - layout.v_origin, 1.0) * UNIT, FARTHEST)
+    on_sheet = layout.has_sheet and u + v <= SHEET * UNIT * (1.0 + SNAP)
+    queue = float(min(length, layout.longest_queue))
+    tier = whole_log2(max(queue - 1.0, 1.0)) // TIER_BITS
+    shortest = float(1 << TIER_BITS * tier)
+    longest = min(shortest * (1 << TIER_BITS), float(layout.longest_queue))
+    u_bits = v_bits = whole_log2(SHEET) + 1 if on_sheet else FIRST_BITS
+    queue_bits = QUEUE_BITS
+    while max(u_bits, v_bits, queue_bits) <= MOST_BITS:
+        us, vs = stencil(u, u_bits, UNIT, 2 * FARTHEST), stencil(v, v_bits, UNIT, 2 * FARTHEST)
+        queues = stencil(queue, queue_bits, shortest, longest)
+        column = queues.first - place_below(shortest, queue_bits)
+        value = u_error = v_error = queue_error = 0.0
+        for i in range(us.size):
+            for j in range(vs.size):
+                at_u, at_v = float(node(us.first + i, u_bits)), float(node(vs.first + j, v_bits))
+                start = _find(tables, pack_key(table, queue_bits, tier, at_u, at_v))
+                along, bend = 0.0 if start else np.nan, 0.0
+                for n in range(queues.size if start else 0):
+                    along += queues.weights[n] * tables.rows[start + column + n]
+                    bend += queues.errors[n] * tables.rows[start + column + n]
+                value += us.weights[i] * vs.weights[j] * along
+                u_error += us.errors[i] * vs.weights[j] * along
+                v_error += us.weights[i] * vs.errors[j] * along
+                queue_error += us.weights[i] * vs.weights[j] * bend
+        growth = math.exp(value)
+        u_error, v_error, queue_error = abs(u_error), abs(v_error), abs(queue_error)
+        # In tolerances, with cosh for the slope of sinh. Half a tolerance is left for the rows.
+        error = SOFTNESS * 0.5 * (growth + 1.0 / growth) * (u_error + v_error + queue_error)
+        if not error > 0.5:
+            return SOFTNESS * layout.tolerance * 0.5 * (growth - 1.0 / growth)  # type: ignore[no-any-return]
+        worst = max(u_error, v_error, queue_error)
+        u_bits += u_error == worst
+        v_bits += v_error == worst
+        queue_bits += queue_error == worst
+    _find(tables, pack_key(table, 0, tier, u, v))
+    return np.nan

@@ -1,0 +1,49 @@
+"""From the weights that torch saved, by their names, to the layers that the compiled rule runs."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayesqueue_gym.envs.features import FEATURES
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.rules.network import Layer, Perceptron, SharedWeights
+from bayesqueue_gym.train.settings import TrainSettings
+
+_SHARED = ("mlp_extractor.forward_actor", "q_net.q_net")
+_PERCEPTRONS = (
+    ("mlp_extractor.policy_net.0", "mlp_extractor.policy_net.2", "action_net"),
+    ("q_net.q_net.0", "q_net.q_net.2", "q_net.q_net.4"),
+)
+
+
+def read_network(
+    weights: Mapping[str, Array], size: int, settings: TrainSettings | None = None
+) -> Perceptron | SharedWeights:
+    """The acting network, for ``size`` classes. Kernels check no bounds, so every shape is."""
+    shared = [name for name in _SHARED if f"{name}.encode.bias" in weights]
+    plain = [names for names in _PERCEPTRONS if f"{names[0]}.bias" in weights]
+    if not (shared or plain):
+        raise InputError("network: these are not the weights of a run.")
+    width = weights[f"{shared[0]}.encode.bias" if shared else f"{plain[0][0]}.bias"].size
+    if settings and (settings.width, settings.network == "shared") != (width, bool(shared)):
+        raise InputError("network: these weights belong to other settings.")
+
+    def layer(name: str, outputs: int, inputs: int, biased: bool = True) -> Layer:
+        matrix = weights.get(f"{name}.weight")
+        bias = weights.get(f"{name}.bias") if biased else np.zeros(outputs)
+        if (np.shape(matrix), np.shape(bias)) != ((outputs, inputs), (outputs,)):  # type: ignore[arg-type]
+            raise InputError(f"network: {name} needs weights of shape {outputs, inputs}.")
+        return Layer(*(np.array(part, np.float32, order="C") for part in (matrix, bias)))
+
+    if not shared:
+        shapes = (width, size * FEATURES), (width, width), (size + 1, width)
+        return Perceptron(*(layer(n, *shape) for n, shape in zip(plain[0], shapes, strict=True)))
+    common = layer(f"{shared[0]}.common", 2, width)
+    return SharedWeights(
+        layer(f"{shared[0]}.encode", width, FEATURES),
+        layer(f"{shared[0]}.own", width, width),
+        layer(f"{shared[0]}.others", width, width, biased=False),
+        layer(f"{shared[0]}.score", 1, width),
+        Layer(common.weights[1:], common.bias[1:]),
+    )
