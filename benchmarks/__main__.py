@@ -1,4 +1,4 @@
-"""``python -m benchmarks [simulation] [solvers] [learning] [cold] [scaling]``; by default, all."""
+"""``python -m benchmarks [PART ...]``; by default, all parts."""
 
 import importlib
 import platform
@@ -8,15 +8,18 @@ from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.evaluation.tables import markdown_table
 from bayesqueue_gym.threads import thread_count
 
-PARTS = ("simulation", "solvers", "learning", "cold", "scaling")
+PARTS = ("simulation", "policies", "index", "solvers", "learning", "cold", "scaling")
 
 chosen = [check_choice("part", part, PARTS) for part in sys.argv[1:]] or PARTS
 modules = {part: importlib.import_module(f"benchmarks.{part}") for part in chosen}
 print(f"{platform.machine()}, {thread_count()} cores, Python {platform.python_version()}\n")
-races = [race for part, module in modules.items() if part != "scaling" for race in module.races()]
-if races:
-    header = ["work", "ours", "peer", "theirs", "median ratio", "target", "first call, extra"]
-    print(markdown_table(header, [race.cells() for race in races]), end="\n\n", flush=True)
+rows = []
+for race in (r for part, module in modules.items() if part != "scaling" for r in module.races()):
+    rows.append(race.cells())
+    print(" | ".join(rows[-1]), file=sys.stderr)
+if rows:
+    header = ["work", "ours", "peer", "theirs", "median ratio", "target"]
+    print(markdown_table(header, rows), end="\n\n", flush=True)
 if learning := modules.get("learning"):
     print(f"The environment takes {learning.environment_share():.1%} of PPO's training time.\n")
 if scaling := modules.get("scaling"):

@@ -1,7 +1,5 @@
 """The wait for a first result, from empty caches, against the release."""
 
-import sys
-
 from benchmarks.release import RELEASE, ROOT, last_number, released_tree
 from benchmarks.timing import Race
 
@@ -33,10 +31,9 @@ def races() -> list[Race]:
     results = []
     with released_tree() as released:
         for work, (code, target) in WORK.items():
-            print(f"timing the {work} against {RELEASE}", file=sys.stderr)
             ours, theirs = (
                 last_number(tree, TIMED.format(code), True) for tree in (ROOT, released)
             )
             times = f"{ours:.3g} s", f"{theirs:.3g} s"
-            results.append(Race(work, RELEASE, *times, theirs / ours, target, None))
+            results.append(Race(work, RELEASE, *times, theirs / ours, target))
     return results

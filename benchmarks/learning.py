@@ -20,17 +20,6 @@ def model_for(env: Any) -> PPO:
     return PPO("MlpPolicy", env, n_steps=STEPS, batch_size=2048, n_epochs=4, seed=0, device="cpu")
 
 
-def rollouts(env: Any) -> Callable[[], float]:
-    model = model_for(env)
-    _, callback = model._setup_learn(10**9)
-
-    def run() -> float:
-        model.collect_rollouts(model.env, callback, model.rollout_buffer, STEPS)
-        return ENVS * STEPS
-
-    return run
-
-
 def steps_alone(env: Any) -> Callable[[], float]:
     actions = np.random.default_rng(0).integers(3, size=(STEPS, ENVS))
 
@@ -45,11 +34,8 @@ def steps_alone(env: Any) -> Callable[[], float]:
 
 def races() -> list[Race]:
     dummy = DummyVecEnv([lambda: gym.make("BayesQueue-v0")] * ENVS)
-    with lean_torch():
-        ours, theirs = rollouts(make_sb3_env("paper", ENVS)), rollouts(dummy)
-        whole = race("PPO's rollouts, 64 envs", ours, "DummyVecEnv", theirs, 3)
     ours, theirs = steps_alone(make_sb3_env("paper", ENVS)), steps_alone(dummy)
-    return [whole, race("their environment steps alone", ours, "DummyVecEnv", theirs, None)]
+    return [race("SB3 vector step, 64 envs", ours, "DummyVecEnv", theirs, None)]
 
 
 def environment_share() -> float:

@@ -1,6 +1,6 @@
 """The environments against CartPole, and the evaluator against Ciw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -67,27 +67,29 @@ def ciw_events() -> float:
     return events
 
 
-def races() -> list[Race]:
-    results = [
-        race(
-            "gym.make(...).step",
-            single_steps(gym.make(ID)),
-            "CartPole-v1",
-            single_steps(gym.make("CartPole-v1")),
-            2,
-        )
-    ]
-    for size, count, target in ((64, 10_000, 5), (4096, 2_000, 3)):
-        ours, theirs = (
-            vector_steps(gym.make_vec(name, size), count) for name in (ID, "CartPole-v1")
-        )
-        results.append(race(f"vector step, {size:,} envs", ours, "vector CartPole", theirs, target))
+VECTORS = [
+    ("paper", 64, 5),
+    ("paper", 4096, 5),
+    *((family, 4096, 3) for family in ("beta", "poisson", "exponential", "lognormal")),
+    ("many-classes", 4096, 1.5),
+]
+"""The preset, the number of environments and the target."""
+
+
+def races() -> Iterator[Race]:
+    for preset, target in (("paper", 2), ("many-classes", None)):
+        ours = single_steps(gym.make(ID, scenario=preset))
+        theirs = single_steps(gym.make("CartPole-v1"))
+        yield race(f"single step, {preset}", ours, "CartPole-v1", theirs, target)
+    for preset, size, target in VECTORS:
+        count = 10_000 if size == 64 else 1_000
+        ours = vector_steps(gym.make_vec(ID, size, scenario=preset), count)
+        theirs = vector_steps(gym.make_vec("CartPole-v1", size), count)
+        yield race(f"vector step, {size:,} envs, {preset}", ours, "vector CartPole", theirs, target)
     policy = WhittlePolicy("paper")
 
     def whittle() -> float:
         return evaluate(policy, "paper", 16_384).steps
 
-    return [
-        *results,
-        race("evaluate of Whittle", whittle, "Ciw", ciw_events, 1500, units=("steps", "events")),
-    ]
+    units = ("steps", "events")
+    yield race("evaluate of Whittle, paper", whittle, "Ciw", ciw_events, 2000, units=units)

@@ -1,7 +1,6 @@
 """Timing two things in turn."""
 
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,16 +13,18 @@ class Race(NamedTuple):
     theirs: str
     ratio: float
     target: float | None
-    first_call: float | None
-    """What our first call took beyond a later one: compiling, or loading compiled code."""
 
     def cells(self) -> list[str]:
         verdict = ""
         if self.target is not None:
-            verdict = f"{self.target:,g}× {'met' if self.ratio >= self.target else 'MISSED'}"
-        ratios = f"{self.ratio:,.1f}×", verdict
-        first = "" if self.first_call is None else f"{self.first_call:.1f} s"
-        return [self.work, self.ours, self.peer, self.theirs, *ratios, first]
+            verdict = f"{_times(self.target)} {'met' if self.ratio >= self.target else 'MISSED'}"
+        return [self.work, self.ours, self.peer, self.theirs, _times(self.ratio), verdict]
+
+
+def _times(ratio: float) -> str:
+    """A ratio of speeds. Below 1 it is given as one of times."""
+    shown = max(ratio, 1 / ratio)
+    return f"{shown:,.{0 if shown >= 100 else 1}f}×" + " the time" * (ratio < 1)
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -49,16 +50,14 @@ def race(
     target: float | None,
     rounds: int = 5,
     units: tuple[str, str] = ("steps", "steps"),
-    warm_peer: bool = True,
+    warm: bool = True,
 ) -> Race:
     """Alternate the two after a warm-up, and take the median of the rounds' ratios.
 
     Each function returns how much it did, or None if both solve the same one problem.
     """
-    print(f"timing {work} against {peer}", file=sys.stderr)
-    first = seconds(ours)
-    if warm_peer:
-        theirs()
+    if warm:
+        ours(), theirs()
     speeds: tuple[list[float], list[float]] = [], []
     times = []
     for _ in range(rounds):
@@ -70,5 +69,4 @@ def race(
     medians = zip(map(statistics.median, speeds), units, strict=True)
     shown = [rate(speed, unit) if amount else f"{1 / speed:.3g} s" for speed, unit in medians]
     ratio = statistics.median(a / b for a, b in zip(*speeds, strict=True))
-    extra = max(first - statistics.median(times[::2]), 0.0)
-    return Race(work, peer, shown[0], shown[1], ratio, target, extra)
+    return Race(work, peer, shown[0], shown[1], ratio, target)

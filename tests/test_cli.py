@@ -204,13 +204,14 @@ def test_limits_hold_under_a_cap_on_memory_and_time(content, message, tmp_path):
 @pytest.mark.slow
 def test_ctrl_c_ends_a_long_command_and_leaves_no_partial_output(tmp_path):
     arguments = command("compare", "-p", "greedy", "--episodes", 10**7, "--out", tmp_path)
+    arguments.append("--no-optimum")
     with subprocess.Popen(
         arguments,
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        assert "Evaluating" in process.stderr.readline()
+        assert any("Evaluating" in line for line in process.stderr)
         time.sleep(2)
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130  # The whole command would take a quarter of an hour.

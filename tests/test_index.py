@@ -122,7 +122,7 @@ def test_continuous_rewards_against_brute_force():
 def test_the_index_does_not_depend_on_the_order_of_lookups_or_on_m():
     states = np.array([[q, a, 3] for q in (1, 30) for a in (1, 60, 200)])
     forward = index_of(LIGHT, beta(), states)
-    index_table.solved_node.cache_clear()
+    index_table.forget_solutions()
     slower = WhittlePolicy(scenario(0.4, queue(1, 4, beta()), uniformization_rate=50))
     assert [slower.indices(state)[0] for state in states[::-1]] == forward[::-1].tolist()
 
@@ -166,5 +166,5 @@ def test_a_costly_table_is_read_back_from_disk(monkeypatch, tmp_path):
     monkeypatch.setenv("BAYESQUEUE_CACHE", str(tmp_path))
     monkeypatch.setattr(index_table, "_WORTH_SAVING", -1)
     first = index_of((1, 4, 0.45), beta(), [5, 2, 3])
-    monkeypatch.setattr(index_table, "solved_node", None)
+    monkeypatch.setattr(index_table, "solve", None)
     assert index_of((1, 4, 0.45), beta(), [5, 2, 3]) == first

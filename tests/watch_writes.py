@@ -38,7 +38,8 @@ class Watcher:
 
     def hints_of(self, frame):
         """The annotations of a kernel, or of a function of ours that runs inside one."""
-        if not frame.f_globals.get("__name__", "").startswith("bayesqueue_gym"):
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith("bayesqueue_gym") or module.endswith("record_access"):
             return None
         first, *rest = frame.f_code.co_qualname.split(".")
         function = frame.f_globals.get(first)

@@ -8,6 +8,7 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 
+from bayesqueue_gym import limits
 from bayesqueue_gym.agents.heuristics import ThompsonPolicy
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.clairvoyant import clairvoyant_value, holding_offset
@@ -48,6 +49,12 @@ def _minibatch(settings: TrainSettings, rollout: int) -> int:
 def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> BaseAlgorithm:
     """An untrained model. ``start`` is the step that it resumes from, which renews its streams."""
     envs, rollout_steps = settings.rollout_shape
+    kept = settings.buffer_size if settings.algo == "dqn" else 0
+    limits.check_memory(
+        f"Training with {envs:,} environments",
+        max(envs * rollout_steps, kept) * (8 * len(scenario.observation_names) + 64),
+        "Use fewer envs or rollout_steps, or a smaller buffer_size.",
+    )
     env = make_sb3_env(
         scenario,
         envs,

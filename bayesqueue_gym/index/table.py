@@ -84,6 +84,12 @@ def solve(arm: Arm, job: Job) -> dict[int, Array]:
     return dict(zip(keys, rows, strict=True))
 
 
+def forget_solutions() -> None:
+    """Drop what policies in this process share, so that the next one starts from nothing."""
+    solve.cache_clear()
+    solver.cache_clear()
+
+
 def _solve_band(own: Solver, band: int) -> tuple[list[tuple[float, float]], Array]:
     formulas, (u_origin, v_origin) = own.arm.family.formulas, _origins(own.arm)
     corner = _belief_at(own.arm, 1, 1)

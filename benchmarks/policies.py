@@ -1,0 +1,49 @@
+"""Whittle and a trained network, against the same calls in the release."""
+
+from collections.abc import Iterator
+
+from benchmarks.release import RELEASE, ROOT, last_number, released_tree
+from benchmarks.timing import Race
+
+TIMED = """
+import statistics, tempfile, timeit, numpy as np
+from bayesqueue_gym import agents, evaluate, train
+folder = tempfile.TemporaryDirectory()
+{}
+work()
+print(statistics.median(timeit.repeat(work, number={calls}, repeat=3)) / {calls})
+"""
+
+EVALUATE = 'policy = {}; work = lambda: evaluate(policy, "{}", {})'
+PREDICT = "policy = {}; seen = np.float32([3, 2, 0.5, 0.4]); work = lambda: policy.predict(seen)"
+
+WORK = {
+    "evaluate of Whittle, many-classes": (
+        EVALUATE.format('agents.WhittlePolicy("many-classes")', "many-classes", 10_000),
+        1,
+        5,
+    ),
+    "predict of Whittle, one observation": (
+        PREDICT.format('agents.WhittlePolicy("paper")'),
+        10_000,
+        8,
+    ),
+    "evaluate of a run's network, paper-fast": (
+        EVALUATE.format(
+            'train.train("paper-fast", folder.name, algo="ppo", steps=20_000)',
+            "paper-fast",
+            4096,
+        ),
+        1,
+        4,
+    ),
+}
+"""The code, how many calls to time at once, and the target."""
+
+
+def races() -> Iterator[Race]:
+    with released_tree() as released:
+        for work, (code, calls, target) in WORK.items():
+            timed = TIMED.format(code, calls=calls)
+            ours, theirs = (last_number(tree, timed) for tree in (ROOT, released))
+            yield Race(work, RELEASE, f"{ours:.3g} s", f"{theirs:.3g} s", theirs / ours, target)
