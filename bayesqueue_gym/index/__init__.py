@@ -2,10 +2,11 @@
 
 policy          ``WhittlePolicy`` and ``LoadAwarePolicy``
 rule            choosing by the index, inside the compiled loop
-table           the index on a grid of beliefs and queues, filled on demand
-arm             one class alone: the index at one belief, to a tolerance
-stopping        the optimal stopping problem behind it, and ``stages``, its grid of beliefs
-ladder          an exact shortcut for symmetric two-point classes
+lookup          reading the tables there, with an estimate of the error, on grids of ``nodes``
+table           filling them on demand
+arm             one class alone: its indices at one belief, or at many, to a tolerance
+stopping        one backward pass, for a pack of charges
+stages          the beliefs that a pass visits, and ``jumps``, the moves between them
 queue_grid      what happens to the queue between two completions
-interpolation   reading between the nodes of a grid
+roots           from the passes' samples to the charge that is the index
 """

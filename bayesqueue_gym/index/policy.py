@@ -51,7 +51,9 @@ class WhittlePolicy(CompiledPolicy):
                 )
         self._tables = IndexTables([*(arm.rough for arm in arms), *arms])
         self._arms = self._tables.numbers.reshape(2, len(classes), -1)
-        self._margins = np.array([2 * a.rough.tolerance * (a.rough != a) for a in arms[::count]])
+        self._margins = np.array(
+            [(a.rough.tolerance + a.tolerance) * (a.rough != a) for a in arms[::count]]
+        )
         self._haste = np.array([arm.haste for arm in arms[::count]])
         alone = effective_discount_rates(self.scenario, np.eye(len(classes), dtype=bool))
         self._stretched = Stretches(self._stretch_step, alone) if count > 1 else None

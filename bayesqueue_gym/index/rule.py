@@ -44,7 +44,7 @@ class IndexRule(NamedTuple):
     arms: Array
     """(2, K, stretches): each class's rough tables, and its exact ones."""
     margins: Array
-    """(K,): twice the tolerance of a rough index, or 0 where that is the exact one."""
+    """(K,): how far, relatively, a rough index can lie from the exact one. 0 if it is that one."""
     haste: Array
     """(K,): one over the most by which an index can raise the odds of the greatest mean."""
     stretches: Stretches | None

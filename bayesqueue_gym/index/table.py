@@ -28,14 +28,13 @@ from bayesqueue_gym.index.lookup import (
     unpack_key,
 )
 from bayesqueue_gym.index.queue_grid import QUEUE_BITS
-from bayesqueue_gym.jit import Array, source_digest
+from bayesqueue_gym.jit import Array, Mutable, kernel, source_digest
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.records import allocate, record_type
 from bayesqueue_gym.storage import content_key, load_cached, store_cached
 from bayesqueue_gym.threads import thread_map
 
 _WORTH_SAVING = 1.0  # seconds of solving
-_OWN_PART = (1 << TABLE_SHIFT) - 1
 
 
 class Job(NamedTuple):
@@ -45,6 +44,14 @@ class Job(NamedTuple):
     queue_bits: int
     tier: int
     place: tuple[float, float] | int
+
+
+class Rows(NamedTuple):
+    keys: Array
+    """Without the number of a table."""
+    sizes: Array
+    values: Array
+    """All the rows, end to end."""
 
 
 def _origins(arm: Arm) -> tuple[float, ...]:
@@ -72,16 +79,24 @@ solver = functools.lru_cache(maxsize=1024)(Solver)
 
 
 @functools.lru_cache(maxsize=2**14)
-def solve(arm: Arm, job: Job) -> dict[int, Array]:
-    """The job's rows, by their keys less the table. Policies in one process share them."""
+def solve(arm: Arm, job: Job) -> Rows:
+    """Policies in one process share what is solved."""
     own = solver(arm, job.tier, job.queue_bits)
     if isinstance(job.place, tuple):
-        places, premiums = [job.place], own.at_belief(_belief_at(arm, *job.place))[0][None]
+        places = np.array([job.place])
+        premiums = own.at_belief(_belief_at(arm, *job.place))[0][None]
     else:
         places, premiums = _solve_band(own, job.place)
-    rows = np.arcsinh(premiums / (SOFTNESS * arm.premium_tolerance)).astype(np.float32)
-    keys = [pack_key(0, job.queue_bits, job.tier, u * UNIT, v * UNIT) for u, v in places]
-    return dict(zip(keys, rows, strict=True))
+    values = np.arcsinh(premiums / (SOFTNESS * arm.premium_tolerance)).astype(np.float32)
+    keys = np.zeros(len(places), np.int64)
+    _write_keys(job.queue_bits, job.tier, places * UNIT, keys)
+    return Rows(keys, np.full(len(keys), values.shape[1]), values.ravel())
+
+
+@kernel
+def _write_keys(queue_bits: int, tier: int, places: Array, keys: Mutable[Array]) -> None:
+    for j in range(len(keys)):
+        keys[j] = pack_key(0, queue_bits, tier, places[j, 0], places[j, 1])
 
 
 def forget_solutions() -> None:
@@ -90,7 +105,7 @@ def forget_solutions() -> None:
     solver.cache_clear()
 
 
-def _solve_band(own: Solver, band: int) -> tuple[list[tuple[float, float]], Array]:
+def _solve_band(own: Solver, band: int) -> tuple[Array, Array]:
     formulas, (u_origin, v_origin) = own.arm.family.formulas, _origins(own.arm)
     corner = _belief_at(own.arm, 1, 1)
     counts, totals = np.indices((SHEET, SHEET))
@@ -102,7 +117,7 @@ def _solve_band(own: Solver, band: int) -> tuple[list[tuple[float, float]], Arra
     lows = ahead.argmax(axis=1)
     start = formulas.update(*corner, count, total)
     premiums = own.at_lattice(start, lows, lows + ahead.sum(axis=1) - 1)
-    return list(zip(u[inside].tolist(), v[inside].tolist(), strict=True)), premiums
+    return np.column_stack([u[inside], v[inside]]), premiums
 
 
 class IndexTables:
@@ -121,8 +136,8 @@ class IndexTables:
             )
         slots, rows = np.zeros((2**8, 2), np.int64), np.zeros(2**10, np.float32)
         self.lookup = Lookup(layouts, slots, rows, np.zeros(2**12, np.int64))
-        self._starts: dict[int, int] = {}
-        self._used = 1
+        self._count, self._used = 0, 1
+        self._parts: dict[int, list[Rows]] = {}
         self._unsaved: dict[int, float] = {}
         self._lock = threading.Lock()
         self._claims: dict[tuple[int, Job], threading.Lock] = {}
@@ -135,9 +150,10 @@ class IndexTables:
         with self._lock:
             wanted = self.lookup.wanted
             keys, wanted[0] = set(wanted[1 : wanted[0] + 1].tolist()) - {0}, 0
-            for table in {key >> TABLE_SHIFT for key in keys} - self._unsaved.keys():
+            for table in {key >> TABLE_SHIFT for key in keys}.difference(self._unsaved):
                 self._restore(table)
-            for key in map(unpack_key, keys - self._starts.keys()):
+            slots = self.lookup.slots
+            for key in (unpack_key(key) for key in keys if not slots[slot_of(slots, key), 1]):
                 claim = key.table, _job_for(self.arms[key.table], key)
                 self._claims.setdefault(claim, threading.Lock())
             claims = [claim for claim, lock in self._claims.items() if not lock.locked()]
@@ -148,7 +164,7 @@ class IndexTables:
                 self._carry_out(claim)
                 advance(1)
 
-            if claims and not self._starts:  # Here, so that Ctrl-C can interrupt a compilation.
+            if claims and not self._count:  # Here, so that Ctrl-C can interrupt a compilation.
                 carry_out(claims[0])
             thread_map(carry_out, claims)
 
@@ -168,26 +184,25 @@ class IndexTables:
                 with self._lock:
                     del self._claims[claim]
 
-    def _add(self, table: int, rows: dict[int, Array]) -> None:
-        self._make_room(len(rows), sum(map(len, rows.values())))
-        for own, row in rows.items():
-            key, start = (table << TABLE_SHIFT) + own, self._used
-            self.lookup.rows[start : start + len(row)] = row
-            _insert(self.lookup.slots, key, start)
-            self._starts[key], self._used = start, start + len(row)
+    def _add(self, table: int, rows: Rows) -> None:
+        first, self._used = self._used, self._used + len(rows.values)
+        self._count += len(rows.keys)
+        self._make_room()
+        self.lookup.rows[first : self._used] = rows.values
+        starts = first + np.cumsum(rows.sizes) - rows.sizes
+        _insert(self.lookup.slots, np.column_stack([rows.keys + (table << TABLE_SHIFT), starts]))
+        self._parts.setdefault(table, []).append(rows)
 
-    def _make_room(self, count: int, size: int) -> None:
+    def _make_room(self) -> None:
         """Another thread may be reading the old arrays, so both are replaced at once."""
-        slots, rows = self.lookup.slots, self.lookup.rows
-        count, size = count + len(self._starts), size + self._used
-        if 2 * count > len(slots) or size > len(rows):
+        old, rows, count, size = self.lookup.slots, self.lookup.rows, self._count, self._used
+        if 2 * count > len(old) or size > len(rows):
             limits.check_memory(
-                "The index tables", 16 * size + 256 * count, "Loosen the tolerance."
+                "The index tables", 12 * size + 128 * count, "Loosen the tolerance."
             )
-            slots = np.zeros((1 << (6 * count).bit_length(), 2), np.int64)
-            for key, start in self._starts.items():
-                _insert(slots, key, start)
-            self.lookup = self.lookup._replace(slots=slots, rows=np.resize(rows, 4 * size))
+            slots = np.zeros((1 << (3 * count).bit_length(), 2), np.int64)
+            _insert(slots, old)
+            self.lookup = self.lookup._replace(slots=slots, rows=np.resize(rows, 2 * size))
 
     def _name(self, table: int) -> str:
         return "index-" + content_key(repr(self.arms[table]), source_digest())
@@ -195,20 +210,19 @@ class IndexTables:
     def _restore(self, table: int) -> None:
         self._unsaved[table] = 0.0
         if cached := load_cached(self._name(table)):
-            rows = np.split(cached["rows"], np.cumsum(cached["sizes"])[:-1])
-            self._add(table, dict(zip(cached["keys"].tolist(), rows, strict=True)))
+            self._add(table, Rows(*(cached[name] for name in Rows._fields)))
 
     def _save(self, table: int) -> None:
-        keys, starts = np.array(list(self._starts)), np.array(list(self._starts.values()))
-        sizes, own = np.diff(starts, append=self._used), keys >> TABLE_SHIFT == table
-        rows = self.lookup.rows[1 : self._used][np.repeat(own, sizes)]
-        arrays = {"keys": keys[own] & _OWN_PART, "sizes": sizes[own], "rows": rows}
-        store_cached(self._name(table), arrays)
+        whole = Rows(*map(np.concatenate, zip(*self._parts[table], strict=True)))
+        store_cached(self._name(table), whole._asdict())
         self._unsaved[table] = 0.0
 
 
-def _insert(slots: Array, key: int, start: int) -> None:
-    """The start goes in last, as it is what tells a reader that the slot is in use."""
-    slot = slot_of(slots, key)
-    slots[slot, 0] = key
-    slots[slot, 1] = start
+@kernel
+def _insert(slots: Mutable[Array], entries: Array) -> None:
+    """A start goes in after its key, as it is what tells a reader that the slot is in use."""
+    for j in range(len(entries)):
+        if entries[j, 1]:
+            slot = slot_of(slots, entries[j, 0])
+            slots[slot, 0] = entries[j, 0]
+            slots[slot, 1] = entries[j, 1]
