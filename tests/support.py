@@ -13,6 +13,17 @@ from bayesqueue_gym.cli.app import app
 ROOT = Path(__file__).parent.parent
 RECIPES = ROOT / "docs" / "libraries.md"
 
+HIDE_EXTRAS = """
+import sys
+
+class Absent:
+    def find_spec(self, name, *_):
+        if name in ("torch", "stable_baselines3", "sb3_contrib", "tensorboard", "distributed"):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Absent())
+"""
+
 
 def known(mean):
     return {"family": "known", "mean": mean}

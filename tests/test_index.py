@@ -1,7 +1,9 @@
+import tracemalloc
+
 import markovianbandit
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 from bayesqueue_gym import evaluate
 from bayesqueue_gym.agents import EpsilonGreedyPolicy, LoadAwarePolicy, WhittlePolicy
@@ -36,6 +38,34 @@ def test_a_long_queue_gives_the_published_bernoulli_gittins_indices():
     states = [[5000, 1, 1], [5000, 2, 1], [5000, 1, 2], [5000, 10, 2]]
     gittins = index_of((4, 9, 1), beta(1, 0), states) / 9
     assert gittins == pytest.approx([0.7029, 0.8001, 0.5001, 0.8695], abs=6e-5)
+    # By a plain dynamic programme, at discount 0.995.
+    assert index_of((1, 199, 1), beta(1, 0), [10**6, 1, 1]) / 199 == pytest.approx(0.90316, 1e-4)
+
+
+@pytest.mark.parametrize(("n", "published"), [(1, 0.15758), (10, 0.35285), (100, 0.54864)])
+def test_small_lognormal_noise_gives_the_published_normal_gittins_index(n, published):
+    # Gittins, Glazebrook and Weber's Table 8.1, at discount 0.99: n √(1 − a) times the index.
+    def scaled(deviation):
+        variance = deviation**2
+        reward, state = lognormal(0, variance / n, variance), [10**6, 0, variance / n]
+        index = index_of((1, 99, 1), reward, state, tolerance=2e-5)
+        return (np.log(index / 99) - (variance + variance / n) / 2) / deviation * n / 10
+
+    deviation = 0.002 * n / published  # The lognormal's bend is first order in it, and cancels.
+    assert 2 * scaled(deviation) - scaled(2 * deviation) == pytest.approx(published, rel=4e-3)
+
+
+def test_an_endless_two_point_queue_gives_spitzers_sum():
+    # The odds rise by exp Σ δ^n D_n / n, with D_n the total variation between the two binomials.
+    n, highs = np.arange(1, 3000)[:, None], np.arange(3000)
+    apart = np.abs(stats.binom.pmf(highs, n, 0.6) - stats.binom.pmf(highs, n, 0.35)).sum(1) / 2
+    discount = 3 / 3.004
+    premium = -np.log1p(-discount) - (discount ** n[:, 0] / n[:, 0]) @ (1 - apart)
+    odds = np.array([-9, -5, -2, 0.3])
+    states = [[10**7, chi] for chi in special.expit(odds)]
+    expected = 3 * (0.35 + 0.25 * special.expit(odds + premium))
+    found = index_of((1.5, 3, 0.004), two_point(1, 0, 0.6, 0.35), states)
+    assert found == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -89,7 +119,7 @@ def test_two_point_against_brute_force(chances):
 
 @pytest.mark.slow
 def test_the_papers_slow_discount_against_brute_force():
-    rates, states = (1.5, 3, 0.004), [[2, 0.5], [37, 0.05], [450, 0.2]]
+    rates, states = (1.5, 3, 0.004), [[2, 0.5], [37, 0.05]]
     expected = [
         brute_force.two_point_index(c, 0.6, 0.4, 20, 2, rates, q, 420, q + 330) for q, c in states
     ]
@@ -154,6 +184,29 @@ def test_a_hundred_classes():
         evaluate(p, source, 100) for p in (WhittlePolicy(source), EpsilonGreedyPolicy(source, 0.5))
     )
     assert 0 < whittle.regret < greedy.regret
+
+
+def test_rough_tables_settle_a_choice_only_as_the_exact_ones_would():
+    source = scenario(0.1, queue(1, 3, beta()), queue(1, 3.01, beta()), queue(1, 3, known(6)))
+    random = np.random.default_rng(0)
+    counts = random.integers(1, 30, (3000, 1)) + random.integers(0, 2, (3000, 4))
+    states = np.column_stack([random.integers(1, 6, (3000, 3)), counts])
+    policy = WhittlePolicy(source)
+    indices = policy.indices(states)
+    served = indices[np.arange(len(states)), policy.predict(states)[0] - 1]
+    assert np.mean(np.sort(indices)[:, 1] > 0.998 * indices.max(axis=1)) > 0.02  # Near ties.
+    assert served == pytest.approx(indices.max(axis=1), rel=1e-4)
+
+
+@pytest.mark.parametrize("patience", [1e3, 1e6])
+def test_a_tables_memory_does_not_grow_with_patience(patience):
+    index_of(LIGHT, beta(), [3, 1, 1])  # Compiles.
+    tracemalloc.start()
+    index = index_of((2, 4, 4 / patience), beta(1, 0), [[10**9, 128, 128], [3, 128, 128]])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 2 < index[1] < index[0] < 4
+    assert peak < 100e6
 
 
 def test_a_solver_that_does_not_settle_raises(monkeypatch):

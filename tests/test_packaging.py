@@ -11,22 +11,11 @@ import pytest
 
 from bayesqueue_gym import evaluate
 from bayesqueue_gym.agents import PriorityPolicy
-from tests.support import ROOT, python
+from tests.support import HIDE_EXTRAS, ROOT, python
 
 pytestmark = pytest.mark.slow
 
 COMPARE = ["compare", "-s", "beta", "-p", "priority", "--episodes", "50", "--no-optimum", "--json"]
-
-HIDE_EXTRAS = """
-import sys
-
-class Absent:
-    def find_spec(self, name, *_):
-        if name in ("torch", "stable_baselines3", "sb3_contrib", "tensorboard", "distributed"):
-            raise ModuleNotFoundError(name)
-
-sys.meta_path.insert(0, Absent())
-"""
 
 
 def run(*arguments, **options):

@@ -23,6 +23,8 @@ from bayesqueue_gym.threads import stop_if_cancelled
 RESOLUTIONS = tuple(2.0 * 2**j for j in range(12))
 ROUGH_TOLERANCE = 1e-3
 _MOST_CALLS, _MOST_STAGES = 20, 2**18
+_QUEUE_RISK = 3e-3
+"""The largest share of a premium that the coarsest grid of queues has been seen to miss."""
 
 
 def default_tolerance(family: Family) -> float:
@@ -81,11 +83,35 @@ class Solver:
 
     def __init__(self, arm: Arm, tier: int, bits: int) -> None:
         self.arm, self.tolerance, self._formulas = arm, arm.premium_tolerance, arm.family.formulas
+        self.tier, self.bits = tier, bits
         self.wanted = queue_grid.wanted_queues(tier, bits, arm.longest_queue)
         self._steps = queue_grid.queue_steps(self.wanted, bits, arm.longest_queue, *arm.rates)
         depths = queue_grid.depths(self._steps, len(self.wanted), 0.2 / np.array(RESOLUTIONS))
         self._efforts = list(map(self._effort, RESOLUTIONS, depths))
         self._narrow = Pinned(stopping.narrow)
+
+    def fine_enough(self, belief: Belief) -> "Solver":
+        """This solver, or one on a finer grid of queues that meets the tolerance at a belief.
+
+        Passes of low resolution compare one grid with the next. A halving of the gaps leaves at
+        most about 0.4 of the error.
+        """
+        levels, (arrival_rate, service_rate, _) = self._first_levels(belief), self.arm.rates
+        risk = _QUEUE_RISK if self.tier else 0.1 * _QUEUE_RISK * min(arrival_rate / service_rate, 1)
+        own, coarse, risk = self, None, risk * levels[-1] / self.tolerance
+        while risk * 0.4 ** (own.bits - queue_grid.QUEUE_BITS) > 0.5:
+            finer = solver(self.arm, self.tier, own.bits + 1)
+            if coarse is None:
+                coarse = own._solve(belief, _ONE_BELIEF, levels, own._efforts[1], 0.1)[0]
+            fine = finer._solve(belief, _ONE_BELIEF, levels, finer._efforts[1], 0.1)[0]
+            change = np.abs(fine[finer.columns_of(own)] - coarse).max() / self.tolerance
+            if change <= 1:
+                return own if change <= 0.35 else finer
+            own, coarse = finer, fine
+        return own
+
+    def columns_of(self, coarser: "Solver") -> Array:
+        return np.searchsorted(self.wanted, coarser.wanted)
 
     def at_belief(self, belief: Belief) -> tuple[Array, Effort]:
         """The premiums at one belief, and the effort that they took.
@@ -115,7 +141,7 @@ class Solver:
         top = max(high + self._first_levels(ends[1])[-1], self._first_levels(belief)[-1])
         levels = np.linspace(min(low, 0), top, 2 * stopping.WIDTH)
         return self._solve(
-            belief, _rows(lows, highs), levels, effort._replace(most_points=1024), 0.8
+            belief, _rows(lows, highs), levels, effort._replace(most_points=1024), 0.5
         )
 
     def _first_levels(self, belief: Belief) -> Array:
@@ -170,6 +196,9 @@ class Solver:
             else:
                 break
         raise self.arm.failure(belief)
+
+
+solver = functools.lru_cache(maxsize=512)(Solver)
 
 
 def _workspace(points: int, queues: int, stages: int) -> stopping.Workspace:

@@ -38,6 +38,9 @@ class Layout(Record):
     v_origin: float
     """Taken off the coordinates, so that the prior lies on whole numbers."""
     has_sheet: bool
+    discrete: bool
+    patience: float
+    """μ/γ."""
     longest_queue: int
     tolerance: float
 
@@ -100,6 +103,15 @@ def _find(tables: Mutable[Lookup], key: int) -> int:
     return int(start)
 
 
+@inline
+def _unseen(bits: int, horizon: float) -> float:
+    """The share of a premium that may hide between nodes. The figures come from measurement.
+
+    Whole rewards put kinks in the index, which are the larger, the fewer completions lie ahead.
+    """
+    return 0.1 if bits == FIRST_BITS else min(0.8 / horizon, 0.2) / (1 << bits) / bits
+
+
 @routine
 def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float) -> float:
     """The premium, or NaN if rows must be solved first."""
@@ -111,8 +123,9 @@ def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float
     tier = whole_log2(max(queue - 1.0, 1.0)) // TIER_BITS
     shortest = float(1 << TIER_BITS * tier)
     longest = min(shortest * (1 << TIER_BITS), float(layout.longest_queue))
+    horizon = min(queue, layout.patience) if layout.discrete else np.inf
     u_bits = v_bits = whole_log2(SHEET) + 1 if on_sheet else FIRST_BITS
-    queue_bits = QUEUE_BITS
+    queue_bits, refined, before, u_doubt, v_doubt = QUEUE_BITS, 0, 0.0, 0.0, 0.0
     while max(u_bits, v_bits, queue_bits) <= MOST_BITS:
         us, vs = stencil(u, u_bits, UNIT, 2 * FARTHEST), stencil(v, v_bits, UNIT, 2 * FARTHEST)
         queues = stencil(queue, queue_bits, shortest, longest)
@@ -130,15 +143,24 @@ def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float
                 u_error += us.errors[i] * vs.weights[j] * along
                 v_error += us.weights[i] * vs.errors[j] * along
                 queue_error += us.weights[i] * vs.weights[j] * bend
-        growth = math.exp(value)
-        u_error, v_error, queue_error = abs(u_error), abs(v_error), abs(queue_error)
+        # One estimate can be small by luck. So an axis is also in doubt by a share of what its
+        # last refinement changed, and by what kinks can add.
+        u_doubt = max(u_doubt, abs(value - before) / 3.0) if refined == 1 else u_doubt
+        v_doubt = max(v_doubt, abs(value - before) / 3.0) if refined == 2 else v_doubt
+        growth, u_error, v_error = math.exp(value), abs(u_error), abs(v_error)
+        whole = (growth * growth - 1.0) / (growth * growth + 1.0)  # The premium, on this scale.
+        u_risk = max(u_error, max(u_doubt, whole * _unseen(u_bits, horizon)) * (us.size > 1))
+        v_risk = max(v_error, max(v_doubt, whole * _unseen(v_bits, horizon)) * (vs.size > 1))
         # In tolerances, with cosh for the slope of sinh. Half a tolerance is left for the rows.
-        error = SOFTNESS * 0.5 * (growth + 1.0 / growth) * (u_error + v_error + queue_error)
+        error = SOFTNESS * 0.5 * (growth + 1.0 / growth) * (u_risk + v_risk + abs(queue_error))
         if not error > 0.5:
             return SOFTNESS * layout.tolerance * 0.5 * (growth - 1.0 / growth)  # type: ignore[no-any-return]
-        worst = max(u_error, v_error, queue_error)
-        u_bits += u_error == worst
-        v_bits += v_error == worst
-        queue_bits += queue_error == worst
+        if u_risk >= max(v_risk, abs(queue_error)):
+            u_bits, u_doubt, refined = u_bits + 1, u_error / 6.0, 1
+        elif v_risk >= abs(queue_error):
+            v_bits, v_doubt, refined = v_bits + 1, v_error / 6.0, 2
+        else:
+            queue_bits, refined = queue_bits + 1, 0
+        before = value
     _find(tables, pack_key(table, 0, tier, u, v))
     return np.nan

@@ -38,7 +38,8 @@ def wanted_queues(tier: int, bits: int, longest: int) -> list[int]:
 def _all_queues(wanted: list[int], bits: int, longest: int, load: float) -> Array:
     """The wanted queues, those that lead to empty, and those that arrivals can lead to."""
     reach = wanted[-1] + math.log(1e-5) / math.log(max(load, 1e-9)) if load < 1 else math.inf
-    coarse, near = max(bits - 1, 3), min(max(min(reach, longest), wanted[-1]), 4 * wanted[-1])
+    coarse = bits if wanted[0] == 1 else max(bits - 1, 3)
+    near = min(max(min(reach, longest), wanted[-1]), 4 * wanted[-1])
     nodes = {
         *nodes_between(1, wanted[0], coarse),
         *wanted,

@@ -74,7 +74,8 @@ def plan_stages(
 
         # The grid resolves the spread of one stride, even where that would be less than a step.
         spacing = 0.87 * deviation * math.sqrt(max(since, 0.0) / effort.resolution)
-        spacing = max(min(spacing, (high - low) / 12.0), (high - low) / (effort.most_points - 2))
+        fewest = 12.0 if origin.discrete else 8.0 * effort.resolution
+        spacing = max(min(spacing, (high - low) / fewest), (high - low) / (effort.most_points - 2))
         if not -np.inf < low <= high < np.inf:
             return 0
         if origin.discrete and (spacing < 1.3 or since <= 0.0):
@@ -134,21 +135,24 @@ def _near_boundary(
     # In deviations of what is still to be learned.
     reach = 1.2 + 0.27 * math.log2(effort.resolution)
     bottom = _total_with_mean(origin, count, low, high, least)
-    below, deviation, skewness = _still_to_learn(origin, effort, count, bottom)
+    below, deviation, skewness, correlation = _still_to_learn(origin, effort, count, bottom)
     top = _total_with_mean(origin, count, bottom, high, greatest)
     above = _still_to_learn(origin, effort, count, top)[0]
     steps = 2.0 * origin.discrete
-    low = max(low, bottom - min((reach - 0.6) * below, effort.widest) - steps)
+    # The longer there is to use what is learned, the further below the charge it pays to go on.
+    hope = 0.25 * math.log1p(correlation * min(effort.patience, effort.depth))
+    low = max(low, bottom - min((reach - 0.6 + hope) * below, effort.widest) - steps)
     return low, min(high, top + min(reach * above, effort.widest) + steps), deviation, skewness
 
 
 @inline
 def _still_to_learn(
     origin: Origin, effort: Effort, count: float, total: float
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float]:
     """How far, in totals, learning will still move the mean. Then one statistic's moments."""
     _, deviation, skewness, correlation = moments(origin, count, total, 1.0)
-    return deviation / math.sqrt(correlation + 1.0 / effort.patience), deviation, skewness
+    ahead = deviation / math.sqrt(correlation + 1.0 / effort.patience)
+    return ahead, deviation, skewness, correlation
 
 
 @routine

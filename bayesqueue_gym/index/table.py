@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesqueue_gym import limits, progress
-from bayesqueue_gym.index.arm import Arm, Solver
+from bayesqueue_gym.index.arm import Arm, Solver, solver
 from bayesqueue_gym.index.lookup import (
     SHEET,
     SOFTNESS,
@@ -75,7 +75,8 @@ def _job_for(arm: Arm, key: Key) -> Job:
     return Job(key.queue_bits, key.tier, (key.u, key.v))
 
 
-solver = functools.lru_cache(maxsize=1024)(Solver)
+_fine_enough = functools.lru_cache(maxsize=2**12)(Solver.fine_enough)
+"""A node takes the grid of queues that suits a shared, less certain belief nearby."""
 
 
 @functools.lru_cache(maxsize=2**14)
@@ -83,8 +84,10 @@ def solve(arm: Arm, job: Job) -> Rows:
     """Policies in one process share what is solved."""
     own = solver(arm, job.tier, job.queue_bits)
     if isinstance(job.place, tuple):
-        places = np.array([job.place])
-        premiums = own.at_belief(_belief_at(arm, *job.place))[0][None]
+        places, belief = np.array([job.place]), _belief_at(arm, *job.place)
+        corner = (2.0 ** math.floor(math.log2(x)) for x in job.place)
+        fine = _fine_enough(own, _belief_at(arm, *corner))
+        premiums = fine.at_belief(belief)[0][None, fine.columns_of(own)]
     else:
         places, premiums = _solve_band(own, job.place)
     values = np.arcsinh(premiums / (SOFTNESS * arm.premium_tolerance)).astype(np.float32)
@@ -103,6 +106,7 @@ def forget_solutions() -> None:
     """Drop what policies in this process share, so that the next one starts from nothing."""
     solve.cache_clear()
     solver.cache_clear()
+    _fine_enough.cache_clear()
 
 
 def _solve_band(own: Solver, band: int) -> tuple[Array, Array]:
@@ -116,7 +120,8 @@ def _solve_band(own: Solver, band: int) -> tuple[Array, Array]:
     ahead = inside[count : counts[inside][-1] + 1, total:]
     lows = ahead.argmax(axis=1)
     start = formulas.update(*corner, count, total)
-    premiums = own.at_lattice(start, lows, lows + ahead.sum(axis=1) - 1)
+    fine = _fine_enough(own, start)
+    premiums = fine.at_lattice(start, lows, lows + ahead.sum(axis=1) - 1)[:, fine.columns_of(own)]
     return np.column_stack([u[inside], v[inside]]), premiums
 
 
@@ -131,6 +136,8 @@ class IndexTables:
             layouts[number] = (
                 *_origins(arm),
                 arm.has_sheet,
+                arm.family.discrete,
+                arm.service_rate / arm.discount_rate,
                 arm.longest_queue,
                 arm.premium_tolerance,
             )
