@@ -4,7 +4,9 @@ from bayesqueue_gym.agents.heuristics import (
     ClairvoyantPolicy,
     EpsilonGreedyPolicy,
     PriorityPolicy,
+    QMDPPolicy,
     RandomPolicy,
+    RMuThetaPolicy,
     ThompsonPolicy,
 )
 from bayesqueue_gym.index.policy import LoadAwarePolicy, WhittlePolicy
@@ -16,6 +18,8 @@ __all__ = [
     "ExactDPPolicy",
     "LoadAwarePolicy",
     "PriorityPolicy",
+    "QMDPPolicy",
+    "RMuThetaPolicy",
     "RandomPolicy",
     "ThompsonPolicy",
     "WhittlePolicy",

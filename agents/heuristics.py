@@ -1,36 +1,93 @@
-"""The baselines that need no solver."""
+"""The baselines that need neither an index nor the optimum."""
 
+import contextlib
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.errors import InputError, check_choice, check_number, shorten
+from bayesqueue_gym.clairvoyant.closed_form import worth, worth_ranges
+from bayesqueue_gym.clairvoyant.yardstick import Yardstick, build_yardstick, solve_lanes, solved
+from bayesqueue_gym.errors import InputError, TooLargeError, check_choice, check_number, shorten
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model.clairvoyant import worth, worth_ranges
 from bayesqueue_gym.model.loading import ScenarioLike
+from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules import heuristics as rules
+from bayesqueue_gym.rules.knowing import Knowing, NodeChances, OverWorlds
+from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds
 from bayesqueue_gym.rules.policy import CompiledPolicy, Lanes
 
 REDRAWS = ("step", "event")
 
 
 class ThompsonPolicy(CompiledPolicy):
-    """Draw each θ from its belief, and serve the class that would then earn fastest.
+    """Draw each θ from its belief, and act as the clairvoyant would if that were the truth.
+
+    With the paper's queues that serves the class that would earn fastest. So does this policy
+    where the clairvoyant is out of reach, and then ``follows_clairvoyant`` is False.
 
     ``redraw="step"`` draws at every step. ``"event"``, the paper's variant, draws only after an
     arrival or a departure; ``predict`` then takes row i of successive batches as one episode.
     """
 
-    memory_kind = rules.HeldAction
+    memory_kind: type[rules.HeldAction] = rules.HeldAction
 
     def __init__(
         self, scenario: ScenarioLike, *, redraw: str = "step", seed: int | None = None
     ) -> None:
         super().__init__(scenario, seed=seed)
         self.redraw = check_choice("redraw", redraw, REDRAWS)
+        self._rule: Any = rules.Thompson(redraw == "event")
+        self.follows_clairvoyant = self.scenario.has_plain_queues
+        if not self.follows_clairvoyant:
+            with contextlib.suppress(TooLargeError):
+                rule = over_worlds(self.scenario, "Thompson")
+                self._rule = rule._replace(draws_once=True, only_at_events=redraw == "event")
+                self.memory_kind, self.memory_sizes = NodeChances, memory_sizes_of(rule)
+                self.follows_clairvoyant = True
 
-    def rule(self) -> rules.Thompson:
-        return rules.Thompson(self.redraw == "event")
+    def rule(self) -> Any:
+        return self._rule
+
+
+class QMDPPolicy(CompiledPolicy):
+    """Take the action whose value to the clairvoyant is best on average, under the belief.
+
+    It plans for the queues as the clairvoyant does, but never explores. It is exact for ``known``
+    and ``two_point`` classes. For the others it interpolates between up to 33 levels of the mean,
+    and averages over 32 fixed draws. With too many unknowns or states it raises ``TooLargeError``.
+    """
+
+    memory_kind = NodeChances
+
+    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
+        super().__init__(scenario, seed=seed)
+        self._rule = over_worlds(self.scenario, "QMDP")
+        self.memory_sizes = memory_sizes_of(self._rule)
+
+    def rule(self) -> OverWorlds:
+        return self._rule
+
+
+class RMuThetaPolicy(CompiledPolicy):
+    """The rμθ rule: serve the highest product of reward, service rate and abandonment rate.
+
+    With costs the score is μ (θ (r̄ + loss cost) + h), where θ is the abandonment rate: how fast a
+    waiting customer loses worth, times how fast it is served. Classes that lose none come last, in
+    the order of μ r̄.
+    """
+
+    def rule(self) -> rules.RMuTheta:
+        return self._rule
+
+    @functools.cached_property
+    def _rule(self) -> rules.RMuTheta:
+        slopes, costs, nudge = [], [], 1e-9 * self.scenario.discount_rate
+        for c in self.scenario.classes:
+            slopes.append(c.service_rate * (c.abandonment_rate + nudge))
+            costs.append(c.service_rate * (c.abandonment_rate * c.loss_cost + c.holding_cost))
+        return rules.RMuTheta(np.array(slopes), np.array(costs))
 
 
 class EpsilonGreedyPolicy(CompiledPolicy):
@@ -86,7 +143,7 @@ class RandomPolicy(CompiledPolicy):
 
 
 class ClairvoyantPolicy(CompiledPolicy):
-    """Serve the class that truly earns fastest. This is the yardstick: its regret is 0.
+    """Act as is best for the hidden truth. This is the yardstick: its regret is 0.
 
     An observation does not show the truth. So ``predict`` needs the policy to be built from the
     environment that it acts in, or from a scenario that fixes every truth. ``evaluate`` does not.
@@ -97,9 +154,18 @@ class ClairvoyantPolicy(CompiledPolicy):
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
         self._env = getattr(scenario, "unwrapped", None)
+        self._yardstick: Yardstick | None = None
+        self._served: Lanes | None = None
+        if not self.scenario.has_plain_queues:
+            solved(self.scenario, "The clairvoyant")
 
-    def rule(self) -> rules.Clairvoyant:
-        return rules.Clairvoyant()
+    def rule(self) -> Any:
+        return self.rule_beside(self.scenario, self._yardstick or Yardstick())
+
+    def rule_beside(self, scenario: Scenario, yardstick: Yardstick) -> Any:
+        if scenario.has_plain_queues:
+            return rules.Clairvoyant()
+        return Knowing(yardstick.oracle or solved(scenario, "The clairvoyant"))  # type: ignore[arg-type]
 
     def _show_truth(self, lanes: Lanes) -> None:
         worths, n = self._worths(), lanes.blocks.count
@@ -108,6 +174,11 @@ class ClairvoyantPolicy(CompiledPolicy):
                 f"observation: got {n}. Accepted: one for each of the {len(worths)} environments."
             )
         lanes.blocks.write(lanes.states, "worth", worths)
+        if not self.scenario.has_plain_queues:
+            if self._yardstick is None or self._served is not lanes:
+                self._yardstick = build_yardstick(self.scenario, lanes.blocks, True, False)
+                self._served = lanes
+            solve_lanes(self.scenario, self._yardstick.oracle, lanes.blocks, lanes.states)
 
     def _worths(self) -> Array:
         scenario = self.scenario

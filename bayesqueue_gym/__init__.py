@@ -1,4 +1,4 @@
-"""BayesQueue: scheduling one server while learning what each queue pays.
+"""BayesQueue: scheduling servers while learning what each queue pays.
 
 Importing the package registers ``BayesQueue-v0``, and an id for each preset. The public names load
 on first use, so the import itself brings in neither numba, matplotlib nor torch.
@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from bayesqueue_gym.presets import ENV_IDS, LEARNER_OPTIONS
+from bayesqueue_gym.presets import ENV_IDS, learner_options
 
 if TYPE_CHECKING:
+    from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value
     from bayesqueue_gym.evaluation.comparison import Comparison, compare
     from bayesqueue_gym.evaluation.estimate import evaluate
     from bayesqueue_gym.evaluation.result import Evaluation
-    from bayesqueue_gym.model.clairvoyant import clairvoyant_value
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.model.scenario import CustomerClass, Scenario
+    from bayesqueue_gym.optimum.relaxation import regret_lower_bound, value_upper_bound
 
 __version__ = "0.2.0"
 __all__ = [
@@ -29,6 +30,8 @@ __all__ = [
     "compare",
     "evaluate",
     "load_scenario",
+    "regret_lower_bound",
+    "value_upper_bound",
 ]
 
 _HOMES = {
@@ -36,10 +39,12 @@ _HOMES = {
     "CustomerClass": "model.scenario",
     "Evaluation": "evaluation.result",
     "Scenario": "model.scenario",
-    "clairvoyant_value": "model.clairvoyant",
+    "clairvoyant_value": "clairvoyant.yardstick",
     "compare": "evaluation.comparison",
     "evaluate": "evaluation.estimate",
     "load_scenario": "model.loading",
+    "regret_lower_bound": "optimum.relaxation",
+    "value_upper_bound": "optimum.relaxation",
 }
 
 
@@ -64,4 +69,4 @@ def _register(env_id: str, **defaults: Any) -> None:
 
 _register("BayesQueue-v0", scenario="paper")
 for _id, _preset in ENV_IDS.items():
-    _register(_id, scenario=_preset, **LEARNER_OPTIONS)
+    _register(_id, scenario=_preset, **learner_options(_id))

@@ -10,7 +10,11 @@ class InputError(ValueError):
     """A scenario, option, action or file that cannot be used as given."""
 
 
-class TooLargeError(InputError):
+class UnsupportedError(InputError):
+    """A method that does not cover this scenario. The message names one that does."""
+
+
+class TooLargeError(UnsupportedError):
     """A request beyond a stated limit, refused before the work starts."""
 
 

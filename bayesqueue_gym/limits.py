@@ -5,6 +5,7 @@ from bayesqueue_gym.errors import TooLargeError
 FILE_BYTES = 2 * 2**20
 NESTING = 16
 CLASSES = 1_000
+SERVERS = 10_000
 HORIZON = 10**9
 EPISODES = 4 * 10**7
 ENVIRONMENTS = 10**7

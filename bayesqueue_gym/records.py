@@ -7,12 +7,14 @@ have constant bounds, and the compiler knows that two fields never overlap.
 """
 
 import functools
-from typing import Any, get_args, get_type_hints
+import inspect
+from collections.abc import Callable
+from typing import Any, cast, get_args, get_type_hints
 
 import numpy as np
 import numpy.typing as npt
 
-from bayesqueue_gym.jit import INTERPRETED, Array, aligned_zeros
+from bayesqueue_gym.jit import INTERPRETED, Array, Function, aligned_zeros, specialized
 from bayesqueue_gym.record_access import CACHE_LINE, Entry, on_the_stack, part_of
 
 Floats = npt.NDArray[np.float64]
@@ -53,6 +55,29 @@ def record_type(kind: type, tags: tuple[str, ...] = (), /, **sizes: int) -> np.d
 def allocate(record: np.dtype[Any], count: int) -> Array:
     """An array of records, all zero. Python reads a field of all of them as ``array["name"]``."""
     return aligned_zeros(count * record.itemsize // 8).view(record)
+
+
+def by_tag(tag: str, tagged: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+    """One function where its first argument, a record, has the tag, and another elsewhere.
+
+    A kernel holds the code of only the one that applies.
+    """
+
+    def call(record: Any, *arguments: Any) -> Any:
+        return (tagged if tag in record.dtype.fields else plain)(record, *arguments)
+
+    return specialized(call, lambda record, *_: tagged if tag in record.fields else plain)
+
+
+def only_if(tag: str) -> Callable[[Function], Function]:
+    """Marks a function that does nothing unless its first argument has the tag."""
+
+    def decorate(function: Function) -> Function:
+        names = ", ".join(inspect.signature(function).parameters)
+        nothing = eval(f"lambda {names}: None", {"__name__": __name__})  # numba takes no *args.
+        return cast(Function, by_tag(tag, function, nothing))
+
+    return decorate
 
 
 def _scratch(like: Any, kind: Any) -> Array:

@@ -31,6 +31,8 @@ class Packs:
     ``load(array, i, j)`` and ``store(array, i, j, pack)`` start at ``array[i, j]``, or at
     ``array[i, j, 0]``, of a C-contiguous array. ``fill(x)`` repeats a number.
     ``multiply_add(total, weight, pack)`` takes a number or a pack as the weight.
+    ``if_positive(test, pack)`` is the pack where the test is above 0, and else 0.
+    ``convert(pack)`` takes one of the other float type, and of the same width.
     """
 
     def __init__(self, dtype: type[np.floating[Any]], width: int) -> None:
@@ -52,6 +54,9 @@ class Packs:
         )
         self.larger = intrinsic(lambda _, a, b: (pack(pack, pack), _selector(">")))
         self.smaller = intrinsic(lambda _, a, b: (pack(pack, pack), _selector("<")))
+        self.convert = intrinsic(lambda _, other: (pack(other), self._convert))
+        self.divide = intrinsic(lambda _, a, b: (pack(pack, pack), _divide))
+        self.if_positive = intrinsic(lambda _, test, a: (pack(pack, pack), _if_positive))
 
     def zeros(self, *shape: int) -> Array:
         return aligned_zeros(*shape, dtype=self.dtype)
@@ -71,6 +76,10 @@ class Packs:
     def _store(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[3], self._address(context, builder, signature, values), align=4)
 
+    def _convert(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        change = builder.fpext if self._scalar.bitwidth == 64 else builder.fptrunc
+        return change(values[0], self._pack.vector)
+
     def _fill(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
         one = builder.insert_element(self._pack.vector(ir.Undefined), values[0], ir.IntType(32)(0))
         return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), self.width)(None))
@@ -89,6 +98,15 @@ def _selector(comparison: str) -> Any:
     )
 
 
+def _divide(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.fdiv(*values)
+
+
+def _if_positive(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    zero = values[0].type(None)
+    return builder.select(builder.fcmp_ordered(">", values[0], zero), values[1], zero)
+
+
 class _InterpretedPacks(Packs):
     """The same operations on small numpy arrays, for ``NUMBA_DISABLE_JIT=1``."""
 
@@ -99,6 +117,8 @@ class _InterpretedPacks(Packs):
         self.fill = lambda x: np.full(self.width, x, dtype)
         self.multiply_add = lambda total, weight, pack: total + dtype(weight) * pack
         self.larger, self.smaller = np.maximum, np.minimum
+        self.convert = lambda other: other.astype(dtype)
+        self.divide, self.if_positive = np.divide, lambda test, pack: np.where(test > 0, pack, 0)
 
     def _view(self, array: Array, i: int, j: int) -> Array:
         return np.asarray(array[i, j] if array.ndim == 3 else array[i, j : j + self.width])
@@ -106,3 +126,4 @@ class _InterpretedPacks(Packs):
 
 _Packs = _InterpretedPacks if INTERPRETED else Packs
 SINGLE, DOUBLE = _Packs(np.float32, 16), _Packs(np.float64, 32)
+NARROW, MEDIUM = _Packs(np.float64, 8), _Packs(np.float64, 16)

@@ -14,9 +14,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
+from bayesqueue_gym.clairvoyant.closed_form import priority_value
 from bayesqueue_gym.envs.features import BOUNDS, ClassFeatures
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.model.clairvoyant import priority_value
 from bayesqueue_gym.presets import ENV_IDS, PRESETS
 from bayesqueue_gym.train import make_sb3_env
 from bayesqueue_gym.wrappers import MaskInObservation
@@ -47,7 +47,7 @@ def test_features_and_scales_change_nothing_else():
     for actions in np.random.default_rng(0).integers(7, size=(70, 5)):
         (beliefs, rewards, *_), result = plain.step(actions), native.step(actions)
         assert_same(result, sync.step(actions))
-        expected = np.clip(ClassFeatures(MIXED)(beliefs), *BOUNDS).reshape(5, -1)
+        expected = np.clip(ClassFeatures(MIXED)(beliefs), *BOUNDS[:, :7]).reshape(5, -1)
         np.testing.assert_allclose(result[0], expected, atol=1e-4)
         np.testing.assert_array_equal(result[1], rewards / 4)
 

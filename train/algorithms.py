@@ -10,8 +10,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from bayesqueue_gym import limits
 from bayesqueue_gym.agents.heuristics import ThompsonPolicy
+from bayesqueue_gym.clairvoyant.yardstick import stakes, why_no_regret
 from bayesqueue_gym.evaluation.estimate import evaluate
-from bayesqueue_gym.model.clairvoyant import clairvoyant_value, holding_offset
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.train.networks import policy_recipe
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
@@ -22,8 +22,8 @@ MODELS: dict[str, Any] = {"ppo": PPO, "maskable-ppo": MaskablePPO, "dqn": DQN}
 
 def typical_return(scenario: Scenario, reward: str) -> float:
     """The size of a fair policy's discounted return. It sets the reward scale and nothing else."""
-    gross = clairvoyant_value(scenario)[0] + holding_offset(scenario)
-    if reward == "regret":
+    gross = stakes(scenario)
+    if reward == "regret" and not why_no_regret(scenario):
         horizon = min(scenario.horizon, 20_000)
         pilot = evaluate(ThompsonPolicy(scenario), scenario, 256, horizon=horizon, name="the scale")
         if pilot.regret > 0:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.envs.features import FEATURES, ClassFeatures
+from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.spaces import action_masks, check_observations
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.evaluation.setup import choose_setup
@@ -21,7 +21,7 @@ from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.train import require_extra
 from bayesqueue_gym.train.runs import Run
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
-from bayesqueue_gym.train.weights import read_network
+from bayesqueue_gym.train.weights import is_detailed, read_network
 
 
 class LearnedPolicy(CompiledPolicy):
@@ -55,8 +55,9 @@ class LearnedPolicy(CompiledPolicy):
         self._network = None if isinstance(network, Mapping) else network
         if self._weights is not None:
             size = self.scenario.num_classes
-            units = size + 1 + size * FEATURES + self.rule().network.room(size)
-            self.memory_sizes = {"unit": units, "action": size + 1}
+            features = self.rule().scales["lowest"].size
+            units = size + 1 + size * features + self.rule().network.room(size)
+            self.memory_sizes = {"unit": units, "action": size + 1, "feature": features}
 
     @property
     def network(self) -> Any:
@@ -74,10 +75,9 @@ class LearnedPolicy(CompiledPolicy):
 
     @functools.cached_property
     def _rule(self) -> NetworkRule:
-        network = read_network(self._weights or {}, self.scenario.num_classes)
-        return NetworkRule(
-            network, ClassFeatures(self.scenario).scales, self.algo == "maskable-ppo"
-        )
+        network = read_network(self._weights or {}, self.scenario)
+        features = ClassFeatures(self.scenario, is_detailed(network, self.scenario))
+        return NetworkRule(network, features.scales, self.algo == "maskable-ppo")
 
     def rule(self) -> NetworkRule:
         return self._rule
@@ -97,8 +97,8 @@ class LearnedPolicy(CompiledPolicy):
             return super().predict(observation)
         array = check_observations(observation, self.scenario)
         rows = array.reshape(-1, array.shape[-1])
-        masks = action_masks(rows, self.scenario.num_classes)
-        actions = masks.argmax(axis=1)
+        masks = action_masks(rows, self.scenario)
+        actions = masks.argmax(axis=1)  # Right where there is no choice.
         choice = np.flatnonzero(masks.sum(axis=1) > 1)
         if len(choice):
             allowed, scores = masks[choice], self._scores(rows, choice)
@@ -106,7 +106,8 @@ class LearnedPolicy(CompiledPolicy):
                 scores = np.where(allowed, scores, -np.inf)
             picked = scores.argmax(axis=1) if deterministic else self._sampled(scores)
             onward = allowed & (np.arange(allowed.shape[1]) >= picked[:, None])
-            actions[choice] = np.where(onward.any(axis=1), onward.argmax(axis=1), actions[choice])
+            first = allowed[:, 1:].argmax(axis=1) + 1
+            actions[choice] = np.where(onward.any(axis=1), onward.argmax(axis=1), first)
         return actions.reshape(array.shape[:-1]), None
 
     def _sampled(self, scores: Array) -> Array:
@@ -159,7 +160,7 @@ def load_policy(
     if checkpoint is None:
         raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")
     try:
-        read_network(checkpoint.weights, run.scenario.num_classes, settings)
+        read_network(checkpoint.weights, run.scenario, settings)
     except InputError:
         raise InputError(f"{path}: its weights do not fit its settings and scenario.") from None
     policy = LearnedPolicy(

@@ -22,9 +22,11 @@ from bayesqueue_gym.train.weights import read_network
 
 
 class ScaledFeatures(BaseFeaturesExtractor):
-    def __init__(self, observation_space: spaces.Box, scenario: dict[str, Any]) -> None:
-        features = ClassFeatures(scenario)
-        super().__init__(observation_space, features.scenario.num_classes * FEATURES)
+    def __init__(
+        self, observation_space: spaces.Box, scenario: dict[str, Any], detailed: bool = False
+    ) -> None:
+        features = ClassFeatures(scenario, detailed)
+        super().__init__(observation_space, features.scenario.num_classes * features.count)
         self.features = features
 
     def forward(self, observations: Tensor) -> Tensor:
@@ -39,14 +41,15 @@ class SharedScores(nn.Module):
     classes reorders the scores, and the number of weights does not depend on K.
     """
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, features: int = FEATURES) -> None:
         super().__init__()
-        self.encode, self.own = nn.Linear(FEATURES, width), nn.Linear(width, width)
+        self.encode, self.own = nn.Linear(features, width), nn.Linear(width, width)
         self.others = nn.Linear(width, width, bias=False)
         self.score, self.common = nn.Linear(width, 1), nn.Linear(width, 2)
 
     def forward(self, features: Tensor) -> Tensor:
-        each = nn.functional.silu(self.encode(features.view(len(features), -1, FEATURES)))
+        by_class = features.view(len(features), -1, self.encode.in_features)
+        each = nn.functional.silu(self.encode(by_class))
         each = nn.functional.silu(self.own(each) + self.others(each.mean(1, keepdim=True)))
         level, idle = self.common(each.mean(1)).split(1, dim=1)
         return torch.cat([idle, self.score(each).squeeze(2)], dim=1).add(level)
@@ -55,10 +58,11 @@ class SharedScores(nn.Module):
 class _SharedActorCritic(nn.Module):
     """Stands in for SB3's ``MlpExtractor``. The critic reads its network's scores linearly."""
 
-    def __init__(self, width: int, actions: int) -> None:
+    def __init__(self, width: int, actions: int, inputs: int) -> None:
         super().__init__()
         self.latent_dim_pi = self.latent_dim_vf = actions
-        self.forward_actor, self.forward_critic = SharedScores(width), SharedScores(width)
+        self.forward_actor = SharedScores(width, inputs // (actions - 1))
+        self.forward_critic = SharedScores(width, inputs // (actions - 1))
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
         return self.forward_actor(features), self.forward_critic(features)
@@ -70,7 +74,9 @@ class _Mean(nn.Module):
 
 
 def _share_weights(policy: Any, lr_schedule: Any) -> None:
-    policy.mlp_extractor = _SharedActorCritic(policy.net_arch[0], int(policy.action_space.n))
+    policy.mlp_extractor = _SharedActorCritic(
+        policy.net_arch[0], int(policy.action_space.n), policy.features_dim
+    )
     policy.action_net, policy.value_net = nn.Identity(), _Mean()
     policy.optimizer = policy.optimizer_class(
         policy.parameters(), lr=lr_schedule(1), **policy.optimizer_kwargs
@@ -90,7 +96,8 @@ class SharedMaskablePolicy(MaskableActorCriticPolicy):
 class SharedDQNPolicy(DQNPolicy):
     def make_q_net(self) -> QNetwork:
         network: Any = super().make_q_net()
-        network.q_net = SharedScores(self.net_arch[0]).to(self.device)
+        features = network.features_dim // (int(network.action_space.n) - 1)
+        network.q_net = SharedScores(self.net_arch[0], features).to(self.device)
         return network  # type: ignore[no-any-return]
 
 
@@ -124,7 +131,7 @@ def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dic
 
 def rebuild(scenario: Scenario, algo: str, weights: Mapping[str, Array]) -> Any:
     """The SB3 policy that has these weights."""
-    layers = read_network(weights, scenario.num_classes)
+    layers = read_network(weights, scenario)
     network = "shared" if isinstance(layers, SharedWeights) else "mlp"
     settings = TrainSettings.model_validate(
         {"algo": algo, "network": network, "width": len(layers[0].bias)}

@@ -15,7 +15,7 @@ from bayesqueue_gym.errors import InputError, check_flag, check_integer, shorten
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike
-from bayesqueue_gym.presets import ENV_IDS, LEARNER_OPTIONS
+from bayesqueue_gym.presets import ENV_IDS, learner_options
 from bayesqueue_gym.rollout.episodes import TRAINING, seed_sequence
 
 
@@ -175,7 +175,7 @@ def make_sb3_env(
     if reward_scale is not None:
         options["reward_scale"] = reward_scale
     if isinstance(scenario, str) and scenario in ENV_IDS:
-        options = LEARNER_OPTIONS | options
+        options = learner_options(scenario) | options
     native = BayesQueueVectorEnv(
         num_envs, scenario, autoreset_mode=AutoresetMode.SAME_STEP, **options
     )

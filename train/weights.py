@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesqueue_gym.envs.features import FEATURES
+from bayesqueue_gym.envs.features import WITH_DETAIL, feature_count
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.network import Layer, Perceptron, SharedWeights
 from bayesqueue_gym.train.settings import TrainSettings
 
@@ -18,9 +19,9 @@ _PERCEPTRONS = (
 
 
 def read_network(
-    weights: Mapping[str, Array], size: int, settings: TrainSettings | None = None
+    weights: Mapping[str, Array], scenario: Scenario, settings: TrainSettings | None = None
 ) -> Perceptron | SharedWeights:
-    """The acting network, for ``size`` classes. Kernels check no bounds, so every shape is."""
+    """The acting network, for a scenario. Kernels check no bounds, so every shape is checked."""
     shared = [name for name in _SHARED if f"{name}.encode.bias" in weights]
     plain = [names for names in _PERCEPTRONS if f"{names[0]}.bias" in weights]
     if not (shared or plain):
@@ -28,6 +29,11 @@ def read_network(
     width = weights[f"{shared[0]}.encode.bias" if shared else f"{plain[0][0]}.bias"].size
     if settings and (settings.width, settings.network == "shared") != (width, bool(shared)):
         raise InputError("network: these weights belong to other settings.")
+
+    size, features = scenario.num_classes, feature_count(scenario)
+    first = weights.get(f"{shared[0]}.encode.weight" if shared else f"{plain[0][0]}.weight")
+    if np.shape(first)[-1:] == (WITH_DETAIL * (1 if shared else size),):  # type: ignore[arg-type]
+        features = WITH_DETAIL
 
     def layer(name: str, outputs: int, inputs: int, biased: bool = True) -> Layer:
         matrix = weights.get(f"{name}.weight")
@@ -37,13 +43,19 @@ def read_network(
         return Layer(*(np.array(part, np.float32, order="C") for part in (matrix, bias)))
 
     if not shared:
-        shapes = (width, size * FEATURES), (width, width), (size + 1, width)
+        shapes = (width, size * features), (width, width), (size + 1, width)
         return Perceptron(*(layer(n, *shape) for n, shape in zip(plain[0], shapes, strict=True)))
     common = layer(f"{shared[0]}.common", 2, width)
     return SharedWeights(
-        layer(f"{shared[0]}.encode", width, FEATURES),
+        layer(f"{shared[0]}.encode", width, features),
         layer(f"{shared[0]}.own", width, width),
         layer(f"{shared[0]}.others", width, width, biased=False),
         layer(f"{shared[0]}.score", 1, width),
         Layer(common.weights[1:], common.bias[1:]),
     )
+
+
+def is_detailed(network: Perceptron | SharedWeights, scenario: Scenario) -> bool:
+    """Whether it reads the detailed features."""
+    classes = 1 if isinstance(network, SharedWeights) else scenario.num_classes
+    return bool(network[0].weights.shape[1] == WITH_DETAIL * classes)

@@ -27,6 +27,8 @@ BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "greedy": (lambda scenario: agents.EpsilonGreedyPolicy(scenario, 0.0), ()),
     "epsilon-greedy": (agents.EpsilonGreedyPolicy, ("epsilon", "redraw")),
     "thompson": (agents.ThompsonPolicy, ("redraw",)),
+    "qmdp": (agents.QMDPPolicy, ()),
+    "r-mu-theta": (agents.RMuThetaPolicy, ()),
     "priority": (_priority, ("order",)),
     "priority-reversed": (lambda s: _priority(s, range(s.num_classes, 0, -1)), ()),
     "random": (agents.RandomPolicy, ()),
@@ -35,6 +37,7 @@ BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
 """Each baseline's builder and parameters. ``NAME:VALUE`` sets the first parameter."""
 
 _ALIASES = {"dp": "optimum", "exact-dp": "optimum", "ε-greedy": "epsilon-greedy"}
+_ALIASES |= dict.fromkeys(("rmutheta", "rμθ"), "r-mu-theta")
 
 
 def baseline_name(spec: str) -> str | None:
@@ -110,8 +113,17 @@ def default_scenario(specs: Sequence[str]) -> Scenario:
 def default_baselines(scenario: Scenario) -> list[str]:
     """What ``baselines`` stands for, apart from the optimum."""
     size, names = scenario.num_classes, ["whittle", "greedy", "epsilon-greedy", "thompson"]
+    names += ["r-mu-theta"] * any(c.abandonment_rate for c in scenario.classes)
+    if scenario.has_factors or not scenario.has_plain_queues:
+        with contextlib.suppress(TooLargeError):
+            names += ["qmdp"] * bool(agents.QMDPPolicy(scenario))
     if size > 2:
-        return [*names, "load-aware", "priority", "priority-reversed"]
+        return [
+            *names,
+            *["load-aware"] * scenario.has_plain_queues,
+            "priority",
+            "priority-reversed",
+        ]
     return names + (["priority:1,2", "priority:2,1"] if size == 2 else [])
 
 

@@ -8,9 +8,10 @@ from bayesqueue_gym.cli.options import SCENARIO_HELP, AllowPickle, JsonOption, O
 from bayesqueue_gym.errors import check_choice, check_integer
 
 POLICY_HELP = (
-    "optimum, load-aware, whittle, greedy, epsilon-greedy[:ε], thompson[:event], priority[:2,1], "
-    "priority-reversed, random, clairvoyant, a run folder, an SB3 .zip, or FILE.py:FUNCTION. "
-    "`baselines` stands for the default set. Repeat the option, or list several after it."
+    "optimum, load-aware, whittle, greedy, epsilon-greedy[:ε], thompson[:event], qmdp, r-mu-theta, "
+    "priority[:2,1], priority-reversed, random, clairvoyant, a run folder, an SB3 .zip, or "
+    "FILE.py:FUNCTION. `baselines` stands for the default set. Repeat the option, or list several "
+    "after it."
 )
 
 

@@ -42,9 +42,12 @@ def index(
     if json:
         print(storage.json_text(document), end="")
     else:
-        queues = [*dict.fromkeys(row["queue"] for row in rows)]
+        queues = sorted({row["queue"] for row in rows})
+        blanks = [""] * len(queues)  # For queues past a class's capacity.
         lines = [
-            [f"{name}: {label}", *(f"{row['index']:.6g}" for row in group)][: len(queues) + 1]
+            [f"{name}: {label}", *(f"{row['index']:.6g}" for row in group), *blanks][
+                : len(queues) + 1
+            ]
             for (name, label), group in itertools.groupby(rows, lambda r: (r["name"], r["belief"]))
         ]
         worst = max(row["tolerance"] for row in rows)
@@ -71,7 +74,7 @@ def solve(
     """Bracket the optimal regret; with --out, plot the optimal policy."""
     from bayesqueue_gym import storage
     from bayesqueue_gym.agents import ExactDPPolicy
-    from bayesqueue_gym.model.clairvoyant import clairvoyant_value
+    from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value
     from bayesqueue_gym.model.loading import load_scenario
 
     problem = load_scenario(scenario).without_truth()
@@ -82,8 +85,8 @@ def solve(
     document = {"scenario": problem.to_dict(), "clairvoyant_value": best, **optimum.to_dict()}
     if json:
         print(storage.json_text(document), end="")
-    elif optimum.grid is None:
-        print(f"{problem.label}: the best order of the classes is certain.")
+    elif optimum.policy is None:
+        print(f"{problem.label}: what the clairvoyant would do is certain.")
         print(f"The optimal regret is 0, and the optimal value is {best:.8g}.")
     else:
         print(

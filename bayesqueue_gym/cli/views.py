@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesqueue_gym.agents import WhittlePolicy
+from bayesqueue_gym.clairvoyant.closed_form import worth_ranges
 from bayesqueue_gym.errors import InputError, check_integer
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model.clairvoyant import worth_ranges
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.optimum.belief_grid import is_learned
+from bayesqueue_gym.optimum.chart import owners_of
 
 QUEUES = (1, 2, 5, 10, 20, 50, 100, 1000)
 
@@ -41,11 +42,15 @@ def index_rows(
     tolerance: float | None = None,
 ) -> list[dict[str, Any]]:
     """The Whittle index of each class, numbered from 1, at each belief and queue."""
-    lengths = [check_integer("queue", q, 0, 10**12) for q in queues or QUEUES]
+    asked = [check_integer("queue", q, 0, 10**12) for q in queues or QUEUES]
     rows = []
     for number in classes or range(1, scenario.num_classes + 1):
         c = scenario.classes[check_integer("class", number, 1, scenario.num_classes) - 1]
-        policy = WhittlePolicy(scenario.model_copy(update={"classes": (c,)}), tolerance=tolerance)
+        alone = {"classes": (c,), "servers": 1, "preemptive": True}
+        policy = WhittlePolicy(scenario.model_copy(update=alone), tolerance=tolerance)
+        lengths = [q for q in asked if q <= (c.capacity or q)]
+        if not lengths:
+            raise InputError(f"queue: got {asked}. Accepted: up to class {number}'s capacity.")
         names = c.reward.belief_names
         for belief in (beliefs if names else ()) or typical_beliefs(c.reward):
             if len(belief) != len(names):
@@ -77,8 +82,9 @@ class _Axis(NamedTuple):
     label: str
 
 
-def _queue_axis(number: int) -> _Axis:
-    lengths = np.arange(1, 21)
+def _queue_axis(number: int, scenario: Scenario) -> _Axis:
+    room = (scenario.classes[number - 1].capacity or 99) - (scenario.servers - 1) * (number == 1)
+    lengths = np.arange(1, min(max(room, 1), 20) + 1)
     return _Axis(f"queue_{number}", lengths, lengths, f"queue of class {number}")
 
 
@@ -98,18 +104,30 @@ def policy_slices(policy: Any, scenario: Scenario) -> list[dict[str, Any]]:
     """The policy's actions on a few planes through the state space.
 
     Classes that are sure to be better than every uncertain one are left empty, as they would fill
-    the picture. Whatever a plane does not vary stays at its prior.
+    the picture. Whatever a plane does not vary stays at its prior. In a pool, one server is free.
     """
     families, names = [c.reward for c in scenario.classes], scenario.observation_names
-    learned = [k for k, family in enumerate(families) if is_learned(family)]
+    size, owners = scenario.num_classes, owners_of(scenario)
+    learned = [k for k, family in enumerate(families) if is_learned(family) and owners[k] == k]
     low, high = worth_ranges(scenario)
-    present = low < (high[learned].max() if learned else np.inf)
-    priors = [part for f in families for part in f.prior_belief[: len(f.belief_names)]]
+    ceiling = high[learned].max() if learned and scenario.has_plain_queues else np.inf
+    capacities = np.array([c.capacity or np.inf for c in scenario.classes])
 
     def plane(queue: int, x: _Axis, y: _Axis) -> dict[str, Any]:
-        states = np.tile([*(queue * present), *priors], (len(y.values), len(x.values), 1))
+        states = np.tile(
+            np.array(scenario.first_observation, float), (len(y.values), len(x.values), 1)
+        )
+        states[:, :, :size] = queue * (low < ceiling)
         states[:, :, names.index(x.entry)] = x.values
         states[:, :, names.index(y.entry)] = y.values[:, None]
+        busy = (np.arange(size) == 0) * min(scenario.servers - 1, capacities[0] - 1)
+        states[:, :, :size] = np.minimum(states[:, :, :size], capacities - busy)
+        if not scenario.preemptive:
+            states[:, :, -size:] = busy
+        for k in (k for k in range(size) if scenario.leaders.count(scenario.leaders[k]) > 1):
+            shown = next((j for j in learned if scenario.leaders[j] == scenario.leaders[k]), k)
+            own, shared = (names.index(f"belief_{j + 1}") for j in (k, shown))
+            states[:, :, own] = states[:, :, shared]
         title = f"{'other ' * y.entry.startswith('queue')}queues at {queue}"
         axes = {"x": x.label, "xs": x.shown, "y": y.label, "ys": y.shown}
         return {**axes, "actions": policy.predict(states)[0], "title": title}
@@ -118,5 +136,6 @@ def policy_slices(policy: Any, scenario: Scenario) -> list[dict[str, Any]]:
     if len(beliefs) >= 2:
         return [plane(queue, *beliefs[:2]) for queue in (1, 10)]
     if beliefs:
-        return [plane(1, beliefs[0], _queue_axis(learned[0] + 1))]
-    return [plane(1, _queue_axis(1), _queue_axis(len(families)))]
+        queues = (1,) if scenario.has_plain_queues else (1, 5)
+        return [plane(q, beliefs[0], _queue_axis(learned[0] + 1, scenario)) for q in queues]
+    return [plane(1, _queue_axis(1, scenario), _queue_axis(size, scenario))]

@@ -15,7 +15,7 @@ from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import find_preset
 
-PER_SCENARIO = ("scenario", "horizon", "reward_scale")
+PER_SCENARIO = ("scenario", "horizon", "reward_scale", "regret_info")
 """The options that a ``Simulator`` works out for its own scenario."""
 CHANGEABLE = ("horizon", "on_empty", "ending")
 

@@ -12,6 +12,7 @@ from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import as_shown, load_observations
+from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import (
     Blocks,
     Classes,
@@ -20,12 +21,24 @@ from bayesqueue_gym.model.state import (
     class_constants,
     class_count,
     lane_count,
+    queued,
 )
 from bayesqueue_gym.records import Floats, Record, allocate, record_type, scratch
 
-FEATURES = 7
-BOUNDS = np.array([[-1, -1, -4, -1, -5, -5, 0], [1, 4, 4, 3, 5, 5, 3]], np.float32)
+FEATURES, WITH_SYSTEM, WITH_DETAIL = 7, 12, 15
+"""How many features a class has: with the paper's queues, with any others, and on request."""
+BOUNDS = np.array(
+    [
+        [-1, -1, -4, -1, -5, -5, 0, -1, -1, -1, 0, 0, -4, -1, -2],
+        [1, 4, 4, 3, 5, 5, 3, 1, 1, 1, 3, 1, 4, 1, 2],
+    ],
+    np.float32,
+)
 """``observation="features"`` is clipped to these. A queue meets its bound past 22,000."""
+
+
+def feature_count(scenario: Scenario, detailed: bool = False) -> int:
+    return WITH_DETAIL if detailed else FEATURES if scenario.has_plain_queues else WITH_SYSTEM
 
 
 class Scales(Record):
@@ -38,8 +51,9 @@ class Scales(Record):
     """The prior's mean reward, and how far learning can move it."""
     speed: Annotated[Floats, "class"]
     load: Annotated[Floats, "class"]
-    lowest: Annotated[Floats, FEATURES]
-    highest: Annotated[Floats, FEATURES]
+    impatience: Annotated[Floats, "class"]
+    lowest: Annotated[Floats, "feature"]
+    highest: Annotated[Floats, "feature"]
     """The ``BOUNDS``."""
 
 
@@ -56,7 +70,7 @@ def write_features(
     """Write ``out[k, :, lane]``. ``rounded`` takes the belief as an observation shows it."""
     at_first = max(formulas.correlation(family, classes.prior[k, 0], classes.prior[k, 1]), 1e-300)
     for i in range(lane_count(state)):
-        length, a, b = state.length[k, i], state.belief[0, k, i], state.belief[1, k, i]
+        length, a, b = queued(state, k, i), state.belief[0, k, i], state.belief[1, k, i]
         a, b = as_shown(a) if rounded else a, as_shown(b) if rounded else b
         mean, doubt = formulas.predictive_mean(family, a, b), formulas.correlation(family, a, b)
         surprise = (mean - scales.centre[k]) * (1.0 / scales.spread[k])
@@ -67,6 +81,20 @@ def write_features(
         out[k, 3, i] = 2.0 * math.sqrt(min(doubt * (1.0 / at_first), 4.0)) - 1.0
         out[k, 4, i] = scales.contrast * logarithm(1e-3 + pay)
         out[k, 5, i], out[k, 6, i] = scales.speed[k], scales.load[k]
+        if len(scales.lowest) > FEATURES:
+            out[k, 7, i] = 2.0 * state.length[k, i] * (1.0 / classes.capacity[k]) - 1.0
+            out[k, 8, i] = 2.0 * state.busy[k, i] * (1.0 / classes.servers) - 1.0
+            out[k, 9, i] = 1.0 - 2.0 / (1.0 + max(state.free[i], 0))
+            out[k, 10, i] = scales.impatience[k]
+            out[k, 11, i] = classes.loss_cost[k] / (classes.loss_cost[k] + scales.unit)
+        if len(scales.lowest) > WITH_SYSTEM:
+            least, margin = classes.least_mean[k], 1e-5 * scales.spread[k]
+            room = min(classes.greatest_mean[k], 2.0 * scales.centre[k] + mean) - mean
+            room = classes.greatest_mean[k] - mean if classes.two_valued[k] else room
+            odds = 0.5 * logarithm((max(mean - least, 0.0) + margin) / (max(room, 0.0) + margin))
+            out[k, 12, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
+            out[k, 13, i] = 2.0 / (1.0 + length) - 1.0
+            out[k, 14, i] = 1.0 + 0.25 * logarithm(1e-4 + min(doubt * (1.0 / at_first), 50.0))
 
 
 @kernel
@@ -80,22 +108,31 @@ def _write(
             write_features(constants[0], k, scales[0], state, False, columns)
         for i in range(lane_count(state)):
             for k in range(class_count(state)):
-                for f in range(FEATURES):
+                for f in range(len(scales[0].lowest)):
                     x = columns[k, f, i]
                     clipped = min(max(x, scales[0].lowest[f]), scales[0].highest[f])
                     out[b * block_width(state) + i, k, f] = clipped if clips else x
 
 
 class ClassFeatures:
-    """Maps observations of shape (N, width) to float32 features of shape (N, K, 7).
+    """Maps observations of shape (N, width) to float32 features of shape (N, K, ``count``).
 
-    They are: whether the class waits; its queue, as a logarithm; its mean reward against its own
-    prior; how unsure that mean still is; the logarithm of that mean, on a scale common to all
-    classes; and its service rate and load. None is an index or comes from a solver.
+    The first seven are: whether the class waits; its queue, as a logarithm; its mean reward against
+    its own prior; how unsure that mean still is; the logarithm of that mean, on a scale common to
+    all classes; and its service rate and load.
+
+    Five more follow where the queues are not the paper's: how full the class is, its share of the
+    servers, how many servers are free, its abandonment rate and its loss cost.
+
+    ``detailed`` gives all those and three that resolve extremes: the odds of the mean within its
+    range, one over the queue, and the logarithm of how unsure the mean is.
+
+    None is an index or comes from a solver.
     """
 
-    def __init__(self, scenario: ScenarioLike) -> None:
+    def __init__(self, scenario: ScenarioLike, detailed: bool = False) -> None:
         self.scenario = load_scenario(scenario)
+        self.count = feature_count(self.scenario, detailed)
         self._constants = class_constants(self.scenario)
         classes = self._constants[0]
         families = [c.reward for c in self.scenario.classes]
@@ -113,7 +150,8 @@ class ClassFeatures:
         speeds = np.log(classes.service_rate)
         # Rewards and speeds share one scale, on which the classes' differences are of order 1.
         variance = np.log(pay).var() + speeds.var() + np.mean(np.log1p(spreads / pay) ** 2)
-        self.scales = allocate(record_type(Scales, (), **{"class": len(families)}), 1)
+        sizes = {"class": len(families), "feature": self.count}
+        self.scales = allocate(record_type(Scales, (), **sizes), 1)
         scales = self.scales[0]
         scales.unit, scales.contrast = (
             np.exp(np.log(pay).mean()),
@@ -121,26 +159,29 @@ class ClassFeatures:
         )
         scales.centre, scales.spread = means, np.where(spreads > 0, spreads, 1.0)
         scales.speed = scales.contrast * (speeds - speeds.mean())
-        scales.load = np.log1p(classes.arrival_rate / classes.service_rate)
-        scales.lowest, scales.highest = BOUNDS
+        scales.load = np.log1p(classes.arrival_rate / classes.service_rate / classes.servers)
+        scales.impatience = np.log1p(
+            classes.leaving_chance * classes.step_rate / classes.service_rate
+        )
+        scales.lowest, scales.highest = BOUNDS[:, : self.count]
         self._width = len(self.scenario.observation_names)
-        self._count, self._states = 0, Blocks(self.scenario, 0).allocate_states()
+        self._rows, self._states = 0, Blocks(self.scenario, 0).allocate_states()
 
     def __call__(self, observations: Array) -> Array:
         rows = np.ascontiguousarray(observations, np.float64)
         if rows.shape[1:] != (self._width,):
             raise InputError(f"observations: got shape {rows.shape}. Accepted: (N, {self._width}).")
-        if len(rows) != self._count:
-            self._count = len(rows)
+        if len(rows) != self._rows:
+            self._rows = len(rows)
             self._states = Blocks(self.scenario, len(rows)).allocate_states()
         load_observations(self._constants, self._states, rows, np.ones(len(rows), np.bool_))
         return self._of_lanes(self._states, len(rows), False)
 
     def flat(self, states: Array, count: int) -> Array:
-        """The ``count`` lanes in use, as ``observation="features"`` shows them: (count, 7K)."""
+        """The ``count`` lanes in use, as ``observation="features"`` shows them: one row each."""
         return self._of_lanes(states, count, True).reshape(count, -1)
 
     def _of_lanes(self, states: Array, count: int, clips: bool) -> Array:
-        out = np.empty((count, self.scenario.num_classes, FEATURES), np.float32)
+        out = np.empty((count, self.scenario.num_classes, self.count), np.float32)
         _write(self._constants, self.scales, states, clips, out)
         return out

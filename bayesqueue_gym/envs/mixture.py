@@ -32,11 +32,21 @@ class Mixture:
                     f"{scenarios[0].label} has {shorten(scenarios[0].families)}. Accepted: "
                     "scenarios with the same families in the same order."
                 )
+            if other.preemptive != scenarios[0].preemptive or (
+                options.observation == "features"
+                and other.has_plain_queues != scenarios[0].has_plain_queues
+            ):
+                raise InputError(
+                    f"scenario: {other.label} and {scenarios[0].label} have observations of "
+                    "different shapes. Accepted: scenarios that agree in preemptive and, for "
+                    "features, in whether they lose customers."
+                )
         self.count, self.size, self.options = count, scenarios[0].num_classes, options
         self.parts = [
             Simulator(len(range(j, count, len(scenarios))), scenario, options)
             for j, scenario in enumerate(scenarios)
         ]
+        self.regret_info = all(part.regret_info for part in self.parts)
         self.space = spaces.Box(
             np.min([part.space.low for part in self.parts], axis=0),
             np.max([part.space.high for part in self.parts], axis=0),

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from bayesqueue_gym import limits
+from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value, stakes, value_without_learning
 from bayesqueue_gym.errors import check_choice, check_flag, check_integer, check_number
-from bayesqueue_gym.model.clairvoyant import clairvoyant_value, holding_offset, priority_value
 from bayesqueue_gym.model.scenario import Scenario
 
 REWARDS = ("sampled", "expected", "regret")
@@ -62,10 +62,9 @@ class Options:
         if self.reward_scale != "auto":
             return float(self.reward_scale)
         problem = scenario.without_truth()
-        best = clairvoyant_value(problem)[0]
-        size = gross = best + holding_offset(problem)
+        size = gross = stakes(problem)
         if self.reward == "regret":
-            size = best - priority_value(problem)
+            size = clairvoyant_value(problem)[0] - value_without_learning(problem)
             if size <= 1e-6 * gross:  # Nothing is to be learned, so take one wasted step.
                 size = gross * (1 - problem.discount_factor)
         # Two digits, so that a better quadrature cannot change an environment's rewards.

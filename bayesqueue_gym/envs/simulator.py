@@ -2,18 +2,21 @@
 
 import numpy as np
 
-from bayesqueue_gym import limits
+from bayesqueue_gym.clairvoyant.yardstick import (
+    averages_over_belief,
+    build_yardstick,
+    solve_lanes,
+    why_no_regret,
+)
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.spaces import action_masks, check_starts, observation_space
-from bayesqueue_gym.errors import check_choice, check_integer
+from bayesqueue_gym.errors import InputError, check_choice, check_integer
 from bayesqueue_gym.jit import Array, Pinned
-from bayesqueue_gym.model.clairvoyant import belief_terms
 from bayesqueue_gym.model.observing import load_observations
-from bayesqueue_gym.model.regret import Ranking
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks, State, class_constants
+from bayesqueue_gym.model.state import Blocks, class_constants
 from bayesqueue_gym.records import allocate, record_type
 
 Step = tuple[int, Array, Array, Array, Array]
@@ -36,23 +39,22 @@ class Simulator:
         self.width = len(scenario.observation_names)
         self.space = observation_space(scenario, options.observation)
         self.features = ClassFeatures(scenario) if options.observation == "features" else None
+        regret = options.reward == "regret"
+        missing = why_no_regret(scenario) if regret or options.regret_info else None
+        if regret and missing:
+            raise InputError(f"reward: got 'regret', but {missing}. Accepted: sampled, expected.")
+        self.regret_info = options.regret_info and not missing
         self.reward_scale = options.scale_in(scenario)
         self.reads = 0
         """How often the state was read from outside. ``evaluate`` watches it."""
 
-        regret = options.reward == "regret"
-        terms = belief_terms(scenario) if regret else None
-        ranked = options.regret_info or (regret and terms is None)
         self.blocks = blocks = Blocks(scenario, count, single=count == 1)
-        limits.check_memory(
-            f"{count:,} environments of {self.size:,} classes",
-            blocks.bytes_of(State, *[Ranking] * ranked),
-            "Use fewer environments, or pass regret_info=False.",
-        )
+        averaged = regret and averages_over_belief(scenario)
+        true = self.regret_info or (regret and not averaged)
+        self.yardstick = build_yardstick(scenario, blocks, true, averaged)
         self.constants, self.states = class_constants(scenario), blocks.allocate_states()
-        self._rankings = blocks.allocate(Ranking) if ranked else None
         self._settings = allocate(record_type(stepping.Settings), 1)
-        self.step_arguments = self.constants, self.states, self._rankings, terms, self._settings
+        self.step_arguments = self.constants, self.states, *self.yardstick, self._settings
         self.step_kernel = Pinned(stepping.step_lanes)
         self.configure(options)
 
@@ -92,8 +94,15 @@ class Simulator:
             load_observations(self.constants, self.states, starts.copy(), chosen)
         observations, masks = self.buffers()[:2]
         stepping.reset_lanes(
-            self.constants, self.states, self._rankings, chosen, starts is None, observations, masks
+            self.constants,
+            self.states,
+            self.yardstick.rankings,
+            chosen,
+            starts is None,
+            observations,
+            masks,
         )
+        solve_lanes(self.scenario, self.yardstick.oracle, self.blocks, self.states)
         return self.shown(observations), masks
 
     def step(self, actions: Array) -> Step:
@@ -129,7 +138,8 @@ class Simulator:
 
     def action_masks(self) -> Array:
         self.reads += 1
-        return action_masks(self.blocks.read(self.states, "length"), self.size)
+        present, busy = (self.blocks.read(self.states, name) for name in ("length", "busy"))
+        return action_masks(np.hstack([present - busy, busy]), self.scenario)
 
     def render(self, mode: str | None, lane: int) -> str | Array | None:
         if mode is None:

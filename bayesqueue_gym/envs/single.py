@@ -15,21 +15,24 @@ from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 
 
 class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
-    """One preemptive server, K queues, and rewards that are learned by Bayes' rule.
+    """K queues, their servers, and rewards that are learned by Bayes' rule.
 
-    The model is that of Li, Peng and Wu (2025). A step is one uniformized period, in which one
-    customer arrives, the one in service leaves and pays, or nothing happens. Train with
+    The model is that of Li, Peng and Wu (2025), with one preemptive server. A scenario can add
+    impatience, capacities, servers and shared factors. A step is one uniformized period, in which
+    one customer arrives, abandons, or is served and pays, or nothing happens. Train with
     ``gamma=scenario.discount_factor``.
 
     Observation: float32; the K queue lengths, then each class's belief in class order.
+    Without preemption the queues count those who wait, and the K numbers in service come last.
     ``reset(options={"observation": o})`` starts at such an observation, with θ drawn from its
     belief unless the scenario fixes θ.
 
     Action: 0 idles and k serves class k. ``info["action_mask"]`` and ``action_masks()`` allow the
-    non-empty classes, and idling only when all are empty.
+    non-empty classes, and idling only when all are empty. Without preemption, k starts one
+    customer on a free server, and 0 starts nobody and is always allowed.
 
     ``info["regret"]`` is the step's loss against a scheduler that knows the hidden truth. Its sum,
-    discounted, estimates the policy's regret.
+    discounted, estimates the policy's regret. It is left out where no clairvoyant can be solved.
 
     Args:
         scenario: A preset's name, a TOML or JSON file, a dict or a ``Scenario``.
@@ -41,7 +44,7 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         horizon: The step at which an episode is truncated. By default that is where β^t falls
             below 1e-3, and a geometric episode runs until it terminates. ``"short"``, for
             training, is 500 steps or where β^t falls below 0.05, whichever is sooner.
-        observation: ``"belief"``, as above; or ``"features"``, the same state as seven bounded
+        observation: ``"belief"``, as above; or ``"features"``, the same state as a few bounded
             numbers of order 1 for each class. ``ClassFeatures`` lists them.
         reward_scale: Multiplies the reward, and not ``info["regret"]``. Under ``"auto"``, the best
             policy that never learns has a discounted return of size about 1.
@@ -75,7 +78,7 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
 
     def _install(self, simulator: Simulator) -> None:
         """A step reuses its buffers and calls the kernel itself, which halves its time."""
-        self._simulator, self._regret_info = simulator, simulator.options.regret_info
+        self._simulator, self._regret_info = simulator, simulator.regret_info
         self._buffers = (np.zeros(1, np.int64), *simulator.buffers())
         self._arguments = (*simulator.step_arguments, *self._buffers)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from bayesqueue_gym.envs.features import BOUNDS, FEATURES
+from bayesqueue_gym.envs.features import BOUNDS, feature_count
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.families.family import UNBOUNDED
@@ -15,10 +15,11 @@ from bayesqueue_gym.model.scenario import Scenario
 
 def observation_space(scenario: Scenario, kind: str = "belief") -> spaces.Box:
     if kind == "features":
-        return spaces.Box(*np.tile(BOUNDS, scenario.num_classes))
-    bounds = [(0.0, UNBOUNDED)] * scenario.num_classes
+        return spaces.Box(*np.tile(BOUNDS[:, : feature_count(scenario)], scenario.num_classes))
+    bounds = [(0.0, c.capacity or UNBOUNDED) for c in scenario.classes]
     for c in scenario.classes:
         bounds += c.reward.belief_bounds
+    bounds += [] if scenario.preemptive else [(0.0, scenario.servers)] * scenario.num_classes
     low, high = np.array(bounds, dtype=np.float32).T
     return spaces.Box(low.copy(), high.copy(), dtype=np.float32)
 
@@ -49,10 +50,13 @@ def check_actions(actions: Any, shape: tuple[int, ...], class_count: int) -> Arr
     return array.astype(np.int64)
 
 
-def action_masks(observations: Array, class_count: int) -> Array:
+def action_masks(observations: Array, scenario: Scenario) -> Array:
     """The boolean masks that go with a batch of observations."""
-    waiting = observations[..., :class_count] > 0
-    return np.concatenate([~waiting.any(axis=-1, keepdims=True), waiting], axis=-1)
+    size = scenario.num_classes
+    ready = observations[..., :size] > 0
+    if not scenario.preemptive:
+        ready &= observations[..., -size:].sum(axis=-1, keepdims=True) < scenario.servers
+    return np.concatenate([scenario.may_idle | ~ready.any(axis=-1, keepdims=True), ready], axis=-1)
 
 
 def accepted_bounds(scenario: Scenario, space: spaces.Box | None) -> Array:
@@ -73,7 +77,7 @@ def check_observations(
         raise InputError(f"observation: got {shorten(observations)}. Accepted: numbers.") from None
     names = scenario.observation_names
     if array.shape[-1:] != (len(names),):
-        features = array.shape[-1:] == (FEATURES * scenario.num_classes,)
+        features = array.shape[-1:] == (feature_count(scenario) * scenario.num_classes,)
         hint = ' That is what observation="belief" shows; these look like "features".'
         raise InputError(
             f"observation: got shape {array.shape}. Accepted: (..., {len(names)}), holding "
@@ -91,13 +95,39 @@ def check_observations(
             f"observation: {names[column]} is {array[place]:g}. Accepted: {space.low[column]:g} to "
             f"{space.high[column]:g}, which is what this scenario's prior can lead to."
         )
+    _check_together(array.reshape(-1, len(names)), scenario)
     return array
+
+
+def _check_together(rows: Array, scenario: Scenario) -> None:
+    """Entries that are each possible may not be so together. Kernels call this ``is_possible``."""
+    size, names = scenario.num_classes, scenario.observation_names
+    busy = np.ceil(rows[:, -size:]) * (not scenario.preemptive)
+    if (most := busy.sum(axis=1).max(initial=0)) > scenario.servers:
+        raise InputError(
+            f"observation: {most:g} are in service. Accepted: at most {scenario.servers:,}."
+        )
+    for k, (c, leader) in enumerate(zip(scenario.classes, scenario.leaders, strict=True)):
+        if c.capacity and (most := (np.ceil(rows[:, k]) + busy[:, k]).max(initial=0)) > c.capacity:
+            raise InputError(
+                f"observation: {most:g} of class {k + 1} are present. Accepted: at most its "
+                f"capacity, {c.capacity:,}."
+            )
+        if leader != k:
+            own, shared = (rows[:, names.index(f"belief_{j + 1}")] for j in (k, leader))
+            if np.any(np.abs(own - shared) > 1e-6):
+                raise InputError(
+                    f"observation: belief_{k + 1} differs from belief_{leader + 1}. Accepted: one "
+                    "belief for the classes of a factor."
+                )
 
 
 def check_starts(starts: Array, scenario: Scenario) -> None:
     """Refuse observations at which no episode of the scenario could start."""
     check_observations(starts, scenario, observation_space(scenario))
-    queues = starts[:, : scenario.num_classes]
+    queues = starts[
+        :, [name.startswith(("queue", "in_service")) for name in scenario.observation_names]
+    ]
     if (wrong := (queues != np.floor(queues)) | (queues > 1e9)).any():
         raise InputError(
             f"observation: a queue is {queues[wrong][0]:g}. Accepted: a whole number up to 1e9."

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from bayesqueue_gym.clairvoyant.ranking import rank_classes
+from bayesqueue_gym.clairvoyant.reading import Oracle
+from bayesqueue_gym.clairvoyant.yardstick import write_averaged_loss, write_true_loss
 from bayesqueue_gym.jit import Array, Mutable, kernel
 from bayesqueue_gym.model.dynamics import (
     assign_server,
@@ -12,7 +15,6 @@ from bayesqueue_gym.model.dynamics import (
     transition,
 )
 from bayesqueue_gym.model.observing import observe
-from bayesqueue_gym.model.regret import believed_loss, rank_classes, true_loss
 from bayesqueue_gym.model.state import block_width, lane_count
 from bayesqueue_gym.records import Record, scratch, window
 
@@ -68,7 +70,9 @@ def step_lanes(
     constants: Array,
     states: Mutable[Array],
     rankings: Array | None,
+    oracle: Oracle | None,
     terms: Array | None,
+    averaging: Oracle | None,
     options: Array,
     actions: Array,
     observations: Mutable[Array],
@@ -78,8 +82,8 @@ def step_lanes(
 ) -> int:
     """Step every lane. Return how many episodes ended, or BAD_ACTION with nothing changed.
 
-    ``amounts`` gets the rewards and the losses; ``endings`` gets terminated and truncated. The code
-    for ``rankings`` and for ``terms`` is compiled only where they are given.
+    ``amounts`` gets the rewards and the losses; ``endings`` gets terminated and truncated. The four
+    arguments after the states are a ``Yardstick``'s.
     """
     classes, settings, count, ended, bad = constants[0], options[0], len(actions), 0, 0
     for lane in range(count):
@@ -93,13 +97,12 @@ def step_lanes(
         sampled, expected = scratch(state.time, np.float64), scratch(state.time, np.float64)
         loss = scratch(state.time, np.float64)
         assign_server(state, window(actions, first, state.time), settings.serve_next)
-        if rankings is not None:
-            true_loss(classes, state, rankings[b], loss)
-            losses = window(amounts, count + first, state.time)
-            for i in range(n):
-                losses[i] = loss[i]
-        if terms is not None:  # The reward takes the belief's average in place of the truth's.
-            believed_loss(terms, state, loss)
+        write_true_loss(rankings, oracle, classes, state, b, loss)
+        losses = window(amounts, count + first, state.time)
+        for i in range(0 if rankings is None and oracle is None else n):
+            losses[i] = loss[i]
+        # The reward takes the belief's average in place of the truth's, where there is one.
+        write_averaged_loss(terms, averaging, classes, state, loss)
         if settings.pays_expected:
             expected_reward(classes, state, expected)
         transition(classes, state, sampled)

@@ -78,7 +78,7 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
             self._install(Simulator(count, load_scenario(scenario), options))  # type: ignore[arg-type]
 
     def _install(self, simulator: Simulator | Mixture) -> None:
-        self._simulator, self._regret_info = simulator, simulator.options.regret_info
+        self._simulator, self._regret_info = simulator, simulator.regret_info
         self.num_envs = simulator.count
         self.single_observation_space = simulator.space
         self.single_action_space = gymnasium.spaces.Discrete(simulator.size + 1)

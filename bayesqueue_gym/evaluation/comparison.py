@@ -7,16 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesqueue_gym import limits, storage
-from bayesqueue_gym.errors import InputError, SetupWarning, TooLargeError, check_integer, shorten
+from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
+from bayesqueue_gym.errors import InputError, SetupWarning, check_integer, shorten
 from bayesqueue_gym.evaluation.calling import owner_of
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import Setup, own_scenario, read_source
-from bayesqueue_gym.evaluation.tables import plus_minus, text_table
+from bayesqueue_gym.evaluation.tables import html_table, plus_minus, text_table
 from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.intervals import Z_95, standard_error
+from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.optimum.certify import solve_optimum
+from bayesqueue_gym.optimum.bounds import Bounds, best_bounds
 
 
 @dataclass(frozen=True)
@@ -29,22 +31,35 @@ class Comparison:
     """The bracket around the optimal regret, where the dynamic programme gives one."""
     yardstick: str
     """A sentence on what the regrets can be held against."""
+    regret_lower_bound: float | None = None
+    """No policy has less regret: the bracket's lower end, or else the relaxation's bound."""
+    value_upper_bound: float | None = None
+    """No policy is worth more. This is known even where there is no regret."""
 
     def __getitem__(self, name: str) -> Evaluation:
         return self.results[name]
 
     @property
     def ranking(self) -> list[str]:
-        return sorted(self.results, key=lambda name: self.results[name].regret)
+        return sorted(self.results, key=lambda name: _shortfalls(self[name]).mean())
 
     @property
     def best(self) -> str:
         return self.ranking[0]
 
     def difference(self, name: str, other: str | None = None) -> tuple[float, float]:
-        """How much more regret ``name`` has than ``other`` or the best, and the paired error."""
-        paired = self[name].regrets - self[self.best if other is None else other].regrets
+        """How much less ``name`` is worth than ``other`` or the best, and the paired error."""
+        paired = _shortfalls(self[name]) - _shortfalls(self[self.best if other is None else other])
         return float(paired.mean()), standard_error(paired)
+
+    def gap(self, name: str) -> tuple[float, float] | None:
+        """The most by which ``name`` can be worth less than the optimum, and its standard error."""
+        result = self[name]
+        if self.regret_lower_bound is not None:
+            return result.regret - self.regret_lower_bound, result.regret_se
+        if self.value_upper_bound is not None:
+            return self.value_upper_bound - result.value, result.value_se
+        return None
 
     def rows(self) -> list[dict[str, Any]]:
         """Every figure of every policy, best first."""
@@ -57,12 +72,17 @@ class Comparison:
                     "scenario": self.scenario.label,
                     "policy": name,
                     **result.to_row(),
-                    "regret_low": result.regret_interval[0],
-                    "regret_high": result.regret_interval[1],
+                    "regret_low": None if result.no_regret else result.regret_interval[0],
+                    "regret_high": None if result.no_regret else result.regret_interval[1],
+                    "value_low": result.value - Z_95 * result.value_se,
+                    "value_high": result.value + Z_95 * result.value_se,
                     "difference": difference,
                     "difference_se": error,
                     "optimum_lower": lower,
                     "optimum_upper": upper,
+                    "regret_lower_bound": self.regret_lower_bound,
+                    "value_upper_bound": self.value_upper_bound,
+                    "gap_at_most": (self.gap(name) or [None])[0],
                 }
             )
         return rows
@@ -72,6 +92,8 @@ class Comparison:
             "scenario": self.scenario.to_dict(),
             "yardstick": self.yardstick,
             "optimum": self.optimum,
+            "regret_lower_bound": self.regret_lower_bound,
+            "value_upper_bound": self.value_upper_bound,
             "best": self.best,
             "policies": self.rows(),
         }
@@ -86,33 +108,55 @@ class Comparison:
         storage.write_csv(path / "comparison.csv", self.rows())
         save(plot_regrets(self.rows()), path / "comparison.png")
 
-    def __str__(self) -> str:
-        lines = []
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """The header and the cells that are printed."""
+        cells = []
         for name in self.ranking:
-            result, (difference, error) = self[name], self.difference(name)
-            lines.append(
-                [
-                    name,
-                    plus_minus(result.value, Z_95 * result.value_se),
-                    plus_minus(result.regret, Z_95 * result.regret_se),
-                    "best" if name == self.best else plus_minus(difference, Z_95 * error, "+"),
-                    plus_minus(result.discounted_return, Z_95 * result.discounted_return_se),
-                ]
-            )
+            result = self[name]
+            figures = {
+                "value": (result.value, result.value_se),
+                "regret": None if result.no_regret else (result.regret, result.regret_se),
+                "paired vs best": self.difference(name),
+                "from optimum, at most": self.gap(name),
+                "plain return": (result.discounted_return, result.discounted_return_se),
+            }
+            shown = {
+                column: plus_minus(pair[0], Z_95 * pair[1], "+" * column.startswith("paired"))
+                for column, pair in figures.items()
+                if pair is not None
+            }
+            shown |= {"paired vs best": "best"} if name == self.best else {}
+            cells.append([name, *shown.values()])
+        return ["policy", *shown], cells
+
+    def _title(self) -> str:
         first = self[self.best]
         manner = [f"the first {first.horizon:,} steps, "] if first.horizon else []
         manner += ["sharpened, "] * any(result.sharpened for result in self.results.values())
-        return "\n".join(
-            [
-                f"{self.scenario.label}: {first.episodes:,} episodes, seed {first.seed}, "
-                f"{''.join(manner)}95% intervals",
-                text_table(["policy", "value", "regret", "paired vs best", "plain return"], lines),
-                f"Regret is the clairvoyant's value, {first.clairvoyant_value:.4f}, minus the "
-                "policy's.",
-                self.yardstick,
-                *(f"{name}: {line}." for name in self.ranking if (line := _unusual(self[name]))),
-            ]
+        return (
+            f"{self.scenario.label}: {first.episodes:,} episodes, seed {first.seed}, "
+            f"{''.join(manner)}95% intervals"
         )
+
+    def _notes(self) -> list[str]:
+        first = self[self.best]
+        regret = f"Regret is the clairvoyant's value, {first.clairvoyant_value:.4f}, minus the "
+        return [
+            f"There is no regret: {first.no_regret}." if first.no_regret else f"{regret}policy's.",
+            self.yardstick,
+            *(f"{name}: {line}." for name in self.ranking if (line := _unusual(self[name]))),
+        ]
+
+    def __str__(self) -> str:
+        return "\n".join([self._title(), text_table(*self.table()), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._title(), *self.table(), self._notes())
+
+
+def _shortfalls(result: Evaluation) -> Array:
+    """What each episode loses, up to a constant that all policies share."""
+    return -result.values if result.no_regret else result.regrets
 
 
 def _unusual(result: Evaluation) -> str:
@@ -127,7 +171,7 @@ def _unusual(result: Evaluation) -> str:
     return "; ".join(part for part, applies in parts.items() if applies)
 
 
-def _yardstick(setup: Setup, solve: bool) -> tuple[tuple[float, float] | None, str]:
+def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
     if not solve:
         reason = "the optimum was not asked for"
     elif setup.scenario.fixes_truth:
@@ -135,14 +179,19 @@ def _yardstick(setup: Setup, solve: bool) -> tuple[tuple[float, float] | None, s
     elif setup.horizon is not None:
         reason = "the optimum is known for the infinite horizon only"
     else:
-        try:
-            optimum = solve_optimum(setup.scenario)
-        except TooLargeError:
-            reason = "this scenario is beyond the dynamic programme"
-        else:
-            bounds = optimum.lower, optimum.upper
-            return bounds, "The optimal regret is between {:.4g} and {:.4g}.".format(*bounds)
-    return None, f"The yardstick is the clairvoyant: {reason}."
+        bounds = best_bounds(setup.scenario)
+        if bounds.bracket:
+            return bounds, "The optimal regret is between {:.4g} and {:.4g}.".format(
+                *bounds.bracket
+            )
+        lead = "This scenario is beyond the dynamic programme. By a relaxation,"
+        if bounds.regret is None:
+            return bounds, f"{lead} no policy is worth more than {bounds.value:.6g}."
+        return bounds, f"{lead} no policy's regret is below {bounds.regret:.4g}."
+    lead = (
+        "There is no bound" if why_no_regret(setup.scenario) else "The yardstick is the clairvoyant"
+    )
+    return Bounds(), f"{lead}: {reason}."
 
 
 def _common_scenario(policies: Mapping[str, Any]) -> Scenario:
@@ -172,7 +221,7 @@ def compare(
     """Evaluate named policies on common random numbers, and bracket the optimum.
 
     Given a scenario and no environment, each policy plays through its own ``env``, so models with
-    different wrappers can stand in one table. ``optimum=False`` skips the dynamic programme, which
+    different wrappers can stand in one table. ``optimum=False`` skips the bounds on the optimum, which
     can take a minute before it is cached. ``sharpen`` is on by default where there is a bracket.
     Other arguments are those of ``evaluate``.
     """
@@ -186,6 +235,8 @@ def compare(
         for name, policy in policies.items()
     ]
     bounds, yardstick = _yardstick(trials[0].setup, optimum)
-    sharpen = bounds is not None if sharpen is None else sharpen
+    sharpen = bounds.bracket is not None if sharpen is None else sharpen
     results = {trial.name: trial.run(episodes, seed, sharpen) for trial in trials}
-    return Comparison(trials[0].setup.scenario, results, bounds, yardstick)
+    return Comparison(
+        trials[0].setup.scenario, results, bounds.bracket, yardstick, bounds.regret, bounds.value
+    )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.evaluation.tables import html_table, plus_minus
 from bayesqueue_gym.intervals import Z_95
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
@@ -15,7 +16,7 @@ class Evaluation:
     """What ``evaluate`` measured. Values are the paper's V = E Σ β^(t+1) r_t."""
 
     regret: float
-    """The clairvoyant's value minus the policy's, from the per-step regret."""
+    """The clairvoyant's value minus the policy's, from the per-step regret. See ``no_regret``."""
     regret_se: float
     value: float
     """The clairvoyant's value minus ``regret``."""
@@ -46,6 +47,10 @@ class Evaluation:
     """How often the policy picked a masked action while a customer waited."""
     warnings: tuple[str, ...] = field(default=(), compare=False)
     """Every warning that came with this result."""
+    values: Array = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
+    """Each episode's estimate of ``value``, for paired differences."""
+    no_regret: str | None = None
+    """Why the regret is NaN, if no clairvoyant can be solved. ``value`` is then measured itself."""
 
     @property
     def regret_interval(self) -> tuple[float, float]:
@@ -53,8 +58,9 @@ class Evaluation:
         return self.regret - Z_95 * self.regret_se, self.regret + Z_95 * self.regret_se
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the per-episode arrays, as plain data."""
+        """Everything but the per-episode arrays, as plain data. A NaN becomes None."""
         plain = {k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray)}
+        plain |= {k: None for k, v in plain.items() if isinstance(v, float) and np.isnan(v)}
         return plain | {
             "scenario": self.scenario and self.scenario.to_dict(),
             "wrappers": list(self.wrappers),
@@ -65,3 +71,15 @@ class Evaluation:
         """As ``to_dict``, flat enough for a table, and without the scenario."""
         row = {k: v for k, v in self.to_dict().items() if k != "scenario"}
         return row | {"wrappers": ", ".join(self.wrappers), "warnings": " ".join(self.warnings)}
+
+    def _repr_html_(self) -> str:
+        figures = {
+            "regret": (self.regret, self.regret_se),
+            "value": (self.value, self.value_se),
+            "plain return": (self.discounted_return, self.discounted_return_se),
+        }
+        shown = {k: plus_minus(x, Z_95 * se) for k, (x, se) in figures.items() if not np.isnan(x)}
+        label = f"{self.scenario.label}: " if self.scenario else ""
+        title = f"{label}{self.episodes:,} episodes, seed {self.seed}, 95% intervals"
+        notes = [f"There is no regret: {self.no_regret}."] * bool(self.no_regret)
+        return html_table(title, [*shown], [[*shown.values()]], [*notes, *self.warnings])

@@ -15,7 +15,7 @@ import numpy as np
 from gymnasium import spaces
 
 from bayesqueue_gym import limits
-from bayesqueue_gym.envs.features import FEATURES
+from bayesqueue_gym.envs.features import feature_count
 from bayesqueue_gym.envs.options import ON_EMPTY, Options
 from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning, check_choice, check_integer, shorten
@@ -188,7 +188,7 @@ def _was_trained_on_other_numbers(policy: Any, setup: Setup) -> bool:
     if not isinstance(last, np.ndarray) or last.ndim != 2:
         return False
     if setup.observation == "features":
-        return bool(np.any(np.abs(last[:, ::FEATURES]) != 1))
+        return bool(np.any(np.abs(last[:, :: feature_count(setup.scenario)]) != 1))
     return bool(np.any(last[:, :size] != np.floor(np.abs(last[:, :size]))))
 
 
@@ -244,4 +244,13 @@ def _check_fit(setup: Setup, policy: Any, borrowed: Stack | None) -> None:
         raise InputError(
             f"policy: it observes classes of the families {shorten(own.families)}, but "
             f"{scenario.label} has {shorten(scenario.families)}."
+        )
+    if (
+        isinstance(policy, BuiltInPolicy)
+        and policy.scenario.servers != scenario.servers
+        and not sees_truth
+    ):
+        raise InputError(
+            f"policy: it was made for {policy.scenario.servers:,} servers, and {scenario.label} has "
+            f"{scenario.servers:,}."
         )

@@ -1,8 +1,10 @@
 """Numbers and tables as text. Names in them stay plain text."""
 
+import html
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from rich.cells import cell_len
 
@@ -32,3 +34,24 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         return f"| {' | '.join(plain)} |"
 
     return "\n".join([line(header), "|---" + "|--:" * (len(header) - 1) + "|", *map(line, rows)])
+
+
+def html_table(
+    title: str, header: Sequence[str], rows: Sequence[Sequence[str]], notes: Sequence[str] = ()
+) -> str:
+    """For a notebook. The class keeps it from reading dollar signs as mathematics."""
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(line(row, "td") for row in rows)
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{html.escape(title)}</caption>'
+        f"<thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
+        f"{''.join(f'<p>{html.escape(note)}</p>' for note in notes)}</div>"
+    )
+
+
+def shortfall(row: Mapping[str, Any]) -> float:
+    """Sorts rows of one scenario best first, whether or not they have a regret."""
+    return float(-row["value"] if row["regret"] is None else row["regret"])

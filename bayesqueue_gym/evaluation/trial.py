@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value, why_no_regret
 from bayesqueue_gym.errors import InputError, SetupWarning, check_flag
 from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer, owner_of, seeded_draws
 from bayesqueue_gym.evaluation.result import Evaluation
@@ -13,12 +14,12 @@ from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
 from bayesqueue_gym.intervals import standard_error
-from bayesqueue_gym.model.clairvoyant import clairvoyant_value
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.optimum.certify import solve_optimum
 from bayesqueue_gym.rollout.episodes import ACTING, EVALUATION, draw_episodes, seed_sequence
 from bayesqueue_gym.rollout.runner import Rollout, Tally, runs_compiled
 from bayesqueue_gym.rollout.scoring import PlainMeter
+from bayesqueue_gym.rollout.surprises import SurpriseMeter, without_surprises, worth_fitting
 
 OFTEN = 0.01
 """Wasting this share of its choices already costs a policy more than a good one's whole regret."""
@@ -55,22 +56,32 @@ class Trial:
         with seeded_draws(self.policy, seed_sequence(seed, ACTING), not self.deterministic):
             player = self._player()
             sharpen = sharpen and not player.sees_truth
-            meter, offset = PlainMeter(), 0.0
+            meter: Any = PlainMeter()
+            offset, no_regret = 0.0, why_no_regret(scenario)
             if sharpen:
                 meter, offset = solve_optimum(scenario).control_variate()
+            elif no_regret:
+                meter = SurpriseMeter(player.sees_truth)
+            fits = bool(no_regret) and worth_fitting(episodes, scenario.num_classes)
             rollout = Rollout(player, scenario, drawn, setup.on_empty == "next", meter)
-            totals = rollout.run(f"Evaluating {self.name}", self.threads)
+            totals = rollout.run(f"Evaluating {self.name}", self.threads, ("sums",) * fits)
         if player is not self.policy:
             self._warn(self._notes_on_play(player, reads) + self._notes_on_masks(rollout.tally))
 
         regrets, returns = totals["regret"] + offset, totals["discounted_return"]
-        best, best_se = clairvoyant_value(scenario)
-        regret, regret_se = float(regrets.mean()), standard_error(regrets)
+        if no_regret:
+            values = without_surprises(-regrets, totals["sums"]) if fits else -regrets
+            regrets, best = np.full(episodes, math.nan), math.nan
+            value, value_se = float(values.mean()), standard_error(values)
+        else:
+            best, best_se = clairvoyant_value(scenario)
+            values, value = best - regrets, best - float(regrets.mean())
+            value_se = math.hypot(standard_error(regrets), best_se)
         return Evaluation(
-            regret=regret,
-            regret_se=regret_se,
-            value=best - regret,
-            value_se=math.hypot(regret_se, best_se),
+            regret=float(regrets.mean()),
+            regret_se=standard_error(regrets),
+            value=value,
+            value_se=value_se,
             discounted_return=float(returns.mean()),
             discounted_return_se=standard_error(returns),
             clairvoyant_value=best,
@@ -88,6 +99,8 @@ class Trial:
             sharpened=sharpen,
             masked_share=rollout.tally.masked_share,
             warnings=tuple(self._notes),
+            values=values,
+            no_regret=no_regret,
         )
 
     def _player(self) -> Any:
@@ -126,6 +139,11 @@ class Trial:
         if setup.if_masked and tally.masked:
             return [setup.if_masked]
         from_zero = tally.picks[size] == 0 and tally.picks[0] > OFTEN * np.sum(tally.picks)
+        if setup.scenario.may_idle and from_zero and not setup.knows_on_empty:
+            return [
+                f"The policy never started class {size}, and often left a server idle. If it "
+                "counts classes from 0: the action 0 idles, and k serves class k."
+            ]
         harmless = setup.on_empty == "next" and (setup.knows_on_empty or not from_zero)
         if tally.masked_share <= OFTEN or harmless:
             return []

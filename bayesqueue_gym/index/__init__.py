@@ -8,5 +8,6 @@ arm             one class alone: its indices at one belief, or at many, to a tol
 stopping        one backward pass, for a pack of charges
 stages          the beliefs that a pass visits, and ``jumps``, the moves between them
 queue_grid      what happens to the queue between two completions
+bounded_queue   the same for a class that loses customers
 roots           from the passes' samples to the charge that is the index
 """

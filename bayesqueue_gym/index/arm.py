@@ -7,15 +7,18 @@ soon empties, so the lower tiers need only a short horizon.
 
 import functools
 import math
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayesqueue_gym import limits
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.index import queue_grid, roots, stopping
+from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, PLANES, BoundedSteps, Losses
 from bayesqueue_gym.index.jumps import OUTCOMES, Origin
 from bayesqueue_gym.index.stages import Effort, Row, Stage
-from bayesqueue_gym.jit import Array, Pinned
+from bayesqueue_gym.jit import Array, Pinned, aligned_zeros
 from bayesqueue_gym.model.families.family import Belief, Family
 from bayesqueue_gym.records import allocate, record_type
 from bayesqueue_gym.threads import stop_if_cancelled
@@ -40,6 +43,16 @@ class Arm:
     service_rate: float
     discount_rate: float
     tolerance: float
+    losses: Losses | None = None
+
+    @property
+    def floor(self) -> float:
+        return self.losses.floor if self.losses else 0.0
+
+    @property
+    def queue_bits(self) -> int:
+        """The coarsest grid of queues. With a capacity it holds them all, in one tier."""
+        return MOST_CAPACITY.bit_length() - 1 if self.losses else queue_grid.QUEUE_BITS
 
     @property
     def rates(self) -> tuple[float, float, float]:
@@ -48,6 +61,8 @@ class Arm:
     @functools.cached_property
     def longest_queue(self) -> int:
         """A power of two past which the index is constant, to a tenth of the tolerance."""
+        if self.losses:
+            return self.losses.capacity
         length = math.log(10 / self.tolerance) / queue_grid.emptying_exponent(*self.rates)
         return 1 << max(math.ceil(math.log2(length)), queue_grid.TIER_BITS)
 
@@ -55,6 +70,8 @@ class Arm:
     def haste(self) -> float:
         """See ``IndexRule``. The margin covers the tables' error."""
         discount = self.service_rate / (self.service_rate + self.discount_rate)
+        if self.floor:  # Costs that change with the queue leave no such bound.
+            return 0.0
         return math.exp(-self.family.most_odds(discount) - self.premium_tolerance)
 
     @property
@@ -64,12 +81,22 @@ class Arm:
     @property
     def rough(self) -> "Arm":
         """The same arm to a loose tolerance, if that is far cheaper. It settles most choices."""
-        return replace(self, tolerance=ROUGH_TOLERANCE) if self.has_sheet else self
+        costly = self.has_sheet or (self.floor and self.tolerance < ROUGH_TOLERANCE)
+        return replace(self, tolerance=ROUGH_TOLERANCE) if costly else self
 
     @functools.cached_property
     def premium_tolerance(self) -> float:
         """The error in a premium that moves the index by the tolerance."""
-        return min(self.tolerance / max(self.family.premium_leverage, 1e-300), 0.02)
+        # With a floor, the grid of means has kinks between its nodes, and gets a margin.
+        leverage = 3.0 if self.floor else self.family.premium_leverage
+        return min(self.tolerance / max(leverage, 1e-300), 0.02)
+
+    def warn_of_two_indices(self) -> None:
+        warnings.warn(
+            f"A class with {self.family!r} is not indexable: in some state, serving ties with "
+            "waiting at several charges. One of those is taken as its index.",
+            stacklevel=2,
+        )
 
     def failure(self, belief: Belief) -> ConvergenceError:
         return ConvergenceError(
@@ -84,9 +111,15 @@ class Solver:
     def __init__(self, arm: Arm, tier: int, bits: int) -> None:
         self.arm, self.tolerance, self._formulas = arm, arm.premium_tolerance, arm.family.formulas
         self.tier, self.bits = tier, bits
-        self.wanted = queue_grid.wanted_queues(tier, bits, arm.longest_queue)
-        self._steps = queue_grid.queue_steps(self.wanted, bits, arm.longest_queue, *arm.rates)
-        depths = queue_grid.depths(self._steps, len(self.wanted), 0.2 / np.array(RESOLUTIONS))
+        self._steps: queue_grid.QueueSteps | BoundedSteps
+        shares = 0.2 / np.array(RESOLUTIONS)
+        if arm.losses:
+            self.wanted, self._steps = [*range(1, arm.longest_queue + 1)], arm.losses.steps()
+            depths = arm.losses.depths(shares)
+        else:
+            self.wanted = queue_grid.wanted_queues(tier, bits, arm.longest_queue)
+            self._steps = queue_grid.queue_steps(self.wanted, bits, arm.longest_queue, *arm.rates)
+            depths = queue_grid.depths(self._steps, len(self.wanted), shares)
         self._efforts = list(map(self._effort, RESOLUTIONS, depths))
         self._narrow = Pinned(stopping.narrow)
 
@@ -96,6 +129,8 @@ class Solver:
         Passes of low resolution compare one grid with the next. A halving of the gaps leaves at
         most about 0.4 of the error.
         """
+        if self.arm.losses:
+            return self
         levels, (arrival_rate, service_rate, _) = self._first_levels(belief), self.arm.rates
         risk = _QUEUE_RISK if self.tier else 0.1 * _QUEUE_RISK * min(arrival_rate / service_rate, 1)
         own, coarse, risk = self, None, risk * levels[-1] / self.tolerance
@@ -154,6 +189,9 @@ class Solver:
         memory = 1 / (formulas.correlation(*belief) + 1 / busy)
         spread = (formulas.predictive_mean(*surprised) - mean) * math.sqrt(memory)
         top = mean + min(1.5 * spread, 0.9 * (self.arm.family.mean_range[1] - mean))
+        if self.arm.losses and self.arm.floor:
+            highest = (top + self.arm.losses.spread - mean) / (mean + self.arm.floor)
+            return np.linspace(0, highest, stopping.WIDTH)
         return np.asarray(max(formulas.premium(*belief, top), self.tolerance) * _FIRST_SHARES)
 
     def _effort(self, resolution: float, depth: float) -> Effort:
@@ -165,17 +203,17 @@ class Solver:
             float(min(depth, learned)),
             patience,
             odds_step * math.log(4 * resolution * patience),
-            2 ** (len(self._steps.matrices) - 1),
-            64 + int(48 * math.sqrt(resolution)),
+            2 ** max(0, int(math.log2(arm.service_rate / arm.discount_rate))),
+            (64 + int(48 * math.sqrt(resolution))) * (4 if arm.floor else 1),
         )
 
     def _solve(
         self, belief: Belief, rows: Array, first_levels: Array, effort: Effort, share: float
     ) -> Array:
         """Narrow every root to a ``share`` of the tolerance, starting from some rising premiums."""
-        origin = Origin(
-            self._formulas, float(belief[0]), float(belief[1]), self.arm.family.discrete
-        )
+        arm, losses = self.arm, self.arm.losses
+        shape = arm.family.discrete, losses is None, losses.spread if losses else 0.0, arm.floor
+        origin = Origin(self._formulas, float(belief[0]), float(belief[1]), *shape)
         beliefs = rows["start"][-1] + rows["high"][-1] - rows["low"][-1] + 1
         brackets = np.empty((beliefs, len(self.wanted)), record_type(roots.Bracket))
         levels, count = np.empty(2 * brackets.size + len(first_levels)), len(first_levels)
@@ -188,6 +226,8 @@ class Solver:
             problem = origin, effort, self._steps, rows, brackets, share * self.tolerance
             left = self._narrow.call(*problem, levels, count, call == 0, work)
             if left == 0:
+                if losses and brackets["tangled"].any():
+                    arm.warn_of_two_indices()
                 return np.asarray(np.maximum(brackets["level"] - brackets["floor"], 0.0))
             if left != stopping.OUT_OF_STAGES:
                 count = left
@@ -202,6 +242,7 @@ solver = functools.lru_cache(maxsize=512)(Solver)
 
 
 def _workspace(points: int, queues: int, stages: int) -> stopping.Workspace:
+    limits.check_memory("The index's solver", 128 * points * queues, "Loosen the tolerance.")
     room = np.empty((2 * points + 3) * queues * stopping.WIDTH, np.float32)
     first = -room.ctypes.data % 64 // 4  # Packs are fastest on cache lines.
     packs = room[first : first - queues * stopping.WIDTH].reshape(-1, queues, stopping.WIDTH)
@@ -213,6 +254,7 @@ def _workspace(points: int, queues: int, stages: int) -> stopping.Workspace:
         np.empty((2, OUTCOMES)),
         np.empty(stages, record_type(Stage)),
         np.empty(stopping.WIDTH),
+        aligned_zeros(PLANES, queues, stopping.WIDTH),
     )
 
 

@@ -24,12 +24,33 @@ class Origin(NamedTuple):
     a: float
     b: float
     discrete: bool
+    convex: bool
+    """Whether C is convex in the charge, as it is where nobody is lost."""
+    spread: float
+    floor: float
+    """Those of a ``Losses``, or 0."""
 
 
 @inline
 def mean_after(origin: Origin, count: float, total: float) -> float:
     a, b = formulas.update(origin.family, origin.a, origin.b, count, total)
     return float(formulas.predictive_mean(origin.family, a, b))
+
+
+@routine
+def premium_of(origin: Origin, charge: float) -> float:
+    if origin.floor > 0.0:
+        mean = mean_after(origin, 0.0, 0.0)
+        return (charge - mean) / (mean + origin.floor)
+    return float(formulas.premium(origin.family, origin.a, origin.b, charge))
+
+
+@routine
+def charge_at(origin: Origin, premium: float) -> float:
+    if origin.floor > 0.0:
+        mean = mean_after(origin, 0.0, 0.0)
+        return mean + premium * (mean + origin.floor)
+    return float(formulas.raised(origin.family, origin.a, origin.b, premium))
 
 
 @routine

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesqueue_gym.index.nodes import SNAP, node, place_below, stencil, whole_log2
-from bayesqueue_gym.index.queue_grid import QUEUE_BITS, TIER_BITS
+from bayesqueue_gym.index.queue_grid import TIER_BITS
 from bayesqueue_gym.jit import Array, Mutable, inline, routine
 from bayesqueue_gym.records import Record
 
@@ -25,6 +25,10 @@ SHEET = 96
 SOFTNESS = 10.0
 """Rows hold asinh(premium / (SOFTNESS · tolerance)). That is nearly a logarithm, in which the
 premium is nearly linear in the logarithms of the counts."""
+
+ODDS_CENTRE, ODDS_SCALE, ODDS_REACH, ODDS_BITS, MEAN_UNIT = 3072.0, 42.0, 24.0, 7, 2.0**20
+"""Where costs change with the queue, the premium depends on the mean reward too. If the family's
+axes leave that open, it goes into u as log-odds, or into v in units of the prior's mean."""
 
 _FIELDS = (17, 17, 5, 4)
 """The bits that a key spends on u, v, the tier and the queues' grid. The table has the rest."""
@@ -42,6 +46,9 @@ class Layout(Record):
     patience: float
     """μ/γ."""
     longest_queue: int
+    u_bits: int
+    queue_bits: int
+    """The coarsest grids. The finest one of queues holds them all in one tier."""
     tolerance: float
 
 
@@ -121,11 +128,13 @@ def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float
     on_sheet = layout.has_sheet and u + v <= SHEET * UNIT * (1.0 + SNAP)
     queue = float(min(length, layout.longest_queue))
     tier = whole_log2(max(queue - 1.0, 1.0)) // TIER_BITS
+    tier, reach = (0, MOST_BITS) if layout.queue_bits == MOST_BITS else (tier, TIER_BITS)
     shortest = float(1 << TIER_BITS * tier)
-    longest = min(shortest * (1 << TIER_BITS), float(layout.longest_queue))
+    longest = min(shortest * (1 << reach), float(layout.longest_queue))
     horizon = min(queue, layout.patience) if layout.discrete else np.inf
     u_bits = v_bits = whole_log2(SHEET) + 1 if on_sheet else FIRST_BITS
-    queue_bits, refined, before, u_doubt, v_doubt = QUEUE_BITS, 0, 0.0, 0.0, 0.0
+    u_bits = max(u_bits, layout.u_bits)
+    queue_bits, refined, before, u_doubt, v_doubt = layout.queue_bits, 0, 0.0, 0.0, 0.0
     while max(u_bits, v_bits, queue_bits) <= MOST_BITS:
         us, vs = stencil(u, u_bits, UNIT, 2 * FARTHEST), stencil(v, v_bits, UNIT, 2 * FARTHEST)
         queues = stencil(queue, queue_bits, shortest, longest)
@@ -148,7 +157,7 @@ def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float
         u_doubt = max(u_doubt, abs(value - before) / 3.0) if refined == 1 else u_doubt
         v_doubt = max(v_doubt, abs(value - before) / 3.0) if refined == 2 else v_doubt
         growth, u_error, v_error = math.exp(value), abs(u_error), abs(v_error)
-        whole = (growth * growth - 1.0) / (growth * growth + 1.0)  # The premium, on this scale.
+        whole = abs(growth - 1.0 / growth) / (growth + 1.0 / growth)  # The premium, on this scale.
         u_risk = max(u_error, max(u_doubt, whole * _unseen(u_bits, horizon)) * (us.size > 1))
         v_risk = max(v_error, max(v_doubt, whole * _unseen(v_bits, horizon)) * (vs.size > 1))
         # In tolerances, with cosh for the slope of sinh. Half a tolerance is left for the rows.

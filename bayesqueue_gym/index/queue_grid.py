@@ -7,18 +7,21 @@ chance z^q of emptying before the discount bites no longer matters.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesqueue_gym.index.nodes import nodes_between
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.jit import Array, Mutable, inline
+from bayesqueue_gym.simd import SINGLE
 
 TIER_BITS = 3
 """Tier t holds the queues from 8^t to 8^(t+1)."""
 QUEUE_BITS = 3
 """The coarsest grid of queues."""
 _ORDER = 6
+load, store, fill = SINGLE.load, SINGLE.store, SINGLE.fill
+multiply_add, larger = SINGLE.multiply_add, SINGLE.larger
 
 
 def emptying_exponent(arrival_rate: float, service_rate: float, discount_rate: float) -> float:
@@ -35,9 +38,13 @@ def wanted_queues(tier: int, bits: int, longest: int) -> list[int]:
     return nodes_between(low, min(low << TIER_BITS, longest), bits)
 
 
-def _all_queues(wanted: list[int], bits: int, longest: int, load: float) -> Array:
+def _all_queues(wanted: list[int], bits: int, longest: int, utilization: float) -> Array:
     """The wanted queues, those that lead to empty, and those that arrivals can lead to."""
-    reach = wanted[-1] + math.log(1e-5) / math.log(max(load, 1e-9)) if load < 1 else math.inf
+    reach = (
+        wanted[-1] + math.log(1e-5) / math.log(max(utilization, 1e-9))
+        if utilization < 1
+        else math.inf
+    )
     coarse = bits if wanted[0] == 1 else max(bits - 1, 3)
     near = min(max(min(reach, longest), wanted[-1]), 4 * wanted[-1])
     nodes = {
@@ -50,6 +57,21 @@ def _all_queues(wanted: list[int], bits: int, longest: int, load: float) -> Arra
     while len(ordered) % 4:
         ordered.append(2 * ordered[-1] - ordered[-2])
     return np.array(ordered, np.float64)
+
+
+LAST = -1
+
+
+class Step(NamedTuple):
+    """What the queue's side needs to know of one belief."""
+
+    power: int
+    """Its stride is 2^power completions. ``LAST`` means that nothing more is learned."""
+    gain: Array
+    """The mean reward less each charge of the pack, in units of ``unit``."""
+    unit: float
+    escape: float
+    """The chance that the next belief is so good that the class is always served."""
 
 
 class QueueSteps(NamedTuple):
@@ -65,6 +87,54 @@ class QueueSteps(NamedTuple):
     busy: Array
     """(Q,): the same, over the whole busy period."""
     first_wanted: int
+
+    def advance(self, step: Step, work: Mutable[Any], values: Mutable[Array], i: int) -> bool:
+        """Write C to ``work.going_on``, and the value to ``values[i]``. True if that is all 0."""
+        if step.power == LAST:  # No more learning: serve out the busy period, or retire now.
+            for q in range(len(self.busy)):
+                store(work.going_on, 0, q, multiply_add(fill(0), self.busy[q], step.gain))
+        else:
+            _over_queues(self, step.power, step.gain, work.expected, work.going_on)
+        for q in range(len(self.busy)):
+            store(values, i, q, larger(load(work.going_on, 0, q), fill(0)))
+        return bool(values[i, len(self.busy) - 1, 0] <= 0.0)
+
+
+@inline
+def _over_queues(
+    steps: QueueSteps, power: int, gain: Array, expected: Array, going_on: Mutable[Array]
+) -> None:
+    """C: what the stride earns, and the mean over where it leaves the queue."""
+    matrix, earnings, band = steps.matrices[power], steps.earnings[power], steps.bands[power]
+    for group in range(len(band)):
+        q = 4 * group
+        a, b = (
+            multiply_add(fill(0), earnings[q], gain),
+            multiply_add(fill(0), earnings[q + 1], gain),
+        )
+        c, d = (
+            multiply_add(fill(0), earnings[q + 2], gain),
+            multiply_add(fill(0), earnings[q + 3], gain),
+        )
+        for column in range(band[group, 0], band[group, 1]):
+            value, r = load(expected, 0, column), np.uint64(column)
+            a, b = (
+                multiply_add(a, matrix[group, r, 0], value),
+                multiply_add(b, matrix[group, r, 1], value),
+            )
+            c, d = (
+                multiply_add(c, matrix[group, r, 2], value),
+                multiply_add(d, matrix[group, r, 3], value),
+            )
+        store_four(going_on, q, a, b, c, d)
+
+
+@inline
+def store_four(row: Mutable[Array], q: int, a: Array, b: Array, c: Array, d: Array) -> None:
+    store(row, 0, q, a)
+    store(row, 0, q + 1, b)
+    store(row, 0, q + 2, c)
+    store(row, 0, q + 3, d)
 
 
 def _interpolation(nodes: Array, queues: Array) -> tuple[Array, Array]:

@@ -9,9 +9,8 @@ import math
 
 import numpy as np
 
-from bayesqueue_gym.index.jumps import Origin, mean_after
+from bayesqueue_gym.index.jumps import Origin, mean_after, premium_of
 from bayesqueue_gym.jit import Array, Mutable, inline, routine
-from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.records import Record
 from bayesqueue_gym.simd import SINGLE
 
@@ -35,6 +34,8 @@ class Bracket(Record):
     level: float
     """That mean, and the estimate of the root, as premiums over the origin's mean."""
     settled: bool
+    tangled: bool
+    """Whether C was seen to change its sign twice."""
 
 
 @inline
@@ -60,13 +61,18 @@ def _zero_of_line(x: float, at_x: float, other: float, at_other: float) -> float
 
 
 @inline
-def _bounds(b: Bracket) -> tuple[float, float, float]:
+def _bounds(b: Bracket, convex: bool) -> tuple[float, float, float]:
     """The least and the greatest that the root can be, and an estimate between them."""
     upper = b.right if b.left == -np.inf else _zero_of_line(b.left, b.at_left, b.right, b.at_right)
     upper = b.right if upper == -np.inf else upper
     from_left = _zero_of_line(b.left, b.at_left, b.far_left, b.at_far_left)
     from_right = _zero_of_line(b.right, b.at_right, b.far_right, b.at_far_right)
     upper = max(upper, b.mean)
+    if not convex and upper < np.inf:  # Then the three lines only show how far C bends.
+        right = max(b.right, b.mean)
+        lower = min(max(min(from_left, from_right, upper), b.left, b.mean), right)
+        bent = max(from_left, from_right, upper) if min(from_left, from_right) > -np.inf else right
+        return lower, min(bent, right), upper if b.left > -np.inf else 0.5 * (lower + upper)
     lower = min(max(from_left, from_right, b.left, b.mean), upper)
     return lower, upper, 0.6 * lower + 0.4 * upper if upper < np.inf else lower
 
@@ -80,24 +86,24 @@ def propose(
     A root is settled once its bounds are within ``tolerance``. Many roots get two nodes of a grid
     each, which they can share. The few of one belief get one pack, with a lane at each estimate.
     """
-    family, a, b, count, unsettled = origin.family, origin.a, origin.b, 0, 0
+    count = unsettled = 0
     for row in brackets:
         for bracket in row:
             if bracket.settled:
                 continue
-            lower, upper, estimate = _bounds(bracket)
-            bracket.level = level = formulas.premium(family, a, b, estimate)
-            floor = formulas.premium(family, a, b, max(bracket.left, bracket.mean))
+            lower, upper, estimate = _bounds(bracket, origin.convex)
+            bracket.level = level = premium_of(origin, estimate)
+            floor = premium_of(origin, max(bracket.left, bracket.mean))
             if upper == np.inf:  # All samples lie to the left, so look further.
                 level += max(level - bracket.floor, 4.0 * tolerance)
                 bracket.level, spacing = level, 0.5 * (level - floor)
             else:
-                gap = formulas.premium(family, a, b, upper) - formulas.premium(family, a, b, lower)
+                gap = premium_of(origin, upper) - premium_of(origin, lower)
                 bracket.settled = gap <= tolerance
                 if bracket.settled:
                     continue
                 # The gap falls with the square of the spacing, except at a kink.
-                width = min(formulas.premium(family, a, b, bracket.right) - floor, 1.0)
+                width = min(premium_of(origin, bracket.right) - floor, 1.0)
                 spacing = width * min(max(math.sqrt(tolerance / gap), 0.1), 0.5)
             spacing = tolerance * 2.0 ** np.floor(math.log2(max(spacing / tolerance, 0.25)) + 0.1)
             count = _insert(levels, count, spacing * np.floor(level / spacing))
@@ -130,8 +136,9 @@ def open_brackets(origin: Origin, rows: Array, brackets: Mutable[Array]) -> None
     for count in range(len(rows)):
         for total in range(rows[count].low, rows[count].high + 1):
             mean = mean_after(origin, float(count), float(total))
-            floor = formulas.premium(origin.family, origin.a, origin.b, mean)
+            floor = premium_of(origin, mean)
             for bracket in brackets[rows[count].start + total - rows[count].low]:
                 bracket.far_left = bracket.left = -np.inf
                 bracket.far_right = bracket.right = np.inf
                 bracket.mean, bracket.floor, bracket.settled = mean, floor, False
+                bracket.tangled = False

@@ -10,11 +10,18 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.index.lookup import Lookup, look_up
+from bayesqueue_gym.index.lookup import (
+    MEAN_UNIT,
+    ODDS_CENTRE,
+    ODDS_REACH,
+    ODDS_SCALE,
+    Lookup,
+    look_up,
+)
 from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
-from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
+from bayesqueue_gym.model.state import Classes, State, class_count, is_ready, lane_count, queued
 from bayesqueue_gym.records import Floats, Ints, scratch
 from bayesqueue_gym.rules.choice import Memory, score_myopically, serve_best
 
@@ -39,6 +46,21 @@ class Stretches(NamedTuple):
     """(K,): η when only this class is ahead."""
 
 
+class Shifts(NamedTuple):
+    """What costs add to each class's mean reward, where customers are lost. See ``Losses``.
+
+    All are lifted by the same reward rate, so that no score is negative.
+    """
+
+    known: Array
+    least: Array
+    """(K, queues): for a known reward, and the least for the class's own."""
+    most: Array
+    floors: Array
+    prior_means: Array
+    axis_counts: Array
+
+
 class IndexRule(NamedTuple):
     tables: Lookup
     arms: Array
@@ -49,6 +71,8 @@ class IndexRule(NamedTuple):
     """(K,): one over the most by which an index can raise the odds of the greatest mean."""
     stretches: Stretches | None
     """None for Whittle's rule, which then compiles none of their code."""
+    shifts: Shifts | None
+    """None where nobody is lost."""
     every_class: bool
     """Compute every index, and not only those that could change the action."""
 
@@ -58,6 +82,7 @@ class IndexRule(NamedTuple):
         level, rivals = scratch(state.time, np.float64), scratch(state.time, np.int64)
         in_play = scratch(state.length, np.int64)
         score_myopically(classes, state, memory)
+        _score_with_shifts(self.shifts, classes, state, memory)
         _find_rivals(self, classes, state, memory, level, in_play, rivals)
         complete, enough, open_choices = True, 1 if self.every_class else 2, 0
         for i in range(lane_count(state)):
@@ -68,6 +93,25 @@ class IndexRule(NamedTuple):
         if complete:
             serve_best(state, memory)
         return complete
+
+
+@inline
+def _score_with_shifts(
+    shifts: Shifts | None, classes: Classes, state: State, memory: Mutable[Memory]
+) -> None:
+    if shifts is None:
+        return
+    for k in range(class_count(state)):
+        for i in range(lane_count(state)):
+            shift = shifts.least[k, min(state.length[k, i], shifts.least.shape[1] - 1)]
+            memory.score[k, i] = classes.service_rate[k] * (state.mean[k, i] + shift)
+
+
+@inline
+def _most_shift(shifts: Shifts | None, classes: Classes, k: int) -> float:
+    if shifts is None:
+        return float(classes.holding_saved[k])
+    return float(shifts.most[k])
 
 
 @inline
@@ -90,18 +134,19 @@ def _find_rivals(
         level[i], rivals[i] = 0.0, 0
     for k in range(class_count(state)):
         for i in range(n):
-            level[i] = max(level[i], memory.score[k, i] * (state.length[k, i] > 0))
+            level[i] = max(level[i], memory.score[k, i] * is_ready(state, k, i))
     for k in range(class_count(state)):
         rate, least = classes.service_rate[k], classes.least_mean[k]
         haste = rule.haste[k]
         slope = (1.0 - haste) / max(classes.greatest_mean[k] - least, 1e-300)
-        floor = least + classes.holding_saved[k]
-        shade = 0.0 if rule.every_class else (1.0 - 1e-9) / rate
+        floor = least + _most_shift(rule.shifts, classes, k)
+        shade = (1.0 - 1e-9) / rate
         for i in range(n):
             # The bound is floor + excess / (haste + slope · excess), here without the division.
             excess = max(state.mean[k, i] - least, 0.0)
             could_win = excess >= (level[i] * shade - floor) * (haste + slope * excess)
-            in_play[k, i] = could_win & (state.length[k, i] > 0)
+            asked = rule.every_class & (queued(state, k, i) > 0)
+            in_play[k, i] = (could_win & is_ready(state, k, i)) | asked
             rivals[i] += in_play[k, i]
 
 
@@ -124,7 +169,8 @@ def _stretch_place(
         if state.length[k, i] > 0:
             waiting += 1
         elif classes.two_valued[k] and classes.least_mean[k] <= needed < classes.greatest_mean[k]:
-            chance = state.belief[0, k, i]
+            chance = state.mean[k, i] - classes.least_mean[k]
+            chance /= classes.greatest_mean[k] - classes.least_mean[k]
         elif state.mean[k, i] > needed:
             chance = 1.0
         inflow[k] = chance * classes.arrival_rate[k]
@@ -168,7 +214,8 @@ def _score_rivals(
                 _forget_if_moved(state, memory, k, i, place)
                 if memory.kind[k, i] < kind:
                     own = kind if rule.margins[k] else _EXACT
-                    index = _index(classes, k, rule.tables, rule.arms[own - 1, k], state, i, place)
+                    arms = rule.arms[own - 1, k]
+                    index = _index(classes, k, rule.tables, arms, rule.shifts, state, i, place)
                     if math.isnan(index):
                         complete = False
                         continue
@@ -209,6 +256,7 @@ def _index(
     k: int,
     tables: Mutable[Lookup],
     arms: Array,
+    shifts: Shifts | None,
     state: State,
     i: int,
     place: float,
@@ -216,10 +264,26 @@ def _index(
     """The index at a place among the stretches, or NaN if a table must grow first."""
     length, a, b = state.length[k, i], state.belief[0, k, i], state.belief[1, k, i]
     (u, v), below = formulas.axes(family, a, b), int(place)
+    mean, shift = state.mean[k, i], classes.holding_saved[k]
+    if shifts is not None:
+        shift = shifts.known[k, min(length, shifts.known.shape[1] - 1)]
+        if shifts.floors[k] > 0.0:
+            if shifts.axis_counts[k] == 0:
+                good = formulas.predictive_mean(family, 1.0, 0.0)
+                upward = good > formulas.predictive_mean(family, 0.0, 0.0)
+                odds = min(max(b if upward else -b, -ODDS_REACH), ODDS_REACH)
+                u = ODDS_CENTRE + ODDS_SCALE * odds
+            elif shifts.axis_counts[k] == 1:
+                v = MEAN_UNIT * mean / shifts.prior_means[k]
+            premium = look_up(tables, arms[0], length, u, v)
+            return float(
+                classes.service_rate[k] * (mean + premium * (mean + shifts.floors[k]) + shift)
+            )
     premium = look_up(tables, arms[below], length, u, v)
     if place > below:
         premium += (place - below) * (look_up(tables, arms[below + 1], length, u, v) - premium)
     if math.isnan(premium):
         return np.nan
-    charge = max(formulas.raised(family, a, b, premium), state.mean[k, i])
-    return classes.service_rate[k] * (charge + classes.holding_saved[k])  # type: ignore[no-any-return]
+    return float(
+        classes.service_rate[k] * (max(formulas.raised(family, a, b, premium), mean) + shift)
+    )

@@ -8,18 +8,20 @@ q ≥ 1 waiting, the value of going on is
 with δ and A from ``queue_grid``. The index is μ times the charge at which C is zero. One backward
 pass through the ``stages`` gives C at every belief and queue on its way, and each that is wanted
 goes to its bracket in ``roots``.
+
+For a class that loses customers, ``bounded_queue`` takes the place of ``queue_grid``. Then C is
+what serving gains over waiting, and values are taken over that of never serving.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.index.jumps import Origin, mean_after, write_jumps
-from bayesqueue_gym.index.queue_grid import QueueSteps
+from bayesqueue_gym.index.jumps import Origin, charge_at, mean_after, write_jumps
+from bayesqueue_gym.index.queue_grid import LAST, Step, store_four
 from bayesqueue_gym.index.roots import add_sample, open_brackets, propose
 from bayesqueue_gym.index.stages import Effort, Stage, plan_stages
-from bayesqueue_gym.jit import Array, Mutable, inline, kernel, routine
-from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.jit import Array, Mutable, inline, kernel, method, routine
 from bayesqueue_gym.simd import SINGLE
 
 WIDTH = SINGLE.width
@@ -40,8 +42,11 @@ class Workspace(NamedTuple):
     jumps: Array
     stages: Array
     charges: Array
+    room: Array
+    """For ``bounded_queue``."""
 
 
+advance = method("advance")
 OUT_OF_STAGES = -1
 
 
@@ -49,7 +54,7 @@ OUT_OF_STAGES = -1
 def narrow(
     origin: Origin,
     effort: Effort,
-    steps: QueueSteps,
+    steps: Any,
     rows: Array,
     brackets: Mutable[Array],
     tolerance: float,
@@ -92,7 +97,7 @@ def _fill_pack(
             extra = inner * (j - first + 1) // gaps - inner * (j - first) // gaps
         for n in range(extra + 1):
             level = low + (high - low) * n / (extra + 1)
-            charges[lane] = formulas.raised(origin.family, origin.a, origin.b, level)
+            charges[lane] = charge_at(origin, level)
             lane += 1
 
 
@@ -100,16 +105,18 @@ def _fill_pack(
 def _sweep(
     origin: Origin,
     effort: Effort,
-    steps: QueueSteps,
+    steps: Any,
     rows: Array,
     charges: Array,
     brackets: Mutable[Array],
     work: Mutable[Workspace],
 ) -> bool:
     """Sample C at a rising pack of charges. False if the stages do not fit."""
-    count = plan_stages(origin, effort, rows, charges[0], charges[-1], work.stages, work.jumps)
+    count = plan_stages(
+        origin, effort, rows, charges[0] - origin.spread, charges[-1], work.stages, work.jumps
+    )
     # Single precision is enough for amounts over the top charge, in units of the origin's mean.
-    top, unit = charges[-1], mean_after(origin, 0.0, 0.0)
+    top, unit = charges[-1], mean_after(origin, 0.0, 0.0) + origin.floor
     for lane in range(WIDTH):
         work.going_on[0, 0, lane] = (top - charges[lane]) / unit
     discounts, queues = load(work.going_on, 0, 0), len(steps.busy)
@@ -127,27 +134,15 @@ def _sweep(
                 for q in range(queues):
                     store(now, i, q, fill(0))
                 continue
-            if j == count - 1:  # No more learning: serve out the busy period, or retire now.
-                for q in range(queues):
-                    store(work.going_on, 0, q, multiply_add(fill(0), steps.busy[q], gain))
-            else:
+            power, escape = LAST, 0.0
+            if j < count - 1:
                 low, high, escape, rise = _land(
                     origin, stage, total, work.stages[j + 1], work.jumps, work.weights
                 )
                 escaped = multiply_add(fill((rise - escape * top) / unit), escape, discounts)
-                _over_beliefs(
-                    later,
-                    work.weights,
-                    low,
-                    high,
-                    larger(escaped, fill(0)),
-                    steps.busy,
-                    work.expected,
-                )
-                _over_queues(steps, stage.power, gain, work.expected, work.going_on)
-            for q in range(queues):
-                store(now, i, q, larger(load(work.going_on, 0, q), fill(0)))
-            retired = now[i, queues - 1, 0] <= 0.0
+                escaped, power = larger(escaped, fill(0)), stage.power
+                _over_beliefs(later, work.weights, low, high, escaped, steps.busy, work.expected)
+            retired = advance(steps, Step(power, gain, unit, escape), work, now, i)
             if wanted:
                 own = brackets[rows[j].start + int(total) - rows[j].low]
                 _record(work.going_on, steps.first_wanted, charges, own)
@@ -239,46 +234,9 @@ def _over_beliefs(
                 multiply_add(c, weight, load(later, n, q + 2)),
                 multiply_add(d, weight, load(later, n, q + 3)),
             )
-        _store_four(expected, q, a, b, c, d)
+        store_four(expected, q, a, b, c, d)
     for n in range(low, high):
         weights[n] = 0.0
-
-
-@inline
-def _over_queues(
-    steps: QueueSteps, power: int, gain: Array, expected: Array, going_on: Mutable[Array]
-) -> None:
-    """C: what the stride earns, and the mean over where it leaves the queue."""
-    matrix, earnings, band = steps.matrices[power], steps.earnings[power], steps.bands[power]
-    for group in range(len(band)):
-        q = 4 * group
-        a, b = (
-            multiply_add(fill(0), earnings[q], gain),
-            multiply_add(fill(0), earnings[q + 1], gain),
-        )
-        c, d = (
-            multiply_add(fill(0), earnings[q + 2], gain),
-            multiply_add(fill(0), earnings[q + 3], gain),
-        )
-        for column in range(band[group, 0], band[group, 1]):
-            value, r = load(expected, 0, column), np.uint64(column)
-            a, b = (
-                multiply_add(a, matrix[group, r, 0], value),
-                multiply_add(b, matrix[group, r, 1], value),
-            )
-            c, d = (
-                multiply_add(c, matrix[group, r, 2], value),
-                multiply_add(d, matrix[group, r, 3], value),
-            )
-        _store_four(going_on, q, a, b, c, d)
-
-
-@inline
-def _store_four(row: Mutable[Array], q: int, a: Array, b: Array, c: Array, d: Array) -> None:
-    store(row, 0, q, a)
-    store(row, 0, q + 1, b)
-    store(row, 0, q + 2, c)
-    store(row, 0, q + 3, d)
 
 
 @routine
@@ -288,9 +246,11 @@ def _record(going_on: Array, first_wanted: int, charges: Array, brackets: Mutabl
         bracket, values = brackets[w], going_on[0, first_wanted + w]
         if bracket.settled or charges[-1] < bracket.far_left or charges[0] > bracket.far_right:
             continue
-        positive = 0
+        positive, lowest = 0, 0.0
         for lane in range(WIDTH):  # Passes differ by their errors, and earlier samples stand.
             inside = (values[lane] > 0.0) & (charges[lane] < bracket.right)
             positive += inside | (charges[lane] <= bracket.left)
+            bracket.tangled |= (lowest < -1e-3) & (values[lane] > 1e-3)
+            lowest = min(lowest, values[lane])
         for lane in range(max(positive - 2, 0), min(positive + 2, WIDTH)):
             add_sample(bracket, charges[lane], np.float64(values[lane]))

@@ -16,6 +16,11 @@ import numpy as np
 from bayesqueue_gym import limits, progress
 from bayesqueue_gym.index.arm import Arm, Solver, solver
 from bayesqueue_gym.index.lookup import (
+    MEAN_UNIT,
+    ODDS_BITS,
+    ODDS_CENTRE,
+    ODDS_REACH,
+    ODDS_SCALE,
     SHEET,
     SOFTNESS,
     TABLE_SHIFT,
@@ -27,7 +32,6 @@ from bayesqueue_gym.index.lookup import (
     slot_of,
     unpack_key,
 )
-from bayesqueue_gym.index.queue_grid import QUEUE_BITS
 from bayesqueue_gym.jit import Array, Mutable, kernel, source_digest
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.records import allocate, record_type
@@ -63,14 +67,27 @@ def _origins(arm: Arm) -> tuple[float, ...]:
 
 def _belief_at(arm: Arm, u: float, v: float) -> Belief:
     u_origin, v_origin = _origins(arm)
-    return arm.family.belief_at(u + u_origin, v + v_origin)
+    family, u, v = arm.family, u + u_origin, v + v_origin
+    if not arm.floor or family.axis_count == 2:
+        return family.belief_at(u, v)
+    if family.axis_count == 1:
+        return family.belief_with_mean(u, v / MEAN_UNIT * family.mean_at(*family.prior_belief))
+    odds = min(max((u - ODDS_CENTRE) / ODDS_SCALE, -ODDS_REACH), ODDS_REACH)
+    return 1 / (1 + math.exp(-odds)), odds
 
 
 def _job_for(arm: Arm, key: Key) -> Job:
     if not key.queue_bits:
         raise arm.failure(_belief_at(arm, key.u, key.v))
     whole = key.u.is_integer() and key.v.is_integer()
-    if arm.has_sheet and whole and key.u + key.v <= SHEET and key.queue_bits == QUEUE_BITS:
+    shares = not arm.floor and (not arm.losses or arm.losses.capacity <= 64)
+    if (
+        arm.has_sheet
+        and shares
+        and whole
+        and key.u + key.v <= SHEET
+        and key.queue_bits == arm.queue_bits
+    ):
         return Job(key.queue_bits, key.tier, math.floor(math.log2(key.u / key.v)))
     return Job(key.queue_bits, key.tier, (key.u, key.v))
 
@@ -88,6 +105,9 @@ def solve(arm: Arm, job: Job) -> Rows:
         corner = (2.0 ** math.floor(math.log2(x)) for x in job.place)
         fine = _fine_enough(own, _belief_at(arm, *corner))
         premiums = fine.at_belief(belief)[0][None, fine.columns_of(own)]
+        if arm.losses and arm.floor:  # Only what learning adds is kept, as that is smooth.
+            scale = arm.family.mean_at(*belief) + arm.floor
+            premiums = premiums - (arm.losses.shifts[1:] - arm.losses.least) / scale
     else:
         places, premiums = _solve_band(own, job.place)
     values = np.arcsinh(premiums / (SOFTNESS * arm.premium_tolerance)).astype(np.float32)
@@ -139,6 +159,8 @@ class IndexTables:
                 arm.family.discrete,
                 arm.service_rate / arm.discount_rate,
                 arm.longest_queue,
+                ODDS_BITS if arm.floor and not arm.family.axis_count else 0,
+                arm.queue_bits,
                 arm.premium_tolerance,
             )
         slots, rows = np.zeros((2**8, 2), np.int64), np.zeros(2**10, np.float32)

@@ -1,1 +1,1 @@
-"""The model: scenarios, reward families, dynamics and the clairvoyant yardstick."""
+"""The model: scenarios, reward families and the dynamics."""

@@ -1,8 +1,8 @@
 """The dynamics, written once for the single environment, the vector one and the evaluator.
 
 One step is one uniformized period. The action is applied, holding costs are charged on the queues
-as they stand, and then one uniform number picks an arrival, a completion or nothing.
-``reference.py`` says the same in plain Python.
+as they stand, and then one uniform number picks an arrival, a completion, an abandonment or
+nothing. ``reference.py`` says the same in plain Python.
 """
 
 import math
@@ -14,9 +14,19 @@ from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model import streams
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import of_column, with_family
-from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
+from bayesqueue_gym.model.state import (
+    FACTORS,
+    LOSSES,
+    POOLED,
+    Classes,
+    State,
+    class_count,
+    in_service,
+    is_ready,
+    lane_count,
+)
 from bayesqueue_gym.model.streams import Key, branch, uniform
-from bayesqueue_gym.records import scratch
+from bayesqueue_gym.records import by_tag, only_if, scratch
 
 _EPISODES, _REDRAWN = range(2)
 """The substreams of a seed."""
@@ -25,8 +35,9 @@ _EPISODES, _REDRAWN = range(2)
 @inline
 def return_to_start(classes: Classes, state: Mutable[State], i: int) -> None:
     """Give lane ``i`` the scenario's first queues and its priors."""
+    state.free[i] = classes.servers
     for k in range(class_count(state)):
-        state.length[k, i] = classes.initial_queue[k]
+        state.length[k, i], state.busy[k, i] = classes.initial_queue[k], 0
         state.belief[0, k, i], state.belief[1, k, i] = classes.prior[k, 0], classes.prior[k, 1]
 
 
@@ -39,7 +50,7 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
     _open_streams(classes, state, i, key)
     for k in range(class_count(state)):
         state.served[k, i] = 0
-        _draw_truth(classes, k, state, i, branch(branch(key, streams.TRUTHS), k))
+        _draw_truth(classes, k, state, i, branch(branch(key, streams.TRUTHS), classes.leader[k]))
 
 
 @with_family
@@ -76,21 +87,33 @@ def assign_server(state: Mutable[State], actions: Array, serve_next: bool) -> No
     for i in range(lane_count(state)):
         action, waits = actions[i], False
         for k in range(class_count(state)):
-            waits |= (action == k + 1) & (state.length[k, i] > 0)
+            waits |= (action == k + 1) & is_ready(state, k, i)
         state.serving[i] = action if waits else 0
     for i in range(lane_count(state) if serve_next else 0):
         state.serving[i] = next_waiting(state, i, actions[i])
+    _start_services(state)
+
+
+@only_if(POOLED)
+def _start_services(state: Mutable[State]) -> None:
+    for k in range(class_count(state)):
+        for i in range(lane_count(state)):
+            state.busy[k, i] += state.serving[i] == k + 1
+            state.free[i] -= state.serving[i] == k + 1
 
 
 @inline
 def next_waiting(state: State, i: int, action: int) -> int:
-    """The first waiting class at or after ``action``, in cyclic order; 0 if none waits."""
+    """The first waiting class at or after ``action``, in cyclic order; 0 if none waits.
+
+    Where idling is allowed, the action 0 stands.
+    """
     found = 0
     for k in range(class_count(state)):
         # The first waiting class is the fallback; the first at or after the action replaces it.
         in_turn = (found == 0) | ((found < action) & (action <= k + 1))
-        found = k + 1 if in_turn & (state.length[k, i] > 0) else found
-    return found
+        found = k + 1 if in_turn & is_ready(state, k, i) else found
+    return 0 if state.may_idle & (action == 0) else found
 
 
 @inline
@@ -100,21 +123,87 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     for i in range(lane_count(state)):
         draw[i], paid[i], rewards[i] = uniform(state.event_key[i], state.time[i]), 0.0, 0.0
         state.time[i] += 1
+    ending = scratch(state.time, np.int64)
+    _find_completions(state, classes, draw, ending)
     for f in range(len(classes.first_of_family)):
-        _complete_services(classes, classes.first_of_family[f], state, draw, paid)
+        _complete_services(classes, classes.first_of_family[f], state, ending, paid)
     for k in range(class_count(state)):
         for i in range(lane_count(state)):
             arrives = (classes.arrival_from[k] <= draw[i]) & (draw[i] < classes.arrival_to[k])
-            leaves, pay = _completes(classes, state, k, i, draw[i]), paid[i]
+            leaves, pay = ending[i] == k + 1, paid[i]
             held = rewards[i] - classes.step_cost[k] * state.length[k, i]
             state.length[k, i] += np.int64(arrives) - np.int64(leaves)
             rewards[i] = held + (pay if leaves else 0.0)
+    _free_servers(state, ending)
+    _lose_customers(classes, state, draw, rewards)
+    _share_beliefs(classes, state, ending)
 
 
-@inline
-def _completes(classes: Classes, state: State, k: int, i: int, draw: float) -> bool:
-    in_time = (classes.completion_from <= draw) & (draw < classes.completion_to[k])
-    return in_time & (state.serving[i] == k + 1)  # type: ignore[no-any-return]
+def _completions_alone(state: State, classes: Classes, draw: Array, ending: Mutable[Array]) -> None:
+    for i in range(lane_count(state)):
+        found = 0
+        for k in range(class_count(state)):
+            in_time = (classes.completion_from <= draw[i]) & (draw[i] < classes.completion_to[k])
+            found = k + 1 if in_time & (state.serving[i] == k + 1) else found
+        ending[i] = found
+
+
+def _completions_in_a_pool(
+    state: State, classes: Classes, draw: Array, ending: Mutable[Array]
+) -> None:
+    for i in range(lane_count(state)):
+        found, left = 0, (draw[i] - classes.completion_from) * classes.step_rate
+        for k in range(class_count(state)):
+            rate = classes.service_rate[k] * state.busy[k, i]
+            found = k + 1 if (left >= 0.0) & (left < rate) else found
+            left -= rate
+        ending[i] = found
+
+
+_find_completions = by_tag(POOLED, _completions_in_a_pool, _completions_alone)
+"""Write the class, from 1, of the customer whose service ends in this step; or 0."""
+
+
+@only_if(POOLED)
+def _free_servers(state: Mutable[State], ending: Array) -> None:
+    for k in range(class_count(state)):
+        for i in range(lane_count(state)):
+            state.busy[k, i] -= ending[i] == k + 1
+            state.free[i] += ending[i] == k + 1
+
+
+@only_if(LOSSES)
+def _lose_customers(
+    classes: Classes, state: Mutable[State], draw: Array, rewards: Mutable[Array]
+) -> None:
+    """Turn away an arrival that found its class full, or let a waiting customer abandon."""
+    for k in range(class_count(state)):
+        for i in range(lane_count(state)):
+            waiting = state.length[k, i] - in_service(state, k, i)
+            past = draw[i] - classes.leaving_from[k]
+            abandons = (past >= 0.0) & (past < classes.leaving_chance[k] * waiting)
+            lost = abandons | (state.length[k, i] > classes.capacity[k])
+            state.length[k, i] -= lost
+            rewards[i] -= classes.loss_cost[k] * lost
+
+
+@only_if(FACTORS)
+def _share_beliefs(classes: Classes, state: Mutable[State], ending: Array) -> None:
+    """What one class's reward showed holds for every class of its factor."""
+    for i in range(lane_count(state)):
+        source = ending[i] - 1
+        for k in range(class_count(state) if ending[i] else 0):
+            if k != source and classes.leader[k] == classes.leader[source]:
+                _copy_belief(classes, k, state, i, source)
+
+
+@with_family
+def _copy_belief(
+    family: Any, classes: Classes, k: int, state: Mutable[State], i: int, source: int
+) -> None:
+    a, b = state.belief[0, source, i], state.belief[1, source, i]
+    state.belief[0, k, i], state.belief[1, k, i] = a, b
+    state.mean[k, i] = formulas.predictive_mean(family, a, b)
 
 
 @with_family
@@ -123,7 +212,7 @@ def _complete_services(
     classes: Classes,
     first: int,
     state: Mutable[State],
-    draw: Array,
+    ending: Array,
     paid: Mutable[Array],
 ) -> None:
     """Where a class of ``first``'s family completes: draw its reward, and apply Bayes' rule.
@@ -134,8 +223,7 @@ def _complete_services(
     for i in range(n):
         completes = False
         for k in range(class_count(state)):
-            ours = classes.family[k] == classes.family[first]
-            completes |= ours & _completes(classes, state, k, i, draw[i])
+            completes |= (classes.family[k] == classes.family[first]) & (ending[i] == k + 1)
         done[i] = completes
     lanes, count = scratch(state.time, np.int64), 0
     for i in range(n):
@@ -148,7 +236,7 @@ def _complete_services(
     reward, served = scratch(state.time, np.float64), scratch(state.time, np.int64)
     for j in range(count):
         i = lanes[j]
-        k = state.serving[i] - 1
+        k = ending[i] - 1
         keys[j], served[j] = state.reward_key[k, i], state.served[k, i]
         state.served[k, i] += 1
         a[j], b[j], truth[j] = state.belief[0, k, i], state.belief[1, k, i], state.truth[k, i]
@@ -161,7 +249,7 @@ def _complete_services(
         mean[j] = formulas.predictive_mean(own, a[j], b[j])
     for j in range(count):
         i = lanes[j]
-        k = state.serving[i] - 1
+        k = ending[i] - 1
         state.belief[0, k, i], state.belief[1, k, i], state.mean[k, i] = a[j], b[j], mean[j]
         paid[i] = reward[j]
 
@@ -176,4 +264,15 @@ def expected_reward(classes: Classes, state: State, rewards: Mutable[Array]) -> 
         for i in range(lane_count(state)):
             believed, holding = state.mean[k, i], classes.step_cost[k] * state.length[k, i]
             pay = chance * (believed if math.isnan(fixed) else fixed)
-            rewards[i] += (pay if state.serving[i] == k + 1 else 0.0) - holding
+            rewards[i] += pay * in_service(state, k, i) - holding
+    _charge_expected_losses(classes, state, rewards)
+
+
+@only_if(LOSSES)
+def _charge_expected_losses(classes: Classes, state: State, rewards: Mutable[Array]) -> None:
+    for k in range(class_count(state)):
+        arriving = classes.arrival_to[k] - classes.arrival_from[k]
+        for i in range(lane_count(state)):
+            leaving = classes.leaving_chance[k] * (state.length[k, i] - in_service(state, k, i))
+            refused = arriving * (state.length[k, i] >= classes.capacity[k])
+            rewards[i] -= classes.loss_cost[k] * (leaving + refused)

@@ -52,6 +52,13 @@ def _label(value: Any) -> str:
     return text
 
 
+def _flag(value: Any) -> bool:
+    if (word := canonical(value)) not in ("true", "false"):
+        raise ValueError(f"got {shorten(value)}. Accepted: true or false.")
+    return word == "true"
+
+
+Flag = Annotated[bool, BeforeValidator(_flag)]
 Amount = Annotated[float, within(0, 1e12)]
 Positive = Annotated[float, within(1e-9, 1e12)]
 Probability = Annotated[float, within(0, 1)]

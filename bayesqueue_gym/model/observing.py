@@ -10,13 +10,16 @@ from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.state import (
     LONGEST_QUEUE,
+    POOLED,
     Classes,
     State,
     block_width,
     class_count,
+    is_ready,
     lane_count,
+    queued,
 )
-from bayesqueue_gym.records import scratch, window
+from bayesqueue_gym.records import only_if, scratch, window
 
 _BELOW_ONE = 1.0 - 2.0**-24
 
@@ -39,13 +42,21 @@ def observe(
         allowed[0, i] = True
     for k in range(size):
         for i in range(n):
-            shown[k, i], allowed[k + 1, i] = state.length[k, i], state.length[k, i] > 0
-            allowed[0, i] &= state.length[k, i] == 0
+            shown[k, i], allowed[k + 1, i] = queued(state, k, i), is_ready(state, k, i)
+            allowed[0, i] &= state.may_idle | (state.length[k, i] == 0)
     for j in range(size, len(shown)):
         for i in range(n):
             shown[j, i] = as_shown(state.belief[classes.shown_part[j], classes.shown_class[j], i])
+    _show_services(state, shown)
     _transpose(shown, n, window(observations, first, (state.time, classes.shown_class)))
     _transpose(allowed, n, window(masks, first, (state.time, classes.actions)))
+
+
+@only_if(POOLED)
+def _show_services(state: State, shown: Mutable[Array]) -> None:
+    for k in range(class_count(state)):
+        for i in range(lane_count(state)):
+            shown[len(shown) - class_count(state) + k, i] = state.busy[k, i]
 
 
 @inline
@@ -70,10 +81,31 @@ def load_observation(classes: Classes, state: Mutable[State], i: int, observatio
     for k in range(size):
         state.length[k, i] = math.ceil(min(observation[k], np.float64(LONGEST_QUEUE)))
         state.belief[0, k, i] = state.belief[1, k, i] = 0.0
-    for j in range(size, len(classes.shown_class)):
+    for j in range(len(classes.shown_class) - 1, size - 1, -1):  # So beliefs are written last.
         state.belief[classes.shown_part[j], classes.shown_class[j], i] = observation[j]
     for k in range(size):
         _complete_belief(classes, k, state, i)
+    state.free[i] = classes.servers
+    _load_services(state, classes, i, observation)
+
+
+@only_if(POOLED)
+def _load_services(state: Mutable[State], classes: Classes, i: int, observation: Array) -> None:
+    for k in range(class_count(state)):
+        shown = observation[len(classes.shown_class) - class_count(state) + k]
+        state.busy[k, i] = math.ceil(min(shown, 1e9))
+        state.length[k, i] += state.busy[k, i]
+        state.free[i] -= state.busy[k, i]
+
+
+@inline
+def is_possible(classes: Classes, state: State, i: int) -> bool:
+    """Whether a loaded lane keeps to the servers, the capacities and the shared beliefs."""
+    possible = state.free[i] >= 0
+    for k in range(class_count(state)):
+        apart = abs(state.belief[0, k, i] - state.belief[0, classes.leader[k], i])
+        possible &= (state.length[k, i] <= classes.capacity[k]) & (apart <= 1e-6)
+    return possible  # type: ignore[no-any-return]
 
 
 @with_family

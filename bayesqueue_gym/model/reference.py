@@ -1,7 +1,8 @@
 """The model in plain Python: the specification that the compiled kernels are held to.
 
-It follows section 3 of Li, Peng and Wu (2025), for one episode, and is written to be read and not
-to be fast. A scenario is the plain data of ``Scenario.to_dict()``.
+It follows section 3 of Li, Peng and Wu (2025), and adds impatience, capacities, several servers
+and shared factors. It runs one episode, and is written to be read and not to be fast. A scenario
+is the plain data of ``Scenario.to_dict()``.
 
     episode = Episode(load_scenario("paper").to_dict(), Luck(seed=0))
     reward = episode.step(2)
@@ -99,50 +100,87 @@ class Luck:
 
 
 class Episode:
-    """One server and K queues. The scheduler sees ``queues`` and ``beliefs``, never ``truths``."""
+    """K queues and their servers. The scheduler sees all but ``truths``."""
 
     def __init__(self, scenario: Table, luck: Luck) -> None:
-        self.classes, self.luck = scenario["classes"], luck
+        usual = {"abandonment_rate": 0, "capacity": math.inf, "loss_cost": 0}
+        self.classes, self.luck = [usual | c for c in scenario["classes"]], luck
+        self.servers, self.preemptive = scenario.get("servers", 1), scenario.get("preemptive", True)
         self.queues = [c["initial_queue"] for c in self.classes]
+        """Those who wait. A preempted customer goes back here after each step."""
+        self.in_service = [0] * len(self.classes)
         self.beliefs = [c["reward"] for c in self.classes]
-        self.truths = [
-            c.get("truth", luck.truth(k, c["reward"])) for k, c in enumerate(self.classes)
-        ]
+
+        self.truths: list[float] = []
+        is_good: dict[str, bool] = {}
+        for k, (c, prior) in enumerate(zip(self.classes, self.beliefs, strict=True)):
+            truth = luck.truth(k, prior)
+            if "factor" in prior and prior["p_good"] != prior["p_bad"]:  # Good or bad together.
+                good = is_good.setdefault(prior["factor"], truth == prior["p_good"])
+                truth = prior["p_good"] if good else prior["p_bad"]
+            self.truths.append(c.get("truth", truth))
 
         # Uniformization: steps come at a rate m that covers whatever can happen at once.
+        self.most_service = self.servers * max(c["service_rate"] for c in self.classes)
+        self.most_leaving = [
+            c["abandonment_rate"] and c["abandonment_rate"] * c["capacity"] for c in self.classes
+        ]
         arrivals = sum(c["arrival_rate"] for c in self.classes)
-        busiest = arrivals + max(c["service_rate"] for c in self.classes)
+        busiest = arrivals + self.most_service + sum(self.most_leaving)
         self.step_rate = scenario.get("uniformization_rate", busiest)
         self.discount_factor = self.step_rate / (self.step_rate + scenario["discount_rate"])
 
     def step(self, action: int) -> float:
-        """Serve class ``action``, counted from 1, for one period, and return the reward.
+        """Start a customer of class ``action``, counted from 1, run one period, and return its
+        reward. The action 0 starts nobody, nor does one that finds no customer or no server."""
+        if action > 0 and self.queues[action - 1] > 0 and sum(self.in_service) < self.servers:
+            self.queues[action - 1] -= 1
+            self.in_service[action - 1] += 1
+        holding = sum(c["holding_cost"] * self.present(k) for k, c in enumerate(self.classes))
+        reward = self.one_event() - float(holding / self.step_rate)
+        if self.preemptive:
+            self.queues = [self.present(k) for k in range(len(self.classes))]
+            self.in_service = [0] * len(self.classes)
+        return reward
 
-        The action 0 idles, and so does one that names an empty class.
-        """
-        m = self.step_rate
-        served = action - 1 if action > 0 and self.queues[action - 1] > 0 else None
-        holding = sum(
-            c["holding_cost"] * q / m for c, q in zip(self.classes, self.queues, strict=True)
-        )
+    def present(self, k: int) -> int:
+        return int(self.queues[k] + self.in_service[k])
 
-        # One event happens, each with its rate over m as its chance. In what is left, nothing does.
-        events = [(c["arrival_rate"], self.arrive, k) for k, c in enumerate(self.classes)]
-        if served is not None:
-            events.append((self.classes[served]["service_rate"], self.complete, served))
-        left = self.luck.event() * m
+    def one_event(self) -> float:
+        """Each event has its rate over m as its chance. In what is left, nothing happens."""
+        classes = list(enumerate(self.classes))
+        events = [(c["arrival_rate"], self.arrive, k) for k, c in classes]
+        services = [(c["service_rate"] * self.in_service[k], self.complete, k) for k, c in classes]
+        unused = self.most_service - sum(rate for rate, _, _ in services)
+        events += [*services, (unused, self.nothing, 0)]
+        for k, c in classes:
+            rate = c["abandonment_rate"] * self.queues[k]
+            events += [(rate, self.abandon, k), (self.most_leaving[k] - rate, self.nothing, k)]
+        left = self.luck.event() * self.step_rate
         for rate, happen, k in events:
             if left < rate:
-                return happen(k) - float(holding)
+                return happen(k)
             left -= rate
-        return -float(holding)
+        return 0.0
+
+    def nothing(self, k: int) -> float:
+        return 0.0
 
     def arrive(self, k: int) -> float:
+        if self.present(k) == self.classes[k]["capacity"]:
+            return -float(self.classes[k]["loss_cost"])
         self.queues[k] += 1
         return 0.0
 
+    def abandon(self, k: int) -> float:
+        self.queues[k] -= 1
+        return -float(self.classes[k]["loss_cost"])
+
     def complete(self, k: int) -> float:
         reward = self.luck.reward(k, self.classes[k]["reward"], self.truths[k])
-        self.queues[k] -= 1
-        self.beliefs[k] = posterior(self.beliefs[k], reward)
+        self.in_service[k] -= 1
+        self.beliefs[k] = learned = posterior(self.beliefs[k], reward)
+        for j, belief in enumerate(self.beliefs):
+            if "factor" in learned and belief.get("factor") == learned["factor"]:
+                self.beliefs[j] = belief | {"prior": learned["prior"]}
         return reward

@@ -1,4 +1,4 @@
-"""A scenario: the classes of customer and the discount rate."""
+"""A scenario: the classes of customer, the servers and the discount rate."""
 
 import math
 import unicodedata
@@ -9,11 +9,14 @@ from pydantic import SerializeAsAny, field_validator, model_validator
 
 from bayesqueue_gym import limits
 from bayesqueue_gym.errors import accepted, shorten
+from bayesqueue_gym.model.completing import with_capacities, with_shared_truths
 from bayesqueue_gym.model.families import FAMILIES
 from bayesqueue_gym.model.families.family import Family
-from bayesqueue_gym.model.fields import Amount, Label, Positive, Section, canonical, within
+from bayesqueue_gym.model.fields import Amount, Flag, Label, Positive, Section, canonical, within
 
 NEGLIGIBLE_WEIGHT = 1e-3
+_USUAL = {"servers": 1, "preemptive": True, "abandonment_rate": 0, "loss_cost": 0}
+"""Left out of plain data, so that the paper's scenarios keep their text and their cached names."""
 
 
 class CustomerClass(Section):
@@ -26,6 +29,14 @@ class CustomerClass(Section):
     holding_cost: Amount = 0.0
     initial_queue: Annotated[int, within(0, 1e9, whole=True)] = 0
     truth: Annotated[float, within(-1e12, 1e12)] | None = None
+    abandonment_rate: Amount = 0.0
+    capacity: Annotated[int, within(1, 1e9, whole=True)] | None = None
+    loss_cost: Amount = 0.0
+
+    def cost_of_waiting(self, discount_rate: float) -> float:
+        """What a customer who is never served costs. A completion spares that."""
+        patience = discount_rate + self.abandonment_rate
+        return (self.holding_cost + self.abandonment_rate * self.loss_cost) / patience
 
     @field_validator("reward", mode="before")
     @classmethod
@@ -48,6 +59,11 @@ class CustomerClass(Section):
     def _check_truth(self) -> Self:
         if self.truth is not None and (allowed := self.reward.rules_out(self.truth)):
             raise ValueError(f"truth: the prior rules out {self.truth:g}. Accepted: {allowed}.")
+        if self.capacity is not None and self.initial_queue > self.capacity:
+            raise ValueError(
+                f"initial_queue: got {self.initial_queue:,}. Accepted: at most the capacity, "
+                f"{self.capacity:,}."
+            )
         return self
 
 
@@ -59,6 +75,8 @@ class Scenario(Section):
     description: str = ""
     discount_rate: Positive
     uniformization_rate: Positive | None = None
+    servers: Annotated[int, within(1, limits.SERVERS, whole=True)] = 1
+    preemptive: Flag = True
     classes: tuple[CustomerClass, ...]
 
     @field_validator("classes", mode="before")
@@ -78,10 +96,16 @@ class Scenario(Section):
             if plain in seen:
                 raise ValueError(f"classes[{k}].name: {name!r} is repeated. Use each name once.")
             seen.add(plain)
+        if self.servers > 1 and self.preemptive:
+            raise ValueError(
+                f"servers: got {self.servers:,}. Accepted: 1, or more with preemptive = false."
+            )
+        classes = with_capacities(self.classes, self.servers, self.discount_rate)
+        object.__setattr__(self, "classes", with_shared_truths(classes))
         if self.step_rate < self._busiest_rate * (1 - 1e-12):
             raise ValueError(
-                f"uniformization_rate: got {self.step_rate:g}. Accepted: at least the largest "
-                f"service rate plus all arrival rates, {self._busiest_rate:g}."
+                f"uniformization_rate: got {self.step_rate:g}. Accepted: at least the rate of all "
+                f"that can happen at once, {self._busiest_rate:g}."
             )
         if self.horizon > limits.HORIZON:
             raise ValueError(
@@ -92,7 +116,41 @@ class Scenario(Section):
 
     @property
     def _busiest_rate(self) -> float:
-        return max(c.service_rate for c in self.classes) + sum(c.arrival_rate for c in self.classes)
+        serving = self.servers * max(c.service_rate for c in self.classes)
+        leaving = sum(c.abandonment_rate * (c.capacity or 0) for c in self.classes)
+        return serving + sum(c.arrival_rate for c in self.classes) + leaving
+
+    @property
+    def loses_customers(self) -> bool:
+        return any(c.capacity is not None for c in self.classes)
+
+    @property
+    def has_plain_queues(self) -> bool:
+        """Whether the queues are the paper's: one preemptive server, and nobody is lost."""
+        return self.preemptive and not self.loses_customers
+
+    @property
+    def may_idle(self) -> bool:
+        """Whether it can pay to leave a server idle while a customer waits.
+
+        Under preemption that takes a costly customer who leaves sooner if not served.
+        """
+        return not self.preemptive or any(
+            c.abandonment_rate > c.service_rate
+            and c.holding_cost > self.discount_rate * c.loss_cost
+            for c in self.classes
+        )
+
+    @property
+    def leaders(self) -> tuple[int, ...]:
+        """For each class, the first one that has the same hidden truth. Both count from 0."""
+        first: dict[object, int] = {}
+        owners = (c.reward.shared_factor or k for k, c in enumerate(self.classes))
+        return tuple(first.setdefault(owner, k) for k, owner in enumerate(owners))
+
+    @property
+    def has_factors(self) -> bool:
+        return any(c.reward.shared_factor for c in self.classes)
 
     @property
     def num_classes(self) -> int:
@@ -127,7 +185,7 @@ class Scenario(Section):
 
     @property
     def load(self) -> float:
-        return sum(c.arrival_rate / c.service_rate for c in self.classes)
+        return sum(c.arrival_rate / c.service_rate for c in self.classes) / self.servers
 
     @property
     def fixes_truth(self) -> bool:
@@ -139,7 +197,16 @@ class Scenario(Section):
         names = [f"queue_{k}" for k in range(1, self.num_classes + 1)]
         for k, c in enumerate(self.classes, start=1):
             names += [f"{part}_{k}" for part in c.reward.belief_names]
+        if not self.preemptive:
+            names += [f"in_service_{k}" for k in range(1, self.num_classes + 1)]
         return tuple(names)
+
+    @property
+    def first_observation(self) -> list[float]:
+        beliefs = [c.reward.prior_belief[: len(c.reward.belief_names)] for c in self.classes]
+        in_service = [] if self.preemptive else [0] * self.num_classes
+        queues = [c.initial_queue for c in self.classes]
+        return [*queues, *(part for belief in beliefs for part in belief), *in_service]
 
     def steps_until(self, weight: float) -> int:
         """The first t at which β^t is below ``weight``."""
@@ -154,8 +221,16 @@ class Scenario(Section):
         """Whether a policy for one is a policy for the other: names, starts and truths aside."""
         unseen = {"name": None, "truth": None, "initial_queue": 0}
         ours, theirs = ([c.model_copy(update=unseen) for c in s.classes] for s in (self, other))
-        return self.discount_rate == other.discount_rate and ours == theirs
+        # Without preemption a step starts one customer at most, so its length matters.
+        systems = [
+            (s.discount_rate, s.servers, s.preemptive or -s.step_rate) for s in (self, other)
+        ]
+        return systems[0] == systems[1] and ours == theirs
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that ``load_scenario`` reads back to an equal scenario."""
-        return self.model_dump(mode="json", exclude_none=True)
+        data = self.model_dump(mode="json", exclude_none=True)
+        for table in (data, *data["classes"]):
+            for key in [key for key in _USUAL if table.get(key) == _USUAL[key]]:
+                del table[key]
+        return data

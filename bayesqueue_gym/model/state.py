@@ -12,13 +12,16 @@ import numpy as np
 from bayesqueue_gym.jit import Array, inline
 from bayesqueue_gym.model.families import FAMILIES
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.records import Flags, Floats, Ints, Keys, Record, allocate, record_type
+from bayesqueue_gym.records import Flags, Floats, Ints, Keys, Record, allocate, by_tag, record_type
 
 LONGEST_QUEUE = 2**60
+LOSSES, FACTORS, POOLED = "loses_customers", "has_factors", "has_pool"
+"""The tags by which a kernel gets the code for what goes beyond the paper's model."""
 
 
 class Classes(Record):
-    """The constants of a scenario. Its type is tagged with the reward families that it uses."""
+    """The constants of a scenario. Its type is tagged with the reward families that it uses,
+    and with those of ``LOSSES`` and ``FACTORS`` that apply."""
 
     step_rate: float
     discount_rate: float
@@ -27,7 +30,10 @@ class Classes(Record):
     step_cost: Annotated[Floats, "class"]
     """h / m, which each customer present costs in a step."""
     holding_saved: Annotated[Floats, "class"]
-    """h / γ, which a completion earns on top of its reward."""
+    """The cost of waiting, which a completion earns on top of its reward: h / γ if patient."""
+    servers: int
+    capacity: Annotated[Ints, "class"]
+    loss_cost: Annotated[Floats, "class"]
     initial_queue: Annotated[Ints, "class"]
 
     arrival_from: Annotated[Floats, "class"]
@@ -36,9 +42,14 @@ class Classes(Record):
     completion_from: float
     completion_to: Annotated[Floats, "class"]
     """One between these is a completion, if this class is in service."""
+    leaving_from: Annotated[Floats, "class"]
+    leaving_chance: Annotated[Floats, "class"]
+    """From there on, each waiting customer has a stretch this long, in which it abandons."""
 
     family: Annotated[Ints, "class"]
     """The family's place in ``FAMILIES``. ``with_family`` turns it into code."""
+    leader: Annotated[Ints, "class"]
+    """The first class with the same hidden truth."""
     first_of_family: Annotated[Ints, "family"]
     """One class of each family in use."""
     parameters: Annotated[Floats, 6, "class"]
@@ -53,21 +64,31 @@ class Classes(Record):
 
     shown_class: Annotated[Ints, "column"]
     shown_part: Annotated[Ints, "column"]
-    """Whose each entry of an observation is, and after the K queues, which part of its belief."""
+    """Whose each entry of an observation is, and after the K queues, which part of its belief.
+    The numbers in service have the part 0, and are written apart."""
     actions: Annotated[Ints, "action"]
     """0 to K."""
 
 
 class State(Record):
+    """Its type is tagged ``POOLED`` where a service, once started, runs to its end."""
+
     count: int
     """How many of the lanes are in use."""
+    first: int
+    """The number of this block's first lane."""
+    may_idle: bool
     time: Annotated[Ints, "lane"]
     last_step: Annotated[Ints, "lane"]
     """Where a geometric ending falls."""
     serving: Annotated[Ints, "lane"]
-    """The class in service, from 1; 0 if the step is wasted."""
+    """The class that this step's action serves or starts, from 1; or 0."""
+    free: Annotated[Ints, "lane"]
+    busy: Annotated[Ints, "class", "lane"]
+    """In a pool: the idle servers, and those that each class holds."""
 
     length: Annotated[Ints, "class", "lane"]
+    """The customers present, those in service included."""
     served: Annotated[Ints, "class", "lane"]
     belief: Annotated[Floats, 2, "class", "lane"]
     """The two numbers that the family calls (a, b)."""
@@ -101,6 +122,28 @@ def lane_count(state: State) -> int:
     return min(state.count, len(state.time))
 
 
+queued = by_tag(
+    POOLED,
+    lambda state, k, i: state.length[k, i] - state.busy[k, i],
+    lambda state, k, i: state.length[k, i],
+)
+"""(state, k, i) → the queue as it is observed: the customers whom no server is tied to."""
+
+is_ready = by_tag(
+    POOLED,
+    lambda state, k, i: (state.length[k, i] > state.busy[k, i]) & (state.free[i] > 0),
+    lambda state, k, i: state.length[k, i] > 0,
+)
+"""(state, k, i) → whether an action can serve class k."""
+
+in_service = by_tag(
+    POOLED,
+    lambda state, k, i: state.busy[k, i],
+    lambda state, k, i: np.int64(state.serving[i] == k + 1),
+)
+"""(state, k, i) → how many of class k are served, once the step's action is applied."""
+
+
 @functools.lru_cache(maxsize=64)
 def class_constants(scenario: Scenario) -> Array:
     """An array of one ``Classes``. It is shared, and nothing may write to it."""
@@ -108,6 +151,9 @@ def class_constants(scenario: Scenario) -> Array:
     families = [c.reward for c in classes]
     shown = [(k, 0) for k in range(len(classes))]
     shown += [(k, j) for k, f in enumerate(families) for j in range(len(f.belief_names))]
+    shown += [] if scenario.preemptive else shown[: len(classes)]
+    leaving = np.cumsum([0.0, *(c.abandonment_rate * (c.capacity or 0) for c in classes)])
+    serving = scenario.servers * max(c.service_rate for c in classes)
     arrivals = np.cumsum([0.0, *(c.arrival_rate for c in classes)])
     used = tuple(name for name in FAMILIES if name in scenario.families)
     fields = {
@@ -116,7 +162,13 @@ def class_constants(scenario: Scenario) -> Array:
         "arrival_rate": [c.arrival_rate for c in classes],
         "service_rate": [c.service_rate for c in classes],
         "step_cost": [c.holding_cost / rate for c in classes],
-        "holding_saved": [c.holding_cost / scenario.discount_rate for c in classes],
+        "holding_saved": [c.cost_of_waiting(scenario.discount_rate) for c in classes],
+        "servers": scenario.servers,
+        "capacity": [c.capacity or 2 * LONGEST_QUEUE for c in classes],
+        "loss_cost": [c.loss_cost for c in classes],
+        "leaving_from": (arrivals[-1] + serving + leaving[:-1]) / rate,
+        "leaving_chance": [c.abandonment_rate / rate for c in classes],
+        "leader": scenario.leaders,
         "initial_queue": [c.initial_queue for c in classes],
         "arrival_from": arrivals[:-1] / rate,
         "arrival_to": arrivals[1:] / rate,
@@ -138,7 +190,8 @@ def class_constants(scenario: Scenario) -> Array:
         "actions": range(len(classes) + 1),
     }
     sizes = {"class": len(classes), "column": len(shown), "action": len(classes) + 1}
-    constants = allocate(record_type(Classes, used, family=len(used), **sizes), 1)
+    tags = (*used, *[LOSSES] * scenario.loses_customers, *[FACTORS] * scenario.has_factors)
+    constants = allocate(record_type(Classes, tags, family=len(used), **sizes), 1)
     for name, value in fields.items():
         constants[name] = value
     return constants
@@ -152,9 +205,11 @@ class Blocks:
         self.count, self.size = count, scenario.num_classes
         self.width = 1 if single else 128 if self.size <= 4 else 64 if self.size <= 24 else 8
         self.number = -(-count // self.width)
+        self._tags, self._may_idle = (POOLED,) * (not scenario.preemptive), scenario.may_idle
 
     def record_type(self, kind: type, **sizes: int) -> np.dtype[Any]:
-        return record_type(kind, (), **{"class": self.size, "lane": self.width}, **sizes)
+        tags = self._tags if kind is State else ()
+        return record_type(kind, tags, **{"class": self.size, "lane": self.width}, **sizes)
 
     def bytes_of(self, *kinds: type) -> int:
         return self.number * sum(self.record_type(kind).itemsize for kind in kinds)
@@ -165,7 +220,8 @@ class Blocks:
 
     def allocate_states(self) -> Array:
         states = self.allocate(State)
-        states["count"] = np.minimum(self.count - self.width * np.arange(self.number), self.width)
+        states["first"], states["may_idle"] = self.width * np.arange(self.number), self._may_idle
+        states["count"] = np.minimum(self.count - states["first"], self.width)
         return states
 
     def read(self, records: Array, name: str) -> Array:

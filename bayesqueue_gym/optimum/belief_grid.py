@@ -6,6 +6,7 @@ are always nodes. A ``beta`` belief past the last node has regret 0.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,8 +47,11 @@ class BeliefGrid:
         """χ at each node, where the belief is a chance."""
         return np.full(self.size, self.family.prior_belief[0])
 
-    def moves(self) -> tuple[Array, Array, Array]:
-        """The moves on one completion: from which node, to which, and with what chance."""
+    def moves(self, family: Any = None) -> tuple[Array, Array, Array]:
+        """The moves on one completion: from which node, to which, and with what chance.
+
+        ``family`` is that of the class served, if it is another of the same factor.
+        """
         return np.zeros(1, int), np.zeros(1, int), np.ones(1)
 
     def share_above(self, floor: float, ceiling: float) -> Array:
@@ -65,9 +69,10 @@ class LogOddsGrid(BeliefGrid):
     kind = LOG_ODDS
     family: TwoPoint
 
-    def __init__(self, family: TwoPoint, extent: Extent) -> None:
+    def __init__(self, family: TwoPoint, extent: Extent, others: Sequence[TwoPoint] = ()) -> None:
         super().__init__(family)
-        self.spacing = _spacing([abs(e) for e in family.evidence if abs(e) < FLAT], extent.blur)
+        pieces = [[abs(e) for e in f.evidence if abs(e) < FLAT] for f in (family, *others)]
+        self.spacing = _spacing([own for own in pieces if own], extent.blur)
         odds = family.prior_belief[1]
         # Past log-odds of 30, neighbours near 1 could not be told apart in float64.
         self._below = max(0, math.ceil(min(extent.below, 30 + odds) / self.spacing))
@@ -81,8 +86,12 @@ class LogOddsGrid(BeliefGrid):
         odds = self.first + self.spacing * np.arange(self.size - 2)
         return np.concatenate([[0.0], 1 / (1 + np.exp(-odds)), [1.0]])
 
-    def moves(self) -> tuple[Array, Array, Array]:
-        chi, good, bad = self.chances(), self.family.p_good, self.family.p_bad
+    def moves(self, family: Any = None) -> tuple[Array, Array, Array]:
+        chi, good, bad = (
+            self.chances(),
+            (family or self.family).p_good,
+            (family or self.family).p_bad,
+        )
         sources, targets, chances = [], [], []
         for if_good, if_bad in ((good, bad), (1 - good, 1 - bad)):
             chance = chi * if_good + (1 - chi) * if_bad
@@ -100,15 +109,18 @@ class LogOddsGrid(BeliefGrid):
         return self._below + 1
 
 
-def _spacing(evidence: list[float], blur: float) -> float:
-    """The widest spacing that divides one piece of evidence and nearly divides the other."""
-    if len(evidence) < 2:
-        return evidence[0] if evidence else 1.0
-    candidates = np.sort(np.outer(evidence, 1 / np.arange(1, 2000)).ravel())[::-1]
-    fractions = np.divide.outer(evidence, candidates) % 1
-    # A piece of evidence comes about as often as the other one is large.
-    added = np.array(evidence[::-1]) @ (fractions * (1 - fractions)) * candidates**2
-    fits = added <= blur * math.prod(evidence) * sum(evidence)
+def _spacing(classes: list[list[float]], blur: float) -> float:
+    """The widest spacing that divides one piece of evidence and nearly divides the others."""
+    pieces = [piece for evidence in classes for piece in evidence]
+    if len(pieces) < 2:
+        return pieces[0] if pieces else 1.0
+    candidates = np.sort(np.outer(pieces, 1 / np.arange(1, 2000)).ravel())[::-1]
+    fits = np.ones(len(candidates), bool)
+    for evidence in (own * (3 - len(own)) for own in classes):
+        fractions = np.divide.outer(evidence, candidates) % 1
+        # A piece of evidence comes about as often as the other one is large.
+        added = np.array(evidence[::-1]) @ (fractions * (1 - fractions)) * candidates**2
+        fits &= added <= blur * math.prod(evidence) * sum(evidence)
     return float(candidates[np.argmax(fits) if fits.any() else -1])
 
 
@@ -126,12 +138,12 @@ class CountGrid(BeliefGrid):
     def locator(self) -> dict[str, float]:
         return {"highs": self._highs, "lows": self._lows}
 
-    def _counts(self) -> tuple[Array, Array, Array, Array]:
+    def counts(self) -> tuple[Array, Array, Array, Array]:
         highs, lows = np.divmod(np.arange(self.size), self._lows)
         return highs, lows, self.family.alpha + highs, self.family.beta + lows
 
-    def moves(self) -> tuple[Array, Array, Array]:
-        highs, lows, alpha, beta = self._counts()
+    def moves(self, family: Any = None) -> tuple[Array, Array, Array]:
+        highs, lows, alpha, beta = self.counts()
         nodes = np.arange(self.size)
         inside = np.concatenate([highs + 1 < self._highs, lows + 1 < self._lows])
         chances = np.concatenate([alpha, beta]) / np.tile(alpha + beta, 2)
@@ -139,18 +151,10 @@ class CountGrid(BeliefGrid):
         return np.tile(nodes, 2)[inside], targets[inside], chances[inside]
 
     def share_above(self, floor: float, ceiling: float) -> Array:
-        from scipy.special import betaincc
-
-        _, _, alpha, beta = self._counts()
-        low, high = self.family.mean_range
-        start, end = np.clip((np.array([floor, ceiling]) - low) / (high - low), 0, 1)
-
-        def excess(level: float) -> Any:
-            """E (θ − level)⁺."""
-            above = alpha / (alpha + beta) * betaincc(alpha + 1, beta, level)
-            return above - level * betaincc(alpha, beta, level)
-
-        return np.asarray(np.clip((excess(start) - excess(end)) / max(end - start, 1e-300), 0, 1))
+        _, _, alpha, beta = self.counts()
+        start, end = np.clip([floor, ceiling], *self.family.mean_range)
+        lower, upper = (self.family.expected_excess(alpha, beta, level) for level in (start, end))
+        return np.asarray(np.clip((lower - upper) / max(end - start, 1e-300), 0, 1))
 
 
 def is_learned(family: Family) -> bool:
@@ -159,9 +163,10 @@ def is_learned(family: Family) -> bool:
     return low < high and not (isinstance(family, TwoPoint) and family.prior in (0, 1))
 
 
-def belief_grid(family: Family, extent: Extent) -> BeliefGrid:
+def belief_grid(family: Family, extent: Extent, others: Sequence[Any] = ()) -> BeliefGrid:
+    """``others`` are the families of the classes that share the belief."""
     if is_learned(family) and isinstance(family, TwoPoint):
-        return LogOddsGrid(family, extent)
+        return LogOddsGrid(family, extent, others)
     if is_learned(family) and isinstance(family, Beta):
         return CountGrid(family, extent)
     return BeliefGrid(family)

@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesqueue_gym import progress
+from bayesqueue_gym.clairvoyant.closed_form import decay_rates, level_sets, worth
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.jit import Array, Mutable, kernel
-from bayesqueue_gym.model.clairvoyant import decay_rates, level_sets, worth
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.optimum.belief_grid import BeliefGrid
 from bayesqueue_gym.optimum.state_grid import StateGrid
@@ -77,7 +77,7 @@ def build_losses(scenario: Scenario, beliefs: list[BeliefGrid], queues: Array) -
     count, strides = math.prod(grid.size for grid in beliefs), belief_strides(beliefs)
     nodes = np.arange(count)
     by_set: dict[tuple[bool, ...], Array] = {}
-    for floor, ceiling, members, unsure in level_sets(scenario):
+    for floor, ceiling, members, unsure, _ in level_sets(scenario):
         weight = np.full(count, ceiling - floor)
         for k in unsure:
             c = scenario.classes[k]

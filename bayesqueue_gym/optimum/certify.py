@@ -8,31 +8,26 @@ keeps the two ends apart, and that one grows.
 
 import functools
 import json
-import math
 import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym import limits
+from bayesqueue_gym.clairvoyant.closed_form import worth_ranges
+from bayesqueue_gym.clairvoyant.yardstick import averages_over_belief, solved
 from bayesqueue_gym.errors import ConvergenceError, check_number
 from bayesqueue_gym.intervals import Z_99_ONE_SIDED, upper_limit
 from bayesqueue_gym.jit import Array, source_digest
-from bayesqueue_gym.model.clairvoyant import belief_terms, worth_ranges
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.optimum.belief_grid import Extent
-from bayesqueue_gym.optimum.bellman import solve_grid, start_state
-from bayesqueue_gym.optimum.control import ControlVariate
-from bayesqueue_gym.optimum.guide import Guide, build_guide
-from bayesqueue_gym.optimum.lookahead import Lookahead, LookaheadMemory
+from bayesqueue_gym.optimum.belief_grid import Extent, is_learned
+from bayesqueue_gym.optimum.chart import ChartGrid
+from bayesqueue_gym.optimum.grid_policy import GridPolicy, negligible_regret
 from bayesqueue_gym.optimum.state_grid import StateGrid, first_grid
 from bayesqueue_gym.rollout.episodes import CERTIFICATION, draw_episodes
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.rollout.scoring import PlainMeter
-from bayesqueue_gym.rules.heuristics import EpsilonGreedy
-from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.storage import content_key, load_cached, store_cached
 
 DEFAULT_TOLERANCE = 0.01
@@ -43,7 +38,7 @@ _MOST_ROUNDS = 40
 
 @dataclass(frozen=True)
 class Optimum:
-    """A solved scenario. Where the order of the classes is certain, there is no grid."""
+    """A solved scenario. Where nothing that matters is unknown, there is no grid and no policy."""
 
     scenario: Scenario
     lower: float = 0.0
@@ -51,25 +46,17 @@ class Optimum:
     upper: float = 0.0
     """Holds with one-sided confidence ``CONFIDENCE``, to the order of a skewness correction."""
     episodes: int = 0
-    grid: StateGrid | None = None
-    guide: Guide | None = None
+    policy: GridPolicy | None = None
 
     @property
     def states(self) -> int:
-        if self.grid is None or self.guide is None:
-            return 0
-        beliefs = math.prod(belief.size for belief in self.grid.beliefs(self.scenario))
-        return (len(self.guide.table) - 2) * beliefs
-
-    def rule(self) -> Any:
-        return EpsilonGreedy(0.0, False) if self.guide is None else Lookahead(self.guide)
+        return self.policy.states if self.policy else 0
 
     def control_variate(self) -> tuple[Any, float]:
         """The meter, and the L(s_0) to add to what it reads."""
-        if self.grid is None or self.guide is None:
-            return PlainMeter(), 0.0
-        start = float(self.guide.table[start_state(self.scenario, self.grid)])
-        return _meter(self.scenario, self.guide, blames=False), start
+        if self.policy:
+            return self.policy.meter(), self.policy.at_start
+        return PlainMeter(), 0.0
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -81,38 +68,25 @@ class Optimum:
         }
 
 
-class GridPolicy(CompiledPolicy):
-    """The policy of one grid, and that grid's rigorous lower bound. Nothing certifies it."""
-
-    memory_kind = LookaheadMemory
-
-    def __init__(self, scenario: Scenario, grid: StateGrid, tolerance: float) -> None:
-        super().__init__(scenario)
-        table, self.error = solve_grid(scenario, grid, tolerance, _negligible(scenario) / 20)
-        self.start = start_state(scenario, grid)
-        self.lower = max(float(table[self.start]) - self.error, 0.0)
-        self.guide = build_guide(scenario, grid, table.astype(np.float32))
-
-    def rule(self) -> Lookahead:
-        return Lookahead(self.guide)
-
-
 def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Optimum:
     """Solve the scenario with every θ drawn from its prior, or read the solution from the cache.
 
     ``tolerance`` is the bracket's width over its lower end, and missing it is an error. Left out,
-    the aim is 1%, and a wider bracket, as valid as any, comes with a warning.
+    the aim is 1%, and a wider bracket, as valid as any, comes with a warning. A small scenario
+    with other queues than the paper's then aims at 0.1%.
     """
     problem = load_scenario(scenario).without_truth()
     aim = DEFAULT_TOLERANCE if tolerance is None else check_number("tolerance", tolerance, 1e-4, 1)
     optimum = _cached(
-        problem.model_copy(update={"name": None, "description": ""}), aim, problem.label
+        problem.model_copy(update={"name": None, "description": ""}),
+        tolerance and aim,
+        problem.label,
     )
     if not _is_tight(optimum, aim):
         message = (
             f"The optimal regret of {problem.label} is between {optimum.lower:.4g} and "
             f"{optimum.upper:.4g}. A bracket within {aim:.2%} is beyond the solver's limits of "
-            f"{limits.DP_STATES:,} states and {_MOST_STEPS:.0e} simulated steps."
+            f"{optimum.policy and optimum.policy.grid.most_states:,} states and {_MOST_STEPS:.0e} simulated steps."
         )
         if tolerance is not None:
             raise ConvergenceError(f"{message} Pass a larger tolerance.")
@@ -130,33 +104,38 @@ def order_is_certain(scenario: Scenario) -> bool:
     return bool(np.all(high[order][:-1] <= low[order][1:]))
 
 
-def _negligible(scenario: Scenario) -> float:
-    """A regret that is zero for every purpose: 1e-10 of what a busy server could earn."""
-    return 1e-10 * float(worth_ranges(scenario)[1].max()) / scenario.discount_rate
-
-
 def _is_tight(optimum: Optimum, tolerance: float) -> bool:
     width = optimum.upper - optimum.lower
-    return width <= 0 or width <= max(tolerance * optimum.lower, _negligible(optimum.scenario))
+    return width <= 0 or width <= max(
+        tolerance * optimum.lower, negligible_regret(optimum.scenario)
+    )
 
 
 @functools.lru_cache(maxsize=2)
-def _cached(scenario: Scenario, tolerance: float, label: str) -> Optimum:
-    if order_is_certain(scenario):
+def _cached(scenario: Scenario, tolerance: float | None, label: str) -> Optimum:
+    named = scenario.model_copy(update={"name": label})
+    plain = scenario.has_plain_queues and not scenario.has_factors
+    if plain and order_is_certain(scenario):
         return Optimum(scenario)
-    grid = first_grid(scenario.model_copy(update={"name": label}))
-    key = "optimum-" + content_key(scenario.to_dict(), tolerance, source_digest())
+    if not scenario.has_plain_queues:
+        solved(scenario, f"The optimum of {label}")
+    if not any(is_learned(c.reward) for c in scenario.classes):
+        return Optimum(scenario)
+    grid = first_grid(named, StateGrid if plain else ChartGrid)
+    is_small = not plain and grid.log_size(scenario) < 5
+    aim = tolerance or (DEFAULT_TOLERANCE / 10 if is_small else DEFAULT_TOLERANCE)
+    key = "optimum-" + content_key(scenario.to_dict(), aim, source_digest())
     if stored := load_cached(key):
         caps, total_cap, extents = json.loads(str(stored["grid"])).values()
-        grid = StateGrid(tuple(caps), total_cap, tuple(Extent(**e) for e in extents))
-        guide = build_guide(scenario, grid, stored["table"])
+        grid = type(grid)(tuple(caps), total_cap, tuple(Extent(**e) for e in extents))
         lower, upper = stored["bounds"].tolist()
-        return Optimum(scenario, lower, upper, int(stored["episodes"]), grid, guide)
-    optimum = _refine(scenario, grid, tolerance)
-    if optimum.grid is not None and optimum.guide is not None:
+        policy = GridPolicy(scenario, grid, aim, stored["table"])
+        return Optimum(scenario, lower, upper, int(stored["episodes"]), policy)
+    optimum = _refine(scenario, grid, aim)
+    if optimum.policy is not None:
         arrays = {
-            "grid": json.dumps(asdict(optimum.grid)),
-            "table": optimum.guide.table,
+            "grid": json.dumps(asdict(optimum.policy.grid)),
+            "table": optimum.policy.table,
             "bounds": [optimum.lower, optimum.upper],
             "episodes": optimum.episodes,
         }
@@ -164,26 +143,24 @@ def _cached(scenario: Scenario, tolerance: float, label: str) -> Optimum:
     return optimum
 
 
-def _meter(scenario: Scenario, guide: Guide, blames: bool) -> ControlVariate:
-    return ControlVariate(guide, belief_terms(scenario) is None, blames)
-
-
 def _simulate(policy: GridPolicy, episodes: int, draw: int, blames: bool) -> tuple[Array, Array]:
     """What each episode loses against the table, and the mean of that for each cause."""
     scenario, seeds = policy.scenario, np.random.SeedSequence(draw, spawn_key=(CERTIFICATION,))
-    meter = _meter(scenario, policy.guide, blames)
+    meter = policy.meter(blames)
     rollout = Rollout(policy, scenario, draw_episodes(scenario, episodes, seeds), False, meter)
     totals = rollout.run("Checking the grid's policy", None, ("blame",))
     return totals["regret"], totals["blame"].mean(axis=0)
 
 
 def _refine(scenario: Scenario, grid: StateGrid, tolerance: float) -> Optimum:
-    floor = _negligible(scenario)
+    floor = negligible_regret(scenario)
     most = max(500, int(_MOST_STEPS / scenario.horizon))
+    if not scenario.has_plain_queues and not averages_over_belief(scenario):
+        most = min(most, 8192)  # Each episode has its own clairvoyant to solve.
     pilot_size = min(max(1024, most // 128), most, 4096)
     for attempt in range(_MOST_ROUNDS):
         policy = GridPolicy(scenario, grid, tolerance / 20)
-        lower, error, guide = policy.lower, policy.error, policy.guide
+        lower, error = policy.lower, policy.error
         allowed = max(tolerance * lower, floor) - error
 
         gaps, blame = _simulate(policy, pilot_size, 2 * attempt, blames=True)
@@ -200,8 +177,8 @@ def _refine(scenario: Scenario, grid: StateGrid, tolerance: float) -> Optimum:
                 )
             )
             gaps = _simulate(policy, episodes, 2 * attempt + 1, blames=False)[0]
-            upper = float(guide.table[policy.start]) + upper_limit(gaps)
-            optimum = Optimum(scenario, lower, max(upper, lower + 2 * error), episodes, grid, guide)
+            upper = policy.at_start + upper_limit(gaps)
+            optimum = Optimum(scenario, lower, max(upper, lower + 2 * error), episodes, policy)
             if final or _is_tight(optimum, tolerance):
                 break
         grid = larger or grid

@@ -53,7 +53,7 @@ class ControlVariate(NamedTuple):
                     loss[i] = scale * guides.loss_rate(guide, memory, i, row, served)
                 loss[i] += scale * _drift(guide, classes, state, memory, i, row)
             if self.blames and abs(loss[i]) > 1e-13:
-                memory.blame[_culprit(guide, classes, state, i), i] += weight * loss[i]
+                memory.blame[culprit_of(guide, classes, state, i), i] += weight * loss[i]
 
 
 @inline
@@ -75,7 +75,7 @@ def _drift(guide: Guide, classes: Classes, state: State, places: Places, i: int,
 
 
 @inline
-def _culprit(guide: Guide, classes: Classes, state: State, i: int) -> int:
+def culprit_of(guide: Any, classes: Classes, state: State, i: int) -> int:
     """The limit of the grid that lane ``i`` is nearest to breaking, as a row of ``blame``."""
     total_cap = CAUSES * class_count(state)
     culprit, guilt, total = total_cap, 0.0, 0

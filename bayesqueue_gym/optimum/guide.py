@@ -5,6 +5,7 @@ A row of the table belongs to one vector of queues, and a column to one node of 
 """
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
 from bayesqueue_gym.optimum import bellman
-from bayesqueue_gym.optimum.belief_grid import COUNTS, FIXED, LOG_ODDS
+from bayesqueue_gym.optimum.belief_grid import COUNTS, FIXED, LOG_ODDS, BeliefGrid
 from bayesqueue_gym.optimum.state_grid import StateGrid
-from bayesqueue_gym.records import Flags, Floats, Ints, Record, allocate, record_type
+from bayesqueue_gym.records import Flags, Floats, Ints, Record, allocate, record_type, scratch
 
 TRUSTED = 0.85
 """Near a cap the table rewards overflowing it. So the rule shrinks queues into this share."""
@@ -32,6 +33,8 @@ class Axis(Record):
     """One class's part of the grid."""
 
     kind: int
+    owner: int
+    """The class whose beliefs make up this axis: itself, or the first of its factor."""
     stride: int
     """How many columns lie between two neighbouring nodes."""
     box_stride: int
@@ -72,19 +75,30 @@ class Places(Record):
     upper: Annotated[Floats, 3, "class", "lane"]
     """The weight of the node above it."""
     chance_of_high: Annotated[Floats, "class", "lane"]
+    by_class: Annotated[Flags, "class"]
+    """Only its shape is used."""
+
+
+def build_axes(
+    beliefs: list[BeliefGrid], owners: Sequence[int], caps: Sequence[int]
+) -> tuple[Array, Array]:
+    """The ``axes`` and ``chances`` of a guide."""
+    axes = allocate(record_type(Axis), len(beliefs))
+    axes["owner"], axes["stride"] = owners, bellman.belief_strides(beliefs)[list(owners)]
+    axes["cap"], axes["trusted_cap"] = caps, [max(1, int(TRUSTED * cap)) for cap in caps]
+    chances = np.zeros((len(beliefs), max(belief.size for belief in beliefs)))
+    for axis, own, belief in zip(axes, chances, (beliefs[k] for k in owners), strict=True):
+        axis.kind, axis.nodes, own[: belief.size] = belief.kind, belief.size, belief.chances()
+        for name, value in belief.locator().items():
+            axis[name] = value
+    return axes, chances
 
 
 def build_guide(scenario: Scenario, grid: StateGrid, table: Array) -> Guide:
     beliefs, queues = grid.beliefs(scenario), grid.queues()
-    rows, axes = bellman.row_numbers(grid, queues), allocate(record_type(Axis), len(beliefs))
-    axes["stride"], axes["cap"] = bellman.belief_strides(beliefs), grid.caps
+    rows = bellman.row_numbers(grid, queues)
+    axes, chances = build_axes(beliefs, range(len(beliefs)), grid.caps)
     axes["box_stride"] = np.array(rows.strides) // rows.itemsize
-    axes["trusted_cap"] = [max(1, int(TRUSTED * cap)) for cap in grid.caps]
-    chances = np.zeros((len(beliefs), max(belief.size for belief in beliefs)))
-    for axis, own, belief in zip(axes, chances, beliefs, strict=True):
-        axis.kind, axis.nodes, own[: belief.size] = belief.kind, belief.size, belief.chances()
-        for name, value in belief.locator().items():
-            axis[name] = value
     trusted_total = max(int(TRUSTED * grid.total_cap), len(beliefs))
     losses = bellman.build_losses(scenario, beliefs, queues)
     return Guide(table, rows.ravel(), axes, chances, trusted_total, *losses)
@@ -103,7 +117,7 @@ def mark_unsettled(guide: Guide, state: State, unsettled: Mutable[Array]) -> Non
 
 
 @inline
-def locate(guide: Guide, classes: Classes, state: State, places: Mutable[Places], i: int) -> bool:
+def locate(guide: Any, classes: Classes, state: State, places: Mutable[Places], i: int) -> bool:
     """Bring lane ``i``'s places up to date. False if it is off the grid, where L is 0."""
     inside = True
     for k in range(class_count(state)):
@@ -153,23 +167,37 @@ def read(
 ) -> float:
     """One row at lane ``i``'s beliefs, with that of class ``moved`` taken at ``when``."""
     size, base, between = len(places.located), 0, 0
+    uppers = scratch(places.by_class, np.float64)
     for k in range(size):
-        own = when if k == moved else NOW
-        if places.column[own, k, i] < 0:
+        own, source = (when, moved) if k == axes[moved].owner else (NOW, k)
+        if places.column[own, source, i] < 0:
             return 0.0
-        base += places.column[own, k, i]
-        between += places.upper[own, k, i] > 0.0
+        counts = k == axes[k].owner
+        uppers[k] = places.upper[own, source, i] * counts
+        base += places.column[own, source, i] * counts
+        between += uppers[k] > 0.0
     value = 0.0
     for corner in range(1 << between):  # One bit for each class that lies between two nodes.
         column, weight, bits = base, 1.0, corner
         for k in range(size):
-            upper = places.upper[when if k == moved else NOW, k, i]
-            if upper > 0.0:
+            if uppers[k] > 0.0:
                 column += (bits & 1) * axes[k].stride
-                weight *= upper if bits & 1 else 1.0 - upper
+                weight *= uppers[k] if bits & 1 else 1.0 - uppers[k]
                 bits >>= 1
         value += weight * np.float64(table[row, column])
     return value
+
+
+@inline
+def read_after_service(
+    table: Array, row: int, axes: Array, places: Places, i: int, k: int
+) -> float:
+    """The mean of one row, over the beliefs that a completion of class ``k`` can lead to."""
+    if axes[k].kind == FIXED:
+        return read(table, row, axes, places, i, k, NOW)
+    low = read(table, row, axes, places, i, k, AFTER_LOW)
+    high = read(table, row, axes, places, i, k, AFTER_HIGH)
+    return float((1.0 - places.chance_of_high[k, i]) * low + places.chance_of_high[k, i] * high)
 
 
 @inline
@@ -188,11 +216,7 @@ def row_at(guide: Guide, lengths: Array, i: int, moved: int, change: int) -> int
 def after_service(guide: Guide, places: Places, lengths: Array, i: int, k: int) -> float:
     """E L after a completion of class ``k``."""
     row = row_at(guide, lengths, i, k, -1)
-    if guide.axes[k].kind == FIXED:
-        return read(guide.table, row, guide.axes, places, i, k, NOW)
-    low = read(guide.table, row, guide.axes, places, i, k, AFTER_LOW)
-    high = read(guide.table, row, guide.axes, places, i, k, AFTER_HIGH)
-    return float((1.0 - places.chance_of_high[k, i]) * low + places.chance_of_high[k, i] * high)
+    return read_after_service(guide.table, row, guide.axes, places, i, k)
 
 
 @inline

@@ -4,8 +4,9 @@ from typing import Any
 
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.optimum.certify import CONFIDENCE, solve_optimum
-from bayesqueue_gym.optimum.lookahead import LookaheadMemory
-from bayesqueue_gym.rules.heuristics import HeldAction
+from bayesqueue_gym.rules.heuristics import EpsilonGreedy, HeldAction
+from bayesqueue_gym.rules.knowing import NodeChances
+from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds
 from bayesqueue_gym.rules.policy import CompiledPolicy
 
 
@@ -19,7 +20,7 @@ class ExactDPPolicy(CompiledPolicy):
     Args:
         scenario: An environment, or anything that ``load_scenario`` takes.
         tolerance: The width of ``regret_bounds`` over its lower end; missing it raises
-            ``ConvergenceError``. Left out, the aim is 1%, and a wider bracket gives a warning.
+            ``ConvergenceError``. Left out, a bracket wider than 1% gives a warning.
         seed: Seeds the tie-breaks.
     """
 
@@ -31,16 +32,23 @@ class ExactDPPolicy(CompiledPolicy):
     ) -> None:
         super().__init__(scenario, seed=seed)
         self.optimum = solve_optimum(self.scenario, tolerance)
-        self.memory_kind = HeldAction if self.optimum.guide is None else LookaheadMemory
+        if inner := self.optimum.policy:
+            self._rule, self.memory_kind = inner.rule(), inner.memory_kind
+            self.memory_sizes = inner.memory_sizes
+        elif self.scenario.has_plain_queues:
+            self._rule, self.memory_kind = EpsilonGreedy(0.0, False), HeldAction
+        else:  # With nothing to learn, QMDP is the clairvoyant.
+            self._rule, self.memory_kind = over_worlds(self.scenario, "The optimum"), NodeChances
+            self.memory_sizes = memory_sizes_of(self._rule)
 
     @property
     def regret_bounds(self) -> tuple[float, float]:
         """Bounds on the least regret that any policy can have, averaged over the prior.
 
-        They are for the model without caps. The lower is rigorous. The upper bounds this policy's
+        They are for the model itself, and not for its grid. The lower is rigorous. The upper bounds this policy's
         own regret.
         """
         return self.optimum.lower, self.optimum.upper
 
     def rule(self) -> Any:
-        return self.optimum.rule()
+        return self._rule

@@ -17,8 +17,8 @@ QUEUE_CAP, LOW_EDGE, HIGH_EDGE, BLUR, CAUSES = range(5)
 """What a class's part of the grid can be blamed for. One more entry blames the total cap."""
 
 _INSTEAD = (
-    "Use LoadAwarePolicy or WhittlePolicy in its place; evaluate and compare then measure regret "
-    "against the clairvoyant."
+    "Use WhittlePolicy or another baseline in its place; compare then bounds the optimum by a "
+    "relaxation."
 )
 
 
@@ -29,6 +29,10 @@ class StateGrid:
     caps: tuple[int, ...]
     total_cap: int
     extents: tuple[Extent, ...]
+
+    @property
+    def most_states(self) -> int:
+        return limits.DP_STATES
 
     def beliefs(self, scenario: Scenario) -> list[BeliefGrid]:
         pairs = zip(scenario.classes, self.extents, strict=True)
@@ -57,7 +61,7 @@ class StateGrid:
         return math.log10(with_total[: self.total_cap + 1].sum()) + beliefs
 
     def fits(self, scenario: Scenario) -> bool:
-        return self.log_size(scenario) <= math.log10(limits.DP_STATES)
+        return self.log_size(scenario) <= math.log10(self.most_states)
 
     def grown(self, scenario: Scenario, pressure: Array) -> "StateGrid":
         """A larger grid. ``pressure`` runs from 0 to 1 for each cause, and 0 leaves it alone."""
@@ -79,10 +83,10 @@ class StateGrid:
                 )
             )
         total = max(longer(self.total_cap, pressure[-1]), *caps)
-        return StateGrid(tuple(caps), total, tuple(extents))
+        return type(self)(tuple(caps), total, tuple(extents))
 
 
-def first_grid(scenario: Scenario) -> StateGrid:
+def first_grid(scenario: Scenario, kind: type[StateGrid] = StateGrid) -> StateGrid:
     """A grid that covers the time that learning takes. A problem beyond the solver is refused."""
     classes, gamma = scenario.classes, scenario.discount_rate
     learned = [c for c in classes if is_learned(c.reward)]
@@ -114,11 +118,11 @@ def first_grid(scenario: Scenario) -> StateGrid:
             extents.append(Extent(reach + max(odds, 0), reach + max(-odds, 0), 0.03))
         else:
             extents.append(Extent())
-    grid = StateGrid(tuple(caps), max(math.ceil(1.1 * total), *caps), tuple(extents))
+    grid = kind(tuple(caps), max(math.ceil(1.1 * total), *caps), tuple(extents))
     if not grid.fits(scenario):
         raise TooLargeError(
             f"{scenario.label} has too many states for the dynamic programme: about "
-            f"10^{grid.log_size(scenario):.1f}, and the limit is {limits.DP_STATES:,}. {_INSTEAD}"
+            f"10^{grid.log_size(scenario):.1f}, and the limit is {grid.most_states:,}. {_INSTEAD}"
         )
     # While it costs next to nothing, the policy may as well be exact on longer queues too.
     longer = np.arange(CAUSES * len(classes) + 1) % CAUSES == QUEUE_CAP

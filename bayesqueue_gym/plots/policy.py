@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.palette import CLASS_COLOURS
+from bayesqueue_gym.palette import CLASS_COLOURS, GREY
 from bayesqueue_gym.plots.style import log_ticks, panels, styled
 
 Rows = Sequence[Mapping[str, Any]]
@@ -33,11 +33,14 @@ def draw_curves(panel: Any, rows: Rows, x: str, label: str) -> None:
 
 def draw_regions(panel: Any, xs: Any, ys: Any, actions: Array, names: Sequence[str]) -> list[Any]:
     """Colour each cell by the class served, and return the legend's handles."""
-    colours = [to_rgba(CLASS_COLOURS[k % len(CLASS_COLOURS)], 0.55) for k in range(len(names))]
-    panel.pcolormesh(xs, ys, actions, cmap=ListedColormap(colours), vmin=0.5, vmax=len(names) + 0.5)
+    colours = [to_rgba(GREY, 0.25)]
+    colours += [to_rgba(CLASS_COLOURS[k % len(CLASS_COLOURS)], 0.55) for k in range(len(names))]
+    panel.pcolormesh(
+        xs, ys, actions, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(names) + 0.5
+    )
     for axis, values in ((panel.xaxis, xs), (panel.yaxis, ys)):
         axis.set_major_locator(MaxNLocator(6, integer=max(values) > 2, steps=[1, 2, 5, 10]))
-    return [Patch(facecolor=colours[k - 1], label=names[k - 1]) for k in np.unique(actions)]
+    return [Patch(facecolor=colours[k], label=["idle", *names][k]) for k in np.unique(actions)]
 
 
 @styled()

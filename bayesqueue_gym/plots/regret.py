@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from bayesqueue_gym.evaluation.tables import shortfall
 from bayesqueue_gym.plots.style import COLUMN, log_ticks, panels, policy_style, styled
 
 Row = Mapping[str, Any]
@@ -17,9 +18,7 @@ MOST_PANELS = 24
 def plot_regrets(rows: Sequence[Row], columns: int = 3) -> Figure:
     """Rows have ``scenario``, ``policy``, ``regret``, its interval and the optimum's bounds."""
     names = [*dict.fromkeys(row["scenario"] for row in rows)][:MOST_PANELS]
-    groups = [
-        sorted((r for r in rows if r["scenario"] == n), key=lambda r: r["regret"]) for n in names
-    ]
+    groups = [sorted((r for r in rows if r["scenario"] == n), key=shortfall) for n in names]
     columns = min(columns, len(groups))
     longest = min(max(len(row["policy"]) for row in rows), 80)
     height = 0.85 + 0.17 * max(map(len, groups))
@@ -33,6 +32,12 @@ def plot_regrets(rows: Sequence[Row], columns: int = 3) -> Figure:
 
 
 def _draw(panel: Any, rows: Sequence[Row]) -> None:
+    label, bound = "regret, 95% interval", rows[0].get("regret_lower_bound")
+    if rows[0]["regret"] is None:
+        label, bound = "value, 95% interval", rows[0]["value_upper_bound"]
+        rows = [
+            {**r, **{f"regret{e}": r[f"value{e}"] for e in ("", "_low", "_high")}} for r in rows
+        ]
     positive = [row["regret"] for row in rows if row["regret"] > 0]
     logarithmic = bool(positive) and max(positive) > 5 * min(positive)
     floor = min(positive) / 2 if logarithmic else -math.inf
@@ -53,10 +58,9 @@ def _draw(panel: Any, rows: Sequence[Row]) -> None:
             va="center",
             fontsize=7,
         )
-    label = "regret, 95% interval"
-    if lower := rows[0]["optimum_lower"]:
-        panel.axvline(lower, color="black", linewidth=0.7, linestyle="--", zorder=0)
-        label += "; dashed: optimum"
+    if (lower := rows[0]["optimum_lower"]) or bound:
+        panel.axvline(lower or bound, color="black", linewidth=0.7, linestyle="--", zorder=0)
+        label += "; dashed: optimum" if lower else "; dashed: bound"
     if logarithmic:
         panel.set_xscale("log")
         log_ticks(panel.xaxis)

@@ -17,3 +17,8 @@ LEARNER_OPTIONS = {
     "horizon": "short",
 }
 """The defaults of those ids, under which a stock learner learns."""
+
+
+def learner_options(env_id: str) -> dict[str, str]:
+    """``service-desk`` has no clairvoyant, and so no regret to pay."""
+    return LEARNER_OPTIONS | ({"reward": "expected"} if ENV_IDS[env_id] == "service-desk" else {})

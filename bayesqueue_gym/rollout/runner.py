@@ -6,13 +6,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from bayesqueue_gym import progress
+from bayesqueue_gym.clairvoyant.yardstick import (
+    averages_over_belief,
+    build_yardstick,
+    bytes_per_block,
+    solve_lanes,
+    why_no_regret,
+)
 from bayesqueue_gym.envs.spaces import check_actions
 from bayesqueue_gym.envs.stepping import reset_lanes
 from bayesqueue_gym.jit import Array, address_of
 from bayesqueue_gym.model import streams
-from bayesqueue_gym.model.clairvoyant import belief_terms
 from bayesqueue_gym.model.observing import observe_blocks
-from bayesqueue_gym.model.regret import Ranking
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, State, class_constants
 from bayesqueue_gym.records import allocate
@@ -49,7 +54,7 @@ class Tally:
         self.picks, self.masked = np.zeros(class_count + 1, np.int64), 0
 
     def count(self, actions: Array, masks: Array) -> None:
-        waiting = np.flatnonzero(masks[:, 0] == 0)
+        waiting = np.flatnonzero(masks[:, 1:].any(axis=1))
         self.picks += np.bincount(actions[waiting], minlength=len(self.picks))
         self.masked += len(waiting) - int(masks[waiting, actions[waiting]].sum())
 
@@ -71,7 +76,8 @@ class Rollout:
         self.weighting = Weighting(scenario.discount_factor, episodes.full_steps, serve_next)
         self.tally = Tally(scenario.num_classes)
         # The actions of one who sees the truth are no function of the belief.
-        self.terms = None if policy.sees_truth else belief_terms(scenario)
+        self.averaged = not policy.sees_truth and averages_over_belief(scenario)
+        self.true = not self.averaged and not why_no_regret(scenario)
 
     def run(
         self, description: str, threads: int | None, of_meter: Sequence[str] = ()
@@ -83,7 +89,8 @@ class Rollout:
             (512, 2**22) if isinstance(policy, CompiledPolicy) else (policy.most_lanes, 2**27)
         )
         block = Blocks(self.scenario, 1)
-        count = min(most, block.width * max(1, room // block.bytes_of(State, Ranking)))
+        each = block.bytes_of(State) + bytes_per_block(self.scenario, block)
+        count = min(most, block.width * max(1, room // each))
         order = np.argsort(-lengths, kind="stable")
         groups = [order[start : start + count] for start in range(0, len(order), count)]
         with progress.task(description, int(lengths.sum())) as advance:
@@ -97,7 +104,8 @@ class Rollout:
                 return group.totals(of_meter)
 
             if isinstance(policy, CompiledPolicy):  # Compile here, where Ctrl-C can interrupt it.
-                _Group(self, order[:1]).run(policy.rule(), 0)
+                first = _Group(self, order[:1])
+                first.run(policy.rule_beside(self.scenario, first.yardstick), 0)
             parts = thread_map(
                 run_group, groups, threads if isinstance(policy, CompiledPolicy) else 1
             )
@@ -111,7 +119,7 @@ class Rollout:
         stride = max(1, 2**23 // work)  # Short enough for Ctrl-C to be felt.
         for start in range(0, int(group.lengths[0]), stride):
             stop_if_cancelled()
-            while not group.run(policy.rule(), start + stride):
+            while not group.run(policy.rule_beside(self.scenario, group.yardstick), start + stride):
                 policy.extend_tables()
             advance(float(np.clip(group.lengths - start, 0, stride).sum()))
 
@@ -152,13 +160,14 @@ class _Group:
         )
         self.blocks = blocks = Blocks(rollout.scenario, len(chosen))
         self.constants, self.states = class_constants(rollout.scenario), blocks.allocate_states()
-        self.rankings = blocks.allocate(Ranking) if rollout.terms is None else None
+        self.yardstick = build_yardstick(rollout.scenario, blocks, rollout.true, rollout.averaged)
         self.ledgers = blocks.allocate(Ledger)
         self.meter_memories = allocate(rollout.meter.memory_type(blocks), blocks.number)
         blocks.write(self.states, "seed", self.keys)
         blocks.write(self.ledgers, "steps", self.lengths)
         everyone, shown = np.ones(len(chosen), np.bool_), _buffers(rollout.scenario, len(chosen))
-        reset_lanes(self.constants, self.states, self.rankings, everyone, True, *shown)
+        reset_lanes(self.constants, self.states, self.yardstick.rankings, everyone, True, *shown)
+        solve_lanes(rollout.scenario, self.yardstick.oracle, blocks, self.states, 1)
 
         compiled = policy if isinstance(policy, CompiledPolicy) else None
         self.memories = compiled.allocate_memories(blocks) if compiled else blocks.allocate(Memory)
@@ -170,8 +179,7 @@ class _Group:
             )
         self._actions = np.zeros(blocks.width, np.int64)
         self._accounts = Accounts(
-            *(self.rankings, rollout.terms, rollout.meter, self.meter_memories),
-            *(self.ledgers, rollout.weighting),
+            self.yardstick, rollout.meter, self.meter_memories, self.ledgers, rollout.weighting
         )
         self._step = address_of(
             take_step, self.constants, self.states, 0, self._actions, self._accounts

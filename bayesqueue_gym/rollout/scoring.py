@@ -4,9 +4,9 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, Mutable, call_at, inline, kernel, method
+from bayesqueue_gym.clairvoyant.yardstick import Yardstick, write_averaged_loss, write_true_loss
+from bayesqueue_gym.jit import Array, Mutable, call_at, kernel, method
 from bayesqueue_gym.model.dynamics import assign_server, transition
-from bayesqueue_gym.model.regret import believed_loss, true_loss
 from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.records import Floats, Ints, Record, scratch, window
 from bayesqueue_gym.rules.choice import Memory, choose
@@ -57,10 +57,9 @@ class Given(NamedTuple):
 
 
 class Accounts(NamedTuple):
-    """What scoring needs beside the state. Exactly one of ``rankings`` and ``terms`` is given."""
+    """What scoring needs beside the state. The yardstick has one loss, or none."""
 
-    rankings: Array | None
-    terms: Array | None
+    yardstick: Yardstick
     meter: Any
     meter_memories: Array
     ledgers: Array
@@ -77,7 +76,9 @@ def take_step(
     loss, reward = scratch(state.time, np.float64), scratch(state.time, np.float64)
     weight = beta ** float(min(state.time[0], full_steps))
     assign_server(state, window(actions, 0, state.time), serve_next)
-    _write_loss(classes, state, accounts.rankings, b, accounts.terms, loss)
+    rankings, oracle, terms, averaging = accounts.yardstick
+    write_true_loss(rankings, oracle, classes, state, b, loss)
+    write_averaged_loss(terms, averaging, classes, state, loss)
     adjust(accounts.meter, classes, state, accounts.meter_memories[b], loss, weight)
     transition(classes, state, reward)
     for i in range(lane_count(state)):
@@ -85,22 +86,6 @@ def take_step(
         ledger.discounted_return[i] += weight * beta * reward[i]
     while state.count and ledger.steps[state.count - 1] <= state.time[0]:
         state.count -= 1
-
-
-@inline
-def _write_loss(
-    classes: Classes,
-    state: State,
-    rankings: Array | None,
-    b: int,
-    terms: Array | None,
-    loss: Mutable[Array],
-) -> None:
-    """Only the loss that is given is compiled."""
-    if rankings is not None:
-        true_loss(classes, state, rankings[b], loss)
-    if terms is not None:
-        believed_loss(terms, state, loss)
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from bayesqueue_gym.jit import Mutable, inline, method
-from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
+from bayesqueue_gym.model.state import Classes, State, class_count, is_ready, lane_count
 from bayesqueue_gym.model.streams import Key, branch, uniform
 from bayesqueue_gym.records import Floats, Ints, Keys, Record, scratch
 
@@ -58,7 +58,7 @@ def serve_best(state: State, memory: Mutable[Memory]) -> None:
     for i in range(lane_count(state)):
         leader, count, action = -np.inf, 0, 0
         for k in range(class_count(state)):
-            score, waits = memory.score[k, i], state.length[k, i] > 0
+            score, waits = memory.score[k, i], is_ready(state, k, i)
             level = waits & _is_level(score, leader)
             ahead = waits & (score > leader) & (not level)
             leader, action = score if ahead else leader, k + 1 if ahead else action
@@ -71,7 +71,24 @@ def serve_best(state: State, memory: Mutable[Memory]) -> None:
             memory.action[i],
         )
         for k in range(class_count(state)):
-            level = (state.length[k, i] > 0) & _is_level(memory.score[k, i], best[i])
+            level = is_ready(state, k, i) & _is_level(memory.score[k, i], best[i])
             action = k + 1 if level & (to_pass == 0) else action
             to_pass -= level
         memory.action[i] = action
+
+
+@inline
+def serve_if_it_gains(state: State, memory: Mutable[Memory]) -> None:
+    """As ``serve_best``, for scores that are gains over idling. It idles where all are losses."""
+    serve_best(state, memory)
+    for i in range(lane_count(state) if state.may_idle else 0):
+        if memory.action[i] and memory.score[memory.action[i] - 1, i] < 0.0:
+            memory.action[i] = 0
+
+
+@inline
+def has_choice(state: State, i: int) -> bool:
+    options = np.int64(state.may_idle)
+    for k in range(class_count(state)):
+        options += is_ready(state, k, i)
+    return bool(options > 1)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
-from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
+from bayesqueue_gym.model.state import Classes, State, class_count, lane_count, queued
 from bayesqueue_gym.model.streams import branch, uniform
 from bayesqueue_gym.records import Ints
 from bayesqueue_gym.rules.choice import (
@@ -38,21 +38,34 @@ class Clairvoyant(NamedTuple):
         return True
 
 
+class RMuTheta(NamedTuple):
+    slopes: Array
+    costs: Array
+    """Each class scores slope · r̄ + cost."""
+
+    def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
+        for k in range(class_count(state)):
+            for i in range(lane_count(state)):
+                memory.score[k, i] = self.slopes[k] * state.mean[k, i] + self.costs[k]
+        serve_best(state, memory)
+        return True
+
+
 class HeldAction(Memory):
     """For a rule that may draw only at events."""
 
     held: Annotated[Ints, "lane"]
     held_at_total: Annotated[Ints, "lane"]
-    """The last action, and how many customers were present then."""
+    """The last action, and how many customers were present and queued then, added up."""
 
 
 @inline
-def _hold_between_events(state: State, memory: Mutable[HeldAction]) -> None:
-    """Keep the last action where nothing happened. Every event changes the total queue."""
+def hold_between_events(state: State, memory: Mutable[HeldAction]) -> None:
+    """Keep the last action where nothing happened. Every event or start changes that total."""
     for i in range(lane_count(state)):
         total = 0
         for k in range(class_count(state)):
-            total += state.length[k, i]
+            total += state.length[k, i] + queued(state, k, i)
         unchanged = (state.time[i] > 0) & (total == memory.held_at_total[i])
         held, fresh = memory.held[i], memory.action[i]
         memory.action[i] = memory.held[i] = held if unchanged else fresh
@@ -72,7 +85,7 @@ class EpsilonGreedy(NamedTuple):
                     memory.score[k, i] *= exploits
         serve_best(state, memory)
         if self.only_at_events:
-            _hold_between_events(state, memory)
+            hold_between_events(state, memory)
         return True
 
 
@@ -84,7 +97,7 @@ class Thompson(NamedTuple):
             _score_by_a_draw(classes, k, state, memory)
         serve_best(state, memory)
         if self.only_at_events:
-            _hold_between_events(state, memory)
+            hold_between_events(state, memory)
         return True
 
 
@@ -96,6 +109,6 @@ def _score_by_a_draw(
     cheap = classes.two_valued[k]  # Such a draw costs less than the branch that would skip it.
     for i in range(lane_count(state)):
         if cheap or state.length[k, i] > 0:
-            key = branch(step_key(state, memory, i), POSTERIOR_DRAWS + k)
+            key = branch(step_key(state, memory, i), POSTERIOR_DRAWS + classes.leader[k])
             truth = formulas.draw_truth(family, state.belief[0, k, i], state.belief[1, k, i], key)
             memory.score[k, i] = rate * (min(formulas.true_mean(family, truth), 1e280) + saved)

@@ -1,6 +1,6 @@
 """Trained networks as rules, so that they run in the compiled loop and without torch.
 
-Only lanes in which two or more classes wait have a choice. Those are gathered into packs, and each
+Only the lanes that have a choice are run. They are gathered into packs, and each
 row of ``Activations.units`` holds one unit of the network for one pack.
 """
 
@@ -9,12 +9,12 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from bayesqueue_gym.envs.features import FEATURES, write_features
+from bayesqueue_gym.envs.features import write_features
 from bayesqueue_gym.jit import Array, Mutable, fused, inline, method, routine
 from bayesqueue_gym.model.dynamics import next_waiting
-from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
+from bayesqueue_gym.model.state import Classes, State, class_count, is_ready, lane_count
 from bayesqueue_gym.records import Floats, scratch
-from bayesqueue_gym.rules.choice import Memory
+from bayesqueue_gym.rules.choice import Memory, has_choice
 from bayesqueue_gym.simd import SINGLE
 
 PACK = SINGLE.width
@@ -22,7 +22,7 @@ load, store, fill, multiply_add = SINGLE.load, SINGLE.store, SINGLE.fill, SINGLE
 
 
 class Activations(Memory):
-    features: Annotated[Floats, "class", FEATURES, "lane"]
+    features: Annotated[Floats, "class", "feature", "lane"]
     units: Annotated[npt.NDArray[np.float32], "unit", PACK]
     """The K + 1 scores, then the features, and then whatever the network needs."""
     logits: Annotated[Floats, "action", "lane"]
@@ -48,7 +48,7 @@ class Perceptron(NamedTuple):
         return 2 * len(self.first.bias)
 
     def forward(self, size: int, units: Mutable[Array]) -> None:
-        width, hidden = len(self.first.bias), size + 1 + size * FEATURES
+        width, hidden = len(self.first.bias), size + 1 + self.first.weights.shape[1]
         _apply(self.first, units, size + 1, hidden)
         _activate(units, hidden, width)
         _apply(self.second, units, hidden, hidden + width)
@@ -69,10 +69,11 @@ class SharedWeights(NamedTuple):
         return (size + 3) * len(self.encode.bias)
 
     def forward(self, size: int, units: Mutable[Array]) -> None:
-        width, pooled = len(self.encode.bias), size + 1 + size * FEATURES
+        width, features = self.encode.weights.shape
+        pooled = size + 1 + size * features
         context, mixed, encoded = pooled + width, pooled + 2 * width, pooled + 3 * width
         for k in range(size):
-            _apply(self.encode, units, size + 1 + k * FEATURES, encoded + k * width)
+            _apply(self.encode, units, size + 1 + k * features, encoded + k * width)
             _activate(units, encoded + k * width, width)
             _accumulate(units, encoded + k * width, pooled, width, 1.0 / size, k > 0)
         _apply(self.others, units, pooled, context)
@@ -144,19 +145,16 @@ class NetworkRule(NamedTuple):
     def choose(self, classes: Classes, state: State, memory: Mutable[Activations]) -> bool:
         size, lanes, count = class_count(state), scratch(state.time, np.int64), 0
         for i in range(lane_count(state)):
-            waiting = 0
-            for k in range(size):
-                waiting += state.length[k, i] > 0
             lanes[count] = i
-            count += waiting > 1
+            count += has_choice(state, i)
         for k in range(size if count else 0):
             write_features(classes, k, self.scales[0], state, True, memory.features)
         for first in range(0, count, PACK):
             taken = min(count - first, PACK)
             for j in range(taken):
                 for k in range(size):
-                    for f in range(FEATURES):
-                        row = size + 1 + k * FEATURES + f
+                    for f in range(memory.features.shape[1]):
+                        row = size + 1 + k * memory.features.shape[1] + f
                         memory.units[row, j] = memory.features[k, f, lanes[first + j]]
             forward(self.network, size, memory.units)
             for j in range(taken):
@@ -169,9 +167,9 @@ class NetworkRule(NamedTuple):
 @inline
 def _serve_highest(state: State, memory: Mutable[Activations], masks_scores: bool) -> None:
     for i in range(lane_count(state)):
-        picked, best = 0, -np.inf if masks_scores else memory.logits[0, i]
+        picked, best = 0, -np.inf if masks_scores & (not state.may_idle) else memory.logits[0, i]
         for k in range(class_count(state)):
             logit = memory.logits[k + 1, i]
-            better = (logit > best) & ((state.length[k, i] > 0) | (not masks_scores))
+            better = (logit > best) & (is_ready(state, k, i) | (not masks_scores))
             picked, best = k + 1 if better else picked, logit if better else best
         memory.action[i] = next_waiting(state, i, picked)

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.clairvoyant.yardstick import Yardstick
 from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
 from bayesqueue_gym.jit import Array, Mutable, Pinned, kernel
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.model.observing import load_observation
+from bayesqueue_gym.model.observing import is_possible, load_observation
+from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, block_width, class_constants, lane_count
 from bayesqueue_gym.rules.choice import Memory, choose
 
@@ -54,6 +56,7 @@ def _decide_blocks(
     states: Mutable[Array],
     memories: Mutable[Array],
     bounds: Array,
+    strict: bool,
     rows: Array,
     previous: Mutable[Array],
     keys: Array,
@@ -75,6 +78,8 @@ def _decide_blocks(
                     return _OUT_OF_BOUNDS
                 same &= rows[row, j] == previous[row, j]
             load_observation(classes, state, i, rows[row])
+            if strict and not is_possible(classes, state, i):
+                return _OUT_OF_BOUNDS
             state.time[i], memory.key[i] = same, keys[row] >> np.uint64(1)
         complete &= choose(rule, classes, state, memory)
         for i in range(lane_count(state)):
@@ -103,7 +108,7 @@ class Lanes:
         """Our own rules keep their types from call to call, so theirs need no check."""
         ours = type(rule).__module__.startswith("bayesqueue_gym.")
         return (self._kernel.call if ours else _decide_blocks)(
-            *(self.constants, self.states, self.memories, self.bounds),
+            *(self.constants, self.states, self.memories, self.bounds, self.space is not None),
             *(self.rows, self.previous, self.keys, self.actions, rule),
         )
 
@@ -125,6 +130,10 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     @abstractmethod
     def rule(self) -> Any:
         """The named tuple whose ``choose`` is the compiled rule."""
+
+    def rule_beside(self, scenario: Scenario, yardstick: Yardstick) -> Any:
+        """The rule in a run of ``evaluate``. Only the clairvoyant has a use for these."""
+        return self.rule()
 
     def acts_by_its_rule(self, deterministic: bool) -> bool:
         """False for a subclass with its own ``predict``."""

@@ -15,7 +15,7 @@ from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.intervals import Z_95
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.optimum.certify import GridPolicy
+from bayesqueue_gym.optimum.grid_policy import GridPolicy
 from bayesqueue_gym.optimum.state_grid import CAUSES, HIGH_EDGE, LOW_EDGE, first_grid
 
 Rows = list[dict[str, Any]]

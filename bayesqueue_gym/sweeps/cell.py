@@ -13,10 +13,10 @@ from typing import Any
 
 from bayesqueue_gym import __version__
 from bayesqueue_gym.catalogue.names import baseline_name, make_policy
-from bayesqueue_gym.errors import TooLargeError
+from bayesqueue_gym.errors import UnsupportedError
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.optimum.certify import solve_optimum
+from bayesqueue_gym.optimum.bounds import best_bounds
 from bayesqueue_gym.storage import LOCK, content_key
 from bayesqueue_gym.sweeps.inputs import recorded_inputs
 
@@ -82,14 +82,11 @@ def _measure(cell: Cell) -> dict[str, Any]:
     scenario = Scenario.model_validate(cell.scenario)
     outcome: dict[str, Any] = {"status": "done"}
     is_optimum = not cell.learned and baseline_name(cell.policy) == "optimum"
-    if is_optimum or cell.sharpen:
-        try:
-            optimum = solve_optimum(scenario)
-            if not scenario.fixes_truth:
-                outcome |= {"optimum_lower": optimum.lower, "optimum_upper": optimum.upper}
-        except TooLargeError as error:
-            if is_optimum:
-                return {"status": "not applicable", "error": str(error)}
+    if (is_optimum or cell.sharpen) and not scenario.fixes_truth:
+        bounds = best_bounds(scenario)
+        outcome |= {"regret_lower_bound": bounds.regret, "value_upper_bound": bounds.value}
+        if bounds.bracket:
+            outcome |= {"optimum_lower": bounds.bracket[0], "optimum_upper": bounds.bracket[1]}
     sharpen = cell.sharpen and "optimum_lower" in outcome
 
     with contextlib.ExitStack() as stack:
@@ -107,7 +104,12 @@ def _measure(cell: Cell) -> dict[str, Any]:
         else:
             if cell.is_users:
                 outcome["inputs"] = stack.enter_context(recorded_inputs())
-            policy = make_policy(cell.policy, scenario, cell.allow_pickle, **cell.settings)
+            try:
+                policy = make_policy(cell.policy, scenario, cell.allow_pickle, **cell.settings)
+            except UnsupportedError as error:
+                if cell.is_users:
+                    raise
+                return {"status": "not applicable", "error": str(error)}
         result = evaluate(
             policy, scenario, cell.episodes, cell.evaluation_seed, sharpen=sharpen, **cell.scoring
         )

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym import storage
-from bayesqueue_gym.evaluation.tables import markdown_table, plus_minus
+from bayesqueue_gym.evaluation.tables import markdown_table, plus_minus, shortfall
 from bayesqueue_gym.intervals import half_width
 from bayesqueue_gym.sweeps.cell import Cell
 
 Row = dict[str, Any]
+_BOUNDS = ("optimum_lower", "optimum_upper", "regret_lower_bound", "value_upper_bound")
 
 
 @dataclass(frozen=True)
@@ -36,19 +37,8 @@ class SweepResult:
         """One table for each scenario, best first."""
         parts = []
         for scenario in dict.fromkeys(row["scenario"] for row in self.summary):
-            rows = sorted(
-                (r for r in self.summary if r["scenario"] == scenario), key=lambda r: r["regret"]
-            )
-            lower, upper = rows[0]["optimum_lower"], rows[0]["optimum_upper"]
-            yardstick = "" if lower is None else f" (optimum {lower:.4g} to {upper:.4g})"
-            header = [
-                f"{scenario}{yardstick}",
-                "regret, 95% interval",
-                "median",
-                "over optimum",
-                "seeds",
-            ]
-            parts.append(markdown_table(header, [_cells(row) for row in rows]))
+            rows = sorted((r for r in self.summary if r["scenario"] == scenario), key=shortfall)
+            parts.append(markdown_table(_header(rows[0]), [_cells(row) for row in rows]))
         if any(row["learned"] and row["seeds"] == 1 for row in self.summary):
             parts.append("† One training seed: the interval leaves out the spread between seeds.")
         if self.warned:
@@ -74,12 +64,36 @@ class SweepResult:
             save(plot_regrets(self.summary), folder / "summary.png")
 
 
+def _header(row: Row) -> list[str]:
+    lower, upper, figure = row["optimum_lower"], row["optimum_upper"], "regret"
+    yardstick = "" if lower is None else f" (optimum {lower:.4g} to {upper:.4g})"
+    if row["regret"] is None:
+        figure, bound = "value", row["value_upper_bound"]
+        yardstick = "" if bound is None else f" (optimum at most {bound:.5g})"
+    elif lower is None and row["regret_lower_bound"] is not None:
+        yardstick = f" (optimum at least {row['regret_lower_bound']:.4g})"
+    distance = "from optimum, at most" if lower is None else "over optimum"
+    return [row["scenario"] + yardstick, f"{figure}, 95% interval", "median", distance, "seeds"]
+
+
 def _cells(row: Row) -> list[str]:
-    interval = plus_minus(row["regret"], row["regret_high"] - row["regret"])
-    excess = "" if row["over_optimum"] is None else f"{row['over_optimum']:+.1%}"
+    figure = "value" if row["regret"] is None else "regret"
+    interval = plus_minus(row[figure], row[f"{figure}_high"] - row[figure])
+    excess = "" if row["gap_at_most"] is None else f"{row['gap_at_most']:.3g}"
+    excess = excess if row["over_optimum"] is None else f"{row['over_optimum']:+.1%}"
     mark = " †" if row["learned"] and row["seeds"] == 1 else ""
-    median = f"{row['regret_median']:.4g}" if row["seeds"] > 1 else ""
+    median = f"{row[f'{figure}_median']:.4g}" if row["seeds"] > 1 else ""
     return [row["policy"], interval + mark, median, excess, str(row["seeds"])]
+
+
+def _over_seeds(rows: list[Row], figure: str) -> Row:
+    """The mean with its interval, and the median. All are None where there is no such figure."""
+    names = [figure, f"{figure}_low", f"{figure}_high", f"{figure}_median"]
+    if None in (own := [row[figure] for row in rows]):
+        return dict.fromkeys(names)
+    mean = float(np.mean(own))
+    half = half_width(own, [row[f"{figure}_se"] for row in rows], rows[0]["learned"])
+    return dict(zip(names, (mean, mean - half, mean + half, float(np.median(own))), strict=True))
 
 
 def summarize(outcomes: Sequence[tuple[Cell, dict[str, Any]]]) -> SweepResult:
@@ -100,31 +114,20 @@ def summarize(outcomes: Sequence[tuple[Cell, dict[str, Any]]]) -> SweepResult:
     for row in cells:
         if row["status"] == "done":
             groups.setdefault((row["scenario"], row["policy"]), []).append(row)
-    optima = {
-        r["scenario"]: (r["optimum_lower"], r["optimum_upper"])
-        for r in cells
-        if "optimum_lower" in r
-    }
+    bounds: dict[str, Row] = {row["scenario"]: dict.fromkeys(_BOUNDS) for row in cells}
+    for row in cells:
+        bounds[row["scenario"]] |= {name: row[name] for name in _BOUNDS if name in row}
     summary = []
     for (scenario, policy), rows in groups.items():
-        regrets = [row["regret"] for row in rows]
-        mean, median = float(np.mean(regrets)), float(np.median(regrets))
-        half = half_width(regrets, [row["regret_se"] for row in rows], rows[0]["learned"])
-        lower, upper = optima.get(scenario, (None, None))
+        own = _over_seeds(rows, "regret") | _over_seeds(rows, "value") | bounds[scenario]
+        lower, gap = own["optimum_lower"], None
+        if (least := own["regret_lower_bound"] if lower is None else lower) is not None:
+            gap = own["regret_median"] - least
+        elif own["value_upper_bound"] is not None:
+            gap = own["value_upper_bound"] - own["value_median"]
         summary.append(
-            {
-                "scenario": scenario,
-                "policy": policy,
-                "learned": rows[0]["learned"],
-                "seeds": len(rows),
-                "regret": mean,
-                "regret_low": mean - half,
-                "regret_high": mean + half,
-                "regret_median": median,
-                "value": float(np.mean([row["value"] for row in rows])),
-                "optimum_lower": lower,
-                "optimum_upper": upper,
-                "over_optimum": median / lower - 1 if lower else None,
-            }
+            {"scenario": scenario, "policy": policy, "learned": rows[0]["learned"]}
+            | {"seeds": len(rows), **own, "gap_at_most": gap}
+            | {"over_optimum": own["regret_median"] / lower - 1 if lower else None}
         )
     return SweepResult(cells, summary)

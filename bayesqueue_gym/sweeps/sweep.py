@@ -66,7 +66,8 @@ def _collect(folder: Path, results: pools.Outcomes, count: int) -> dict[str, dic
     with progress.task("Sweeping", count) as advance:
         for cell, outcome in results:
             outcomes[cell.key] = _keep(folder, cell, outcome)
-            detail = outcome.get("error") or f"regret {outcome['regret']:.4g}"
+            figure = "value" if outcome.get("regret") is None else "regret"
+            detail = outcome.get("error") or f"{figure} {outcome[figure]:.5g}"
             progress.announce(f"{outcome['status']}: {cell}: {detail}")
             advance(1)
     return outcomes

@@ -12,6 +12,7 @@ from pydantic import StrictBool
 from bayesqueue_gym import limits
 from bayesqueue_gym.catalogue import names as catalogue
 from bayesqueue_gym.errors import InputError, TooLargeError, accepted, shorten
+from bayesqueue_gym.model.completing import capacity_is_implied
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import Label, Section, canonical, parse, within
 from bayesqueue_gym.model.loading import find_preset, load_scenario
@@ -22,7 +23,7 @@ from bayesqueue_gym.train.settings import TrainSettings, choose_settings
 Seed = Annotated[int, within(0, 2**52, whole=True)]
 _SETTINGS = [name for name in TrainSettings.model_fields if name not in ("algo", "seed")]
 _PARAMETERS = sorted({key for _, keys in catalogue.BASELINES.values() for key in keys})
-_SCENARIO_KEYS = ("discount_rate", "uniformization_rate", "classes")
+_SCENARIO_KEYS = ("discount_rate", "uniformization_rate", "servers", "preemptive", "classes")
 
 
 class Experiment(Section):
@@ -162,6 +163,9 @@ def _label(name: str, values: Mapping[str, Any]) -> str:
 def _changed(base: Scenario, changes: Mapping[str, Any], name: str) -> Scenario:
     """The scenario with values set at paths such as ``classes.2.reward.prior``."""
     data = base.to_dict() | {"name": name[:200]}
+    for c, own in zip(base.classes, data["classes"], strict=True):
+        if capacity_is_implied(c):  # It follows the rates.
+            del own["capacity"]
     for path, value in changes.items():
         *parents, last = path.split(".")
         table: Any = data

@@ -132,6 +132,7 @@ class Workshop:
             template.space,
             template.features,
             template.options,
+            *_shared_parts(template),
         )
         simulator = copy.deepcopy(template, {id(x): x for x in constants})
         simulator.configure(dataclasses.replace(self._options, horizon=length))
@@ -165,6 +166,12 @@ class Workshop:
         from bayesqueue_gym.train.vec_env import BayesQueueVecEnv
 
         return BayesQueueVecEnv(tap, stagger=False), [tap]
+
+
+def _shared_parts(simulator: Simulator) -> list[Any]:
+    """The clairvoyant's tables can be large, and most are only ever read."""
+    oracles = filter(None, (simulator.yardstick.oracle, simulator.yardstick.averaging))
+    return [oracle if oracle.worlds else oracle.tables.moves for oracle in oracles]
 
 
 def _vector_of(envs: Sequence[Any], like: Any, sb3: bool) -> Any:

@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bayesqueue_gym.jit import Array, Mutable
 from bayesqueue_gym.model.families.family import UNBOUNDED, Belief
 from bayesqueue_gym.model.families.formulas import true_mean
@@ -87,3 +89,10 @@ class Beta(HighLow):
 
     def belief_at(self, u: float, v: float) -> Belief:
         return u, v
+
+    def expected_excess(self, a: Any, b: Any, levels: Any) -> Any:
+        from scipy.special import betaincc
+
+        at = np.clip((levels - self.low) / (self.high - self.low), 0, 1)
+        excess = a / (a + b) * betaincc(a + 1, b, at) - at * betaincc(a, b, at)
+        return (self.high - self.low) * excess

@@ -100,3 +100,10 @@ class Exponential(GammaPrior):
 
     def belief_at(self, u: float, v: float) -> Belief:
         return 1 + u, u
+
+    def expected_excess(self, a: Any, b: Any, levels: Any) -> Any:
+        plain, weighted = self.mean_distribution(a, b), self.mean_distribution(a - 1, b)
+        return plain.mean() * weighted.sf(levels) - levels * plain.sf(levels)
+
+    def belief_with_mean(self, u: float, mean: float) -> Belief:
+        return 1 + u, u * mean

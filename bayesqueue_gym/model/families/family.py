@@ -52,6 +52,29 @@ class Family(Section):
     def mean_distribution(self, a: float, b: float) -> Any:
         """The distribution of E[R | θ] under a belief, as a frozen scipy distribution."""
 
+    def expected_excess(self, a: Any, b: Any, levels: Any) -> Any:
+        """The mean of max(0, E[R | θ] − level) under a belief, for a θ with a density."""
+        raise NotImplementedError
+
+    def belief_with_mean(self, u: float, mean: float) -> Belief:
+        """A belief with this first axis and this mean reward, where the axes leave that open."""
+        raise NotImplementedError
+
+    @property
+    def shared_factor(self) -> str | None:
+        """The name of a hidden factor that other classes may share."""
+        return None
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """For a two-valued family, E[R | θ] if it is bad and if it is good."""
+        return self.mean_range
+
+    @property
+    def alone(self) -> "Family":
+        """The same rewards with no factor, and with ``good`` the better end."""
+        return self
+
     def belief_at(self, u: float, v: float) -> Belief:
         """A belief with these ``axes``."""
         return self.prior_belief
@@ -68,7 +91,7 @@ class Family(Section):
 
     @property
     def two_valued(self) -> bool:
-        """Whether E[R | θ] is always an end of ``mean_range``, the upper with chance ``a``."""
+        """Whether E[R | θ] is always one of the ``ends``, the second with chance ``a``."""
         low, high = self.mean_range
         return low == high
 

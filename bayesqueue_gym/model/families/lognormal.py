@@ -99,3 +99,11 @@ class Lognormal(Family):
 
     def belief_at(self, u: float, v: float) -> Belief:
         return 0.0, self.noise_variance / u
+
+    def expected_excess(self, a: Any, b: Any, levels: Any) -> Any:
+        plain, weighted = self.mean_distribution(a, b), self.mean_distribution(a + b, b)
+        return plain.mean() * weighted.sf(levels) - levels * plain.sf(levels)
+
+    def belief_with_mean(self, u: float, mean: float) -> Belief:
+        variance = self.noise_variance / u
+        return math.log(mean) - (variance + self.noise_variance) / 2, variance

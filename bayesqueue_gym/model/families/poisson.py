@@ -117,3 +117,7 @@ class Poisson(GammaPrior):
 
     def belief_at(self, u: float, v: float) -> Belief:
         return u, v
+
+    def expected_excess(self, a: Any, b: Any, levels: Any) -> Any:
+        plain, weighted = self.mean_distribution(a, b), self.mean_distribution(a + 1, b)
+        return plain.mean() * weighted.sf(levels) - levels * plain.sf(levels)

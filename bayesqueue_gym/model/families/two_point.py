@@ -20,7 +20,7 @@ from bayesqueue_gym.model.families.high_low import (
     moments_of,
     write_outcomes,
 )
-from bayesqueue_gym.model.fields import Probability
+from bayesqueue_gym.model.fields import Label, Probability
 from bayesqueue_gym.model.streams import Key, as_uniform
 
 CERTAIN = 1e100
@@ -99,7 +99,8 @@ class TwoPointFormulas(_Parameters, HighLowFormulas):
         return math.log(above / max(true_mean(self, self.p_good) - charge, 1e-300)) - odds
 
     def raised(self, chi: float, odds: float, premium: float) -> float:
-        return float(predictive_mean(self, from_log_odds(odds + premium)[0], 0.0))
+        hopeful = odds + math.copysign(1.0, self.p_good - self.p_bad) * premium
+        return float(predictive_mean(self, from_log_odds(hopeful)[0], 0.0))
 
     def belief_from(self, chi: float, _: float) -> Belief:
         if chi <= 0.0 or chi >= 1.0:
@@ -112,17 +113,29 @@ class TwoPoint(HighLow):
     p_good: Probability
     p_bad: Probability
     prior: Probability
+    factor: Label | None = None
 
     belief_names = ("belief",)
     formulas_kind = TwoPointFormulas
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
-        if self.p_good < self.p_bad:
+        if self.p_good < self.p_bad and self.factor is None:
             raise ValueError(
-                f"p_good: got {self.p_good:g}. Accepted: at least p_bad, {self.p_bad:g}."
+                f"p_good: got {self.p_good:g}. Accepted: at least p_bad, {self.p_bad:g}, unless "
+                "the class names a factor."
             )
         return self
+
+    @property
+    def shared_factor(self) -> str | None:
+        return self.factor
+
+    @property
+    def alone(self) -> "TwoPoint":
+        mirrored = {"p_good": self.p_bad, "p_bad": self.p_good, "prior": 1 - self.prior}
+        changes = mirrored if self.p_good < self.p_bad else {}
+        return self.model_copy(update={"factor": None, **changes})
 
     @property
     def evidence(self) -> tuple[float, float]:
@@ -144,8 +157,12 @@ class TwoPoint(HighLow):
         return ((0.0, 1.0),)
 
     @property
-    def mean_range(self) -> tuple[float, float]:
+    def ends(self) -> tuple[float, float]:
         return self.true_mean_at(self.p_bad), self.true_mean_at(self.p_good)
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return min(self.ends), max(self.ends)
 
     @property
     def two_valued(self) -> bool:
@@ -163,7 +180,7 @@ class TwoPoint(HighLow):
         up, down = self.evidence
         if overlap >= 1 or up == down:
             return math.inf, math.inf
-        return -5 / math.log(max(overlap, 0.1)), 1 / (up - down)
+        return -5 / math.log(max(overlap, 0.1)), 1 / abs(up - down)
 
     def rules_out(self, truth: float) -> str | None:
         allowed = {}
@@ -176,7 +193,7 @@ class TwoPoint(HighLow):
     def mean_distribution(self, a: float, b: float) -> Any:
         from scipy import stats
 
-        low, high = self.mean_range
+        low, high = self.ends
         if low == high:
             return stats.bernoulli(0.0, loc=low)
         return stats.rv_discrete(values=(np.array([low, high]), np.array([1 - a, a])))

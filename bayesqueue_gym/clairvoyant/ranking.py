@@ -1,4 +1,6 @@
-"""The per-step regret against the clairvoyant. docs/evaluation.md derives it.
+"""The per-step regret with the paper's queues, where the clairvoyant ranks the classes.
+
+docs/evaluation.md derives it.
 
 With c_k = μ_k E[R_k | θ_k] in falling order and S_j the top j classes,
 
@@ -38,7 +40,7 @@ class Term(Record):
     """One term of ℓ averaged over the belief: a set of classes, at a band of levels of c.
 
     The set is S_j there with some chance, and the band is c_j − c_(j+1) wide. Their product, over
-    m + γ, is the term's *weight* ∏_k (base_k + slope_k χ_k). See ``clairvoyant.belief_terms``.
+    m + γ, is the term's *weight* ∏_k (base_k + slope_k χ_k). See ``closed_form.belief_terms``.
     """
 
     base: Annotated[Floats, "class"]

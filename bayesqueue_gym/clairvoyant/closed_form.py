@@ -1,24 +1,24 @@
-"""The clairvoyant's value, and its loss, averaged over what is not known.
+"""With the paper's queues: the clairvoyant's value and loss, averaged over what is not known.
 
 Both are integrals over a level c. With S(c) the classes whose worth c_k exceeds it,
 
     V_θ(q) = ∫ (1/γ − Π_S(c)(q) / η_S(c)) dc        ℓ_θ(q, a) = ∫ [a ∉ S(c)] (1 − Π_S(c)(q)) dc
 
-and classes enter S(c) independently, so an average needs only the chance of each set.
+and classes, or whole factors, enter S(c) independently. So an average needs only the chance of
+each set.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesqueue_gym.clairvoyant.ranking import Ranking, Term, rank_classes
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.jit import Array, Mutable, kernel
 from bayesqueue_gym.model.dynamics import begin_episode, return_to_start
-from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.model.regret import Ranking, Term, rank_classes
 from bayesqueue_gym.model.scenario import CustomerClass, Scenario
 from bayesqueue_gym.model.state import Blocks, class_constants
 from bayesqueue_gym.records import allocate, record_type
@@ -49,9 +49,20 @@ def decay_rates(scenario: Scenario, members: Array) -> Array:
     return np.where(members, rates, 0.0)
 
 
+def ranked_sets(scenario: Scenario, pays: Array) -> tuple[Array, Array]:
+    """For each row of mean rewards, the gaps and the decays that a ``Ranking`` holds."""
+    worths = np.column_stack(
+        [worth(scenario, c, own) for c, own in zip(scenario.classes, pays.T, strict=True)]
+    )
+    ranks = np.argsort(np.argsort(-worths, kind="stable"))
+    members = ranks[:, None, :] <= np.arange(scenario.num_classes)[:, None]
+    gaps = np.diff(np.sort(worths), prepend=0.0)[:, ::-1]
+    return np.ascontiguousarray(gaps), decay_rates(scenario, members)
+
+
 def worth(scenario: Scenario, c: CustomerClass, mean: float) -> float:
     """The reward rate of serving a class whose mean reward is ``mean``."""
-    return c.service_rate * (mean + c.holding_cost / scenario.discount_rate)
+    return c.service_rate * (mean + c.cost_of_waiting(scenario.discount_rate))
 
 
 def worth_ranges(scenario: Scenario) -> tuple[Array, Array]:
@@ -73,19 +84,29 @@ def holding_offset(scenario: Scenario) -> float:
     )
 
 
-def level_sets(scenario: Scenario) -> Iterator[tuple[float, float, Array, Array]]:
-    """Each band of levels with each non-empty set that S(c) can be inside it.
+class LevelSet(NamedTuple):
+    """A band of levels, and a non-empty set that S(c) can be inside it."""
 
-    Yields the band's floor and ceiling, the set's members, and the classes that are in doubt.
-    """
-    low, high = worth_ranges(scenario)
+    floor: float
+    ceiling: float
+    members: Array
+    unsure: Array
+    """The classes that are in doubt there. Its leader stands for a factor."""
+    good: Array
+    """Whether each of those is good, or above the band, when this is the set."""
+
+
+def level_sets(scenario: Scenario) -> Iterator[LevelSet]:
+    (low, high), leaders = worth_ranges(scenario), np.array(scenario.leaders)
+    contrary = np.array([c.reward.ends[0] > c.reward.ends[1] for c in scenario.classes])
     for floor, ceiling in itertools.pairwise(np.unique([0.0, *low, *high])):
-        unsure = np.flatnonzero((low <= floor) & (ceiling <= high))
-        for inside in itertools.product((False, True), repeat=len(unsure)):
-            members = low >= ceiling
-            members[unsure] = inside
+        doubted = (low <= floor) & (ceiling <= high)
+        unsure, whose = np.unique(leaders[doubted], return_inverse=True)
+        for verdicts in itertools.product((False, True), repeat=len(unsure)):
+            members, good = low >= ceiling, np.array(verdicts, bool)
+            members[doubted] = good[whose] != contrary[doubted]
             if members.any():
-                yield floor, ceiling, members, unsure
+                yield LevelSet(floor, ceiling, members, unsure, good)
 
 
 def belief_terms(scenario: Scenario) -> Array | None:
@@ -101,10 +122,10 @@ def belief_terms(scenario: Scenario) -> Array | None:
     if len(bands) > MOST_TERMS:
         return None
     terms = allocate(record_type(Term, (), **{"class": size}), len(bands))
-    bands.sort(key=lambda band: tuple(decay_rates(scenario, band[2])))
-    for term, (floor, ceiling, members, unsure) in zip(terms, bands, strict=True):
+    bands.sort(key=lambda band: tuple(decay_rates(scenario, band.members)))
+    for term, (floor, ceiling, members, unsure, good) in zip(terms, bands, strict=True):
         term.base, term.decay = 1.0, decay_rates(scenario, members)
-        term.base[unsure], term.slope[unsure] = ~members[unsure], 2.0 * members[unsure] - 1
+        term.base[unsure], term.slope[unsure] = ~good, 2.0 * good - 1
         width = (ceiling - floor) / (scenario.step_rate + scenario.discount_rate)
         term.base[0], term.slope[0] = term.base[0] * width, term.slope[0] * width
     for t, term in enumerate(terms):
@@ -112,23 +133,33 @@ def belief_terms(scenario: Scenario) -> Array | None:
     return terms
 
 
-def clairvoyant_value(scenario: ScenarioLike) -> tuple[float, float]:
-    """The value of a scheduler that knows θ, averaged over the prior, and its standard error.
-
-    Up to twelve uncertain classes it comes from quadrature, to 1e-7, relative, and the error is
-    given as 0. Beyond that it is a mean over draws of θ.
-    """
-    return _value(load_scenario(scenario))
-
-
-@functools.lru_cache(maxsize=64)
-def _value(scenario: Scenario) -> tuple[float, float]:
+def closed_form_value(scenario: Scenario) -> tuple[float, float]:
+    """The clairvoyant's value, averaged over the prior, and its standard error."""
     low, high = worth_ranges(scenario)
-    if np.count_nonzero(low < high) <= MOST_ENUMERATED:
-        value, error = _integrated(scenario, low, high), 0.0
+    if len(np.unique(np.array(scenario.leaders)[low < high])) <= MOST_ENUMERATED:
+        value, error = _over_factors(scenario), 0.0
     else:
         value, error = _sampled(scenario)
     return value - holding_offset(scenario), error
+
+
+def _over_factors(scenario: Scenario) -> float:
+    """Fix one factor after another. The classes that are left are independent."""
+    rewards: list[Any] = [c.reward for c in scenario.classes]
+    open_ones = [r for r, c in zip(rewards, scenario.classes, strict=True) if c.truth is None]
+    shared = next((r for r in open_ones if r.shared_factor), None)
+    if shared is None:
+        return _integrated(scenario, *worth_ranges(scenario))
+    value = 0.0
+    for chance, end in ((shared.prior, "p_good"), (1 - shared.prior, "p_bad")):
+        classes = tuple(
+            c.model_copy(update={"truth": getattr(r, end)})
+            if r.shared_factor == shared.factor
+            else c
+            for r, c in zip(rewards, scenario.classes, strict=True)
+        )
+        value += chance * _over_factors(scenario.model_copy(update={"classes": classes}))
+    return value
 
 
 def _busy_times(scenario: Scenario, members: Array) -> Array:

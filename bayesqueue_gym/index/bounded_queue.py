@@ -1,0 +1,200 @@
+"""The queue side of the index recursion, for a class with a capacity and perhaps abandonment.
+
+Such a class changes in worth while it waits, so it does not simply retire. Let V be its value over
+that of never serving it. With rates in units of μ, θ the abandonment rate, g the mean reward less
+the charge, and V′ the mean of V after a completion,
+
+    C(q) = g + bonus(q) + V′(q − 1) − V(q) + θ (V(q) − V(q − 1))
+    (γ + λ + θq) V(q) − λ V(q + 1) − θq V(q − 1) = max(0, C(q)).
+
+The bonus is the cost that a completion spares, and the index is where C is zero. A stride of s
+completions moves the belief with the chance 1/s at each. Policy iteration solves one belief, and
+each of its rounds is a tridiagonal system.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from bayesqueue_gym.index.queue_grid import LAST, Step
+from bayesqueue_gym.jit import Array, Mutable, inline
+from bayesqueue_gym.simd import MEDIUM, SINGLE
+
+MOST_CAPACITY = 4096
+load, store, fill = MEDIUM.load, MEDIUM.store, MEDIUM.fill
+multiply_add, divide, if_positive = MEDIUM.multiply_add, MEDIUM.divide, MEDIUM.if_positive
+larger, widen = MEDIUM.larger, MEDIUM.convert
+load_single, store_single, shorten = SINGLE.load, SINGLE.store, SINGLE.convert
+
+_OFFER, _VALUE, _GAIN, _ONWARD, _SCRATCH, PLANES = range(6)
+
+
+class BoundedSteps(NamedTuple):
+    """Each array has an entry for every queue from 0. ``busy`` is padded to a multiple of 4."""
+
+    up: Array
+    down: Array
+    abandonment: float
+    discount: float
+    bonus: Array
+    busy: Array
+    base: Array
+    """A class that is always served has V = busy · g + base."""
+    first_wanted: int
+
+    def advance(self, step: Step, work: Mutable[Any], values: Mutable[Array], i: int) -> bool:
+        """As that of ``QueueSteps``. It starts from the policy of the last belief."""
+        room, size, gain = work.room, len(self.up), widen(step.gain)
+        moving = 0.0 if step.power == LAST else 0.5**step.power
+        for q in range(1, size):  # All of C that does not depend on this belief's V.
+            known = (self.bonus[q] + moving * step.escape * self.base[q - 1]) / step.unit
+            offer = multiply_add(gain, 1.0, fill(known))
+            if moving > 0.0:
+                offer = multiply_add(offer, moving, widen(load_single(work.expected, 0, q - 1)))
+            store(room, _OFFER, q, offer)
+        for _ in range(size + 20):
+            _evaluate(self, moving, room)
+            if _improve(self, moving, room) < 1e-10:
+                break
+        worthless = True
+        for q in range(len(self.busy)):
+            store_single(values, i, q, shorten(load(room, _VALUE, q)))
+            store_single(work.going_on, 0, q, shorten(load(room, _GAIN, q)))
+            worthless &= room[_VALUE, q, 0] <= 0.0
+        return worthless
+
+
+@inline
+def _evaluate(steps: BoundedSteps, moving: float, room: Mutable[Array]) -> None:
+    """V of serving where the gain is positive, by the Thomas algorithm."""
+    onward, value = fill(0), fill(0)
+    for q in range(len(steps.up)):
+        serves = if_positive(load(room, _GAIN, q), fill(1))
+        down = multiply_add(fill(steps.down[q]), 1.0 - moving - steps.abandonment, serves)
+        outflow = fill(steps.discount + steps.up[q] + steps.down[q])
+        outflow = multiply_add(outflow, 1.0 - steps.abandonment, serves)
+        scale = divide(fill(1), multiply_add(outflow, -1.0, multiply_add(fill(0), down, onward)))
+        earned = multiply_add(multiply_add(fill(0), down, value), serves, load(room, _OFFER, q))
+        onward, value = (
+            multiply_add(fill(0), steps.up[q], scale),
+            multiply_add(fill(0), scale, earned),
+        )
+        store(room, _ONWARD, q, onward)
+        store(room, _VALUE, q, value)
+    for q in range(len(steps.up) - 2, -1, -1):
+        value = multiply_add(load(room, _VALUE, q), load(room, _ONWARD, q), value)
+        store(room, _VALUE, q, value)
+
+
+@inline
+def _improve(steps: BoundedSteps, moving: float, room: Mutable[Array]) -> float:
+    """Write the new gains. Return the most that the last policy lost by a wrong choice."""
+    worst = fill(0)
+    for q in range(1, len(steps.up)):
+        shorter, here = load(room, _VALUE, q - 1), load(room, _VALUE, q)
+        gain = multiply_add(load(room, _OFFER, q), 1.0 - moving - steps.abandonment, shorter)
+        gain = multiply_add(gain, steps.abandonment - 1.0, here)
+        taken = if_positive(load(room, _GAIN, q), gain)
+        worst = larger(multiply_add(larger(gain, fill(0)), -1.0, taken), worst)
+        store(room, _GAIN, q, gain)
+    store(room, _SCRATCH, 0, worst)
+    most = 0.0
+    for lane in range(room.shape[2]):
+        most = max(most, room[_SCRATCH, 0, lane])
+    return most
+
+
+@dataclass(frozen=True)
+class Losses:
+    """How a class loses customers, and what that does to its index if its reward is known.
+
+    Rates are in units of μ. The index is then μ times the reward plus a *shift* for each queue.
+    """
+
+    arrival: float
+    abandonment: float
+    discount: float
+    capacity: int
+    holding_cost: float
+    loss_cost: float
+
+    @functools.cached_property
+    def _rates(self) -> tuple[Array, Array]:
+        lengths = np.arange(self.capacity + 1)
+        return self.arrival * (lengths < self.capacity), self.abandonment * lengths
+
+    def _value(self, serves: Array, flows: Array) -> Array:
+        """The discounted sum of some flows, if the class is served at these queues."""
+        up, down = self._rates[0], self._rates[1] + (1 - self.abandonment) * serves
+        bands = np.array([-np.roll(up, 1), self.discount + up + down, -np.roll(down, -1)])
+        return np.asarray(solve_banded((1, 1), bands, flows))
+
+    @functools.cached_property
+    def _bonus(self) -> Array:
+        lengths = np.arange(self.capacity + 1)
+        lost = self._rates[1] + self.arrival * (lengths == self.capacity)
+        cost = self._value(0 * lengths, self.holding_cost * lengths + self.loss_cost * lost)
+        bonus = (1 - self.abandonment) * np.diff(cost) + self.abandonment * self.loss_cost
+        return np.r_[bonus[0], bonus]
+
+    @functools.cached_property
+    def _known(self) -> tuple[Array, bool]:
+        """Lower the charge from infinity, and note where each queue comes to be served."""
+        bonus, serves = self._bonus, np.zeros(self.capacity + 1)
+        shifts, indexable, slack = bonus.copy(), True, 1e-9 * np.abs(bonus).max()
+        if np.ptp(bonus) <= slack:
+            return shifts, True
+        for _ in range(self.capacity):
+            spared = np.diff(self._value(serves, np.c_[serves, serves * bonus]), axis=0)
+            work, gain = (
+                np.array([np.ones(self.capacity), bonus[1:]]) - (1 - self.abandonment) * spared.T
+            )
+            ties = np.where(serves[1:] == 0, gain / np.maximum(work, 1e-12), -np.inf)
+            q = int(ties.argmax()) + 1
+            indexable &= bool(np.all((gain - ties[q - 1] * work)[serves[1:] > 0] >= -1e3 * slack))
+            shifts[q], serves[q] = ties[q - 1], 1
+        return np.r_[shifts[1], shifts[1:]], indexable
+
+    @property
+    def shifts(self) -> Array:
+        return self._known[0]
+
+    @property
+    def is_indexable(self) -> bool:
+        return self._known[1]
+
+    @functools.cached_property
+    def least(self) -> float:
+        """The solver takes this off every bonus and charge, so that no premium is negative."""
+        return float(min(self.shifts.min(), self._bonus.min()))
+
+    @functools.cached_property
+    def spread(self) -> float:
+        """How much the bonuses and shifts differ. At 0, the costs are only a higher reward."""
+        spread = float(max(self.shifts.max(), self._bonus.max()) - self.least)
+        return spread if spread > 1e-9 * abs(self.least) else 0.0
+
+    @property
+    def floor(self) -> float:
+        """If not 0, a premium is the charge less the mean, over the mean plus this."""
+        return self.spread and self.spread + abs(self.least)
+
+    def steps(self) -> BoundedSteps:
+        serves, bonus = 1.0 * (np.arange(self.capacity + 1) > 0), self._bonus - self.least
+        busy, base = self._value(serves, np.c_[serves, serves * bonus]).T
+        padded = np.pad(busy, (0, -len(busy) % 4)).astype(np.float32)
+        return BoundedSteps(
+            *self._rates, self.abandonment, self.discount, bonus, padded, base.copy(), 1
+        )
+
+    def depths(self, shares: Array) -> Array:
+        """The completions after which only these shares of the discounted ones are left."""
+        times = -np.log(shares) / self.discount
+        arrivals = (
+            self.capacity + self.arrival * times + 3 * math.sqrt(self.arrival) * np.sqrt(times)
+        )
+        return np.asarray(np.minimum(times - np.log(shares), arrivals))

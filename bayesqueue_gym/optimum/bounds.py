@@ -1,0 +1,29 @@
+"""The best that is known about a scenario's optimum."""
+
+from typing import NamedTuple
+
+from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value, why_no_regret
+from bayesqueue_gym.errors import TooLargeError
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.optimum.certify import solve_optimum
+from bayesqueue_gym.optimum.relaxation import regret_lower_bound, value_upper_bound
+
+
+class Bounds(NamedTuple):
+    bracket: tuple[float, float] | None = None
+    """Around the optimal regret, from the dynamic programme."""
+    regret: float | None = None
+    """No policy's is lower."""
+    value: float | None = None
+    """No policy's is higher."""
+
+
+def best_bounds(scenario: Scenario) -> Bounds:
+    if why_no_regret(scenario):
+        return Bounds(value=value_upper_bound(scenario))
+    try:
+        optimum = solve_optimum(scenario)
+        bracket, least = (optimum.lower, optimum.upper), optimum.lower
+    except TooLargeError:
+        bracket, least = None, regret_lower_bound(scenario)
+    return Bounds(bracket, least, clairvoyant_value(scenario)[0] - least)

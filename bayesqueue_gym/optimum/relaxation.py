@@ -1,0 +1,123 @@
+"""A bound on the optimum of any scenario, at a cost that is linear in the number of classes.
+
+Let the classes hire as many servers as they like, at a price w_t ≥ 0 in step t, and pay back w_t
+for each real server. A real policy never hires more than there are, so it loses nothing by that.
+And now each class is a problem of its own. So the sum of their best values bounds every policy's,
+whatever the prices. The sum is convex in them, with the idle servers as its gradient.
+"""
+
+import functools
+import math
+import warnings
+
+import numpy as np
+
+from bayesqueue_gym import progress
+from bayesqueue_gym.clairvoyant.closed_form import worth
+from bayesqueue_gym.clairvoyant.worlds import prior_pays
+from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value, why_no_regret
+from bayesqueue_gym.jit import Array, source_digest
+from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.optimum.priced_class import belief_chain, priced_class, value_and_use
+from bayesqueue_gym.storage import content_key, load_cached, store_cached
+from bayesqueue_gym.threads import thread_map
+
+KNOTS = 32
+_PASS, _WORK = 2e7, 2.5e8
+"""For each class, the most states times steps in one pass, and in all."""
+
+
+def regret_lower_bound(scenario: ScenarioLike) -> float:
+    """A regret that no policy can go below, averaged over the prior.
+
+    It says most where many classes overload the servers, and may be 0 where those are often idle.
+    If the clairvoyant's value is sampled, four standard errors are taken off. Where there is no
+    clairvoyant the result is NaN, with a warning, and ``value_upper_bound`` still applies.
+    """
+    problem = load_scenario(scenario)
+    if reason := why_no_regret(problem):
+        warnings.warn(f"There is no regret: {reason}. Use value_upper_bound.", stacklevel=2)
+        return math.nan
+    best, error = clairvoyant_value(problem)
+    return max(best - 4 * error - 1e-6 * abs(best) - value_upper_bound(problem), 0.0)
+
+
+def value_upper_bound(scenario: ScenarioLike) -> float:
+    """A value that no policy can exceed, averaged over the prior."""
+    return _cached(load_scenario(scenario).model_copy(update={"name": None, "description": ""}))
+
+
+@functools.lru_cache(maxsize=64)
+def _cached(scenario: Scenario) -> float:
+    key = "relaxation-" + content_key(scenario.to_dict(), source_digest())
+    if (stored := load_cached(key)) is None:
+        with progress.task("Bounding the optimum"):
+            stored = {"bound": np.array(_least_sum(scenario))}
+        store_cached(key, stored)
+    return float(stored["bound"])
+
+
+def _cuts(scenario: Scenario, beliefs: list[int]) -> tuple[int, list[int]]:
+    """The number of steps and each class's cap, within the work that a pass may take."""
+    steps = min(scenario.steps_until(1e-5 / scenario.num_classes), int(_PASS / 16 / max(beliefs)))
+    caps = []
+    for c, count in zip(scenario.classes, beliefs, strict=True):
+        arrivals = 5 * c.arrival_rate / scenario.discount_rate
+        enough = c.initial_queue + arrivals + 3 * math.sqrt(arrivals) + scenario.servers + 5
+        caps.append(int(min(c.capacity or enough, _PASS / steps / count)))
+    return steps, caps
+
+
+def _least_sum(scenario: Scenario) -> float:
+    from scipy import optimize, sparse
+
+    # Classes of one factor learn from each other, so each is told the factor.
+    shared = [scenario.leaders.count(leader) > 1 for leader in scenario.leaders]
+    pairs = list(zip(scenario.classes, shared, strict=True))
+    steps, caps = _cuts(scenario, [len(belief_chain(*pair)[0].means) for pair in pairs])
+    classes = [priced_class(scenario, k, cap, shared[k]) for k, cap in enumerate(caps)]
+
+    # Prices are linear between knots, which lie most densely early on.
+    times, unit = np.arange(steps), _unit_price(scenario)
+    knots = np.unique(np.round(np.linspace(0, 1, KNOTS) ** 2.5 * max(steps - 1, 1)))
+    below = np.minimum(np.searchsorted(knots, times, "right"), len(knots) - 1) - 1
+    share = (times - knots[below]) / np.diff(knots)[below]
+    hats = sparse.csr_array(
+        (np.r_[1 - share, share], (np.r_[times, times], np.r_[below, below + 1]))
+    )
+    weights = scenario.discount_factor ** (times + 1.0)
+    scales = 1 / np.sqrt(hats.T @ weights / weights.sum() + 1e-6)  # Evens out the curvature.
+    size, sums = unit * weights.sum(), []
+
+    def bound(knot_prices: Array) -> tuple[float, Array]:
+        prices = unit * (hats @ np.maximum(scales * knot_prices, 0))
+        values, uses = zip(*thread_map(lambda c: value_and_use(c, prices), classes), strict=True)
+        sums.append(sum(values) + scenario.servers * weights @ prices)
+        idle = weights * (scenario.servers - np.sum(uses, axis=0))
+        return sums[-1] / size, unit * scales * (hats.T @ idle) / size
+
+    largest = max(steps * len(c.pays) * len(c.servers) for c in classes)
+    passes = int(min(max(_WORK / largest, 12), 150))
+    bound(0 * scales)
+    optimize.minimize(
+        bound,
+        0.8 / scales,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(0, None)] * len(scales),
+        options={"maxfun": passes, "ftol": 1e-7, "gtol": 1e-5},
+    )
+    return float(min(sums))  # Any prices give a bound, so the search need not converge.
+
+
+def _unit_price(scenario: Scenario) -> float:
+    """What a server earns in a step, on the class that would just fill them all."""
+    classes = scenario.classes
+    worths = np.array(
+        [worth(scenario, c, pay) for c, pay in zip(classes, prior_pays(scenario), strict=True)]
+    )
+    order = np.argsort(-worths)
+    loads = np.cumsum([classes[k].arrival_rate / classes[k].service_rate for k in order])
+    last = order[min(np.searchsorted(loads, scenario.servers), len(order) - 1)]
+    return float(max(worths[last], 1e-3 * worths.max(), 1e-300) / scenario.step_rate)
