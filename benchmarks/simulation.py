@@ -41,29 +41,33 @@ def vector_steps(envs: gym.vector.VectorEnv, count: int) -> Callable[[], float]:
     return run
 
 
-def ciw_events() -> float:
-    """The `paper` queues under preemptive priority. An event is an arrival or a departure."""
+def ciw_events(preset: str) -> float:
+    """The preset's queues under a fixed priority. An event is an arrival or a departure."""
     import ciw
 
-    classes = dict(zip("AB", load_scenario("paper").classes, strict=True))
+    scenario = load_scenario(preset)
+    classes = dict(zip("AB", scenario.classes, strict=True))
+
+    def times(rate: str) -> dict[str, Any]:
+        return {k: [ciw.dists.Exponential(getattr(c, rate))] for k, c in classes.items()}
+
+    order = {"A": 0, "B": 1}
     network = ciw.create_network(
-        arrival_distributions={
-            k: [ciw.dists.Exponential(c.arrival_rate)] for k, c in classes.items()
-        },
-        service_distributions={
-            k: [ciw.dists.Exponential(c.service_rate)] for k, c in classes.items()
-        },
-        number_of_servers=[1],
-        priority_classes=({"A": 0, "B": 1}, ["resume"]),
+        arrival_distributions=times("arrival_rate"),
+        service_distributions=times("service_rate"),
+        number_of_servers=[scenario.servers],
+        priority_classes=(order, ["resume"]) if scenario.preemptive else order,
+        **{"reneging_time_distributions": times("abandonment_rate")}
+        if scenario.loses_customers
+        else {},
     )
-    events = 0
-    for seed in range(3):
+    events, length = 0, 5.6 / scenario.discount_rate  # As long as one of our episodes.
+    for seed in range(round(4000 / length)):
         ciw.seed(seed)
         simulation = ciw.Simulation(network)
-        simulation.simulate_until_max_time(1400)  # As long as one of our episodes.
-        events += simulation.nodes[0].number_of_individuals + len(
-            simulation.nodes[-1].all_individuals
-        )
+        simulation.simulate_until_max_time(length)
+        gone = len(simulation.nodes[-1].all_individuals)
+        events += simulation.nodes[0].number_of_individuals + gone
     return events
 
 
@@ -72,6 +76,7 @@ VECTORS = [
     ("paper", 4096, 5),
     *((family, 4096, 3) for family in ("beta", "poisson", "exponential", "lognormal")),
     ("many-classes", 4096, 1.5),
+    ("call-centre", 4096, None),
 ]
 """The preset, the number of environments and the target."""
 
@@ -86,10 +91,13 @@ def races() -> Iterator[Race]:
         ours = vector_steps(gym.make_vec(ID, size, scenario=preset), count)
         theirs = vector_steps(gym.make_vec("CartPole-v1", size), count)
         yield race(f"vector step, {size:,} envs, {preset}", ours, "vector CartPole", theirs, target)
-    policy = WhittlePolicy("paper")
-
-    def whittle() -> float:
-        return evaluate(policy, "paper", 16_384).steps
-
-    units = ("steps", "events")
-    yield race("evaluate of Whittle, paper", whittle, "Ciw", ciw_events, 2000, units=units)
+    for preset, target in (("paper", 2000), ("call-centre", 300)):
+        policy = WhittlePolicy(preset)
+        yield race(
+            f"evaluate of Whittle, {preset}",
+            lambda policy=policy: evaluate(policy, episodes=16_384).steps,
+            "Ciw",
+            lambda preset=preset: ciw_events(preset),
+            target,
+            units=("steps", "events"),
+        )

@@ -10,6 +10,7 @@ from bayesqueue_gym.agents import EpsilonGreedyPolicy, LoadAwarePolicy, WhittleP
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.index import arm
 from bayesqueue_gym.index import table as index_table
+from bayesqueue_gym.index.bounded_queue import Losses
 from tests import brute_force
 from tests.support import beta, exponential, known, lognormal, poisson, queue, scenario, two_point
 
@@ -221,3 +222,72 @@ def test_a_costly_table_is_read_back_from_disk(monkeypatch, tmp_path):
     first = index_of((1, 4, 0.45), beta(), [5, 2, 3])
     monkeypatch.setattr(index_table, "solve", None)
     assert index_of((1, 4, 0.45), beta(), [5, 2, 3]) == first
+
+
+def restless_arm(arrival, service, patience, cap, holding, loss, discount, steps=14):
+    """markovianbandit's indices, for rewards of 20 or 2 and chances of 0.7 or 0.3."""
+    rate, width = arrival + service + patience * cap, 2 * steps + 1
+    chi = special.expit(np.log(0.7 / 0.3) * np.arange(-steps, steps + 1))
+    moves, rewards = np.zeros((2, cap + 1, width, cap + 1, width)), np.zeros((2, cap + 1, width))
+    for active, q, j in np.ndindex(2, cap + 1, width):
+        own, busy, high = moves[active, q, j], active * (q > 0), 0.3 + 0.4 * chi[j]
+        own[min(q + 1, cap), j] += arrival / rate
+        own[q - 1, j] += patience * (q - busy) / rate
+        for shift, chance in ((1, high), (-1, 1 - high)):
+            own[q - 1, np.clip(j + shift, 0, width - 1)] += busy * service * chance / rate
+        own[q, j] += 1 - own.sum()
+        lost = patience * (q - busy) + arrival * (q == cap)
+        rewards[active, q, j] = busy * service * (2 + 18 * high) - holding * q - loss * lost
+    size = (cap + 1) * width
+    bandit = markovianbandit.restless_bandit_from_P0P1_R0R1(
+        *moves.reshape(2, size, size), *rewards.reshape(2, size)
+    )
+    return bandit.whittle_indices(discount=rate / (rate + discount)).reshape(-1, width), chi
+
+
+@pytest.mark.kernels
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "arm",
+    [
+        (4.4, 4, 0.3, 10, 0, 0, 0.1),
+        (2, 3, 0, 6, 0, 0, 0.2),
+        (4.4, 4, 0.3, 10, 1, 3, 0.1),
+        (2, 3, 0, 8, 2, 0, 0.2),
+        (3, 1, 2.5, 5, 9, 0, 0.2),
+        (5, 2, 0.1, 6, 0, 8, 0.05),
+    ],
+)
+def test_arms_that_lose_customers_agree_with_markovianbandit(arm):
+    arrival, service, patience, cap, holding, loss, discount = arm
+    theirs, chi = restless_arm(*arm)
+    more = {"abandonment_rate": patience, "capacity": cap, "holding_cost": holding}
+    source = scenario(
+        discount,
+        queue(arrival, service, two_point(20, 2, 0.7, 0.3), loss_cost=loss, **more),
+        queue(arrival, service, known(2 + 18 * 0.7), loss_cost=loss, **more),
+    )
+    policy = WhittlePolicy(source)
+    states = np.array([[[q, q, x] for x in chi[10:19]] for q in range(1, cap + 1)])
+    ours = policy.indices(states)
+    # With costs the tolerance is of μ times the mean reward plus their size.
+    costs = service * 2 * source.classes[0].cost_of_waiting(discount) + service * loss
+    assert ours[..., 0] == pytest.approx(theirs[1:, 10:19], abs=1e-4 * (service * 14.6 + costs))
+    found = ~np.isnan(theirs[1:, -1])  # The peer gives up on some exact ties.
+    assert ours[found, 0, 1] == pytest.approx(theirs[1:, -1][found], rel=1e-4)
+    assert np.all(policy.predict(states)[0] == 2)
+
+
+def test_a_large_capacity_changes_no_familys_index():
+    # The two kinds of queue are solved by different code, and a holding cost is then a reward.
+    for reward, belief in ((beta(), [2, 3]), (lognormal(), [0.7, 0.1])):
+        classes = [queue(1, 4, reward, holding_cost=0.2, **more) for more in ({}, {"capacity": 24})]
+        plain, bounded = (WhittlePolicy(scenario(0.8, c), tolerance=1e-3) for c in classes)
+        states = [[q, *belief] for q in (1, 4)]
+        assert bounded.indices(states) == pytest.approx(plain.indices(states), rel=2e-3)
+
+
+def test_a_class_that_is_not_indexable_warns(monkeypatch):
+    monkeypatch.setattr(Losses, "is_indexable", False)
+    with pytest.warns(UserWarning, match="not indexable"):
+        WhittlePolicy("impatient")

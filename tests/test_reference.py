@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from bayesqueue_gym import evaluate
+from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
 from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model import reference, streams
@@ -68,21 +68,46 @@ def random_scenario(families, random):
     return scenario(random.uniform(0.02, 0.5), *classes, **slower)
 
 
+def with_everything(source, preemptive, random):
+    """The same classes, with capacities, impatience, loss costs, servers and a shared factor."""
+    data = source.to_dict() | {"uniformization_rate": None, "preemptive": preemptive}
+    data["servers"] = 1 if preemptive else int(random.integers(1, 5))
+    for k, c in enumerate(data["classes"]):
+        if k == 0 or random.random() < 0.7:
+            c["capacity"] = c["initial_queue"] + int(random.integers(1, 3))
+        c["abandonment_rate"] = random.choice([0.0, random.uniform(0.1, 1.5)])
+        c["loss_cost"] = random.choice([0.0, random.uniform(0, 5)])
+        if (reward := c["reward"])["family"] == "two_point":
+            chances = random.permutation([reward["p_good"], reward["p_bad"]])
+            reward |= {"factor": "f", "prior": 0.4, "p_good": chances[0], "p_bad": chances[1]}
+    return load_scenario(data)
+
+
 def observation_of(episode, source):
     beliefs = [
         belief[name.replace("belief", "prior")]
         for belief, c in zip(episode.beliefs, source.classes, strict=True)
         for name in c.reward.belief_names
     ]
-    return [*episode.queues, *beliefs]
+    return [*episode.queues, *beliefs, *([] if source.preemptive else episode.in_service)]
+
+
+KINDS = {
+    "mixed": (MIXED.families, None),
+    "paper": (("two_point",) * 2, None),
+    "impatient": ((*MIXED.families, "two_point"), True),
+    "pool": ((*MIXED.families, "two_point"), False),
+}
 
 
 @pytest.mark.kernels
-@pytest.mark.parametrize("families", [MIXED.families, ("two_point",) * 2], ids=["mixed", "paper"])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(12))
-def test_the_kernels_follow_it_step_for_step(families, seed):
+def test_the_kernels_follow_it_step_for_step(kind, seed):
     random, count = np.random.default_rng(seed), 70  # More than one block of lanes.
+    families, preemptive = KINDS[kind]
     source = random_scenario(families, random)
+    source = source if preemptive is None else with_everything(source, preemptive, random)
     sampled, expected = (
         gym.make_vec("BayesQueue-v0", count, scenario=source, reward=kind, horizon=999)
         for kind in ("sampled", "expected")
@@ -107,9 +132,15 @@ def test_the_kernels_follow_it_step_for_step(families, seed):
 
 
 def mean_reward(episode, action):
-    flow = -sum(c["holding_cost"] * q for c, q in zip(episode.classes, episode.queues, strict=True))
-    if action and episode.queues[k := action - 1]:
-        flow += episode.classes[k]["service_rate"] * reference.expected_reward(episode.beliefs[k])
+    busy, flow = list(episode.in_service), 0.0
+    if action and episode.queues[action - 1] and sum(busy) < episode.servers:
+        busy[action - 1] += 1
+    for k, c in enumerate(episode.classes):
+        present = episode.present(k)
+        lost = c["abandonment_rate"] * (present - busy[k])
+        lost += c["arrival_rate"] * (present == c["capacity"])
+        flow += busy[k] * c["service_rate"] * reference.expected_reward(episode.beliefs[k])
+        flow -= c["holding_cost"] * present + c["loss_cost"] * lost
     return flow / episode.step_rate
 
 

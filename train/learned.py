@@ -156,6 +156,8 @@ def load_policy(
             f"{target.label} has {target.families}. Use a scenario with the same families in the "
             "same order, or train on this one."
         )
+    if target is not None and target.observation_names != run.scenario.observation_names:
+        raise InputError(f"{path}: this run and {target.label} differ in preemptive.")
     checkpoint, settings = run.last_checkpoint(), run.settings
     if checkpoint is None:
         raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")

@@ -93,7 +93,16 @@ class TrainSettings(Section):
 
 
 def choose_settings(scenario: Scenario, given: Mapping[str, Any]) -> TrainSettings:
-    """Check ``given`` and fill in the rest. Past three classes, every algorithm shares weights."""
-    named = "network" in map(canonical, given)
-    fitting = {} if named or scenario.num_classes <= 3 else {"network": "shared"}
+    """Check ``given`` and fill in the rest.
+
+    Past three classes, every algorithm shares weights. Without a clairvoyant, the reward is the
+    expected one.
+    """
+    from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
+
+    named, fitting = set(map(canonical, given)), {}
+    if "network" not in named and scenario.num_classes > 3:
+        fitting["network"] = "shared"
+    if "reward" not in named and why_no_regret(scenario):
+        fitting["reward"] = "expected"
     return parse(TrainSettings, {**fitting, **given}, "settings")

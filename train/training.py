@@ -11,6 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from bayesqueue_gym import progress, storage
+from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
 from bayesqueue_gym.intervals import standard_error
@@ -18,6 +19,7 @@ from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.rollout.episodes import MONITORING, TAIL_WEIGHT, draw_episodes, seed_sequence
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.rollout.scoring import PlainMeter
+from bayesqueue_gym.rollout.surprises import SurpriseMeter
 from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.learned import LearnedPolicy, load_policy
 from bayesqueue_gym.train.runs import Checkpoint, Run
@@ -118,9 +120,10 @@ class _Checkpoints(BaseCallback):
         episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
         weights = {name: value.numpy() for name, value in network.state_dict().items()}
         policy = LearnedPolicy(weights, scenario, settings.algo)
-        rollout = Rollout(policy, scenario, episodes, True, PlainMeter())
-        regrets = rollout.run("Measuring", 1)["regret"]
-        point = {"regret": float(regrets.mean()), "regret_se": standard_error(regrets)}
+        figure, sign = ("value", -1) if why_no_regret(scenario) else ("regret", 1)
+        meter = SurpriseMeter(False) if figure == "value" else PlainMeter()
+        each = sign * Rollout(policy, scenario, episodes, True, meter).run("Measuring", 1)["regret"]
+        point = {figure: float(each.mean()), f"{figure}_se": standard_error(each)}
         self.curve.append({"steps": self.saved, **point, "horizon": horizon})
         moments = {
             f"{number}/{name}": value.numpy()
@@ -128,7 +131,7 @@ class _Checkpoints(BaseCallback):
             for name, value in state.items()
         }
         self.run.save(Checkpoint(self.saved, self.curve, weights, moments))
-        self.logger.record("eval/regret", point["regret"])
+        self.logger.record(f"eval/{figure}", point[figure])
         self.logger.dump(self.saved)
         if self.run.is_replacement:
             self.logger.close()

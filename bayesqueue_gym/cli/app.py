@@ -85,6 +85,7 @@ for _command in (
     experiments.sweep,
     experiments.reproduce,
     experiments.load_study,
+    experiments.gap_study,
 ):
     app.command()(_guarded(_command))
 

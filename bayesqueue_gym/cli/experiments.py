@@ -1,4 +1,4 @@
-"""``sweep``, ``reproduce`` and ``load-study``."""
+"""``sweep``, ``reproduce`` and the studies."""
 
 from pathlib import Path
 from typing import Annotated
@@ -58,5 +58,17 @@ def load_study(
 ) -> None:
     """Hold the load-aware index against Whittle's and the optimum, on random scenarios."""
     from bayesqueue_gym.studies.load_study import run_study
+
+    print(run_study(out, scenarios, seed, episodes))
+
+
+def gap_study(
+    out: RequiredOut,
+    scenarios: Annotated[int, Option(help="How many random scenarios.")] = 54,
+    seed: Annotated[int, Option(help="Seeds the scenarios and their episodes.")] = 0,
+    episodes: Annotated[int, Option(help="Episodes for each policy.")] = 2_000,
+) -> None:
+    """Hold the heuristics against the optimum, on random impatient, pooled and shared scenarios."""
+    from bayesqueue_gym.studies.gap_study import run_study
 
     print(run_study(out, scenarios, seed, episodes))

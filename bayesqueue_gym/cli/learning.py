@@ -22,7 +22,9 @@ def train(
     ] = None,
     steps: Annotated[int | None, Option(help="Environment steps.")] = None,
     seed: Annotated[int | None, Option(help="Default: 0.")] = None,
-    reward: Annotated[str | None, Option(help="regret (default), sampled or expected.")] = None,
+    reward: Annotated[
+        str | None, Option(help="regret (default, where there is one), sampled or expected.")
+    ] = None,
     network: Annotated[
         str | None, Option(help="shared, the same weights for all classes, or mlp.")
     ] = None,
@@ -69,10 +71,11 @@ def train(
     run = Run.open(out)
     if checkpoint := run.last_checkpoint():
         last = checkpoint.curve[-1]
+        figure = "regret" if "regret" in last else "value"
         print(
             f"Trained {run.settings.algo} on {run.scenario.label} for {checkpoint.steps:,} steps. "
-            f"Regret over the first {last['horizon']:,} steps of an episode: {last['regret']:.3g} "
-            f"(standard error {last['regret_se']:.2g}).\n"
+            f"{figure.title()} over the first {last['horizon']:,} steps of an episode: "
+            f"{last[figure]:.3g} (standard error {last[f'{figure}_se']:.2g}).\n"
             f"Next: bayesqueue compare --policy baselines {out}"
         )
 

@@ -181,8 +181,11 @@ def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
     else:
         bounds = best_bounds(setup.scenario)
         if bounds.bracket:
-            return bounds, "The optimal regret is between {:.4g} and {:.4g}.".format(
-                *bounds.bracket
+            lower, upper = bounds.bracket
+            digits = 4 if f"{lower:.4g}" != f"{upper:.4g}" else 6
+            return (
+                bounds,
+                f"The optimal regret is between {lower:.{digits}g} and {upper:.{digits}g}.",
             )
         lead = "This scenario is beyond the dynamic programme. By a relaxation,"
         if bounds.regret is None:

@@ -139,7 +139,7 @@ class Losses:
         lost = self._rates[1] + self.arrival * (lengths == self.capacity)
         cost = self._value(0 * lengths, self.holding_cost * lengths + self.loss_cost * lost)
         bonus = (1 - self.abandonment) * np.diff(cost) + self.abandonment * self.loss_cost
-        return np.r_[bonus[0], bonus]
+        return np.insert(bonus, 0, bonus[0])
 
     @functools.cached_property
     def _known(self) -> tuple[Array, bool]:

@@ -92,9 +92,10 @@ class WhittlePolicy(CompiledPolicy):
                 loose = max(own, STRETCHED_TOLERANCE) if j else own
                 rates = c.arrival_rate * stretch, c.service_rate, gamma * stretch
                 arms.append(_with_losses(Arm(c.reward.alone, *rates, loose), c))
-        self._shifts, self._lift = (
-            _shifts(classes, arms, gamma) if self.scenario.loses_customers else (None, 0.0)
-        )
+        self._shifts: Shifts | None = None
+        self._lift = 0.0
+        if self.scenario.loses_customers:
+            self._shifts, self._lift = _shifts(classes, arms, gamma)
         self._tables = IndexTables([*(arm.rough for arm in arms), *arms])
         self._arms = self._tables.numbers.reshape(2, len(classes), -1)
         self._margins = np.array(

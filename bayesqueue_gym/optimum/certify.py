@@ -86,7 +86,7 @@ def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Opt
         message = (
             f"The optimal regret of {problem.label} is between {optimum.lower:.4g} and "
             f"{optimum.upper:.4g}. A bracket within {aim:.2%} is beyond the solver's limits of "
-            f"{optimum.policy and optimum.policy.grid.most_states:,} states and {_MOST_STEPS:.0e} simulated steps."
+            f"states and of {_MOST_STEPS:.0e} simulated steps."
         )
         if tolerance is not None:
             raise ConvergenceError(f"{message} Pass a larger tolerance.")

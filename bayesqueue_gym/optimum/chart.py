@@ -1,9 +1,9 @@
 """The dynamic programme for the optimal regret, with any queues and with shared factors.
 
-It is ``bellman``'s programme on the clairvoyant's ``Moves``: the cost of a step is the clairvoyant's
-loss averaged over the belief, and a completion also moves the belief. As there, every limit of the
-grid gives the scheduler something for free, and the regret is 0 at the cap of an open queue. The
-iteration starts from 0 and rises, so each iterate is a lower bound.
+It is ``bellman``'s programme on the clairvoyant's ``Moves``: a step costs its loss, averaged over
+the belief, and a completion also moves the belief. As there, every limit of the grid gives the
+scheduler something for free, and the regret is 0 at the cap of an open queue. The iteration starts
+from 0 and rises, so each iterate is a lower bound.
 """
 
 import functools

@@ -45,8 +45,8 @@ class ExactDPPolicy(CompiledPolicy):
     def regret_bounds(self) -> tuple[float, float]:
         """Bounds on the least regret that any policy can have, averaged over the prior.
 
-        They are for the model itself, and not for its grid. The lower is rigorous. The upper bounds this policy's
-        own regret.
+        They are for the model itself, and not for a grid. The lower is rigorous. The upper bounds
+        this policy's own regret.
         """
         return self.optimum.lower, self.optimum.upper
 

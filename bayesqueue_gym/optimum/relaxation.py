@@ -119,5 +119,5 @@ def _unit_price(scenario: Scenario) -> float:
     )
     order = np.argsort(-worths)
     loads = np.cumsum([classes[k].arrival_rate / classes[k].service_rate for k in order])
-    last = order[min(np.searchsorted(loads, scenario.servers), len(order) - 1)]
+    last = order[min(int(np.searchsorted(loads, scenario.servers)), len(order) - 1)]
     return float(max(worths[last], 1e-3 * worths.max(), 1e-300) / scenario.step_rate)

@@ -162,7 +162,7 @@ def _label(name: str, values: Mapping[str, Any]) -> str:
 
 def _changed(base: Scenario, changes: Mapping[str, Any], name: str) -> Scenario:
     """The scenario with values set at paths such as ``classes.2.reward.prior``."""
-    data = base.to_dict() | {"name": name[:200]}
+    data: dict[str, Any] = base.to_dict() | {"name": name[:200]}
     for c, own in zip(base.classes, data["classes"], strict=True):
         if capacity_is_implied(c):  # It follows the rates.
             del own["capacity"]

@@ -6,6 +6,8 @@ The index is proportional to the predictive mean, so its table needs only the va
 import math
 from typing import Annotated, Any, NamedTuple
 
+import numpy as np
+
 from bayesqueue_gym.jit import Array, Mutable
 from bayesqueue_gym.model.families.family import Belief, Family
 from bayesqueue_gym.model.families.formulas import Formulas
@@ -95,7 +97,7 @@ class Lognormal(Family):
     def mean_distribution(self, a: float, b: float) -> Any:
         from scipy import stats
 
-        return stats.lognorm(math.sqrt(b), scale=math.exp(a + self.noise_variance / 2))
+        return stats.lognorm(np.sqrt(b), scale=np.exp(a + self.noise_variance / 2))
 
     def belief_at(self, u: float, v: float) -> Belief:
         return 0.0, self.noise_variance / u
