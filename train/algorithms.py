@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from sb3_contrib import MaskablePPO
+from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 
@@ -15,9 +15,15 @@ from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.train.networks import policy_recipe
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
+from bayesqueue_gym.train.shaping import Shaping
 from bayesqueue_gym.train.vec_env import make_sb3_env
 
-MODELS: dict[str, Any] = {"ppo": PPO, "maskable-ppo": MaskablePPO, "dqn": DQN}
+MODELS: dict[str, Any] = {
+    "ppo": PPO,
+    "maskable-ppo": MaskablePPO,
+    "dqn": DQN,
+    "recurrent-ppo": RecurrentPPO,
+}
 
 
 def typical_return(scenario: Scenario, reward: str) -> float:
@@ -55,16 +61,22 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
         max(envs * rollout_steps, kept) * (8 * len(scenario.observation_names) + 64),
         "Use fewer envs or rollout_steps, or a smaller buffer_size.",
     )
-    env = make_sb3_env(
+    recurrent = settings.algo == "recurrent-ppo"
+    shaped = settings.shaping and settings.reward != "regret" and not recurrent
+    shaped &= not scenario.fixes_truth  # Then the belief is not calibrated.
+    scale = settings.value_scale / typical_return(scenario, settings.reward) * (10 if shaped else 1)
+    env: Any = make_sb3_env(
         scenario,
         envs,
         reward=settings.reward,
         on_empty=ON_EMPTY,
         horizon=min(settings.episode_steps, scenario.steps_until(0.05)),
         regret_info=False,
-        reward_scale=settings.value_scale / typical_return(scenario, settings.reward),
+        observation="events" if recurrent else "belief",
+        reward_scale=scale,
         stagger=True,
     )
+    env = Shaping(env, scenario, scale) if shaped else env
     policy, policy_kwargs = policy_recipe(scenario, settings)
     own: dict[str, Any]
     if settings.algo == "dqn":

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.envs.features import ClassFeatures
-from bayesqueue_gym.envs.spaces import action_masks, check_observations
+from bayesqueue_gym.envs.spaces import action_masks, check_observations, served_actions
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.jit import Array
@@ -19,6 +19,7 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.network import Activations, NetworkRule
 from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.train import require_extra
+from bayesqueue_gym.train.remembering import RecurrentPolicy
 from bayesqueue_gym.train.runs import Run
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.weights import is_detailed, read_network
@@ -33,6 +34,7 @@ class LearnedPolicy(CompiledPolicy):
     Args:
         network: A run's weights by name, which run compiled; or any SB3 policy, which torch runs.
         exploration: DQN's chance of a random action when it samples, as at the end of training.
+        masks: Whether it was trained to pick among the allowed actions, as MaskablePPO always is.
         seed: Seeds the sampling.
     """
 
@@ -47,10 +49,12 @@ class LearnedPolicy(CompiledPolicy):
         algo: str,
         *,
         exploration: float = TrainSettings.model_fields["exploration"].default,
+        masks: bool = False,
         seed: int | None = None,
     ) -> None:
         super().__init__(scenario, seed=seed)
         self.algo, self.exploration = algo, exploration
+        self.masks = masks or algo == "maskable-ppo"
         self._weights = network if isinstance(network, Mapping) else None
         self._network = None if isinstance(network, Mapping) else network
         if self._weights is not None:
@@ -66,7 +70,7 @@ class LearnedPolicy(CompiledPolicy):
             require_extra()
             from bayesqueue_gym.train.networks import rebuild
 
-            self._network = rebuild(self.scenario, self.algo, self._weights)
+            self._network = rebuild(self.scenario, self.algo, self._weights, self.masks)
         return self._network
 
     @network.setter
@@ -77,7 +81,7 @@ class LearnedPolicy(CompiledPolicy):
     def _rule(self) -> NetworkRule:
         network = read_network(self._weights or {}, self.scenario)
         features = ClassFeatures(self.scenario, is_detailed(network, self.scenario))
-        return NetworkRule(network, features.scales, self.algo == "maskable-ppo")
+        return NetworkRule(network, features.scales, self.masks)
 
     def rule(self) -> NetworkRule:
         return self._rule
@@ -102,12 +106,10 @@ class LearnedPolicy(CompiledPolicy):
         choice = np.flatnonzero(masks.sum(axis=1) > 1)
         if len(choice):
             allowed, scores = masks[choice], self._scores(rows, choice)
-            if self.algo == "maskable-ppo":
+            if self.masks:
                 scores = np.where(allowed, scores, -np.inf)
             picked = scores.argmax(axis=1) if deterministic else self._sampled(scores)
-            onward = allowed & (np.arange(allowed.shape[1]) >= picked[:, None])
-            first = allowed[:, 1:].argmax(axis=1) + 1
-            actions[choice] = np.where(onward.any(axis=1), onward.argmax(axis=1), first)
+            actions[choice] = served_actions(picked, allowed)
         return actions.reshape(array.shape[:-1]), None
 
     def _sampled(self, scores: Array) -> Array:
@@ -126,13 +128,23 @@ class LearnedPolicy(CompiledPolicy):
         return np.asarray(lanes.blocks.read(lanes.memories, "logits")[choice])
 
 
+def policy_of(weights: Mapping[str, Array], scenario: Scenario, settings: TrainSettings) -> Any:
+    if settings.algo == "recurrent-ppo":
+        return RecurrentPolicy(weights, scenario)
+    read_network(weights, scenario, settings)
+    masks = settings.masks and settings.algo == "ppo"
+    return LearnedPolicy(
+        weights, scenario, settings.algo, exploration=settings.exploration, masks=masks
+    )
+
+
 def load_policy(
     path: str | os.PathLike[str],
     scenario: ScenarioLike | None = None,
     *,
     allow_pickle: bool = False,
 ) -> Any:
-    """Load a run folder as a ``LearnedPolicy``. That needs no torch, and unpickles nothing.
+    """Load a run folder as a policy. That needs no torch, and unpickles nothing.
 
     Args:
         path: A run folder, or a ``.zip`` saved by Stable-Baselines3.
@@ -162,12 +174,9 @@ def load_policy(
     if checkpoint is None:
         raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")
     try:
-        read_network(checkpoint.weights, run.scenario, settings)
+        policy = policy_of(checkpoint.weights, run.scenario, settings)
     except InputError:
         raise InputError(f"{path}: its weights do not fit its settings and scenario.") from None
-    policy = LearnedPolicy(
-        checkpoint.weights, run.scenario, settings.algo, exploration=settings.exploration
-    )
     if checkpoint.steps < settings.total_steps:
         policy.caveat = (
             f"{path}: this run is unfinished, at {checkpoint.steps:,} of "

@@ -17,8 +17,10 @@ from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.network import SharedWeights
+from bayesqueue_gym.train.recurrent import QuickLstmPolicy, ScaledEvents
 from bayesqueue_gym.train.settings import TrainSettings
-from bayesqueue_gym.train.weights import read_network
+from bayesqueue_gym.train.steady import SteadyPolicy
+from bayesqueue_gym.train.weights import is_detailed, read_network
 
 
 class ScaledFeatures(BaseFeaturesExtractor):
@@ -88,6 +90,11 @@ class SharedPolicy(ActorCriticPolicy):
         _share_weights(self, lr_schedule)
 
 
+class SharedSteadyPolicy(SteadyPolicy):
+    def _build(self, lr_schedule: Any) -> None:
+        _share_weights(self, lr_schedule)
+
+
 class SharedMaskablePolicy(MaskableActorCriticPolicy):
     def _build(self, lr_schedule: Any) -> None:
         _share_weights(self, lr_schedule)
@@ -119,22 +126,33 @@ _POLICIES: dict[str, dict[str, Any]] = {
 
 def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dict[str, Any]]:
     """The SB3 policy class for these settings, and its keyword arguments."""
-    return _POLICIES[settings.algo][settings.network], {
-        "net_arch": [settings.width] * 2,
+    arguments: dict[str, Any] = {
         "activation_fn": nn.SiLU,
-        "features_extractor_class": ScaledFeatures,
-        "features_extractor_kwargs": {"scenario": scenario.to_dict()},
         "optimizer_class": CpuAdam,
         "optimizer_kwargs": {"eps": 1e-8, "fused": True},
+        "features_extractor_kwargs": {"scenario": scenario.to_dict()},
     }
+    if settings.algo == "recurrent-ppo":
+        return QuickLstmPolicy, arguments | {
+            "net_arch": [settings.width],
+            "lstm_hidden_size": settings.width,
+            "features_extractor_class": ScaledEvents,
+        }
+    arguments["features_extractor_kwargs"]["detailed"] = settings.features == "detailed"
+    arguments |= {"net_arch": [settings.width] * 2, "features_extractor_class": ScaledFeatures}
+    if settings.algo == "ppo" and settings.masks:
+        kind = SharedSteadyPolicy if settings.network == "shared" else SteadyPolicy
+        return kind, arguments | {"persistence": settings.persistence}
+    return _POLICIES[settings.algo][settings.network], arguments
 
 
-def rebuild(scenario: Scenario, algo: str, weights: Mapping[str, Array]) -> Any:
+def rebuild(scenario: Scenario, algo: str, weights: Mapping[str, Array], masks: bool) -> Any:
     """The SB3 policy that has these weights."""
     layers = read_network(weights, scenario)
     network = "shared" if isinstance(layers, SharedWeights) else "mlp"
     settings = TrainSettings.model_validate(
-        {"algo": algo, "network": network, "width": len(layers[0].bias)}
+        {"algo": algo, "network": network, "width": len(layers[0].bias), "masks": masks}
+        | {"features": "detailed" if is_detailed(layers, scenario) else "basic"}
     )
     kind, arguments = policy_recipe(scenario, settings)
     actions = spaces.Discrete(scenario.num_classes + 1)

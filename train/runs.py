@@ -28,7 +28,7 @@ from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.train.settings import TrainSettings
+from bayesqueue_gym.train.settings import ADDED, TrainSettings
 
 _NEXT = ".next"
 _LIBRARIES = ("gymnasium", "numba", "numpy", "sb3-contrib", "stable-baselines3", "torch")
@@ -85,7 +85,9 @@ class Run:
         if not (path / "run.json").is_file():
             raise InputError(f"{path}: not a run folder, as it has no run.json.")
         record, scenario = path / "run.json", path / "scenario.json"
-        settings = parse(TrainSettings, storage.read_json(record).get("settings"), str(record))
+        stored = storage.read_json(record).get("settings")
+        stored = ADDED | stored if isinstance(stored, dict) else stored
+        settings = parse(TrainSettings, stored, str(record))
         return cls(path, parse(Scenario, read_document(scenario), str(scenario)), settings)
 
     @classmethod

@@ -6,10 +6,18 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, model_validator
 
-from bayesqueue_gym.model.fields import Probability, Section, canonical, hyphenated, parse, within
+from bayesqueue_gym.model.fields import (
+    Flag,
+    Probability,
+    Section,
+    canonical,
+    hyphenated,
+    parse,
+    within,
+)
 from bayesqueue_gym.model.scenario import Scenario
 
-ALGORITHMS = ("ppo", "maskable-ppo", "dqn")
+ALGORITHMS = ("ppo", "maskable-ppo", "dqn", "recurrent-ppo")
 ON_EMPTY = "next"
 
 Count = Annotated[int, within(1, 1e7, whole=True)]
@@ -18,12 +26,20 @@ _Word = BeforeValidator(hyphenated)
 _PPO_ONLY = ("epochs", "gae_lambda", "entropy")
 _DQN_ONLY = ("buffer_size", "n_steps", "target_interval", "exploration")
 _DQN_DEFAULTS = {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "ppo": {"features": "detailed", "masks": True, "shaping": True},
+    "dqn": _DQN_DEFAULTS,
+    "recurrent_ppo": {"envs": 64, "rollout_steps": 64, "gae_lambda": 0.9, "learning_rate": 5e-3},
+}
+"""Where an algorithm's defaults are not those of the fields."""
+ADDED = {"features": "basic", "masks": False, "persistence": 1, "shaping": False}
+"""Settings that the first runs do not record, and what those runs did."""
 
 
 class TrainSettings(Section):
     """The defaults come from the search in ``benchmarks/search.toml``."""
 
-    algo: Annotated[Literal["ppo", "maskable-ppo", "dqn"], _Word]
+    algo: Annotated[Literal["ppo", "maskable-ppo", "dqn", "recurrent-ppo"], _Word]
     steps: Annotated[int, within(1, 1e12, whole=True)] = 700_000
     """Environment steps, rounded down to whole rollouts."""
     seed: Annotated[int, within(0, 2**53, whole=True)] = 0
@@ -32,6 +48,10 @@ class TrainSettings(Section):
     network: Annotated[Literal["shared", "mlp"], _Word] = "shared"
     """``shared`` scores every class with the same weights; ``mlp`` is a plain perceptron."""
     width: Annotated[int, within(1, 4096, whole=True)] = 32
+    features: Annotated[Literal["basic", "detailed"], _Word] = "basic"
+    """``basic`` is what ``observation="features"`` shows. See ``ClassFeatures``."""
+    shaping: Flag = False
+    """Take noise out of a sampled or expected reward, by what observations show. See ``Shaping``."""
     envs: Count = 256
     rollout_steps: Count = 16
     """Steps of each environment between updates."""
@@ -48,6 +68,10 @@ class TrainSettings(Section):
     gae_lambda: Probability = 0.8
     entropy: Probability = 0.01
     """PPO: the weight of the entropy bonus."""
+    masks: Flag = False
+    """``ppo``: the network picks among the allowed actions, which it reads off the observation."""
+    persistence: Count = 1
+    """``ppo`` with masks: for how many steps, on average, the noise that picks actions is kept."""
 
     buffer_size: Count = 200_000
     """DQN: transitions kept for replay."""
@@ -77,19 +101,21 @@ class TrainSettings(Section):
     @property
     def unused(self) -> list[str]:
         """The settings that were changed, but belong to another algorithm."""
-        others = _PPO_ONLY if self.algo == "dqn" else _DQN_ONLY
-        fields = TrainSettings.model_fields
-        return [name for name in others if getattr(self, name) != fields[name].default]
+        others: tuple[str, ...] = _PPO_ONLY if self.algo == "dqn" else _DQN_ONLY
+        others += () if self.algo == "ppo" else ("masks",)
+        others += () if self.algo == "ppo" and self.masks else ("persistence",)
+        others += ("network", "features", "shaping") if self.algo == "recurrent-ppo" else ()
+        usual = TrainSettings.model_validate({"algo": self.algo})
+        return [name for name in others if getattr(self, name) != getattr(usual, name)]
 
     @model_validator(mode="before")
     @classmethod
-    def _dqn_defaults(cls, data: Any) -> Any:
+    def _own_defaults(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
         given = {canonical(key): value for key, value in data.items()}
-        if canonical(given.get("algo")) != "dqn":
-            return data
-        return {**{k: v for k, v in _DQN_DEFAULTS.items() if k not in given}, **data}
+        own = _DEFAULTS.get(canonical(given.get("algo")), {})
+        return {**{k: v for k, v in own.items() if k not in given}, **data}
 
 
 def choose_settings(scenario: Scenario, given: Mapping[str, Any]) -> TrainSettings:

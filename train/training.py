@@ -13,6 +13,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from bayesqueue_gym import progress, storage
 from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
 from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
 from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
@@ -21,7 +22,7 @@ from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.rollout.scoring import PlainMeter
 from bayesqueue_gym.rollout.surprises import SurpriseMeter
 from bayesqueue_gym.train.algorithms import build_model
-from bayesqueue_gym.train.learned import LearnedPolicy, load_policy
+from bayesqueue_gym.train.learned import LearnedPolicy, load_policy, policy_of
 from bayesqueue_gym.train.runs import Checkpoint, Run
 from bayesqueue_gym.train.settings import choose_settings
 
@@ -119,7 +120,9 @@ class _Checkpoints(BaseCallback):
         seeds = seed_sequence(settings.seed, MONITORING)
         episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
         weights = {name: value.numpy() for name, value in network.state_dict().items()}
-        policy = LearnedPolicy(weights, scenario, settings.algo)
+        policy = policy_of(weights, scenario, settings)
+        if settings.algo == "recurrent-ppo":
+            policy = DirectPlayer(Caller(policy, True), scenario, "events")
         figure, sign = ("value", -1) if why_no_regret(scenario) else ("regret", 1)
         meter = SurpriseMeter(False) if figure == "value" else PlainMeter()
         each = sign * Rollout(policy, scenario, episodes, True, meter).run("Measuring", 1)["regret"]

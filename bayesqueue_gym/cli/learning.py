@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def train(
     out: Annotated[Path, Option(help="The run folder.")],
-    algo: Annotated[str | None, Option(help="ppo, maskable-ppo or dqn.")] = None,
+    algo: Annotated[str | None, Option(help="ppo, maskable-ppo, dqn or recurrent-ppo.")] = None,
     scenario: Annotated[
         str | None, Option("--scenario", "-s", help=f"{SCENARIO_HELP} Default: paper.")
     ] = None,

@@ -10,7 +10,7 @@ from bayesqueue_gym.model.scenario import Scenario
 REWARDS = ("sampled", "expected", "regret")
 ON_EMPTY = ("idle", "next")
 ENDINGS = ("horizon", "geometric")
-OBSERVATIONS = ("belief", "features")
+OBSERVATIONS = ("belief", "features", "events")
 RENDER_MODES = ("ansi", "rgb_array")
 
 SHORT_STEPS, SHORT_WEIGHT = 500, 0.05

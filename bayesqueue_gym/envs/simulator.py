@@ -9,9 +9,8 @@ from bayesqueue_gym.clairvoyant.yardstick import (
     why_no_regret,
 )
 from bayesqueue_gym.envs import stepping
-from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
-from bayesqueue_gym.envs.spaces import action_masks, check_starts, observation_space
+from bayesqueue_gym.envs.spaces import action_masks, check_starts, encoder, observation_space
 from bayesqueue_gym.errors import InputError, check_choice, check_integer
 from bayesqueue_gym.jit import Array, Pinned
 from bayesqueue_gym.model.observing import load_observations
@@ -38,7 +37,7 @@ class Simulator:
         self.count, self.scenario, self.size = count, scenario, scenario.num_classes
         self.width = len(scenario.observation_names)
         self.space = observation_space(scenario, options.observation)
-        self.features = ClassFeatures(scenario) if options.observation == "features" else None
+        self.features = encoder(scenario, options.observation)
         regret = options.reward == "regret"
         missing = why_no_regret(scenario) if regret or options.regret_info else None
         if regret and missing:

@@ -45,7 +45,8 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
             below 1e-3, and a geometric episode runs until it terminates. ``"short"``, for
             training, is 500 steps or where β^t falls below 0.05, whichever is sooner.
         observation: ``"belief"``, as above; or ``"features"``, the same state as a few bounded
-            numbers of order 1 for each class. ``ClassFeatures`` lists them.
+            numbers of order 1 for each class. ``ClassFeatures`` lists them. Or ``"events"``,
+            with no belief: the queues, a flag for the class that just completed, and what it paid.
         reward_scale: Multiplies the reward, and not ``info["regret"]``. Under ``"auto"``, the best
             policy that never learns has a discounted return of size about 1.
         regret_info: False leaves out ``info["regret"]``, which costs O(K²) a step.

@@ -6,14 +6,22 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from bayesqueue_gym.envs.features import BOUNDS, feature_count
+from bayesqueue_gym.envs.events import Events, event_space
+from bayesqueue_gym.envs.features import BOUNDS, ClassFeatures, feature_count
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.families.family import UNBOUNDED
 from bayesqueue_gym.model.scenario import Scenario
 
 
+def encoder(scenario: Scenario, kind: str) -> ClassFeatures | Events | None:
+    """What writes this kind of observation. The step's kernel writes beliefs itself."""
+    return None if kind == "belief" else (Events if kind == "events" else ClassFeatures)(scenario)
+
+
 def observation_space(scenario: Scenario, kind: str = "belief") -> spaces.Box:
+    if kind == "events":
+        return event_space(scenario)
     if kind == "features":
         return spaces.Box(*np.tile(BOUNDS[:, : feature_count(scenario)], scenario.num_classes))
     bounds = [(0.0, c.capacity or UNBOUNDED) for c in scenario.classes]
@@ -57,6 +65,13 @@ def action_masks(observations: Array, scenario: Scenario) -> Array:
     if not scenario.preemptive:
         ready &= observations[..., -size:].sum(axis=-1, keepdims=True) < scenario.servers
     return np.concatenate([scenario.may_idle | ~ready.any(axis=-1, keepdims=True), ready], axis=-1)
+
+
+def served_actions(actions: Array, masks: Array) -> Array:
+    """What a batch of actions does under ``on_empty="next"``."""
+    onward = masks & (np.arange(masks.shape[1]) >= actions[:, None])
+    first = (masks[:, 1:].argmax(axis=1) + 1) * masks[:, 1:].any(axis=1)
+    return np.where(onward.any(axis=1), onward.argmax(axis=1), first)
 
 
 def accepted_bounds(scenario: Scenario, space: spaces.Box | None) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.envs.features import ClassFeatures
+from bayesqueue_gym.envs.spaces import encoder
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.evaluation import batches
 from bayesqueue_gym.jit import Array
@@ -143,7 +143,7 @@ class DirectPlayer:
 
     def __init__(self, caller: Caller, scenario: Scenario, observation: str = "belief") -> None:
         self._caller = caller
-        self._features = ClassFeatures(scenario) if observation == "features" else None
+        self._features = encoder(scenario, observation)
 
     def start(self, keys: Array, lengths: Array) -> Callable[..., Any]:
         self._caller.begin()

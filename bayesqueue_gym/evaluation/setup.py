@@ -16,7 +16,7 @@ from gymnasium import spaces
 
 from bayesqueue_gym import limits
 from bayesqueue_gym.envs.features import feature_count
-from bayesqueue_gym.envs.options import ON_EMPTY, Options
+from bayesqueue_gym.envs.options import OBSERVATIONS, ON_EMPTY, Options
 from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning, check_choice, check_integer, shorten
 from bayesqueue_gym.evaluation.calling import is_sb3_model
@@ -110,7 +110,7 @@ def choose_setup(
             "No scenario was given and the policy has none of its own, so it is scored on "
             "'paper'. Pass the scenario or the environment."
         )
-    if isinstance(policy, BuiltInPolicy) and policy.caveat:
+    if isinstance(getattr(policy, "caveat", None), str):
         setup.notes.append(policy.caveat)
     _choose_horizon(setup, horizon, given or (own if source is None else None))
     _choose_on_empty(setup, policy, on_empty, given, own)
@@ -158,17 +158,18 @@ def _choose_on_empty(
 
 def _choose_view(setup: Setup, policy: Any, given: Stack | None, own: Stack | None) -> None:
     """Choose the kind of observation and the wrappers of a user's policy."""
-    if stack := given or own:
+    if getattr(policy, "algo", None) == "recurrent-ppo" and not (given and given.active):
+        setup.observation = "events"  # One of our runs, which reads nothing else.
+    elif stack := given or own:
         setup.observation, setup.stack = stack.options.observation, stack if stack.active else None
         for layer in filter(is_unfitted, stack.active):
             setup.notes.append(
                 f"{type(layer).__name__} has seen no episode, and scoring freezes it, so it does "
                 "not normalize. Pass the one that the policy was trained with."
             )
-    elif getattr(policy, "observation_space", None) == observation_space(
-        setup.scenario, "features"
-    ):
-        setup.observation = "features"
+    elif isinstance(space := getattr(policy, "observation_space", None), spaces.Box):
+        kinds = (kind for kind in OBSERVATIONS if space == observation_space(setup.scenario, kind))
+        setup.observation = next(kinds, "belief")
     if given and own and (missing := [name for name in own.names if name not in given.names]):
         setup.notes.append(
             f"The policy was trained behind {', '.join(missing)}, which this environment lacks. "

@@ -46,7 +46,7 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
     """Start the next episode of lane ``i``'s seed, from the queues and beliefs that it holds."""
     key = branch(branch(state.seed[i], _EPISODES), state.episode[i])
     state.episode[i] += 1
-    state.time[i] = state.serving[i] = 0
+    state.time[i] = state.serving[i] = state.ended[i] = 0
     _open_streams(classes, state, i, key)
     for k in range(class_count(state)):
         state.served[k, i] = 0
@@ -119,14 +119,13 @@ def next_waiting(state: State, i: int, action: int) -> int:
 @inline
 def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array]) -> None:
     """Advance every lane by one step, and write what it paid."""
-    draw, paid = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    draw, paid, ending = scratch(state.time, np.float64), state.paid, state.ended
     for i in range(lane_count(state)):
         draw[i], paid[i], rewards[i] = uniform(state.event_key[i], state.time[i]), 0.0, 0.0
         state.time[i] += 1
-    ending = scratch(state.time, np.int64)
     _find_completions(state, classes, draw, ending)
     for f in range(len(classes.first_of_family)):
-        _complete_services(classes, classes.first_of_family[f], state, ending, paid)
+        _complete_services(classes, classes.first_of_family[f], state)
     for k in range(class_count(state)):
         for i in range(lane_count(state)):
             arrives = (classes.arrival_from[k] <= draw[i]) & (draw[i] < classes.arrival_to[k])
@@ -207,18 +206,12 @@ def _copy_belief(
 
 
 @with_family
-def _complete_services(
-    family: Any,
-    classes: Classes,
-    first: int,
-    state: Mutable[State],
-    ending: Array,
-    paid: Mutable[Array],
-) -> None:
+def _complete_services(family: Any, classes: Classes, first: int, state: Mutable[State]) -> None:
     """Where a class of ``first``'s family completes: draw its reward, and apply Bayes' rule.
 
     Those lanes are listed and put side by side, so that the formulas vectorize and never branch.
     """
+    ending, paid = state.ended, state.paid
     n, done = lane_count(state), scratch(state.time, np.int64)
     for i in range(n):
         completes = False

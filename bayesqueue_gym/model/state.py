@@ -83,6 +83,9 @@ class State(Record):
     """Where a geometric ending falls."""
     serving: Annotated[Ints, "lane"]
     """The class that this step's action serves or starts, from 1; or 0."""
+    ended: Annotated[Ints, "lane"]
+    paid: Annotated[Floats, "lane"]
+    """The class, from 1, whose service ended in the last step, and what it paid; or 0."""
     free: Annotated[Ints, "lane"]
     busy: Annotated[Ints, "class", "lane"]
     """In a pool: the idle servers, and those that each class holds."""

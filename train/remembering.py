@@ -1,0 +1,85 @@
+"""A trained ``recurrent-ppo`` as a policy, in numpy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from bayesqueue_gym.envs.spaces import action_masks, observation_space, served_actions
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.train.settings import ON_EMPTY
+
+
+class EventScales:
+    """From ``observation="events"`` to numbers of order 1. A reward is set against its prior."""
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        self.scenario = problem = load_scenario(scenario)
+        means = [c.reward.mean_at(*c.reward.prior_belief) for c in problem.classes]
+        self._means = np.maximum(means, 1e-30)
+        self.count = (4 if problem.preemptive else 5) * problem.num_classes
+
+    def __call__(self, observations: Array) -> Array:
+        size = self.scenario.num_classes
+        queues, ended, paid, busy = np.split(observations, [size, 2 * size, 3 * size], axis=1)
+        surprise = np.arcsinh(paid / self._means - ended)
+        parts = np.sign(queues) - 0.5, np.log1p(queues) / 2 - 1, ended, surprise
+        return np.hstack([*parts, busy / self.scenario.servers], dtype=np.float32)
+
+
+class RecurrentPolicy:
+    """It reads ``observation="events"``. Pass back the state that ``predict`` returns."""
+
+    on_empty, algo = ON_EMPTY, "recurrent-ppo"
+    caveat: str | None = None
+
+    def __init__(self, weights: Mapping[str, Array], scenario: Scenario) -> None:
+        self.scenario, self._scales = scenario, EventScales(scenario)
+        self.observation_space = observation_space(scenario, "events")
+        names = ["lstm_actor.{}_ih_l0", "lstm_actor.{}_hh_l0"]
+        names += ["mlp_extractor.policy_net.0.{}", "action_net.{}"]
+        try:
+            self._layers = [
+                (weights[n.format("weight")].T, weights[n.format("bias")]) for n in names
+            ]
+        except KeyError:
+            raise InputError("network: these are not the weights of a recurrent run.") from None
+        ends = len(self._layers[0][0]), len(self._layers[-1][1])
+        if ends != (self._scales.count, scenario.num_classes + 1):
+            raise InputError("network: these weights belong to another scenario.")
+
+    def _layer(self, number: int, inputs: Array) -> Array:
+        return np.asarray(inputs @ self._layers[number][0] + self._layers[number][1])
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Array]:
+        array = np.asarray(observation, np.float32)
+        if array.shape[-1:] != self.observation_space.shape:
+            raise InputError(
+                f'observation: got shape {array.shape}. Accepted: what observation="events" '
+                f"shows, (..., {self.observation_space.shape[0]})."
+            )
+        rows = array.reshape(-1, array.shape[-1])
+        if state is None:
+            state = np.zeros((2, len(rows), len(self._layers[1][0])), np.float32)
+        elif episode_start is not None:
+            state = state * ~np.reshape(episode_start, (-1, 1)).astype(bool)
+        gates = self._layer(0, self._scales(rows)) + self._layer(1, state[0])
+        entering, keeping, news, leaving = np.split(gates, 4, axis=1)
+        cells = expit(keeping) * state[1] + expit(entering) * np.tanh(news)
+        shown = expit(leaving) * np.tanh(cells)
+        hidden = self._layer(2, shown)
+        logits = self._layer(3, hidden * expit(hidden))
+        if not deterministic:
+            logits += np.random.gumbel(size=logits.shape)  # noqa: NPY002  evaluate seeds it.
+        actions = served_actions(logits.argmax(axis=1), action_masks(rows, self.scenario))
+        return actions.reshape(array.shape[:-1]), np.stack([shown, cells])

@@ -1,0 +1,78 @@
+"""Taking noise out of the sampled reward, with no rates and no hidden truth.
+
+It uses the observations, the actions, the rewards, the discount factor, which classes have a
+capacity, and each family's mean reward r̄ under a belief. In the mean it changes every policy's
+value by the same amount.
+
+1. A least-squares fit of the reward on what is in service and who waits stands in for the reward.
+2. A class without a capacity loses nobody, so all that matters is when its customers pay. What it
+   earns is replaced by the cost of that delay, −(1 − β)/β · q · r̄.
+3. From what any other class earns, its usual share of the servers times r̄ is taken off. No policy
+   can change the mean of r̄.
+"""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from bayesqueue_gym.envs.spaces import action_masks, served_actions
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.observing import load_observations
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import Blocks, class_constants
+
+_REFIT, _MEMORY = 16, 0.995
+
+
+class Shaping(VecEnvWrapper):
+    """For a vector under ``on_empty="next"``, whose rewards are multiplied by ``scale``."""
+
+    def __init__(self, venv: Any, scenario: Scenario, scale: float) -> None:
+        super().__init__(venv)
+        self._scenario, self._scale, size = scenario, scale, scenario.num_classes
+        self._blocks = Blocks(scenario, self.num_envs)
+        self._states, self._steps = self._blocks.allocate_states(), 0
+        self._capacities = np.array([c.capacity or np.inf for c in scenario.classes])
+        self._moments, self._slopes = np.zeros((4 * size + 1,) * 2), np.zeros(4 * size)
+        self._usual = np.zeros(size)
+
+    def reset(self) -> Any:
+        self._seen: Any = self.venv.reset()
+        return self._seen
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+        self.venv.step_async(actions)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        present, busy, means = self._situation()
+        self._seen, rewards, dones, infos = self.venv.step_wait()
+        capped, size = np.isfinite(self._capacities), self._scenario.num_classes
+        costs = np.hstack([present, (present - busy) * capped, present >= self._capacities])
+        rows = np.column_stack([busy * means, costs, rewards])
+        self._moments += rows.T @ rows
+        self._usual += (busy.mean(axis=0) - self._usual) * max(1 - _MEMORY, 1 / (self._steps + 1))
+        if self._steps % _REFIT == 0:
+            self._slopes = np.linalg.lstsq(self._moments[:-1, :-1], self._moments[:-1, -1], None)[0]
+        self._steps += 1
+
+        delay = self._scale * (1 - 1 / self._scenario.discount_factor) * present
+        earned = np.where(capped, self._slopes[:size] * (busy - self._usual), delay) * means
+        shaped = earned.sum(axis=1) + costs @ self._slopes[size:] * self._has_costs
+        return self._seen, shaped.astype(np.float32), dones, infos
+
+    @property
+    def _has_costs(self) -> bool:
+        return any(c.holding_cost or c.loss_cost for c in self._scenario.classes)
+
+    def _situation(self) -> tuple[Array, Array, Array]:
+        """The numbers present and in service once the actions are applied, and each r̄."""
+        rows, everyone = self._seen.astype(np.float64), np.ones(self.num_envs, np.bool_)
+        load_observations(class_constants(self._scenario), self._states, rows, everyone)
+        present, busy, means = (
+            self._blocks.read(self._states, name) for name in ("length", "busy", "mean")
+        )
+        served = served_actions(self._actions, action_masks(rows, self._scenario))
+        return present, busy + (served[:, None] == np.arange(1, busy.shape[1] + 1)), means
