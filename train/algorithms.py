@@ -13,6 +13,7 @@ from bayesqueue_gym.agents.heuristics import ThompsonPolicy
 from bayesqueue_gym.clairvoyant.yardstick import stakes, why_no_regret
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.train.averaging import Averaging
 from bayesqueue_gym.train.networks import policy_recipe
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.shaping import Shaping
@@ -77,6 +78,8 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
         stagger=True,
     )
     env = Shaping(env, scenario, scale) if shaped else env
+    averages = settings.averaging and settings.algo in ("ppo", "maskable-ppo")
+    env = Averaging(env, scenario) if averages else env
     policy, policy_kwargs = policy_recipe(scenario, settings)
     own: dict[str, Any]
     if settings.algo == "dqn":
@@ -108,4 +111,6 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
         device="cpu",
         **own,
     )
+    if averages:
+        env.critic = model.policy.predict_values
     return model

@@ -23,7 +23,7 @@ ON_EMPTY = "next"
 Count = Annotated[int, within(1, 1e7, whole=True)]
 _Word = BeforeValidator(hyphenated)
 
-_PPO_ONLY = ("epochs", "gae_lambda", "entropy")
+_PPO_ONLY = ("epochs", "gae_lambda", "entropy", "averaging")
 _DQN_ONLY = ("buffer_size", "n_steps", "target_interval", "exploration")
 _DQN_DEFAULTS = {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"}
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -32,7 +32,13 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "recurrent_ppo": {"envs": 64, "rollout_steps": 64, "gae_lambda": 0.9, "learning_rate": 5e-3},
 }
 """Where an algorithm's defaults are not those of the fields."""
-ADDED = {"features": "basic", "masks": False, "persistence": 1, "shaping": False}
+ADDED = {
+    "features": "basic",
+    "masks": False,
+    "persistence": 1,
+    "shaping": False,
+    "averaging": False,
+}
 """Settings that the first runs do not record, and what those runs did."""
 
 
@@ -51,7 +57,7 @@ class TrainSettings(Section):
     features: Annotated[Literal["basic", "detailed"], _Word] = "basic"
     """``basic`` is what ``observation="features"`` shows. See ``ClassFeatures``."""
     shaping: Flag = False
-    """Take noise out of a sampled or expected reward, by what observations show. See ``Shaping``."""
+    """Take noise out of a sampled or expected reward, from observations. See ``Shaping``."""
     envs: Count = 256
     rollout_steps: Count = 16
     """Steps of each environment between updates."""
@@ -70,6 +76,8 @@ class TrainSettings(Section):
     """PPO: the weight of the entropy bonus."""
     masks: Flag = False
     """``ppo``: the network picks among the allowed actions, which it reads off the observation."""
+    averaging: Flag = False
+    """PPO: take the next event's luck out of the critic's error. See ``Averaging``."""
     persistence: Count = 1
     """``ppo`` with masks: for how many steps, on average, the noise that picks actions is kept."""
 
@@ -104,7 +112,9 @@ class TrainSettings(Section):
         others: tuple[str, ...] = _PPO_ONLY if self.algo == "dqn" else _DQN_ONLY
         others += () if self.algo == "ppo" else ("masks",)
         others += () if self.algo == "ppo" and self.masks else ("persistence",)
-        others += ("network", "features", "shaping") if self.algo == "recurrent-ppo" else ()
+        others += (
+            ("network", "features", "shaping", "averaging") if self.algo == "recurrent-ppo" else ()
+        )
         usual = TrainSettings.model_validate({"algo": self.algo})
         return [name for name in others if getattr(self, name) != getattr(usual, name)]
 
@@ -118,11 +128,13 @@ class TrainSettings(Section):
         return {**{k: v for k, v in own.items() if k not in given}, **data}
 
 
-def choose_settings(scenario: Scenario, given: Mapping[str, Any]) -> TrainSettings:
+def choose_settings(
+    scenario: Scenario, given: Mapping[str, Any], former: bool = False
+) -> TrainSettings:
     """Check ``given`` and fill in the rest.
 
     Past three classes, every algorithm shares weights. Without a clairvoyant, the reward is the
-    expected one.
+    expected one. ``former`` gives ``ppo`` the defaults of version 0.1, which are the fields' own.
     """
     from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
 
@@ -131,4 +143,7 @@ def choose_settings(scenario: Scenario, given: Mapping[str, Any]) -> TrainSettin
         fitting["network"] = "shared"
     if "reward" not in named and why_no_regret(scenario):
         fitting["reward"] = "expected"
+    if former and canonical(given.get("algo")) == "ppo":
+        fields = TrainSettings.model_fields
+        fitting = {k: fields[k].default for k in _DEFAULTS["ppo"] if k not in named} | fitting
     return parse(TrainSettings, {**fitting, **given}, "settings")

@@ -35,7 +35,8 @@ class Shaping(VecEnvWrapper):
         self._blocks = Blocks(scenario, self.num_envs)
         self._states, self._steps = self._blocks.allocate_states(), 0
         self._capacities = np.array([c.capacity or np.inf for c in scenario.classes])
-        self._moments, self._slopes = np.zeros((4 * size + 1,) * 2), np.zeros(4 * size)
+        self._moments = np.zeros((4 * size + 1,) * 2)
+        self._slopes: Array = np.zeros(4 * size)
         self._usual = np.zeros(size)
 
     def reset(self) -> Any:

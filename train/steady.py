@@ -33,7 +33,7 @@ class SteadyPolicy(ActorCriticPolicy):
         return logits.log_softmax(dim=1), self.value_net(for_critic)
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """Only rollouts call this. The best of the logits plus Gumbel noise follows their softmax."""
+        """Only rollouts call this. The best logit under Gumbel noise follows the softmax."""
         logits, values = self._heads(obs)
         fresh = -torch.empty_like(logits).exponential_().log()
         if self._noise.shape == fresh.shape:

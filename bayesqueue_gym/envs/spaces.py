@@ -71,7 +71,7 @@ def served_actions(actions: Array, masks: Array) -> Array:
     """What a batch of actions does under ``on_empty="next"``."""
     onward = masks & (np.arange(masks.shape[1]) >= actions[:, None])
     first = (masks[:, 1:].argmax(axis=1) + 1) * masks[:, 1:].any(axis=1)
-    return np.where(onward.any(axis=1), onward.argmax(axis=1), first)
+    return np.asarray(np.where(onward.any(axis=1), onward.argmax(axis=1), first))
 
 
 def accepted_bounds(scenario: Scenario, space: spaces.Box | None) -> Array:

@@ -224,9 +224,9 @@ def compare(
     """Evaluate named policies on common random numbers, and bracket the optimum.
 
     Given a scenario and no environment, each policy plays through its own ``env``, so models with
-    different wrappers can stand in one table. ``optimum=False`` skips the bounds on the optimum, which
-    can take a minute before it is cached. ``sharpen`` is on by default where there is a bracket.
-    Other arguments are those of ``evaluate``.
+    different wrappers can stand in one table. ``optimum=False`` skips the bounds on the optimum,
+    which can take a minute before they are cached. ``sharpen`` is on by default where there is a
+    bracket. Other arguments are those of ``evaluate``.
     """
     if not isinstance(policies, Mapping) or not policies:
         raise InputError(f"policies: got {shorten(policies)}. Accepted: a dict of name to policy.")

@@ -252,6 +252,6 @@ def _check_fit(setup: Setup, policy: Any, borrowed: Stack | None) -> None:
         and not sees_truth
     ):
         raise InputError(
-            f"policy: it was made for {policy.scenario.servers:,} servers, and {scenario.label} has "
-            f"{scenario.servers:,}."
+            f"policy: it was made for {policy.scenario.servers:,} servers, and {scenario.label} "
+            f"has {scenario.servers:,}."
         )

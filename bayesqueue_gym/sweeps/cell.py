@@ -19,6 +19,7 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.optimum.bounds import best_bounds
 from bayesqueue_gym.storage import LOCK, content_key
 from bayesqueue_gym.sweeps.inputs import recorded_inputs
+from bayesqueue_gym.train.settings import ADDED
 
 # torch's generator, warnings and imports are global, so the threads of a Dask worker take turns.
 _TURN = threading.Lock()
@@ -49,6 +50,9 @@ class Cell:
         del parts["allow_pickle"]
         if not self.scoring:  # As in format version 1, whose cells must keep their names.
             del parts["scoring"]
+        parts["settings"] = {
+            k: v for k, v in self.settings.items() if k not in ADDED or v != ADDED[k]
+        }
         return content_key(parts)
 
     @property

@@ -33,7 +33,7 @@ def run_sweep(
     cluster may be without workers. Local workers are spawned, so in a script, call this under
     ``if __name__ == "__main__":``.
     """
-    cells = [replace(cell, allow_pickle=allow_pickle) for cell in read_cells(Path(file))]
+    cells = [replace(cell, allow_pickle=allow_pickle) for cell in _cells(Path(file), Path(out))]
     count = thread_count() if workers is None else check_integer("workers", workers, 1, 1024)
     wait = check_number("wait", wait, 0, 1e9)
     if scheduler is not None and workers is not None:
@@ -55,6 +55,29 @@ def run_sweep(
     for row in result.warned:
         warnings.warn(f"{row['scenario']} / {row['policy']}: {row['warnings']}", stacklevel=2)
     return result
+
+
+def _cells(file: Path, folder: Path) -> list[Cell]:
+    """A sweep that began under older defaults goes on under them, so that its seeds are alike."""
+    cells = read_cells(file)
+    with warnings.catch_warnings(action="ignore"):
+        former = read_cells(file, former=True)
+    old, new = ({cell.key for cell in group} for group in (former, cells))
+    if not any(_has_version(folder / "cells" / f"{key}.json", "0.1.") for key in old - new):
+        return cells
+    warnings.warn(
+        f"{folder}: this sweep began under version 0.1, so ppo keeps that version's defaults. "
+        "For today's, use a new folder.",
+        stacklevel=3,
+    )
+    return former
+
+
+def _has_version(record: Path, prefix: str) -> bool:
+    try:
+        return str(storage.read_json(record)["outcome"]["version"]).startswith(prefix)
+    except (InputError, KeyError, TypeError):
+        return False
 
 
 def _tally(cells: list[Cell], missing: list[Cell]) -> str:

@@ -50,15 +50,16 @@ class SweepFile(Experiment):
     experiments: tuple[Experiment, ...] = ()
 
 
-def read_cells(path: Path) -> list[Cell]:
-    """Every cell of a sweep file, checked before any of them runs."""
+def read_cells(path: Path, former: bool = False) -> list[Cell]:
+    """Every cell of a sweep file, checked before any runs. ``former`` takes the old defaults."""
     sweep = parse(SweepFile, read_document(path), str(path))
     cells: dict[str, Cell] = {}
     for own in sweep.experiments or (Experiment(),):
         changes = {name: getattr(own, name) for name in own.model_fields_set}
         changes["settings"] = {**_flatten(sweep.settings), **_flatten(own.settings)}
         try:
-            for cell in _expand(sweep.model_copy(update=changes), path.parent, len(cells)):
+            experiment = sweep.model_copy(update=changes)
+            for cell in _expand(experiment, path.parent, len(cells), former):
                 cells.setdefault(cell.key, cell)
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
@@ -94,7 +95,7 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _expand(experiment: Experiment, folder: Path, so_far: int) -> Iterator[Cell]:
+def _expand(experiment: Experiment, folder: Path, so_far: int, former: bool) -> Iterator[Cell]:
     grid = _flatten(experiment.grid)
     for key in (*grid, *experiment.settings):
         if key.partition(".")[0] not in (known := [*_SETTINGS, *_PARAMETERS, *_SCENARIO_KEYS]):
@@ -142,7 +143,7 @@ def _expand(experiment: Experiment, folder: Path, so_far: int) -> Iterator[Cell]
                 yield Cell(label, spec, own, False, mark, **common, scoring=used)
             for algo in experiment.algorithms:
                 own = {k: v for k, v in chosen.items() if k in _SETTINGS}
-                settings = choose_settings(scenario, {**own, "algo": algo, "seed": seed})
+                settings = choose_settings(scenario, {**own, "algo": algo, "seed": seed}, former)
                 label, whole = _label(settings.algo, own | scoring), settings.model_dump()
                 yield Cell(label, settings.algo, whole, True, "", **common, scoring=scoring)
 
