@@ -9,6 +9,7 @@ from bayesqueue_gym.agents.heuristics import (
     RMuThetaPolicy,
     ThompsonPolicy,
 )
+from bayesqueue_gym.agents.shipped import pretrained
 from bayesqueue_gym.index.policy import LoadAwarePolicy, WhittlePolicy
 from bayesqueue_gym.optimum.policy import ExactDPPolicy
 
@@ -23,4 +24,5 @@ __all__ = [
     "RandomPolicy",
     "ThompsonPolicy",
     "WhittlePolicy",
+    "pretrained",
 ]

@@ -15,7 +15,11 @@ if TYPE_CHECKING:
     from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value
     from bayesqueue_gym.evaluation.comparison import Comparison, compare
     from bayesqueue_gym.evaluation.estimate import evaluate
+    from bayesqueue_gym.evaluation.explanation import Explanation, explain
     from bayesqueue_gym.evaluation.result import Evaluation
+    from bayesqueue_gym.fitting.log_fit import fit
+    from bayesqueue_gym.fitting.result import Fit
+    from bayesqueue_gym.live.scheduler import Scheduler
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.model.scenario import CustomerClass, Scenario
     from bayesqueue_gym.optimum.relaxation import regret_lower_bound, value_upper_bound
@@ -25,10 +29,15 @@ __all__ = [
     "Comparison",
     "CustomerClass",
     "Evaluation",
+    "Explanation",
+    "Fit",
     "Scenario",
+    "Scheduler",
     "clairvoyant_value",
     "compare",
     "evaluate",
+    "explain",
+    "fit",
     "load_scenario",
     "regret_lower_bound",
     "value_upper_bound",
@@ -38,10 +47,15 @@ _HOMES = {
     "Comparison": "evaluation.comparison",
     "CustomerClass": "model.scenario",
     "Evaluation": "evaluation.result",
+    "Explanation": "evaluation.explanation",
+    "Fit": "fitting.result",
     "Scenario": "model.scenario",
+    "Scheduler": "live.scheduler",
     "clairvoyant_value": "clairvoyant.yardstick",
     "compare": "evaluation.comparison",
     "evaluate": "evaluation.estimate",
+    "explain": "evaluation.explanation",
+    "fit": "fitting.log_fit",
     "load_scenario": "model.loading",
     "regret_lower_bound": "optimum.relaxation",
     "value_upper_bound": "optimum.relaxation",

@@ -12,6 +12,8 @@ ENVIRONMENTS = 10**7
 SWEEP_CELLS = 100_000
 TABLE_BYTES = 2 * 2**30
 DP_STATES = 40_000_000
+LOG_ROWS = 20_000_000
+LOG_BYTES = 8 * 2**30
 
 
 def check_memory(what: str, size: float, advice: str) -> None:

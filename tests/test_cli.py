@@ -56,7 +56,7 @@ def test_compare_prints_a_table_and_saves_it(tmp_path):
 
 def test_compare_beyond_the_dynamic_programme():
     result = cli("compare", "--scenario", "many-classes", "--episodes", 20)
-    assert "The yardstick is the clairvoyant" in result.stdout
+    assert "By a relaxation, no policy's regret is below 32." in result.stdout
     assert "load-aware" in result.stdout
 
 

@@ -237,4 +237,5 @@ def test_compare_pairs_the_episodes_and_names_its_yardstick():
     assert difference == pytest.approx(result["exploring"].regret - result["greedy"].regret)
     assert error < 0.6 * np.hypot(result["exploring"].regret_se, result["greedy"].regret_se)
     assert result.optimum is None
-    assert "The yardstick is the clairvoyant" in str(result)
+    assert result.gap("greedy")[0] == result["greedy"].regret - result.regret_lower_bound
+    assert "By a relaxation" in str(result)

@@ -188,7 +188,7 @@ def test_a_hundred_classes():
 
 
 def test_rough_tables_settle_a_choice_only_as_the_exact_ones_would():
-    source = scenario(0.1, queue(1, 3, beta()), queue(1, 3.01, beta()), queue(1, 3, known(6)))
+    source = scenario(0.1, queue(1, 3, beta()), queue(1, 3.01, beta()), queue(1, 3, known(5)))
     random = np.random.default_rng(0)
     counts = random.integers(1, 30, (3000, 1)) + random.integers(0, 2, (3000, 4))
     states = np.column_stack([random.integers(1, 6, (3000, 3)), counts])

@@ -137,7 +137,7 @@ def test_it_acts_sensibly_beyond_its_grid():
 @pytest.mark.parametrize("name", ["many-classes", "poisson", "lognormal"])
 def test_a_large_problem_is_refused_before_allocating(name, monkeypatch):
     monkeypatch.setattr(StateGrid, "queues", None)
-    with pytest.raises(TooLargeError, match=r"too many states.*LoadAwarePolicy"):
+    with pytest.raises(TooLargeError, match=r"too many states.*WhittlePolicy"):
         ExactDPPolicy(name)
 
 

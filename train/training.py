@@ -26,8 +26,8 @@ from bayesqueue_gym.train.learned import LearnedPolicy, load_policy, policy_of
 from bayesqueue_gym.train.runs import Checkpoint, Run
 from bayesqueue_gym.train.settings import choose_settings
 
-CURVE_STEPS = 1_000
-"""The learning curve counts the regret of at most this many steps, to stay cheap."""
+CURVE_STEPS = 25_000
+"""Where episodes are longer, the learning curve counts only this many steps, to stay cheap."""
 
 
 def train(
@@ -116,7 +116,7 @@ class _Checkpoints(BaseCallback):
     def _save(self) -> None:
         scenario, settings, network = self.run.scenario, self.run.settings, self.model.policy
         self.saved = self.model.num_timesteps
-        horizon = min(scenario.steps_until(TAIL_WEIGHT), CURVE_STEPS)
+        horizon = CURVE_STEPS if scenario.steps_until(TAIL_WEIGHT) > CURVE_STEPS else None
         seeds = seed_sequence(settings.seed, MONITORING)
         episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
         weights = {name: value.numpy() for name, value in network.state_dict().items()}

@@ -33,6 +33,7 @@ BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "priority-reversed": (lambda s: _priority(s, range(s.num_classes, 0, -1)), ()),
     "random": (agents.RandomPolicy, ()),
     "clairvoyant": (agents.ClairvoyantPolicy, ()),
+    "pretrained": (agents.pretrained, ("algo",)),
 }
 """Each baseline's builder and parameters. ``NAME:VALUE`` sets the first parameter."""
 
@@ -42,6 +43,8 @@ _ALIASES |= dict.fromkeys(("rmutheta", "rμθ"), "r-mu-theta")
 
 def baseline_name(spec: str) -> str | None:
     name = hyphenated(spec.partition(":")[0])
+    if name == "pretrained" and Path(spec, "run.json").is_file():  # A user's run of that name.
+        return None
     name = _ALIASES.get(name, name)
     return name if name in BASELINES else None
 
@@ -94,10 +97,15 @@ def make_policy(
     return load_policy(spec, scenario, allow_pickle=allow_pickle)
 
 
+def runs_among(specs: Sequence[str]) -> dict[str, Run]:
+    own = (spec for spec in specs if not baseline_name(spec) and ".py:" not in spec)
+    return {spec: Run.open(spec) for spec in own if Path(spec, "run.json").is_file()}
+
+
 def default_scenario(specs: Sequence[str]) -> Scenario:
     """The scenario of the first run among the policies, or else ``paper``."""
     paths = [Path(spec) for spec in specs if not baseline_name(spec) and ".py:" not in spec]
-    own = [Run.open(path).scenario for path in paths if (path / "run.json").is_file()]
+    own = [run.scenario for run in runs_among(specs).values()]
     scenario = own[0] if own else load_scenario("paper")
     if any(other != scenario for other in own) or (not own and any(map(Path.is_file, paths))):
         reason = "the runs have different ones" if own else "an archive names none"

@@ -16,7 +16,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from bayesqueue_gym import __version__
-from bayesqueue_gym.cli import experiments, learning, measuring, solving
+from bayesqueue_gym.cli import experiments, fitting, learning, measuring, solving
 from bayesqueue_gym.errors import ConvergenceError, InputError, MissingExtraError
 from bayesqueue_gym.progress import show_progress
 
@@ -78,7 +78,9 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 for _command in (
     measuring.compare,
+    measuring.explain,
     learning.train,
+    fitting.fit,
     solving.index,
     solving.solve,
     measuring.scenarios,

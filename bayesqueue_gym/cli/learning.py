@@ -72,9 +72,10 @@ def train(
     if checkpoint := run.last_checkpoint():
         last = checkpoint.curve[-1]
         figure = "regret" if "regret" in last else "value"
+        span = f" over the first {last['horizon']:,} steps" if last["horizon"] else ""
         print(
             f"Trained {run.settings.algo} on {run.scenario.label} for {checkpoint.steps:,} steps. "
-            f"{figure.title()} over the first {last['horizon']:,} steps of an episode: "
+            f"{figure.title()}{span}, from {run.settings.curve_episodes:,} episodes: "
             f"{last[figure]:.3g} (standard error {last[f'{figure}_se']:.2g}).\n"
             f"Next: bayesqueue compare --policy baselines {out}"
         )

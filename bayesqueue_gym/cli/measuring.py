@@ -1,27 +1,43 @@
-"""``compare`` and ``scenarios``."""
+"""``compare``, ``explain`` and ``scenarios``."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from bayesqueue_gym.cli.options import SCENARIO_HELP, AllowPickle, JsonOption, OutOption
 from bayesqueue_gym.errors import check_choice, check_integer
 
+if TYPE_CHECKING:
+    from bayesqueue_gym.evaluation.comparison import Comparison
+
 POLICY_HELP = (
     "optimum, load-aware, whittle, greedy, epsilon-greedy[:ε], thompson[:event], qmdp, r-mu-theta, "
-    "priority[:2,1], priority-reversed, random, clairvoyant, a run folder, an SB3 .zip, or "
-    "FILE.py:FUNCTION. `baselines` stands for the default set. Repeat the option, or list several "
-    "after it."
+    "priority[:2,1], priority-reversed, random, clairvoyant, pretrained[:dqn], a run folder, an "
+    "SB3 .zip, or FILE.py:FUNCTION."
 )
+SEVERAL_HELP = (
+    "`baselines` stands for the default set. Repeat the option, or list several after it."
+)
+
+RunScenario = Annotated[
+    str | None,
+    Option("--scenario", "-s", help=f"{SCENARIO_HELP} Default: the first run's, or paper."),
+]
+OnEmpty = Annotated[
+    str | None, Option(help="What a masked action does: idle or next. Default: as in training.")
+]
+Deterministic = Annotated[
+    bool, Option("--deterministic/--stochastic", help="Let trained policies sample actions.")
+]
 
 
 def compare(
     more: Annotated[list[str] | None, Argument(hidden=True, metavar="[POLICY]...")] = None,
-    scenario: Annotated[
-        str | None,
-        Option("--scenario", "-s", help=f"{SCENARIO_HELP} Default: the first run's, or paper."),
+    scenario: RunScenario = None,
+    policy: Annotated[
+        list[str] | None, Option("--policy", "-p", help=f"{POLICY_HELP} {SEVERAL_HELP}")
     ] = None,
-    policy: Annotated[list[str] | None, Option("--policy", "-p", help=POLICY_HELP)] = None,
     episodes: Annotated[int, Option(help="Episodes for each policy.")] = 10_000,
     seed: Annotated[int, Option(help="Seeds the episodes that all policies share.")] = 0,
     out: OutOption = None,
@@ -30,12 +46,8 @@ def compare(
     sharpen: Annotated[
         bool | None, Option(help="Use the optimum to cut the noise. Default: if it is bracketed.")
     ] = None,
-    on_empty: Annotated[
-        str | None, Option(help="What a masked action does: idle or next. Default: as in training.")
-    ] = None,
-    deterministic: Annotated[
-        bool, Option("--deterministic/--stochastic", help="Let trained policies sample actions.")
-    ] = True,
+    on_empty: OnEmpty = None,
+    deterministic: Deterministic = True,
     allow_pickle: AllowPickle = False,
 ) -> None:
     """Compare policies on the same episodes."""
@@ -69,6 +81,57 @@ def compare(
     print(storage.json_text(result.to_dict()).rstrip() if json else result)
     if out is not None:
         result.save(out)
+        _draw_curves(specs, result, out)
+
+
+def _draw_curves(specs: list[str], result: "Comparison", out: Path) -> None:
+    """The learning curves of the run folders among the policies, if they were trained here."""
+    from bayesqueue_gym.catalogue.names import runs_among
+    from bayesqueue_gym.plots.curves import plot_curves
+    from bayesqueue_gym.plots.style import save
+
+    curves = {
+        Path(spec).name if Path(spec).name in result.results else spec: checkpoint.curve
+        for spec, run in runs_among(specs).items()
+        if run.scenario == result.scenario and (checkpoint := run.last_checkpoint())
+    }
+    if curves:
+        save(plot_curves(curves, result.rows()), out / "curves.png")
+
+
+def explain(
+    policy: Annotated[str, Argument(help=POLICY_HELP)],
+    scenario: RunScenario = None,
+    episodes: Annotated[int, Option(help="How many episodes to follow.")] = 1_000,
+    seed: Annotated[int, Option(help="Seeds the episodes.")] = 0,
+    out: OutOption = None,
+    json: JsonOption = False,
+    on_empty: OnEmpty = None,
+    deterministic: Deterministic = True,
+    allow_pickle: AllowPickle = False,
+) -> None:
+    """Find where a policy's regret arises; with --out, draw its choices beside the optimum's."""
+    from bayesqueue_gym import storage
+    from bayesqueue_gym.catalogue.names import default_scenario, make_policy
+    from bayesqueue_gym.evaluation import explanation
+    from bayesqueue_gym.model.loading import load_scenario
+    from bayesqueue_gym.presets import ENV_IDS
+
+    problem = load_scenario(scenario) if scenario else default_scenario([policy])
+    if out is not None:
+        storage.prepare_folder(out)
+    found = explanation.explain(
+        make_policy(policy, problem, allow_pickle),
+        scenario if scenario in ENV_IDS else problem,
+        episodes,
+        seed,
+        on_empty=on_empty,
+        deterministic=deterministic,
+        name=Path(policy).name,
+    )
+    print(storage.json_text(found.to_dict()).rstrip() if json else found)
+    if out is not None:
+        found.save(out)
 
 
 def scenarios(

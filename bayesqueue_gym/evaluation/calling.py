@@ -61,7 +61,7 @@ class Caller:
         return "deterministic" in self._keywords
 
     def begin(self) -> None:
-        self._state: Any = None
+        self.memory: Any = None
         self._first: tuple[Any, Array | None] | None = None
 
     def __call__(self, observations: Any, masks: Array | None) -> Any:
@@ -70,10 +70,10 @@ class Caller:
         So its state, whatever its form, never has to be cut.
         """
         n = rows = batches.length(observations)
-        starting = self._first is None
+        starting = self._first is None and self.memory is None
         if self._first is None:
             self._first = observations, masks
-        elif self._remembers or self._state is not None:
+        elif self._remembers or self.memory is not None:
             spare, spare_masks = self._first
             rows = batches.length(spare)
             if rows > n:
@@ -84,13 +84,13 @@ class Caller:
                     masks = np.concatenate([masks, spare_masks[n:]])
         offer = {
             "action_masks": masks,
-            "state": self._state,
+            "state": self.memory,
             "episode_start": np.full(rows, starting),
             "deterministic": self._deterministic,
         }
         actions = self._call(observations, offer)
         if isinstance(actions, tuple) and len(actions) == 2 and not np.isscalar(actions[0]):
-            actions, self._state = actions
+            actions, self.memory = actions
         return batches.take(actions, slice(n)) if rows > n else actions
 
     def _call(self, observations: Any, offer: dict[str, Any]) -> Any:

@@ -46,7 +46,8 @@ class Trial:
         self._notes: list[str] = []
         self._warn(self.setup.notes)
 
-    def run(self, episodes: int, seed: int, sharpen: bool) -> Evaluation:
+    def run(self, episodes: int, seed: int, sharpen: bool, watch: Any = None) -> Evaluation:
+        """``watch`` is as in ``Rollout``, and keeps the policy in Python."""
         setup, scenario = self.setup, self.setup.scenario
         sharpen = check_flag("sharpen", sharpen) and not getattr(self.policy, "sees_truth", False)
         if sharpen and (scenario.fixes_truth or setup.horizon is not None):
@@ -54,7 +55,7 @@ class Trial:
         reads = [stack.reads for stack in setup.watched]
         drawn = draw_episodes(scenario, episodes, seed_sequence(seed, EVALUATION), setup.horizon)
         with seeded_draws(self.policy, seed_sequence(seed, ACTING), not self.deterministic):
-            player = self._player()
+            player = self._player(watch is None)
             sharpen = sharpen and not player.sees_truth
             meter: Any = PlainMeter()
             offset, no_regret = 0.0, why_no_regret(scenario)
@@ -64,6 +65,7 @@ class Trial:
                 meter = SurpriseMeter(player.sees_truth)
             fits = bool(no_regret) and worth_fitting(episodes, scenario.num_classes)
             rollout = Rollout(player, scenario, drawn, setup.on_empty == "next", meter)
+            rollout.watch = watch
             totals = rollout.run(f"Evaluating {self.name}", self.threads, ("sums",) * fits)
         if player is not self.policy:
             self._warn(self._notes_on_play(player, reads) + self._notes_on_masks(rollout.tally))
@@ -103,11 +105,11 @@ class Trial:
             no_regret=no_regret,
         )
 
-    def _player(self) -> Any:
+    def _player(self, may_compile: bool) -> Any:
         setup = self.setup
         if setup.stack:
             return WrappedPlayer(self.caller, setup.stack, setup.scenario, setup.on_empty)
-        if runs_compiled(self.policy, setup.scenario, self.deterministic):
+        if may_compile and runs_compiled(self.policy, setup.scenario, self.deterministic):
             return self.policy
         return DirectPlayer(self.caller, setup.scenario, setup.observation)
 

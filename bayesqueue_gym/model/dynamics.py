@@ -123,7 +123,7 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     for i in range(lane_count(state)):
         draw[i], paid[i], rewards[i] = uniform(state.event_key[i], state.time[i]), 0.0, 0.0
         state.time[i] += 1
-    _find_completions(state, classes, draw, ending)
+    _find_completions(state, classes, draw)
     for f in range(len(classes.first_of_family)):
         _complete_services(classes, classes.first_of_family[f], state)
     for k in range(class_count(state)):
@@ -138,25 +138,23 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     _share_beliefs(classes, state, ending)
 
 
-def _completions_alone(state: State, classes: Classes, draw: Array, ending: Mutable[Array]) -> None:
+def _completions_alone(state: Mutable[State], classes: Classes, draw: Array) -> None:
     for i in range(lane_count(state)):
         found = 0
         for k in range(class_count(state)):
             in_time = (classes.completion_from <= draw[i]) & (draw[i] < classes.completion_to[k])
             found = k + 1 if in_time & (state.serving[i] == k + 1) else found
-        ending[i] = found
+        state.ended[i] = found
 
 
-def _completions_in_a_pool(
-    state: State, classes: Classes, draw: Array, ending: Mutable[Array]
-) -> None:
+def _completions_in_a_pool(state: Mutable[State], classes: Classes, draw: Array) -> None:
     for i in range(lane_count(state)):
         found, left = 0, (draw[i] - classes.completion_from) * classes.step_rate
         for k in range(class_count(state)):
             rate = classes.service_rate[k] * state.busy[k, i]
             found = k + 1 if (left >= 0.0) & (left < rate) else found
             left -= rate
-        ending[i] = found
+        state.ended[i] = found
 
 
 _find_completions = by_tag(POOLED, _completions_in_a_pool, _completions_alone)

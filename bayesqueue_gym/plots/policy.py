@@ -40,7 +40,8 @@ def draw_regions(panel: Any, xs: Any, ys: Any, actions: Array, names: Sequence[s
     )
     for axis, values in ((panel.xaxis, xs), (panel.yaxis, ys)):
         axis.set_major_locator(MaxNLocator(6, integer=max(values) > 2, steps=[1, 2, 5, 10]))
-    return [Patch(facecolor=colours[k], label=["idle", *names][k]) for k in np.unique(actions)]
+    shown = np.unique(np.ma.compressed(actions))
+    return [Patch(facecolor=colours[k], label=["idle", *names][k]) for k in shown]
 
 
 @styled()

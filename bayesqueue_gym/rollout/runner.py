@@ -75,6 +75,8 @@ class Rollout:
         self.policy, self.scenario, self.episodes, self.meter = policy, scenario, episodes, meter
         self.weighting = Weighting(scenario.discount_factor, episodes.full_steps, serve_next)
         self.tally = Tally(scenario.num_classes)
+        self.watch: Callable[[Array, Array, Array, float], None] | None = None
+        """For a policy in Python: gets each step's observations, actions, regrets and weight."""
         # The actions of one who sees the truth are no function of the belief.
         self.averaged = not policy.sees_truth and averages_over_belief(scenario)
         self.true = not self.averaged and not why_no_regret(scenario)
@@ -138,7 +140,11 @@ class Rollout:
             self.tally.count(chosen, masks)
             actions.reshape(-1)[:n] = chosen
             group.memories["action"] = actions
-            group.run(Given(), time + 1)
+            if self.watch is None:
+                group.run(Given(), time + 1)
+            else:
+                weight = self.weighting.discount_factor ** min(time, self.weighting.full_steps)
+                self.watch(observations, *group.watched_step(time, n), weight)
             advance(n)
 
 
@@ -190,6 +196,13 @@ class _Group:
             *(self.constants, self.states, rule, self.memories),
             *(self._step, self._actions, self._accounts, until),
         )
+
+    def watched_step(self, time: int, n: int) -> tuple[Array, Array]:
+        """Take the given actions. Return what the first ``n`` lanes served, and their regrets."""
+        before = self.blocks.read(self.ledgers, "regret")
+        self.run(Given(), time + 1)
+        regrets = self.blocks.read(self.ledgers, "regret") - before
+        return self.blocks.read(self.states, "serving")[:n], regrets[:n]
 
     def totals(self, of_meter: Sequence[str]) -> dict[str, Array]:
         ours = dict.fromkeys(("regret", "discounted_return"), self.ledgers)

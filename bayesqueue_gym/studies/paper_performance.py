@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym import agents
-from bayesqueue_gym.evaluation.comparison import Comparison, compare
+from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value
+from bayesqueue_gym.evaluation.comparison import compare
 from bayesqueue_gym.evaluation.estimate import evaluate
-from bayesqueue_gym.intervals import Z_95
+from bayesqueue_gym.intervals import Z_95, standard_error
+from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.optimum.grid_policy import GridPolicy
 from bayesqueue_gym.optimum.state_grid import CAUSES, HIGH_EDGE, LOW_EDGE, first_grid
+from bayesqueue_gym.rollout.episodes import EVALUATION, draw_episodes, seed_sequence
+from bayesqueue_gym.rollout.runner import Rollout
+from bayesqueue_gym.rollout.scoring import PlainMeter
 
 Rows = list[dict[str, Any]]
 
@@ -70,7 +75,7 @@ def _policies(scenario: Scenario, quick: bool) -> dict[str, Any]:
 
 
 def _episodes(quick: bool) -> int:
-    return 256 if quick else 2048
+    return 256 if quick else 4096
 
 
 def _settings(quick: bool, **more: Any) -> dict[str, Any]:
@@ -78,35 +83,47 @@ def _settings(quick: bool, **more: Any) -> dict[str, Any]:
     return {"scenario": base, **CHOICES, "episodes": _episodes(quick), **more}
 
 
-def _compare(policies: dict[str, Any], scenario: Scenario, episodes: int) -> Comparison:
-    return compare(policies, scenario, episodes, CHOICES["seed"], optimum=False)
+def _regrets(policies: dict[str, Any], scenario: Scenario, episodes: int) -> dict[str, Array]:
+    """Each episode's regret. Averaged over the prior, the grid's table is the control variate."""
+    drawn = draw_episodes(scenario, episodes, seed_sequence(CHOICES["seed"], EVALUATION))
+    grid, regrets = policies["optimum"], {}
+    meter, offset = (PlainMeter(), 0.0) if scenario.fixes_truth else (grid.meter(), grid.at_start)
+    for name, policy in policies.items():
+        regrets[name] = np.zeros(episodes)
+        if not policy.sees_truth:
+            rollout = Rollout(policy, scenario, drawn, False, meter)
+            regrets[name] = rollout.run(f"Evaluating {name}", None)["regret"] + offset
+    return regrets
+
+
+def _mean(name: str, samples: Array) -> dict[str, float]:
+    return {name: float(samples.mean()), f"{name}_se": standard_error(samples)}
 
 
 def _point(scenario: Scenario, quick: bool, **place: Any) -> Rows:
     policies, rows = _policies(scenario, quick), []
     for truth, version in _with_truths(scenario):
-        result = _compare(policies, version, _episodes(quick))
-        for name in policies:
-            gain, gain_se = result.difference(LOWER_BOUND, name)
-            figures = {
-                k: getattr(result[name], k) for k in ("value", "value_se", "regret", "regret_se")
-            }
-            rows.append(
-                {**place, "truth": truth, "policy": name, **figures}
-                | {"improvement": gain, "improvement_se": gain_se}
-            )
+        regrets, best = _regrets(policies, version, _episodes(quick)), clairvoyant_value(version)[0]
+        rows += [
+            {**place, "truth": truth, "policy": name, **_mean("value", best - own)}
+            | _mean("regret", own)
+            | _mean("improvement", regrets[LOWER_BOUND] - own)
+            for name, own in regrets.items()
+        ]
     return rows
 
 
 def figure_4(quick: bool) -> tuple[Rows, dict[str, Any]]:
     scenario = _variant()
     policies, rows = _policies(scenario, quick), []
+    episodes = _episodes(quick) * (1 if quick else 8)  # A finite horizon has no control variate.
     times = (10, 50, 150, 400, 1000) if quick else (5, 15, 40, 80, 150, 250, 400, 600, 1000)
     for truth, version in _with_truths(scenario):
+        regrets = _regrets(policies, version, episodes)
         for name, policy in policies.items():
             for time in times:
                 horizon = round(time * scenario.step_rate)
-                part = evaluate(policy, version, _episodes(quick), CHOICES["seed"], horizon=horizon)
+                part = evaluate(policy, version, episodes, CHOICES["seed"], horizon=horizon)
                 rows.append(
                     {"panel": "a", "truth": truth, "policy": name, "time": time}
                     | {"reward": part.discounted_return, "reward_se": part.discounted_return_se}
@@ -117,11 +134,11 @@ def figure_4(quick: bool) -> tuple[Rows, dict[str, Any]]:
             rows.append(
                 {"panel": "b", "truth": truth, "policy": name}
                 | {"reward": whole.discounted_return, "reward_se": whole.discounted_return_se}
-                | {"regret": whole.regret, "regret_se": whole.regret_se}
+                | _mean("regret", regrets[name])
                 | {"reward_sd": float(whole.returns.std(ddof=1))}
                 | dict(zip(("p05", "p25", "p50", "p75", "p95"), quantiles, strict=True))
             )
-    return rows, _settings(quick)
+    return rows, _settings(quick, episodes_of_regrets_and_panel_a=episodes)
 
 
 def figure_5(quick: bool) -> tuple[Rows, dict[str, Any]]:
@@ -152,8 +169,8 @@ def priors(quick: bool) -> tuple[Rows, dict[str, Any]]:
     for first in values:
         for second in values:
             scenario = _variant(0.004, {"prior": first}, {"prior": second})
-            fixed = next(_with_truths(scenario))[1]
-            result = _compare(_learners(scenario, quick), fixed, _episodes(quick))
+            policies, fixed = _learners(scenario, quick), next(_with_truths(scenario))[1]
+            result = compare(policies, fixed, _episodes(quick), CHOICES["seed"], optimum=False)
             lead, error = result.difference("thompson", "whittle")
             winner = "tie" if abs(lead) <= Z_95 * error else "whittle" if lead > 0 else "thompson"
             rows.append(

@@ -1,5 +1,7 @@
 """From a sweep's cells to tables with intervals."""
 
+import contextlib
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym import storage
+from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.evaluation.tables import markdown_table, plus_minus, shortfall
 from bayesqueue_gym.intervals import half_width
 from bayesqueue_gym.sweeps.cell import Cell
+from bayesqueue_gym.train.runs import Run
 
 Row = dict[str, Any]
 _BOUNDS = ("optimum_lower", "optimum_upper", "regret_lower_bound", "value_upper_bound")
@@ -62,6 +66,25 @@ class SweepResult:
         storage.write_text(folder / "summary.md", self.markdown())
         if self.summary:
             save(plot_regrets(self.summary), folder / "summary.png")
+
+
+def draw_learning(result: SweepResult, folder: Path) -> None:
+    """Write ``curves.png``, if the folder's runs have more than one checkpoint."""
+    from bayesqueue_gym.plots.curves import plot_sweep_curves
+    from bayesqueue_gym.plots.regret import MOST_PANELS
+    from bayesqueue_gym.plots.style import save
+
+    curves: dict[str, dict[str, list[Any]]] = {}
+    for row in (row for row in result.cells if row.get("run")):
+        with contextlib.suppress(InputError):  # A user may have moved a run away.
+            last = Run.open(folder / row["run"]).last_checkpoint()
+            if last and len(last.curve) > 1:
+                curves.setdefault(row["scenario"], {}).setdefault(row["policy"], []).append(
+                    last.curve
+                )
+    if curves:
+        shown = dict(itertools.islice(curves.items(), MOST_PANELS))
+        save(plot_sweep_curves(shown, result.summary), folder / "curves.png")
 
 
 def _header(row: Row) -> list[str]:

@@ -12,7 +12,7 @@ from bayesqueue_gym.errors import InputError, check_integer, check_number
 from bayesqueue_gym.sweeps import workers as pools
 from bayesqueue_gym.sweeps.cell import Cell
 from bayesqueue_gym.sweeps.inputs import first_change
-from bayesqueue_gym.sweeps.summary import SweepResult, summarize
+from bayesqueue_gym.sweeps.summary import SweepResult, draw_learning, summarize
 from bayesqueue_gym.sweeps.sweep_file import read_cells
 from bayesqueue_gym.threads import thread_count
 
@@ -52,6 +52,7 @@ def run_sweep(
             progress.announce(_tally(cells, missing))
         result = summarize([(cell, outcomes[cell.key]) for cell in cells])
         result.save(folder)
+        draw_learning(result, folder)
     for row in result.warned:
         warnings.warn(f"{row['scenario']} / {row['policy']}: {row['warnings']}", stacklevel=2)
     return result

@@ -107,6 +107,12 @@ class Family(Section):
         """
         return -math.log1p(-discount)
 
+    def statistic_of(self, reward: float) -> float:
+        """What a reward that was seen adds to the total. ``ValueError`` says what is accepted."""
+        if reward < 0:
+            raise ValueError("a number of at least 0")
+        return reward
+
     def mean_at(self, a: float, b: float) -> float:
         """E[R | belief]."""
         return float(self.formulas.predictive_mean(a, b))

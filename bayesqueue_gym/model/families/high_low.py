@@ -50,3 +50,9 @@ class HighLow(Family):
         if self.high < self.low:
             raise ValueError(f"high: got {self.high:g}. Accepted: at least low, {self.low:g}.")
         return self
+
+    def statistic_of(self, reward: float) -> float:
+        nearest = min(self.high, self.low, key=lambda level: abs(level - reward))
+        if not math.isclose(reward, nearest, rel_tol=1e-5):
+            raise ValueError(f"high, {self.high:g}, or low, {self.low:g}")
+        return float(nearest == self.high)

@@ -91,6 +91,11 @@ class Lognormal(Family):
     def belief_bounds(self) -> tuple[tuple[float, float], ...]:
         return (-3 * LARGEST_LOG, 3 * LARGEST_LOG), (1e-19 * self.noise_variance, self.variance)
 
+    def statistic_of(self, reward: float) -> float:
+        if reward <= 0:
+            raise ValueError("a number above 0")
+        return math.log(reward)
+
     def rules_out(self, truth: float) -> str | None:
         return None if abs(truth) <= LARGEST_LOG else f"a log-mean within ±{LARGEST_LOG:g}"
 

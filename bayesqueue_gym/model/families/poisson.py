@@ -107,6 +107,11 @@ class Poisson(GammaPrior):
     def belief_bounds(self) -> tuple[tuple[float, float], ...]:
         return (self.shape, UNBOUNDED), (self.rate, UNBOUNDED)
 
+    def statistic_of(self, reward: float) -> float:
+        if reward < 0 or not reward.is_integer():
+            raise ValueError("a whole number of at least 0")
+        return reward
+
     def rules_out(self, truth: float) -> str | None:
         return None if 0 <= truth <= LARGEST_MEAN else f"a mean from 0 to {LARGEST_MEAN:g}"
 

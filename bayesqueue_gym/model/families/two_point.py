@@ -182,6 +182,12 @@ class TwoPoint(HighLow):
             return math.inf, math.inf
         return -5 / math.log(max(overlap, 0.1)), 1 / abs(up - down)
 
+    def statistic_of(self, reward: float) -> float:
+        high = super().statistic_of(reward)
+        if self.low < self.high and self.p_good == self.p_bad == 1 - high:
+            raise ValueError(f"{self.low if high else self.high:g}, which this class always pays")
+        return high
+
     def rules_out(self, truth: float) -> str | None:
         allowed = {}
         if self.prior > 0:

@@ -1,0 +1,161 @@
+"""``explain``: in which states a policy departs from the optimum, and what that costs.
+
+Under the control variate, a step's regret is what its action loses against the best one. Added up
+over the steps, that is the policy's regret less the optimum's. Here it is added up by state.
+"""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym import storage
+from bayesqueue_gym.envs.spaces import action_masks
+from bayesqueue_gym.errors import InputError, UnsupportedError, check_integer
+from bayesqueue_gym.evaluation.result import Evaluation
+from bayesqueue_gym.evaluation.setup import read_source
+from bayesqueue_gym.evaluation.tables import html_table, plus_minus, text_table
+from bayesqueue_gym.evaluation.trial import Trial
+from bayesqueue_gym.intervals import Z_95
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.optimum.policy import ExactDPPolicy
+
+_SHOWN, _BATCH, _MOST_EPISODES = 8, 500_000, 100_000
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """The states that a policy met, costliest first. Printed, it is a table of the first few."""
+
+    name: str
+    scenario: Scenario
+    evaluation: Evaluation
+    optimum: tuple[float, float]
+    """The bracket around the optimal regret."""
+    observations: Array = field(repr=False)
+    """One row for each state and action that came up, where there was a choice or a loss."""
+    actions: Array = field(repr=False)
+    optimal_actions: Array = field(repr=False)
+    """The policy's action in each row, and the optimum's."""
+    visits: Array = field(repr=False)
+    regrets: Array = field(repr=False)
+    """Each row's discounted steps an episode, and what it adds to the regret."""
+
+    def rows(self, count: int = 1_000) -> list[dict[str, Any]]:
+        """The costliest states."""
+        columns = ("actions", "optimal_actions", "visits", "regrets")
+        return [
+            {
+                k: float(f"{x:.6g}")
+                for k, x in zip(self.scenario.observation_names, row, strict=True)
+            }
+            | {name.removesuffix("s"): getattr(self, name)[j].item() for name in columns[:2]}
+            | {"visits": float(self.visits[j]), "regret": float(self.regrets[j])}
+            for j, row in enumerate(self.observations[:count])
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        about = {"policy": self.name, "optimum": self.optimum}
+        return about | self.evaluation.to_dict() | {"states": self.rows()}
+
+    def plot(self) -> Any:
+        """A matplotlib figure of both policies' choices, shaded by the regret."""
+        from bayesqueue_gym.plots.choices import plot_choices
+
+        return plot_choices(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write ``explanation.json``, ``explanation.csv`` and ``explanation.png``."""
+        from bayesqueue_gym.plots.style import save
+
+        path = storage.prepare_folder(folder)
+        storage.write_json(path / "explanation.json", self.to_dict())
+        storage.write_csv(path / "explanation.csv", self.rows())
+        save(self.plot(), path / "explanation.png")
+
+    def _parts(self) -> tuple[str, list[str], list[list[str]]]:
+        result, names = self.evaluation, ["nobody", *self.scenario.class_names]
+        title = (
+            f"{self.name} on {self.scenario.label}: regret "
+            f"{plus_minus(result.regret, Z_95 * result.regret_se)}, against the optimum's "
+            f"{self.optimum[0]:.4g} to {self.optimum[1]:.4g}. Its costliest departures:"
+        )
+        departures = np.flatnonzero((self.actions != self.optimal_actions) & (self.regrets > 0))
+        cells = [
+            [
+                *(names[self.actions[j]], names[self.optimal_actions[j]]),
+                *(f"{x:.3g}" for x in (*self.observations[j], self.regrets[j])),
+            ]
+            for j in departures[:_SHOWN]
+        ]
+        return title, ["serves", "optimum", *self.scenario.observation_names, "regret"], cells
+
+    def __str__(self) -> str:
+        title, header, cells = self._parts()
+        return f"{title}\n{text_table(header, cells) if cells else 'None came up.'}"
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._parts())
+
+
+class _Totals:
+    """Weights and regrets, added up for each pair of an observation and an action."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._held = scenario, 0
+        self._keys = [np.zeros((0, len(scenario.observation_names) + 1), np.float32)]
+        self._amounts: list[Array] = [np.zeros((0, 2))]
+
+    def __call__(self, observations: Array, actions: Array, regrets: Array, weight: float) -> None:
+        kept = (action_masks(observations, self._scenario).sum(axis=1) > 1) | (regrets > 1e-12)
+        self._keys.append(np.column_stack([observations, actions])[kept].astype(np.float32))
+        self._amounts.append(np.column_stack([np.full(kept.sum(), weight), regrets[kept]]))
+        self._held += kept.sum()
+        if self._held > max(_BATCH, len(self._keys[0])):
+            self.merged()
+
+    def merged(self) -> tuple[Array, Array]:
+        keys, amounts = np.concatenate(self._keys), np.concatenate(self._amounts)
+        whole = keys.view(f"V{keys.strides[0]}").ravel()
+        _, first, place = np.unique(whole, return_index=True, return_inverse=True)
+        sums = np.column_stack([np.bincount(place, column) for column in amounts.T])
+        self._keys, self._amounts, self._held = [keys[first]], [sums], 0
+        return keys[first], sums
+
+
+def explain(
+    policy: Any,
+    scenario: Any = None,
+    episodes: int = 1_000,
+    seed: int = 0,
+    *,
+    on_empty: str | None = None,
+    deterministic: bool = True,
+    name: str = "policy",
+) -> Explanation:
+    """Find where a policy's regret arises, on a scenario that ``ExactDPPolicy`` covers.
+
+    The arguments are those of ``evaluate``. A fixed truth is refused, since the optimum is best
+    only on average over the prior.
+    """
+    episodes = check_integer("episodes", episodes, 2, _MOST_EPISODES)
+    options: dict[str, Any] = {"on_empty": on_empty, "deterministic": deterministic}
+    trial = Trial(policy, read_source(scenario), name, horizon=math.inf, **options)
+    problem = trial.setup.scenario
+    if problem.fixes_truth:
+        raise InputError(f"scenario: {problem.label} fixes a truth. Accepted: one that fixes none.")
+    if getattr(trial.policy, "sees_truth", False):
+        raise UnsupportedError("policy: the clairvoyant has no regret to explain.")
+    optimum, totals = ExactDPPolicy(problem, seed=0), _Totals(problem)
+    result = trial.run(episodes, check_integer("seed", seed, 0), True, totals)
+    keys, sums = totals.merged()
+    order = np.argsort(-sums[:, 1], kind="stable")
+    observations, actions = keys[order, :-1], keys[order, -1].astype(np.int64)
+    best = optimum.predict(observations)[0] if len(order) else actions
+    visits, regrets = sums[order].T / episodes
+    return Explanation(
+        name, problem, result, optimum.regret_bounds, observations, actions, best, visits, regrets
+    )

@@ -1,0 +1,178 @@
+"""Columns of numbers and of durations. What cannot be read becomes NaN, and a doubt raises."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import polars as pl
+
+from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.fitting.request import DAY, Request
+from bayesqueue_gym.fitting.table import Table
+
+Floats = npt.NDArray[Any]
+
+_EITHER = r"^[^\d:]*[1-9]\d{0,2}[.,]\d{3}[^\d:]*$"
+"""A thousand and some, or a fraction with three digits."""
+_PROOF = (
+    r"^[^:]*\d{m}(?:\d{{1,2}}|\d{{4,}})(?:[^\d:.,][^:.,]*)?$|(?:^\D*0|\d{{4}}|\d{o}\d{{3}}){m}\d"
+)
+_PROOFS = {
+    ".": _PROOF.format(m=r"\.", o="[, \xa0\u202f']") + r"|\d,\d{3},\d{3}",
+    ",": _PROOF.format(m=",", o="[. \xa0\u202f']") + r"|\d\.\d{3}\.\d{3}",
+}
+"""What shows that a character is the decimal mark."""
+
+_UNITS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
+_UNITS |= dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0)
+_UNITS |= dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3_600.0)
+_UNITS |= dict.fromkeys(("d", "day", "days"), DAY) | dict.fromkeys(("ms", "millis"), 1e-3)
+_FLAGS = dict.fromkeys(("yes", "y", "true", "t"), 1.0) | dict.fromkeys(
+    ("no", "n", "false", "f"), 0.0
+)
+_NUMBER = r"[-+]?(?:\d[\d.,' ]*\d|\d|[.,]\d+)(?:e[-+]?\d+)?"
+
+
+def plain_text(text: str) -> str:
+    """Text without its letter case, its stray spaces or its unusual forms of letters."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("−", "-").split())
+
+
+def unit_named_in(name: str) -> float | None:
+    """The seconds in the unit that a column's name ends in, as ``talk_min`` does."""
+    *first, last = re.findall(r"[a-z]+", plain_text(name)) or [""]
+    return _UNITS.get(last) if first or len(last) > 2 else None
+
+
+def by_value(
+    text: pl.Series, read: Callable[[str], float], quick: pl.Series | None = None
+) -> Floats:
+    """``quick`` where it has a number. Elsewhere ``read``, called once for each distinct text."""
+    values = np.full(len(text), np.nan) if quick is None else quick.to_numpy(writable=True)
+    missing = ~np.isfinite(values)
+    rest = text.filter(missing)
+    if len(distinct := rest.unique()):
+        read_ones = pl.Series([read(own) for own in distinct], dtype=pl.Float64)
+        values[missing] = rest.replace_strict(distinct, read_ones).to_numpy()
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def clock_seconds(text: pl.Series) -> pl.Series:
+    """H:MM:SS in its plainest form, and null for all else."""
+    parts = text.str.splitn(":", 3).struct.unnest().select(pl.all().cast(pl.Float64, strict=False))
+    hours, minutes, seconds = map(pl.col, parts.columns)
+    valid = minutes.is_between(0, 59) & seconds.is_between(0, 60)
+    valid &= ~pl.lit(text).str.starts_with("-")
+    return parts.select(pl.when(valid).then(3_600 * hours + 60 * minutes + seconds)).to_series()
+
+
+class Numbers:
+    """One column. Its decimal mark is settled by the first chunk that shows it."""
+
+    def __init__(self, table: Table, place: int, request: Request) -> None:
+        self.table, self.place, self.request = table, place, request
+        self.name = table.name_of(place)
+        self._mark = request.decimal and {"point": ".", "comma": ","}[request.decimal]
+
+    def plain(self, text: pl.Series, read: Callable[[str], float] | None = None) -> Floats:
+        return by_value(text, read or self._number, self._quick(text))
+
+    def _quick(self, text: pl.Series) -> pl.Series:
+        if self._mark is None and text.str.contains(r"^[^:]*[.,]\d").any():
+            self._mark = self._mark_in(text) or self._look_ahead(text)
+        if self._mark == ",":
+            text = text.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
+        return text.cast(pl.Float64, strict=False)
+
+    @staticmethod
+    def _mark_in(text: pl.Series) -> str | None:
+        counts = {mark: text.str.contains(proof).sum() for mark, proof in _PROOFS.items()}
+        return max(counts, key=counts.__getitem__) if any(counts.values()) else None
+
+    def _look_ahead(self, text: pl.Series) -> str:
+        """This column's own proof counts first, and then that of the other columns of numbers."""
+        numeric = (self.table.places.get(flag, []) for flag in ("service", "wait", "reward"))
+        places, borrowed = [self.place, *(place for own in numeric for place in own)], None
+        for chunk in self.table.chunks(places):
+            own, *others = (self._mark_in(chunk[str(place)]) for place in places)
+            if own:
+                return own
+            borrowed = borrowed or next(filter(None, others), None)
+        doubtful = text.filter(text.str.contains(_EITHER))
+        if borrowed or not len(doubtful) or (self.table.has_commas and "." in doubtful[0]):
+            return borrowed or "."
+        raise InputError(
+            f"column {self.name!r}: {shorten(doubtful[0])} may be a fraction or thousands. Settle "
+            "it with --decimal point or --decimal comma."
+        )
+
+    def _number(self, text: str) -> float:
+        mark, group = (",", ".") if self._mark == "," else (".", ",")
+        text = plain_text(text)
+        if re.fullmatch(rf"[-+]?\d{{1,3}}(?:[{group} ']\d{{3}})+(?:[{mark}]\d*)?", text):
+            text = re.sub(f"[{group} ']", "", text)
+        if not re.fullmatch(rf"[-+]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:e[-+]?\d+)?", text):
+            return math.nan
+        return float(text.replace(",", "."))
+
+
+class Durations(Numbers):
+    def seconds(self, text: pl.Series) -> Floats:
+        """A bare number is in the request's unit. ``0:03:09`` and ``3 min 9 s`` carry their own."""
+        quick = self._quick(text) * self.request.seconds
+        if text.str.contains(":", literal=True).any():
+            quick = quick.zip_with(quick.is_not_null(), clock_seconds(text))
+        return by_value(text, self._duration, quick)
+
+    def _duration(self, given: str) -> float:
+        text = plain_text(given)
+        if clock := re.fullmatch(
+            r"(?:(\d+) days?,? )?(\d+):([0-5]?\d)(:[0-5]?\d)?([.,]\d+)?", text
+        ):
+            days, first, second, third, fraction = clock.groups()
+            if not (third or fraction or self.request.clock):
+                raise InputError(
+                    f"column {self.name!r}: {shorten(given)} may be minutes and seconds, or hours "
+                    "and minutes. Settle it with --clock mm:ss or --clock hh:mm."
+                )
+            total = 60.0 * int(first) + int(second)
+            if third or (self.request.clock == "hh:mm" and not fraction):
+                total = 60 * total + int((third or ":0")[1:])
+            return DAY * int(days or 0) + total + float(f"0.{(fraction or '.0')[1:]}")
+        part = rf"({_NUMBER}) ?([a-z]+)\.?,? ?"
+        if re.fullmatch(f"(?:pt)?(?:{part}){{1,4}}", text[:100]):
+            parts = re.findall(part, text)
+            return sum(self._number(amount) * _UNITS.get(unit, math.nan) for amount, unit in parts)
+        return self._number(text) * self.request.seconds
+
+
+class Amounts(Numbers):
+    """Rewards: numbers, with one currency at most, or words for yes and no."""
+
+    _currency: str | None = None
+
+    def amounts(self, text: pl.Series) -> Floats:
+        if wins := set(map(plain_text, self.request.success)):
+            return by_value(text, lambda own: float(plain_text(own) in wins) if own else math.nan)
+        return self.plain(text, self._amount)
+
+    def _amount(self, given: str) -> float:
+        text = plain_text(given)
+        if text.rstrip(".") in _FLAGS:
+            return _FLAGS[text.rstrip(".")]
+        sign = r"[a-z]{0,2}[$€£¥₹₩₽₪]|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|brl|pln|sek|nok|dkk|kr"
+        found = re.fullmatch(rf"(-?)({sign})? ?({_NUMBER}) ?({sign})?", text[:100])
+        if found is None:
+            return math.nan
+        if currency := found[2] or found[4]:
+            if self._currency not in (None, currency):
+                raise InputError(
+                    f"column {self.name!r}: it has amounts in {self._currency.upper()} and in "
+                    f"{currency.upper()}. Convert them to one currency."
+                )
+            self._currency = currency
+        return self._number(found[1] + found[3])

@@ -1,0 +1,109 @@
+"""What to read from a log, and how. Each field is a flag of ``bayesqueue fit``."""
+
+import codecs
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, field_validator, model_validator
+
+from bayesqueue_gym import limits
+from bayesqueue_gym.errors import shorten
+from bayesqueue_gym.model.fields import Flag, Positive, Probability, Section, hyphenated, within
+
+DAY = 86_400
+SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3_600.0}
+_Word = BeforeValidator(lambda word: word if word is None else hyphenated(word))
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    several = isinstance(value, list | tuple | set)
+    return () if value is None else tuple(map(str, value if several else [value]))
+
+
+Values = Annotated[tuple[str, ...], BeforeValidator(_texts)]
+
+
+class Request(Section):
+    class_column: str
+    discount_rate: Positive
+    arrival: str | None = None
+    arrival_rate: Positive | None = None
+    service: str | None = None
+    start: str | None = None
+    end: str | None = None
+    wait: str | None = None
+    outcome: str | None = None
+    served: Values = ()
+    abandoned: Values = ()
+    reward: str | None = None
+    success: Values = ()
+    family: Annotated[
+        Literal["known", "beta", "poisson", "exponential", "lognormal"] | None, _Word
+    ] = None
+    prior_share: Probability = 1.0
+    servers: Annotated[int, within(1, limits.SERVERS, whole=True)] = 1
+    preemptive: Flag | None = None
+    unit: Annotated[Literal["seconds", "minutes", "hours"], _Word] = "seconds"
+    between: str | None = None
+    encoding: str | None = None
+    decimal: Annotated[Literal["point", "comma"] | None, _Word] = None
+    dates: Annotated[
+        Literal["dmy", "mdy", "ymd", "serial", "unix", "unix-ms", "numbers"] | None, _Word
+    ] = None
+    clock: Annotated[Literal["mm:ss", "hh:mm"] | None, _Word] = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "".encode(name or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError(f"got {shorten(name)}. Accepted: a name such as cp1251.") from None
+        return name and codecs.lookup(name).name
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        faults = {
+            "Give --arrival or --arrival-rate, and not both.": (self.arrival is None)
+            == (self.arrival_rate is None),
+            "Give --service, or else --start and --end.": (bool(self.start), bool(self.end))
+            != (not self.service,) * 2,
+            "--outcome and --served go together.": bool(self.outcome) != bool(self.served),
+            "--abandoned needs --outcome and --served.": self.abandoned and not self.outcome,
+            "--abandoned needs --wait: patience is estimated from how long customers waited.": (
+                self.abandoned and not self.wait
+            ),
+            "--between needs --arrival.": self.between and not self.arrival,
+            "--success needs --reward.": self.success and not self.reward,
+            "--family needs --reward.": self.family and not self.reward,
+            "--prior-share needs --reward.": self.prior_share != 1 and not self.reward,
+            "--preemptive needs one server.": self.preemptive and self.servers > 1,
+        }
+        if fault := next((message for message, holds in faults.items() if holds), None):
+            raise ValueError(fault)
+        if self.window[1] == 0:
+            raise ValueError(f"--between: {self.between} holds no time. Leave it out for all day.")
+        return self
+
+    @property
+    def seconds(self) -> float:
+        """In one unit."""
+        return SECONDS[self.unit]
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """When the part of each day that counts begins, and how long it is, in seconds."""
+        if self.between is None:
+            return 0.0, DAY
+        found = re.fullmatch(r"\s*(\d\d?):([0-5]\d)\s*[-–]\s*(\d\d?):([0-5]\d)\s*", self.between)
+        ends = [3_600 * int(found[j]) + 60 * int(found[j + 1]) for j in (1, 3)] if found else []
+        if not ends or max(ends) > DAY:
+            raise ValueError(f"--between: got {shorten(self.between)}. Accepted: as 09:00-17:30.")
+        return ends[0] % DAY, DAY if ends == [0, DAY] else (ends[1] - ends[0]) % DAY
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The columns that are asked for, by flag."""
+        flags = ("arrival", "service", "start", "end", "wait", "outcome", "reward")
+        given = {flag: getattr(self, flag) for flag in flags if getattr(self, flag)}
+        return {"class": self.class_column, **given}

@@ -1,0 +1,164 @@
+"""A reward family and a prior for each class.
+
+The prior starts from what the classes of one family have in common: their mean, held as firmly as
+the differences between them warrant. Then it learns a share of the class's own rewards by Bayes'
+rule. At a share of 1 it knows all that the log shows.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.fitting.customers import Customers
+from bayesqueue_gym.fitting.numbers import Floats
+from bayesqueue_gym.fitting.request import Request
+from bayesqueue_gym.model.families.poisson import LARGEST_MEAN
+
+_FEW, _SAMPLE, _MANY_ZEROS = 30, 20_000, 0.05
+_WEAKEST, _FIRMEST = 2.0, 1_000.0
+"""How many rewards the common prior is worth."""
+
+
+class Reward(NamedTuple):
+    table: dict[str, Any]
+    """As a scenario file has it."""
+    reason: str
+    log_mean: float | None = None
+
+
+class _Choice(NamedTuple):
+    family: str
+    reason: str
+    levels: tuple[float, float] | None = None
+    """For ``beta``: low and high. None takes 0, and the mean of what is above it."""
+
+
+def fit_rewards(classes: Sequence[Customers], request: Request) -> list[Reward]:
+    if not request.reward:
+        reason = "no reward column was given, so each customer pays 1"
+        return [Reward({"family": "known", "mean": 1.0}, reason)] * len(classes)
+    sample = np.sort(np.concatenate([_thinned(c.rewards) for c in classes]))
+    if not len(sample):
+        raise InputError(f"--reward: no served customer has a value in {request.reward!r}.")
+    if request.success and not sample.any():
+        raise InputError(f"--success: no row of {request.reward!r} has {request.success[0]!r}.")
+    common = _choose(sample, request.family)
+    all_two_valued = common.levels and all(_within(c.rewards, common.levels) for c in classes)
+    choices = []
+    for c in classes:
+        if len(c.rewards) >= _FEW and not all_two_valued:
+            choices.append(_choose(c.rewards, request.family))
+        elif all_two_valued or len(classes) == 1:
+            choices.append(common)
+        else:
+            reason = f"with under {_FEW} rewards it follows the whole log, where {common.reason}"
+            choices.append(common._replace(reason=reason))
+    fitted = []
+    for c, choice in zip(classes, choices, strict=True):
+        peers = [
+            o.rewards for o, own in zip(classes, choices, strict=True) if own[::2] == choice[::2]
+        ]
+        peers = [own for own in peers if len(own)] or [sample]
+        table = _prior(choice, c.rewards, peers, request.prior_share)
+        fitted.append(
+            Reward(table, choice.reason, float(c.rewards.mean()) if len(c.rewards) else None)
+        )
+    return fitted
+
+
+def _thinned(rewards: Floats) -> Floats:
+    """Evenly spaced among the sorted rewards, with both ends."""
+    return rewards.take(np.linspace(0, len(rewards) - 1, min(len(rewards), _SAMPLE)).astype(int))
+
+
+def _within(rewards: Floats, levels: tuple[float, float]) -> bool:
+    return bool(np.all((rewards == levels[0]) | (rewards == levels[1])))
+
+
+def _choose(rewards: Floats, asked: str | None) -> _Choice:
+    """``rewards`` are sorted."""
+    levels, zeros = (float(rewards[0]), float(rewards[-1])), float(np.mean(rewards == 0))
+    two_valued = levels[0] < levels[1] and _within(rewards, levels)
+    if asked == "known" or levels[1] == 0 or (asked is None and levels[0] == levels[1]):
+        return _Choice(
+            "known", "it was asked for" if asked == "known" else "every reward is the same"
+        )
+    if two_valued and asked in (None, "beta"):
+        return _Choice("beta", f"every reward is {levels[0]:g} or {levels[1]:g}", levels)
+    scores = _scores(_thinned(rewards), bool(np.all(rewards == np.floor(rewards))))
+    if asked in scores:
+        return _Choice(asked, "it was asked for")
+    if asked not in (None, "beta"):
+        needs = {"poisson": "whole numbers", "lognormal": "above 0, and not all the same"}
+        raise InputError(f"--family: {asked} needs rewards that are {needs[asked]}.")
+    best, *others = sorted(scores, key=scores.__getitem__)
+    expected = {"poisson": np.exp(-rewards.mean()), "exponential": -np.expm1(-0.5 / rewards.mean())}
+    foreseen = expected.get(best, 0.0) if "poisson" in scores else 0.0
+    if asked == "beta" or zeros > foreseen + _MANY_ZEROS + 1.5 / np.sqrt(len(rewards)):
+        return _Choice(
+            "beta",
+            f"{zeros:.0%} of the rewards are 0, which no family with varied amounts allows; so any "
+            "other reward counts as their mean, which keeps the mean and leaves out their spread",
+        )
+    if not others:
+        return _Choice(
+            best, "the rewards are amounts and some are 0, which only this family allows"
+        )
+    margins = " and ".join(f"{name} by {scores[name] - scores[best]:,.0f}" for name in others)
+    return _Choice(best, f"in Akaike's criterion it beats {margins}")
+
+
+def _scores(rewards: Floats, whole: bool) -> dict[str, float]:
+    """Akaike's criterion of each family that allows these rewards. Less is better.
+
+    A whole number stands for the amounts that round to it, so that chances meet chances.
+    """
+    mean = float(rewards.mean())
+    candidates: dict[str, tuple[Any, int]] = {"exponential": (stats.expon(scale=mean), 1)}
+    if 0 < rewards[0] < rewards[-1]:
+        logs = np.log(rewards)
+        candidates["lognormal"] = stats.lognorm(logs.std(), scale=np.exp(logs.mean())), 2
+    scores = {}
+    for name, (law, count) in candidates.items():
+        fit = law.logpdf(rewards)
+        if whole and mean < 1e6:
+            fit = np.log(np.maximum(law.sf(rewards - 0.5) - law.sf(rewards + 0.5), 1e-300))
+        scores[name] = float(2 * count - 2 * fit.sum())
+    if whole and mean < LARGEST_MEAN / 10:
+        scores["poisson"] = float(2 - 2 * stats.poisson.logpmf(rewards, mean).sum())
+    return scores
+
+
+def _prior(choice: _Choice, own: Floats, peers: list[Floats], share: float) -> dict[str, Any]:
+    family = choice.family
+    if family == "known":
+        return {"family": family, "mean": float(np.mean(own if len(own) else peers[0]))}
+
+    def statistics(rewards: Floats) -> Floats:
+        if family == "beta":
+            return np.asarray(rewards > (choice.levels or (0,))[0], float)
+        return np.log(rewards) if family == "lognormal" else rewards
+
+    counts, means, spreads = np.transpose(
+        [(len(s), s.mean(), s.var()) for s in map(statistics, peers)]
+    )
+    centre, noise = float(means.mean()), float(np.average(spreads, weights=counts))
+    between = means.var(ddof=1) - np.mean(noise / counts) if len(peers) > 2 else np.inf
+    firmness = float(np.clip(noise / max(between, 1e-300 + noise / _FIRMEST), _WEAKEST, _FIRMEST))
+    weight = firmness + share * len(own)
+    total = firmness * centre + share * float(statistics(own).sum())
+    if family == "beta":
+        paying = own[own > 0] if own.any() else np.concatenate([p[p > 0] for p in peers])
+        low, high = choice.levels or (0.0, float(paying.mean()))
+        alpha, beta = max(total, 0.01), max(weight - total, 0.01)
+        return {"family": family, "high": high, "low": low, "alpha": alpha, "beta": beta}
+    if family == "poisson":
+        return {"family": family, "shape": max(total, 0.01), "rate": weight}
+    if family == "exponential":
+        return {"family": family, "shape": 1 + weight, "rate": total}
+    noise = max(float(statistics(own).var(ddof=1)) if len(own) >= _FEW else noise, 1e-4)
+    variance = max(noise / weight, 1e-9)
+    return {"family": family, "mean": total / weight, "variance": variance, "noise_variance": noise}

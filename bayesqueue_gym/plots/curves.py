@@ -1,0 +1,71 @@
+"""Learning curves, with the baselines and the optimum as lines."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
+
+Rows = Sequence[Mapping[str, Any]]
+_MOST_LINES = 4
+
+
+@styled()
+def plot_curves(curves: Mapping[str, Rows], rows: Rows) -> Figure:
+    """One scenario. ``curves`` holds each run's checkpoints, and ``rows`` a comparison's."""
+    figure, (panel,) = panels(1, 1, 3.0, 5.2)
+    draw_curves(panel, {name: [curve] for name, curve in curves.items()}, rows)
+    return figure
+
+
+@styled()
+def plot_sweep_curves(curves: Mapping[str, Mapping[str, Sequence[Rows]]], rows: Rows) -> Figure:
+    """A panel for each scenario. A learner has a curve for each seed."""
+    columns = min(len(curves), 3)
+    figure, axes = panels(math.ceil(len(curves) / columns), columns, 2.7, 4.6)
+    for panel, (scenario, own) in zip(axes, curves.items(), strict=False):
+        draw_curves(panel, own, [row for row in rows if row["scenario"] == scenario])
+    for unused in axes[len(curves) :]:
+        unused.remove()
+    return figure
+
+
+def draw_curves(panel: Any, curves: Mapping[str, Sequence[Rows]], rows: Rows) -> None:
+    """The median over seeds, in a band from the best to the worst; for one, its 95% interval."""
+    figure = "value" if rows[0]["regret"] is None else "regret"
+    dashes = itertools.cycle(["-", "--", "-.", ":"])
+    for name, seeds in curves.items():
+        steps = [point["steps"] for point in seeds[0]]
+        heights = np.array([[point[figure] for point in curve] for curve in seeds])
+        band = heights.min(axis=0), heights.max(axis=0)
+        if len(seeds) == 1:
+            half = 1.96 * np.array([point[f"{figure}_se"] for point in seeds[0]])
+            band = heights[0] - half, heights[0] + half
+        style = policy_style(name) | {"linestyle": next(dashes), "markersize": 3}
+        cut = seeds[0][-1]["horizon"]
+        label = name[:32] + (f", first {cut:,} steps only" if cut else "")
+        panel.plot(steps, np.median(heights, axis=0), label=label, **style)
+        panel.fill_between(steps, *band, color=style["color"], alpha=0.15, linewidth=0)
+
+    others = [row for row in rows if row["policy"] not in (*curves, "optimum", "clairvoyant")]
+    others.sort(key=lambda row: row[figure], reverse=figure == "value")
+    for row in others[:_MOST_LINES]:
+        colour = policy_style(row["policy"])["color"]
+        panel.axhline(row[figure], color=colour, linewidth=0.9, label=row["policy"][:32], zorder=1)
+    bound = rows[0]["value_upper_bound" if figure == "value" else "regret_lower_bound"]
+    if best := rows[0]["optimum_lower"] or bound:
+        label = "optimum" if rows[0]["optimum_lower"] else "bound"
+        panel.axhline(best, color="black", linewidth=0.9, linestyle="--", label=label, zorder=1)
+    low, high = panel.dataLim.intervaly
+    if figure == "regret" and 0 < 3 * low < high:
+        panel.set_yscale("log")
+        log_ticks(panel.yaxis)
+    panel.xaxis.set_major_locator(MaxNLocator(4))
+    panel.xaxis.set_major_formatter(EngFormatter(sep=""))
+    panel.set(xlabel="training steps", ylabel=figure, title=rows[0]["scenario"][:40])
+    panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))
