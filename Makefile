@@ -4,30 +4,39 @@ BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 DEMO := results/demo
 
-.PHONY: demo test quick lint bench interop oldest
+.PHONY: demo test test-all quick lint docs bench interop oldest
 
 demo:
 	@$(PREPARE) .venv train
-	$(BIN)/bayesqueue train --algo ppo --scenario paper-fast --out $(DEMO)/ppo --overwrite
-	$(BIN)/bayesqueue train --algo dqn --scenario paper-fast --out $(DEMO)/dqn --overwrite
-	$(BIN)/bayesqueue compare --scenario paper-fast --out $(DEMO) \
-		--policy baselines $(DEMO)/ppo $(DEMO)/dqn
+	$(BIN)/bayesqueue train --algo ppo --scenario impatient --out $(DEMO)/ppo --overwrite
+	$(BIN)/bayesqueue compare --scenario impatient --episodes 4000 --out $(DEMO)/impatient \
+		--policy baselines $(DEMO)/ppo
+	$(BIN)/bayesqueue compare --scenario paper-fast --episodes 4000 --out $(DEMO)/paper-fast \
+		--policy baselines pretrained:ppo pretrained:dqn
 
 test: lint
+	$(BIN)/python $(PYTEST) -m "not long"
+
+# Also the longest tests, and then the kernels' tests again with bounds checks.
+test-all: lint
 	$(BIN)/python $(PYTEST)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python $(PYTEST) -m kernels
 
 quick: lint
-	$(BIN)/python $(PYTEST) -m "not slow"
+	$(BIN)/python $(PYTEST) -m "not slow and not long"
 
 lint:
-	@$(PREPARE) .venv train cluster test
+	@$(PREPARE) .venv train cluster fit docs test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs:
+	@$(PREPARE) .venv train docs
+	$(BIN)/mkdocs build
+
 bench:
-	@$(PREPARE) .venv train bench
+	@$(PREPARE) .venv train fit bench
 	$(BIN)/python -m benchmarks
 
 # The recipes of docs/libraries.md, with the libraries that they need.
@@ -37,5 +46,5 @@ interop:
 
 # The tests, under the least version of each dependency that pyproject.toml allows.
 oldest:
-	@$(PREPARE) .venv-oldest train cluster test --oldest
-	.venv-oldest/bin/python $(PYTEST)
+	@$(PREPARE) .venv-oldest train cluster fit docs test --oldest
+	.venv-oldest/bin/python $(PYTEST) -m "not long"

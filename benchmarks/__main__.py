@@ -8,7 +8,7 @@ from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.evaluation.tables import markdown_table
 from bayesqueue_gym.threads import thread_count
 
-PARTS = ("simulation", "policies", "index", "solvers", "learning", "cold", "scaling")
+PARTS = ("simulation", "policies", "index", "solvers", "learning", "logs", "cold", "scaling")
 
 chosen = [check_choice("part", part, PARTS) for part in sys.argv[1:]] or PARTS
 modules = {part: importlib.import_module(f"benchmarks.{part}") for part in chosen}

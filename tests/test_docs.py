@@ -1,10 +1,17 @@
 """Every Python example in the manual runs, and every link and TOML example is good."""
 
+import os
 import re
+import shutil
+import subprocess
+import sys
 
+import nbclient
+import nbformat
 import pytest
 
-from bayesqueue_gym import load_scenario
+import bayesqueue_gym
+from bayesqueue_gym import agents, load_scenario
 from bayesqueue_gym.sweeps.sweep_file import read_cells
 from tests.support import RECIPES, ROOT, code_blocks
 
@@ -22,6 +29,7 @@ def blocks(page, language):
 )
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT)
     namespace = {}
     for code in blocks(page, "python"):
         if name := re.match(r"# (\w+\.py)\n", code):
@@ -33,7 +41,38 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out or not blocks(page, "python")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@pytest.mark.slow
+def test_the_tutorial_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    shown = [
+        own["data"] for cell in notebook.cells for own in cell.get("outputs", ()) if "data" in own
+    ]
+    assert ["<table>" in own.get("text/html", "") for own in shown] == [True, True, False]
+    assert "image/png" in shown[-1]
+
+
+@pytest.mark.slow
+def test_the_site_builds_and_fails_on_a_broken_link(tmp_path):
+    def build(root):
+        arguments = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path / "site"]
+        env = os.environ | {"TUTORIAL": "skip"}
+        return subprocess.run(arguments, cwd=root, env=env, capture_output=True, text=True)
+
+    done = build(ROOT)
+    assert done.returncode == 0, done.stderr
+    reference = (tmp_path / "site" / "api.html").read_text("utf-8")
+    names = [name for module in (bayesqueue_gym, agents) for name in module.__all__]
+    assert [name for name in names if f'.{name}"' not in reference] == []
+
+    copy = tmp_path / "copy"
+    shutil.copytree(
+        ROOT, copy, True, shutil.ignore_patterns(".*", "__pycache__", "results", "build")
+    )
+    (copy / "docs" / "api.md").write_text("[a](../nowhere.py) [b](paper.md#nowhere)")
+    done = build(copy)
+    assert (done.returncode, "nowhere.py" in done.stderr, "#nowhere" in done.stderr) == (
+        1,
+        True,
+        True,
+    )

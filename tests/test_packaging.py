@@ -88,7 +88,7 @@ def test_a_wheel_holds_every_module_and_runs_with_nowhere_to_write_and_no_extras
     wanted = {
         "bayesqueue_gym/" + p.relative_to(ROOT).as_posix().removeprefix("bayesqueue_gym/")
         for p in sources
-        if p.suffix in (".py", ".toml", ".typed")
+        if p.suffix in (".py", ".toml", ".typed", ".json", ".npz")
     }
     with zipfile.ZipFile(wheel) as archive:
         assert {name for name in archive.namelist() if ".dist-info" not in name} == wanted

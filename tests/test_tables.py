@@ -139,7 +139,8 @@ def test_the_estimate_matches_paired_plain_returns(case):
     best = evaluate(agents.ClairvoyantPolicy(source), source, episodes)
     assert best.regret == pytest.approx(0, abs=1e-6)
     assert within(best.discounted_return, best.discounted_return_se, best.clairvoyant_value)
-    for policy in (agents.QMDPPolicy(source), idles_a_lot):
+    good = agents.EpsilonGreedyPolicy if source.preemptive else agents.QMDPPolicy
+    for policy in (good(source), idles_a_lot):
         result = evaluate(policy, source, episodes)
         misses = best.returns - result.returns - result.regrets
         assert result.regret > 0

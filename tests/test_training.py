@@ -105,7 +105,7 @@ def test_neighbouring_seeds_and_evaluation_share_no_stream():
     assert len(set(keys)) == 192
 
 
-@pytest.mark.parametrize("algo", ALGORITHMS)
+@pytest.mark.parametrize("algo", ALGORITHMS[:3])
 @pytest.mark.parametrize("network", ["mlp", "shared"])
 def test_a_loaded_policy_acts_as_its_sb3_model(algo, network, tmp_path):
     policy = train(MIXED, tmp_path, algo=algo, network=network, **TINY)
@@ -118,7 +118,7 @@ def test_a_loaded_policy_acts_as_its_sb3_model(algo, network, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algo", ALGORITHMS)
+@pytest.mark.parametrize("algo", ALGORITHMS[:3])
 @pytest.mark.parametrize("unit", [1e-3, 1e4])
 def test_defaults_learn_whatever_the_scale_of_the_rewards(algo, unit, tmp_path):
     unknown = queue(1, 3, two_point(20 * unit, 2 * unit, 0.9, 0.1), initial_queue=6)

@@ -23,7 +23,7 @@ ON_EMPTY = "next"
 Count = Annotated[int, within(1, 1e7, whole=True)]
 _Word = BeforeValidator(hyphenated)
 
-_PPO_ONLY = ("epochs", "gae_lambda", "entropy", "averaging")
+_PPO_ONLY = ("epochs", "gae_lambda", "entropy", "entropy_falls", "averaging")
 _DQN_ONLY = ("buffer_size", "n_steps", "target_interval", "exploration")
 _DQN_DEFAULTS = {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"}
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -38,6 +38,7 @@ ADDED = {
     "persistence": 1,
     "shaping": False,
     "averaging": False,
+    "entropy_falls": False,
 }
 """Settings that the first runs do not record, and what those runs did."""
 
@@ -74,12 +75,14 @@ class TrainSettings(Section):
     gae_lambda: Probability = 0.8
     entropy: Probability = 0.01
     """PPO: the weight of the entropy bonus."""
+    entropy_falls: Flag = False
+    """PPO: that weight falls linearly to zero, as the learning rate does."""
     masks: Flag = False
     """``ppo``: the network picks among the allowed actions, which it reads off the observation."""
     averaging: Flag = False
     """PPO: take the next event's luck out of the critic's error. See ``Averaging``."""
     persistence: Count = 1
-    """``ppo`` with masks: for how many steps, on average, the noise that picks actions is kept."""
+    """``ppo`` with masks: the most steps, on average, that the noise behind actions is kept."""
 
     buffer_size: Count = 200_000
     """DQN: transitions kept for replay."""

@@ -5,6 +5,10 @@ a chance of a few percent a step earns almost as much as one that always does, a
 to raise that chance. Yet its likeliest action, which is what gets scored, never explores. Here the
 noise that picks the action is kept for many steps. A small chance then means not exploring for a
 long time, and PPO sees what that costs.
+
+Noise that is kept also blurs what a single choice is worth. So the environments differ: the first
+draws its noise at every step, the last keeps it longest, and the rest lie evenly between on a
+logarithmic scale.
 """
 
 from typing import Any
@@ -37,7 +41,8 @@ class SteadyPolicy(ActorCriticPolicy):
         logits, values = self._heads(obs)
         fresh = -torch.empty_like(logits).exponential_().log()
         if self._noise.shape == fresh.shape:
-            kept = torch.rand(len(fresh), 1) * self.persistence >= 1
+            spans = self.persistence ** torch.linspace(0, 1, len(fresh))[:, None]
+            kept = torch.rand(len(fresh), 1) * spans >= 1
             fresh = torch.where(kept, self._noise, fresh)
         self._noise = fresh
         actions = (logits if deterministic else logits + fresh).argmax(dim=1)

@@ -107,6 +107,8 @@ class _Checkpoints(BaseCallback):
         self.shown = steps
         if self.run.settings.algo == "dqn":
             self.model.gradient_steps = int(steps - self.first >= self.model.learning_starts)
+        elif (settings := self.run.settings).entropy_falls:
+            self.model.ent_coef = settings.entropy * (1 - steps / settings.total_steps)
         if steps // self.interval > self.saved // self.interval:
             self._save()
 

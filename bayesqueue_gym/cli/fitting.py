@@ -77,7 +77,7 @@ def fit(
     options = dict(locals())
     from bayesqueue_gym import progress, storage
     from bayesqueue_gym.fitting import log_fit
-    from bayesqueue_gym.fitting.result import check_target
+    from bayesqueue_gym.fitting.scenario_file import check_target
 
     if out.exists() and log.exists() and out.samefile(log):
         raise InputError(f"--out: {out} is the log itself. Choose another name.")

@@ -44,7 +44,7 @@ def fit(
     request = parse(Request, {key: value for key, value in given.items() if value is not None}, "")
     MissingExtraError.check("Fitting a log", "fit", "polars")
     from bayesqueue_gym.fitting import checks, rates
-    from bayesqueue_gym.fitting.customers import display_name, read_log
+    from bayesqueue_gym.fitting.reading import display_name, read_log
     from bayesqueue_gym.fitting.result import ClassFit, Fit
     from bayesqueue_gym.fitting.rewards import fit_rewards
     from bayesqueue_gym.fitting.table import Table
