@@ -25,11 +25,26 @@ _Word = BeforeValidator(hyphenated)
 
 _PPO_ONLY = ("epochs", "gae_lambda", "entropy", "entropy_falls", "averaging")
 _DQN_ONLY = ("buffer_size", "n_steps", "target_interval", "exploration")
-_DQN_DEFAULTS = {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"}
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "ppo": {"features": "detailed", "masks": True, "shaping": True},
-    "dqn": _DQN_DEFAULTS,
-    "recurrent_ppo": {"envs": 64, "rollout_steps": 64, "gae_lambda": 0.9, "learning_rate": 5e-3},
+    "ppo": {
+        "steps": 2_000_000,
+        "network": "mlp",
+        "features": "detailed",
+        "learning_rate": 6e-3,
+        "gae_lambda": 0.85,
+        "entropy": 0.03,
+        "persistence": 512,
+        **dict.fromkeys(("entropy_falls", "masks", "averaging", "shaping"), True),
+    },
+    "dqn": {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"},
+    "recurrent_ppo": {
+        "steps": 1_000_000,
+        "envs": 64,
+        "rollout_steps": 64,
+        "episode_steps": 200,
+        "gae_lambda": 0.9,
+        "entropy": 0.05,
+    },
 }
 """Where an algorithm's defaults are not those of the fields."""
 ADDED = {
@@ -44,7 +59,10 @@ ADDED = {
 
 
 class TrainSettings(Section):
-    """The defaults come from the search in ``benchmarks/search.toml``."""
+    """The settings of ``train``.
+
+    The fields' defaults are ``maskable-ppo``'s. The manual's page on training has the others'.
+    """
 
     algo: Annotated[Literal["ppo", "maskable-ppo", "dqn", "recurrent-ppo"], _Word]
     steps: Annotated[int, within(1, 1e12, whole=True)] = 700_000
@@ -134,19 +152,25 @@ class TrainSettings(Section):
 def choose_settings(
     scenario: Scenario, given: Mapping[str, Any], former: bool = False
 ) -> TrainSettings:
-    """Check ``given`` and fill in the rest.
+    """Check ``given`` and fill in the rest, by the scenario's size and the reward.
 
-    Past three classes, every algorithm shares weights. Without a clairvoyant, the reward is the
-    expected one. ``former`` gives ``ppo`` the defaults of version 0.1, which are the fields' own.
+    ``former`` gives ``ppo`` the defaults of version 0.1, which are the fields' own.
     """
     from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
 
-    named, fitting = set(map(canonical, given)), {}
-    if "network" not in named and scenario.num_classes > 3:
+    named, size = {canonical(key): value for key, value in given.items()}, scenario.num_classes
+    reward = named.get("reward") or ("expected" if why_no_regret(scenario) else "regret")
+    fitting: dict[str, Any] = {"reward": reward}
+    if size > 3 and canonical(named.get("algo")) != "recurrent_ppo":
         fitting["network"] = "shared"
-    if "reward" not in named and why_no_regret(scenario):
-        fitting["reward"] = "expected"
-    if former and canonical(given.get("algo")) == "ppo":
-        fields = TrainSettings.model_fields
-        fitting = {k: fields[k].default for k in _DEFAULTS["ppo"] if k not in named} | fitting
-    return parse(TrainSettings, {**fitting, **given}, "settings")
+    if canonical(named.get("algo")) == "ppo":
+        if size > 3:  # Many actions are then nearly as good, and the bonus would blur them.
+            fitting |= {"entropy": 0.01, "learning_rate": 1e-2}
+        if size > 8:  # Its cost grows with the square of the size.
+            fitting["averaging"] = False
+        if canonical(reward) != "regret":  # What an action earns then comes late.
+            fitting["gae_lambda"] = 0.97
+        if former:
+            fitting |= {name: TrainSettings.model_fields[name].default for name in _DEFAULTS["ppo"]}
+    unnamed = {name: value for name, value in fitting.items() if name not in named}
+    return parse(TrainSettings, {**unnamed, **given}, "settings")

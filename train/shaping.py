@@ -5,10 +5,12 @@ capacity, and each family's mean reward r̄ under a belief. In the mean it chang
 value by the same amount.
 
 1. A least-squares fit of the reward on what is in service and who waits stands in for the reward.
-2. A class without a capacity loses nobody, so all that matters is when its customers pay. What it
-   earns is replaced by the cost of that delay, −(1 − β)/β · q · r̄.
-3. From what any other class earns, its usual share of the servers times r̄ is taken off. No policy
-   can change the mean of r̄.
+2. From what a class earns, its usual share of the servers times r̄ is taken off. No policy can
+   change the mean of r̄.
+3. A class without a capacity loses nobody, so all that matters is when its customers pay. What it
+   earns may be replaced by the cost of that delay, −(1 − β)/β · q · r̄. That is done where the
+   servers are sometimes idle. Where they never are, queues grow, and their cost would drown the
+   choice.
 """
 
 from typing import Any
@@ -24,6 +26,8 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, class_constants
 
 _REFIT, _MEMORY = 16, 0.995
+_IDLE_ENOUGH = 0.02
+"""From this share of idle time to twice that, the cost of delay takes over from the earnings."""
 
 
 class Shaping(VecEnvWrapper):
@@ -52,6 +56,7 @@ class Shaping(VecEnvWrapper):
         self._seen, rewards, dones, infos = self.venv.step_wait()
         capped, size = np.isfinite(self._capacities), self._scenario.num_classes
         costs = np.hstack([present, (present - busy) * capped, present >= self._capacities])
+        costs *= self._has_costs
         rows = np.column_stack([busy * means, costs, rewards])
         self._moments += rows.T @ rows
         self._usual += (busy.mean(axis=0) - self._usual) * max(1 - _MEMORY, 1 / (self._steps + 1))
@@ -60,8 +65,11 @@ class Shaping(VecEnvWrapper):
         self._steps += 1
 
         delay = self._scale * (1 - 1 / self._scenario.discount_factor) * present
-        earned = np.where(capped, self._slopes[:size] * (busy - self._usual), delay) * means
-        shaped = earned.sum(axis=1) + costs @ self._slopes[size:] * self._has_costs
+        idle = 1 - self._usual.sum() / self._scenario.servers
+        by_delay = np.clip(idle / _IDLE_ENOUGH - 1, 0, 1) * ~capped
+        earning = self._slopes[:size] * (busy - self._usual)
+        earned = (by_delay * delay + (1 - by_delay) * earning) * means
+        shaped = earned.sum(axis=1) + costs @ self._slopes[size:]
         return self._seen, shaped.astype(np.float32), dones, infos
 
     @property
