@@ -2,6 +2,7 @@ PYTHON ?= python3
 PREPARE := $(PYTHON) scripts/prepare_venv.py $(if $(filter file,$(origin PYTHON)),,--this-python)
 BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist loadfile
+QUICK := evaluation environment policies families vector log_files scenario_files
 DEMO := results/demo
 
 .PHONY: demo test test-all quick lint docs bench interop oldest
@@ -23,7 +24,7 @@ test-all: lint
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python $(PYTEST) -m kernels
 
 quick: lint
-	$(BIN)/python $(PYTEST) -m "not slow and not long"
+	$(BIN)/python $(PYTEST) -m "not slow" $(QUICK:%=tests/test_%.py)
 
 lint:
 	@$(PREPARE) .venv train cluster fit docs test

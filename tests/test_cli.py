@@ -54,6 +54,7 @@ def test_compare_prints_a_table_and_saves_it(tmp_path):
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_compare_beyond_the_dynamic_programme():
     result = cli("compare", "--scenario", "many-classes", "--episodes", 20)
     assert "By a relaxation, no policy's regret is below 32." in result.stdout
@@ -90,6 +91,7 @@ def test_index_prints_exports_and_plots(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["beta", "poisson", "exponential", "lognormal"])
+@pytest.mark.long
 def test_index_has_beliefs_to_show_for_every_family(name):
     rows = json.loads(cli("index", "-s", name, "--class", 2, "--queue", 3, "--json").stdout)[
         "indices"
@@ -106,6 +108,7 @@ def test_solve_prints_the_bracket_and_plots_the_policy(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_reproduce_quick(tmp_path):
     assert cli("reproduce", "--quick", "--out", tmp_path).exit_code == 0
     assert {p.name for p in tmp_path.iterdir()} >= {

@@ -136,6 +136,7 @@ print(json.dumps([*scores, policies[1].indices([1, 2, 0.5])[1], optimum]))
 """
 
 
+@pytest.mark.long
 def test_without_the_compiler_the_numbers_are_the_same():
     code = INTERPRETED.format(stored=str(V1 / "trajectories.npz"))
     plain, compiled = (

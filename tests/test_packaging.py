@@ -108,6 +108,7 @@ def test_a_wheel_holds_every_module_and_runs_with_nowhere_to_write_and_no_extras
     assert (refused.returncode, 'pip install ".[train]"' in refused.stderr) == (2, True)
 
 
+@pytest.mark.long
 def test_a_git_url_installs_and_runs(repository, tmp_path):
     options = install(f"git+{repository.as_uri()}", tmp_path / "site")
     assert compared_regret(tmp_path / "site", options) == expected_regret()

@@ -182,6 +182,7 @@ def test_the_regret_reward_and_the_info_sum_to_the_regret():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_factor_alone_keeps_the_closed_form():
     opposed = two_point(14, 4, 0.3, 0.7, 0.4) | {"factor": "f"}
     classes = [queue(1, 3, two_point(20, 2, 0.7, 0.3, 0.4) | {"factor": "f"}), queue(1, 4, opposed)]
@@ -196,6 +197,7 @@ def test_a_factor_alone_keeps_the_closed_form():
     assert regret_lower_bound(source) <= lower <= upper < qmdp.regret < formula.regret
 
 
+@pytest.mark.long
 @pytest.mark.long
 def test_the_optimum_of_an_impatient_beta_class():
     source = small(True, beta(9, 1), capacity=4)
@@ -253,6 +255,7 @@ def test_the_rule_of_rewards_service_and_abandonment():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_commands_take_them(tmp_path):
     assert "1.140" in cli("solve", "-s", "call-centre", "--out", tmp_path).stdout
     assert (tmp_path / "policy.png").stat().st_size > 5000
