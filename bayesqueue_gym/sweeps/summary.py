@@ -89,7 +89,8 @@ def draw_learning(result: SweepResult, folder: Path) -> None:
 
 def _header(row: Row) -> list[str]:
     lower, upper, figure = row["optimum_lower"], row["optimum_upper"], "regret"
-    yardstick = "" if lower is None else f" (optimum {lower:.4g} to {upper:.4g})"
+    digits = 6 if lower and f"{lower:.4g}" == f"{upper:.4g}" else 4
+    yardstick = "" if lower is None else f" (optimum {lower:.{digits}g} to {upper:.{digits}g})"
     if row["regret"] is None:
         figure, bound = "value", row["value_upper_bound"]
         yardstick = "" if bound is None else f" (optimum at most {bound:.5g})"
