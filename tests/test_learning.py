@@ -11,7 +11,7 @@ from bayesqueue_gym import agents, evaluate, explain, load_scenario
 from bayesqueue_gym.agents.shipped import FOLDER
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.intervals import standard_error
-from bayesqueue_gym.train import TrainSettings, make_sb3_env, train
+from bayesqueue_gym.train import TrainSettings, make_sb3_env, shaping, train
 from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.averaging import Averaging
 from bayesqueue_gym.train.runs import Run
@@ -48,20 +48,31 @@ def returns_of(env, policy, steps):
     return total
 
 
-def test_shaping_keeps_the_difference_between_policies_and_cuts_the_noise():
-    policies = [agents.PriorityPolicy(SMALL, order) for order in ((1, 2), (2, 1))]
+@pytest.mark.parametrize("arrivals", [1, 6], ids=["by delay", "by earnings"])
+def test_shaping_keeps_the_difference_between_policies_and_cuts_the_noise(arrivals, monkeypatch):
+    data = SMALL.to_dict()
+    data["classes"][0]["arrival_rate"] = arrivals
+    source = load_scenario(data)
+    policies = [agents.PriorityPolicy(source, order) for order in ((1, 2), (2, 1))]
+    raw = make_sb3_env(source, 4096, seed=1, on_empty="next")
+    shaped = Shaping(raw, source, 1.0)
+    returns_of(shaped, agents.RandomPolicy(source, seed=0), source.horizon - 1)
+    monkeypatch.setattr(shaping, "_MEMORY", 1.0)  # Both policies must meet one shaping.
+    shaped._steps = 10**9
 
-    def difference(wrap):
-        envs = (wrap(make_sb3_env(SMALL, 4096, seed=0, on_empty="next")) for _ in policies)
-        first, second = map(returns_of, envs, policies, [SMALL.horizon - 1] * 2)
-        return first - second
+    def difference(env):
+        totals = []
+        for policy in policies:
+            env.seed(0)
+            totals.append(returns_of(env, policy, source.horizon - 1))
+        return totals[0] - totals[1]
 
-    shaped, raw = difference(lambda env: Shaping(env, SMALL, 1.0)), difference(lambda env: env)
+    ours, plain = difference(shaped), difference(raw)
     first, second = (evaluate(policy, episodes=20_000) for policy in policies)
-    error = np.hypot(standard_error(shaped), standard_error(first.regrets - second.regrets))
-    assert within(shaped.mean(), error, second.regret - first.regret)
-    assert abs(shaped.mean()) > 8 * error
-    assert shaped.std() < raw.std()
+    error = np.hypot(standard_error(ours), standard_error(first.regrets - second.regrets))
+    assert within(ours.mean(), error, second.regret - first.regret)
+    assert abs(ours.mean()) > 8 * error
+    assert ours.std() < plain.std()
 
 
 @pytest.mark.parametrize("source", [SMALL, "call-centre"], ids=["plain", "pool"])

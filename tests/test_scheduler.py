@@ -157,7 +157,7 @@ def test_a_restored_scheduler_goes_on_as_the_first_does(kind):
         ({"format_version": 2}, "format_version: got 2"),
         ({"waiting": [1, -1, 0, 0]}, "damaged"),
         ({"waiting": [3, 0, 0, 0]}, "past its capacity"),
-        ({"in_service": [0, 4, 0, 0]}, "4 are in service"),
+        ({"in_service": [0, 4, 0, 0]}, "in_service_2 is 4"),
         ({"beliefs": [[2, 0]] * 4}, "damaged"),
         ({"beliefs": None}, "damaged"),
     ],

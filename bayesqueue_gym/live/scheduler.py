@@ -167,7 +167,8 @@ class Scheduler:
             ended = data["ended"] and (int(data["ended"][0]), float(data["ended"][1]))
             memory, options = from_plain(data["memory"]), {k: data[k] for k in ("on_empty", "seed")}
         except (LookupError, TypeError, ValueError) as error:
-            raise InputError(f"state: it is damaged ({type(error).__name__}: {error}).") from None
+            fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise InputError(f"state: it is damaged ({fault}).") from None
         scheduler = cls(policy, saved if scenario is None else scenario, **options)
         if not scheduler.scenario.same_problem(saved):
             raise InputError(f"scenario: the state was saved under another one, {saved.label}.")

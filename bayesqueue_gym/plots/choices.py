@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
+from bayesqueue_gym.envs.spaces import action_masks
 from bayesqueue_gym.optimum.belief_grid import is_learned
 from bayesqueue_gym.plots.policy import draw_regions
 from bayesqueue_gym.plots.style import panels, styled
@@ -63,7 +64,12 @@ def _by_cell(x: _Axis, y: _Axis, amounts: Any) -> Any:
 
 @styled()
 def plot_choices(found: "Explanation") -> Figure:
-    """A row for each view. A cell holds many states, and shows the action that is most frequent."""
+    """A row for each view. A cell holds many states, and shows the most frequent action.
+
+    The states with the most options count first, so that it shows what a policy prefers.
+    """
+    options = action_masks(found.observations, found.scenario).sum(axis=1)
+    weights = found.visits * (options > 1) * 1e6 ** np.minimum(options, 20)
     views, names = _views(found), [f"serve {name[:24]}" for name in found.scenario.class_names]
     figure, axes = panels(len(views), 3, 2.6)
     handles: dict[str, Any] = {}
@@ -71,7 +77,7 @@ def plot_choices(found: "Explanation") -> Figure:
         lost = np.maximum(_by_cell(x, y, found.regrets), 0)
         lost /= max(lost.sum(), 1e-300)
         for panel, actions in zip(row, (found.actions, found.optimal_actions), strict=False):
-            votes = [_by_cell(x, y, found.visits * (actions == a)) for a in range(len(names) + 1)]
+            votes = [_by_cell(x, y, weights * (actions == a)) for a in range(len(names) + 1)]
             usual = np.ma.masked_where(sum(votes) == 0, np.argmax(votes, axis=0))
             drawn = draw_regions(panel, x.centres, y.centres, usual, names)
             handles |= {handle.get_label(): handle for handle in drawn}

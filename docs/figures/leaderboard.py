@@ -21,7 +21,8 @@ SWEEP, PAGE = Path("results/leaderboard"), Path("docs/leaderboard.md")
 DRAWN = ("impatient", "call-centre", "scout", "exploration", "paper", "many-classes")
 COLUMNS = {
     **{name: name for name in ("ppo", "dqn", "whittle", "load-aware", "greedy", "qmdp")},
-    **{"thompson": "thompson", "r-mu-theta": "rμθ", "ppo (reward=sampled)": "ppo, sampled"},
+    **{"epsilon-greedy": "ε-greedy", "thompson": "thompson", "r-mu-theta": "rμθ"},
+    **{"ppo (reward=sampled)": "ppo, sampled"},
 }
 
 
