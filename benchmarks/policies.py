@@ -30,7 +30,7 @@ WORK = {
     ),
     "evaluate of a run's network, paper-fast": (
         EVALUATE.format(
-            'train.train("paper-fast", folder.name, algo="ppo", steps=20_000)',
+            'train.train("paper-fast", folder.name, algo="ppo", network="shared", steps=20_000)',
             "paper-fast",
             4096,
         ),

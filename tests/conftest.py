@@ -1,5 +1,6 @@
 import os
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -24,4 +25,11 @@ def _fresh_solution_cache(tmp_path_factory):
     root = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BAYESQUEUE_CACHE", str(root / "solutions"))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _usual_float_errors():
+    """Importing markovianbandit makes numpy raise on every division by zero, for good."""
+    with np.errstate(divide="warn", over="warn", under="ignore", invalid="warn"):
         yield

@@ -37,4 +37,6 @@ def test_every_dependency_has_a_least_version_to_test():
     text = (ROOT / "pyproject.toml").read_text()
     project, pins = tomllib.loads(text)["project"], PREPARE["oldest_pins"](text)
     extras = project["optional-dependencies"]
-    assert len(pins) == len([*project["dependencies"], *extras["train"], *extras["cluster"]])
+    assert len(pins) == len(
+        [*project["dependencies"], *extras["train"], *extras["fit"], *extras["cluster"]]
+    )

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from bayesqueue_gym.fitting.result import ClassFit, Fit
     from bayesqueue_gym.model.scenario import Scenario
 
+_SUSPECT_LOAD = 1.5
+"""Impatient customers make a load above 1 bearable, but this much suggests a wrong flag."""
+
 
 def fit(
     log: str | os.PathLike[str],
@@ -69,7 +72,7 @@ def fit(
     scenario = _scenario(label or "log", classes, request)
     found = checks.check_log(read, watch, [c.abandonment_rate for c in scenario.classes], request)
     predictions = None
-    if scenario.load >= 1:
+    if checks.lasting_load(scenario) >= 1 or scenario.load >= _SUSPECT_LOAD:
         found.misfits.insert(0, _overload(scenario, checks.lasting_load(scenario)))
         warnings.warn(found.misfits[0], stacklevel=2)
     if checks.lasting_load(scenario) < 1 and any(len(c.served_waits) for c in read.classes):
