@@ -102,6 +102,7 @@ def test_a_state_of_any_form_comes_back_row_for_row(pack, unpack):
     assert len(scores) == 1
 
 
+@pytest.mark.filterwarnings("ignore:The policy picked a masked")  # As an untrained one may.
 def test_a_model_brings_its_scenario_options_and_wrappers():
     options = {"scenario": NAME, "on_empty": "next"}
     env = VecNormalize(make_vec_env("BayesQueue-v0", 2, env_kwargs=options))

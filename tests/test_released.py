@@ -22,8 +22,9 @@ V1 = Path(__file__).parent / "released" / "v1"
 
 def assert_stored(file, tables, rtol=1e-9):
     with np.load(V1 / file) as stored:
-        for key, table in tables.items():
-            np.testing.assert_allclose(table, stored[key], rtol, 1e-12, err_msg=key, strict=True)
+        for key, table in ((key, np.asarray(own)) for key, own in tables.items()):
+            assert (table.shape, table.dtype) == (stored[key].shape, stored[key].dtype), key
+            np.testing.assert_allclose(table, stored[key], rtol, 1e-12, err_msg=key)
 
 
 @pytest.mark.parametrize("name", measure.SCENARIOS)

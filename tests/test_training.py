@@ -4,6 +4,7 @@ import signal
 import subprocess
 import time
 import warnings
+from importlib.metadata import version
 
 import gymnasium as gym
 import numpy as np
@@ -144,7 +145,7 @@ def test_the_shared_network_is_equivariant():
 
 def test_a_run_is_a_complete_and_repeatable_folder(run, tmp_path):
     record = json.loads((run / "run.json").read_text())
-    assert (record["format_version"], record["versions"]["torch"]) == (1, torch.__version__)
+    assert (record["format_version"], record["versions"]["torch"]) == (1, version("torch"))
     assert load_scenario(run / "scenario.json") == load_scenario("switching-curve")
     assert (run / "curve.csv").read_text().count("\n") == 3
     assert list(run.glob("tensorboard/events.*"))
