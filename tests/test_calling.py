@@ -5,6 +5,7 @@ Expected values are the scores of equivalent plain policies on the same episodes
 
 import inspect
 import json
+import warnings
 import zipfile
 
 import gymnasium as gym
@@ -102,7 +103,6 @@ def test_a_state_of_any_form_comes_back_row_for_row(pack, unpack):
     assert len(scores) == 1
 
 
-@pytest.mark.filterwarnings("ignore:The policy picked a masked")  # As an untrained one may.
 def test_a_model_brings_its_scenario_options_and_wrappers():
     options = {"scenario": NAME, "on_empty": "next"}
     env = VecNormalize(make_vec_env("BayesQueue-v0", 2, env_kwargs=options))
@@ -116,7 +116,9 @@ def test_a_model_brings_its_scenario_options_and_wrappers():
         ("VecNormalize",),
     )
     assert json.loads(json.dumps(result.to_dict()))["wrappers"] == ["VecNormalize"]
-    assert score(model, "exploration") == score(by_hand, "exploration", on_empty="next")
+    with warnings.catch_warnings(action="ignore"):  # An untrained model may always pick 0.
+        expected = score(by_hand, "exploration", on_empty="next")
+    assert score(model, "exploration") == expected
     table = compare({"ppo": model, "longest": longest}, episodes=12, optimum=False)
     assert (table["ppo"].regret, table["longest"].regret) == (result.regret, score(longest, SOURCE))
     with pytest.warns(SetupWarning, match="trained behind VecNormalize"):
