@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from bayesqueue_gym.envs.spaces import action_masks, served_actions
@@ -18,18 +17,18 @@ from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.families.high_low import HighLow
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.train.watching import Watching
 
 
-class Averaging(VecEnvWrapper):
+class Averaging(Watching):
     """For a vector under ``on_empty="next"``. Set ``critic`` before the first step."""
 
     critic: Any
 
     def __init__(self, venv: Any, scenario: Scenario) -> None:
-        super().__init__(venv)
-        self._scenario, self._size = scenario, scenario.num_classes
+        super().__init__(venv, scenario)
+        self._size = scenario.num_classes
         self._leaders = np.array(scenario.leaders)
-        self._capacities = np.array([c.capacity or np.inf for c in scenario.classes])
         ends = self._size + np.cumsum([0, *(len(c.reward.belief_names) for c in scenario.classes)])
         self._columns = [np.arange(ends[k], ends[k + 1]) for k in range(self._size)]
         self._families: dict[int, HighLow] = {
@@ -43,14 +42,6 @@ class Averaging(VecEnvWrapper):
         self._arrivals, self._room = np.zeros(self._size), np.full(self._size, 1e-9)
         self._departures = np.zeros((self._size, 2, 1))
         self._exposure = np.tile(np.eye(2), (self._size, 1, 1))
-
-    def reset(self) -> Any:
-        self._seen: Any = self.venv.reset()
-        return self._seen
-
-    def step_async(self, actions: Array) -> None:
-        self._actions = actions
-        self.venv.step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
         size, still = self._size, self._seen.copy()

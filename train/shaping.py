@@ -16,7 +16,6 @@ value by the same amount.
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from bayesqueue_gym.envs.spaces import action_masks, served_actions
@@ -24,32 +23,24 @@ from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.observing import load_observations
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, class_constants
+from bayesqueue_gym.train.watching import Watching
 
 _REFIT, _MEMORY = 16, 0.995
 _IDLE_ENOUGH = 0.02
 """From this share of idle time to twice that, the cost of delay takes over from the earnings."""
 
 
-class Shaping(VecEnvWrapper):
+class Shaping(Watching):
     """For a vector under ``on_empty="next"``, whose rewards are multiplied by ``scale``."""
 
     def __init__(self, venv: Any, scenario: Scenario, scale: float) -> None:
-        super().__init__(venv)
-        self._scenario, self._scale, size = scenario, scale, scenario.num_classes
+        super().__init__(venv, scenario)
+        self._scale, size = scale, scenario.num_classes
         self._blocks = Blocks(scenario, self.num_envs)
         self._states, self._steps = self._blocks.allocate_states(), 0
-        self._capacities = np.array([c.capacity or np.inf for c in scenario.classes])
         self._moments = np.zeros((4 * size + 1,) * 2)
         self._slopes: Array = np.zeros(4 * size)
         self._usual = np.zeros(size)
-
-    def reset(self) -> Any:
-        self._seen: Any = self.venv.reset()
-        return self._seen
-
-    def step_async(self, actions: Array) -> None:
-        self._actions = actions
-        self.venv.step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
         present, busy, means = self._situation()

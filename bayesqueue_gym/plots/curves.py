@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from bayesqueue_gym.intervals import Z_95
 from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
 
 Rows = Sequence[Mapping[str, Any]]
@@ -44,7 +45,7 @@ def draw_curves(panel: Any, curves: Mapping[str, Sequence[Rows]], rows: Rows) ->
         heights = np.array([[point[figure] for point in curve] for curve in seeds])
         band = heights.min(axis=0), heights.max(axis=0)
         if len(seeds) == 1:
-            half = 1.96 * np.array([point[f"{figure}_se"] for point in seeds[0]])
+            half = Z_95 * np.array([point[f"{figure}_se"] for point in seeds[0]])
             band = heights[0] - half, heights[0] + half
         style = policy_style(name) | {"linestyle": next(dashes), "markersize": 3}
         cut = seeds[0][-1]["horizon"]
