@@ -46,13 +46,12 @@ class Explanation:
 
     def rows(self, count: int = 1_000) -> list[dict[str, Any]]:
         """The costliest states."""
-        columns = ("actions", "optimal_actions", "visits", "regrets")
         return [
             {
                 k: float(f"{x:.6g}")
                 for k, x in zip(self.scenario.observation_names, row, strict=True)
             }
-            | {name.removesuffix("s"): getattr(self, name)[j].item() for name in columns[:2]}
+            | {"action": int(self.actions[j]), "optimal_action": int(self.optimal_actions[j])}
             | {"visits": float(self.visits[j]), "regret": float(self.regrets[j])}
             for j, row in enumerate(self.observations[:count])
         ]
