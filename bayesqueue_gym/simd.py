@@ -65,8 +65,17 @@ class Packs:
         kind = signature.args[0]
         array = context.make_array(kind)(context, builder, values[0])
         place = [*values[1:3], context.get_constant(types.intp, 0)][: kind.ndim]
-        first = cgutils.get_item_pointer(
-            context, builder, kind, array, place, boundscheck=context.enable_boundscheck
+        shape = cgutils.unpack_tuple(builder, array.shape)
+        shape[2:] = [cgutils.intp_t(self.width)] * (kind.ndim - 2)  # A constant spares products.
+        first = cgutils.get_item_pointer2(
+            context,
+            builder,
+            array.data,
+            shape,
+            (),
+            "C",
+            place,
+            boundscheck=context.enable_boundscheck,
         )
         return builder.bitcast(first, self._pack.vector.as_pointer())
 

@@ -8,7 +8,7 @@ from scipy import special, stats
 from bayesqueue_gym import evaluate
 from bayesqueue_gym.agents import EpsilonGreedyPolicy, LoadAwarePolicy, WhittlePolicy
 from bayesqueue_gym.errors import ConvergenceError
-from bayesqueue_gym.index import arm
+from bayesqueue_gym.index import solver
 from bayesqueue_gym.index import table as index_table
 from bayesqueue_gym.index.bounded_queue import Losses
 from tests import brute_force
@@ -136,6 +136,28 @@ def test_poisson_against_brute_force():
     assert index_of((2, 4, 4.0), poisson(80, 2), [5, 80, 2]) == pytest.approx(large, rel=1e-4)
 
 
+def test_a_patient_poisson_index_far_above_its_mean():
+    # An overloaded queue never empties, so this is a Gittins index: where a plain backward pass,
+    # over the totals near each charge, finds going on to be worth nothing.
+    index, discount = index_of((3, 1, 1 / 1900), poisson(2, 1), [64, 512, 1024]), 1900 / 1901
+    charges = index * np.array([[1 - 1e-4], [1 + 1e-4]])
+    later, first = np.zeros((2, 0)), 0
+    for rate in range(12_000, 1023, -1):
+        shapes = round(index * rate) + np.arange(-130, 142.0)
+        values = np.maximum(shapes / (rate + 1) - charges, 0) / (1 - discount)
+        start = int(first - shapes[0])
+        values[:, start : start + later.shape[1]] = later
+        shapes, ahead = shapes[:-12], 0
+        chance = (rate / (rate + 1)) ** shapes
+        for reward in range(12):
+            ahead = ahead + chance * values[:, reward : reward + len(shapes)]
+            chance = chance * (shapes + reward) / ((reward + 1) * (rate + 1))
+        going_on = shapes / rate - charges + discount * ahead
+        later, first = np.maximum(going_on, 0), shapes[0]
+    below, above = going_on[:, shapes == 512]
+    assert below > 0 > above
+
+
 def test_continuous_rewards_against_brute_force():
     rates = (2, 4, 1.0)
     for q, shape, rate in ([1, 2, 3], [2000, 2, 3], [6, 45, 70]):
@@ -211,7 +233,7 @@ def test_a_tables_memory_does_not_grow_with_patience(patience):
 
 
 def test_a_solver_that_does_not_settle_raises(monkeypatch):
-    monkeypatch.setattr(arm, "RESOLUTIONS", arm.RESOLUTIONS[:2])
+    monkeypatch.setattr(solver, "RESOLUTIONS", solver.RESOLUTIONS[:2])
     with pytest.raises(ConvergenceError, match="larger tolerance"):
         index_of((1, 4, 0.0123), beta(), [5, 1, 1])
 

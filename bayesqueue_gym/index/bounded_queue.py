@@ -44,7 +44,7 @@ class BoundedSteps(NamedTuple):
     busy: Array
     base: Array
     """A class that is always served has V = busy · g + base."""
-    first_wanted: int
+    wanted: Array
 
     def advance(self, step: Step, work: Mutable[Any], values: Mutable[Array], i: int) -> bool:
         """As that of ``QueueSteps``. It starts from the policy of the last belief."""
@@ -187,8 +187,9 @@ class Losses:
         serves, bonus = 1.0 * (np.arange(self.capacity + 1) > 0), self._bonus - self.least
         busy, base = self._value(serves, np.c_[serves, serves * bonus]).T
         padded = np.pad(busy, (0, -len(busy) % 4)).astype(np.float32)
+        queues = np.arange(1, self.capacity + 1)
         return BoundedSteps(
-            *self._rates, self.abandonment, self.discount, bonus, padded, base.copy(), 1
+            *self._rates, self.abandonment, self.discount, bonus, padded, base.copy(), queues
         )
 
     def depths(self, shares: Array) -> Array:

@@ -46,10 +46,14 @@ class Layout(Record):
     patience: float
     """μ/γ."""
     longest_queue: int
+    direct: bool
     u_bits: int
     queue_bits: int
     """The coarsest grids. The finest one of queues holds them all in one tier."""
+    index_tolerance: float
     tolerance: float
+    share: float
+    """A row's error is at most half of the tolerance, or of this share of its premium."""
 
 
 class Lookup(NamedTuple):
@@ -120,8 +124,13 @@ def _unseen(bits: int, horizon: float) -> float:
 
 
 @routine
-def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float) -> float:
-    """The premium, or NaN if rows must be solved first."""
+def look_up(
+    tables: Mutable[Lookup], table: int, aim: float, length: int, u: float, v: float
+) -> tuple[float, float]:
+    """The premium, and the index's relative error. NaN if rows must be solved first.
+
+    Interpolation adds at most half a tolerance, or the share ``aim`` of the premium.
+    """
     layout = tables.layouts[table]
     u = min(max(u - layout.u_origin, 1.0) * UNIT, FARTHEST)
     v = min(max(v - layout.v_origin, 1.0) * UNIT, FARTHEST)
@@ -132,7 +141,8 @@ def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float
     shortest = float(1 << TIER_BITS * tier)
     longest = min(shortest * (1 << reach), float(layout.longest_queue))
     horizon = min(queue, layout.patience) if layout.discrete else np.inf
-    u_bits = v_bits = whole_log2(SHEET) + 1 if on_sheet else FIRST_BITS
+    tabled_bits = whole_log2(SHEET) + 1 if on_sheet else FIRST_BITS
+    u_bits = v_bits = MOST_BITS if layout.direct else tabled_bits
     u_bits = max(u_bits, layout.u_bits)
     queue_bits, refined, before, u_doubt, v_doubt = layout.queue_bits, 0, 0.0, 0.0, 0.0
     while max(u_bits, v_bits, queue_bits) <= MOST_BITS:
@@ -160,10 +170,12 @@ def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float
         whole = abs(growth - 1.0 / growth) / (growth + 1.0 / growth)  # The premium, on this scale.
         u_risk = max(u_error, max(u_doubt, whole * _unseen(u_bits, horizon)) * (us.size > 1))
         v_risk = max(v_error, max(v_doubt, whole * _unseen(v_bits, horizon)) * (vs.size > 1))
-        # In tolerances, with cosh for the slope of sinh. Half a tolerance is left for the rows.
+        # Both are in tolerances, with cosh for the slope of sinh.
+        premium = SOFTNESS * 0.5 * (growth - 1.0 / growth)
         error = SOFTNESS * 0.5 * (growth + 1.0 / growth) * (u_risk + v_risk + abs(queue_error))
-        if not error > 0.5:
-            return SOFTNESS * layout.tolerance * 0.5 * (growth - 1.0 / growth)  # type: ignore[no-any-return]
+        if not error > max(0.5, aim * premium):
+            error += 0.5 * max(1.0, layout.share * premium)
+            return premium * layout.tolerance, error * layout.index_tolerance
         if u_risk >= max(v_risk, abs(queue_error)):
             u_bits, u_doubt, refined = u_bits + 1, u_error / 6.0, 1
         elif v_risk >= abs(queue_error):
@@ -172,4 +184,4 @@ def look_up(tables: Mutable[Lookup], table: int, length: int, u: float, v: float
             queue_bits, refined = queue_bits + 1, 0
         before = value
     _find(tables, pack_key(table, 0, tier, u, v))
-    return np.nan
+    return np.nan, np.nan

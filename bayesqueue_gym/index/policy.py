@@ -11,11 +11,15 @@ from bayesqueue_gym.clairvoyant.closed_form import effective_discount_rates
 from bayesqueue_gym.errors import TooLargeError, UnsupportedError, check_number
 from bayesqueue_gym.index.arm import Arm, default_tolerance
 from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, Losses
-from bayesqueue_gym.index.rule import IndexRule, LastIndex, Shifts, Stretches
+from bayesqueue_gym.index.ladder import ladder
+from bayesqueue_gym.index.odds import OddsRule, OddsTable, fits_odds_table
+from bayesqueue_gym.index.rivals import ceilings
+from bayesqueue_gym.index.rule import IndexRule, Ladders, LastIndex, Shifts, Stretches
 from bayesqueue_gym.index.table import IndexTables
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike
-from bayesqueue_gym.model.scenario import CustomerClass
+from bayesqueue_gym.model.scenario import CustomerClass, Scenario
+from bayesqueue_gym.rules.choice import Memory
 from bayesqueue_gym.rules.policy import CompiledPolicy
 
 STRETCHED_TOLERANCE = 1e-3
@@ -42,8 +46,8 @@ def _with_losses(arm: Arm, c: CustomerClass) -> Arm:
 
 def _shifts(
     classes: Sequence[CustomerClass], arms: list[Arm], gamma: float
-) -> tuple[Shifts, float]:
-    """The shifts, and the reward rate by which they are lifted."""
+) -> tuple[Shifts, Array, float]:
+    """The shifts, the most that each class's can be, and the reward rate that lifts them all."""
     width = 1 + max(arm.losses.capacity if arm.losses else 0 for arm in arms)
     known, least = np.zeros((2, len(arms), width))
     most, floors = np.zeros(len(arms)), np.array([arm.floor for arm in arms])
@@ -57,7 +61,38 @@ def _shifts(
     lift = max(float((rates * (floors - least.min(axis=1))).max()), 0.0)
     means = np.array([c.reward.mean_at(*c.reward.prior_belief) for c in classes])
     counts, by = np.array([c.reward.axis_count for c in classes]), lift / rates
-    return Shifts(known + by[:, None], least + by[:, None], most + by, floors, means, counts), lift
+    return Shifts(known + by[:, None], least + by[:, None], floors, means, counts), most + by, lift
+
+
+class _LadderTables:
+    """The rule of any classes, given each one's arms by rising stretch."""
+
+    def __init__(self, scenario: Scenario, arms: list[list[Arm]], stretch_step: float) -> None:
+        classes, gamma, unstretched = scenario.classes, scenario.discount_rate, [a[0] for a in arms]
+        shifts, most, self.lift = None, np.array([c.cost_of_waiting(gamma) for c in classes]), 0.0
+        if scenario.loses_customers:
+            shifts, most, self.lift = _shifts(classes, unstretched, gamma)
+        stretches = None
+        if len(arms[0]) > 1:
+            alone = effective_discount_rates(scenario, np.eye(len(classes), dtype=bool))
+            stretches = Stretches(stretch_step, alone)
+        self._constants = ceilings(arms, most), stretches, shifts
+
+        flat = [arm for own in arms for arm in own]
+        rungs = [rung.arm for row in zip(*map(ladder, flat), strict=True) for rung in row]
+        self._tables = IndexTables([*rungs, *flat])
+        numbers = self._tables.numbers.reshape(-1, len(arms), len(arms[0]))
+        aims = np.array([[rung.aim for rung in ladder(arm)] for arm in unstretched]).T.copy()
+        tolerances = np.array([[arm.tolerance for arm in own] for own in arms])
+        self._for_choices = Ladders(numbers[:-1], aims, tolerances)
+        self._for_indices = Ladders(numbers[-1:], aims[-1:], tolerances)
+
+    def rule(self, every_class: bool) -> IndexRule:
+        ladders = self._for_indices if every_class else self._for_choices
+        return IndexRule(self._tables.lookup, ladders, *self._constants, every_class)
+
+    def extend(self) -> None:
+        self._tables.extend()
 
 
 class WhittlePolicy(CompiledPolicy):
@@ -74,8 +109,6 @@ class WhittlePolicy(CompiledPolicy):
         seed: Seeds the tie-breaks.
     """
 
-    memory_kind = LastIndex
-
     def __init__(
         self, scenario: ScenarioLike, *, tolerance: float | None = None, seed: int | None = None
     ) -> None:
@@ -84,51 +117,37 @@ class WhittlePolicy(CompiledPolicy):
             tolerance = check_number("tolerance", tolerance, 1e-5, 1e-2)
         classes, gamma = self.scenario.classes, self.scenario.discount_rate
         self.tolerances = tuple(tolerance or default_tolerance(c.reward) for c in classes)
-        self._stretch_step, count = self._stretches()
-        arms = []
-        for c, own in zip(classes, self.tolerances, strict=True):
+        step, count = self._stretches()
+        arms: list[list[Arm]] = [[] for _ in classes]
+        for c, own, stretched in zip(classes, self.tolerances, arms, strict=True):
             for j in range(count):
-                stretch = math.exp(j * self._stretch_step)
+                stretch = math.exp(j * step)
                 loose = max(own, STRETCHED_TOLERANCE) if j else own
                 rates = c.arrival_rate * stretch, c.service_rate, gamma * stretch
-                arms.append(_with_losses(Arm(c.reward.alone, *rates, loose), c))
-        self._shifts: Shifts | None = None
-        self._lift = 0.0
-        if self.scenario.loses_customers:
-            self._shifts, self._lift = _shifts(classes, arms, gamma)
-        self._tables = IndexTables([*(arm.rough for arm in arms), *arms])
-        self._arms = self._tables.numbers.reshape(2, len(classes), -1)
-        self._margins = np.array(
-            [(a.rough.tolerance + a.tolerance) * (a.rough != a) for a in arms[::count]]
-        )
-        self._haste = np.array([arm.haste for arm in arms[::count]])
-        alone = effective_discount_rates(self.scenario, np.eye(len(classes), dtype=bool))
-        self._stretched = Stretches(self._stretch_step, alone) if count > 1 else None
+                stretched.append(_with_losses(Arm(c.reward.alone, *rates, loose), c))
+        plain = [own[0] for own in arms]
+        self._tables: OddsTable | _LadderTables
+        if count == 1 and not self.scenario.loses_customers and fits_odds_table(plain):
+            self._tables, self.memory_kind = OddsTable(plain), Memory
+        else:
+            self._tables, self.memory_kind = _LadderTables(self.scenario, arms, step), LastIndex
 
     def _stretches(self) -> tuple[float, int]:
         """The logarithmic step between the stretches that have tables, and their number."""
         return 1.0, 1
 
-    def rule(self) -> IndexRule:
-        return IndexRule(
-            self._tables.lookup,
-            self._arms,
-            self._margins,
-            self._haste,
-            self._stretched,
-            self._shifts,
-            False,
-        )
+    def rule(self) -> OddsRule | IndexRule:
+        return self._tables.rule(every_class=False)
 
     def extend_tables(self) -> None:
         self._tables.extend()
 
     def indices(self, observation: Any) -> Array:
         """Each class's index as a reward rate, with shape (..., K). It is 0 if nobody waits."""
-        actions, lanes = self._decide(observation, lambda: self.rule()._replace(every_class=True))
+        actions, lanes = self._decide(observation, lambda: self._tables.rule(every_class=True))
         present, busy = (lanes.blocks.read(lanes.states, name) for name in ("length", "busy"))
         scores = np.where(
-            present > busy, lanes.blocks.read(lanes.memories, "score") - self._lift, 0
+            present > busy, lanes.blocks.read(lanes.memories, "score") - self._tables.lift, 0
         )
         return np.asarray(scores.reshape(*actions.shape, self.scenario.num_classes))
 

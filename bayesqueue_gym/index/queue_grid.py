@@ -6,6 +6,7 @@ Short queues are all nodes. Longer ones are thinned geometrically, up to the len
 chance z^q of emptying before the discount bites no longer matters.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -32,28 +33,12 @@ def emptying_exponent(arrival_rate: float, service_rate: float, discount_rate: f
     return math.log1p(eta / service_rate)
 
 
-def wanted_queues(tier: int, bits: int, longest: int) -> list[int]:
-    """The queues at which a tier's indices are kept."""
-    low = 1 << TIER_BITS * tier
-    return nodes_between(low, min(low << TIER_BITS, longest), bits)
-
-
-def _all_queues(wanted: list[int], bits: int, longest: int, utilization: float) -> Array:
-    """The wanted queues, those that lead to empty, and those that arrivals can lead to."""
-    reach = (
-        wanted[-1] + math.log(1e-5) / math.log(max(utilization, 1e-9))
-        if utilization < 1
-        else math.inf
-    )
-    coarse = bits if wanted[0] == 1 else max(bits - 1, 3)
-    near = min(max(min(reach, longest), wanted[-1]), 4 * wanted[-1])
-    nodes = {
-        *nodes_between(1, wanted[0], coarse),
-        *wanted,
-        *nodes_between(wanted[-1], near, coarse),
-    }
-    nodes |= {*nodes_between(near, max(min(reach, longest), near), 3)}
-    ordered = sorted(q for q in nodes if q in wanted or not wanted[0] < q < wanted[-1])
+def _all_queues(top: int, bits: int, longest: int, utilization: float) -> Array:
+    """The queues up to the longest wanted one, and those that arrivals can lead to."""
+    reach = top + math.log(1e-5) / math.log(max(utilization, 1e-9)) if utilization < 1 else math.inf
+    near = min(max(min(reach, longest), top), 4 * top)
+    nodes = {*nodes_between(1, near, bits), *nodes_between(near, max(min(reach, longest), near), 3)}
+    ordered = sorted(nodes)
     while len(ordered) % 4:
         ordered.append(2 * ordered[-1] - ordered[-2])
     return np.array(ordered, np.float64)
@@ -78,7 +63,7 @@ class QueueSteps(NamedTuple):
     """What 2^j completions do to a function of the queue, for each j. Q is a multiple of 4."""
 
     matrices: Array
-    """(powers, Q/4, Q, 4): the discounted chance of each next queue node, for four queues at a
+    """(powers, Q/4, 4Q): the discounted chance of each next queue node, for four queues at a
     time. An empty queue drops out."""
     bands: Array
     """(powers, Q/4, 2): the next queues between which those four rows matter."""
@@ -86,7 +71,8 @@ class QueueSteps(NamedTuple):
     """(powers, Q): the discounted number of those that come before the queue empties."""
     busy: Array
     """(Q,): the same, over the whole busy period."""
-    first_wanted: int
+    wanted: Array
+    """The places of the queues whose indices are kept."""
 
     def advance(self, step: Step, work: Mutable[Any], values: Mutable[Array], i: int) -> bool:
         """Write C to ``work.going_on``, and the value to ``values[i]``. True if that is all 0."""
@@ -117,14 +103,14 @@ def _over_queues(
             multiply_add(fill(0), earnings[q + 3], gain),
         )
         for column in range(band[group, 0], band[group, 1]):
-            value, r = load(expected, 0, column), np.uint64(column)
+            value, r = load(expected, 0, column), np.uint64(4 * column)
             a, b = (
-                multiply_add(a, matrix[group, r, 0], value),
-                multiply_add(b, matrix[group, r, 1], value),
+                multiply_add(a, matrix[group, r], value),
+                multiply_add(b, matrix[group, r + np.uint64(1)], value),
             )
             c, d = (
-                multiply_add(c, matrix[group, r, 2], value),
-                multiply_add(d, matrix[group, r, 3], value),
+                multiply_add(c, matrix[group, r + np.uint64(2)], value),
+                multiply_add(d, matrix[group, r + np.uint64(3)], value),
             )
         store_four(going_on, q, a, b, c, d)
 
@@ -149,15 +135,20 @@ def _interpolation(nodes: Array, queues: Array) -> tuple[Array, Array]:
     return columns, np.where(others, (x - at)[:, None, :] / apart, 1.0).prod(axis=2)
 
 
+@functools.lru_cache(maxsize=1024)
 def queue_steps(
-    wanted: list[int],
+    tier: int,
     bits: int,
+    finer: int,
     longest: int,
     arrival_rate: float,
     service_rate: float,
     discount_rate: float,
 ) -> QueueSteps:
-    nodes = _all_queues(wanted, bits, longest, arrival_rate / service_rate)
+    """For a tier's queues on the grid of ``bits``, with nodes of ``finer`` more bits between."""
+    low = 1 << TIER_BITS * tier
+    wanted = nodes_between(low, min(low << TIER_BITS, longest), bits)
+    nodes = _all_queues(wanted[-1], bits + finer, longest, arrival_rate / service_rate)
     size = len(nodes)
     discount = service_rate / (service_rate + discount_rate)
     ratio = arrival_rate / (arrival_rate + service_rate + discount_rate)
@@ -189,17 +180,17 @@ def queue_steps(
     used = np.asarray(fours.any(axis=3))
     bands = np.stack([used.argmax(axis=2), size - used[:, :, ::-1].argmax(axis=2)], axis=2)
     return QueueSteps(
-        np.ascontiguousarray(fours, np.float32),
+        np.ascontiguousarray(fours, np.float32).reshape(len(fours), -1, 4 * size),
         bands,
         np.array(earnings, np.float32),
         np.linalg.solve(np.eye(size) - matrix, earnings[0]).astype(np.float32),
-        int(np.searchsorted(nodes, wanted[0])),
+        np.searchsorted(nodes, wanted),
     )
 
 
-def depths(steps: QueueSteps, wanted: int, shares: Array) -> Array:
+def depths(steps: QueueSteps, shares: Array) -> Array:
     """The completions after which only these shares of a wanted queue's busy period are left."""
-    top = steps.first_wanted + wanted - 1
+    top = steps.wanted[-1]
     left = np.maximum(1 - steps.earnings[:, top] / steps.busy[top], 1e-7)
     counts = 2.0 ** np.arange(len(left))
     # Past the last power, the discount alone shrinks it by e in twice that many completions.

@@ -6,6 +6,7 @@ below. Charges are proposed on nested grids, so that one pass serves every root 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ from bayesqueue_gym.records import Record
 from bayesqueue_gym.simd import SINGLE
 
 WIDTH = SINGLE.width
+
+
+class Closeness(NamedTuple):
+    """A root is settled once its bounds are within the larger of the two."""
+
+    tolerance: float
+    share: float
+    """Of its premium."""
 
 
 class Bracket(Record):
@@ -79,14 +88,14 @@ def _bounds(b: Bracket, convex: bool) -> tuple[float, float, float]:
 
 @routine
 def propose(
-    origin: Origin, brackets: Mutable[Array], tolerance: float, levels: Mutable[Array]
+    origin: Origin, brackets: Mutable[Array], closeness: Closeness, levels: Mutable[Array]
 ) -> int:
     """Update each estimate, and write the premiums to try next, rising. Return their number.
 
-    A root is settled once its bounds are within ``tolerance``. Many roots get two nodes of a grid
-    each, which they can share. The few of one belief get one pack, with a lane at each estimate.
+    Many roots get two nodes of a grid each, which they can share. The few of one belief get one
+    pack, with a lane at each estimate.
     """
-    count = unsettled = 0
+    count, unsettled, tolerance = 0, 0, closeness.tolerance
     for row in brackets:
         for bracket in row:
             if bracket.settled:
@@ -99,12 +108,13 @@ def propose(
                 bracket.level, spacing = level, 0.5 * (level - floor)
             else:
                 gap = premium_of(origin, upper) - premium_of(origin, lower)
-                bracket.settled = gap <= tolerance
+                allowed = max(tolerance, closeness.share * (level - bracket.floor))
+                bracket.settled = gap <= allowed
                 if bracket.settled:
                     continue
                 # The gap falls with the square of the spacing, except at a kink.
                 width = min(premium_of(origin, bracket.right) - floor, 1.0)
-                spacing = width * min(max(math.sqrt(tolerance / gap), 0.1), 0.5)
+                spacing = width * min(max(math.sqrt(allowed / gap), 0.1), 0.5)
             spacing = tolerance * 2.0 ** np.floor(math.log2(max(spacing / tolerance, 0.25)) + 0.1)
             count = _insert(levels, count, spacing * np.floor(level / spacing))
             count = _insert(levels, count, spacing * (np.floor(level / spacing) + 1.0))

@@ -18,22 +18,26 @@ from bayesqueue_gym.index.lookup import (
     Lookup,
     look_up,
 )
+from bayesqueue_gym.index.rivals import find_rivals
 from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
-from bayesqueue_gym.model.state import Classes, State, class_count, is_ready, lane_count, queued
+from bayesqueue_gym.model.state import Classes, State, class_count, lane_count, queued
 from bayesqueue_gym.records import Floats, Ints, scratch
 from bayesqueue_gym.rules.choice import Memory, score_myopically, serve_best
 
-_NOTHING, _ROUGH, _EXACT = range(3)
+_SHADE = 1.0 - 1e-9
+_UNREAD = 1e300
+"""The doubt of an index that has not been looked up."""
 
 
 class LastIndex(Memory):
-    """What is known of each class's index. It holds until its state or its stretch moves."""
+    """Each class's index on the lowest rung. It holds until its state or its stretch moves."""
 
     index: Annotated[Floats, "class", "lane"]
-    kind: Annotated[Ints, "class", "lane"]
-    """Whether that is exact, rough, or nothing."""
+    doubt: Annotated[Floats, "class", "lane"]
+    at_table: Annotated[Ints, "class", "lane"]
+    """From 1, so that 0 is nothing."""
     at_place: Annotated[Floats, "class", "lane"]
     at_length: Annotated[Ints, "class", "lane"]
     at_belief: Annotated[Floats, 2, "class", "lane"]
@@ -55,20 +59,26 @@ class Shifts(NamedTuple):
     known: Array
     least: Array
     """(K, queues): for a known reward, and the least for the class's own."""
-    most: Array
     floors: Array
     prior_means: Array
     axis_counts: Array
 
 
+class Ladders(NamedTuple):
+    """Each class's rungs. See ``ladder``."""
+
+    tables: Array
+    """(rungs, K, stretches)."""
+    aims: Array
+    """(rungs, K)."""
+    tolerances: Array
+    """(K, stretches): those of the last rung."""
+
+
 class IndexRule(NamedTuple):
     tables: Lookup
-    arms: Array
-    """(2, K, stretches): each class's rough tables, and its exact ones."""
-    margins: Array
-    """(K,): how far, relatively, a rough index can lie from the exact one. 0 if it is that one."""
-    haste: Array
-    """(K,): one over the most by which an index can raise the odds of the greatest mean."""
+    ladders: Ladders
+    ceilings: Array
     stretches: Stretches | None
     """None for Whittle's rule, which then compiles none of their code."""
     shifts: Shifts | None
@@ -80,14 +90,20 @@ class IndexRule(NamedTuple):
         self: Mutable["IndexRule"], classes: Classes, state: State, memory: Mutable[LastIndex]
     ) -> bool:
         level, rivals = scratch(state.time, np.float64), scratch(state.time, np.int64)
-        in_play = scratch(state.length, np.int64)
+        in_play, n = scratch(state.length, np.int64), lane_count(state)
         score_myopically(classes, state, memory)
         _score_with_shifts(self.shifts, classes, state, memory)
-        _find_rivals(self, classes, state, memory, level, in_play, rivals)
+        find_rivals(self.ceilings, classes, state, memory, level, in_play)
+        for i in range(n):
+            rivals[i] = 0
+        for k in range(class_count(state)):
+            for i in range(n):
+                in_play[k, i] |= self.every_class & (queued(state, k, i) > 0)
+                rivals[i] += in_play[k, i]
         complete, enough, open_choices = True, 1 if self.every_class else 2, 0
-        for i in range(lane_count(state)):
+        for i in range(n):
             open_choices += rivals[i] >= enough
-        for i in range(lane_count(state) if open_choices else 0):
+        for i in range(n if open_choices else 0):
             if rivals[i] >= enough:
                 complete &= _score_rivals(self, classes, state, memory, in_play, i, level[i])
         if complete:
@@ -105,49 +121,6 @@ def _score_with_shifts(
         for i in range(lane_count(state)):
             shift = shifts.least[k, min(state.length[k, i], shifts.least.shape[1] - 1)]
             memory.score[k, i] = classes.service_rate[k] * (state.mean[k, i] + shift)
-
-
-@inline
-def _most_shift(shifts: Shifts | None, classes: Classes, k: int) -> float:
-    if shifts is None:
-        return float(classes.holding_saved[k])
-    return float(shifts.most[k])
-
-
-@inline
-def _find_rivals(
-    rule: IndexRule,
-    classes: Classes,
-    state: State,
-    memory: Memory,
-    level: Mutable[Array],
-    in_play: Mutable[Array],
-    rivals: Mutable[Array],
-) -> None:
-    """Mark and count the waiting classes whose index could reach ``level``, the best myopic rate.
-
-    An index lies between the myopic rate and the rate at the odds that ``haste`` allows. Tables
-    are read only where those bounds leave the choice open.
-    """
-    n = lane_count(state)
-    for i in range(n):
-        level[i], rivals[i] = 0.0, 0
-    for k in range(class_count(state)):
-        for i in range(n):
-            level[i] = max(level[i], memory.score[k, i] * is_ready(state, k, i))
-    for k in range(class_count(state)):
-        rate, least = classes.service_rate[k], classes.least_mean[k]
-        haste = rule.haste[k]
-        slope = (1.0 - haste) / max(classes.greatest_mean[k] - least, 1e-300)
-        floor = least + _most_shift(rule.shifts, classes, k)
-        shade = (1.0 - 1e-9) / rate
-        for i in range(n):
-            # The bound is floor + excess / (haste + slope · excess), here without the division.
-            excess = max(state.mean[k, i] - least, 0.0)
-            could_win = excess >= (level[i] * shade - floor) * (haste + slope * excess)
-            asked = rule.every_class & (queued(state, k, i) > 0)
-            in_play[k, i] = (could_win & is_ready(state, k, i)) | asked
-            rivals[i] += in_play[k, i]
 
 
 @inline
@@ -202,51 +175,67 @@ def _score_rivals(
 ) -> bool:
     """Score lane ``i``'s classes in play by their indices. False if a table must grow first.
 
-    It stops as soon as one class is left in play. So it reads the rough indices of those that
-    trail, then the leader's, and exact ones only for a near tie.
+    An index has a *doubt*: by how much more than the tolerance it may be off. The most doubted go
+    up a rung, until one class is left in play or none is in doubt. The leader is read last, as
+    its myopic rate is often enough.
     """
-    place = _stretch_place(rule.stretches, rule.arms.shape[2], classes, state, i, level)
-    for stage in range(2 * rule.every_class, 3):
-        complete, kind, left, myopic_level = True, max(stage, _ROUGH), 0, level
-        for k in range(class_count(state)):
-            learns = classes.least_mean[k] < classes.greatest_mean[k]
-            if in_play[k, i] and learns and (stage or memory.score[k, i] < myopic_level):
-                _forget_if_moved(state, memory, k, i, place)
-                if memory.kind[k, i] < kind:
-                    own = kind if rule.margins[k] else _EXACT
-                    arms = rule.arms[own - 1, k]
-                    index = _index(classes, k, rule.tables, arms, rule.shifts, state, i, place)
-                    if math.isnan(index):
-                        complete = False
-                        continue
-                    memory.index[k, i], memory.kind[k, i] = index, own
-                memory.score[k, i] = memory.index[k, i]
-                level = max(level, memory.score[k, i] * (1.0 - _margin(rule, memory, k, i)))
-        for k in range(class_count(state) if complete else 0):
-            if in_play[k, i] and (stage or memory.score[k, i] != myopic_level):
-                in_play[k, i] = memory.score[k, i] * (1.0 + _margin(rule, memory, k, i)) >= level
-            left += in_play[k, i]
-        if left < 2:
-            return complete
-    return True
+    size, stretch_count = class_count(state), rule.ladders.tables.shape[2]
+    place = _stretch_place(rule.stretches, stretch_count, classes, state, i, level)
+    rungs, doubts = scratch(classes.family, np.int64), scratch(classes.family, np.float64)
+    for k in range(size):
+        learns = classes.least_mean[k] < classes.greatest_mean[k]
+        leads = memory.score[k, i] >= level and not rule.every_class
+        rungs[k], doubts[k] = 0, learns * in_play[k, i] * _UNREAD * (0.1 if leads else 1.0)
+    while True:
+        left, worst, complete = 0, 0.0, True
+        for k in range(size):
+            if memory.score[k, i] + doubts[k] < level * _SHADE and not rule.every_class:
+                in_play[k, i], memory.score[k, i] = 0, 0.0
+            left, worst = left + in_play[k, i], max(worst, doubts[k] * in_play[k, i])
+        if worst == 0.0 or left + rule.every_class < 2:
+            return True
+        for k in range(size):
+            if in_play[k, i] and doubts[k] > 0.4 * worst:
+                index, doubts[k] = _on_rung(rule, classes, state, memory, k, i, rungs[k], place)
+                memory.score[k, i], rungs[k] = index, rungs[k] + 1
+                complete &= not math.isnan(index)
+        if not complete:
+            return False
+        level = 0.0
+        for k in range(size):
+            known = doubts[k] if rungs[k] else 0.0
+            level = max(level, (memory.score[k, i] - known) * in_play[k, i])
 
 
 @inline
-def _margin(rule: IndexRule, memory: LastIndex, k: int, i: int) -> float:
-    return float(1e-9 + rule.margins[k] * (memory.kind[k, i] != _EXACT))
-
-
-@inline
-def _forget_if_moved(
-    state: State, memory: Mutable[LastIndex], k: int, i: int, place: float
-) -> None:
+def _on_rung(
+    rule: Mutable[IndexRule],
+    classes: Classes,
+    state: State,
+    memory: Mutable[LastIndex],
+    k: int,
+    i: int,
+    rung: int,
+    place: float,
+) -> tuple[float, float]:
+    """An index and its doubt."""
+    tables, aims, tolerances = rule.ladders
     length, a, b = state.length[k, i], state.belief[0, k, i], state.belief[1, k, i]
     same = (memory.at_belief[0, k, i] == a) & (memory.at_belief[1, k, i] == b)
-    memory.kind[k, i] *= (
-        same & (memory.at_length[k, i] == length) & (memory.at_place[k, i] == place)
+    same &= (memory.at_length[k, i] == length) & (memory.at_place[k, i] == place)
+    if same & (memory.at_table[k, i] == tables[rung, k, 0] + 1) & (rung == 0):
+        return memory.index[k, i], memory.doubt[k, i]
+    index, error = _index(
+        classes, k, rule.tables, tables[rung, k], aims[rung, k], rule.shifts, state, i, place
     )
-    memory.at_belief[0, k, i], memory.at_belief[1, k, i] = a, b
-    memory.at_length[k, i], memory.at_place[k, i] = length, place
+    excess = error - tolerances[k, math.ceil(place)]
+    doubt = index * math.expm1(excess) if excess > 0.0 and rung + 1 < len(tables) else 0.0
+    if rung == 0 and not math.isnan(index):
+        memory.index[k, i], memory.doubt[k, i] = index, doubt
+        memory.at_belief[0, k, i], memory.at_belief[1, k, i] = a, b
+        memory.at_length[k, i], memory.at_place[k, i] = length, place
+        memory.at_table[k, i] = tables[0, k, 0] + 1
+    return index, doubt
 
 
 @with_family
@@ -256,12 +245,13 @@ def _index(
     k: int,
     tables: Mutable[Lookup],
     arms: Array,
+    aim: float,
     shifts: Shifts | None,
     state: State,
     i: int,
     place: float,
-) -> float:
-    """The index at a place among the stretches, or NaN if a table must grow first."""
+) -> tuple[float, float]:
+    """The index at a place among the stretches, and its error. NaN if a table must grow first."""
     length, a, b = state.length[k, i], state.belief[0, k, i], state.belief[1, k, i]
     (u, v), below = formulas.axes(family, a, b), int(place)
     mean, shift = state.mean[k, i], classes.holding_saved[k]
@@ -275,15 +265,14 @@ def _index(
                 u = ODDS_CENTRE + ODDS_SCALE * odds
             elif shifts.axis_counts[k] == 1:
                 v = MEAN_UNIT * mean / shifts.prior_means[k]
-            premium = look_up(tables, arms[0], length, u, v)
-            return float(
-                classes.service_rate[k] * (mean + premium * (mean + shifts.floors[k]) + shift)
-            )
-    premium = look_up(tables, arms[below], length, u, v)
+            premium, error = look_up(tables, arms[0], aim, length, u, v)
+            raised = mean + premium * (mean + shifts.floors[k])
+            return classes.service_rate[k] * (raised + shift), error
+    premium, error = look_up(tables, arms[below], aim, length, u, v)
     if place > below:
-        premium += (place - below) * (look_up(tables, arms[below + 1], length, u, v) - premium)
+        above, its_error = look_up(tables, arms[below + 1], aim, length, u, v)
+        premium, error = premium + (place - below) * (above - premium), max(error, its_error)
     if math.isnan(premium):
-        return np.nan
-    return float(
-        classes.service_rate[k] * (max(formulas.raised(family, a, b, premium), mean) + shift)
-    )
+        return np.nan, np.nan
+    raised = max(formulas.raised(family, a, b, premium), mean)
+    return classes.service_rate[k] * (raised + shift), error

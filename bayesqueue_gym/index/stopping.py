@@ -19,7 +19,7 @@ import numpy as np
 
 from bayesqueue_gym.index.jumps import Origin, charge_at, mean_after, write_jumps
 from bayesqueue_gym.index.queue_grid import LAST, Step, store_four
-from bayesqueue_gym.index.roots import add_sample, open_brackets, propose
+from bayesqueue_gym.index.roots import Closeness, add_sample, open_brackets, propose
 from bayesqueue_gym.index.stages import Effort, Stage, plan_stages
 from bayesqueue_gym.jit import Array, Mutable, inline, kernel, method, routine
 from bayesqueue_gym.simd import SINGLE
@@ -57,7 +57,7 @@ def narrow(
     steps: Any,
     rows: Array,
     brackets: Mutable[Array],
-    tolerance: float,
+    closeness: Closeness,
     levels: Mutable[Array],
     count: int,
     fresh: bool,
@@ -72,10 +72,10 @@ def narrow(
     for _ in range(8):
         packs = (count + WIDTH - 1) // WIDTH
         first = count - (count + packs - 1) // packs
-        _fill_pack(origin, levels, first, count, tolerance, work.charges)
+        _fill_pack(origin, levels, first, count, closeness.tolerance, work.charges)
         if not _sweep(origin, effort, steps, rows, work.charges, brackets, work):
             return OUT_OF_STAGES
-        count = first if first else propose(origin, brackets, tolerance, levels)
+        count = first if first else propose(origin, brackets, closeness, levels)
         if not count:
             break
     return count
@@ -143,9 +143,10 @@ def _sweep(
                 escaped, power = larger(escaped, fill(0)), stage.power
                 _over_beliefs(later, work.weights, low, high, escaped, steps.busy, work.expected)
             retired = advance(steps, Step(power, gain, unit, escape), work, now, i)
+            retired &= escape < 1e-6  # An escape forfeits its learning, which lower totals keep.
             if wanted:
                 own = brackets[rows[j].start + int(total) - rows[j].low]
-                _record(work.going_on, steps.first_wanted, charges, own)
+                _record(work.going_on, steps.wanted, charges, own)
     return count > 0
 
 
@@ -240,10 +241,10 @@ def _over_beliefs(
 
 
 @routine
-def _record(going_on: Array, first_wanted: int, charges: Array, brackets: Mutable[Array]) -> None:
+def _record(going_on: Array, wanted: Array, charges: Array, brackets: Mutable[Array]) -> None:
     """Give each wanted queue's bracket the samples nearest to its root."""
     for w in range(len(brackets)):
-        bracket, values = brackets[w], going_on[0, first_wanted + w]
+        bracket, values = brackets[w], going_on[0, wanted[w]]
         if bracket.settled or charges[-1] < bracket.far_left or charges[0] > bracket.far_right:
             continue
         positive, lowest = 0, 0.0

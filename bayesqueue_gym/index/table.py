@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesqueue_gym import limits, progress
-from bayesqueue_gym.index.arm import Arm, Solver, solver
+from bayesqueue_gym.index.arm import Arm
 from bayesqueue_gym.index.lookup import (
     MEAN_UNIT,
     ODDS_BITS,
@@ -32,13 +32,17 @@ from bayesqueue_gym.index.lookup import (
     slot_of,
     unpack_key,
 )
+from bayesqueue_gym.index.queue_grid import queue_steps
+from bayesqueue_gym.index.solver import Solver, solver
 from bayesqueue_gym.jit import Array, Mutable, kernel, source_digest
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.records import allocate, record_type
 from bayesqueue_gym.storage import content_key, load_cached, store_cached
 from bayesqueue_gym.threads import thread_map
 
-_WORTH_SAVING = 1.0  # seconds of solving
+_WORTH_SAVING, _WORTH_A_THREAD = 1.0, 2e-3  # seconds of solving
+_PROBED = (0, 2, 5, 10, 20, 40)
+"""The counts along a band at which its grid of queues is checked."""
 
 
 class Job(NamedTuple):
@@ -58,6 +62,7 @@ class Rows(NamedTuple):
     """All the rows, end to end."""
 
 
+@functools.lru_cache(maxsize=2**12)
 def _origins(arm: Arm) -> tuple[float, ...]:
     prior = arm.family.formulas.axes(*arm.family.prior_belief)
     return tuple(
@@ -92,19 +97,13 @@ def _job_for(arm: Arm, key: Key) -> Job:
     return Job(key.queue_bits, key.tier, (key.u, key.v))
 
 
-_fine_enough = functools.lru_cache(maxsize=2**12)(Solver.fine_enough)
-"""A node takes the grid of queues that suits a shared, less certain belief nearby."""
-
-
 @functools.lru_cache(maxsize=2**14)
 def solve(arm: Arm, job: Job) -> Rows:
     """Policies in one process share what is solved."""
-    own = solver(arm, job.tier, job.queue_bits)
+    own = solver(arm, job.tier, job.queue_bits, 0)
     if isinstance(job.place, tuple):
         places, belief = np.array([job.place]), _belief_at(arm, *job.place)
-        corner = (2.0 ** math.floor(math.log2(x)) for x in job.place)
-        fine = _fine_enough(own, _belief_at(arm, *corner))
-        premiums = fine.at_belief(belief)[0][None, fine.columns_of(own)]
+        premiums = own.fine_enough(belief).at_belief(belief)[0][None]
         if arm.losses and arm.floor:  # Only what learning adds is kept, as that is smooth.
             scale = arm.family.mean_at(*belief) + arm.floor
             premiums = premiums - (arm.losses.shifts[1:] - arm.losses.least) / scale
@@ -126,7 +125,7 @@ def forget_solutions() -> None:
     """Drop what policies in this process share, so that the next one starts from nothing."""
     solve.cache_clear()
     solver.cache_clear()
-    _fine_enough.cache_clear()
+    queue_steps.cache_clear()
 
 
 def _solve_band(own: Solver, band: int) -> tuple[Array, Array]:
@@ -140,8 +139,11 @@ def _solve_band(own: Solver, band: int) -> tuple[Array, Array]:
     ahead = inside[count : counts[inside][-1] + 1, total:]
     lows = ahead.argmax(axis=1)
     start = formulas.update(*corner, count, total)
-    fine = _fine_enough(own, start)
-    premiums = fine.at_lattice(start, lows, lows + ahead.sum(axis=1) - 1)[:, fine.columns_of(own)]
+    highs = lows + ahead.sum(axis=1) - 1
+    probed = [t for t in _PROBED if t < len(lows) and lows[t] <= highs[t]]
+    along = (formulas.update(*start, t, (lows[t] + highs[t]) // 2) for t in probed)
+    fine = max(map(own.fine_enough, along), key=lambda found: found.finer)
+    premiums = fine.at_lattice(start, lows, highs)
     return np.column_stack([u[inside], v[inside]]), premiums
 
 
@@ -159,13 +161,18 @@ class IndexTables:
                 arm.family.discrete,
                 arm.service_rate / arm.discount_rate,
                 arm.longest_queue,
+                arm.direct,
                 ODDS_BITS if arm.floor and not arm.family.axis_count else 0,
                 arm.queue_bits,
+                arm.tolerance,
                 arm.premium_tolerance,
+                arm.share,
             )
         slots, rows = np.zeros((2**8, 2), np.int64), np.zeros(2**10, np.float32)
         self.lookup = Lookup(layouts, slots, rows, np.zeros(2**12, np.int64))
         self._count, self._used = 0, 1
+        self._pace = 0.0
+        """The time that recent solves took."""
         self._parts: dict[int, list[Rows]] = {}
         self._unsaved: dict[int, float] = {}
         self._lock = threading.Lock()
@@ -193,8 +200,9 @@ class IndexTables:
                 self._carry_out(claim)
                 advance(1)
 
-            if claims and not self._count:  # Here, so that Ctrl-C can interrupt a compilation.
-                carry_out(claims[0])
+            # The very first is solved here too, so that Ctrl-C can interrupt a compilation.
+            while claims and self._pace < _WORTH_A_THREAD:
+                carry_out(claims.pop())
             thread_map(carry_out, claims)
 
     def _carry_out(self, claim: tuple[int, Job]) -> None:
@@ -206,7 +214,9 @@ class IndexTables:
                 rows = solve(self.arms[table], job)
                 with self._lock:
                     self._add(table, rows)
-                    self._unsaved[table] += time.thread_time() - began
+                    spent = time.thread_time() - began
+                    self._pace += 0.2 * (spent - self._pace)
+                    self._unsaved[table] += spent
                     if self._unsaved[table] > _WORTH_SAVING:
                         self._save(table)
             finally:

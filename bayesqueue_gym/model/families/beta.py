@@ -52,6 +52,11 @@ class BetaFormulas(_Parameters, HighLowFormulas):
     def moments(self, alpha: float, beta: float) -> tuple[float, float, float]:
         return moments_of(alpha / (alpha + beta))
 
+    def next_variance(self, alpha: float, beta: float) -> float:
+        return (
+            alpha * beta * ((self.high - self.low) / ((alpha + beta) * (alpha + beta + 1.0))) ** 2
+        )
+
     def axes(self, alpha: float, beta: float) -> tuple[float, float]:
         return alpha, beta
 

@@ -15,6 +15,9 @@ class Formulas:
     def belief_from(self, a: float, b: float) -> tuple[float, float]:
         return a, b
 
+    def next_variance(self, a: float, b: float) -> float:
+        return math.inf
+
     def premium(self, a: float, b: float, charge: float) -> float:
         return math.log(charge / predictive_mean(self, a, b))
 
@@ -50,6 +53,9 @@ moments = method("moments")
 
 correlation = method("correlation")
 """(a, b) → the predictive correlation between the statistics of two rewards."""
+
+next_variance = method("next_variance")
+"""(a, b) → a bound on the variance of what any one of the coming rewards adds to E[R | belief]."""
 
 axes = method("axes")
 """(a, b) → the coordinates (u, v) of the belief in the index's table.

@@ -85,6 +85,9 @@ class PoissonFormulas(GammaFormulas):
         variance = shape / rate * (1.0 + 1.0 / rate)
         return shape / rate, variance, (1.0 + 2.0 / rate) / math.sqrt(variance)
 
+    def next_variance(self, shape: float, rate: float) -> float:
+        return shape / (rate * rate * (rate + 1.0))
+
     def axes(self, shape: float, rate: float) -> tuple[float, float]:
         return shape, rate
 

@@ -1,0 +1,36 @@
+"""The ever closer and costlier readings of an index, by which a choice is settled.
+
+Most choices are not close. So a rule climbs from one *rung* to the next only while the classes'
+errors leave the choice open, and few beliefs are ever solved to the tolerance.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from bayesqueue_gym.index.arm import LOOSE_TOLERANCE, Arm
+
+HEIGHT = 5
+_ROUGH, _ROUGH_AIMS, _DIRECT = 0.03, (0.25, 0.03), (0.012, 0.004)
+"""Shares of the premium, for beliefs of two counts. A closer table than the rough one would cost
+more than solving just the beliefs that it leaves in doubt."""
+
+
+class Rung(NamedTuple):
+    arm: Arm
+    aim: float
+    """The share of a premium that interpolation may miss."""
+
+
+def ladder(arm: Arm) -> list[Rung]:
+    """``HEIGHT`` rungs, of which the last meets the arm's tolerance."""
+    two_counts = arm.family.axis_count == 2
+    rungs = [Rung(replace(arm, direct=two_counts), 0.0)]
+    if arm.floor:  # Its tables hold only a part of the premium, so a share of that says nothing.
+        rungs[:0] = [Rung(replace(arm, tolerance=max(arm.tolerance, LOOSE_TOLERANCE)), 0.0)]
+    elif two_counts:
+        rough = replace(arm, share=_ROUGH)
+        rungs[:0] = [
+            *(Rung(rough, aim) for aim in _ROUGH_AIMS),
+            *(Rung(replace(arm, share=share, direct=True), share / 2) for share in _DIRECT),
+        ]
+    return rungs + rungs[-1:] * (HEIGHT - len(rungs))

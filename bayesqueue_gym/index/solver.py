@@ -1,0 +1,212 @@
+"""An arm's premiums at given beliefs, to its tolerance.
+
+Each solve covers one *tier* of queues: 1 to 8, 8 to 64, and so on. A short queue soon empties, so
+the lower tiers need only a short horizon.
+"""
+
+import functools
+import math
+import threading
+
+import numpy as np
+
+from bayesqueue_gym import limits
+from bayesqueue_gym.index import queue_grid, roots, stopping
+from bayesqueue_gym.index.arm import LOOSE_TOLERANCE, Arm
+from bayesqueue_gym.index.bounded_queue import PLANES, BoundedSteps
+from bayesqueue_gym.index.jumps import OUTCOMES, Origin
+from bayesqueue_gym.index.stages import Effort, Row, Stage
+from bayesqueue_gym.jit import Array, Pinned, aligned_zeros
+from bayesqueue_gym.model.families.family import Belief
+from bayesqueue_gym.records import allocate, record_type
+from bayesqueue_gym.threads import stop_if_cancelled
+
+RESOLUTIONS = tuple(2.0 * 2**j for j in range(12))
+_MOST_CALLS, _MOST_STAGES = 20, 2**18
+_SMALL = 2**13
+_QUEUE_RISK = 3e-3
+"""The largest share of a premium that the coarsest grid of queues has been seen to miss."""
+
+
+class Solver:
+    """The premiums of one arm at the queues of one tier, on the grid of ``bits``.
+
+    The passes run on a grid of queues that is ``finer`` by so many more bits.
+    """
+
+    def __init__(self, arm: Arm, tier: int, bits: int, finer: int) -> None:
+        self.arm, self.tolerance, self._formulas = arm, arm.premium_tolerance, arm.family.formulas
+        self.tier, self.bits, self.finer = tier, bits, finer
+        self._steps: queue_grid.QueueSteps | BoundedSteps
+        shares = 0.2 / np.array(RESOLUTIONS)
+        if arm.losses:
+            self._steps, depths = arm.losses.steps(), arm.losses.depths(shares)
+        else:
+            self._steps = queue_grid.queue_steps(tier, bits, finer, arm.longest_queue, *arm.rates)
+            depths = queue_grid.depths(self._steps, shares)
+        self._efforts = list(map(self._effort, RESOLUTIONS, depths))
+        self._narrow = _pinned(arm.family.family, arm.losses is None)
+
+    def _allowed(self, premiums: Array) -> Array:
+        return np.maximum(self.arm.share * premiums, self.tolerance)
+
+    def fine_enough(self, belief: Belief) -> "Solver":
+        """This solver, or one on a finer grid of queues that meets the tolerance at a belief.
+
+        Passes of low resolution compare each grid with the next two, as one can agree by chance. A
+        halving of the gaps leaves about 0.4 of the error, which says what grid is surely enough.
+        """
+        if self.arm.losses or self.arm.share >= 2 * _QUEUE_RISK:
+            return self
+        levels, (arrival_rate, service_rate, _) = self._first_levels(belief), self.arm.rates
+        risk = _QUEUE_RISK if self.tier else 0.1 * _QUEUE_RISK * min(arrival_rate / service_rate, 1)
+        risk *= levels[-1] / self._allowed(levels[-1]) * 0.4 ** (self.bits - queue_grid.QUEUE_BITS)
+        enough = math.ceil(math.log(max(risk, 0.5) / 0.5) / math.log(1 / 0.4))
+        probes: list[Array] = []
+        for finer in range(enough):
+            for later in range(finer, min(finer + 2, enough) + 1):
+                if later == len(probes):
+                    own = solver(self.arm, self.tier, self.bits, later)
+                    probes.append(own._solve(belief, _ONE_BELIEF, levels, own._efforts[1], 0.1)[0])
+                    levels = np.sort(probes[-1])
+                if (
+                    np.abs(probes[later] - probes[finer]) > 0.5 * self._allowed(probes[later])
+                ).any():
+                    break
+            else:
+                return solver(self.arm, self.tier, self.bits, finer)
+        return solver(self.arm, self.tier, self.bits, enough)
+
+    def at_belief(self, belief: Belief) -> tuple[Array, Effort]:
+        """The premiums at one belief, and the effort that they took.
+
+        The resolution doubles until two results agree. The error falls by a factor of 2 to 4 each
+        time, so it is from a third of their difference to all of it. Half is added.
+        """
+        levels, previous = self._first_levels(belief), None
+        for effort in self._efforts[self.tolerance < LOOSE_TOLERANCE and self.arm.share < 0.01 :]:
+            premiums = self._solve(belief, _ONE_BELIEF, levels, effort, 0.25)[0]
+            change = premiums - (0.985 * premiums if previous is None else previous)
+            if previous is not None and (np.abs(change) <= self._allowed(premiums)).all():
+                return np.maximum(premiums + 0.5 * change, 0.0), effort
+            previous, levels = premiums, np.sort(premiums + change / 3)
+        raise self.arm.failure(belief)
+
+    def at_lattice(self, belief: Belief, lows: Array, highs: Array) -> Array:
+        """The premiums at many beliefs, from passes that they all share.
+
+        They are those after t more rewards, with each total from ``lows[t]`` to ``highs[t]``. The
+        last have the fewest exact stages ahead of them, so they set the effort.
+        """
+        family, formulas = self.arm.family, self._formulas
+        ends = [formulas.update(*belief, len(lows) - 1, t) for t in (lows[-1], highs[-1])]
+        effort = max(self.at_belief(end)[1] for end in dict.fromkeys(ends))
+        low, high = (formulas.premium(*belief, family.mean_at(*end)) for end in ends)
+        top = max(high + self._first_levels(ends[1])[-1], self._first_levels(belief)[-1])
+        levels = np.linspace(min(low, 0), top, 2 * stopping.WIDTH)
+        return self._solve(
+            belief, _rows(lows, highs), levels, effort._replace(most_points=1024), 0.5
+        )
+
+    def _first_levels(self, belief: Belief) -> Array:
+        """Premiums that span the likely range, most densely near 0."""
+        formulas, steps = self._formulas, self._steps
+        centre, variance, _ = formulas.moments(*belief)
+        mean = formulas.predictive_mean(*belief)
+        surprised = formulas.update(*belief, 1, centre + math.sqrt(variance))
+        busy = float(steps.busy[steps.wanted[-1]])
+        memory = 1 / (formulas.correlation(*belief) + 1 / busy)
+        spread = (formulas.predictive_mean(*surprised) - mean) * math.sqrt(memory)
+        top = mean + min(1.5 * spread, 0.9 * (self.arm.family.mean_range[1] - mean))
+        if self.arm.losses and self.arm.floor:
+            highest = (top + self.arm.losses.spread - mean) / (mean + self.arm.floor)
+            return np.linspace(0, highest, stopping.WIDTH)
+        return np.asarray(max(formulas.premium(*belief, top), self.tolerance) * _FIRST_SHARES)
+
+    def _effort(self, resolution: float, depth: float) -> Effort:
+        arm, (deepest, odds_step) = self.arm, self.arm.family.learning_span
+        patience = 1 + arm.service_rate / arm.discount_rate
+        learned = 8 + deepest * (1 + math.log(resolution * (1 + math.sqrt(patience))) / 5)
+        return Effort(
+            resolution,
+            float(min(depth, learned)),
+            patience,
+            odds_step * math.log(4 * resolution * patience),
+            2 ** max(0, int(math.log2(arm.service_rate / arm.discount_rate))),
+            (64 + int(48 * math.sqrt(resolution))) * (4 if arm.floor else 1),
+        )
+
+    def _solve(
+        self, belief: Belief, rows: Array, first_levels: Array, effort: Effort, share: float
+    ) -> Array:
+        """Narrow every root to a ``share`` of the tolerance, starting from some rising premiums."""
+        arm, losses = self.arm, self.arm.losses
+        shape = arm.family.discrete, losses is None, losses.spread if losses else 0.0, arm.floor
+        origin = Origin(self._formulas, float(belief[0]), float(belief[1]), *shape)
+        beliefs = rows["start"][-1] + rows["high"][-1] - rows["low"][-1] + 1
+        brackets = np.empty((beliefs, len(self._steps.wanted)), record_type(roots.Bracket))
+        levels, count = np.empty(2 * brackets.size + len(first_levels)), len(first_levels)
+        levels[:count] = first_levels
+        sizes = effort.most_points, len(self._steps.busy), len(rows) + int(24 * effort.resolution)
+        small = sizes[0] * sizes[1] <= _SMALL and not losses  # Those would start from the last.
+        work = _kept_workspace(threading.get_ident(), *sizes) if small else _workspace(*sizes)
+        closeness = roots.Closeness(share * self.tolerance, share * arm.share)
+        for call in range(_MOST_CALLS + brackets.size):
+            stop_if_cancelled()
+            problem = origin, effort, self._steps, rows, brackets, closeness
+            left = self._narrow.call(*problem, levels, count, call == 0, work)
+            if left == 0:
+                if losses and brackets["tangled"].any():
+                    arm.warn_of_two_indices()
+                return np.asarray(np.maximum(brackets["level"] - brackets["floor"], 0.0))
+            if left != stopping.OUT_OF_STAGES:
+                count = left
+            elif len(work.stages) < _MOST_STAGES:
+                work = work._replace(stages=allocate(work.stages.dtype, 4 * len(work.stages)))
+            else:
+                break
+        raise self.arm.failure(belief)
+
+
+solver = functools.lru_cache(maxsize=512)(Solver)
+
+
+@functools.cache
+def _pinned(family: str, plain: bool) -> Pinned:
+    """Solvers of one kind pass the same types."""
+    return Pinned(stopping.narrow)
+
+
+def _workspace(points: int, queues: int, stages: int) -> stopping.Workspace:
+    limits.check_memory("The index's solver", 128 * points * queues, "Loosen the tolerance.")
+    room = np.empty((2 * points + 3) * queues * stopping.WIDTH, np.float32)
+    first = -room.ctypes.data % 64 // 4  # Packs are fastest on cache lines.
+    packs = room[first : first - queues * stopping.WIDTH].reshape(-1, queues, stopping.WIDTH)
+    return stopping.Workspace(
+        packs[2:].reshape(2, points, queues, stopping.WIDTH),
+        packs[:1],
+        packs[1:2],
+        np.zeros(points, np.float32),
+        np.empty((2, OUTCOMES)),
+        np.empty(stages, record_type(Stage)),
+        np.empty(stopping.WIDTH),
+        aligned_zeros(PLANES, queues, stopping.WIDTH),
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _kept_workspace(thread: int, points: int, queues: int, stages: int) -> stopping.Workspace:
+    """A small one takes as long to allocate as to use."""
+    return _workspace(points, queues, stages)
+
+
+def _rows(lows: Array | list[int], highs: Array | list[int]) -> Array:
+    rows = allocate(record_type(Row), len(lows))
+    rows["low"], rows["high"] = lows, highs
+    sizes = np.maximum(rows["high"] - rows["low"] + 1, 0)
+    rows["start"] = np.cumsum(sizes) - sizes
+    return rows
+
+
+_ONE_BELIEF = _rows([0], [0])
+_FIRST_SHARES = np.linspace(0, 1, stopping.WIDTH) ** 2
