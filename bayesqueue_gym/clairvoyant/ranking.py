@@ -15,12 +15,13 @@ from typing import Annotated
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, Mutable, inline
-from bayesqueue_gym.model.decay import one_minus_exp
+from bayesqueue_gym.jit import Array, Mutable, fused, inline
+from bayesqueue_gym.model.elementary import as_float, exp_minus, one_minus_exp
 from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
 from bayesqueue_gym.records import Floats, Ints, Record, scratch
 
 NEGLIGIBLE_CHANCE = 1e-13
+_FEW_CLASSES = 16
 
 
 class Ranking(Record):
@@ -55,37 +56,39 @@ class Term(Record):
 def rank_classes(classes: Classes, state: State, ranking: Mutable[Ranking], i: int) -> None:
     """Fill in lane ``i``'s ranking, from its truth."""
     size, gamma = class_count(state), classes.discount_rate
-    in_order, eta = scratch(classes.service_rate, np.float64), gamma
+    order, eta = scratch(classes.service_rate, np.int64), gamma
     for k in range(size):
         worth, rank = state.worth[k, i], 0
         for other in range(size):
             rival = state.worth[other, i]
             rank += (rival > worth) | ((rival == worth) & (other < k))
-        ranking.rank[k, i], in_order[rank] = rank, worth
+        ranking.rank[k, i], order[rank] = rank, k
         eta += classes.arrival_rate[k]
     value = below = 0.0
     for j in range(size - 1, -1, -1):  # η falls with the set, so each root starts the next.
-        eta, exponent = _busy_rate(classes, ranking, i, j, eta), 0.0
-        for k in range(size):
-            decay = math.log1p(eta / classes.service_rate[k]) if ranking.rank[k, i] <= j else 0.0
+        eta, exponent = _busy_rate(classes, order, j, eta), 0.0
+        for place in range(size):
+            k = order[place]
+            decay = math.log1p(eta / classes.service_rate[k]) if place <= j else 0.0
             ranking.decay[j, k, i] = decay
             exponent += decay * state.length[k, i]
-        ranking.gap[j, i], below = in_order[j] - below, in_order[j]
-        value += ranking.gap[j, i] * (1.0 / gamma - math.exp(-exponent) / eta)
+        worth = state.worth[order[j], i]
+        ranking.gap[j, i], below = worth - below, worth
+        value += ranking.gap[j, i] * (1.0 / gamma - exp_minus(exponent) / eta)
     ranking.value[i] = value
 
 
 @inline
-def _busy_rate(classes: Classes, ranking: Ranking, i: int, j: int, eta: float) -> float:
+def _busy_rate(classes: Classes, order: Array, j: int, eta: float) -> float:
     """η_j, by Newton's method from above. The equation is convex, so no step overshoots."""
     previous = np.inf
     while previous - eta >= 1e-9 * eta:
         load = slope = 0.0
-        for k in range(len(classes.service_rate)):
-            if ranking.rank[k, i] <= j:
-                inverse = 1.0 / (classes.service_rate[k] + eta)
-                load += classes.arrival_rate[k] * inverse
-                slope += classes.arrival_rate[k] * inverse * inverse
+        for place in range(j + 1):
+            k = order[place]
+            inverse = 1.0 / (classes.service_rate[k] + eta)
+            load += classes.arrival_rate[k] * inverse
+            slope += classes.arrival_rate[k] * inverse * inverse
         previous = eta
         eta = (classes.discount_rate + eta * eta * slope) / (1.0 - load + eta * slope)
     return eta
@@ -97,24 +100,45 @@ def true_loss(classes: Classes, state: State, ranking: Ranking, loss: Mutable[Ar
     size, n = class_count(state), lane_count(state)
     # How many of the sets S_j go unserved: the rank of the class in service, or all if it idles.
     missed, exponent = scratch(state.time, np.int64), scratch(state.time, np.float64)
-    deepest = 0
+    lengths, deepest = scratch(state.length, np.float64), 0
     for i in range(n):
-        sets = 0
+        sets = size * (state.serving[i] == 0)
         for k in range(size):
-            wasted = (state.serving[i] == 0) & (state.length[k, i] > 0)
-            sets = max(sets, size * wasted + ranking.rank[k, i] * (state.serving[i] == k + 1))
+            sets += ranking.rank[k, i] * (state.serving[i] == k + 1)
         missed[i], loss[i], deepest = sets, 0.0, max(deepest, sets)
-
-    scale = 1.0 / (classes.step_rate + classes.discount_rate)
+    _write_lengths(state, lengths)
     for j in range(deepest):
+        _write_set_exponents(ranking, j, lengths, n, exponent)
         for i in range(n):
-            exponent[i] = 0.0
-        for k in range(size):
-            for i in range(n):
-                exponent[i] += ranking.decay[j, k, i] * state.length[k, i]
+            loss[i] += ranking.gap[j, i] * one_minus_exp(exponent[i] if missed[i] > j else 0.0)
+    for i in range(n):
+        loss[i] *= 1.0 / (classes.step_rate + classes.discount_rate)
+
+
+@inline
+def _write_lengths(state: State, lengths: Mutable[Array]) -> None:
+    for k in range(class_count(state)):
+        for i in range(lane_count(state)):
+            lengths[k, i] = as_float(state.length[k, i])
+
+
+@fused
+def _write_set_exponents(
+    ranking: Ranking, j: int, lengths: Array, n: int, exponent: Mutable[Array]
+) -> None:
+    """−log Π_j. A loop over few classes is unrolled, and can stand inside the one over lanes."""
+    if len(lengths) <= _FEW_CLASSES:
         for i in range(n):
-            lost = scale * ranking.gap[j, i] * one_minus_exp(exponent[i])
-            loss[i] += lost if missed[i] > j else 0.0
+            total = 0.0
+            for k in range(len(lengths)):
+                total += ranking.decay[j, k, i] * lengths[k, i]
+            exponent[i] = total
+        return
+    for i in range(n):
+        exponent[i] = 0.0
+    for k in range(len(lengths)):
+        for i in range(n):
+            exponent[i] += ranking.decay[j, k, i] * lengths[k, i]
 
 
 @inline
@@ -127,14 +151,16 @@ def believed_loss(terms: Array, state: State, loss: Mutable[Array]) -> None:
     """
     n, first = lane_count(state), 0
     exponent, weight = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    lengths = scratch(state.length, np.float64)
+    _write_lengths(state, lengths)
     for i in range(n):
         loss[i] = 0.0
     while first < len(terms):
         end = first + terms[first].run
-        if _write_exponents(terms[first], state, exponent):
+        if _write_exponents(terms[first], state, lengths, exponent):
             negligible, losing = _write_weights(terms, first, end, state, weight), 0
             for i in range(n):
-                exponent[i] *= weight[i] > negligible
+                exponent[i] = exponent[i] if weight[i] > negligible else 0.0
                 losing += exponent[i] > 0.0
             if losing:
                 for i in range(n):
@@ -143,17 +169,17 @@ def believed_loss(terms: Array, state: State, loss: Mutable[Array]) -> None:
 
 
 @inline
-def _write_exponents(term: Term, state: State, exponent: Mutable[Array]) -> bool:
+def _write_exponents(term: Term, state: State, lengths: Array, exponent: Mutable[Array]) -> bool:
     """−log Π of the term's set, or 0 where one of its classes is served. False if all are 0."""
-    losing = False
+    losing = 0
     for i in range(lane_count(state)):
         total, served = 0.0, False
         for k in range(class_count(state)):
-            total += term.decay[k] * state.length[k, i]
+            total += term.decay[k] * lengths[k, i]
             served |= (term.decay[k] > 0.0) & (state.serving[i] == k + 1)
         exponent[i] = 0.0 if served else total
-        losing |= exponent[i] > 0.0
-    return losing
+        losing += exponent[i] > 0.0
+    return losing > 0
 
 
 @inline

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.jit import Array, Mutable, kernel
-from bayesqueue_gym.model.decay import logarithm
+from bayesqueue_gym.model.elementary import logarithm
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario

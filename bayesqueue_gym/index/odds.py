@@ -14,6 +14,7 @@ from bayesqueue_gym.index.lookup import Lookup, look_up
 from bayesqueue_gym.index.table import IndexTables
 from bayesqueue_gym.jit import Array, Mutable, kernel
 from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
+from bayesqueue_gym.records import scratch
 from bayesqueue_gym.rules.choice import Memory, serve_best
 
 MOST_ENTRIES = 2**21
@@ -31,7 +32,7 @@ class OddsRule(NamedTuple):
     def choose(
         self: Mutable["OddsRule"], classes: Classes, state: State, memory: Mutable[Memory]
     ) -> bool:
-        complete = True
+        complete, haste = True, scratch(state.time, np.float64)
         for k in range(class_count(state)):
             rate, least, saved = (
                 classes.service_rate[k],
@@ -39,12 +40,13 @@ class OddsRule(NamedTuple):
                 classes.holding_saved[k],
             )
             span = 1.0 / max(classes.greatest_mean[k] - least, 1e-300)
-            hastes, filled, needed = self.hastes[k], self.filled[k], 0
-            for i in range(lane_count(state)):
+            table, filled, needed = self.hastes[k], self.filled[k], 0
+            for i in range(lane_count(state)):  # Apart, so that the formula vectorizes.
                 needed = max(needed, state.length[k, i])
-                haste = hastes[np.uint64(min(state.length[k, i], filled))]
+                haste[i] = table[np.uint64(min(state.length[k, i], filled))]
+            for i in range(lane_count(state)):
                 excess = max(state.mean[k, i] - least, 0.0)
-                raised = excess / (haste + (1.0 - haste) * (span * excess))
+                raised = excess / (haste[i] + (1.0 - haste[i]) * (span * excess))
                 memory.score[k, i] = rate * (least + raised + saved)
             if min(needed, self.longest[k]) > filled:
                 self.wanted[k], complete = min(needed, self.longest[k]), False

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model import streams
+from bayesqueue_gym.model.elementary import as_float
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import of_column, with_family
 from bayesqueue_gym.model.state import (
@@ -121,18 +122,20 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     """Advance every lane by one step, and write what it paid."""
     draw, paid, ending = scratch(state.time, np.float64), state.paid, state.ended
     for i in range(lane_count(state)):
-        draw[i], paid[i], rewards[i] = uniform(state.event_key[i], state.time[i]), 0.0, 0.0
+        draw[i], paid[i] = uniform(state.event_key[i], state.time[i]), 0.0
         state.time[i] += 1
     _find_completions(state, classes, draw)
     for f in range(len(classes.first_of_family)):
         _complete_services(classes, classes.first_of_family[f], state)
+    for i in range(lane_count(state)):
+        rewards[i] = paid[i]
     for k in range(class_count(state)):
+        cost, start, end = classes.step_cost[k], classes.arrival_from[k], classes.arrival_to[k]
+        for i in range(lane_count(state) if cost else 0):
+            rewards[i] -= cost * as_float(state.length[k, i])
         for i in range(lane_count(state)):
-            arrives = (classes.arrival_from[k] <= draw[i]) & (draw[i] < classes.arrival_to[k])
-            leaves, pay = ending[i] == k + 1, paid[i]
-            held = rewards[i] - classes.step_cost[k] * state.length[k, i]
-            state.length[k, i] += np.int64(arrives) - np.int64(leaves)
-            rewards[i] = held + (pay if leaves else 0.0)
+            arrives = (start <= draw[i]) & (draw[i] < end)
+            state.length[k, i] += np.int64(arrives) - np.int64(ending[i] == k + 1)
     _free_servers(state, ending)
     _lose_customers(classes, state, draw, rewards)
     _share_beliefs(classes, state, ending)
@@ -140,18 +143,17 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
 
 def _completions_alone(state: Mutable[State], classes: Classes, draw: Array) -> None:
     for i in range(lane_count(state)):
-        found = 0
+        serving, misses = state.serving[i], draw[i] < classes.completion_from
         for k in range(class_count(state)):
-            in_time = (classes.completion_from <= draw[i]) & (draw[i] < classes.completion_to[k])
-            found = k + 1 if in_time & (state.serving[i] == k + 1) else found
-        state.ended[i] = found
+            misses |= (serving == k + 1) & (draw[i] >= classes.completion_to[k])
+        state.ended[i] = serving * (not misses)
 
 
 def _completions_in_a_pool(state: Mutable[State], classes: Classes, draw: Array) -> None:
     for i in range(lane_count(state)):
         found, left = 0, (draw[i] - classes.completion_from) * classes.step_rate
         for k in range(class_count(state)):
-            rate = classes.service_rate[k] * state.busy[k, i]
+            rate = classes.service_rate[k] * as_float(state.busy[k, i])
             found = k + 1 if (left >= 0.0) & (left < rate) else found
             left -= rate
         state.ended[i] = found
@@ -178,7 +180,7 @@ def _lose_customers(
         for i in range(lane_count(state)):
             waiting = state.length[k, i] - in_service(state, k, i)
             past = draw[i] - classes.leaving_from[k]
-            abandons = (past >= 0.0) & (past < classes.leaving_chance[k] * waiting)
+            abandons = (past >= 0.0) & (past < classes.leaving_chance[k] * as_float(waiting))
             lost = abandons | (state.length[k, i] > classes.capacity[k])
             state.length[k, i] -= lost
             rewards[i] -= classes.loss_cost[k] * lost
@@ -210,21 +212,17 @@ def _complete_services(family: Any, classes: Classes, first: int, state: Mutable
     Those lanes are listed and put side by side, so that the formulas vectorize and never branch.
     """
     ending, paid = state.ended, state.paid
-    n, done = lane_count(state), scratch(state.time, np.int64)
-    for i in range(n):
-        completes = False
-        for k in range(class_count(state)):
-            completes |= (classes.family[k] == classes.family[first]) & (ending[i] == k + 1)
-        done[i] = completes
     lanes, count = scratch(state.time, np.int64), 0
-    for i in range(n):
+    for i in range(lane_count(state)):
         lanes[count] = i
-        count += done[i]
+        own = classes.family[max(ending[i] - 1, 0)] == classes.family[first]
+        count += (ending[i] > 0) & (own | (len(classes.first_of_family) == 1))
 
     keys, parameters = scratch(state.time, np.uint64), scratch((family, state.time), np.float64)
     a, b = scratch(state.time, np.float64), scratch(state.time, np.float64)
     truth, mean = scratch(state.time, np.float64), scratch(state.time, np.float64)
-    reward, served = scratch(state.time, np.float64), scratch(state.time, np.int64)
+    reward, statistic = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    served = scratch(state.time, np.int64)
     for j in range(count):
         i = lanes[j]
         k = ending[i] - 1
@@ -235,8 +233,15 @@ def _complete_services(family: Any, classes: Classes, first: int, state: Mutable
             parameters[p, j] = classes.parameters[p, k]
     for j in range(count):
         own = of_column(family, parameters, j)
-        reward[j], statistic = formulas.draw_reward(own, truth[j], branch(keys[j], served[j]))
-        a[j], b[j] = formulas.update(own, a[j], b[j], 1.0, statistic)
+        keys[j] = branch(keys[j], served[j])
+        reward[j], statistic[j] = formulas.quick_reward(own, truth[j], keys[j])
+    for j in range(count):
+        own = of_column(family, parameters, j)
+        if formulas.gave_up(own, reward[j]):
+            reward[j], statistic[j] = formulas.draw_reward(own, truth[j], keys[j])
+    for j in range(count):
+        own = of_column(family, parameters, j)
+        a[j], b[j] = formulas.update(own, a[j], b[j], 1.0, statistic[j])
         mean[j] = formulas.predictive_mean(own, a[j], b[j])
     for j in range(count):
         i = lanes[j]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.jit import Array, Mutable, inline, kernel
+from bayesqueue_gym.model.elementary import as_float
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.state import (
@@ -37,26 +38,28 @@ def observe(
     """Write the lanes' observations and action masks, from row ``first`` on."""
     size, n = class_count(state), lane_count(state)
     shown = scratch((classes.shown_class, state.time), np.float32)
-    allowed = scratch((classes.actions, state.time), np.int8)
-    for i in range(n):
-        allowed[0, i] = True
     for k in range(size):
         for i in range(n):
-            shown[k, i], allowed[k + 1, i] = queued(state, k, i), is_ready(state, k, i)
-            allowed[0, i] &= state.may_idle | (state.length[k, i] == 0)
+            shown[k, i] = as_float(queued(state, k, i))
     for j in range(size, len(shown)):
         for i in range(n):
             shown[j, i] = as_shown(state.belief[classes.shown_part[j], classes.shown_class[j], i])
     _show_services(state, shown)
     _transpose(shown, n, window(observations, first, (state.time, classes.shown_class)))
-    _transpose(allowed, n, window(masks, first, (state.time, classes.actions)))
+    allowed, may_idle = window(masks, first, (state.time, classes.actions)), state.may_idle
+    for i in range(n):
+        present = 0
+        for k in range(size):
+            allowed[i, k + 1] = is_ready(state, k, i)
+            present |= state.length[k, i]
+        allowed[i, 0] = may_idle | (present == 0)
 
 
 @only_if(POOLED)
 def _show_services(state: State, shown: Mutable[Array]) -> None:
     for k in range(class_count(state)):
         for i in range(lane_count(state)):
-            shown[len(shown) - class_count(state) + k, i] = state.busy[k, i]
+            shown[len(shown) - class_count(state) + k, i] = as_float(state.busy[k, i])
 
 
 @inline

@@ -10,11 +10,14 @@ import math
 import numpy as np
 
 from bayesqueue_gym.jit import inline, routine
+from bayesqueue_gym.model.elementary import cosine_of_turn, exp_minus, logarithm
 
 Key = np.uint64
 
 EVENTS, POLICY, ENDING, TRUTHS, REWARDS = range(5)
 """The substreams of an episode."""
+
+_QUICK_MEAN, _QUICK_REACH = 10, 5
 
 
 @inline
@@ -29,7 +32,8 @@ def branch(key: Key, counter: int) -> Key:
 @inline
 def as_uniform(key: Key) -> float:
     """A key read as a uniform number, strictly between 0 and 1."""
-    return (float(np.int64(key >> np.uint64(12))) + 0.5) * 2.0**-52
+    from_one_to_two = np.uint64(key >> np.uint64(12) | np.uint64(1023 << 52)).view(np.float64)
+    return float(from_one_to_two - (1.0 - 2.0**-53))
 
 
 @inline
@@ -37,10 +41,10 @@ def uniform(key: Key, counter: int) -> float:
     return as_uniform(branch(key, counter))
 
 
-@routine
+@inline
 def normal(key: Key) -> float:
     """A standard normal, by the Box-Muller transform."""
-    return math.sqrt(-2.0 * math.log(uniform(key, 0))) * math.cos(2.0 * math.pi * uniform(key, 1))
+    return math.sqrt(-2.0 * logarithm(uniform(key, 0))) * cosine_of_turn(uniform(key, 1))
 
 
 @routine
@@ -84,3 +88,22 @@ def poisson(key: Key, mean: float) -> float:
         p_up *= mean / up
         left -= p_up
     return float(up)
+
+
+@inline
+def quick_poisson(key: Key, mean: float) -> float:
+    """``poisson`` with no branch, so that it vectorizes. NaN unless the mean is small and the
+    variate lies near it."""
+    mode, p_up = np.floor(mean), exp_minus(mean)
+    for n in range(1, _QUICK_MEAN):
+        p_up *= mean * (1.0 / n) if n <= mode else 1.0
+    value, p_down, inverse = mode, p_up, 1.0 / max(mean, 1e-300)
+    left = as_uniform(key) - p_up
+    for n in range(1, _QUICK_REACH + 1):
+        p_down *= (mode - (n - 1)) * inverse  # It stays 0 once it has passed the count 0.
+        value = mode - n if left > 0.0 else value
+        left -= p_down
+        p_up *= mean / (mode + n)
+        value = mode + n if left > 0.0 else value
+        left -= p_up
+    return math.nan if (left > 0.0) | (mean >= _QUICK_MEAN) else float(value)

@@ -7,6 +7,7 @@ import math
 from typing import Annotated, Any
 
 from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.model.elementary import logarithm
 from bayesqueue_gym.model.families.family import (
     UNBOUNDED,
     Belief,
@@ -24,7 +25,7 @@ class ExponentialFormulas(GammaFormulas):
         return 1.0 / theta
 
     def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
-        reward = -math.log(as_uniform(key)) / theta
+        reward = -logarithm(as_uniform(key)) / theta
         return reward, reward
 
     def update(self, shape: float, rate: float, count: float, total: float) -> Belief:

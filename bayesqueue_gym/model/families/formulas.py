@@ -7,6 +7,7 @@ A belief is two floats ``(a, b)``, and a reward enters it through one additive *
 import math
 
 from bayesqueue_gym.jit import method
+from bayesqueue_gym.model.streams import Key
 
 
 class Formulas:
@@ -14,6 +15,12 @@ class Formulas:
 
     def belief_from(self, a: float, b: float) -> tuple[float, float]:
         return a, b
+
+    def quick_reward(self, theta: float, key: Key) -> tuple[float, float]:
+        return draw_reward(self, theta, key)  # type: ignore[no-any-return]
+
+    def gave_up(self, reward: float) -> bool:
+        return False
 
     def next_variance(self, a: float, b: float) -> float:
         return math.inf
@@ -33,6 +40,9 @@ true_mean = method("true_mean")
 
 draw_reward = method("draw_reward")
 """(θ, key) → a reward and its statistic."""
+
+quick_reward, gave_up = method("quick_reward"), method("gave_up")
+"""(θ, key) → the same, by a way that vectorizes; and (reward) → whether that way found none."""
 
 update = method("update")
 """(a, b, count, total) → the belief after ``count`` rewards whose statistics sum to ``total``."""

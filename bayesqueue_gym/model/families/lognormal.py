@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.model.elementary import exp_minus
 from bayesqueue_gym.model.families.family import Belief, Family
 from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import within
@@ -32,14 +33,14 @@ class LognormalFormulas(_Parameters, Formulas):
 
     def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
         logarithm = theta + math.sqrt(self.noise_variance) * normal(key)
-        return math.exp(logarithm), logarithm
+        return exp_minus(-logarithm), logarithm
 
     def update(self, mean: float, variance: float, count: float, total: float) -> Belief:
         gain = variance / (self.noise_variance + count * variance)
         return mean + gain * (total - count * mean), gain * self.noise_variance
 
     def predictive_mean(self, mean: float, variance: float) -> float:
-        return math.exp(mean + 0.5 * (variance + self.noise_variance))
+        return exp_minus(-mean - 0.5 * (variance + self.noise_variance))
 
     def outcomes(
         self,

@@ -9,7 +9,7 @@ from pydantic import model_validator
 from bayesqueue_gym.jit import Array, Mutable
 from bayesqueue_gym.model.families.family import UNBOUNDED, Belief
 from bayesqueue_gym.model.families.gamma import GammaFormulas, GammaPrior
-from bayesqueue_gym.model.streams import Key, poisson
+from bayesqueue_gym.model.streams import Key, poisson, quick_poisson
 
 LARGEST_MEAN = 1e6
 
@@ -21,6 +21,13 @@ class PoissonFormulas(GammaFormulas):
     def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
         reward = poisson(key, theta)
         return reward, reward
+
+    def quick_reward(self, theta: float, key: Key) -> tuple[float, float]:
+        reward = quick_poisson(key, theta)
+        return reward, reward
+
+    def gave_up(self, reward: float) -> bool:
+        return math.isnan(reward)
 
     def update(self, shape: float, rate: float, count: float, total: float) -> Belief:
         return shape + total, rate + count

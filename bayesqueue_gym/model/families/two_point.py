@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import model_validator
 
 from bayesqueue_gym.jit import Array, Mutable, inline
-from bayesqueue_gym.model.decay import exp_minus
+from bayesqueue_gym.model.elementary import exp_minus
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.model.families.formulas import predictive_mean, true_mean
 from bayesqueue_gym.model.families.high_low import (

@@ -1,0 +1,82 @@
+"""Elementary functions, to about 1e-15. Unlike the C library's, these vectorize.
+
+They also keep clear of conversions between floats and signed 64-bit integers, which processors
+without AVX-512 do one lane at a time.
+"""
+
+import math
+
+import numpy as np
+
+from bayesqueue_gym.jit import fused, inline
+
+_LOG_2_HEAD = 0.693145751953125  # Few bits, so that its multiples are exact.
+_LOG_2_TAIL = 1.42860682030941723212e-6
+_SINE = tuple((-1.0) ** n / math.factorial(2 * n + 1) for n in range(12))
+_AREA_TANGENT = tuple(1.0 / (2 * n + 1) for n in range(12))
+_ROUNDER = 1.5 * 2.0**52 + 1023.0
+"""A sum with this is rounded to a whole number, and its last bits are a float's exponent."""
+
+
+@inline
+def as_float(count: int) -> float:
+    """A count, which is never negative, as a float."""
+    return float(np.uint64(count))
+
+
+@fused
+def _polynomial(c: tuple[float, ...], x: float) -> float:
+    """Σ c_n x^n for twelve coefficients, by Estrin's scheme, which has no long chain to wait on."""
+    square = x * x
+    low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * square
+    middle = (c[4] + c[5] * x) + (c[6] + c[7] * x) * square
+    high = (c[8] + c[9] * x) + (c[10] + c[11] * x) * square
+    return low + (middle + high * (square * square)) * (square * square)
+
+
+@fused
+def _split(x: float) -> tuple[float, float]:
+    """A power of two and a small excess, with e^−x = power · (1 + excess)."""
+    x = 700.0 if x > 700.0 else x
+    rounded = _ROUNDER - x * (1.0 / math.log(2.0))
+    halvings = _ROUNDER - rounded
+    rest = (halvings * _LOG_2_HEAD - x) + halvings * _LOG_2_TAIL
+    power = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
+    # Padé's approximant of degree 6 is (even + odd) / (even − odd).
+    square = rest * rest
+    even = 665280.0 + square * (75600.0 + square * (840.0 + square))
+    odd = rest * (332640.0 + square * (10080.0 + square * 42.0))
+    return float(power), (odd + odd) / (even - odd)
+
+
+@inline
+def exp_minus(x: float) -> float:
+    """e^−x for x above −700. Past 700 it stays at e^−700."""
+    power, excess = _split(x)
+    return power + power * excess
+
+
+@inline
+def one_minus_exp(x: float) -> float:
+    """1 − e^−x, exactly 0 at 0."""
+    power, excess = _split(x)
+    return (1.0 - power) - power * excess
+
+
+@fused
+def logarithm(x: float) -> float:
+    """log x for an x above 1e-307."""
+    bits = np.float64(x).view(np.uint64)
+    # Adding 0.29 to the mantissa's bits puts what is left between √½ and √2.
+    exponent = (bits + np.uint64(0x00095F619980C433)) >> np.uint64(52)
+    rest = np.uint64(bits + np.uint64(1023 << 52) - (exponent << np.uint64(52))).view(np.float64)
+    t = (rest - 1.0) / (rest + 1.0)
+    doublings = float(np.int32(exponent)) - 1023.0
+    return float(doublings * math.log(2.0) + 2.0 * t * _polynomial(_AREA_TANGENT, t * t))
+
+
+@inline
+def cosine_of_turn(turn: float) -> float:
+    """cos(2π · turn) for a turn from 0 to 1."""
+    angle = 2.0 * math.pi * (abs(turn - 0.5) - 0.25)
+    return angle * _polynomial(_SINE, angle * angle)
