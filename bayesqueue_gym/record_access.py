@@ -62,13 +62,20 @@ class _FieldType(types.NestedArray):  # type: ignore[misc]
 register_default(_RecordType)(models.RecordModel)
 register_default(_FieldType)(models.NestedArrayModel)
 _typeof_any_array = typeof_impl.dispatch(np.ndarray)
+_known_types: dict[Any, Any] = {}
 
 
 @typeof_impl.register(np.ndarray)  # type: ignore[untyped-decorator]
 def _typeof_array(array: Array, context: Any) -> Any:
-    kind = _typeof_any_array(array, context)
     if array.dtype.type is not Entry:
-        return kind
+        return _typeof_any_array(array, context)
+    key = array.dtype, array.ndim, array.flags.num
+    if key not in _known_types:  # Working one out takes a millisecond.
+        _known_types[key] = _with_labels(_typeof_any_array(array, context))
+    return _known_types[key]
+
+
+def _with_labels(kind: Any) -> Any:
     fields = []
     for name, field in kind.dtype.fields.items():
         own = field.type
