@@ -27,27 +27,50 @@ def thread_count(threads: int | None = None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Team:
+    """The threads of one ``thread_map``. ``above`` is the team in whose work it was called."""
+
+    def __init__(self, cores: int, items: int, above: "_Team | None") -> None:
+        self.cores, self.unfinished, self.above, self.cancelled = cores, items, above, False
+
+    @property
+    def spare_cores(self) -> int:
+        """The caller's own, and those that have no item left to work on."""
+        return 1 + max(self.cores - self.unfinished, 0)
+
+
 def stop_if_cancelled() -> None:
     """Called between kernels, so that Ctrl-C or an error elsewhere ends a worker promptly."""
-    if any(flag.is_set() for flag in getattr(_worker, "flags", ())):
-        raise CancelledError
+    team = getattr(_worker, "team", None)
+    while team:
+        if team.cancelled:
+            raise CancelledError
+        team = team.above
 
 
 def thread_map(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> list[Result]:
-    """``[function(item) for item in items]``, spread over threads."""
-    count = min(thread_count(threads), len(items))
-    if count <= 1:
-        return [function(item) for item in items]
-    cancelled = threading.Event()
-    flags = (*getattr(_worker, "flags", ()), cancelled)
-    pool = ThreadPoolExecutor(count, initializer=setattr, initargs=(_worker, "flags", flags))
+    """``[function(item) for item in items]``, spread over threads.
+
+    Inside another's function, it uses only the cores that the outer call leaves idle.
+    """
+    above = getattr(_worker, "team", None)
+    cores = min(thread_count(threads), above.spare_cores) if above else thread_count(threads)
+    team = _Team(cores, len(items), above)
+    if min(cores, len(items)) <= 1:
+        _worker.team = team
+        try:
+            return [function(item) for item in items]
+        finally:
+            _worker.team = above
+    pool = ThreadPoolExecutor(cores, initializer=setattr, initargs=(_worker, "team", team))
     try:
         futures = [pool.submit(function, item) for item in items]
         for future in as_completed(futures):
             future.result()
+            team.unfinished -= 1
         return [future.result() for future in futures]
     finally:
-        cancelled.set()
+        team.cancelled = True
         pool.shutdown(cancel_futures=True)

@@ -59,7 +59,7 @@ class Arm:
 
     @property
     def haste(self) -> float:
-        """See ``IndexRule``. The margin covers the tables' error."""
+        """See ``rivals``. The margin covers the tables' error."""
         discount = self.service_rate / (self.service_rate + self.discount_rate)
         if self.floor:  # Costs that change with the queue leave no such bound.
             return 0.0

@@ -41,6 +41,8 @@ class Layout(Record):
     u_origin: float
     v_origin: float
     """Taken off the coordinates, so that the prior lies on whole numbers."""
+    u_least: float
+    """No node below this one is needed. Those of heavy tails would be costly."""
     has_sheet: bool
     discrete: bool
     patience: float
@@ -146,7 +148,8 @@ def look_up(
     u_bits = max(u_bits, layout.u_bits)
     queue_bits, refined, before, u_doubt, v_doubt = layout.queue_bits, 0, 0.0, 0.0, 0.0
     while max(u_bits, v_bits, queue_bits) <= MOST_BITS:
-        us, vs = stencil(u, u_bits, UNIT, 2 * FARTHEST), stencil(v, v_bits, UNIT, 2 * FARTHEST)
+        us = stencil(u, u_bits, min(layout.u_least * UNIT, u), 2 * FARTHEST)
+        vs = stencil(v, v_bits, UNIT, 2 * FARTHEST)
         queues = stencil(queue, queue_bits, shortest, longest)
         column = queues.first - place_below(shortest, queue_bits)
         value = u_error = v_error = queue_error = 0.0

@@ -23,7 +23,7 @@ from bayesqueue_gym.threads import stop_if_cancelled
 
 RESOLUTIONS = tuple(2.0 * 2**j for j in range(12))
 _MOST_CALLS, _MOST_STAGES = 20, 2**18
-_SMALL = 2**13
+_SMALL, _BRACKET = 2**13, record_type(roots.Bracket)
 _QUEUE_RISK = 3e-3
 """The largest share of a premium that the coarsest grid of queues has been seen to miss."""
 
@@ -143,8 +143,8 @@ class Solver:
         arm, losses = self.arm, self.arm.losses
         shape = arm.family.discrete, losses is None, losses.spread if losses else 0.0, arm.floor
         origin = Origin(self._formulas, float(belief[0]), float(belief[1]), *shape)
-        beliefs = rows["start"][-1] + rows["high"][-1] - rows["low"][-1] + 1
-        brackets = np.empty((beliefs, len(self._steps.wanted)), record_type(roots.Bracket))
+        low, high, start = rows.item(-1)
+        brackets = np.empty((start + high - low + 1, len(self._steps.wanted)), _BRACKET)
         levels, count = np.empty(2 * brackets.size + len(first_levels)), len(first_levels)
         levels[:count] = first_levels
         sizes = effort.most_points, len(self._steps.busy), len(rows) + int(24 * effort.resolution)

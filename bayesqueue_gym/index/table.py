@@ -34,7 +34,7 @@ from bayesqueue_gym.index.lookup import (
 )
 from bayesqueue_gym.index.queue_grid import queue_steps
 from bayesqueue_gym.index.solver import Solver, solver
-from bayesqueue_gym.jit import Array, Mutable, kernel, source_digest
+from bayesqueue_gym.jit import Array, Mutable, inline, kernel, source_digest
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.records import allocate, record_type
 from bayesqueue_gym.storage import content_key, load_cached, store_cached
@@ -68,6 +68,12 @@ def _origins(arm: Arm) -> tuple[float, ...]:
     return tuple(
         x - math.ceil(x) if arm.family.axis_count > j else 0.0 for j, x in enumerate(prior)
     )
+
+
+def _least_u(arm: Arm) -> float:
+    """Where u counts the rewards, it never falls below the prior's."""
+    prior = arm.family.formulas.axes(*arm.family.prior_belief)[0]
+    return float(math.ceil(prior)) if arm.family.axis_count == 1 else 1.0
 
 
 def _belief_at(arm: Arm, u: float, v: float) -> Belief:
@@ -157,6 +163,7 @@ class IndexTables:
         for number, arm in enumerate(self.arms):
             layouts[number] = (
                 *_origins(arm),
+                _least_u(arm),
                 arm.has_sheet,
                 arm.family.discrete,
                 arm.service_rate / arm.discount_rate,
@@ -228,8 +235,7 @@ class IndexTables:
         self._count += len(rows.keys)
         self._make_room()
         self.lookup.rows[first : self._used] = rows.values
-        starts = first + np.cumsum(rows.sizes) - rows.sizes
-        _insert(self.lookup.slots, np.column_stack([rows.keys + (table << TABLE_SHIFT), starts]))
+        _insert_rows(self.lookup.slots, table, rows.keys, rows.sizes, first)
         self._parts.setdefault(table, []).append(rows)
 
     def _make_room(self) -> None:
@@ -240,7 +246,7 @@ class IndexTables:
                 "The index tables", 12 * size + 128 * count, "Loosen the tolerance."
             )
             slots = np.zeros((1 << (3 * count).bit_length(), 2), np.int64)
-            _insert(slots, old)
+            _insert_all(slots, old)
             self.lookup = self.lookup._replace(slots=slots, rows=np.resize(rows, 2 * size))
 
     def _name(self, table: int) -> str:
@@ -257,11 +263,23 @@ class IndexTables:
         self._unsaved[table] = 0.0
 
 
-@kernel
-def _insert(slots: Mutable[Array], entries: Array) -> None:
+@inline
+def _insert(slots: Mutable[Array], key: int, start: int) -> None:
     """A start goes in after its key, as it is what tells a reader that the slot is in use."""
-    for j in range(len(entries)):
-        if entries[j, 1]:
-            slot = slot_of(slots, entries[j, 0])
-            slots[slot, 0] = entries[j, 0]
-            slots[slot, 1] = entries[j, 1]
+    slot = slot_of(slots, key)
+    slots[slot, 0] = key
+    slots[slot, 1] = start
+
+
+@kernel
+def _insert_rows(slots: Mutable[Array], table: int, keys: Array, sizes: Array, start: int) -> None:
+    for j in range(len(keys)):
+        _insert(slots, keys[j] + (table << TABLE_SHIFT), start)
+        start += sizes[j]
+
+
+@kernel
+def _insert_all(slots: Mutable[Array], old: Array) -> None:
+    for j in range(len(old)):
+        if old[j, 1]:
+            _insert(slots, old[j, 0], old[j, 1])

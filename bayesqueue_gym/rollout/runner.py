@@ -108,9 +108,9 @@ class Rollout:
             if isinstance(policy, CompiledPolicy):  # Compile here, where Ctrl-C can interrupt it.
                 first = _Group(self, order[:1])
                 first.run(policy.rule_beside(self.scenario, first.yardstick), 0)
-            parts = thread_map(
-                run_group, groups, threads if isinstance(policy, CompiledPolicy) else 1
-            )
+                parts = thread_map(run_group, groups, threads)
+            else:
+                parts = [run_group(group) for group in groups]
         places = np.argsort(order)
         return {name: np.concatenate([part[name] for part in parts])[places] for name in parts[0]}
 
