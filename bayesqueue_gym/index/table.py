@@ -200,7 +200,10 @@ class IndexTables:
                 claim = key.table, _job_for(self.arms[key.table], key)
                 self._claims.setdefault(claim, threading.Lock())
             claims = [claim for claim, lock in self._claims.items() if not lock.locked()]
-            claims = claims or list(self._claims)[:1]  # Then wait for another thread.
+            taken = [lock for lock in self._claims.values() if lock.locked()]
+        if taken and not claims:
+            with taken[0]:  # Wait for the other thread.
+                return
         with progress.task("Solving the index", len(claims)) as advance:
 
             def carry_out(claim: tuple[int, Job]) -> None:
@@ -213,22 +216,25 @@ class IndexTables:
             thread_map(carry_out, claims)
 
     def _carry_out(self, claim: tuple[int, Job]) -> None:
+        """Solve one job, unless another thread has taken it meanwhile."""
         (table, job), began = claim, time.thread_time()
-        with self._claims.get(claim) or threading.Lock():
-            if claim not in self._claims:
+        with self._lock:
+            own = self._claims.get(claim)
+            if own is None or not own.acquire(blocking=False):
                 return
-            try:
-                rows = solve(self.arms[table], job)
-                with self._lock:
-                    self._add(table, rows)
-                    spent = time.thread_time() - began
-                    self._pace += 0.2 * (spent - self._pace)
-                    self._unsaved[table] += spent
-                    if self._unsaved[table] > _WORTH_SAVING:
-                        self._save(table)
-            finally:
-                with self._lock:
-                    del self._claims[claim]
+        try:
+            rows = solve(self.arms[table], job)
+            with self._lock:
+                self._add(table, rows)
+                spent = time.thread_time() - began
+                self._pace += 0.2 * (spent - self._pace)
+                self._unsaved[table] += spent
+                if self._unsaved[table] > _WORTH_SAVING:
+                    self._save(table)
+        finally:
+            with self._lock:
+                del self._claims[claim]
+            own.release()
 
     def _add(self, table: int, rows: Rows) -> None:
         first, self._used = self._used, self._used + len(rows.values)
