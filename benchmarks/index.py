@@ -86,7 +86,7 @@ def first_evaluation(label: str, scenario: Scenario, episodes: int) -> Race:
         evaluate(kind(scenario), scenario, 2, horizon=50)
     ours, theirs = (evaluating(kind, episodes) for kind in (WhittlePolicy, ThompsonPolicy))
     work = f"first Whittle evaluation, {label}, {episodes:,} episodes"
-    return race(work, ours, "Thompson", theirs, 1 / 3, rounds=1, warm=False)
+    return race(work, ours, "Thompson", theirs, 1 / 3, rounds=3, warm=False)
 
 
 def growth(label: str, patience: int) -> Race:

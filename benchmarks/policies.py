@@ -1,5 +1,6 @@
 """Whittle and a trained network, against the same calls in the release."""
 
+import statistics
 from collections.abc import Iterator
 
 from benchmarks.release import RELEASE, ROOT, last_number, released_tree
@@ -45,5 +46,7 @@ def races() -> Iterator[Race]:
     with released_tree() as released:
         for work, (code, calls, target) in WORK.items():
             timed = TIMED.format(code, calls=calls)
-            ours, theirs = (last_number(tree, timed) for tree in (ROOT, released))
-            yield Race(work, RELEASE, f"{ours:.3g} s", f"{theirs:.3g} s", theirs / ours, target)
+            rounds = [[last_number(tree, timed) for tree in (ROOT, released)] for _ in range(3)]
+            shown = [f"{statistics.median(own):.3g} s" for own in zip(*rounds, strict=True)]
+            ratio = statistics.median(theirs / ours for ours, theirs in rounds)
+            yield Race(work, RELEASE, *shown, ratio, target)

@@ -5,9 +5,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
+from scipy import optimize
 
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
-from tests.support import MIXED
+from tests.support import MIXED, known, queue, scenario
 
 ID = "BayesQueue-v0"
 
@@ -141,3 +142,30 @@ def test_async_workers_can_fork_after_threads_have_run():
         assert_same(native.step([1, 2]), forked.step([1, 2]))
     finally:
         forked.close()
+
+
+@pytest.mark.slow
+def test_the_regret_of_twenty_classes_is_the_closed_form():
+    # The sum in the manual, with each η from a bracketing root finder. So many classes take a
+    # loop of their own.
+    random = np.random.default_rng(0)
+    arrival, service, pay = random.uniform([0.1, 2, 1], [0.3, 5, 9], (20, 3)).T
+    starts = random.integers(0, 3, 20)
+    rows = zip(arrival, service, pay, starts.tolist(), strict=True)
+    source = scenario(0.1, *(queue(a, s, known(r), initial_queue=q) for a, s, r, q in rows))
+    order = np.argsort(-service * pay)
+    gaps, expected = -np.diff((service * pay)[order], append=0), np.zeros(21)
+    for j, gap in enumerate(gaps):
+        top = order[: j + 1]
+        eta = optimize.brentq(
+            lambda x, top=top: 0.1 + (arrival * x / (service + x))[top].sum() - x,
+            0.1,
+            9,
+            xtol=1e-14,
+        )
+        unserved = ~np.isin(np.arange(21), top[starts[top] > 0] + 1)
+        expected += unserved * gap * (1 - np.prod((service / (service + eta))[top] ** starts[top]))
+    envs = gym.make_vec("BayesQueue-v0", 21, scenario=source)
+    envs.reset(seed=0)
+    found = envs.step(np.arange(21))[4]["regret"]
+    assert found == pytest.approx(expected / (source.step_rate + 0.1), rel=1e-9)

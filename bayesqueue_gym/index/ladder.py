@@ -10,7 +10,7 @@ from typing import NamedTuple
 from bayesqueue_gym.index.arm import LOOSE_TOLERANCE, Arm
 
 HEIGHT = 5
-_ROUGH, _ROUGH_AIMS, _DIRECT = 0.03, (0.25, 0.03), (0.012, 0.004)
+_ROUGH, _ROUGH_AIMS, _DIRECT = 0.03, (0.12, 0.05), (0.012, 0.004)
 """Shares of the premium, for beliefs of two counts. A closer table than the rough one would cost
 more than solving just the beliefs that it leaves in doubt."""
 
