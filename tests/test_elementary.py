@@ -41,7 +41,8 @@ def test_a_uniform_number_is_the_middle_of_its_cell():
 
 @numba.njit
 def both_poisson_draws(keys, mean):
-    return np.array([[streams.quick_poisson(k, mean), streams.poisson(k, mean)] for k in keys]).T
+    quick = np.array([streams.quick_poisson(key, mean) for key in keys])
+    return quick, np.array([streams.poisson(key, mean) for key in keys])
 
 
 @pytest.mark.parametrize("mean", [0.0, 1e-310, 1e-3, 1.0, 2.2, 6.0, 9.99, 10.0, 800.0])
