@@ -99,7 +99,7 @@ def test_index_has_beliefs_to_show_for_every_family(name):
     assert len({row["index"] for row in rows}) == 4
 
 
-@pytest.mark.parametrize("name", ["switching-curve", "beta"])
+@pytest.mark.parametrize("name", ["switching-curve", pytest.param("beta", marks=pytest.mark.long)])
 def test_solve_prints_the_bracket_and_plots_the_policy(name, tmp_path):
     result = cli("solve", "-s", name, "--out", tmp_path)
     saved = json.loads((tmp_path / "optimum.json").read_text())

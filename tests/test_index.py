@@ -300,6 +300,7 @@ def test_arms_that_lose_customers_agree_with_markovianbandit(arm):
     assert np.all(policy.predict(states)[0] == 2)
 
 
+@pytest.mark.long
 def test_a_large_capacity_changes_no_familys_index():
     # The two kinds of queue are solved by different code, and a holding cost is then a reward.
     for reward, belief in ((beta(), [2, 3]), (lognormal(), [0.7, 0.1])):

@@ -243,7 +243,7 @@ def test_a_terminated_command_leaves_no_process(name, how, tmp_path):
     wait_until(lambda: all(map(is_gone, family)))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_cluster_that_cannot_work_gets_one_line(tmp_path):
     from distributed import LocalCluster
 

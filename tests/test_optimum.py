@@ -89,7 +89,12 @@ def test_the_grid_solution_agrees_with_quantecon():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "reference"), [("paper", 0.0828), ("paper-fast", 0.2186), ("busy-server", 1.882)]
+    ("name", "reference"),
+    [
+        pytest.param("paper", 0.0828, marks=pytest.mark.long),
+        ("paper-fast", 0.2186),
+        ("busy-server", 1.882),
+    ],
 )
 def test_the_bracket_is_within_a_hundredth_and_holds_the_reference(name, reference):
     # From an independent prototype on a much larger grid, rounded to the digits shown.

@@ -177,7 +177,7 @@ def test_what_cannot_run_on_events_is_refused():
         Scheduler(first_waiting, stacked)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_driven_by_ciw_it_earns_what_evaluate_says():
     """Ciw runs in continuous time. With short steps, one start a step costs next to nothing."""
     source = scenario(

@@ -211,12 +211,12 @@ def _complete_services(family: Any, classes: Classes, first: int, state: Mutable
 
     Those lanes are listed and put side by side, so that the formulas vectorize and never branch.
     """
-    ending, paid = state.ended, state.paid
+    ending, paid, one_family = state.ended, state.paid, len(classes.first_of_family) == 1
     lanes, count = scratch(state.time, np.int64), 0
     for i in range(lane_count(state)):
         lanes[count] = i
-        own = classes.family[max(ending[i] - 1, 0)] == classes.family[first]
-        count += (ending[i] > 0) & (own | (len(classes.first_of_family) == 1))
+        ours = classes.family[max(ending[i] - 1, 0)] == classes.family[first]
+        count += (ending[i] > 0) & (ours | one_family)
 
     keys, parameters = scratch(state.time, np.uint64), scratch((family, state.time), np.float64)
     a, b = scratch(state.time, np.float64), scratch(state.time, np.float64)

@@ -1,7 +1,7 @@
 """Elementary functions, to about 1e-15. Unlike the C library's, these vectorize.
 
-They also keep clear of conversions between floats and signed 64-bit integers, which processors
-without AVX-512 do one lane at a time.
+They convert no float to or from a signed 64-bit integer, which a processor without AVX-512 does
+one lane at a time.
 """
 
 import math
