@@ -2,7 +2,7 @@ PYTHON ?= python3
 PREPARE := $(PYTHON) scripts/prepare_venv.py $(if $(filter file,$(origin PYTHON)),,--this-python)
 BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist loadfile
-QUICK := evaluation environment policies families vector log_files scenario_files
+QUICK := environment families log_files scenario_files
 DEMO := results/demo
 
 .PHONY: demo test test-all quick lint docs bench interop oldest
