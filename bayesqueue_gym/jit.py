@@ -56,7 +56,7 @@ def _hash_sources() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.glob("**/*.py")):
         source = path.read_bytes()
-        compiled = b"gym.jit import" in source or path.parent.name in ("model", "families")
+        compiled = b"gym.jit import" in source or path.parent.name in ("model", "families", "index")
         if compiled and path.parent.name not in ("agents", "train"):
             digest.update(source)
     return digest.hexdigest()
@@ -66,7 +66,7 @@ _DIGEST = _hash_sources()
 
 
 def source_digest() -> str:
-    """A hash of every module that holds compiled code or the constants that it reads."""
+    """A hash of every module that holds compiled code, or that cached results depend on."""
     return _DIGEST
 
 
