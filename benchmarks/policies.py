@@ -16,7 +16,8 @@ print(statistics.median(timeit.repeat(work, number={calls}, repeat=3)) / {calls}
 """
 
 EVALUATE = 'policy = {}; work = lambda: evaluate(policy, "{}", {})'
-PREDICT = "policy = {}; seen = np.float32([3, 2, 0.5, 0.4]); work = lambda: policy.predict(seen)"
+PREDICT = "policy = {}; seen = np.float32({}); work = lambda: policy.predict(seen)"
+TRAIN = 'train.train("{}", folder.name, algo="ppo", network="shared", steps=20_000)'
 
 WORK = {
     "evaluate of Whittle, many-classes": (
@@ -25,18 +26,24 @@ WORK = {
         5,
     ),
     "predict of Whittle, one observation": (
-        PREDICT.format('agents.WhittlePolicy("paper")'),
+        PREDICT.format('agents.WhittlePolicy("paper")', [3, 2, 0.5, 0.4]),
         10_000,
         8,
     ),
+    "predict of Whittle, one observation, many-classes": (
+        PREDICT.format('agents.WhittlePolicy("many-classes")', [3] * 10 + [0.4] * 10),
+        10_000,
+        None,
+    ),
     "evaluate of a run's network, paper-fast": (
-        EVALUATE.format(
-            'train.train("paper-fast", folder.name, algo="ppo", network="shared", steps=20_000)',
-            "paper-fast",
-            4096,
-        ),
+        EVALUATE.format(TRAIN.format("paper-fast"), "paper-fast", 4096),
         1,
         4,
+    ),
+    "evaluate of a run's network, many-classes": (
+        EVALUATE.format(TRAIN.format("many-classes"), "many-classes", 1024),
+        1,
+        None,
     ),
 }
 """The code, how many calls to time at once, and the target."""
