@@ -1,4 +1,4 @@
-"""Every commit gives what the release gave. The expected values were stored by commit 3c7f1b6.
+"""Every commit gives what the releases gave. Commits 3c7f1b6 and 99c1ee8 stored the values.
 
 Processors round a few operations differently, so floats may differ in their last digits.
 """
@@ -11,20 +11,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bayesqueue_gym import agents
+from bayesqueue_gym import Scheduler, agents, load_scenario
 from bayesqueue_gym.train import load_policy, resume
 from bayesqueue_gym.train.runs import Run
-from tests.released import measure
+from tests.released import measure, wider
 from tests.support import cli
 
-V1 = Path(__file__).parent / "released" / "v1"
+V1, WIDER = (Path(__file__).parent / "released" / name for name in ("v1", "99c1ee8"))
 
 
-def assert_stored(file, tables, rtol=1e-9):
-    with np.load(V1 / file) as stored:
+def assert_stored(file, tables, rtol=1e-9, release=V1, atol=1e-12):
+    with np.load(release / file) as stored:
         for key, table in ((key, np.asarray(own)) for key, own in tables.items()):
             assert (table.shape, table.dtype) == (stored[key].shape, stored[key].dtype), key
-            np.testing.assert_allclose(table, stored[key], rtol, 1e-12, err_msg=key)
+            np.testing.assert_allclose(table, stored[key], rtol, atol, err_msg=key)
 
 
 @pytest.mark.parametrize("name", measure.SCENARIOS)
@@ -75,7 +75,45 @@ def test_a_sweep_keeps_its_cells_and_their_runs(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_program_on_the_public_names_runs(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("release", [V1, WIDER], ids=lambda folder: folder.name)
+def test_a_program_on_the_public_names_runs(release, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(V1 / "program.py"))
+    runpy.run_path(str(release / "program.py"))
     assert "all public names work" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", wider.SCENARIOS)
+def test_trajectories_of_the_wider_model(name):
+    # Observations are float32, and the clairvoyant's tables are solved to 1e-9 of the stakes.
+    assert_stored("trajectories.npz", wider.trajectories(name), 1e-6, WIDER, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", wider.SCENARIOS)
+def test_scores_on_the_wider_model(name):
+    assert_stored("scores.npz", wider.scores(name), 1e-8, WIDER)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*wider.BRACKETED, *wider.WITHOUT_REGRET])
+def test_brackets_and_bounds(name):
+    assert_stored("bounds.npz", wider.bounds(name), 1e-5, WIDER)
+
+
+@pytest.mark.parametrize("algo", wider.ALGORITHMS)
+def test_a_run_of_each_learner_keeps_its_score(algo):
+    scored = measure.episodes(load_policy(WIDER / "runs" / algo), None)
+    assert_stored("runs.npz", {algo: scored}, 1e-7, WIDER)
+
+
+@pytest.mark.parametrize("name", wider.LIVE)
+def test_a_saved_scheduler_goes_on_as_it_did(name):
+    stored = json.loads((WIDER / "schedulers.json").read_text())[name]
+    scheduler = Scheduler.from_dict(stored["state"], wider.LIVE[name]())
+    assert {key: scheduler.to_dict()[key] for key in stored["state"]} == stored["state"]
+    assert wider.drive(scheduler, range(20, 60)) == stored["choices"]
+
+
+def test_a_fitted_scenario_opens_and_is_fitted_again(tmp_path):
+    fitted = wider.fitted(WIDER / "clinic.csv")
+    assert load_scenario(WIDER / "clinic.toml") == fitted.scenario
+    fitted.save(shutil.copy(WIDER / "clinic.toml", tmp_path))  # It knows that file as its own.

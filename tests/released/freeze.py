@@ -1,9 +1,11 @@
 """Store what a release gives, for ``tests/test_released.py`` to hold later commits to.
 
-With the released commit's package on the path: ``python -m tests.released.freeze FOLDER``.
+With the released commit's package on the path: ``python -m tests.released.freeze FOLDER``. The
+folder's name tells the release: ``v1`` is commit 3c7f1b6, and ``99c1ee8`` that commit.
 """
 
 import contextlib
+import json
 import shutil
 import subprocess
 import sys
@@ -14,6 +16,7 @@ import numpy as np
 
 from bayesqueue_gym.train import load_policy, train
 from bayesqueue_gym.train.runs import Run
+from examples import clinic_log
 from tests.released import measure
 from tests.support import MIXED, command
 
@@ -41,10 +44,14 @@ def train_until_first_checkpoint(folder):
         train("switching-curve", folder, algo="ppo", **SMALL)
 
 
-def freeze(folder):
+def store(folder, kind, names):
+    tables = {key: table for name in names for key, table in kind(name).items()}
+    np.savez_compressed(folder / f"{kind.__name__}.npz", **tables)
+
+
+def freeze_first(folder):
     for kind in (measure.trajectories, measure.scores, measure.indices):
-        tables = {key: table for name in measure.SCENARIOS for key, table in kind(name).items()}
-        np.savez_compressed(folder / f"{kind.__name__}.npz", **tables)
+        store(folder, kind, measure.SCENARIOS)
 
     runs = folder / "runs"
     for name in measure.RUNS:
@@ -57,9 +64,31 @@ def freeze(folder):
     (folder / "sweep.toml").write_text(SWEEP)
     subprocess.run(command("sweep", folder / "sweep.toml", "--out", folder / "sweep"), check=True)
     (folder / "sweep" / "summary.png").unlink()
-    for logs in [*folder.rglob("tensorboard")]:  # Their names hold the machine's.
-        shutil.rmtree(logs)
+
+
+def freeze_wider(folder):
+    from tests.released import wider  # The first release lacks its names.
+
+    store(folder, wider.trajectories, wider.SCENARIOS)
+    store(folder, wider.scores, wider.SCENARIOS)
+    store(folder, wider.bounds, [*wider.BRACKETED, *wider.WITHOUT_REGRET])
+
+    for algo in wider.ALGORITHMS:
+        train("call-centre", folder / "runs" / algo, algo=algo, **SMALL)
+    policies = {algo: load_policy(folder / "runs" / algo) for algo in wider.ALGORITHMS}
+    tables = {algo: measure.episodes(policy, None) for algo, policy in policies.items()}
+    np.savez_compressed(folder / "runs.npz", **tables)
+
+    states = {name: wider.live(name) for name in wider.LIVE}
+    (folder / "schedulers.json").write_text(json.dumps(states))
+    clinic_log.write(folder / "clinic.csv", list(clinic_log.simulate(minutes=1_000)))
+    shutil.rmtree(wider.fitted(folder / "clinic.csv").save(folder / "clinic.toml"))
 
 
 if __name__ == "__main__":
-    freeze(Path(sys.argv[1]))
+    target = Path(sys.argv[1])
+    {"v1": freeze_first, "99c1ee8": freeze_wider}[target.name](target)
+    for logs in [*target.rglob("tensorboard")]:  # Their names hold the machine's.
+        shutil.rmtree(logs)
+    for lock in [*target.rglob(".lock")]:
+        lock.unlink()

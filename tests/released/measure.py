@@ -55,9 +55,9 @@ def trajectories(name):
     return tables | {f"{name}/single": np.array(rows)}
 
 
-def episodes(policy, scenario, **options):
+def episodes(policy, scenario, figure="regrets", **options):
     result = evaluate(policy, scenario, 6, seed=5, **options)
-    return np.array([result.regrets, result.returns])
+    return np.array([getattr(result, figure), result.returns])
 
 
 def scores(name):
