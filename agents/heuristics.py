@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.closed_form import worth, worth_ranges
+from bayesqueue_gym.clairvoyant.moves import is_open
 from bayesqueue_gym.clairvoyant.yardstick import Yardstick, build_yardstick, solve_lanes, solved
 from bayesqueue_gym.errors import InputError, TooLargeError, check_choice, check_number, shorten
 from bayesqueue_gym.jit import Array
@@ -15,8 +16,9 @@ from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules import heuristics as rules
 from bayesqueue_gym.rules.knowing import Knowing, NodeChances, OverWorlds
-from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds
+from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds, range_of
 from bayesqueue_gym.rules.policy import CompiledPolicy, Lanes
+from bayesqueue_gym.rules.table_range import TableRange
 
 REDRAWS = ("step", "event")
 
@@ -45,7 +47,7 @@ class ThompsonPolicy(CompiledPolicy):
                 rule = over_worlds(self.scenario, "Thompson")
                 self._rule = rule._replace(draws_once=True, only_at_events=redraw == "event")
                 self.memory_kind, self.memory_sizes = NodeChances, memory_sizes_of(rule)
-                self.follows_clairvoyant = True
+                self.follows_clairvoyant, self.table_range = True, range_of(self.scenario, rule)
 
     def rule(self) -> Any:
         return self._rule
@@ -65,6 +67,7 @@ class QMDPPolicy(CompiledPolicy):
         super().__init__(scenario, seed=seed)
         self._rule = over_worlds(self.scenario, "QMDP")
         self.memory_sizes = memory_sizes_of(self._rule)
+        self.table_range = range_of(self.scenario, self._rule)
 
     def rule(self) -> OverWorlds:
         return self._rule
@@ -157,7 +160,11 @@ class ClairvoyantPolicy(CompiledPolicy):
         self._yardstick: Yardstick | None = None
         self._served: Lanes | None = None
         if not self.scenario.has_plain_queues:
-            solved(self.scenario, "The clairvoyant")
+            caps = solved(self.scenario, "The clairvoyant").moves.caps
+            self.table_range = TableRange(np.where(is_open(self.scenario), caps, np.inf))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_yardstick": None}
 
     def rule(self) -> Any:
         return self.rule_beside(self.scenario, self._yardstick or Yardstick())
@@ -180,6 +187,10 @@ class ClairvoyantPolicy(CompiledPolicy):
                 self._served = lanes
             solve_lanes(self.scenario, self._yardstick.oracle, lanes.blocks, lanes.states)
 
+    def _truths(self) -> Any:
+        env: Any = self._env
+        return env.truth if hasattr(type(env), "truth") else env.get_attr("truth")
+
     def _worths(self) -> Array:
         scenario = self.scenario
         if self._env is not None:
@@ -189,7 +200,7 @@ class ClairvoyantPolicy(CompiledPolicy):
                         worth(scenario, c, c.reward.true_mean_at(theta))
                         for c, theta in zip(scenario.classes, truth, strict=True)
                     ]
-                    for truth in np.atleast_2d(self._env.truth)
+                    for truth in np.atleast_2d(self._truths())
                 ]
             )
         low, high = worth_ranges(scenario)

@@ -37,6 +37,6 @@ def pretrained(preset: ScenarioLike, algo: str = "ppo") -> Any:
     if hyphenated(algo) not in algorithms:
         raise UnsupportedError(f"algo: got {shorten(algo)}. {accepted(algo, algorithms)}")
     folder = FOLDER / name / hyphenated(algo)
-    policy = load_policy(folder)
+    policy = load_policy(folder, scenario)
     policy.command = storage.read_json(folder / "run.json")["command"]
     return policy

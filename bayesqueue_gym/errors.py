@@ -18,6 +18,10 @@ class TooLargeError(UnsupportedError):
     """A request beyond a stated limit, refused before the work starts."""
 
 
+class TruthSeenError(UnsupportedError):
+    """A policy depends on the hidden truth, where it was taken not to."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver could not reach the accuracy asked of it."""
 

@@ -27,6 +27,17 @@ def upper_limit(samples: npt.NDArray[Any]) -> float:
     return float(samples.mean()) + (z + allowance) * error
 
 
+def is_surely_below(samples: npt.NDArray[Any], level: float) -> bool:
+    """Whether the mean lies below ``level``, by the empirical Bernstein bound at one in 10,000.
+
+    A normal limit would often be fooled by a few skewed samples. The bound needs the samples'
+    range, for which this takes the one that is seen, stretched to the level.
+    """
+    log_odds, span = math.log(2 / 1e-4), max(samples.max(), level) - samples.min()
+    margin = math.sqrt(2 * log_odds) * standard_error(samples)
+    return bool(samples.mean() + margin + 7 / 3 * span * log_odds / (len(samples) - 1) < level)
+
+
 def half_width(means: Sequence[float], errors: Sequence[float], learned: bool) -> float:
     """Half the 95% interval of the mean over seeds.
 

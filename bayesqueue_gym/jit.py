@@ -21,6 +21,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast
 
+import llvmlite
 import numba
 import numpy as np
 import numpy.typing as npt
@@ -63,6 +64,8 @@ def _hash_sources() -> str:
 
 
 _DIGEST = _hash_sources()
+_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DISABLE_INTEL_SVML")
+"""Those of numba's that change the machine code."""
 
 
 def source_digest() -> str:
@@ -82,8 +85,10 @@ class _CacheFiles:
         self._stem = f"{kernel_name}.{_DIGEST[:16]}"
 
     def _path(self, key: Any) -> Path:
-        settings = numba.__version__, np.__version__, bool(numba.config.BOUNDSCHECK)
-        variant = hashlib.sha256(repr((key, settings)).encode()).hexdigest()[:16]
+        """numba's ``key`` has the signature, the processor and the bytecode."""
+        versions = numba.__version__, llvmlite.__version__, np.__version__
+        settings = [getattr(numba.config, name) for name in _SETTINGS]
+        variant = hashlib.sha256(repr((key, versions, settings)).encode()).hexdigest()[:16]
         return self._folder / f"{self._stem}.{variant}.nbc"
 
     def load(self, key: Any) -> Any:
@@ -120,7 +125,8 @@ class _PackageCache(FunctionCache):  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        name = f"{function.__module__}.{function.__name__}.py{sys.version_info.minor}"
+        python = f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')}"
+        name = f"{function.__module__}.{function.__qualname__}.{python}".replace("<locals>.", "")
         self._cache_file = _CacheFiles(self._cache_path, name.removeprefix("bayesqueue_gym."))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -130,15 +136,19 @@ class _PackageCache(FunctionCache):  # type: ignore[misc]
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if all(map(_is_ours, signature)):  # The hash does not cover a user's own rule.
+        if all(map(_is_our_type, signature)):  # The hash does not cover a user's own rule.
             with contextlib.suppress(OSError):
                 super().save_overload(signature, compiled)
 
 
-def _is_ours(argument: Any) -> bool:
-    if not isinstance(argument, types.BaseNamedTuple):
-        return True
-    return argument.instance_class.__module__.startswith("bayesqueue_gym.")  # type: ignore[no-any-return]
+def is_ours(definition: Any) -> bool:
+    """Whether a class or function is part of this package."""
+    return str(definition.__module__).startswith("bayesqueue_gym")
+
+
+def _is_our_type(argument: Any) -> bool:
+    own = not isinstance(argument, types.BaseNamedTuple) or is_ours(argument.instance_class)
+    return own and all(map(_is_our_type, argument if isinstance(argument, types.BaseTuple) else ()))
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
@@ -166,7 +176,7 @@ class _Notice(event.Listener):  # type: ignore[misc]
             self._patience -= time.monotonic() - self._began
 
     def _is_kernel(self, compilation: Any) -> bool:
-        return str(compilation.data["dispatcher"].py_func.__module__).startswith("bayesqueue_gym")
+        return is_ours(compilation.data["dispatcher"].py_func)
 
     def _say(self) -> None:
         if not self._said and sys.stderr is not None:
@@ -244,6 +254,7 @@ def specialized(
         flags.fastmath = FastMathOptions({"contract"} if fuses else False)
         library = _Unoptimized(context.codegen(), function.__name__)
         source = body(*argument_types)
+        flags.boundscheck = not is_ours(source)  # A slip in a user's rule must not end the process.
         return compiler.compile_extra(
             cpu_target.typing_context, context, source, argument_types, None, flags, {}, library
         )

@@ -15,10 +15,12 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.datamodel import models, register_default
-from numba.core.imputils import lower_builtin, lower_getattr_generic
+from numba.core.errors import TypingError
+from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_setattr_generic
 from numba.extending import intrinsic, typeof_impl
 
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.errors import TruthSeenError
+from bayesqueue_gym.jit import INTERPRETED, Array
 
 CACHE_LINE = 64
 _DATA = 4
@@ -44,11 +46,32 @@ class _RecordType(types.Record):  # type: ignore[misc]
         return f"Record{hashlib.sha256(self.name.encode()).hexdigest()[:16]}", ()
 
 
+class _ViewType(_RecordType):
+    """A record that code can only read, and not in its ``hidden`` fields."""
+
+    def __init__(self, record: Any, hidden: tuple[str, ...] = ()) -> None:
+        super().__init__(_labelled_fields(record, False), record.size, True)
+        self.hidden = tuple(sorted({*hidden, *getattr(record, "hidden", ())}))
+        self.name += f" to read, without {self.hidden}"
+
+    def typeof(self, name: str) -> Any:
+        if name in self.hidden:
+            raise _hidden(name)
+        return super().typeof(name)
+
+
+def _hidden(name: str) -> TruthSeenError:
+    return TruthSeenError(f"The rule reads `{name}`, which no observation shows.")
+
+
 class _FieldType(types.NestedArray):  # type: ignore[misc]
-    def __init__(self, dtype: Any, shape: tuple[int, ...], label: str) -> None:
+    def __init__(self, dtype: Any, shape: tuple[int, ...], label: str, mutable: bool = True):
         self.label = label
         super().__init__(dtype, shape)
-        self.name = f"{label}: {dtype}{shape}"
+        self.mutable, self.name = (
+            mutable,
+            f"{'' if mutable else 'readonly '}{label}: {dtype}{shape}",
+        )
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
@@ -56,10 +79,11 @@ class _FieldType(types.NestedArray):  # type: ignore[misc]
 
     @property
     def key(self) -> Any:
-        return self.dtype, self.shape, self.label
+        return self.dtype, self.shape, self.label, self.mutable
 
 
 register_default(_RecordType)(models.RecordModel)
+register_default(_ViewType)(models.RecordModel)
 register_default(_FieldType)(models.NestedArrayModel)
 _typeof_any_array = typeof_impl.dispatch(np.ndarray)
 _known_types: dict[Any, Any] = {}
@@ -76,13 +100,45 @@ def _typeof_array(array: Array, context: Any) -> Any:
 
 
 def _with_labels(kind: Any) -> Any:
+    """Records in read-only memory get a type to which no write compiles."""
+    record = _RecordType(_labelled_fields(kind.dtype, True), kind.dtype.size, True)
+    return kind.copy(dtype=record if kind.mutable else _ViewType(record))
+
+
+def _labelled_fields(record: Any, mutable: bool) -> list[tuple[str, dict[str, Any]]]:
     fields = []
-    for name, field in kind.dtype.fields.items():
+    for name, field in record.fields.items():
         own = field.type
         if isinstance(own, types.NestedArray):
-            own = _FieldType(own.dtype, own.shape, name)
+            own = _FieldType(own.dtype, own.shape, name, mutable)
         fields.append((name, {"type": own, "offset": field.offset}))
-    return kind.copy(dtype=_RecordType(fields, kind.dtype.size, True))
+    return fields
+
+
+class _View:
+    """What a ``_ViewType`` is where nothing is compiled."""
+
+    def __init__(self, record: Any, hidden: tuple[str, ...]) -> None:
+        self._record, self._hidden = record, hidden
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._hidden:
+            raise _hidden(name)
+        return getattr(self._record, name)
+
+
+def viewer(*hidden: str) -> Any:
+    """A function that gives a record as one to read, without these fields. It costs nothing."""
+    if INTERPRETED:
+        return lambda record: _View(record, hidden)
+    return intrinsic(
+        lambda _, record: (_ViewType(record, hidden)(record), lambda *call: call[3][0])
+    )
+
+
+@lower_setattr_generic(_ViewType)  # type: ignore[untyped-decorator]
+def _refuse_to_set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    raise TypingError(f"Cannot modify readonly field {name}")
 
 
 def _as_field(context: Any, builder: Any, kind: _FieldType, first: Any) -> Any:
@@ -169,7 +225,7 @@ def on_the_stack(_: Any, like: Any, element: Any) -> Any:
 def part_of(_: Any, array: Any, first: Any, like: Any) -> Any:
     """``records.window``."""
     element = types.uint8 if array.dtype == types.boolean else array.dtype
-    kind = _FieldType(element, _shape_of(like), f"window of {element}")
+    kind = _FieldType(element, _shape_of(like), f"window of {element}", array.mutable)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         start = builder.mul(arguments[1], cgutils.intp_t(math.prod(kind.shape[1:])))

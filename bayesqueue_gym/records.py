@@ -57,6 +57,20 @@ def allocate(record: np.dtype[Any], count: int) -> Array:
     return aligned_zeros(count * record.itemsize // 8).view(record)
 
 
+def with_private_arrays(state: dict[str, Any]) -> dict[str, Any]:
+    """An object's attributes for ``__setstate__``, with a copy of each array among them.
+
+    An unpickled array may be read-only, or shared with other processes, as in joblib's workers.
+    """
+    return {name: private(x) if isinstance(x, np.ndarray) else x for name, x in state.items()}
+
+
+def private(array: Array) -> Array:
+    own = aligned_zeros(-(-array.nbytes // 8)).view(np.uint8)[: array.nbytes].view(array.dtype)
+    own[:] = array.reshape(-1)
+    return own.reshape(array.shape)
+
+
 def by_tag(tag: str, tagged: Callable[..., Any], plain: Callable[..., Any]) -> Any:
     """One function where its first argument, a record, has the tag, and another elsewhere.
 

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from bayesqueue_gym import Scheduler, agents, evaluate, load_scenario
+from bayesqueue_gym import Scheduler, agents, evaluate
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.wrappers import MaskInObservation
 from examples.ciw_client import episode_value
@@ -17,25 +17,30 @@ def first_waiting(observations, action_masks):
     return action_masks[:, 1:].argmax(axis=1) + 1
 
 
+def report_step(scheduler, action, before, after):
+    """Report what happened between two observations of the kind ``events``."""
+    names, size = scheduler.scenario.class_names, scheduler.scenario.num_classes
+    if action:
+        scheduler.start(names[action - 1])
+    for k, name in enumerate(names):
+        present = [o[k] + o[3 * size + k :][:1].sum() for o in (before, after)]
+        if after[size + k]:
+            scheduler.complete(name, float(after[2 * size + k]))
+        elif present[1] != present[0]:
+            (scheduler.arrive if present[1] > present[0] else scheduler.abandon)(name)
+
+
 def replay(source, scheduler, steps, observation="belief"):
     """Play an episode, report each of its events, and yield what the environment then shows."""
     envs = [
         gym.make("BayesQueue-v0", scenario=source, observation=o) for o in ("events", observation)
     ]
-    problem, random = load_scenario(source), np.random.default_rng(0)
-    names, size = problem.class_names, problem.num_classes
+    random = np.random.default_rng(0)
     (before, info), _ = (env.reset(seed=3) for env in envs)
     for _ in range(steps):
         action = random.choice(np.flatnonzero(info["action_mask"]))
         (after, *_, info), (shown, *_) = (env.step(action) for env in envs)
-        if action:
-            scheduler.start(names[action - 1])
-        for k, name in enumerate(names):
-            present = [o[k] + o[3 * size + k :][:1].sum() for o in (before, after)]
-            if after[size + k]:
-                scheduler.complete(name, float(after[2 * size + k]))
-            elif present[1] != present[0]:
-                (scheduler.arrive if present[1] > present[0] else scheduler.abandon)(name)
+        report_step(scheduler, action, before, after)
         before = after
         yield shown
 

@@ -17,14 +17,14 @@ from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3.common import vec_env
 from stable_baselines3.common.monitor import Monitor
 
-from bayesqueue_gym import compare, evaluate, load_scenario
+from bayesqueue_gym import Scheduler, compare, evaluate, explain, load_scenario
 from bayesqueue_gym.agents import ClairvoyantPolicy, EpsilonGreedyPolicy, PriorityPolicy
 from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.train import make_sb3_env
 from bayesqueue_gym.wrappers import MaskInObservation
-from tests.support import within
+from tests.support import beta, queue, scenario, within
 
 pytestmark = pytest.mark.filterwarnings("error::bayesqueue_gym.errors.SetupWarning")
 
@@ -336,3 +336,96 @@ def test_built_in_policies_skip_what_only_suits_a_network():
     assert "mine: through FrameStackObservation." in str(table)
     with pytest.warns(SetupWarning, match="scored without TransformAction"):
         assert evaluate(priority, from_zero(make()), 9) == table["priority"]
+
+
+class Broken(gym.ObservationWrapper):
+    def observation(self, o):
+        return o / self.get_wrapper_attr("scale")
+
+
+def test_a_wrapper_that_fails_is_named_in_a_sentence():
+    with pytest.raises(InputError, match=r"Broken fails in a copy .*AttributeError.*scale"):
+        evaluate(longest, Broken(make()), 2)
+
+
+def test_a_wrapper_that_cannot_be_checked_is_named():
+    env = wrappers.TransformReward(make(), abs)
+    env.lock = threading.Lock()
+    with pytest.warns(SetupWarning, match="could not be checked.*TransformReward"):
+        assert_scores_as(longest, env)
+
+
+def test_a_monitor_writes_nothing_and_a_patched_wrapper_counts(tmp_path):
+    env = Monitor(from_zero(make()), str(tmp_path / "log"), allow_early_resets=False)
+    env.reset()
+    written = (tmp_path / "log.monitor.csv").read_text()
+    assert_scores_as(lambda o: longest(o) - 1, env)
+    assert (tmp_path / "log.monitor.csv").read_text() == written
+    patched = Monitor(make())
+    patched.step = lambda action: patched.env.step(3 - action)
+    assert assert_scores_as(lambda o: 3 - longest(o), patched).wrappers == ("Monitor",)
+
+
+def test_generators_inside_a_wrappers_helpers_differ_between_episodes():
+    class Noisy(gym.ObservationWrapper):
+        def observation(self, o):
+            return o + np.float32(self.helper["generator"].random())
+
+    env, seen = Noisy(make(on_empty="next")), []
+    env.helper = {"generator": np.random.RandomState(0)}
+    evaluate(lambda o: seen.append(o) or longest(o), env, 5, horizon=1)
+    assert len(np.unique(seen[0][:, 0])) == 5
+
+
+def test_a_policy_may_edit_what_it_is_given():
+    def editing(o, action_masks):
+        actions = longest(o)
+        o[:], action_masks[:] = 99, False
+        return actions
+
+    assert_scores_as(editing, make())
+    assert_scores_as(editing, vec_env.VecFrameStack(make_sb3_env(SOURCE, 2), 1))
+    ours, plain = (explain(policy, SOURCE, 5) for policy in (editing, longest))
+    np.testing.assert_array_equal(ours.observations, plain.observations)
+    scheduler = Scheduler(editing, SOURCE)
+    scheduler.arrive(SOURCE.class_names[1])
+    assert scheduler.choose() == SOURCE.class_names[1]
+
+
+class Trained:
+    def __init__(self, env):
+        self.env = env
+
+    def predict(self, o):
+        return longest(o)
+
+
+def scaled(by):
+    return wrappers.TransformObservation(make(), lambda o: o * by, make().observation_space)
+
+
+def test_an_environment_is_held_against_the_policys_own():
+    assert_scores_as(Trained(scaled(2)), Monitor(scaled(2)))
+    for own, given, message in (
+        (make(), scaled(2), "It adds TransformObservation"),
+        (scaled(3), scaled(2), "options or statistics differ"),
+        (scaled(2), make(), "trained behind TransformObservation"),
+    ):
+        with pytest.warns(SetupWarning, match=message):
+            assert_scores_as(Trained(own), given)
+
+
+def test_another_kind_of_observation_of_the_same_width():
+    problem = scenario(0.5, queue(1, 2, beta()), queue(1, 2, beta()))
+    events, beliefs = (
+        gym.make(ID, scenario=problem, observation=kind, on_empty="next")
+        for kind in ("events", "belief")
+    )
+    with pytest.warns(SetupWarning, match="other observations"):
+        evaluate(Trained(events), beliefs, 2)
+    spaced = Trained(None)
+    spaced.observation_space = events.observation_space
+    with pytest.raises(InputError, match="observation='events' shows"):
+        evaluate(spaced, beliefs, 2)
+    with pytest.warns(SetupWarning, match="scored without Slipping"):
+        evaluate(PriorityPolicy(problem, (1, 2)), Slipping(events, True), 2)

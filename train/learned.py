@@ -124,8 +124,9 @@ class LearnedPolicy(CompiledPolicy):
             from bayesqueue_gym.train.networks import action_scores
 
             return action_scores(self._network, self.algo, rows[choice])
-        lanes = self._decide(rows, self.rule)[1]
-        return np.asarray(lanes.blocks.read(lanes.memories, "logits")[choice])
+        with self._turn:
+            lanes = self._decide(rows, self.rule)[1]
+            return np.asarray(lanes.blocks.read(lanes.memories, "logits")[choice])
 
 
 def policy_of(weights: Mapping[str, Array], scenario: Scenario, settings: TrainSettings) -> Any:
@@ -148,7 +149,7 @@ def load_policy(
 
     Args:
         path: A run folder, or a ``.zip`` saved by Stable-Baselines3.
-        scenario: If given, the policy must fit its observations.
+        scenario: If given, the policy must fit its observations, and is scored there by default.
         allow_pickle: Needed for a ``.zip``: SB3 unpickles it, which can run any code in it.
     """
     path = Path(path)
@@ -160,6 +161,7 @@ def load_policy(
         model = load_archive(path, allow_pickle)
         if target is not None:
             choose_setup(model, target, None, None, comparing=False)
+            model.loaded_for = target.to_dict()
         return model
     run = Run.open(path)
     if target is not None and target.families != run.scenario.families:
@@ -173,10 +175,14 @@ def load_policy(
     checkpoint, settings = run.last_checkpoint(), run.settings
     if checkpoint is None:
         raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")
-    try:
-        policy = policy_of(checkpoint.weights, run.scenario, settings)
+    is_same = target is not None and target.same_problem(run.scenario)
+    try:  # The network's inputs are scaled by the numbers of the problem that it was trained on.
+        policy = policy_of(
+            checkpoint.weights, target if target and is_same else run.scenario, settings
+        )
     except InputError:
         raise InputError(f"{path}: its weights do not fit its settings and scenario.") from None
+    policy.loaded_for = None if is_same else target
     if checkpoint.steps < settings.total_steps:
         policy.caveat = (
             f"{path}: this run is unfinished, at {checkpoint.steps:,} of "

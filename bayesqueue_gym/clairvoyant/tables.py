@@ -99,7 +99,7 @@ class Programme:
 
 def programme(scenario: Scenario) -> Programme | str:
     """The clairvoyant's programme, or the reason why it cannot be solved."""
-    return _programme(scenario.model_copy(update={"name": None, "description": ""}))
+    return _programme(scenario.unnamed())
 
 
 @functools.lru_cache(maxsize=8)

@@ -8,7 +8,7 @@ import numpy as np
 from bayesqueue_gym import limits
 from bayesqueue_gym.clairvoyant import closed_form
 from bayesqueue_gym.clairvoyant import worlds as truths
-from bayesqueue_gym.clairvoyant.moves import start_row
+from bayesqueue_gym.clairvoyant.moves import is_open, start_row
 from bayesqueue_gym.clairvoyant.ranking import Ranking, believed_loss, true_loss
 from bayesqueue_gym.clairvoyant.reading import Oracle, averaged_loss, tabled_loss
 from bayesqueue_gym.clairvoyant.tables import (
@@ -24,6 +24,7 @@ from bayesqueue_gym.jit import Array, Mutable, inline
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, Classes, State, class_constants
+from bayesqueue_gym.records import private
 
 
 def why_no_regret(scenario: Scenario) -> str | None:
@@ -37,6 +38,26 @@ def solved(scenario: Scenario, asker: str) -> Programme:
     if isinstance(found := programme(scenario), str):
         raise TooLargeError(f"{asker}: {found}.")
     return found
+
+
+def reaching(scenario: Scenario, present: Array) -> Scenario:
+    """A scenario whose tables are also right from these numbers present: this one, if they are.
+
+    Open queues are cut where that is negligible from the scenario's start. The new start is
+    rounded up if that can be solved, so that ever longer queues need few solves.
+    """
+    start = np.array([c.initial_queue for c in scenario.classes])
+    longer = is_open(scenario) & (present > start)
+    if not longer.any():
+        return scenario
+    for queues in (2 ** np.ceil(np.log2(np.maximum(present, 4))), present):
+        classes = tuple(
+            c.model_copy(update={"initial_queue": int(queue)}) if is_longer else c
+            for c, queue, is_longer in zip(scenario.classes, queues, longer, strict=True)
+        )
+        if not (reason := why_no_regret(wider := scenario.model_copy(update={"classes": classes}))):
+            return wider
+    raise TooLargeError(reason)
 
 
 def clairvoyant_value(scenario: ScenarioLike) -> tuple[float, float]:
@@ -100,6 +121,14 @@ class Yardstick(NamedTuple):
     terms: Array | None = None
     averaging: Oracle | None = None
     """One of these gives it averaged over the belief."""
+
+    def with_private_lanes(self) -> "Yardstick":
+        """With a copy of all that belongs to single lanes. The rest is only ever read."""
+        oracle = self.oracle
+        if oracle and oracle.worlds is None:
+            oracle = Oracle(Tables(oracle.tables.moves, *map(private, oracle.tables[1:])), None)
+        rankings = None if self.rankings is None else private(self.rankings)
+        return self._replace(rankings=rankings, oracle=oracle)
 
 
 @inline

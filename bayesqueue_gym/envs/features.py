@@ -165,17 +165,14 @@ class ClassFeatures:
         )
         scales.lowest, scales.highest = BOUNDS[:, : self.count]
         self._width = len(self.scenario.observation_names)
-        self._rows, self._states = 0, Blocks(self.scenario, 0).allocate_states()
 
     def __call__(self, observations: Array) -> Array:
         rows = np.ascontiguousarray(observations, np.float64)
         if rows.shape[1:] != (self._width,):
             raise InputError(f"observations: got shape {rows.shape}. Accepted: (N, {self._width}).")
-        if len(rows) != self._rows:
-            self._rows = len(rows)
-            self._states = Blocks(self.scenario, len(rows)).allocate_states()
-        load_observations(self._constants, self._states, rows, np.ones(len(rows), np.bool_))
-        return self._of_lanes(self._states, len(rows), False)
+        states = Blocks(self.scenario, len(rows)).allocate_states()
+        load_observations(self._constants, states, rows, np.ones(len(rows), np.bool_))
+        return self._of_lanes(states, len(rows), False)
 
     def flat(self, states: Array, count: int) -> Array:
         """The ``count`` lanes in use, as ``observation="features"`` shows them: one row each."""

@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 
 from bayesqueue_gym import limits
-from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value, stakes, value_without_learning
+from bayesqueue_gym.clairvoyant.yardstick import (
+    averages_over_belief,
+    clairvoyant_value,
+    stakes,
+    value_without_learning,
+)
 from bayesqueue_gym.errors import check_choice, check_flag, check_integer, check_number
 from bayesqueue_gym.model.scenario import Scenario
 
@@ -46,6 +51,13 @@ class Options:
         """The step at which episodes are cut, if the user gave it as a number."""
         given = (self.horizon, self.max_episode_steps)
         return min((int(steps) for steps in given if steps not in (None, "short")), default=None)
+
+    def reward_shows_truth(self, scenario: Scenario) -> bool:
+        """Whether the reward tells more of θ than the belief holds."""
+        if self.reward == "sampled" or not scenario.has_unknowns:
+            return False
+        under_truth = self.reward == "regret" and not averages_over_belief(scenario)
+        return under_truth or scenario.fixes_truth
 
     def steps_in(self, scenario: Scenario) -> int:
         """The step at which an episode is truncated."""

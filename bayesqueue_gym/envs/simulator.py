@@ -1,22 +1,33 @@
 """The running episodes behind an environment."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.yardstick import (
     averages_over_belief,
     build_yardstick,
+    reaching,
     solve_lanes,
     why_no_regret,
 )
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.spaces import action_masks, check_starts, encoder, observation_space
-from bayesqueue_gym.errors import InputError, check_choice, check_integer
+from bayesqueue_gym.envs.watching import open_watch, report_read
+from bayesqueue_gym.errors import (
+    InputError,
+    SetupWarning,
+    TooLargeError,
+    check_choice,
+    check_integer,
+)
 from bayesqueue_gym.jit import Array, Pinned
 from bayesqueue_gym.model.observing import load_observations
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, class_constants
-from bayesqueue_gym.records import allocate, record_type
+from bayesqueue_gym.records import allocate, record_type, with_private_arrays
 
 Step = tuple[int, Array, Array, Array, Array]
 """How many episodes ended; observations; masks; rewards and losses; terminated and truncated."""
@@ -44,18 +55,31 @@ class Simulator:
             raise InputError(f"reward: got 'regret', but {missing}. Accepted: sampled, expected.")
         self.regret_info = options.regret_info and not missing
         self.reward_scale = options.scale_in(scenario)
-        self.reads = 0
-        """How often the state was read from outside. ``evaluate`` watches it."""
+        self._reset_under: int | None = None
 
-        self.blocks = blocks = Blocks(scenario, count, single=count == 1)
+        self.blocks = Blocks(scenario, count, single=count == 1)
         averaged = regret and averages_over_belief(scenario)
-        true = self.regret_info or (regret and not averaged)
-        self.yardstick = build_yardstick(scenario, blocks, true, averaged)
-        self.constants, self.states = class_constants(scenario), blocks.allocate_states()
+        self._losses = self.regret_info or (regret and not averaged), averaged
+        self._covered = scenario
+        """The scenario with the longest first queues for which the yardstick is right."""
+        self.yardstick = build_yardstick(scenario, self.blocks, *self._losses)
+        self.constants, self.states = class_constants(scenario), self.blocks.allocate_states()
         self._settings = allocate(record_type(stepping.Settings), 1)
+        self.configure(options)
+        self._bind()
+
+    def _bind(self) -> None:
         self.step_arguments = self.constants, self.states, *self.yardstick, self._settings
         self.step_kernel = Pinned(stepping.step_lanes)
-        self.configure(options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"step_arguments": None, "step_kernel": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Even a shallow copy has episodes of its own."""
+        vars(self).update(with_private_arrays(state))
+        self.yardstick = self.yardstick.with_private_lanes()
+        self._bind()
 
     @property
     def parts(self) -> list["Simulator"]:
@@ -82,13 +106,38 @@ class Simulator:
         stepping.redraw_lanes(self.constants, self.states, chosen)
 
     def check_starts(self, starts: Array) -> None:
+        """Refuse impossible starts, and make the clairvoyant's tables reach the others."""
         check_starts(starts, self.scenario)
+        if not any(self._losses) or self.scenario.has_plain_queues:
+            return
+        size = self.size
+        present = starts[:, :size] + starts[:, -size:] * (not self.scenario.preemptive)
+        try:
+            wider = reaching(self._covered, present.max(axis=0))
+        except TooLargeError as error:
+            if self.options.reward == "regret":
+                raise TooLargeError(f"observation: from so long a queue, {error}.") from None
+            warnings.warn(
+                f"info['regret'] is only rough in this episode: from so long a queue, {error}. "
+                "Pass regret_info=False, or start at shorter queues.",
+                SetupWarning,
+                stacklevel=3,
+            )
+            return
+        if wider is not self._covered:
+            self._covered, self.yardstick = (
+                wider,
+                build_yardstick(wider, self.blocks, *self._losses),
+            )
+            solve_lanes(self.scenario, self.yardstick.oracle, self.blocks, self.states)
+            self._bind()
 
     def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
         """Begin a new episode in the chosen lanes. Return every lane's observation and mask.
 
         ``starts`` has a belief observation for each lane, in place of the scenario's start.
         """
+        self._reset_under = open_watch()
         if starts is not None:
             load_observations(self.constants, self.states, starts.copy(), chosen)
         observations, masks = self.buffers()[:2]
@@ -132,11 +181,11 @@ class Simulator:
             self.blocks.write(self.states, name, self.blocks.read(self.states, name) + steps)
 
     def truth(self) -> Array:
-        self.reads += 1
+        report_read(self._reset_under)
         return self.blocks.read(self.states, "truth")
 
     def action_masks(self) -> Array:
-        self.reads += 1
+        report_read(self._reset_under)
         present, busy = (self.blocks.read(self.states, name) for name in ("length", "busy"))
         return action_masks(np.hstack([present - busy, busy]), self.scenario)
 
@@ -145,6 +194,7 @@ class Simulator:
             return None
         from bayesqueue_gym.envs import rendering
 
+        report_read(self._reset_under)
         text = check_choice("render_mode", mode, RENDER_MODES) == "ansi"
         block, i = divmod(lane, self.blocks.width)
         draw = rendering.as_text if text else rendering.as_image

@@ -1,5 +1,6 @@
 """The single environment."""
 
+import copy
 from typing import Any
 
 import gymnasium
@@ -83,12 +84,27 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         self._buffers = (np.zeros(1, np.int64), *simulator.buffers())
         self._arguments = (*simulator.step_arguments, *self._buffers)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_buffers": None, "_arguments": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if state["_simulator"]:  # A proxy in ``evaluate`` has none.
+            self._install(state["_simulator"])
+
+    def _twin(self) -> "BayesQueueEnv":
+        """A copy that shares all that is constant, and so is quick to make."""
+        twin = object.__new__(BayesQueueEnv)
+        twin.__setstate__(vars(self) | {"_simulator": copy.copy(self._simulator)})
+        return twin
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         simulator, chosen = self._simulator, np.ones(1, np.bool_)
         if (starts := read_starts(options, 1, simulator.scenario)) is not None:
             simulator.check_starts(starts)
+            self._install(simulator)
         if seed is not None:
             simulator.seed(chosen, np.array([seed_key(seed)], np.uint64))
             super().reset(seed=int(seed))

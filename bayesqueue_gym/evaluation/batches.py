@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -45,10 +46,20 @@ def length(batch: Any) -> int:
     return len(batch)
 
 
+def copy(batch: Any) -> Any:
+    return batch.copy() if type(batch) is np.ndarray else deepcopy(batch)
+
+
 def equal(one: Any, other: Any) -> bool:
-    same: list[bool] = []
-    _map(lambda a, b: same.append(np.array_equal(a, b)), one, other)
-    return all(same)
+    """Whether they have the same form, types and numbers. NaN equals NaN."""
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
+        return one.keys() == other.keys() and all(equal(one[key], other[key]) for key in one)
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return len(one) == len(other) and all(map(equal, one, other))
+    if type(one) is not type(other):
+        return False
+    one, other = as_numpy(one), as_numpy(other)
+    return one.dtype == other.dtype and np.array_equal(one, other, one.dtype.kind == "f")
 
 
 def untensored(leaf: Any) -> Any:

@@ -67,7 +67,7 @@ class Caller:
     def __call__(self, observations: Any, masks: Array | None) -> Any:
         """The actions. A policy with memory keeps all its rows, however many episodes have ended.
 
-        So its state, whatever its form, never has to be cut.
+        So its state, whatever its form, never has to be cut. It gets copies, which it may edit.
         """
         n = rows = batches.length(observations)
         starting = self._first is None and self.memory is None
@@ -83,12 +83,12 @@ class Caller:
                 if masks is not None and spare_masks is not None:
                     masks = np.concatenate([masks, spare_masks[n:]])
         offer = {
-            "action_masks": masks,
+            "action_masks": batches.copy(masks) if self.takes_masks else None,
             "state": self.memory,
             "episode_start": np.full(rows, starting),
             "deterministic": self._deterministic,
         }
-        actions = self._call(observations, offer)
+        actions = self._call(batches.copy(observations), offer)
         if isinstance(actions, tuple) and len(actions) == 2 and not np.isscalar(actions[0]):
             actions, self.memory = actions
         return batches.take(actions, slice(n)) if rows > n else actions
@@ -139,7 +139,7 @@ def _keywords(function: Callable[..., Any], is_predict: bool) -> dict[str, str]:
 class DirectPlayer:
     """A policy that is shown the evaluator's own lanes. See ``runner.Player``."""
 
-    most_lanes, sees_truth, lacks_masks = 4096, False, False
+    most_lanes, lacks_masks = 4096, False
 
     def __init__(self, caller: Caller, scenario: Scenario, observation: str = "belief") -> None:
         self._caller = caller

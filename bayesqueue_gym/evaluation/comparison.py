@@ -166,6 +166,7 @@ def _unusual(result: Evaluation) -> str:
         f"on {result.observation}": result.observation != "belief",
         f"on_empty={result.on_empty}": result.masked_share,
         "not deterministic": not result.deterministic,
+        "sees the truth": result.sees_truth,
         "with a warning": result.warnings,
     }
     return "; ".join(part for part, applies in parts.items() if applies)
@@ -239,6 +240,8 @@ def compare(
     ]
     bounds, yardstick = _yardstick(trials[0].setup, optimum)
     sharpen = bounds.bracket is not None if sharpen is None else sharpen
+    for trial in trials:
+        trial.bounds = bounds
     results = {trial.name: trial.run(episodes, seed, sharpen) for trial in trials}
     return Comparison(
         trials[0].setup.scenario, results, bounds.bracket, yardstick, bounds.regret, bounds.value

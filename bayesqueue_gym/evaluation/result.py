@@ -51,6 +51,8 @@ class Evaluation:
     """Each episode's estimate of ``value``, for paired differences."""
     no_regret: str | None = None
     """Why the regret is NaN, if no clairvoyant can be solved. ``value`` is then measured itself."""
+    sees_truth: bool = False
+    """Whether the policy depends on the hidden truth, so that the optimum does not bound it."""
 
     @property
     def regret_interval(self) -> tuple[float, float]:

@@ -20,8 +20,9 @@ from bayesqueue_gym.envs.options import OBSERVATIONS, ON_EMPTY, Options
 from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning, check_choice, check_integer, shorten
 from bayesqueue_gym.evaluation.calling import is_sb3_model
-from bayesqueue_gym.evaluation.wrapped.layers import is_unfitted, reencodes
-from bayesqueue_gym.evaluation.wrapped.stack import Stack, is_env
+from bayesqueue_gym.evaluation.wrapped.layers import is_env, is_unfitted, reencodes
+from bayesqueue_gym.evaluation.wrapped.player import Wrappers, rehearse
+from bayesqueue_gym.evaluation.wrapped.stack import Stack
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.presets import ENV_IDS
@@ -34,10 +35,8 @@ class Setup:
     on_empty: str = "idle"
     observation: str = "belief"
     horizon: int | None = None
-    stack: Stack | None = None
-    """The environment whose wrappers the policy plays through, if it has any that matter."""
-    watched: list[Stack] = field(default_factory=list)
-    """The user's own environments, which stand still meanwhile."""
+    wrappers: Wrappers | None = None
+    """Those that the policy plays through, unless they change nothing."""
     notes: list[str] = field(default_factory=list)
     if_masked: str | None = None
     """A note that applies only if the policy ever picks a masked action."""
@@ -83,7 +82,9 @@ def own_stack(policy: Any, needed: bool) -> Stack | None:
 
 
 def own_scenario(policy: Any) -> Scenario | None:
-    if (named := getattr(policy, "scenario", None)) is not None:
+    """The one that it was loaded for, or made for, or else that of its own environment."""
+    loaded_for = None if getattr(policy, "env", None) else getattr(policy, "loaded_for", None)
+    if (named := loaded_for or getattr(policy, "scenario", None)) is not None:
         return load_scenario(named)
     stack = own_stack(policy, needed=True)
     return None if stack is None else scenario_of(stack)
@@ -104,7 +105,7 @@ def choose_setup(
 ) -> Setup:
     given, own = source if isinstance(source, Stack) else None, own_stack(policy, source is None)
     scenario = own_scenario(policy) if source is None else scenario_of(source)
-    setup = Setup(scenario or load_scenario("paper"), watched=[*filter(None, (given, own))])
+    setup = Setup(scenario or load_scenario("paper"))
     if scenario is None:
         setup.notes.append(
             "No scenario was given and the policy has none of its own, so it is scored on "
@@ -114,11 +115,15 @@ def choose_setup(
         setup.notes.append(policy.caveat)
     _choose_horizon(setup, horizon, given or (own if source is None else None))
     _choose_on_empty(setup, policy, on_empty, given, own)
-    if isinstance(policy, BuiltInPolicy):
-        _choose_view_of_built_in(setup, policy, given, comparing)
+    if isinstance(policy, BuiltInPolicy) or getattr(policy, "algo", None) == "recurrent-ppo":
+        stack = _choose_bare_view(setup, policy, given, comparing)
     else:
-        _choose_view(setup, policy, given, own)
-    _check_fit(setup, policy, own if given is None else None)
+        stack = _choose_view(setup, policy, given, own)
+    _check_fit(setup, policy, stack, own if given is None else None)
+    if stack:
+        _check_wrappers(setup, stack, own if given else None)
+    if isinstance(policy, BuiltInPolicy) and not policy.sees_truth:
+        setup.notes += policy.notes_on_range(np.array([setup.scenario.first_observation]))
     return setup
 
 
@@ -156,31 +161,79 @@ def _choose_on_empty(
         )
 
 
-def _choose_view(setup: Setup, policy: Any, given: Stack | None, own: Stack | None) -> None:
-    """Choose the kind of observation and the wrappers of a user's policy."""
-    if getattr(policy, "algo", None) == "recurrent-ppo" and not (given and given.active):
-        setup.observation = "events"  # One of our runs, which reads nothing else.
-    elif stack := given or own:
-        setup.observation, setup.stack = stack.options.observation, stack if stack.active else None
+def _choose_view(setup: Setup, policy: Any, given: Stack | None, own: Stack | None) -> Stack | None:
+    """Choose the kind of observation of a user's policy, and the environment that it plays in."""
+    if stack := given or own:
+        setup.observation = stack.options.observation
         for layer in filter(is_unfitted, stack.active):
             setup.notes.append(
                 f"{type(layer).__name__} has seen no episode, and scoring freezes it, so it does "
                 "not normalize. Pass the one that the policy was trained with."
             )
-    elif isinstance(space := getattr(policy, "observation_space", None), spaces.Box):
-        kinds = (kind for kind in OBSERVATIONS if space == observation_space(setup.scenario, kind))
-        setup.observation = next(kinds, "belief")
-    if given and own and (missing := [name for name in own.names if name not in given.names]):
-        setup.notes.append(
-            f"The policy was trained behind {', '.join(missing)}, which this environment lacks. "
-            "Add it, or pass only the scenario, to keep the policy's own wrappers."
-        )
-    elif own is None and setup.stack is None and _was_trained_on_other_numbers(policy, setup):
+    else:
+        space = getattr(policy, "observation_space", None)
+        setup.observation = _kind_of(space, setup.scenario) or "belief"
+    if not (own or (stack and stack.active)) and _was_trained_on_other_numbers(policy, setup):
         setup.notes.append(
             "The model's last observation in training is none that this environment shows, so it "
             "was trained behind a wrapper such as VecNormalize. Its score without that means "
             "little. Pass the wrapped environment to evaluate."
         )
+    return stack
+
+
+def _kind_of(space: Any, scenario: Scenario) -> str | None:
+    """The kind of observation that has these upper bounds, whatever the capacities."""
+    if not isinstance(space, spaces.Box) or len(space.shape) != 1:
+        return None
+    size = scenario.num_classes
+    for kind in OBSERVATIONS:
+        own = observation_space(scenario, kind)
+        if own.shape == space.shape and np.array_equal(own.high[size:], space.high[size:]):
+            return kind
+    return None
+
+
+def _check_wrappers(setup: Setup, stack: Stack, trained_in: Stack | None) -> None:
+    """Keep the wrappers if they change anything, and hold them against the policy's own."""
+    wrappers = Wrappers(stack, setup.scenario, setup.on_empty)
+    setup.wrappers = wrappers if stack.active or wrappers.whole else None
+    setup.notes += wrappers.notes
+    if trained_in is None or trained_in.env is stack.env:
+        return
+    advice = "Pass only the scenario, to keep the policy's own."
+    if missing := [name for name in trained_in.names if name not in stack.names]:
+        setup.notes.append(
+            f"The policy was trained behind {', '.join(missing)}, which this environment lacks. "
+            f"{advice}"
+        )
+    elif not _play_alike(wrappers, trained_in, setup):
+        extra = [name for name in stack.names if name not in trained_in.names]
+        cause = f"It adds {', '.join(extra)}" if extra else "Their options or statistics differ"
+        setup.notes.append(
+            "This environment shows other observations or masks than the policy's own `env`, or "
+            f"takes its actions otherwise. {cause}. {advice}"
+        )
+
+
+def _play_alike(wrappers: Wrappers, other: Stack, setup: Setup) -> bool:
+    if not wrappers.stack.active:
+        return other.options.observation == setup.observation
+    with contextlib.suppress(InputError):
+        others = Wrappers(other, setup.scenario, setup.on_empty).copies()
+        return bool(rehearse(wrappers.copies(), others))
+    return False
+
+
+def _keep_observations(wrappers: Wrappers) -> bool:
+    """Whether they show the core's own observations, as far as a rehearsal tells."""
+    real, kept = wrappers.copies(), []
+
+    def watch(shown: Any) -> None:
+        kept.append(np.array_equal(shown, real.core_observations(len(shown))))
+
+    rehearse(real, wrappers.copies(), watch)
+    return bool(kept) and all(kept)
 
 
 def _was_trained_on_other_numbers(policy: Any, setup: Setup) -> bool:
@@ -193,38 +246,42 @@ def _was_trained_on_other_numbers(policy: Any, setup: Setup) -> bool:
     return bool(np.any(last[:, :size] != np.floor(np.abs(last[:, :size]))))
 
 
-def _choose_view_of_built_in(
-    setup: Setup, policy: BuiltInPolicy, given: Stack | None, comparing: bool
-) -> None:
-    """Our own policies read the bare state, so they skip what only encodes it for a network."""
-    if given is None or all(map(reencodes, given.active)):
-        return
+def _choose_bare_view(
+    setup: Setup, policy: Any, given: Stack | None, comparing: bool
+) -> Stack | None:
+    """Our own policies read bare observations, so they skip what only encodes them."""
+    setup.observation = "belief" if isinstance(policy, BuiltInPolicy) else "events"
+    if given is None or given.only_reencodes:
+        return None
     changing = ", ".join(type(x).__name__ for x in given.active if not reencodes(x))
-    core, (observations, actions) = observation_space(setup.scenario), given.spaces
-    fits = observations.shape == core.shape and actions == spaces.Discrete(
-        setup.scenario.num_classes + 1
-    )
-    if fits and not policy.sees_truth and not any(map(reencodes, given.active)):
-        setup.stack = given
-        if comparing:
-            setup.notes.append(
-                f"Built-in policies play through {changing} too, as it keeps the spaces. If it "
-                "only encodes things for your agent, pass the scenario and leave the environment "
-                "as that agent's `env`."
-            )
-    else:
+    (observations, actions), size = given.spaces, setup.scenario.num_classes
+    if (
+        given.options.observation != setup.observation
+        or observations.shape != observation_space(setup.scenario, setup.observation).shape
+        or actions != spaces.Discrete(size + 1)
+        or getattr(policy, "sees_truth", False)
+        or any(map(reencodes, given.active))
+    ):
         setup.notes.append(
-            f"Built-in policies need the bare observations and actions, so they are scored "
+            "Built-in policies need the bare observations and actions, so they are scored "
             f"without {changing}."
         )
+        return None
+    if comparing or not _keep_observations(Wrappers(given, setup.scenario, setup.on_empty)):
+        setup.notes.append(
+            f"Built-in policies play through {changing} too, as it keeps the spaces, and take "
+            "what it shows for the state. If it only encodes things for your agent, pass the "
+            "scenario and leave the environment as that agent's `env`."
+        )
+    return given
 
 
-def _check_fit(setup: Setup, policy: Any, borrowed: Stack | None) -> None:
+def _check_fit(setup: Setup, policy: Any, stack: Stack | None, borrowed: Stack | None) -> None:
     scenario = setup.scenario
     observations: gymnasium.Space[Any] = observation_space(scenario, setup.observation)
     actions: gymnasium.Space[Any] = spaces.Discrete(scenario.num_classes + 1)
-    if setup.stack:
-        observations, actions = setup.stack.spaces
+    if stack and stack.active:
+        observations, actions = stack.spaces
     advice = "Pass the environment that it was trained in, with its wrappers."
     taken, sees_truth = (
         getattr(policy, "observation_space", None),
@@ -234,6 +291,12 @@ def _check_fit(setup: Setup, policy: Any, borrowed: Stack | None) -> None:
         raise InputError(
             f"policy: it takes observations of shape {taken.shape or 'dict'}, but "
             f"{scenario.label} has {observations.shape or 'dict'}. {advice}"
+        )
+    read, shown = _kind_of(taken, scenario), _kind_of(observations, scenario)
+    if read and shown and read != shown and not sees_truth:
+        raise InputError(
+            f"policy: it takes what observation={read!r} shows, but this environment has "
+            f"observation={shown!r}. {advice}"
         )
     given = getattr(policy, "action_space", None)
     if is_sb3_model(policy) and given != actions:

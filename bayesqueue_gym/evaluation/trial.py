@@ -2,20 +2,24 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from bayesqueue_gym.agents.heuristics import ClairvoyantPolicy
 from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value, why_no_regret
-from bayesqueue_gym.errors import InputError, SetupWarning, check_flag
+from bayesqueue_gym.envs.watching import IDLE_READ, IdleReads
+from bayesqueue_gym.errors import InputError, SetupWarning, TruthSeenError, check_flag
 from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer, owner_of, seeded_draws
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
-from bayesqueue_gym.intervals import standard_error
+from bayesqueue_gym.intervals import is_surely_below, standard_error
+from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.optimum.certify import solve_optimum
+from bayesqueue_gym.optimum.bounds import Bounds
+from bayesqueue_gym.optimum.certify import certified_regret, solve_optimum
 from bayesqueue_gym.rollout.episodes import ACTING, EVALUATION, draw_episodes, seed_sequence
 from bayesqueue_gym.rollout.runner import Rollout, Tally, runs_compiled
 from bayesqueue_gym.rollout.scoring import PlainMeter
@@ -44,31 +48,52 @@ class Trial:
         self.setup = choose_setup(self.policy, source, on_empty, horizon, comparing)
         self._label = f"{name}: " if comparing else ""
         self._notes: list[str] = []
+        self.bounds = Bounds()
+        """What the caller knows of the optimum."""
         self._warn(self.setup.notes)
 
     def run(self, episodes: int, seed: int, sharpen: bool, watch: Any = None) -> Evaluation:
         """``watch`` is as in ``Rollout``, and keeps the policy in Python."""
-        setup, scenario = self.setup, self.setup.scenario
-        sharpen = check_flag("sharpen", sharpen) and not getattr(self.policy, "sees_truth", False)
+        check_flag("sharpen", sharpen)
+        try:
+            return self._run(
+                episodes, seed, sharpen, watch, getattr(self.policy, "sees_truth", False)
+            )
+        except TruthSeenError as reason:
+            if watch is not None:
+                raise TruthSeenError(f"policy: {reason} So no optimum applies to it.") from None
+            self._warn(
+                [
+                    f"{reason} The regret is right, but taken under the hidden truth and not "
+                    "sharpened, and a policy that is shown the truth can beat the optimum."
+                ]
+            )
+        return self._run(episodes, seed, False, watch, True)
+
+    def _run(
+        self, episodes: int, seed: int, sharpen: bool, watch: Any, sees_truth: bool
+    ) -> Evaluation:
+        setup, scenario, sharpen = self.setup, self.setup.scenario, sharpen and not sees_truth
         if sharpen and (scenario.fixes_truth or setup.horizon is not None):
             raise InputError("sharpen: it needs a scenario with no fixed truth, and no horizon.")
-        reads = [stack.reads for stack in setup.watched]
         drawn = draw_episodes(scenario, episodes, seed_sequence(seed, EVALUATION), setup.horizon)
-        with seeded_draws(self.policy, seed_sequence(seed, ACTING), not self.deterministic):
-            player = self._player(watch is None)
-            sharpen = sharpen and not player.sees_truth
-            meter: Any = PlainMeter()
-            offset, no_regret = 0.0, why_no_regret(scenario)
-            if sharpen:
-                meter, offset = solve_optimum(scenario).control_variate()
-            elif no_regret:
-                meter = SurpriseMeter(player.sees_truth)
-            fits = bool(no_regret) and worth_fitting(episodes, scenario.num_classes)
-            rollout = Rollout(player, scenario, drawn, setup.on_empty == "next", meter)
-            rollout.watch = watch
+        player, meter = self._player(watch is None, sees_truth), cast(Any, PlainMeter())
+        offset, no_regret = 0.0, why_no_regret(scenario)
+        if sharpen:
+            meter, offset = solve_optimum(scenario).control_variate()
+        elif no_regret:
+            meter = SurpriseMeter(sees_truth)
+        fits = bool(no_regret) and worth_fitting(episodes, scenario.num_classes)
+        rollout = Rollout(player, scenario, drawn, setup.on_empty == "next", meter, sees_truth)
+        rollout.watch, everywhere = watch, bool(setup.wrappers) or not self.deterministic
+        with (
+            seeded_draws(self.policy, seed_sequence(seed, ACTING), everywhere),
+            IdleReads() as idle,
+        ):
             totals = rollout.run(f"Evaluating {self.name}", self.threads, ("sums",) * fits)
         if player is not self.policy:
-            self._warn(self._notes_on_play(player, reads) + self._notes_on_masks(rollout.tally))
+            self._warn([IDLE_READ] * idle.found)
+            self._warn(self._notes_on_play(player) + self._notes_on_masks(rollout.tally))
 
         regrets, returns = totals["regret"] + offset, totals["discounted_return"]
         if no_regret:
@@ -79,6 +104,8 @@ class Trial:
             best, best_se = clairvoyant_value(scenario)
             values, value = best - regrets, best - float(regrets.mean())
             value_se = math.hypot(standard_error(regrets), best_se)
+        if not isinstance(self.policy, ClairvoyantPolicy):
+            self._warn(self._notes_on_bounds(regrets, values))
         return Evaluation(
             regret=float(regrets.mean()),
             regret_se=standard_error(regrets),
@@ -95,7 +122,7 @@ class Trial:
             scenario=scenario,
             on_empty=setup.on_empty,
             observation=setup.observation,
-            wrappers=setup.stack.names if setup.stack else (),
+            wrappers=setup.wrappers.stack.names if setup.wrappers else (),
             horizon=setup.horizon,
             deterministic=self.deterministic,
             sharpened=sharpen,
@@ -103,17 +130,35 @@ class Trial:
             warnings=tuple(self._notes),
             values=values,
             no_regret=no_regret,
+            sees_truth=bool(sees_truth),
         )
 
-    def _player(self, may_compile: bool) -> Any:
+    def _player(self, may_compile: bool, sees_truth: bool) -> Any:
         setup = self.setup
-        if setup.stack:
-            return WrappedPlayer(self.caller, setup.stack, setup.scenario, setup.on_empty)
+        if setup.wrappers:
+            return WrappedPlayer(self.caller, setup.wrappers, sees_truth)
         if may_compile and runs_compiled(self.policy, setup.scenario, self.deterministic):
             return self.policy
         return DirectPlayer(self.caller, setup.scenario, setup.observation)
 
-    def _notes_on_play(self, player: WrappedPlayer | DirectPlayer, reads: list[int]) -> list[str]:
+    def _notes_on_bounds(self, regrets: Array, values: Array) -> list[str]:
+        """No policy that must learn the truth can beat the optimum, so something is amiss."""
+        scenario, bounds = self.setup.scenario, self.bounds
+        if scenario.fixes_truth or self.setup.horizon is not None:
+            return []
+        least = certified_regret(scenario) if bounds.regret is None else bounds.regret
+        if least and is_surely_below(regrets, least):
+            fact = f"The regret, {regrets.mean():.4g}, is below the optimum's, {least:.4g} or more"
+        elif least is None and bounds.value is not None and is_surely_below(-values, -bounds.value):
+            fact = f"The value, {values.mean():.6g}, is above the bound {bounds.value:.6g}"
+        else:
+            return []
+        return [
+            f"{fact}, by more than chance allows. Either the policy sees the hidden truth, or "
+            "these episodes miss a rare and costly truth, and more are needed."
+        ]
+
+    def _notes_on_play(self, player: WrappedPlayer | DirectPlayer) -> list[str]:
         notes = []
         if not self.deterministic and not self.caller.takes_deterministic:
             notes.append("deterministic=False has no effect: the policy takes no such argument.")
@@ -121,18 +166,6 @@ class Trial:
             notes.append(
                 "The wrappers change the actions and not the masks, so the policy got no masks. "
                 "Give the wrapper an action_masks method."
-            )
-        if player.sees_truth:
-            notes.append(
-                "The wrappers read the hidden truth or info['regret'], or draw from a global "
-                "generator. The regret is right but not sharpened, and a policy that is shown "
-                "the truth can beat the optimum."
-            )
-        if reads != [stack.reads for stack in self.setup.watched]:
-            notes.append(
-                "The policy or a wrapper read the masks or the truth of the environment that you "
-                "made, but episodes run on copies, and that one stands still. Take an "
-                "action_masks argument, or in a wrapper use self.env."
             )
         return notes
 
@@ -160,4 +193,4 @@ class Trial:
     def _warn(self, notes: list[str]) -> None:
         self._notes += notes
         for note in notes:
-            warnings.warn(self._label + note, SetupWarning, stacklevel=4)
+            warnings.warn(self._label + note, SetupWarning, stacklevel=5)

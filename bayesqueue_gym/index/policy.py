@@ -144,11 +144,11 @@ class WhittlePolicy(CompiledPolicy):
 
     def indices(self, observation: Any) -> Array:
         """Each class's index as a reward rate, with shape (..., K). It is 0 if nobody waits."""
-        actions, lanes = self._decide(observation, lambda: self._tables.rule(every_class=True))
-        present, busy = (lanes.blocks.read(lanes.states, name) for name in ("length", "busy"))
-        scores = np.where(
-            present > busy, lanes.blocks.read(lanes.memories, "score") - self._tables.lift, 0
-        )
+        with self._turn:
+            actions, lanes = self._decide(observation, lambda: self._tables.rule(every_class=True))
+            present, busy = (lanes.blocks.read(lanes.states, name) for name in ("length", "busy"))
+            scores = lanes.blocks.read(lanes.memories, "score")
+        scores = np.where(present > busy, scores - self._tables.lift, 0)
         return np.asarray(scores.reshape(*actions.shape, self.scenario.num_classes))
 
 

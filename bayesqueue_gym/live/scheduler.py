@@ -13,7 +13,8 @@ from bayesqueue_gym.errors import InputError, SetupWarning, check_integer, short
 from bayesqueue_gym.evaluation.calling import owner_of
 from bayesqueue_gym.evaluation.setup import choose_setup, own_scenario, read_source
 from bayesqueue_gym.jit import Array
-from bayesqueue_gym.live.adviser import Adviser, from_plain, to_plain
+from bayesqueue_gym.live.adviser import Adviser
+from bayesqueue_gym.live.memory import from_plain, to_plain
 from bayesqueue_gym.live.situation import Situation
 from bayesqueue_gym.model.completing import capacity_is_implied
 from bayesqueue_gym.model.loading import load_scenario

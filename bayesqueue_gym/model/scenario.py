@@ -188,6 +188,10 @@ class Scenario(Section):
         return sum(c.arrival_rate / c.service_rate for c in self.classes) / self.servers
 
     @property
+    def has_unknowns(self) -> bool:
+        return any(c.reward.belief_names for c in self.classes)
+
+    @property
     def fixes_truth(self) -> bool:
         return any(c.truth is not None for c in self.classes)
 
@@ -216,6 +220,10 @@ class Scenario(Section):
         """The same problem with every θ drawn from its prior."""
         classes = tuple(c.model_copy(update={"truth": None}) for c in self.classes)
         return self.model_copy(update={"classes": classes})
+
+    def unnamed(self) -> "Scenario":
+        """Without what no solution depends on."""
+        return self.model_copy(update={"name": None, "description": ""})
 
     def same_problem(self, other: "Scenario") -> bool:
         """Whether a policy for one is a policy for the other: names, starts and truths aside."""

@@ -19,7 +19,16 @@ LOSSES, FACTORS, POOLED = "loses_customers", "has_factors", "has_pool"
 """The tags by which a kernel gets the code for what goes beyond the paper's model."""
 
 
-class Classes(Record):
+class FixedTruths(Record):
+    """The part of ``Classes`` that a rule cannot read."""
+
+    fixed_truth: Annotated[Floats, "class"]
+    """NaN where θ is drawn."""
+    fixed_mean: Annotated[Floats, "class"]
+    """E[R | θ] at that truth, or NaN."""
+
+
+class Classes(FixedTruths):
     """The constants of a scenario. Its type is tagged with the reward families that it uses,
     and with those of ``LOSSES`` and ``FACTORS`` that apply."""
 
@@ -54,10 +63,6 @@ class Classes(Record):
     """One class of each family in use."""
     parameters: Annotated[Floats, 6, "class"]
     prior: Annotated[Floats, "class", 2]
-    fixed_truth: Annotated[Floats, "class"]
-    """NaN where θ is drawn."""
-    fixed_mean: Annotated[Floats, "class"]
-    """E[R | θ] at that truth, or NaN."""
     least_mean: Annotated[Floats, "class"]
     greatest_mean: Annotated[Floats, "class"]
     two_valued: Annotated[Flags, "class"]
@@ -70,7 +75,23 @@ class Classes(Record):
     """0 to K."""
 
 
-class State(Record):
+class Hidden(Record):
+    """The part of a ``State`` that a rule cannot read: the truth, and all that is to come."""
+
+    truth: Annotated[Floats, "class", "lane"]
+    worth: Annotated[Floats, "class", "lane"]
+    """c = μ (E[R | θ] + h / γ)."""
+    last_step: Annotated[Ints, "lane"]
+    """Where a geometric ending falls."""
+    seed: Annotated[Keys, "lane"]
+    episode: Annotated[Ints, "lane"]
+    """How many episodes this seed has begun."""
+    episode_key: Annotated[Keys, "lane"]
+    event_key: Annotated[Keys, "lane"]
+    reward_key: Annotated[Keys, "class", "lane"]
+
+
+class State(Hidden):
     """Its type is tagged ``POOLED`` where a service, once started, runs to its end."""
 
     count: int
@@ -79,8 +100,6 @@ class State(Record):
     """The number of this block's first lane."""
     may_idle: bool
     time: Annotated[Ints, "lane"]
-    last_step: Annotated[Ints, "lane"]
-    """Where a geometric ending falls."""
     serving: Annotated[Ints, "lane"]
     """The class that this step's action serves or starts, from 1; or 0."""
     ended: Annotated[Ints, "lane"]
@@ -97,16 +116,6 @@ class State(Record):
     """The two numbers that the family calls (a, b)."""
     mean: Annotated[Floats, "class", "lane"]
     """E[R | belief]."""
-    truth: Annotated[Floats, "class", "lane"]
-    worth: Annotated[Floats, "class", "lane"]
-    """c = μ (E[R | θ] + h / γ)."""
-
-    seed: Annotated[Keys, "lane"]
-    episode: Annotated[Ints, "lane"]
-    """How many episodes this seed has begun."""
-    episode_key: Annotated[Keys, "lane"]
-    event_key: Annotated[Keys, "lane"]
-    reward_key: Annotated[Keys, "class", "lane"]
 
 
 @inline

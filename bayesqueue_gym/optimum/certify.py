@@ -34,6 +34,7 @@ DEFAULT_TOLERANCE = 0.01
 CONFIDENCE = 0.99
 _MOST_STEPS = 4e8
 _MOST_ROUNDS = 40
+_certified: dict[str, float] = {}
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,10 @@ def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Opt
     """
     problem = load_scenario(scenario).without_truth()
     aim = DEFAULT_TOLERANCE if tolerance is None else check_number("tolerance", tolerance, 1e-4, 1)
-    optimum = _cached(
-        problem.model_copy(update={"name": None, "description": ""}),
-        tolerance and aim,
-        problem.label,
-    )
+    optimum = _cached(problem.unnamed(), tolerance and aim, problem.label)
+    if optimum.lower > (certified_regret(problem) or 0):
+        _certified[_bound_key(problem)] = optimum.lower
+        store_cached(_bound_key(problem), {"lower": optimum.lower})
     if not _is_tight(optimum, aim):
         message = (
             f"The optimal regret of {problem.label} is between {optimum.lower:.4g} and "
@@ -92,6 +92,17 @@ def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Opt
             raise ConvergenceError(f"{message} Pass a larger tolerance.")
         warnings.warn(message, stacklevel=2)
     return optimum
+
+
+def certified_regret(scenario: Scenario) -> float | None:
+    """The lower end of the scenario's bracket, if that has ever been solved here."""
+    if (key := _bound_key(scenario)) not in _certified and (stored := load_cached(key)):
+        _certified[key] = float(stored["lower"])
+    return _certified.get(key)
+
+
+def _bound_key(scenario: Scenario) -> str:
+    return "lower-bound-" + content_key(scenario.unnamed().to_dict(), source_digest())
 
 
 def order_is_certain(scenario: Scenario) -> bool:

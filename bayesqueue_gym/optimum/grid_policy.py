@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.closed_form import worth_ranges
+from bayesqueue_gym.clairvoyant.moves import is_open
 from bayesqueue_gym.clairvoyant.yardstick import averages_over_belief
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
@@ -17,6 +18,7 @@ from bayesqueue_gym.optimum.lookahead import Lookahead, LookaheadMemory
 from bayesqueue_gym.optimum.state_grid import StateGrid
 from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds
 from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.rules.table_range import TableRange
 
 
 def negligible_regret(scenario: Scenario) -> float:
@@ -48,6 +50,7 @@ class GridPolicy(CompiledPolicy):
             self.memory_kind, self.memory_sizes = ChartMemory, memory_sizes_of(beyond)
             self.table, start = chart.table, start_of(scenario, grid, chart.moves)
             self.states = chart.table.size
+            self.table_range = TableRange(np.where(is_open(scenario), chart.moves.caps, np.inf))
         else:
             if table is None:
                 table, self.error = solve_grid(scenario, grid, *accuracy)
@@ -57,6 +60,7 @@ class GridPolicy(CompiledPolicy):
             self.table, start = guide.table, start_state(scenario, grid)
             beliefs = np.prod([belief.size for belief in grid.beliefs(scenario)])
             self.states = (len(table) - 2) * int(beliefs)
+            self.table_range = TableRange(np.array(grid.caps), grid.total_cap)
         self.at_start = float(self.table[start])
         self.lower = max(self.at_start * (1 - 1e-7) - self.error, 0.0)
 

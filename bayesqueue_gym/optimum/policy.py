@@ -6,7 +6,7 @@ from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.optimum.certify import CONFIDENCE, solve_optimum
 from bayesqueue_gym.rules.heuristics import EpsilonGreedy, HeldAction
 from bayesqueue_gym.rules.knowing import NodeChances
-from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds
+from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds, range_of
 from bayesqueue_gym.rules.policy import CompiledPolicy
 
 
@@ -15,7 +15,8 @@ class ExactDPPolicy(CompiledPolicy):
 
     It covers ``known`` and ``two_point`` classes and one ``beta`` class, while the grid fits. A
     larger problem raises ``TooLargeError`` at once. Past its grid it acts as on the nearest queues
-    inside, and greedily once nothing that matters is left to learn. It never sees a fixed truth.
+    inside, with a warning from ``predict``, and greedily once nothing that matters is left to
+    learn. It never sees a fixed truth.
 
     Args:
         scenario: An environment, or anything that ``load_scenario`` takes.
@@ -34,12 +35,13 @@ class ExactDPPolicy(CompiledPolicy):
         self.optimum = solve_optimum(self.scenario, tolerance)
         if inner := self.optimum.policy:
             self._rule, self.memory_kind = inner.rule(), inner.memory_kind
-            self.memory_sizes = inner.memory_sizes
+            self.memory_sizes, self.table_range = inner.memory_sizes, inner.table_range
         elif self.scenario.has_plain_queues:
             self._rule, self.memory_kind = EpsilonGreedy(0.0, False), HeldAction
         else:  # With nothing to learn, QMDP is the clairvoyant.
             self._rule, self.memory_kind = over_worlds(self.scenario, "The optimum"), NodeChances
             self.memory_sizes = memory_sizes_of(self._rule)
+            self.table_range = range_of(self.scenario, self._rule)
 
     @property
     def regret_bounds(self) -> tuple[float, float]:

@@ -15,7 +15,7 @@ MOST_PANELS = 24
 
 
 @styled()
-def plot_regrets(rows: Sequence[Row], columns: int = 3) -> Figure:
+def plot_regrets(rows: Sequence[Row], columns: int = 3, bars: str = "95% interval") -> Figure:
     """Rows have ``scenario``, ``policy``, ``regret``, its interval and the optimum's bounds."""
     names = [*dict.fromkeys(row["scenario"] for row in rows)][:MOST_PANELS]
     groups = [sorted((r for r in rows if r["scenario"] == n), key=shortfall) for n in names]
@@ -25,16 +25,16 @@ def plot_regrets(rows: Sequence[Row], columns: int = 3) -> Figure:
     width = COLUMN + 0.06 * max(longest - 18, 0)
     figure, axes = panels(math.ceil(len(groups) / columns), columns, height, width)
     for panel, group in zip(axes, groups, strict=False):
-        _draw(panel, group)
+        _draw(panel, group, bars)
     for unused in axes[len(groups) :]:
         unused.remove()
     return figure
 
 
-def _draw(panel: Any, rows: Sequence[Row]) -> None:
-    label, bound = "regret, 95% interval", rows[0].get("regret_lower_bound")
+def _draw(panel: Any, rows: Sequence[Row], bars: str) -> None:
+    label, bound = f"regret, {bars}", rows[0].get("regret_lower_bound")
     if rows[0]["regret"] is None:
-        label, bound = "value, 95% interval", rows[0]["value_upper_bound"]
+        label, bound = f"value, {bars}", rows[0]["value_upper_bound"]
         rows = [
             {**r, **{f"regret{e}": r[f"value{e}"] for e in ("", "_low", "_high")}} for r in rows
         ]

@@ -23,7 +23,7 @@ from bayesqueue_gym.model.state import Blocks, State, class_constants
 from bayesqueue_gym.records import allocate
 from bayesqueue_gym.rollout.episodes import Episodes
 from bayesqueue_gym.rollout.scoring import Accounts, Given, Ledger, Weighting, run_blocks, take_step
-from bayesqueue_gym.rules.choice import Memory
+from bayesqueue_gym.rules.choice import Memory, SeeingTruth, faults_of_a_rule
 from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.threads import stop_if_cancelled, thread_map
 
@@ -41,7 +41,6 @@ class Player(Protocol):
     """A policy that runs in Python."""
 
     most_lanes: int
-    sees_truth: bool
 
     def start(self, keys: Array, lengths: Array) -> Callable[[Array, Array, Array], Any]:
         """Begin these episodes. The result maps states, observations and masks to actions."""
@@ -71,6 +70,7 @@ class Rollout:
         episodes: Episodes,
         serve_next: bool,
         meter: Any,
+        sees_truth: bool = False,
     ) -> None:
         self.policy, self.scenario, self.episodes, self.meter = policy, scenario, episodes, meter
         self.weighting = Weighting(scenario.discount_factor, episodes.full_steps, serve_next)
@@ -78,7 +78,8 @@ class Rollout:
         self.watch: Callable[[Array, Array, Array, float], None] | None = None
         """For a policy in Python: gets each step's observations, actions, regrets and weight."""
         # The actions of one who sees the truth are no function of the belief.
-        self.averaged = not policy.sees_truth and averages_over_belief(scenario)
+        self.sees_truth = sees_truth or getattr(policy, "sees_truth", False)
+        self.averaged = not self.sees_truth and averages_over_belief(scenario)
         self.true = not self.averaged and not why_no_regret(scenario)
 
     def run(
@@ -107,12 +108,18 @@ class Rollout:
 
             if isinstance(policy, CompiledPolicy):  # Compile here, where Ctrl-C can interrupt it.
                 first = _Group(self, order[:1])
-                first.run(policy.rule_beside(self.scenario, first.yardstick), 0)
+                with faults_of_a_rule():
+                    first.run(self._rule(policy, first), 0)
                 parts = thread_map(run_group, groups, threads)
             else:
                 parts = [run_group(group) for group in groups]
         places = np.argsort(order)
         return {name: np.concatenate([part[name] for part in parts])[places] for name in parts[0]}
+
+    def _rule(self, policy: CompiledPolicy, group: "_Group") -> Any:
+        if not self.sees_truth:
+            return policy.rule()
+        return SeeingTruth(policy.rule_beside(self.scenario, group.yardstick))
 
     def _run_compiled(
         self, policy: CompiledPolicy, group: "_Group", advance: Callable[[float], None]
@@ -121,7 +128,7 @@ class Rollout:
         stride = max(1, 2**23 // work)  # Short enough for Ctrl-C to be felt.
         for start in range(0, int(group.lengths[0]), stride):
             stop_if_cancelled()
-            while not group.run(policy.rule_beside(self.scenario, group.yardstick), start + stride):
+            while not group.run(self._rule(policy, group), start + stride):
                 policy.extend_tables()
             advance(float(np.clip(group.lengths - start, 0, stride).sum()))
 

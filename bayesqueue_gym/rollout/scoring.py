@@ -9,7 +9,7 @@ from bayesqueue_gym.jit import Array, Mutable, call_at, kernel, method
 from bayesqueue_gym.model.dynamics import assign_server, transition
 from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.records import Floats, Ints, Record, scratch, window
-from bayesqueue_gym.rules.choice import Memory, choose
+from bayesqueue_gym.rules.choice import Memory, decide
 
 
 class Ledger(Record):
@@ -107,7 +107,7 @@ def run_blocks(
     for b in range(len(states)):
         state, memory = states[b], memories[b]
         while state.count and state.time[0] < until:
-            if not choose(rule, constants[0], state, memory):
+            if not decide(rule, constants[0], state, memory):
                 complete = False
                 break
             chosen = window(actions, 0, state.time)

@@ -4,13 +4,26 @@ A rule is a named tuple of constants, with a method ``choose``. What it keeps fr
 lives in its own record, a ``Memory``, of which each block of lanes has one.
 """
 
-from typing import Annotated
+import contextlib
+from collections.abc import Iterator
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from numba.core.errors import NumbaError
 
-from bayesqueue_gym.jit import Mutable, inline, method
-from bayesqueue_gym.model.state import Classes, State, class_count, is_ready, lane_count
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.jit import Mutable, inline, method, specialized
+from bayesqueue_gym.model.state import (
+    Classes,
+    FixedTruths,
+    Hidden,
+    State,
+    class_count,
+    is_ready,
+    lane_count,
+)
 from bayesqueue_gym.model.streams import Key, branch, uniform
+from bayesqueue_gym.record_access import viewer
 from bayesqueue_gym.records import Floats, Ints, Keys, Record, scratch
 
 TIE_BREAK, EXPLORATION, POSTERIOR_DRAWS = range(3)
@@ -18,6 +31,50 @@ TIE_BREAK, EXPLORATION, POSTERIOR_DRAWS = range(3)
 
 choose = method("choose")
 """(rule, classes, state, memory) writes ``memory.action``. False: a table must grow first."""
+
+
+class SeeingTruth(NamedTuple):
+    """A rule that may read all of the state. Whoever wraps one so must score it under the truth."""
+
+    rule: Any
+
+
+_visible, _read_only = viewer(*Hidden.__annotations__, *FixedTruths.__annotations__), viewer()
+
+
+def _choose_blindly(rule: Any, classes: Any, state: Any, memory: Mutable["Memory"]) -> Any:
+    return choose(rule, _visible(classes), _visible(state), memory)
+
+
+def _choose_seeing(seeing: Any, classes: Any, state: Any, memory: Mutable["Memory"]) -> Any:
+    return choose(seeing.rule, _read_only(classes), _read_only(state), memory)
+
+
+def decide(rule: Any, classes: Classes, state: State, memory: Mutable["Memory"]) -> Any:
+    """How kernels call ``choose``. A rule that writes to the state does not compile, and one that
+    reads what is hidden raises ``TruthSeenError``."""
+    body = _choose_seeing if isinstance(rule, SeeingTruth) else _choose_blindly
+    return body(rule, classes, state, memory)
+
+
+specialized(
+    decide,
+    lambda rule, *_: _choose_seeing if rule.instance_class is SeeingTruth else _choose_blindly,
+)
+
+
+@contextlib.contextmanager
+def faults_of_a_rule() -> Iterator[None]:
+    """Around a kernel that holds a user's rule."""
+    try:
+        yield
+    except NumbaError as error:
+        if "modify readonly" not in str(error):
+            raise
+        raise InputError(
+            "policy: its rule writes to the state or to the scenario's constants. Accepted: writes "
+            "to its memory and to its own arrays."
+        ) from error
 
 
 class Memory(Record):

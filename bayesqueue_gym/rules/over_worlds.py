@@ -8,11 +8,13 @@ from bayesqueue_gym import progress
 from bayesqueue_gym.clairvoyant import worlds as truths
 from bayesqueue_gym.clairvoyant.closed_form import ranked_sets
 from bayesqueue_gym.clairvoyant.iteration import WIDTH
+from bayesqueue_gym.clairvoyant.moves import is_open
 from bayesqueue_gym.clairvoyant.tables import solve_tables
 from bayesqueue_gym.clairvoyant.yardstick import solved
 from bayesqueue_gym.errors import TooLargeError
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.knowing import OverWorlds, RankedGains, TabledGains
+from bayesqueue_gym.rules.table_range import TableRange
 
 MOST_WORLDS, MOST_LEVELS, _MOST_WORK = 1024, 33, 1e10
 
@@ -42,3 +44,16 @@ def over_worlds(scenario: Scenario, asker: str) -> OverWorlds:
 
 def memory_sizes_of(rule: OverWorlds) -> dict[str, int]:
     return {"level": int(np.max(rule.worlds.sizes, initial=2))}
+
+
+def range_of(scenario: Scenario, rule: OverWorlds) -> TableRange | None:
+    """None if the rule has a table for every state."""
+    worlds, longest = rule.worlds, np.full(scenario.num_classes, np.inf)
+    if isinstance(rule.gains, TabledGains):
+        longest = np.where(is_open(scenario), rule.gains.tables.moves.caps, np.inf)
+    means = {
+        int(k): (levels[0], levels[size - 1])
+        for k, levels, size in zip(worlds.unknowns, worlds.levels, worlds.sizes, strict=True)
+        if scenario.classes[k].reward.mean_range[1] == np.inf
+    }
+    return TableRange(longest, np.inf, means) if means or longest.min() < np.inf else None

@@ -1,6 +1,8 @@
 """The base of the built-in policies: a compiled rule behind Stable-Baselines3's ``predict``."""
 
 import contextlib
+import threading
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -10,12 +12,15 @@ import numpy as np
 from bayesqueue_gym.clairvoyant.yardstick import Yardstick
 from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
-from bayesqueue_gym.jit import Array, Mutable, Pinned, kernel
+from bayesqueue_gym.errors import InputError, SetupWarning
+from bayesqueue_gym.jit import Array, Mutable, Pinned, is_ours, kernel
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import is_possible, load_observation
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, block_width, class_constants, lane_count
-from bayesqueue_gym.rules.choice import Memory, choose
+from bayesqueue_gym.records import with_private_arrays
+from bayesqueue_gym.rules.choice import Memory, SeeingTruth, decide, faults_of_a_rule
+from bayesqueue_gym.rules.table_range import TableRange
 
 
 class BuiltInPolicy:
@@ -29,12 +34,33 @@ class BuiltInPolicy:
     sees_truth = False
     caveat: str | None = None
     """What anyone who scores this policy should be warned of."""
+    table_range: TableRange | None = None
+    loaded_for: Scenario | None = None
+    """The scenario that a run was loaded for, if it was trained on another."""
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
-        self.scenario = load_scenario(scenario)
+        self._scenario = load_scenario(scenario)
+        self._has_warned = False
         self.seed = None if seed is None else seed_key(seed)
         self.observation_space = observation_space(self.scenario)
         self._random = np.random.default_rng(self.seed)
+
+    @property
+    def scenario(self) -> Scenario:
+        """The one that it was made for. Its tables fit no other problem."""
+        return self._scenario
+
+    @scenario.setter
+    def scenario(self, scenario: Scenario) -> None:
+        if hasattr(self, "_scenario") and not load_scenario(scenario).same_problem(self._scenario):
+            raise InputError("scenario: a policy is made for one problem. Make a new policy.")
+        self._scenario = load_scenario(scenario)
+
+    def notes_on_range(self, observations: Array) -> list[str]:
+        """A sentence, if some of these observations lie beyond the policy's table."""
+        if self.table_range is None:
+            return []
+        return self.table_range.notes_on(self.scenario, observations, type(self).__name__)
 
     @contextlib.contextmanager
     def drawing_from(self, seeds: np.random.SeedSequence) -> Iterator[None]:
@@ -81,7 +107,7 @@ def _decide_blocks(
             if strict and not is_possible(classes, state, i):
                 return _OUT_OF_BOUNDS
             state.time[i], memory.key[i] = same, keys[row] >> np.uint64(1)
-        complete &= choose(rule, classes, state, memory)
+        complete &= decide(rule, classes, state, memory)
         for i in range(lane_count(state)):
             actions[first + i] = memory.action[i]
     for row in range(len(rows) if complete else 0):
@@ -102,15 +128,21 @@ class Lanes:
         self.bounds = accepted_bounds(scenario, self.space)
         self.rows, self.previous = np.full((2, count, len(scenario.observation_names)), np.nan)
         self.keys, self.actions = np.zeros(count, np.uint64), np.zeros(count, np.int64)
-        self._kernel = Pinned(_decide_blocks)
+        # Our own policies' rules keep their types from call to call, so they need no check.
+        self._kernel = Pinned(_decide_blocks) if is_ours(type(policy)) else None
 
     def decide(self, rule: Any) -> int:
-        """Our own rules keep their types from call to call, so theirs need no check."""
-        ours = type(rule).__module__.startswith("bayesqueue_gym.")
-        return (self._kernel.call if ours else _decide_blocks)(
+        arguments = (
             *(self.constants, self.states, self.memories, self.bounds, self.space is not None),
             *(self.rows, self.previous, self.keys, self.actions, rule),
         )
+        if self._kernel:
+            return self._kernel.call(*arguments)  # type: ignore[no-any-return]
+        with faults_of_a_rule():
+            return _decide_blocks(*arguments)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_private_arrays(state))
 
 
 class CompiledPolicy(BuiltInPolicy, ABC):
@@ -126,6 +158,14 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
         self._lanes: Lanes | None = None
+        self._turn = threading.RLock()
+        """Threads take turns at ``predict``, as they share the lanes."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_turn": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _turn=threading.RLock())
 
     @abstractmethod
     def rule(self) -> Any:
@@ -157,7 +197,8 @@ class CompiledPolicy(BuiltInPolicy, ABC):
 
         A policy that draws keeps drawing under ``deterministic=True``: that is what it is.
         """
-        return self._decide(observation, self.rule, episode_start)[0], None
+        with self._turn:
+            return self._decide(observation, self.rule, episode_start)[0], None
 
     def _decide(
         self, observation: Any, rule: Callable[[], Any], starts: Any = None
@@ -173,14 +214,20 @@ class CompiledPolicy(BuiltInPolicy, ABC):
         lanes.rows[:] = array if array.ndim < 3 else array.reshape(-1, width)
         if starts is not None:
             lanes.previous[np.broadcast_to(np.ravel(starts).astype(bool), lanes.count)] = np.nan
-        self._show_truth(lanes)
+        if self.sees_truth:
+            self._show_truth(lanes)
         draw = self._random.bit_generator.random_raw
         lanes.keys[:] = draw() if lanes.count == 1 else draw(lanes.count)
-        while outcome := lanes.decide(rule()):
+        while outcome := lanes.decide(SeeingTruth(rule()) if self.sees_truth else rule()):
             if outcome == _OUT_OF_BOUNDS:
                 check_observations(array, self.scenario, lanes.space)
             self.extend_tables()
+        if self.table_range is not None and not self._has_warned:
+            for note in self.notes_on_range(lanes.rows):
+                warnings.warn(note, SetupWarning, stacklevel=3)
+                self._has_warned = True
         return lanes.actions.reshape(array.shape[:-1]).copy(), lanes
 
     def _show_truth(self, lanes: Lanes) -> None:
         """Only the clairvoyant has anything to add to an observation."""
+        raise InputError("policy: it sees the truth, which no observation shows. Use evaluate.")

@@ -1,7 +1,7 @@
 """Publishes a finished ``results/leaderboard``. Run it from the repository's root.
 
-It copies the cells and the curves into the manual, draws the README's picture, fills in the table
-of ``docs/leaderboard.md``, and ships each learner's median seed.
+It copies the cells and the curves into the manual, fills in the table of ``docs/leaderboard.md``,
+and ships each learner's median seed.
 """
 
 import json
@@ -12,13 +12,10 @@ from pathlib import Path
 from bayesqueue_gym import storage
 from bayesqueue_gym.agents.shipped import FOLDER
 from bayesqueue_gym.evaluation.tables import markdown_table, shortfall
-from bayesqueue_gym.plots.regret import plot_regrets
-from bayesqueue_gym.plots.style import save
 from bayesqueue_gym.train import ALGORITHMS
 from bayesqueue_gym.train.runs import Run
 
 SWEEP, PAGE = Path("results/leaderboard"), Path("docs/leaderboard.md")
-DRAWN = ("impatient", "call-centre", "scout", "exploration", "paper", "many-classes")
 COLUMNS = {
     **{name: name for name in ("ppo", "dqn", "whittle", "load-aware", "greedy", "qmdp")},
     **{"epsilon-greedy": "ε-greedy", "thompson": "thompson", "r-mu-theta": "rμθ"},
@@ -66,13 +63,6 @@ results = storage.read_json(SWEEP / "results.json")
 shutil.copy(SWEEP / "results.csv", "docs/data/leaderboard.csv")
 shutil.copy(SWEEP / "summary.csv", "docs/data/leaderboard-summary.csv")
 shutil.copy(SWEEP / "curves.png", "docs/figures/curves.png")
-drawn = [
-    row
-    for name in DRAWN
-    for row in results["summary"]
-    if row["scenario"] == name and row["policy"] in list(COLUMNS)[:-1]
-]
-save(plot_regrets(drawn), Path("docs/figures/leaderboard.png"))
 first_table = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
 text = first_table.sub(lambda _: table(results["summary"]) + "\n", PAGE.read_text("utf-8"), 1)
 PAGE.write_text(text, "utf-8")

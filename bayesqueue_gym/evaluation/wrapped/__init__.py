@@ -1,6 +1,6 @@
-"""Scoring a policy through a user's wrappers.
+"""Showing a policy what a user's wrappers would show it, for ``evaluate`` and ``Scheduler`` alike.
 
-``stack`` reads the wrappers off an environment. ``replicas`` copies them over *taps*: environments
-that are seeded with the evaluator's episodes and log the actions that reach them. The evaluator
-replays those actions in its own lanes, so a wrapped policy meets the same luck as any other.
+stack    takes an environment apart, into its ``layers`` and one of our environments, the *core*
+copies   copies it over a ``proxy`` for the core, which shows our episodes and logs the actions
+player   holds each shortcut against a whole copy, and plays a policy
 """

@@ -1,60 +1,85 @@
-"""What is known about single wrappers, or *layers*, and how one is copied.
+"""What is known about single wrappers, or *layers*, and how they are copied.
 
 Classes are told by name, so that no library is imported for it. A subclass is never taken for its
-parent, since it may do anything.
+parent, since it may do anything. These lists only suggest shortcuts, which ``player`` checks.
 """
 
 import copy
+import itertools
 import random
 from collections.abc import Sequence
-from types import ModuleType
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium import vector
+from gymnasium.envs.registration import EnvSpec
 
 from bayesqueue_gym.errors import InputError
 
-_LIBRARIES = ("gymnasium", "stable_baselines3", "minari", "bayesqueue_gym")
+Memo = dict[int, Any]
+"""As in ``copy.deepcopy``: the copy of each object, by the original's id."""
 
+_LIBRARIES = ("gymnasium", "stable_baselines3", "sb3_contrib", "minari", "bayesqueue_gym")
+_METHODS = ("step", "step_wait", "reset", "observation", "action", "action_masks")
+
+FROM_MAKE = {"OrderEnforcing", "PassiveEnvChecker", "TimeLimit"}
+_NEVER_COPIED = {
+    *("PassiveEnvChecker", "DataCollector", "RenderCollection"),
+    *("RecordVideo", "VecVideoRecorder", "HumanRendering"),
+}
+"""A copy of one of these would write files, draw frames or repeat warnings."""
 _PASSIVE = {
-    *("OrderEnforcing", "PassiveEnvChecker", "VecCheckNan", "Autoreset", "TimeLimit"),
-    *("Monitor", "VecMonitor", "RecordEpisodeStatistics", "DataCollector", "DictInfoToList"),
-    *("RecordVideo", "VecVideoRecorder", "RenderCollection", "HumanRendering"),
+    *(*FROM_MAKE, *_NEVER_COPIED, "VecCheckNan", "Autoreset"),
+    *("Monitor", "VecMonitor", "RecordEpisodeStatistics", "DictInfoToList"),
 }
 """These check, record or cut episodes, and change nothing that a policy sees or does."""
-
 _REENCODING = {
     *("NormalizeObservation", "VecNormalize", "FrameStackObservation", "VecFrameStack"),
     *("FlattenObservation", "ReshapeObservation", "RescaleObservation", "TimeAwareObservation"),
     *("MaskInObservation", "NumpyToTorch"),
 }
 """These show the same state in another form, for a network's sake."""
+_FROZEN = {
+    "VecNormalize": {"training": False},
+    "NormalizeObservation": {"_update_running_mean": False},
+    "NormalizeReward": {"_update_running_mean": False},
+    "Monitor": {"results_writer": None, "allow_early_resets": True},
+    "VecMonitor": {"results_writer": None},
+}
+"""The attributes under which a copy learns no statistics and writes no file."""
 
 
 def library_name(layer: Any) -> str:
-    """The name of the layer's class, if a known library defines it."""
-    kind = type(layer)
-    return kind.__name__ if kind.__module__.partition(".")[0] in _LIBRARIES else ""
+    """The name of the layer's class, if a known library defines all that the layer does."""
+    kind, patched = type(layer), any(name in vars(layer) for name in _METHODS)
+    return kind.__name__ if kind.__module__.partition(".")[0] in _LIBRARIES and not patched else ""
+
+
+def has_own_step(layer: Any) -> bool:
+    """Whether a user's code gets the rewards and the ``info`` of each step."""
+    steps = (getattr(layer, name) for name in ("step", "step_wait") if name in dir(layer))
+    return any(getattr(own, "__module__", "").partition(".")[0] not in _LIBRARIES for own in steps)
 
 
 def descends_from(layer: Any, name: str) -> bool:
     return any(kind.__name__ == name for kind in type(layer).__mro__)
 
 
+def is_env(thing: Any) -> bool:
+    return isinstance(thing, gymnasium.Env | vector.VectorEnv) or descends_from(thing, "VecEnv")
+
+
 def peel(env: Any) -> tuple[list[Any], Any]:
     """The layers around an environment, outermost first, and what they wrap."""
     layers: list[Any] = []
     while True:
-        if isinstance(env, gymnasium.Wrapper | vector.VectorWrapper):
-            inner = env.env
-        elif descends_from(env, "VecEnvWrapper"):
-            inner = env.venv
-        else:
+        is_sb3 = descends_from(env, "VecEnvWrapper")
+        if not (is_sb3 or isinstance(env, gymnasium.Wrapper | vector.VectorWrapper)):
             return layers, env
         layers.append(env)
-        env = inner
+        env = env.venv if is_sb3 else env.env
 
 
 def reencodes(layer: Any) -> bool:
@@ -64,11 +89,9 @@ def reencodes(layer: Any) -> bool:
 def _only_rewards(layer: Any) -> bool:
     if library_name(layer) == "VecNormalize":
         return not layer.norm_obs
-    methods = [getattr(type(layer), name, None) for name in ("step", "reset")]
-    plain = any(
-        methods == [kind.step, kind.reset]
-        for kind in (gymnasium.RewardWrapper, vector.VectorRewardWrapper)
-    )
+    methods = [getattr(type(layer), name, None) for name in ("step", "reset", "action_masks")]
+    kinds = gymnasium.RewardWrapper, vector.VectorRewardWrapper
+    plain = any(methods == [kind.step, kind.reset, None] for kind in kinds)
     return plain or library_name(layer) == "NormalizeReward"
 
 
@@ -90,36 +113,27 @@ def is_unfitted(layer: Any) -> bool:
 
 
 def takes_any_width(layer: Any) -> bool:
-    """Whether a vector's layer can be copied over another number of environments."""
+    """Whether this is a vector's layer that can be copied over another number of environments."""
     name = library_name(layer)
     if name == "VecFrameStack":
         return isinstance(layer.observation_space, gymnasium.spaces.Box)
-    return name in ("VecNormalize", "NormalizeObservation")
+    return name in ("VecNormalize", "NormalizeObservation") and not isinstance(layer, gymnasium.Env)
 
 
-def copy_state(source: Any, target: Any, memo: dict[int, Any], key: int | None) -> None:
-    """Give ``target`` a copy of ``source``'s attributes, with what ``memo`` maps replaced.
-
-    Copies of one random generator would repeat each other, so each is seeded anew from ``key``.
-    """
-    memo[id(source)] = target
-    for name, value in vars(source).items():
-        if id(value) in memo:
-            continue
-        if isinstance(value, ModuleType) or name in ("class_attributes", "_saved_kwargs"):
+def copy_attributes(source: Any, memo: Memo, **replaced: Any) -> None:
+    """Fill in ``source``'s copy, which ``memo`` holds already."""
+    state = vars(source) | replaced
+    for kind in type(source).__mro__:
+        state |= _FROZEN.get(kind.__name__, {})
+    for name, value in state.items():
+        if isinstance(value, ModuleType | EnvSpec) or name in ("class_attributes", "_saved_kwargs"):
             memo[id(value)] = value
-        elif key is not None and isinstance(value, np.random.Generator):
-            memo[id(value)] = np.random.default_rng([key, len(memo)])
-        elif key is not None and isinstance(value, np.random.RandomState):
-            memo[id(value)] = np.random.RandomState(np.random.PCG64([key, len(memo)]))
-        elif key is not None and isinstance(value, random.Random):
-            memo[id(value)] = random.Random(f"{key} {len(memo)}")
-        elif isinstance(value, gymnasium.Space):  # Its generator is made when it is first asked.
-            memo[id(value)] = space = copy.copy(value)
-            if key is not None and value._np_random is not None:
-                space._np_random = np.random.default_rng([key, len(memo)])
+        elif isinstance(value, gymnasium.Space):
+            memo.setdefault(id(value), copy.copy(value))
+        elif isinstance(value, FunctionType):
+            memo[id(value)] = _rebound(value, memo)
     try:
-        vars(target).update(copy.deepcopy(vars(source), memo))
+        memo[id(source)].__dict__.update(copy.deepcopy(state, memo))
     except Exception as error:  # Copying runs the user's code.
         raise InputError(
             f"scenario: each episode needs its own {type(source).__name__}, and it cannot be "
@@ -127,23 +141,64 @@ def copy_state(source: Any, target: Any, memo: dict[int, Any], key: int | None) 
         ) from None
 
 
-def copy_layers(
-    layers: Sequence[Any], kept: Sequence[Any], inner: Any, memo: dict[int, Any], key: int | None
-) -> Any:
-    """Copies of the ``kept`` among ``layers`` around ``inner``, with their statistics frozen."""
+def _rebound(function: FunctionType, memo: Memo) -> FunctionType:
+    """Where a function names the user's environment, its copy names the environment's copy."""
+
+    def is_copied(value: Any) -> bool:
+        return id(value) in memo and is_env(value)
+
+    code, names = function.__code__, function.__globals__
+    named = {name: memo[id(names[name])] for name in code.co_names if is_copied(names.get(name))}
+    defaults = tuple(memo[id(x)] if is_copied(x) else x for x in function.__defaults__ or ())
+    cells = tuple(
+        CellType(memo[id(cell.cell_contents)])
+        if cell != CellType() and is_copied(cell.cell_contents)
+        else cell
+        for cell in function.__closure__ or ()
+    )
+    own = FunctionType(code, names | named if named else names, function.__name__, defaults, cells)
+    own.__kwdefaults__, own.__dict__ = function.__kwdefaults__, function.__dict__
+    return own
+
+
+def copy_layers(layers: Sequence[Any], inner: Any, memo: Memo, whole: bool = True) -> Any:
+    """Copies of some layers around ``inner``: all that can be copied, or those that matter."""
+    wanted = {id(layer) for layer in (layers if whole else layers_that_matter(layers))}
+    unfilled = []
     for layer in reversed(layers):
-        if not any(layer is other for other in kept):
-            memo[id(layer)] = inner
-        elif library_name(layer) == "VecFrameStack" and takes_any_width(layer):
+        if library_name(layer) == "VecFrameStack" and takes_any_width(layer):
             frames = layer.stacked_obs
-            order = "first" if frames.channels_first else "last"
-            memo[id(layer)] = inner = type(layer)(inner, frames.n_stack, order)
-        else:
-            outer = object.__new__(type(layer))
-            copy_state(layer, outer, memo, key)
-            if descends_from(layer, "VecNormalize"):
-                outer.training, outer.num_envs = False, inner.num_envs
-            elif hasattr(type(layer), "update_running_mean"):
-                outer.update_running_mean = False
-            inner = outer
+            inner = type(layer)(inner, frames.n_stack, "first" if frames.channels_first else "last")
+        elif id(layer) in wanted and library_name(layer) not in _NEVER_COPIED:
+            width = {"num_envs": inner.num_envs} if "num_envs" in vars(layer) else {}
+            inner = object.__new__(type(layer))
+            inner.__dict__ = vars(layer) | width
+            unfilled.append((layer, width))
+        memo[id(layer)] = inner
+    for layer, width in unfilled:  # Only now, since a layer may refer to those around it.
+        copy_attributes(layer, memo, **width)
     return inner
+
+
+class _Clock(gymnasium.wrappers.TimeLimit[Any, Any]):
+    """A ``TimeLimit`` that other layers can read, and that cuts no episode."""
+
+    _elapsed_steps: Any
+
+    def step(self, action: Any) -> Any:
+        self._elapsed_steps += 1
+        return self.env.step(action)
+
+
+def prepare_for_episode(memo: Memo, key: int) -> None:
+    """Lift the copies' time limits, and seed their generators, which would repeat each other."""
+    seeds = ([key, number] for number in itertools.count(1))
+    for own in {id(x): x for x in memo.values()}.values():
+        if type(own) is gymnasium.wrappers.TimeLimit:
+            own.__class__ = _Clock
+        elif isinstance(own, np.random.BitGenerator):
+            own.state = type(own)(next(seeds)).state
+        elif isinstance(own, random.Random):
+            own.seed(str(next(seeds)))
+        elif isinstance(own, gymnasium.Space):
+            own._np_random = np.random.default_rng([key, 0, 1])

@@ -1,129 +1,162 @@
-"""A policy that plays through replicas, as the evaluator sees it."""
+"""Playing through copies of a user's environment, and checking them against each other.
 
+Copies take *shortcuts*: they leave out what ``layers`` takes to be without effect, and they are
+blind to the truth. A *rehearsal*, a short stretch of random actions beside a whole copy, must show
+that this changes nothing, or else whole copies are used. A user's own ``step`` sees every reward
+and ``info``, so there the blind copy plays beside one that is not, in every step that is scored.
+"""
+
+import copy
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
-from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym import limits
+from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
+from bayesqueue_gym.envs.single import BayesQueueEnv
+from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
+from bayesqueue_gym.errors import InputError, TruthSeenError
 from bayesqueue_gym.evaluation import batches
-from bayesqueue_gym.evaluation.calling import Caller
-from bayesqueue_gym.evaluation.wrapped.layers import reencodes
-from bayesqueue_gym.evaluation.wrapped.replicas import Workshop
+from bayesqueue_gym.evaluation.calling import Caller, seeded_draws
+from bayesqueue_gym.evaluation.wrapped.copies import Copies
+from bayesqueue_gym.evaluation.wrapped.layers import has_own_step
+from bayesqueue_gym.evaluation.wrapped.proxy import Feed
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
 from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
 
-_PROBE_EPISODES, _PROBE_STEPS = 16, 64
-_MOST_IDLE_CALLS = 1_000
+REHEARSAL_KEYS, REHEARSAL_STEPS = np.arange(4, dtype=np.uint64), 100
+_MOST_IDLE_STEPS = 1_000
+
+
+class MismatchError(TruthSeenError):
+    """Two copies differ. While a policy is scored, one of them is blind."""
+
+
+class Lockstep:
+    """Two blocks of copies that get the same actions. It raises where they differ in anything."""
+
+    def __init__(self, leader: Copies, follower: Copies) -> None:
+        self._leader, self._follower, self.names = leader, follower, leader.names
+
+    def _both(self, method: str, *arguments: Any) -> Any:
+        result = getattr(self._leader, method)(*arguments)
+        try:
+            if batches.equal(result, getattr(self._follower, method)(*arguments)):
+                return result
+        except InputError:
+            pass
+        raise MismatchError(
+            f"{self.names} passes on something of the hidden truth: `truth`, info['regret'] or a "
+            "reward that depends on it. Or else its copies share a generator or a state."
+        )
+
+    reset, show = functools.partialmethod(_both, "reset"), functools.partialmethod(_both, "show")
+    step = functools.partialmethod(_both, "step")
+    pop_actions = functools.partialmethod(_both, "pop_actions")
+
+
+def next_actions(copies: Copies | Lockstep, act: Callable[..., Any], n: int, masks: bool) -> Array:
+    """The actions that reach the cores at the next step. A layer may take several at once."""
+    for _ in range(_MOST_IDLE_STEPS):
+        if (actions := copies.pop_actions(n)) is not None:
+            return actions
+        copies.step(act(*copies.show(n, masks)), n)
+    raise InputError(f"scenario: {copies.names} does not pass its steps on.")
+
+
+def rehearse(leader: Copies, follower: Copies, watch: Callable[..., Any] = id) -> bool | None:
+    """Whether the two show the same observations and masks, and pass on the same actions.
+
+    None if the leader itself fails. ``watch`` gets each batch of observations.
+    """
+    both, space = Lockstep(leader, follower), copy.deepcopy(leader.action_space)
+    space.seed(0)
+
+    def act(observations: Any, masks: Array | None) -> Any:
+        watch(observations)
+        if masks is None or space.shape != ():
+            return batches.stack([space.sample() for _ in REHEARSAL_KEYS])
+        return np.array([space.sample(row.astype(np.int8)) for row in masks])
+
+    with seeded_draws(None, np.random.SeedSequence(0), True):
+        try:
+            both.reset()
+            for _ in range(REHEARSAL_STEPS):
+                next_actions(both, act, len(REHEARSAL_KEYS), True)
+        except InputError as error:
+            return False if isinstance(error, MismatchError) else None
+    return True
+
+
+class Wrappers:
+    """A user's wrappers, on a scenario and an ``on_empty`` that may not be their own."""
+
+    def __init__(self, stack: Stack, scenario: Scenario, on_empty: str) -> None:
+        self.stack, self.scenario, self.notes = stack, scenario, list[str]()
+        options = dataclasses.replace(stack.options, on_empty=on_empty, ending="horizon")
+        if options.reward == "regret" and why_no_regret(scenario):
+            options = dataclasses.replace(options, reward="expected")
+        self._telling_reward = options.reward_shows_truth(scenario)
+        self._options: Any = vars(options) | {"render_mode": stack.core.render_mode}
+        del self._options["max_episode_steps"]
+        self.whole = False
+        """Set if the shortcuts fail their rehearsal."""
+        if stack.is_as_made:
+            return
+        shortened = self.copies(blind=True)
+        try:
+            feeds = functools.partial(self.episode_feed, REHEARSAL_KEYS, 0, False)
+            self.whole = not rehearse(Copies(stack, feeds, REHEARSAL_KEYS, True), shortened)
+        except InputError as error:  # A layer that the shortcut leaves out cannot be copied.
+            self.notes.append(f"What the policy is shown could not be checked. In {error}")
+
+    def copies(self, keys: Array = REHEARSAL_KEYS, steps: int = 0, blind: bool = False) -> Copies:
+        """Copies that play the episodes of these keys, by default those of a rehearsal."""
+        feeds = functools.partial(self.episode_feed, keys, steps, blind)
+        return Copies(self.stack, feeds, keys, self.whole)
+
+    def episode_feed(self, keys: Array, steps: int, blind: bool, rows: int | Array) -> Feed:
+        source: Any = (
+            self._single._twin()
+            if isinstance(rows, int)
+            else BayesQueueVectorEnv(len(rows), self.scenario, **self._options)
+        )
+        # The end comes late, and only stops a layer that would step on for ever.
+        source.horizon = min(steps + _MOST_IDLE_STEPS, limits.HORIZON)
+        return self.feed(source, keys[rows].tolist(), blind and self.scenario.has_unknowns)
+
+    def feed(self, source: Any, seeds: int | list[int], blind: bool) -> Feed:
+        own = {"scenario": self.scenario, "on_empty": self._options["on_empty"]}
+        return Feed(source, seeds, own, blind, self._telling_reward)
+
+    @functools.cached_property
+    def _single(self) -> BayesQueueEnv:
+        return BayesQueueEnv(self.scenario, **self._options)
 
 
 class WrappedPlayer:
-    """See ``runner.Player``."""
+    """See ``runner.Player``. Unless it ``sees_truth``, it raises once its policy might."""
 
     most_lanes = 1024
 
-    def __init__(self, caller: Caller, stack: Stack, scenario: Scenario, on_empty: str) -> None:
-        self.caller, self.workshop = caller, Workshop(stack, scenario, on_empty)
-        self.action_space = stack.spaces[1]
-        self.lacks_masks = False
-        """Set once the wrappers are found to have no masks for their own actions."""
-        self.sees_truth = not all(map(reencodes, stack.active)) and self._shows_truth()
+    def __init__(self, caller: Caller, wrappers: Wrappers, sees_truth: bool) -> None:
+        self._caller, self._wrappers, self._sees_truth = caller, wrappers, sees_truth
 
     def start(self, keys: Array, lengths: Array) -> Callable[..., Array]:
-        game = _Game(self, keys, lengths, self.sees_truth)
-        return lambda states, observations, masks: game.next_actions(len(masks))
+        wrappers, caller = self._wrappers, self._caller
+        self._first = wrappers.copies(keys, int(lengths[0]), blind=not self._sees_truth)
+        copies: Copies | Lockstep = self._first
+        doubted = wrappers.whole or any(map(has_own_step, wrappers.stack.active))
+        if doubted and wrappers.scenario.has_unknowns and not self._sees_truth:
+            copies = Lockstep(wrappers.copies(keys, int(lengths[0])), self._first)
+        copies.reset()
+        caller.begin()
+        return lambda states, _, masks: next_actions(copies, caller, len(masks), caller.takes_masks)
 
-    def _shows_truth(self) -> bool:
-        """Whether the layers read ``truth``, or pass on anything of ``info["regret"]``.
-
-        A few short episodes are played twice with the same actions, once with a false regret.
-        """
-        keys = np.arange(_PROBE_EPISODES, dtype=np.uint64)
-        lengths = np.full(_PROBE_EPISODES, _PROBE_STEPS)
-        honest, misled = (_Game(self, keys, lengths, True, lies) for lies in (False, True))
-        for _ in range(_PROBE_STEPS):
-            seen, other = (game.view(_PROBE_EPISODES) for game in (honest, misled))
-            if not batches.equal(seen, other):
-                return True
-            if any(tap.over for tap in honest.taps):
-                break
-            actions = self.caller(*seen)
-            for game in (honest, misled):
-                game.take(actions, _PROBE_EPISODES)
-        return any(
-            ours.saw_truth or not np.array_equal(ours.log, theirs.log)
-            for ours, theirs in zip(honest.taps, misled.taps, strict=True)
-        )
-
-
-class _Game:
-    """One block of episodes. The first ``n`` of them are still being scored."""
-
-    def __init__(
-        self, player: WrappedPlayer, keys: Array, lengths: Array, shown: bool, lies: bool = False
-    ) -> None:
-        self.player, self.time = player, 0
-        self.replicas = player.workshop.build(keys, lengths)
-        self.single = player.workshop.single
-        self.width = 1 if self.single else self.replicas[0].env.num_envs
-        self.taps = [tap for replica in self.replicas for tap in replica.taps]
-        for tap in self.taps:
-            tap.may_see_truth, tap.lies = shown, lies
-        for replica in self.replicas:
-            replica.reset()
-        player.caller.begin()
-
-    def next_actions(self, n: int) -> Array:
-        """The actions that reach the cores at the next step. A layer may take several at once."""
-        vectors = self.taps[0].is_vector
-        taps = self.taps[: -(-n // self.width) if vectors else n]
-        for _ in range(_MOST_IDLE_CALLS):
-            waiting = [tap for tap in taps if not tap.log]
-            if not waiting:
-                self.time += 1
-                logged = [tap.log.popleft() for tap in taps]
-                return np.concatenate(logged)[:n] if vectors else np.array(logged)
-            if any(tap.over for tap in waiting):
-                raise InputError(
-                    f"scenario: {taps[0].culprits} ends an episode at step {self.time:,}, but "
-                    "regret counts all time. Pass the environment without it, or a horizon that "
-                    "it never cuts short."
-                )
-            self.take(self.player.caller(*self.view(n)), n)
-        raise InputError(f"scenario: {taps[0].culprits} does not pass its steps on.")
-
-    def view(self, n: int) -> tuple[Any, Array | None]:
-        """What the policy is shown: observations, and masks if it takes them and they fit."""
-        live, player = self.replicas[: -(-n // self.width)], self.player
-        join = batches.stack if self.single else batches.concatenate
-        observations = batches.take(join([replica.observation for replica in live]), slice(n))
-        if not player.caller.takes_masks or player.lacks_masks:
-            return observations, None
-        masks = np.vstack([np.asarray(replica.masks(), bool) for replica in live])[:n]
-        player.lacks_masks = masks.shape[1] != spaces.flatdim(player.action_space)
-        return observations, None if player.lacks_masks else masks
-
-    def take(self, actions: Any, n: int) -> None:
-        actions = self._checked(actions, n)
-        for start in range(0, n, self.width):
-            rows = start if self.single else np.minimum(np.arange(self.width) + start, n - 1)
-            self.replicas[start // self.width].step(batches.take(actions, rows))
-
-    def _checked(self, actions: Any, n: int) -> Any:
-        space = self.player.action_space
-        if space.shape is None:
-            return actions
-        array = batches.as_numpy(actions)
-        if array.shape != (n, *space.shape):
-            raise InputError(
-                f"action: got shape {array.shape}. Accepted: one for each environment, shape "
-                f"{(n, *space.shape)}."
-            )
-        if isinstance(space, spaces.Discrete):
-            valid = np.isin(array, space.start + np.arange(space.n))
-            if not valid.all():
-                raise InputError(f"action: got {shorten(array[~valid][0])}. Accepted: {space}.")
-            array = array.astype(np.int64)
-        return batches.like(self.replicas[0].observation, array)
+    @property
+    def lacks_masks(self) -> bool:
+        return self._first.lacks_masks

@@ -15,17 +15,14 @@ from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.evaluation.wrapped.layers import (
+    FROM_MAKE,
     copy_layers,
-    descends_from,
     layers_that_matter,
     library_name,
     peel,
+    reencodes,
 )
 from bayesqueue_gym.model.scenario import Scenario
-
-
-def is_env(thing: Any) -> bool:
-    return isinstance(thing, gymnasium.Env | VectorEnv) or descends_from(thing, "VecEnv")
 
 
 @dataclass(frozen=True)
@@ -34,23 +31,20 @@ class Chain:
 
     layers: list[Any]
     core: BayesQueueEnv | BayesQueueVectorEnv
-    limit: int | None
-    """The step at which the user has its episodes cut."""
 
     @classmethod
     def of(cls, env: Any) -> "Chain":
         layers, core = peel(env)
         if not isinstance(core, BayesQueueEnv | BayesQueueVectorEnv):
             raise _not_ours(core)
-        limits = [x._max_episode_steps for x in layers if library_name(x) == "TimeLimit"]
-        limits.append(core._simulator.options.chosen_limit)
-        return cls(layers, core, min(filter(None, limits), default=None))
+        return cls(layers, core)
 
 
 @dataclass(frozen=True)
 class Stack:
     """An environment taken apart: a vector's layers, over its base, over one or more chains."""
 
+    env: Any
     layers: list[Any]
     base: Any
     """The vector under the layers, or None if the environment is a single one."""
@@ -59,7 +53,7 @@ class Stack:
     @classmethod
     def of(cls, env: Any) -> "Stack":
         if isinstance(env, gymnasium.Env):
-            return cls([], None, [Chain.of(env)])
+            return cls(env, [], None, [Chain.of(env)])
         layers, base = peel(env)
         kind = library_name(base)
         if isinstance(base, BayesQueueVectorEnv):
@@ -72,9 +66,9 @@ class Stack:
             chains = _fetch_chains(base)
         else:
             raise _not_ours(base)
-        stack = cls(layers, base, chains)
+        stack = cls(env, layers, base, chains)
         settings = {
-            "wrappers": {tuple(map(type, stack.kept(chain))) for chain in chains},
+            "wrappers": {tuple(map(type, stack._active_over(chain))) for chain in chains},
             "on_empty": {chain.core.on_empty for chain in chains},
             "observation": {chain.core.observation for chain in chains},
         }
@@ -85,15 +79,28 @@ class Stack:
                 )
         return stack
 
-    def kept(self, chain: Chain) -> list[Any]:
-        """The layers that matter, from the vector's outermost down to this chain's core."""
-        return layers_that_matter([*self.layers, *chain.layers])
+    def _active_over(self, chain: Chain) -> list[Any]:
+        layers = layers_that_matter([*self.layers, *chain.layers])
+        return layers if library_name(chain.core) else [*layers, chain.core]
 
     @cached_property
     def active(self) -> list[Any]:
-        """All that stands between a policy and the model: layers, and a user's subclass of ours."""
-        chain = self.chains[0]
-        return self.kept(chain) + ([] if library_name(chain.core) else [chain.core])
+        """What may stand between a policy and the model: layers, and a user's subclass of ours."""
+        return self._active_over(self.chains[0])
+
+    @cached_property
+    def only_reencodes(self) -> bool:
+        return all(map(reencodes, self.active))
+
+    @property
+    def core(self) -> BayesQueueEnv | BayesQueueVectorEnv:
+        return self.chains[0].core
+
+    @property
+    def is_as_made(self) -> bool:
+        """Whether it is no more than ``gym.make`` or ``gym.make_vec`` gives of our classes."""
+        made = all(library_name(x) in FROM_MAKE for x in (*self.layers, *self.chains[0].layers))
+        return made and not self.active and self.base in (None, self.core)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -101,11 +108,15 @@ class Stack:
 
     @property
     def options(self) -> Options:
-        return self.chains[0].core._simulator.options
+        return self.core._simulator.options
 
     @property
     def limit(self) -> int | None:
-        return min(filter(None, (chain.limit for chain in self.chains)), default=None)
+        """The step at which the user has episodes cut."""
+        layers = (layer for chain in self.chains for layer in chain.layers)
+        limits = [x._max_episode_steps for x in layers if library_name(x) == "TimeLimit"]
+        limits += [chain.core._simulator.options.chosen_limit for chain in self.chains]
+        return min(filter(None, limits), default=None)
 
     @property
     def scenarios(self) -> list[Scenario]:
@@ -113,14 +124,9 @@ class Stack:
         return list(dict.fromkeys(part.scenario for part in parts))
 
     @property
-    def reads(self) -> int:
-        """How often anyone has asked these environments for their masks or truths."""
-        return sum(part.reads for chain in self.chains for part in chain.core._simulator.parts)
-
-    @property
     def spaces(self) -> tuple[gymnasium.Space[Any], gymnasium.Space[Any]]:
         """One environment's observation and action space, as a policy meets them."""
-        outer = (self.active or [self.chains[0].core])[0]
+        outer = [*self.layers, *self.chains[0].layers, self.core][0]
         if isinstance(outer, VectorEnv):
             return outer.single_observation_space, outer.single_action_space
         return outer.observation_space, outer.action_space
@@ -156,10 +162,7 @@ def _pack_chain(core: BayesQueueEnv) -> bytes | str:
     around = [x for x in wrappers if "env" in vars(x) and x.unwrapped is core]
     chain = Chain.of(max(around, key=lambda x: len(peel(x)[0]), default=core))
     try:
-        # Under a layer that might show them, the reward's layers are kept too.
-        kept = layers_that_matter([object(), *chain.layers])
-        outer = copy_layers(chain.layers, kept, core, {id(core): core}, None)
-        bare = Chain(peel(outer)[0], core, chain.limit)
+        bare = Chain.of(copy_layers(chain.layers, core, {id(core): core}))
         return pickle.dumps(CloudpickleWrapper(lambda: bare))
     except Exception as error:  # Copying and pickling run the user's code.
         names = ", ".join(type(layer).__name__ for layer in chain.layers)

@@ -1,0 +1,205 @@
+"""A block of episodes, each in a copy of a user's environment."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import SyncVectorEnv
+
+from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
+from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.evaluation import batches
+from bayesqueue_gym.evaluation.wrapped import layers as known
+from bayesqueue_gym.evaluation.wrapped.proxy import Feed, ForbiddenError, make_proxy
+from bayesqueue_gym.evaluation.wrapped.stack import Stack
+from bayesqueue_gym.jit import Array
+
+Feeds = Callable[[int | Array], Feed]
+"""Makes the feed of one episode of the block, or of several as a vector, given their numbers."""
+
+
+class _Copy:
+    """One copy, with the same methods whether it is single, Gymnasium's vector or SB3's."""
+
+    def __init__(self, env: Any, feeds: list[Feed]) -> None:
+        self.env, self.feeds, self._is_sb3 = env, feeds, known.descends_from(env, "VecEnv")
+        self._masker, self._info = _masker(env), dict[str, Any]()
+        self._asks_each = any(map(_masker, getattr(known.peel(env)[1], "envs", ())))
+
+    def reset(self) -> None:
+        for feed in self.feeds:
+            feed.observation = None
+        self.observation, self._info = (self.env.reset(), {}) if self._is_sb3 else self.env.reset()
+
+    def step(self, actions: Any, live: int) -> None:
+        self.observation, _, *endings, self._info = self.env.step(actions)
+        for lane in np.flatnonzero(endings[0] | endings[-1]) if np.any(endings) else ():
+            self.feeds[lane % len(self.feeds)].is_over |= bool(lane < live)
+
+    def masks(self) -> Any:
+        if self._is_sb3:
+            return self.env.env_method("action_masks")
+        if self._masker is not None:
+            return self._masker.action_masks()
+        if not self._asks_each and "action_mask" in self._info:
+            return self._info["action_mask"]
+        core = self.env.unwrapped
+        return core.call("action_masks") if hasattr(core, "call") else core.action_masks()
+
+
+def _masker(env: Any) -> Any:
+    """The outermost part of an environment that has masks other than ours."""
+    layers, core = known.peel(env)
+    own = [*layers, core] if not known.library_name(core) else layers
+    return next((x for x in own if "action_masks" in dir(x)), None)
+
+
+class Copies:
+    """Its methods take the number ``n`` of episodes that are still running, which are the first.
+
+    A ``whole`` copy has every layer, in the user's own kind of vector. Otherwise it leaves out what
+    ``layers`` takes to be without effect, and steps the block at once if it can.
+    """
+
+    def __init__(self, stack: Stack, feeds: Feeds, keys: Array, whole: bool) -> None:
+        self._stack, self._feeds, self._keys = stack, feeds, keys
+        self._all_layers = whole or not stack.only_reencodes
+        self._is_native = isinstance(stack.core, BayesQueueVectorEnv)
+        on_vector = known.layers_that_matter(stack.layers) or (whole and stack.base is not None)
+        self._is_single = not (on_vector or self._is_native)
+        self._is_wide = not (whole or self._is_single) and all(
+            map(known.takes_any_width, stack.active)
+        )
+        self._width = 1 if self._is_single else len(keys) if self._is_wide else stack.base.num_envs
+        self.names = " or ".join(stack.names) or "a wrapper"
+        self.action_space, self.lacks_masks = stack.spaces[1], False
+        """Set once the layers are found to have no masks for their own actions."""
+        with self._in_a_sentence():
+            self.copies = [self._copy(first) for first in range(0, len(keys), self._width)]
+
+    def reset(self) -> None:
+        with self._in_a_sentence():
+            for own in self.copies:
+                own.reset()
+
+    def show(self, n: int, with_masks: bool) -> tuple[Any, Array | None]:
+        """What the policy is shown: observations, and masks if they are wanted and they fit."""
+        join, live = batches.stack if self._is_single else batches.concatenate, self._live(n)
+        with self._in_a_sentence():
+            observations = batches.take(join([own.observation for own in live]), slice(n))
+            if not with_masks or self.lacks_masks:
+                return observations, None
+            masks = np.vstack([batches.as_numpy(own.masks()).astype(bool) for own in live])[:n]
+        self.lacks_masks = masks.shape[1] != spaces.flatdim(self.action_space)
+        return observations, None if self.lacks_masks else masks
+
+    def step(self, actions: Any, n: int) -> None:
+        actions = self._checked(actions, n)
+        with self._in_a_sentence():
+            for first, own in zip(range(0, n, self._width), self.copies, strict=False):
+                if not self._is_single:
+                    own.step(batches.take(actions, self._rows(first, n)), n - first)
+                elif not own.feeds[0].is_over:
+                    own.step(batches.take(actions, first), 1)
+
+    def pop_actions(self, n: int) -> Array | None:
+        """The next action that has reached each core, or None until all have one."""
+        feeds = self._live_feeds(n)
+        if not (waiting := [feed for feed in feeds if not feed.actions]):
+            return np.hstack([feed.actions.popleft() for feed in feeds])[:n]
+        if any(feed.is_over for feed in waiting):
+            raise InputError(
+                f"scenario: {self.names} ends an episode, but regret counts all time. Pass the "
+                "environment without it, or a horizon that it never cuts short."
+            )
+        return None
+
+    def core_observations(self, n: int) -> Array:
+        return np.vstack([feed.observation for feed in self._live_feeds(n)])[:n]
+
+    def core_masks(self, n: int) -> Array:
+        return np.vstack([feed.source.action_masks() for feed in self._live_feeds(n)])[:n]
+
+    def users_layers(self) -> list[Any]:
+        """The first copy's parts that no known library defines."""
+        layers, base = known.peel(self.copies[0].env)
+        inner, core = known.peel(getattr(base, "envs", [base])[0])
+        return [part for part in (*layers, *inner, core) if not known.library_name(part)]
+
+    def _live(self, n: int) -> list[_Copy]:
+        return self.copies[: -(-n // self._width)]
+
+    def _live_feeds(self, n: int) -> list[Feed]:
+        return [feed for own in self._live(n) for feed in own.feeds][:n]
+
+    def _rows(self, first: int, n: int) -> Array:
+        """The episodes of the vector that begins with ``first``. The last one fills it up."""
+        return np.arange(first, first + self._width).clip(max=n - 1)
+
+    def _copy(self, first: int) -> _Copy:
+        stack, memo, rows = self._stack, known.Memo(), self._rows(first, len(self._keys))
+        if self._is_native or self._is_wide:
+            feeds = [self._feeds(rows)]
+            env = make_proxy(stack.core, feeds[0], memo)
+        else:  # A vector's environments may differ, as in their statistics, so they take turns.
+            feeds, envs = [self._feeds(row) for row in rows.tolist()], []
+            for number, feed in enumerate(feeds, first):
+                chain = stack.chains[number % len(stack.chains)]
+                proxy = make_proxy(chain.core, feed, memo)
+                envs.append(known.copy_layers(chain.layers, proxy, memo, self._all_layers))
+            env = envs[0] if self._is_single else envs
+        if not self._is_single:
+            memo[id(stack.base)] = base = _vector_like(stack.base, env)
+            env = known.copy_layers(stack.layers, base, memo, not self._is_wide)
+        known.prepare_for_episode(memo, int(self._keys[first]))
+        return _Copy(env, feeds)
+
+    def _checked(self, actions: Any, n: int) -> Any:
+        """A copy of the actions, which a layer may edit."""
+        space = self.action_space
+        if space.shape is None:
+            return batches.copy(actions)
+        array = batches.as_numpy(actions).copy()
+        if array.shape != (n, *space.shape):
+            raise InputError(
+                f"action: got shape {array.shape}. Accepted: one for each environment, shape "
+                f"{(n, *space.shape)}."
+            )
+        if isinstance(space, spaces.Discrete):
+            valid = np.isin(array, space.start + np.arange(space.n))
+            if not valid.all():
+                raise InputError(f"action: got {shorten(array[~valid][0])}. Accepted: {space}.")
+            array = array.astype(np.int64)
+        return batches.like(self.copies[0].observation, array)
+
+    @contextlib.contextmanager
+    def _in_a_sentence(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except ForbiddenError as deed:
+            raise InputError(
+                f"scenario: {self.names} {deed}, so its episodes are not the scenario's. Pass the "
+                "environment without that."
+            ) from None
+        except Exception as error:  # The layers are the user's code.
+            reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+            raise InputError(
+                f"scenario: {self.names} fails in a copy of the environment ({reason}). Mend it, "
+                "or pass the environment without it."
+            ) from error
+
+
+def _vector_like(base: Any, inner: Any) -> Any:
+    """A vector of the same library as ``base``, over a native proxy or a list of single copies."""
+    makers = [lambda env=env: env for env in inner] if isinstance(inner, list) else None
+    if not known.descends_from(base, "VecEnv"):
+        return SyncVectorEnv(makers, autoreset_mode=base.autoreset_mode) if makers else inner
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    from bayesqueue_gym.train.vec_env import BayesQueueVecEnv
+
+    return DummyVecEnv(list(makers)) if makers else BayesQueueVecEnv(inner, stagger=False)

@@ -1,0 +1,38 @@
+"""The states that a policy's table covers. Beyond them it acts as on the nearest one inside."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.scenario import Scenario
+
+
+class TableRange(NamedTuple):
+    longest: Array
+    """The most customers of each class that can be present."""
+    total: float = np.inf
+    means: dict[int, tuple[float, float]] | None = None
+    """For a class whose mean reward is tabled at levels: the lowest and the highest."""
+
+    def notes_on(self, scenario: Scenario, observations: Array, policy: str) -> list[str]:
+        size = scenario.num_classes
+        present = observations[:, :size] + observations[:, -size:] * (not scenario.preemptive)
+        beyond = []
+        if (present > self.longest).any():
+            k = int(np.argmax((present > self.longest).any(axis=0)))
+            beyond.append(f"{self.longest[k]:,.0f} customers of {scenario.class_names[k]!r}")
+        if (present.sum(axis=1) > self.total).any():
+            beyond.append(f"{self.total:,.0f} customers in all")
+        for k, (lowest, highest) in (self.means or {}).items():
+            family = scenario.classes[k].reward
+            first = scenario.observation_names.index(f"{family.belief_names[0]}_{k + 1}")
+            means = [family.mean_at(a, b) for a, b in observations[:, first : first + 2]]
+            if min(means) < lowest or max(means) > highest:
+                name = scenario.class_names[k]
+                beyond.append(f"mean rewards of {name!r} from {lowest:.3g} to {highest:.3g}")
+        return [
+            f"The table of {policy} covers only {limit}. Beyond that it acts as on the nearest "
+            "state inside. A scenario that starts further out gets a table that reaches there."
+            for limit in beyond[:1]
+        ]
