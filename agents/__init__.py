@@ -9,6 +9,7 @@ from bayesqueue_gym.agents.heuristics import (
     RMuThetaPolicy,
     ThompsonPolicy,
 )
+from bayesqueue_gym.agents.network_rules import FirstComePolicy, MaxPressurePolicy, MaxWeightPolicy
 from bayesqueue_gym.agents.shipped import pretrained
 from bayesqueue_gym.index.policy import LoadAwarePolicy, WhittlePolicy
 from bayesqueue_gym.optimum.policy import ExactDPPolicy
@@ -17,7 +18,10 @@ __all__ = [
     "ClairvoyantPolicy",
     "EpsilonGreedyPolicy",
     "ExactDPPolicy",
+    "FirstComePolicy",
     "LoadAwarePolicy",
+    "MaxPressurePolicy",
+    "MaxWeightPolicy",
     "PriorityPolicy",
     "QMDPPolicy",
     "RMuThetaPolicy",

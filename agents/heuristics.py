@@ -1,29 +1,42 @@
 """The baselines that need neither an index nor the optimum."""
 
 import contextlib
-import functools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.closed_form import worth, worth_ranges
-from bayesqueue_gym.clairvoyant.moves import is_open
-from bayesqueue_gym.clairvoyant.yardstick import Yardstick, build_yardstick, solve_lanes, solved
+from bayesqueue_gym.clairvoyant.closed_form import reward_rates
+from bayesqueue_gym.clairvoyant.interface import StepRegret
+from bayesqueue_gym.clairvoyant.solving import clairvoyant_of
+from bayesqueue_gym.clairvoyant.tabled_regret import TabledRegret
 from bayesqueue_gym.errors import InputError, TooLargeError, check_choice, check_number, shorten
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.constants import class_constants
 from bayesqueue_gym.model.loading import ScenarioLike
+from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import Blocks
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules import heuristics as rules
-from bayesqueue_gym.rules.knowing import Knowing, NodeChances, OverWorlds
-from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds, range_of
-from bayesqueue_gym.rules.policy import CompiledPolicy, Lanes
+from bayesqueue_gym.rules.action_values import Advantages, BestUnderTruth
+from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy, Lanes
+from bayesqueue_gym.rules.qmdp import memory_sizes_of, qmdp_rule, range_of
 from bayesqueue_gym.rules.table_range import TableRange
 
 REDRAWS = ("step", "event")
 
 
-class ThompsonPolicy(CompiledPolicy):
+class _Baseline(CompiledPolicy):
+    coverage = ANY_SCENARIO
+    memory_kind: type[rules.HeldAction] = rules.HeldAction
+    _rule: Any
+
+    def rule(self) -> Any:
+        return self._rule
+
+
+class ThompsonPolicy(_Baseline):
     """Draw each θ from its belief, and act as the clairvoyant would if that were the truth.
 
     With the paper's queues that serves the class that would earn fastest. So does this policy
@@ -33,27 +46,22 @@ class ThompsonPolicy(CompiledPolicy):
     arrival or a departure; ``predict`` then takes row i of successive batches as one episode.
     """
 
-    memory_kind: type[rules.HeldAction] = rules.HeldAction
-
     def __init__(
         self, scenario: ScenarioLike, *, redraw: str = "step", seed: int | None = None
     ) -> None:
         super().__init__(scenario, seed=seed)
         self.redraw = check_choice("redraw", redraw, REDRAWS)
-        self._rule: Any = rules.Thompson(redraw == "event")
+        self._rule = rules.Thompson(redraw == "event")
         self.follows_clairvoyant = self.scenario.has_plain_queues
         if not self.follows_clairvoyant:
             with contextlib.suppress(TooLargeError):
-                rule = over_worlds(self.scenario, "Thompson")
+                rule = qmdp_rule(self.scenario, "Thompson")
                 self._rule = rule._replace(draws_once=True, only_at_events=redraw == "event")
-                self.memory_kind, self.memory_sizes = NodeChances, memory_sizes_of(rule)
+                self.memory_kind, self.memory_sizes = Advantages, memory_sizes_of(rule.values)
                 self.follows_clairvoyant, self.table_range = True, range_of(self.scenario, rule)
 
-    def rule(self) -> Any:
-        return self._rule
 
-
-class QMDPPolicy(CompiledPolicy):
+class QMDPPolicy(_Baseline):
     """Take the action whose value to the clairvoyant is best on average, under the belief.
 
     It plans for the queues as the clairvoyant does, but never explores. It is exact for ``known``
@@ -61,45 +69,38 @@ class QMDPPolicy(CompiledPolicy):
     and averages over 32 fixed draws. With too many unknowns or states it raises ``TooLargeError``.
     """
 
-    memory_kind = NodeChances
+    memory_kind = Advantages
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
-        self._rule = over_worlds(self.scenario, "QMDP")
-        self.memory_sizes = memory_sizes_of(self._rule)
+        self._rule = qmdp_rule(self.scenario, "QMDP")
+        self.memory_sizes = memory_sizes_of(self._rule.values)
         self.table_range = range_of(self.scenario, self._rule)
 
-    def rule(self) -> OverWorlds:
-        return self._rule
 
-
-class RMuThetaPolicy(CompiledPolicy):
+class RMuThetaPolicy(_Baseline):
     """The rμθ rule: serve the highest product of reward, service rate and abandonment rate.
 
     With costs the score is μ (θ (r̄ + loss cost) + h), where θ is the abandonment rate: how fast a
-    waiting customer loses worth, times how fast it is served. Classes that lose none come last, in
+    waiting customer loses value, times how fast it is served. Classes that lose none come last, in
     the order of μ r̄.
     """
 
-    def rule(self) -> rules.RMuTheta:
-        return self._rule
-
-    @functools.cached_property
-    def _rule(self) -> rules.RMuTheta:
+    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
+        super().__init__(scenario, seed=seed)
         slopes, costs, nudge = [], [], 1e-9 * self.scenario.discount_rate
-        for c in self.scenario.classes:
-            slopes.append(c.service_rate * (c.abandonment_rate + nudge))
-            costs.append(c.service_rate * (c.abandonment_rate * c.loss_cost + c.holding_cost))
-        return rules.RMuTheta(np.array(slopes), np.array(costs))
+        for activity in self.scenario.network.activities:
+            rate, c = activity.service_rate, activity.customers
+            slopes.append(rate * (c.abandonment_rate + nudge))
+            costs.append(rate * (c.abandonment_rate * c.loss_cost + c.holding_cost))
+        self._rule = rules.LinearScores(np.array(slopes), np.zeros(len(costs)), np.array(costs))
 
 
-class EpsilonGreedyPolicy(CompiledPolicy):
+class EpsilonGreedyPolicy(_Baseline):
     """Serve the highest expected reward rate, or with chance ``epsilon`` any non-empty class.
 
     ``epsilon=0`` is the greedy policy. ``redraw`` is as in ``ThompsonPolicy``.
     """
-
-    memory_kind = rules.HeldAction
 
     def __init__(
         self,
@@ -112,41 +113,48 @@ class EpsilonGreedyPolicy(CompiledPolicy):
         super().__init__(scenario, seed=seed)
         self.epsilon = check_number("epsilon", epsilon, 0, 1)
         self.redraw = check_choice("redraw", redraw, REDRAWS)
+        self._rule = rules.greedy_rule(class_constants(self.scenario))
 
-    def rule(self) -> rules.EpsilonGreedy:
-        return rules.EpsilonGreedy(self.epsilon, self.redraw == "event")
+    def rule(self) -> Any:
+        at_events = self.redraw == "event"
+        return self._rule._replace(epsilon=float(self.epsilon), only_at_events=at_events)
 
 
-class PriorityPolicy(CompiledPolicy):
-    """Serve the first non-empty class in ``order``, which numbers classes from 1, as actions do."""
+class PriorityPolicy(_Baseline):
+    """Serve the first non-empty class in ``order``, which numbers classes from 1, as actions do.
+
+    In a network, ``order`` numbers the activities from 1, and each station keeps to it.
+    """
 
     def __init__(self, scenario: ScenarioLike, order: Sequence[int]) -> None:
         super().__init__(scenario)
-        size = self.scenario.num_classes
+        size, noun = (
+            len(self.scenario.network.activities),
+            "activities" if self.scenario.is_network else "classes",
+        )
         given = np.asarray(order)
         if given.dtype.kind not in "iu" or not np.array_equal(
             np.sort(given.ravel()), np.arange(1, size + 1)
         ):
             raise InputError(
-                f"order: got {shorten(order)}. Accepted: each of the classes 1 to {size} once, "
+                f"order: got {shorten(order)}. Accepted: each of the {noun} 1 to {size} once, "
                 "the most urgent first."
             )
         self.order = tuple(given.ravel().tolist())
-        self._scores = size - np.argsort(self.order).astype(np.float64)
-
-    def rule(self) -> rules.FixedScores:
-        return rules.FixedScores(self._scores)
+        # Each outweighs all that come after it, where two stations want one customer.
+        self._rule = rules.fixed_scores(0.5 ** np.argsort(self.order))
 
 
-class RandomPolicy(CompiledPolicy):
+class RandomPolicy(_Baseline):
     """Serve a non-empty class, drawn uniformly at every step."""
 
-    def rule(self) -> rules.FixedScores:
-        return rules.FixedScores(np.ones(self.scenario.num_classes))
+    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
+        super().__init__(scenario, seed=seed)
+        self._rule = rules.fixed_scores(np.ones(len(self.scenario.network.activities)))
 
 
-class ClairvoyantPolicy(CompiledPolicy):
-    """Act as is best for the hidden truth. This is the yardstick: its regret is 0.
+class ClairvoyantPolicy(_Baseline):
+    """Act as is best for the hidden truth. Regret is measured against this, so its own is 0.
 
     An observation does not show the truth. So ``predict`` needs the policy to be built from the
     environment that it acts in, or from a scenario that fixes every truth. ``evaluate`` does not.
@@ -157,56 +165,58 @@ class ClairvoyantPolicy(CompiledPolicy):
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
         self._env = getattr(scenario, "unwrapped", None)
-        self._yardstick: Yardstick | None = None
+        self._regret: StepRegret = None
         self._served: Lanes | None = None
-        if not self.scenario.has_plain_queues:
-            caps = solved(self.scenario, "The clairvoyant").moves.caps
-            self.table_range = TableRange(np.where(is_open(self.scenario), caps, np.inf))
+        caps = clairvoyant_of(self.scenario, "The clairvoyant").caps
+        self.table_range = TableRange(caps) if np.isfinite(caps).any() else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_yardstick": None}
+        return super().__getstate__() | {"_regret": None, "_served": None}
+
+    def allocate_memories(self, blocks: Blocks) -> Array:
+        most = max(
+            math.prod(part.scenario.actions.sizes.tolist()) for part in parts_of(blocks.scenario)
+        )
+        return blocks.allocate(Advantages, joint=most, level=1)
 
     def rule(self) -> Any:
-        return self.rule_beside(self.scenario, self._yardstick or Yardstick())
+        return self.rule_beside(self.scenario, self._regret)
 
-    def rule_beside(self, scenario: Scenario, yardstick: Yardstick) -> Any:
-        if scenario.has_plain_queues:
-            return rules.Clairvoyant()
-        return Knowing(yardstick.oracle or solved(scenario, "The clairvoyant"))  # type: ignore[arg-type]
+    def rule_beside(self, scenario: Scenario, regret: StepRegret) -> Any:
+        if isinstance(regret, TabledRegret):
+            return BestUnderTruth(regret.tables)
+        clairvoyant_of(scenario, "The clairvoyant")
+        return rules.HighestTrueRate()
 
     def _show_truth(self, lanes: Lanes) -> None:
-        worths, n = self._worths(), lanes.blocks.count
-        if len(worths) not in (1, n):
+        means, blocks, clairvoyant = self._true_means(), lanes.blocks, clairvoyant_of(self.scenario)
+        if len(means) not in (1, blocks.count):
             raise InputError(
-                f"observation: got {n}. Accepted: one for each of the {len(worths)} environments."
+                f"observation: got {blocks.count}. Accepted: one for each of the {len(means)} "
+                "environments."
             )
-        lanes.blocks.write(lanes.states, "worth", worths)
+        blocks.write(lanes.states, "true_mean", means)
+        blocks.write(lanes.states, "reward_rate", reward_rates(self.scenario, means))
         if not self.scenario.has_plain_queues:
-            if self._yardstick is None or self._served is not lanes:
-                self._yardstick = build_yardstick(self.scenario, lanes.blocks, True, False)
-                self._served = lanes
-            solve_lanes(self.scenario, self._yardstick.oracle, lanes.blocks, lanes.states)
+            if self._served is not lanes:
+                self._regret, self._served = clairvoyant.true_regret(blocks), lanes
+            clairvoyant.refresh(self._regret, blocks, lanes.states, np.ones(blocks.count, np.bool_))
 
-    def _truths(self) -> Any:
-        env: Any = self._env
-        return env.truth if hasattr(type(env), "truth") else env.get_attr("truth")
-
-    def _worths(self) -> Array:
-        scenario = self.scenario
-        if self._env is not None:
+    def _true_means(self) -> Array:
+        env, unknowns = cast(Any, self._env), self.scenario.network.unknowns
+        if env is not None:
+            truths = np.atleast_2d(
+                env.truth if hasattr(type(env), "truth") else env.get_attr("truth")
+            )
             return np.array(
                 [
-                    [
-                        worth(scenario, c, c.reward.true_mean_at(theta))
-                        for c, theta in zip(scenario.classes, truth, strict=True)
-                    ]
-                    for truth in np.atleast_2d(self._truths())
+                    [u.family.true_mean_at(x) for u, x in zip(unknowns, own, strict=True)]
+                    for own in truths
                 ]
             )
-        low, high = worth_ranges(scenario)
-        if np.any(low < high):
+        if any(unknown.is_open for unknown in unknowns):
             raise InputError(
                 "ClairvoyantPolicy.predict needs the truth. Build the policy from its "
                 "environment, as ClairvoyantPolicy(env), or fix every truth in the scenario."
             )
-        return np.atleast_2d(low)
+        return np.array([[unknown.prior_mean for unknown in unknowns]])

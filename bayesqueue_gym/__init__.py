@@ -12,11 +12,13 @@ import gymnasium
 from bayesqueue_gym.presets import ENV_IDS, learner_options
 
 if TYPE_CHECKING:
-    from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value
+    from bayesqueue_gym.clairvoyant.solving import clairvoyant_value
+    from bayesqueue_gym.evaluation.averages import LongRun
     from bayesqueue_gym.evaluation.comparison import Comparison, compare
     from bayesqueue_gym.evaluation.estimate import evaluate
     from bayesqueue_gym.evaluation.explanation import Explanation, explain
     from bayesqueue_gym.evaluation.result import Evaluation
+    from bayesqueue_gym.evaluation.steady_state import long_run
     from bayesqueue_gym.fitting.log_fit import fit
     from bayesqueue_gym.fitting.result import Fit
     from bayesqueue_gym.live.scheduler import Scheduler
@@ -31,6 +33,7 @@ __all__ = [
     "Evaluation",
     "Explanation",
     "Fit",
+    "LongRun",
     "Scenario",
     "Scheduler",
     "clairvoyant_value",
@@ -39,6 +42,7 @@ __all__ = [
     "explain",
     "fit",
     "load_scenario",
+    "long_run",
     "regret_lower_bound",
     "value_upper_bound",
 ]
@@ -49,14 +53,16 @@ _HOMES = {
     "Evaluation": "evaluation.result",
     "Explanation": "evaluation.explanation",
     "Fit": "fitting.result",
+    "LongRun": "evaluation.averages",
     "Scenario": "model.scenario",
     "Scheduler": "live.scheduler",
-    "clairvoyant_value": "clairvoyant.yardstick",
+    "clairvoyant_value": "clairvoyant.solving",
     "compare": "evaluation.comparison",
     "evaluate": "evaluation.estimate",
     "explain": "evaluation.explanation",
     "fit": "fitting.log_fit",
     "load_scenario": "model.loading",
+    "long_run": "evaluation.steady_state",
     "regret_lower_bound": "optimum.relaxation",
     "value_upper_bound": "optimum.relaxation",
 }

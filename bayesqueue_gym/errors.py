@@ -30,6 +30,10 @@ class SetupWarning(UserWarning):
     """A result may not be of the setup that the user meant. The message says how to settle it."""
 
 
+class OverloadWarning(UserWarning):
+    """More work arrives than the servers can do, whatever the policy."""
+
+
 class MissingExtraError(ImportError):
     """A feature whose optional dependencies are not installed."""
 

@@ -1,14 +1,17 @@
 """Gymnasium wrappers that fit the environment to other libraries."""
 
+import math
 from typing import Any, SupportsFloat
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.errors import InputError, TooLargeError, shorten
 
-__all__ = ["MaskInObservation"]
+__all__ = ["JointAction", "MaskInObservation"]
+
+MOST_JOINT_ACTIONS = 100_000
 
 
 class MaskInObservation(
@@ -28,7 +31,8 @@ class MaskInObservation(
     def __init__(
         self, env: gymnasium.Env[Any, Any], observation_key: str = "obs", mask_key: str = "mask"
     ) -> None:
-        if not isinstance(env, gymnasium.Env) or not isinstance(env.action_space, spaces.Discrete):
+        kinds = spaces.Discrete, spaces.MultiDiscrete
+        if not isinstance(env, gymnasium.Env) or not isinstance(env.action_space, kinds):
             raise InputError(
                 f"env: got {shorten(env)}. Accepted: a single environment with discrete actions. "
                 "For a vector, pass wrappers=[MaskInObservation] and vectorization_mode='sync'."
@@ -39,7 +43,7 @@ class MaskInObservation(
             self, observation_key=observation_key, mask_key=mask_key
         )
         gymnasium.Wrapper.__init__(self, env)
-        self._keys, self._actions = (observation_key, mask_key), int(env.action_space.n)
+        self._keys, self._actions = (observation_key, mask_key), spaces.flatdim(env.action_space)
         self.observation_space = spaces.Dict(
             {observation_key: env.observation_space, mask_key: spaces.MultiBinary(self._actions)}
         )
@@ -62,3 +66,66 @@ class MaskInObservation(
                 f"{self._actions} actions. A wrapper that changes the actions must change it too."
             )
         return dict(zip(self._keys, (observation, mask), strict=True))
+
+
+class JointAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+    """Make a network's action ``Discrete``, for learners such as DQN that take nothing else.
+
+    The joint actions are numbered as ``numpy.ravel_multi_index`` does, so the last station's choice
+    changes fastest. One is allowed if each of its choices is. A single station's stay as they are.
+    """
+
+    def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
+        space = getattr(env, "action_space", None)
+        if not isinstance(env, gymnasium.Env) or not isinstance(
+            space, spaces.Discrete | spaces.MultiDiscrete
+        ):
+            raise InputError(
+                f"env: got {shorten(env)}. Accepted: a single environment with discrete actions. "
+                "For a vector, pass wrappers=[JointAction] and vectorization_mode='sync'."
+            )
+        sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
+        if math.prod(sizes.tolist()) > MOST_JOINT_ACTIONS:
+            raise TooLargeError(
+                f"env: its stations have about 10^{np.log10(sizes).sum():.1f} joint actions. "
+                f"Accepted: at most {MOST_JOINT_ACTIONS:,}. PPO takes the network's own actions."
+            )
+        gymnasium.utils.RecordConstructorArgs.__init__(self)
+        gymnasium.Wrapper.__init__(self, env)
+        choices = np.indices(sizes.tolist()).reshape(len(sizes), -1).T
+        self._choices = choices.reshape(-1, *space.shape or ())
+        self._entries = choices + np.cumsum(sizes) - sizes
+        self.action_space = spaces.Discrete(len(choices))
+
+    def action(self, action: Any) -> Any:
+        """The stations' choices in a joint action."""
+        number = np.asarray(action)
+        if number.shape or number.dtype.kind not in "iu" or not 0 <= number < len(self._choices):
+            raise InputError(
+                f"action: got {shorten(action)}. Accepted: a whole number from 0 to "
+                f"{len(self._choices) - 1}."
+            )
+        return self._choices[int(number)].copy()
+
+    def action_masks(self) -> Any:
+        return self._joint(self.env.get_wrapper_attr("action_masks")())
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, self._with_joint_mask(info)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(self.action(action))
+        return observation, reward, terminated, truncated, self._with_joint_mask(info)
+
+    def _joint(self, mask: Any) -> Any:
+        return np.asarray(mask)[self._entries].min(axis=1)
+
+    def _with_joint_mask(self, info: dict[str, Any]) -> dict[str, Any]:
+        return (
+            info | {"action_mask": self._joint(info["action_mask"])}
+            if "action_mask" in info
+            else info
+        )

@@ -15,7 +15,7 @@ from scipy import special
 from bayesqueue_gym import Scenario, evaluate, load_scenario
 from bayesqueue_gym.agents import ThompsonPolicy, WhittlePolicy
 from bayesqueue_gym.index.table import forget_solutions
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.numerics.arrays import Array
 from benchmarks.timing import Race, race
 
 TWO_POINT = {"family": "two_point", "high": 20, "low": 2, "prior": 0.5}
@@ -65,11 +65,11 @@ def sales(count: int) -> Scenario:
     """Different `beta` classes at a load of 0.95, with μ/γ near 1,000."""
     calls, lengths = np.resize(SALES_CALLS, (count, 2)).T
     rates = 1000 / lengths * (1 + 0.01 * (np.arange(count) // len(SALES_CALLS)))
-    arrivals = 0.95 * calls / (calls / rates).sum()
+    arcandidates = 0.95 * calls / (calls / rates).sum()
     reward = REWARDS["beta"] | {"high": 1, "low": 0}
     classes = [
         {"arrival_rate": arrival, "service_rate": rate, "reward": reward}
-        for arrival, rate in zip(arrivals, rates, strict=True)
+        for arrival, rate in zip(arcandidates, rates, strict=True)
     ]
     return load_scenario({"discount_rate": 0.004, "classes": classes})
 
@@ -89,7 +89,7 @@ def first_evaluation(label: str, scenario: Scenario, episodes: int) -> Race:
     return race(work, ours, "Thompson", theirs, 1 / 3, rounds=3, warm=False)
 
 
-def growth(label: str, patience: int) -> Race:
+def growth(label: str, effective_horizon: int) -> Race:
     """A table for queues of 1 to 1,000, and for beliefs after up to 1,000 rewards."""
     counts = np.geomspace(1, 1000, 10).round()
     beliefs = {
@@ -110,8 +110,16 @@ def growth(label: str, patience: int) -> Race:
         return run
 
     building(10)()
-    work, peer = f"{label} table at μ/γ = {patience:,}", f"at {patience // 10:,}"
-    return race(work, building(patience), peer, building(patience // 10), 1 / 3, 1, warm=False)
+    work, peer = f"{label} table at μ/γ = {effective_horizon:,}", f"at {effective_horizon // 10:,}"
+    return race(
+        work,
+        building(effective_horizon),
+        peer,
+        building(effective_horizon // 10),
+        1 / 3,
+        1,
+        warm=False,
+    )
 
 
 def against_markovianbandit(label: str, good: float, bad: float, target: float) -> Race:
@@ -136,11 +144,11 @@ def against_markovianbandit(label: str, good: float, bad: float, target: float) 
     def shifted(size: int, by: int) -> Array:
         return np.eye(size)[np.clip(np.arange(size) + by, 0, size - 1)]
 
-    arrivals, waiting = 4 / 14 * np.kron(shifted(61, 1), np.eye(25)), np.arange(61) > 0
+    arcandidates, waiting = 4 / 14 * np.kron(shifted(61, 1), np.eye(25)), np.arange(61) > 0
     learning = high[:, None] * shifted(25, up) + (1 - high[:, None]) * shifted(25, -1)
     serving = np.kron(shifted(61, -1) * waiting[:, None], learning)
     serving += np.kron(np.diag(~waiting), np.eye(25))
-    passive, active = arrivals + 10 / 14 * np.eye(1525), arrivals + 10 / 14 * serving
+    passive, active = arcandidates + 10 / 14 * np.eye(1525), arcandidates + 10 / 14 * serving
     rewards = np.outer(waiting, 10 * (2 + 18 * high)).ravel()
 
     def theirs() -> None:
@@ -157,6 +165,6 @@ def races() -> Iterator[Race]:
     for label, reward in REWARDS.items():
         yield first_evaluation(label, paper_with(reward), 2000)
     for label in ("asymmetric two_point", "beta", "lognormal"):
-        yield from (growth(label, patience) for patience in (10_000, 100_000))
+        yield from (growth(label, effective_horizon) for effective_horizon in (10_000, 100_000))
     for count in (12, 100):
         yield first_evaluation(f"{count} beta classes", sales(count), 200)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from bayesqueue_gym import load_scenario
-from bayesqueue_gym.jit import Array
-from bayesqueue_gym.optimum import bellman
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.optimum import plain_programme
 from bayesqueue_gym.optimum.belief_grid import Extent
 from bayesqueue_gym.optimum.state_grid import StateGrid
 from benchmarks.timing import Race, race
@@ -22,7 +22,7 @@ ACCURACY = 5e-5
 
 def explicit_problem(scenario: Any, grid: StateGrid) -> tuple[Array, Any, Array, Array]:
     """The grid's problem as rewards, transitions, states and actions. State 0 is past the caps."""
-    problem, rate = bellman.build_problem(scenario, grid), scenario.step_rate
+    problem, rate = plain_programme.build_problem(scenario, grid), scenario.step_rate
     beliefs = grid.beliefs(scenario)
     rows, width = len(problem.up) - 1, math.prod(belief.size for belief in beliefs)
 
@@ -35,7 +35,7 @@ def explicit_problem(scenario: Any, grid: StateGrid) -> tuple[Array, Any, Array,
     arrivals = sparse.kron(arrivals, sparse.eye_array(width), "csr")
     parts = []
     for a, belief in enumerate(beliefs):
-        sources, targets, chances = belief.moves()
+        sources, targets, chances = belief.transitions()
         factors = [sparse.eye_array(other.size) for other in beliefs]
         factors[a] = sparse.csr_array((chances, (sources, targets)))
         factors[a].eliminate_zeros()
@@ -43,20 +43,20 @@ def explicit_problem(scenario: Any, grid: StateGrid) -> tuple[Array, Any, Array,
         served = sparse.diags_array(waiting * problem.service_rates[a] / rate) @ queue_move(
             problem.down[:, a]
         )
-        moves = arrivals + sparse.kron(served, sparse.kron(*factors), "csr")
-        moves += sparse.diags_array(np.maximum(1 - moves.sum(axis=1), 0))
-        members, weights, scales = problem.losses
-        loss = (
+        process = arrivals + sparse.kron(served, sparse.kron(*factors), "csr")
+        process += sparse.diags_array(np.maximum(1 - process.sum(axis=1), 0))
+        members, weights, scales = problem.regrets
+        regret = (
             (scales[:rows] * ~members[:, a]) @ weights[:, :width] / (rate + scenario.discount_rate)
         )
         allowed = np.flatnonzero(np.repeat(waiting | ((a == 0) & (np.arange(rows) < 2)), width))
         parts.append(
-            (-loss.ravel()[allowed], moves.tocsr()[allowed], allowed, np.full(len(allowed), a))
+            (-regret.ravel()[allowed], process.tocsr()[allowed], allowed, np.full(len(allowed), a))
         )
-    rewards, moves, states, actions = zip(*parts, strict=True)
+    rewards, process, states, actions = zip(*parts, strict=True)
     order = np.argsort(np.concatenate(states), kind="stable")
     rewards, states, actions = (np.concatenate(part)[order] for part in (rewards, states, actions))
-    return rewards, sparse.csr_matrix(sparse.vstack(moves, "csr")[order]), states, actions
+    return rewards, sparse.csr_matrix(sparse.vstack(process, "csr")[order]), states, actions
 
 
 def dp_races(label: str, cap: int, steps: int, rounds: int, with_mdpsolver: bool) -> list[Race]:
@@ -65,15 +65,17 @@ def dp_races(label: str, cap: int, steps: int, rounds: int, with_mdpsolver: bool
 
     scenario, reach = load_scenario("paper"), (steps - 0.5) * math.log(1.5)
     grid = StateGrid((cap, cap), cap, (Extent(reach, reach, 0.01),) * 2)
-    rewards, moves, states, actions = explicit_problem(scenario, grid)
+    rewards, process, states, actions = explicit_problem(scenario, grid)
     width, found = (2 * steps + 3) ** 2, {}
 
     def ours() -> None:
-        found["ours"] = bellman.solve_grid(scenario, grid, 0, ACCURACY)[0]
+        found["ours"] = plain_programme.solve_grid(scenario, grid, 0, ACCURACY)[0]
 
-    problem = quantecon.markov.DiscreteDP(rewards, moves, scenario.discount_factor, states, actions)
+    problem = quantecon.markov.DiscreteDP(
+        rewards, process, scenario.discount_factor, states, actions
+    )
     problem.solve("mpi", max_iter=1)  # Compiles.
-    bellman.solve_grid(scenario, grid, 0, math.inf)
+    plain_programme.solve_grid(scenario, grid, 0, math.inf)
 
     def modified_policy_iteration() -> None:
         found["peer"] = problem.solve("mpi", epsilon=2 * ACCURACY, max_iter=10**5).v
@@ -93,7 +95,9 @@ def dp_races(label: str, cap: int, steps: int, rounds: int, with_mdpsolver: bool
                 [row.tolist() for row in rows[a:b]]
                 for a, b in zip([0, *ends], [*ends, len(rows)], strict=True)
             ]
-            for rows in (np.split(part, moves.indptr[1:-1]) for part in (moves.data, moves.indices))
+            for rows in (
+                np.split(part, process.indptr[1:-1]) for part in (process.data, process.indices)
+            )
         ]
         model, nested_rewards = mdpsolver.model(), [r.tolist() for r in np.split(rewards, ends)]
         model.mdp(

@@ -94,3 +94,28 @@ def python(code, **options):
 
 def code_blocks(text, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def serve(name, station, service_rate, reward=None, then=None, **more):
+    own = {"class": name, "station": station, "service_rate": service_rate, **more}
+    return own | ({"reward": reward} if reward else {}) | ({"then": then} if then else {})
+
+
+def network(discount_rate, classes, *activities, **stations):
+    """``classes`` maps names to their keys, and so may ``stations``, for those that have any."""
+    names = dict.fromkeys(activity["station"] for activity in activities)
+    return load_scenario(
+        {
+            "discount_rate": discount_rate,
+            "stations": [{"name": name, **stations.get(name, {})} for name in names],
+            "classes": [{"name": name, **keys} for name, keys in classes.items()],
+            "activities": list(activities),
+        }
+    )
+
+
+def criss_cross(arrival_rate, second_rate, discount_rate):
+    arriving = {"arrival_rate": arrival_rate, "holding_cost": 1}
+    classes = {"a": arriving, "b": {"holding_cost": 1}, "c": arriving}
+    activities = serve("a", "1", 2, then="b"), serve("b", "2", second_rate), serve("c", "1", 2)
+    return network(discount_rate, classes, *activities)

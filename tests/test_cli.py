@@ -7,9 +7,10 @@ import time
 
 import pytest
 
-from bayesqueue_gym import evaluate, load_scenario, storage
+from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
 from bayesqueue_gym.presets import PRESETS
+from bayesqueue_gym.system import storage
 from tests.support import cli, command, known, python, queue
 
 

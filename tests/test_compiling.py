@@ -41,14 +41,14 @@ def test_a_first_step_compiles_only_what_its_scenario_uses_and_says_so_once(tmp_
     assert families == {"known", "beta"}
     assert names.count("bayesqueue_gym.envs.stepping.step_lanes") == 1
     unneeded = ("bayesqueue_gym.index", "bayesqueue_gym.optimum", "torch", "matplotlib")
-    assert not [n for n in names if n.startswith(unneeded) or n.endswith("believed_loss")]
+    assert not [n for n in names if n.startswith(unneeded) or n.endswith("_write_weights")]
     assert "bayesqueue_gym.envs.stepping.step_lanes" not in again
     assert silence == ""
 
 
 NOTICE = """
 import sys, time
-from bayesqueue_gym.jit import kernel, specialized
+from bayesqueue_gym.compiling.jit import kernel, specialized
 
 def slow(): return 1
 specialized(slow, lambda: time.sleep({delay}) or slow)
@@ -70,7 +70,8 @@ STEPS = """
 import gymnasium as gym
 from tests.support import known, queue, scenario
 for size in {sizes}:
-    source = scenario(0.5, *[queue(0, 1, known(k), initial_queue=9) for k in range(1, size + 1)])
+    classes = [queue(0, 1, known(k), initial_queue=9) for k in range(1, size + 1)]
+    source = scenario(0.5, *classes, preemptive=size == 1)
     env = gym.make("bayesqueue_gym:BayesQueue-v0", scenario=source, regret_info=False)
     env.reset(seed=0)
     print(*env.step(size)[:2])
@@ -83,19 +84,23 @@ def test_kernels_that_different_processes_cached_stay_apart(tmp_path):
     *apart, together = (
         python(STEPS.format(sizes=s), env=env, cwd=ROOT) for s in ([1], [2], [1, 2])
     )
-    assert together.splitlines() == apart == ["[8.] 1.0", "[9. 8.] 2.0"]
+    assert together.splitlines() == apart == ["[8.] 1.0", "[9. 8. 0. 0.] 2.0"]
 
 
 def test_a_cached_kernel_follows_edits_through_damage_and_a_full_disk(tmp_path):
-    package = tmp_path / "bayesqueue_gym"
-    package.mkdir()
-    shutil.copy(ROOT / "bayesqueue_gym" / "jit.py", package)
-    (package / "__init__.py").touch()
-    header = "from bayesqueue_gym.jit import kernel, routine\n"
+    package = tmp_path / "bayesqueue_gym" / "example"
+    package.mkdir(parents=True)
+    for name in ("compiling", "numerics"):
+        shutil.copytree(ROOT / "bayesqueue_gym" / name, package.with_name(name))
+    shutil.copy(ROOT / "bayesqueue_gym" / "errors.py", package.parent)
+    package.with_name("__init__.py").touch()
+    header = "from bayesqueue_gym.compiling.jit import kernel, routine\n"
     (package / "outer.py").write_text(
-        f"{header}from .inner import inner\n@kernel\ndef outer(): return inner()"
+        f"{header}from bayesqueue_gym.example.inner import inner\n"
+        "@kernel\ndef outer(): return inner()"
     )
-    code = "from bayesqueue_gym.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+    code = "from bayesqueue_gym.example.outer import outer;"
+    code += "print(outer(), len(outer.stats.cache_hits))"
     full_disk = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (3000, 3000));"
     env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
 
@@ -105,12 +110,15 @@ def test_a_cached_kernel_follows_edits_through_damage_and_a_full_disk(tmp_path):
 
     assert [result(1), result(1)] == ["1 0", "1 1"]
     assert [result(2, full_disk), result(2), result(2)] == ["2 0", "2 0", "2 1"]
+    (package / "plot.py").write_text("unrelated = 1")  # No kernel imports it.
+    assert result(2) == "2 1"
     (cached,) = package.glob("__pycache__/*")
     content = bytearray(cached.read_bytes())
     content[len(content) // 3] ^= 1
     cached.write_bytes(content)
     assert result(2) == "2 0"
-    edit = "import bayesqueue_gym.jit, pathlib as p; f = p.Path('bayesqueue_gym/inner.py');"
+    edit = "import bayesqueue_gym.compiling.jit, pathlib as p;"
+    edit += "f = p.Path('bayesqueue_gym/example/inner.py');"
     edit += "f.write_text(f.read_text().replace('3', '4'));"
     assert [result(3, edit), result(3)] == ["4 0", "3 0"]
 
@@ -119,7 +127,8 @@ INTERPRETED = """
 import json, warnings
 import numpy as np
 from bayesqueue_gym import agents, evaluate
-from bayesqueue_gym.optimum import bellman, state_grid
+from bayesqueue_gym.optimum import state_grid
+from bayesqueue_gym.optimum import plain_programme
 from tests.released import measure
 from tests.support import known, queue, scenario, two_point
 
@@ -130,8 +139,9 @@ with np.load({stored!r}) as stored:
 small = scenario(2, queue(1, 3, known(9)), queue(1, 3, two_point(20, 2, 0.8, 0.1), initial_queue=2))
 policies = agents.ThompsonPolicy(measure.MIXED), agents.WhittlePolicy(small, tolerance=0.01)
 scores = [evaluate(policy, episodes=3, horizon=20).regret for policy in policies]
-grid = state_grid.StateGrid((4, 4), 5, state_grid.first_grid(small).extents)
-optimum = bellman.solve_grid(small, grid, 1e-3, 0)[0].max()
+first = state_grid.first_grid(small, state_grid.StateGrid, "")
+grid = state_grid.StateGrid((4, 4), 5, first.extents)
+optimum = plain_programme.solve_grid(small, grid, 1e-3, 0)[0].max()
 print(json.dumps([*scores, policies[1].indices([1, 2, 0.5])[1], optimum]))
 """
 
@@ -149,6 +159,43 @@ def test_without_the_compiler_the_numbers_are_the_same():
 def test_compiled_code_writes_only_to_its_mutable_arguments():
     env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     checked = python("from tests.watch_writes import main; main()", cwd=ROOT, env=env).split()
-    assert {"transition", "_complete_services", "true_loss", "Thompson.choose", "_drift"} <= set(
+    assert {"transition", "_pay_and_learn", "Thompson.choose", "PlainControl.adjust"} <= set(
         checked
     )
+    assert "RankedRegret.write_regret" in checked
+
+
+SIZES = """
+import warnings
+from numba.core import event
+from bayesqueue_gym import agents, compare
+from tests.support import beta, queue, scenario
+
+warnings.simplefilter("ignore")
+for size in (4, 5):
+    source = scenario(2, *[queue(0.3, 2 + k, beta(), initial_queue=1) for k in range(size)])
+    policies = {"whittle": agents.WhittlePolicy(source), "thompson": agents.ThompsonPolicy(source)}
+    with event.install_recorder("numba:compile") as compiled:
+        compare(policies, episodes=4, optimum=False)
+print(len(compiled.buffer))
+"""
+
+
+def test_a_new_number_of_classes_compiles_nothing():
+    assert python(SIZES, cwd=ROOT) == "0"
+
+
+ASIDE = """
+import functools, pathlib
+from bayesqueue_gym.compiling.helper import compiling_aside
+from bayesqueue_gym.compiling.jit import kernel
+
+for name, work in (("idle", int), ("compiled", kernel(lambda: 1))):
+    with compiling_aside(functools.partial(pathlib.Path.touch, pathlib.Path(name))):
+        work()
+"""
+
+
+def test_a_helper_starts_only_where_something_must_be_compiled(tmp_path):
+    python(ASIDE, cwd=tmp_path)
+    assert [path.name for path in tmp_path.iterdir() if path.is_file()] == ["compiled"]

@@ -10,7 +10,7 @@ from bayesqueue_gym.agents import EpsilonGreedyPolicy, LoadAwarePolicy, WhittleP
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.index import solver
 from bayesqueue_gym.index import table as index_table
-from bayesqueue_gym.index.bounded_queue import Losses
+from bayesqueue_gym.index.bounded_queue import LossModel
 from tests import brute_force
 from tests.support import beta, exponential, known, lognormal, poisson, queue, scenario, two_point
 
@@ -61,10 +61,10 @@ def test_an_endless_two_point_queue_gives_spitzers_sum():
     n, highs = np.arange(1, 3000)[:, None], np.arange(3000)
     apart = np.abs(stats.binom.pmf(highs, n, 0.6) - stats.binom.pmf(highs, n, 0.35)).sum(1) / 2
     discount = 3 / 3.004
-    premium = -np.log1p(-discount) - (discount ** n[:, 0] / n[:, 0]) @ (1 - apart)
+    bonus = -np.log1p(-discount) - (discount ** n[:, 0] / n[:, 0]) @ (1 - apart)
     odds = np.array([-9, -5, -2, 0.3])
     states = [[10**7, chi] for chi in special.expit(odds)]
-    expected = 3 * (0.35 + 0.25 * special.expit(odds + premium))
+    expected = 3 * (0.35 + 0.25 * special.expit(odds + bonus))
     found = index_of((1.5, 3, 0.004), two_point(1, 0, 0.6, 0.35), states)
     assert found == pytest.approx(expected, rel=1e-4)
 
@@ -152,9 +152,9 @@ def test_a_patient_poisson_index_far_above_its_mean():
         for reward in range(12):
             ahead = ahead + chance * values[:, reward : reward + len(shapes)]
             chance = chance * (shapes + reward) / ((reward + 1) * (rate + 1))
-        going_on = shapes / rate - charges + discount * ahead
-        later, first = np.maximum(going_on, 0), shapes[0]
-    below, above = going_on[:, shapes == 512]
+        continuation = shapes / rate - charges + discount * ahead
+        later, first = np.maximum(continuation, 0), shapes[0]
+    below, above = continuation[:, shapes == 512]
     assert below > 0 > above
 
 
@@ -221,11 +221,11 @@ def test_rough_tables_settle_a_choice_only_as_the_exact_ones_would():
     assert served == pytest.approx(indices.max(axis=1), rel=1e-4)
 
 
-@pytest.mark.parametrize("patience", [1e3, 1e6])
-def test_a_tables_memory_does_not_grow_with_patience(patience):
+@pytest.mark.parametrize("effective_horizon", [1e3, 1e6])
+def test_a_tables_memory_does_not_grow_with_effective_horizon(effective_horizon):
     index_of(LIGHT, beta(), [3, 1, 1])  # Compiles.
     tracemalloc.start()
-    index = index_of((2, 4, 4 / patience), beta(1, 0), [[10**9, 128, 128], [3, 128, 128]])
+    index = index_of((2, 4, 4 / effective_horizon), beta(1, 0), [[10**9, 128, 128], [3, 128, 128]])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 2 < index[1] < index[0] < 4
@@ -246,19 +246,19 @@ def test_a_costly_table_is_read_back_from_disk(monkeypatch, tmp_path):
     assert index_of((1, 4, 0.45), beta(), [5, 2, 3]) == first
 
 
-def restless_arm(arrival, service, patience, cap, holding, loss, discount, steps=14):
+def restless_arm(arrival, service, effective_horizon, cap, holding, loss, discount, steps=14):
     """markovianbandit's indices, for rewards of 20 or 2 and chances of 0.7 or 0.3."""
-    rate, width = arrival + service + patience * cap, 2 * steps + 1
+    rate, width = arrival + service + effective_horizon * cap, 2 * steps + 1
     chi = special.expit(np.log(0.7 / 0.3) * np.arange(-steps, steps + 1))
     moves, rewards = np.zeros((2, cap + 1, width, cap + 1, width)), np.zeros((2, cap + 1, width))
     for active, q, j in np.ndindex(2, cap + 1, width):
         own, busy, high = moves[active, q, j], active * (q > 0), 0.3 + 0.4 * chi[j]
         own[min(q + 1, cap), j] += arrival / rate
-        own[q - 1, j] += patience * (q - busy) / rate
+        own[q - 1, j] += effective_horizon * (q - busy) / rate
         for shift, chance in ((1, high), (-1, 1 - high)):
             own[q - 1, np.clip(j + shift, 0, width - 1)] += busy * service * chance / rate
         own[q, j] += 1 - own.sum()
-        lost = patience * (q - busy) + arrival * (q == cap)
+        lost = effective_horizon * (q - busy) + arrival * (q == cap)
         rewards[active, q, j] = busy * service * (2 + 18 * high) - holding * q - loss * lost
     size = (cap + 1) * width
     bandit = markovianbandit.restless_bandit_from_P0P1_R0R1(
@@ -281,9 +281,9 @@ def restless_arm(arrival, service, patience, cap, holding, loss, discount, steps
     ],
 )
 def test_arms_that_lose_customers_agree_with_markovianbandit(arm):
-    arrival, service, patience, cap, holding, loss, discount = arm
+    arrival, service, effective_horizon, cap, holding, loss, discount = arm
     theirs, chi = restless_arm(*arm)
-    more = {"abandonment_rate": patience, "capacity": cap, "holding_cost": holding}
+    more = {"abandonment_rate": effective_horizon, "capacity": cap, "holding_cost": holding}
     source = scenario(
         discount,
         queue(arrival, service, two_point(20, 2, 0.7, 0.3), loss_cost=loss, **more),
@@ -311,6 +311,6 @@ def test_a_large_capacity_changes_no_familys_index():
 
 
 def test_a_class_that_is_not_indexable_warns(monkeypatch):
-    monkeypatch.setattr(Losses, "is_indexable", False)
+    monkeypatch.setattr(LossModel, "is_indexable", False)
     with pytest.warns(UserWarning, match="not indexable"):
         WhittlePolicy("impatient")

@@ -5,9 +5,10 @@ import re
 
 import pytest
 
-from bayesqueue_gym import fit, limits
+from bayesqueue_gym import fit
 from bayesqueue_gym.errors import InputError, TooLargeError
 from bayesqueue_gym.fitting import table
+from bayesqueue_gym.system import limits
 
 FIRST = datetime.datetime(2024, 3, 12, 22, 0)
 ROWS = [

@@ -5,14 +5,15 @@ import pytest
 import quantecon
 from scipy import optimize, sparse, special
 
-from bayesqueue_gym import compare, evaluate, limits, load_scenario
+from bayesqueue_gym import compare, evaluate, load_scenario
 from bayesqueue_gym.agents import EpsilonGreedyPolicy, ExactDPPolicy, LoadAwarePolicy, WhittlePolicy
 from bayesqueue_gym.errors import ConvergenceError, TooLargeError
-from bayesqueue_gym.optimum import bellman
 from bayesqueue_gym.optimum import certify as optimum
+from bayesqueue_gym.optimum import plain_programme
 from bayesqueue_gym.optimum.belief_grid import Extent
 from bayesqueue_gym.optimum.state_grid import StateGrid
 from bayesqueue_gym.studies import load_study
+from bayesqueue_gym.system import limits
 from tests.support import known, queue, scenario, two_point, within
 
 SMALL = scenario(
@@ -22,14 +23,14 @@ SMALL = scenario(
 )
 
 
-def loss_against_clairvoyant(source, worths, queues, action):
+def loss_aadvantagest_clairvoyant(source, reward_rates, queues, action):
     """With two classes, serving the worse one loses the gap while the better one would be busy."""
-    best = int(np.argmax(worths))
+    best = int(np.argmax(reward_rates))
     c, gamma = source.classes[best], source.discount_rate
     eta = optimize.brentq(
         lambda x: gamma + c.arrival_rate * x / (c.service_rate + x) - x, gamma, 99
     )
-    return (worths[best] - worths[action]) * (
+    return (reward_rates[best] - reward_rates[action]) * (
         1 - (c.service_rate / (c.service_rate + eta)) ** queues[best]
     )
 
@@ -41,16 +42,16 @@ def test_the_grid_solution_agrees_with_quantecon():
     states = list(itertools.product(map(tuple, grid.queues()), *(range(len(n)) for n in nodes)))
     number, rate, classes = {s: i for i, s in enumerate(states)}, SMALL.step_rate, SMALL.classes
     outside, pairs, rewards = len(states), [], []
-    moves = sparse.lil_matrix((2 * len(states) + 1, len(states) + 1))
+    process = sparse.lil_matrix((2 * len(states) + 1, len(states) + 1))
     for state in states:
-        queues, *places = state
-        chis = [n[j] for n, j in zip(nodes, places, strict=True)]
+        queues, *positions = state
+        chis = [n[j] for n, j in zip(nodes, positions, strict=True)]
         for action in [k for k in (0, 1) if queues[k]] or [None]:
-            row, loss = len(pairs), 0.0
+            row, regret = len(pairs), 0.0
             pairs.append((number[state], action or 0))
             for k, c in enumerate(classes):
-                more = (tuple(np.add(queues, np.eye(2, dtype=int)[k])), *places)
-                moves[row, number.get(more, outside)] += c.arrival_rate / rate
+                more = (tuple(np.add(queues, np.eye(2, dtype=int)[k])), *positions)
+                process[row, number.get(more, outside)] += c.arrival_rate / rate
             if action is not None:
                 c, chi = classes[action], chis[action]
                 fewer, f = tuple(np.subtract(queues, np.eye(2, dtype=int)[action])), c.reward
@@ -58,30 +59,32 @@ def test_the_grid_solution_agrees_with_quantecon():
                     chance = chi * good + (1 - chi) * bad
                     for j, hat in enumerate(np.eye(len(nodes[action]))):
                         share = chance and np.interp(chi * good / chance, nodes[action], hat)
-                        after = (fewer, *(j if k == action else places[k] for k in (0, 1)))
-                        moves[row, number[after]] += c.service_rate / rate * chance * share
+                        after = (fewer, *(j if k == action else positions[k] for k in (0, 1)))
+                        process[row, number[after]] += c.service_rate / rate * chance * share
                 for goods in itertools.product((True, False), repeat=2):
                     thetas = [
                         d.reward.p_good if g else d.reward.p_bad
                         for d, g in zip(classes, goods, strict=True)
                     ]
-                    worths = [
+                    reward_rates = [
                         d.service_rate * (2 + (d.reward.high - 2) * theta + d.holding_cost / 0.5)
                         for d, theta in zip(classes, thetas, strict=True)
                     ]
                     weight = np.prod(np.where(goods, chis, np.subtract(1, chis)))
-                    loss += weight * loss_against_clairvoyant(SMALL, worths, queues, action)
-            moves[row, number[state]] += 1 - moves[row].sum()
-            rewards.append(-loss / (rate + 0.5))
-    moves[len(pairs), outside] = 1
+                    regret += weight * loss_aadvantagest_clairvoyant(
+                        SMALL, reward_rates, queues, action
+                    )
+            process[row, number[state]] += 1 - process[row].sum()
+            rewards.append(-regret / (rate + 0.5))
+    process[len(pairs), outside] = 1
     pairs.append((outside, 0))
     problem = quantecon.markov.DiscreteDP(
         np.array([*rewards, 0]),
-        moves[: len(pairs)].tocsr(),
+        process[: len(pairs)].tocsr(),
         SMALL.discount_factor,
         *np.transpose(pairs),
     )
-    table, error = bellman.solve_grid(SMALL, grid, 0, 1e-9)
+    table, error = plain_programme.solve_grid(SMALL, grid, 0, 1e-9)
     ours = table[1:-1, : len(nodes[0]) * len(nodes[1])].ravel()
     assert error <= 1e-9
     np.testing.assert_allclose(ours, -problem.solve("policy_iteration").v[:-1], atol=2e-9)
@@ -161,9 +164,9 @@ def test_a_tolerance_out_of_reach_raises_and_the_default_warns(monkeypatch, tmp_
 
 
 def test_an_iteration_cap_raises(monkeypatch):
-    monkeypatch.setattr(bellman, "MOST_SWEEPS", 4)
+    monkeypatch.setattr(plain_programme, "MOST_SWEEPS", 4)
     with pytest.raises(ConvergenceError):
-        bellman.solve_grid(SMALL, StateGrid((4, 5), 7, (Extent(2, 2, 0.1),) * 2), 0, 1e-9)
+        plain_programme.solve_grid(SMALL, StateGrid((4, 5), 7, (Extent(2, 2, 0.1),) * 2), 0, 1e-9)
 
 
 def test_the_cache_is_by_content_and_a_damaged_one_is_rebuilt(monkeypatch, tmp_path):

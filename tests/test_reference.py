@@ -6,9 +6,9 @@ import pytest
 
 from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
-from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model import reference, streams
-from tests.support import MIXED, ROOT, python, queue, scenario, within
+from bayesqueue_gym.numerics.intervals import standard_error
+from tests.support import MIXED, ROOT, network, python, queue, scenario, serve, within
 
 
 class KernelsLuck(reference.Luck):
@@ -29,7 +29,7 @@ class KernelsLuck(reference.Luck):
         own = streams.branch(streams.branch(self.key, streams.REWARDS), k)
         self.served[k] += 1
         key = streams.branch(own, self.served[k] - 1)
-        return self.source.classes[k].reward.formulas.draw_reward(theta, key)[0]
+        return self.source.network.activities[k].reward.formulas.draw_reward(theta, key)[0]
 
 
 def random_reward(family, random):
@@ -83,13 +83,30 @@ def with_everything(source, preemptive, random):
     return load_scenario(data)
 
 
+def as_network(source, random):
+    """Its seven services at three stations, for four classes, with routes that may loop."""
+    tables, names = source.to_dict()["classes"], list("abcd")
+    pairs = [(0, 0), (1, 1), (2, 2), (3, 0), (0, 1), (1, 2), (0, 2)]
+    activities = []
+    for table, (k, s) in zip(tables, random.permutation(pairs), strict=True):
+        chances = random.dirichlet(np.ones(3))[:2] if random.random() < 0.7 else []
+        then = dict(zip(random.permutation(names).tolist(), chances, strict=False))
+        own = {key: table.pop(key) for key in ("service_rate", "reward", "truth") if key in table}
+        activities.append(serve(names[k], "xyz"[s], then=then, **own))
+    pools = {name: {"preemptive": False, "servers": int(random.integers(1, 4))} for name in "xy"}
+    pools["x"] = pools["x"] if random.random() < 0.5 else {}
+    return network(
+        source.discount_rate, dict(zip(names, tables, strict=False)), *activities, **pools
+    )
+
+
 def observation_of(episode, source):
     beliefs = [
         belief[name.replace("belief", "prior")]
-        for belief, c in zip(episode.beliefs, source.classes, strict=True)
+        for belief, c in zip(episode.beliefs, source.network.activities, strict=True)
         for name in c.reward.belief_names
     ]
-    return [*episode.queues, *beliefs, *([] if source.preemptive else episode.in_service)]
+    return [*episode.queues, *beliefs, *np.take(episode.in_service, source.network.committed)]
 
 
 KINDS = {
@@ -97,6 +114,7 @@ KINDS = {
     "paper": (("two_point",) * 2, None),
     "impatient": ((*MIXED.families, "two_point"), True),
     "pool": ((*MIXED.families, "two_point"), False),
+    "network": ((*MIXED.families, "two_point"), False),
 }
 
 
@@ -108,6 +126,7 @@ def test_the_kernels_follow_it_step_for_step(kind, seed):
     families, preemptive = KINDS[kind]
     source = random_scenario(families, random)
     source = source if preemptive is None else with_everything(source, preemptive, random)
+    source = as_network(source, random) if kind == "network" else source
     sampled, expected = (
         gym.make_vec("BayesQueue-v0", count, scenario=source, reward=kind, horizon=999)
         for kind in ("sampled", "expected")
@@ -118,7 +137,9 @@ def test_the_kernels_follow_it_step_for_step(kind, seed):
             i: reference.Episode(source.to_dict(), KernelsLuck(seed + i, source, sampled.truth[i]))
             for i in (0, 37, 69)
         }
-        for actions in random.integers(source.num_classes + 1, size=(150, count)):
+        for actions in random.integers(
+            source.actions.sizes, size=(150, count, *source.actions.shape)
+        ):
             observations, rewards, *_ = sampled.step(actions)
             means = expected.step(actions)[1]
             for i, episode in episodes.items():
@@ -132,15 +153,23 @@ def test_the_kernels_follow_it_step_for_step(kind, seed):
 
 
 def mean_reward(episode, action):
-    busy, flow = list(episode.in_service), 0.0
-    if action and episode.queues[action - 1] and sum(busy) < episode.servers:
-        busy[action - 1] += 1
-    for k, c in enumerate(episode.classes):
-        present = episode.present(k)
-        lost = c["abandonment_rate"] * (present - busy[k])
-        lost += c["arrival_rate"] * (present == c["capacity"])
-        flow += busy[k] * c["service_rate"] * reference.expected_reward(episode.beliefs[k])
-        flow -= c["holding_cost"] * present + c["loss_cost"] * lost
+    """Each event's rate, times what it is expected to pay, over m."""
+    busy, waiting, classes = list(episode.in_service), list(episode.queues), episode.classes
+    for station, menu, j in zip(episode.stations, episode.menus, np.ravel(action), strict=True):
+        k = episode.activities[menu[j - 1]]["class"]
+        if j and waiting[k] and sum(busy[a] for a in menu) < station["servers"]:
+            busy[menu[j - 1]] += 1
+            waiting[k] -= 1
+    refusal = [
+        c["loss_cost"] * (episode.present(k) == c["capacity"]) for k, c in enumerate(classes)
+    ]
+    flow = 0.0
+    for k, c in enumerate(classes):
+        flow -= c["holding_cost"] * episode.present(k) + c["arrival_rate"] * refusal[k]
+        flow -= c["loss_cost"] * c["abandonment_rate"] * waiting[k]
+    for count, own, belief in zip(busy, episode.activities, episode.beliefs, strict=True):
+        lost = sum(chance * refusal[k] for k, chance in own["then"].items() if k != own["class"])
+        flow += count * own["service_rate"] * (reference.expected_reward(belief) - lost)
     return flow / episode.step_rate
 
 

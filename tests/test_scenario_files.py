@@ -5,11 +5,12 @@ import re
 
 import pytest
 
-from bayesqueue_gym import compare, limits, load_scenario
+from bayesqueue_gym import compare, load_scenario
 from bayesqueue_gym.agents import RandomPolicy
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.presets import PRESETS
-from bayesqueue_gym.storage import file_name
+from bayesqueue_gym.system import limits
+from bayesqueue_gym.system.storage import file_name
 from tests.support import MIXED, known, queue, scenario
 
 CLEAN = """discount_rate = 0.04

@@ -128,7 +128,7 @@ def steps_by_hand(env, policy, keys):
 def returns_by_hand(env, policy):
     keys = draw_episodes(SOURCE, EPISODES, seed_sequence(0, EVALUATION)).keys.tolist()
     paid = [
-        [SOURCE.discount_factor**t * core._buffers[3][0, 0] for core in cores]
+        [SOURCE.discount_factor**t * core._buffers[4][0, 0] for core in cores]
         for t, cores in steps_by_hand(env, policy, keys)
         if t
     ]
@@ -174,7 +174,7 @@ def test_a_scheduler_chooses_as_the_policy_does_in_the_environment(seed):
         if t == 0:
             before, _ = shadow.reset(seed=5)
         else:
-            served = int(core._simulator.states["serving"][0, 0])
+            served = int(core._simulator.states["serving"][0, 0, 0])
             assert chosen == [None, *SOURCE.class_names][served]
             after = shadow.step(served)[0]
             report_step(scheduler, served, before, after)

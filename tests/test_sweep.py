@@ -12,7 +12,7 @@ from scipy import stats
 from bayesqueue_gym import evaluate
 from bayesqueue_gym.agents import EpsilonGreedyPolicy
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.intervals import half_width
+from bayesqueue_gym.numerics.intervals import half_width
 from bayesqueue_gym.sweeps.sweep import run_sweep
 from bayesqueue_gym.sweeps.sweep_file import read_cells
 from tests.support import ROOT, cli, known, queue, scenario, two_point

@@ -19,9 +19,9 @@ from bayesqueue_gym import (
     value_upper_bound,
 )
 from bayesqueue_gym.errors import InputError, TooLargeError
-from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model import reference
-from bayesqueue_gym.storage import json_text
+from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.system.storage import json_text
 from tests.support import beta, cli, known, lognormal, queue, scenario, two_point, within
 
 # By a separate value iteration on the belief lattice: the clairvoyant's value, and the regrets of
@@ -149,7 +149,8 @@ def test_the_estimate_matches_paired_plain_returns(case):
 
 
 @pytest.mark.filterwarnings("ignore::bayesqueue_gym.errors.SetupWarning")
-def test_the_estimate_holds_far_past_the_cap_of_an_open_queue():
+def test_the_estimate_holds_far_past_the_cap_of_an_open_queue(monkeypatch):
+    monkeypatch.setattr("bayesqueue_gym.envs.simulator.reaching", lambda scenario, _: scenario)
     data = small().to_dict()
     data["classes"][1] |= {"arrival_rate": 0.3, "initial_queue": 0}
     env = gym.make_vec("BayesQueue-v0", 4096, scenario=(source := load_scenario(data)))

@@ -17,8 +17,8 @@ from stable_baselines3.common.monitor import Monitor
 from bayesqueue_gym import Scheduler, agents, compare, evaluate, explain, load_scenario
 from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.intervals import is_surely_below
 from bayesqueue_gym.model.state import class_count, lane_count
+from bayesqueue_gym.numerics.intervals import is_surely_below
 from bayesqueue_gym.presets import ENV_IDS
 from bayesqueue_gym.rules.choice import serve_best
 from bayesqueue_gym.rules.policy import CompiledPolicy
@@ -137,7 +137,7 @@ class Peeking(NamedTuple):
     def choose(self, classes, state, memory):
         for k in range(class_count(state)):
             for i in range(lane_count(state)):
-                memory.score[k, i] = state.worth[k, i]
+                memory.score[k, i] = state.reward_rate[k, i]
         serve_best(state, memory)
         return True
 
@@ -159,7 +159,7 @@ def policy_of(rule):
 
 
 def test_a_rule_that_reads_the_truth_gets_its_real_regret():
-    with pytest.warns(SetupWarning, match="The rule reads `worth`"):
+    with pytest.warns(SetupWarning, match="The rule reads `reward_rate`"):
         result = evaluate(policy_of(Peeking()), episodes=20, sharpen=True)
     assert (result.regret, result.sees_truth, result.sharpened) == (0, True, False)
     with pytest.raises(InputError, match="no observation shows"):

@@ -9,9 +9,9 @@ from scipy import special
 
 from bayesqueue_gym import evaluate
 from bayesqueue_gym.agents import WhittlePolicy
-from bayesqueue_gym.index import odds, table
+from bayesqueue_gym.index import odds_table, table
 from bayesqueue_gym.index.rule import IndexRule
-from bayesqueue_gym.threads import thread_map
+from bayesqueue_gym.system.threads import thread_map
 from tests.support import beta, known, poisson, queue, scenario, two_point
 
 TWO_POINTS = scenario(
@@ -27,9 +27,9 @@ def test_the_table_of_odds_gives_the_general_rules_indices(monkeypatch):
     queues = np.exp(random.uniform(0, 9, (2000, 3))).astype(int) - 1
     states = np.column_stack([queues, special.expit(random.normal(0, 3, (2000, 2)))])
     dense = WhittlePolicy(TWO_POINTS)
-    monkeypatch.setattr(odds, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(odds_table, "MOST_ENTRIES", 0)
     general = WhittlePolicy(TWO_POINTS)
-    assert (type(dense.rule()), type(general.rule())) == (odds.OddsRule, IndexRule)
+    assert (type(dense.rule()), type(general.rule())) == (odds_table.OddsRule, IndexRule)
     assert dense.indices(states) == pytest.approx(general.indices(states), rel=1e-6)
     assert np.array_equal(pickle.loads(pickle.dumps(dense)).indices(states), dense.indices(states))
 

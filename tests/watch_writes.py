@@ -52,7 +52,9 @@ class Watcher:
 def main():
     unknown = queue(1, 3, two_point(20, 2, 0.8, 0.2), initial_queue=2)
     small = scenario(2, queue(1, 3, known(11), initial_queue=2), unknown)
-    grid = state_grid.StateGrid((3, 3), 4, state_grid.first_grid(small).extents)
+    grid = state_grid.StateGrid(
+        (3, 3), 4, state_grid.first_grid(small, state_grid.StateGrid, "").extents
+    )
     whittle, watcher = agents.WhittlePolicy(small), Watcher()
     whittle.indices([2, 2, 0.5])
     sys.setprofile(watcher)
@@ -64,6 +66,6 @@ def main():
     for kind in (agents.ThompsonPolicy, agents.EpsilonGreedyPolicy, agents.RandomPolicy):
         evaluate(kind(MIXED), episodes=2, horizon=5)
     whittle.predict([3, 2, 0.5])
-    certify._simulate(certify.GridPolicy(small, grid, 0.1), 2, 0, blames=True)
+    certify._simulate(certify.PlainPolicy.solve(small, grid, 0.1, 1e-9), 2, 0, attributes=True)
     sys.setprofile(None)
     print(*watcher.checked)

@@ -8,11 +8,11 @@ from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.agents.heuristics import ThompsonPolicy
-from bayesqueue_gym.clairvoyant.yardstick import stakes, why_no_regret
+from bayesqueue_gym.clairvoyant.solving import stakes, why_no_regret
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.system import limits
 from bayesqueue_gym.train.averaging import Averaging
 from bayesqueue_gym.train.networks import policy_recipe
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings

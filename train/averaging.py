@@ -2,8 +2,9 @@
 
 An action changes a step's value by far less than the step's event does. So the reward gets
 β (E V(s′) − V(s′)), where V is the learner's own critic. That has mean 0, and leaves the critic's
-error free of the event's noise. The chances of the events are counted from the observations, so no
-rate is given away. The belief's move is averaged too where a reward is either high or low.
+error free of the event's noise. The table of events says what can happen, but each one's chance is
+fitted to the observations, so no rate is given away. The belief's move is averaged too where a
+reward is either high or low.
 """
 
 from typing import Any
@@ -12,11 +13,11 @@ import numpy as np
 import torch
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from bayesqueue_gym.envs.spaces import action_masks, served_actions
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.families.high_low import HighLow
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.train.watching import Watching
 
 
@@ -27,76 +28,96 @@ class Averaging(Watching):
 
     def __init__(self, venv: Any, scenario: Scenario) -> None:
         super().__init__(venv, scenario)
-        self._size = scenario.num_classes
-        self._leaders = np.array(scenario.leaders)
-        ends = self._size + np.cumsum([0, *(len(c.reward.belief_names) for c in scenario.classes)])
-        self._columns = [np.arange(ends[k], ends[k + 1]) for k in range(self._size)]
+        self._layout, unknowns, events = scenario.layout, scenario.network.unknowns, scenario.events
         self._families: dict[int, HighLow] = {
-            k: c.reward
-            for k, c in enumerate(scenario.classes)
-            if isinstance(c.reward, HighLow) and c.truth is None and c.reward.low < c.reward.high
+            u: own.family
+            for u, own in enumerate(unknowns)
+            if isinstance(own.family, HighLow)
+            and own.truth is None
+            and own.family.low < own.family.high
         }
-        averaged = {scenario.leaders[k] for k in self._families}
-        held = [own for k, own in enumerate(self._columns) if scenario.leaders[k] not in averaged]
-        self._held = np.concatenate([np.zeros(0, int), *held])
-        self._arrivals, self._room = np.zeros(self._size), np.full(self._size, 1e-9)
-        self._departures = np.zeros((self._size, 2, 1))
-        self._exposure = np.tile(np.eye(2), (self._size, 1, 1))
+        averaged = {unknowns[u].leader for u in self._families}
+        self._held = np.zeros(self._layout.width, np.bool_)
+        for columns, leader in zip(self._layout.beliefs, scenario.leaders, strict=True):
+            self._held[columns] = leader not in averaged
+        # Events that move customers alike cannot be told apart, so they are fitted jointly.
+        self._leaves, self._joins = events.column("leaves"), events.column("joins")
+        self._alike = (self._leaves == self._leaves[:, None]) & (
+            self._joins == self._joins[:, None]
+        )
+        self._exposure, self._seen_moves = np.eye(len(events)), np.zeros(len(events))
 
     def step_wait(self) -> VecEnvStepReturn:
-        size, still = self._size, self._seen.copy()
-        served = served_actions(self._actions, action_masks(still, self._scenario))
-        busy = (served[:, None] == np.arange(1, size + 1)).astype(np.float32)
-        waiting = still[:, :size] - busy
-        if not self._scenario.preemptive:
-            busy += still[:, -size:]
-            still[:, :size], still[:, -size:] = waiting, busy
+        layout, network = self._layout, self._scenario.network
+        waiting, busy = self._after_actions()
+        present, counts = (
+            waiting + network.by_class(busy),
+            self._scenario.events.counts(waiting, busy),
+        )
+        still = layout.with_counts(self._seen, 0, busy)
+        still[:, layout.queues] = present - layout.present(still)
         self._seen, rewards, dones, infos = self.venv.step_wait()
         reached = self._seen.copy()
         for i in np.flatnonzero(dones):
             reached[i] = infos[i]["terminal_observation"]
         reached[:, self._held] = still[:, self._held]
 
-        chances, states = self._outcomes(still, waiting, busy)
+        has_room = np.c_[present < self._capacities, np.ones(len(present), np.bool_)][
+            :, self._joins
+        ]
+        each = np.linalg.solve(self._exposure * self._alike, self._seen_moves)
+        chances, states = self._outcomes(still, counts * each, has_room)
         possible = chances != 0
         with torch.no_grad():
             rows = torch.from_numpy(np.vstack([reached, states[possible]]))
             values = self.critic(rows).numpy()[:, 0]
         chances[possible] *= values[len(reached) :]
-        luck = values[: len(reached)] - chances.sum(axis=0)
-        self._count(reached, waiting, busy)
-        return self._seen, rewards - self._scenario.discount_factor * luck, dones, infos
+        noise = values[: len(reached)] - chances.sum(axis=0)
+        self._count(layout.present(reached) - present, counts, has_room)
+        return self._seen, rewards - self._scenario.discount_factor * noise, dones, infos
 
-    def _count(self, reached: Array, waiting: Array, busy: Array) -> None:
-        present = reached[:, : self._size]
-        present = present if self._scenario.preemptive else present + reached[:, -self._size :]
-        self._arrivals += (present > waiting + busy).sum(axis=0)
-        self._room += (waiting + busy < self._capacities).sum(axis=0)
-        causes = np.stack([busy.T, waiting.T * np.isfinite(self._capacities)[:, None]], axis=1)
-        self._exposure += causes @ causes.swapaxes(1, 2)
-        self._departures += causes @ (present < waiting + busy).T[:, :, None]
+    def _count(self, change: Array, counts: Array, has_room: Array) -> None:
+        """Add to the least-squares fit, from the steps in which an event's effect could show."""
+        left, joined = (
+            np.where(own.any(axis=1), own.argmax(axis=1), NONE) for own in (change < 0, change > 0)
+        )
+        happened = (left[:, None] == self._leaves) & (joined[:, None] == self._joins)
+        # A customer who finds the next class full looks like one who leaves.
+        blocked = ((counts > 0) & ~has_room) @ (self._leaves[:, None] == self._leaves)
+        shows = has_room & ~(blocked & (self._joins == NONE)) & (self._leaves != self._joins)
+        causes = (counts * shows).astype(np.float64)
+        self._exposure += causes.T @ causes
+        self._seen_moves += (causes * happened).sum(axis=0)
 
-    def _outcomes(self, still: Array, waiting: Array, busy: Array) -> tuple[Array, Array]:
-        """The chance of each event in each environment, and the observation that it leads to."""
-        completing, leaving = np.linalg.solve(self._exposure, self._departures)[:, :, 0].T
-        arriving = self._arrivals / self._room * (waiting + busy < self._capacities)
-        events = []
-        for k in range(self._size):
-            ending = k if self._scenario.preemptive else k - self._size
-            events.append((arriving[:, k], _moved(still, k, 1)))
-            if leaving[k] > 0:
-                events.append((leaving[k] * waiting[:, k], _moved(still, k, -1)))
-            if k not in self._families:
-                events.append((completing[k] * busy[:, k], _moved(still, ending, -1)))
+    def _outcomes(self, still: Array, chances: Array, has_room: Array) -> tuple[Array, Array]:
+        """The chance of each outcome in each environment, and the observation that it leads to."""
+        outcomes = []
+        for event, chance, room in zip(self._scenario.events, chances.T, has_room.T, strict=True):
+            after = self._moved(still, event, room)
+            if event.pays not in self._families:
+                outcomes.append((chance, after))
                 continue
-            for chance, belief in _rewards(self._families[k], still[:, self._columns[k]]):
-                after = _moved(still, ending, -1)
-                for j in np.flatnonzero(self._leaders == self._leaders[k]):
-                    after[:, self._columns[j]] = belief
-                events.append((completing[k] * busy[:, k] * chance, after))
-        events.append((1 - sum(chance for chance, _ in events), still))
-        chances, states = map(np.stack, zip(*events, strict=True))
-        return chances.astype(np.float32), states
+            shown, leaders = still[:, self._layout.beliefs[event.pays]], self._scenario.leaders
+            for share, belief in _rewards(self._families[event.pays], shown):
+                outcomes.append((chance * share, learned := after.copy()))
+                for u in (u for u, leader in enumerate(leaders) if leader == leaders[event.pays]):
+                    learned[:, self._layout.beliefs[u]] = belief
+        outcomes.append((1 - chances.sum(axis=1), still))
+        weights, states = map(np.stack, zip(*outcomes, strict=True))
+        return weights.astype(np.float32), states
+
+    def _moved(self, still: Array, event: Event, has_room: Array) -> Array:
+        network, waiting, busy = (
+            self._scenario.network,
+            self._layout.waiting(still).copy(),
+            self._layout.in_service(still),
+        )
+        if event.frees in network.committed:
+            busy[:, event.frees] -= 1
+            waiting[:, network.class_of[event.frees]] += 1
+        waiting[:, event.leaves] -= event.leaves != NONE
+        waiting[:, event.joins] += has_room * (event.joins != NONE)
+        return self._layout.with_counts(still, waiting, busy)
 
 
 def _rewards(family: HighLow, shown: Array) -> list[tuple[Array, Array]]:
@@ -108,9 +129,3 @@ def _rewards(family: HighLow, shown: Array) -> list[tuple[Array, Array]]:
         chance = shown * good + (1 - shown) * bad
         outcomes.append((chance[:, 0], shown * good / np.maximum(chance, 1e-30)))
     return outcomes
-
-
-def _moved(observations: Array, column: int, change: int) -> Array:
-    moved = observations.copy()
-    moved[:, column] += change
-    return moved

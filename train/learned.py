@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.compiling.records import Fixed
 from bayesqueue_gym.envs.features import ClassFeatures
-from bayesqueue_gym.envs.spaces import action_masks, check_observations, served_actions
+from bayesqueue_gym.envs.spaces import check_observations
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.evaluation.setup import choose_setup
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.rules.network import Activations, NetworkRule
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.neural import Activations, NetworkRule
 from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.train import require_extra
 from bayesqueue_gym.train.remembering import RecurrentPolicy
 from bayesqueue_gym.train.runs import Run
-from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
+from bayesqueue_gym.train.settings import COVERAGE, ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.weights import is_detailed, read_network
 
 
@@ -38,6 +39,7 @@ class LearnedPolicy(CompiledPolicy):
         seed: Seeds the sampling.
     """
 
+    coverage = COVERAGE
     on_empty = ON_EMPTY
     memory_kind = Activations
     needs_reachable_beliefs = False
@@ -61,7 +63,7 @@ class LearnedPolicy(CompiledPolicy):
             size = self.scenario.num_classes
             features = self.rule().scales["lowest"].size
             units = size + 1 + size * features + self.rule().network.room(size)
-            self.memory_sizes = {"unit": units, "action": size + 1, "feature": features}
+            self.memory_sizes = {"unit": units, "action": size + 1, "feature": Fixed(features)}
 
     @property
     def network(self) -> Any:
@@ -101,7 +103,7 @@ class LearnedPolicy(CompiledPolicy):
             return super().predict(observation)
         array = check_observations(observation, self.scenario)
         rows = array.reshape(-1, array.shape[-1])
-        masks = action_masks(rows, self.scenario)
+        masks = self.scenario.actions.masks(rows)
         actions = masks.argmax(axis=1)  # Right where there is no choice.
         choice = np.flatnonzero(masks.sum(axis=1) > 1)
         if len(choice):
@@ -109,7 +111,7 @@ class LearnedPolicy(CompiledPolicy):
             if self.masks:
                 scores = np.where(allowed, scores, -np.inf)
             picked = scores.argmax(axis=1) if deterministic else self._sampled(scores)
-            actions[choice] = served_actions(picked, allowed)
+            actions[choice] = self.scenario.actions.applied(picked, rows[choice], True)
         return actions.reshape(array.shape[:-1]), None
 
     def _sampled(self, scores: Array) -> Array:

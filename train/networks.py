@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from bayesqueue_gym.envs.features import FEATURES, ClassFeatures
 from bayesqueue_gym.envs.spaces import observation_space
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.rules.network import SharedWeights
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.neural import SharedWeights
 from bayesqueue_gym.train.recurrent import QuickLstmPolicy, ScaledEvents
 from bayesqueue_gym.train.settings import TrainSettings
 from bayesqueue_gym.train.steady import SteadyPolicy

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from bayesqueue_gym.envs.spaces import action_masks, observation_space, served_actions
+from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.train.settings import ON_EMPTY
 
 
@@ -19,15 +19,16 @@ class EventScales:
 
     def __init__(self, scenario: ScenarioLike) -> None:
         self.scenario = problem = load_scenario(scenario)
-        means = [c.reward.mean_at(*c.reward.prior_belief) for c in problem.classes]
+        means = [a.reward.mean_at(*a.reward.prior_belief) for a in problem.network.activities]
         self._means = np.maximum(means, 1e-30)
         self.count = (4 if problem.preemptive else 5) * problem.num_classes
 
     def __call__(self, observations: Array) -> Array:
-        size = self.scenario.num_classes
-        queues, ended, paid, busy = np.split(observations, [size, 2 * size, 3 * size], axis=1)
-        surprise = np.arcsinh(paid / self._means - ended)
-        parts = np.sign(queues) - 0.5, np.log1p(queues) / 2 - 1, ended, surprise
+        layout = self.scenario.layout
+        queues, (ended, paid) = layout.waiting(observations), layout.news(observations)
+        busy = layout.in_service(observations)[:, self.scenario.network.committed]
+        deviation = np.arcsinh(paid / self._means - ended)
+        parts = np.sign(queues) - 0.5, np.log1p(queues) / 2 - 1, ended, deviation
         return np.hstack([*parts, busy / self.scenario.servers], dtype=np.float32)
 
 
@@ -81,5 +82,5 @@ class RecurrentPolicy:
         logits = self._layer(3, hidden * expit(hidden))
         if not deterministic:
             logits += np.random.gumbel(size=logits.shape)  # noqa: NPY002  evaluate seeds it.
-        actions = served_actions(logits.argmax(axis=1), action_masks(rows, self.scenario))
+        actions = self.scenario.actions.applied(logits.argmax(axis=1), rows, True)
         return actions.reshape(array.shape[:-1]), np.stack([shown, cells])

@@ -22,12 +22,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bayesqueue_gym import __version__, storage
+from bayesqueue_gym import __version__
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.system import storage
 from bayesqueue_gym.train.settings import ADDED, TrainSettings
 
 _NEXT = ".next"

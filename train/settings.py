@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, model_validator
 
+from bayesqueue_gym.model.coverage import NETWORK_FORM, ONE_STATION, Coverage
 from bayesqueue_gym.model.fields import (
     Flag,
     Probability,
@@ -18,6 +19,9 @@ from bayesqueue_gym.model.fields import (
 from bayesqueue_gym.model.scenario import Scenario
 
 ALGORITHMS = ("ppo", "maskable-ppo", "dqn", "recurrent-ppo")
+COVERAGE = Coverage(
+    "train", ONE_STATION - NETWORK_FORM, "Stable-Baselines3's own learners take any scenario."
+)
 ON_EMPTY = "next"
 
 Count = Annotated[int, within(1, 1e7, whole=True)]
@@ -156,7 +160,7 @@ def choose_settings(
 
     ``former`` gives ``ppo`` the defaults of version 0.1, which are the fields' own.
     """
-    from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
+    from bayesqueue_gym.clairvoyant.solving import why_no_regret
 
     named, size = {canonical(key): value for key, value in given.items()}, scenario.num_classes
     reward = named.get("reward") or ("expected" if why_no_regret(scenario) else "regret")

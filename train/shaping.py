@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from bayesqueue_gym.envs.spaces import action_masks, served_actions
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model.constants import class_constants
 from bayesqueue_gym.model.observing import load_observations
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks, class_constants
+from bayesqueue_gym.model.state import Blocks
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.train.watching import Watching
 
 _REFIT, _MEMORY = 16, 0.995
@@ -71,8 +71,5 @@ class Shaping(Watching):
         """The numbers present and in service once the actions are applied, and each r̄."""
         rows, everyone = self._seen.astype(np.float64), np.ones(self.num_envs, np.bool_)
         load_observations(class_constants(self._scenario), self._states, rows, everyone)
-        present, busy, means = (
-            self._blocks.read(self._states, name) for name in ("length", "busy", "mean")
-        )
-        served = served_actions(self._actions, action_masks(rows, self._scenario))
-        return present, busy + (served[:, None] == np.arange(1, busy.shape[1] + 1)), means
+        present, means = (self._blocks.read(self._states, name) for name in ("length", "mean"))
+        return present, self._after_actions()[1].astype(np.int64), means

@@ -17,8 +17,6 @@ import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor
 
-from bayesqueue_gym.envs.spaces import action_masks
-
 _BARRED = -1e9
 
 
@@ -31,7 +29,7 @@ class SteadyPolicy(ActorCriticPolicy):
         """The log-chances of the actions, and the values."""
         extractor: Any = self.features_extractor
         for_actor, for_critic = self.mlp_extractor(extractor(observations))
-        allowed = action_masks(observations.cpu().numpy(), extractor.features.scenario)
+        allowed = extractor.features.scenario.actions.masks(observations.cpu().numpy())
         barred = torch.from_numpy(~allowed).to(observations.device)
         logits = self.action_net(for_actor).masked_fill(barred, _BARRED)
         return logits.log_softmax(dim=1), self.value_net(for_critic)

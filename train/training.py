@@ -10,21 +10,21 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from bayesqueue_gym import progress, storage
-from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
+from bayesqueue_gym.clairvoyant.solving import why_no_regret
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
-from bayesqueue_gym.intervals import standard_error
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.numerics.intervals import standard_error
 from bayesqueue_gym.rollout.episodes import MONITORING, TAIL_WEIGHT, draw_episodes, seed_sequence
+from bayesqueue_gym.rollout.innovations import InnovationControl
 from bayesqueue_gym.rollout.runner import Rollout
-from bayesqueue_gym.rollout.scoring import PlainMeter
-from bayesqueue_gym.rollout.surprises import SurpriseMeter
+from bayesqueue_gym.rollout.scoring import NoControl
+from bayesqueue_gym.system import progress, storage
 from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.learned import LearnedPolicy, load_policy, policy_of
 from bayesqueue_gym.train.runs import Checkpoint, Run
-from bayesqueue_gym.train.settings import choose_settings
+from bayesqueue_gym.train.settings import COVERAGE, choose_settings
 
 CURVE_STEPS = 25_000
 """Where episodes are longer, the learning curve counts only this many steps, to stay cheap."""
@@ -36,6 +36,7 @@ def train(
     """Train into the run folder ``out``. ``settings`` are those of ``TrainSettings``."""
     warn_of_what_is_left(scenario, "train")
     problem = load_scenario(scenario)
+    COVERAGE.check(problem)
     chosen = choose_settings(problem, settings)
     folder = storage.prepare_folder(out)
     Run.check_room(folder, overwrite)  # Before the lock's file appears in someone's folder.
@@ -126,8 +127,10 @@ class _Checkpoints(BaseCallback):
         if settings.algo == "recurrent-ppo":
             policy = DirectPlayer(Caller(policy, True), scenario, "events")
         figure, sign = ("value", -1) if why_no_regret(scenario) else ("regret", 1)
-        meter = SurpriseMeter(False) if figure == "value" else PlainMeter()
-        each = sign * Rollout(policy, scenario, episodes, True, meter).run("Measuring", 1)["regret"]
+        control = InnovationControl(False) if figure == "value" else NoControl()
+        each = (
+            sign * Rollout(policy, scenario, episodes, True, control).run("Measuring", 1)["regret"]
+        )
         point = {figure: float(each.mean()), f"{figure}_se": standard_error(each)}
         self.curve.append({"steps": self.saved, **point, "horizon": horizon})
         moments = {

@@ -13,8 +13,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError, check_flag, check_integer, shorten
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.presets import ENV_IDS, learner_options
 from bayesqueue_gym.rollout.episodes import TRAINING, seed_sequence
 
@@ -89,8 +89,8 @@ class BayesQueueVecEnv(VecEnv):
         final = info.get("final_info")
         infos: list[dict[str, Any]]
         if "regret" in info:
-            losses = info["regret"] if final is None else info["regret"] + final["regret"]
-            infos = [{"regret": loss} for loss in losses.tolist()]
+            regrets = info["regret"] if final is None else info["regret"] + final["regret"]
+            infos = [{"regret": regret} for regret in regrets.tolist()]
         else:
             infos = [{} for _ in range(self.num_envs)]
         dones = terminated | truncated

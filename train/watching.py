@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 
 
 class Watching(VecEnvWrapper):
@@ -15,7 +15,7 @@ class Watching(VecEnvWrapper):
     def __init__(self, venv: Any, scenario: Scenario) -> None:
         super().__init__(venv)
         self._scenario = scenario
-        self._capacities = np.array([c.capacity or np.inf for c in scenario.classes])
+        self._capacities = scenario.network.capacities
 
     def reset(self) -> Any:
         self._seen: Any = self.venv.reset()
@@ -24,3 +24,10 @@ class Watching(VecEnvWrapper):
     def step_async(self, actions: Array) -> None:
         self._actions = actions
         self.venv.step_async(actions)
+
+    def _after_actions(self) -> tuple[Array, Array]:
+        """The numbers who wait in each class, and who are in service in each activity."""
+        layout, space = self._scenario.layout, self._scenario.actions
+        started = space.started(space.applied(self._actions, self._seen, True)).astype(np.float32)
+        waiting = layout.waiting(self._seen) - self._scenario.network.by_class(started)
+        return waiting, layout.in_service(self._seen) + started

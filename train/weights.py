@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesqueue_gym.envs.features import WITH_DETAIL, feature_count
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.rules.network import Layer, Perceptron, SharedWeights
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.neural import Layer, Perceptron, SharedWeights
 from bayesqueue_gym.train.settings import TrainSettings
 
 _SHARED = ("mlp_extractor.forward_actor", "q_net.q_net")

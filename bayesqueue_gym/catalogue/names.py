@@ -1,6 +1,7 @@
 """Policies by name, as the command line and sweep files give them."""
 
 import contextlib
+import functools
 import hashlib
 import warnings
 from collections.abc import Callable, Sequence
@@ -9,15 +10,17 @@ from typing import Any
 
 from bayesqueue_gym import agents
 from bayesqueue_gym.catalogue.policy_files import import_file
+from bayesqueue_gym.compiling.helper import compiling_aside
 from bayesqueue_gym.errors import InputError, SetupWarning, TooLargeError, accepted, shorten
 from bayesqueue_gym.model.fields import hyphenated
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.system.threads import thread_count
 from bayesqueue_gym.train.runs import Run
 
 
 def _priority(scenario: Scenario, order: Any = None) -> agents.PriorityPolicy:
-    return agents.PriorityPolicy(scenario, order or range(1, scenario.num_classes + 1))
+    return agents.PriorityPolicy(scenario, order or range(1, len(scenario.network.activities) + 1))
 
 
 BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
@@ -29,8 +32,11 @@ BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "thompson": (agents.ThompsonPolicy, ("redraw",)),
     "qmdp": (agents.QMDPPolicy, ()),
     "r-mu-theta": (agents.RMuThetaPolicy, ()),
+    "max-weight": (agents.MaxWeightPolicy, ()),
+    "max-pressure": (agents.MaxPressurePolicy, ()),
+    "first-come": (agents.FirstComePolicy, ()),
     "priority": (_priority, ("order",)),
-    "priority-reversed": (lambda s: _priority(s, range(s.num_classes, 0, -1)), ()),
+    "priority-reversed": (lambda s: _priority(s, range(len(s.network.activities), 0, -1)), ()),
     "random": (agents.RandomPolicy, ()),
     "clairvoyant": (agents.ClairvoyantPolicy, ()),
     "pretrained": (agents.pretrained, ("algo",)),
@@ -39,6 +45,8 @@ BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
 
 _ALIASES = {"dp": "optimum", "exact-dp": "optimum", "ε-greedy": "epsilon-greedy"}
 _ALIASES |= dict.fromkeys(("rmutheta", "rμθ"), "r-mu-theta")
+_ALIASES |= {"fcfs": "first-come", "fifo": "first-come", "c-mu": "greedy", "cμ": "greedy"}
+_ALIASES |= {"maxweight": "max-weight", "maxpressure": "max-pressure"}
 
 
 def baseline_name(spec: str) -> str | None:
@@ -120,15 +128,22 @@ def default_scenario(specs: Sequence[str]) -> Scenario:
 
 def default_baselines(scenario: Scenario) -> list[str]:
     """What ``baselines`` stands for, apart from the optimum."""
-    size, names = scenario.num_classes, ["whittle", "greedy", "epsilon-greedy", "thompson"]
+    size, names = (
+        len(scenario.network.activities),
+        ["whittle", "greedy", "epsilon-greedy", "thompson"],
+    )
+    if scenario.is_network:  # With nothing to learn, those four are one rule, or the clairvoyant.
+        names = [*(names if scenario.has_unknowns else ["greedy"]), "max-weight", "first-come"]
+        names += ["max-pressure"] * ("then" in scenario.features_used)
     names += ["r-mu-theta"] * any(c.abandonment_rate for c in scenario.classes)
-    if scenario.has_factors or not scenario.has_plain_queues:
+    is_certain = scenario.is_network and not scenario.has_unknowns
+    if (scenario.has_factors or not scenario.has_plain_queues) and not is_certain:
         with contextlib.suppress(TooLargeError):
             names += ["qmdp"] * bool(agents.QMDPPolicy(scenario))
     if size > 2:
         return [
             *names,
-            *["load-aware"] * scenario.has_plain_queues,
+            *["load-aware"] * agents.LoadAwarePolicy.coverage.holds_for(scenario),
             "priority",
             "priority-reversed",
         ]
@@ -136,22 +151,36 @@ def default_baselines(scenario: Scenario) -> list[str]:
 
 
 def make_policies(
-    specs: Sequence[str], scenario: Scenario, allow_pickle: bool, optimum: bool
+    specs: Sequence[str],
+    scenario: Scenario,
+    allow_pickle: bool,
+    optimum: bool,
+    long_run: bool = False,
 ) -> dict[str, Any]:
     """Policies by the name to show. ``baselines`` adds the defaults, and the optimum if it fits."""
     chosen = [spec for spec in specs if spec != "baselines"]
     everything = len(chosen) < len(specs)
     chosen += default_baselines(scenario) if everything else []
+    chosen += ["first-come"] * (everything and long_run)
     policies: dict[str, Any] = {}
+    built_in = [spec for spec in chosen if baseline_name(spec) not in (None, "optimum")]
     # The optimum is built last, so that a mistake elsewhere shows before the long solve.
     for spec in sorted(dict.fromkeys(chosen), key=lambda spec: baseline_name(spec) == "optimum"):
         short = Path(spec).name
         unclear = baseline_name(short) or [Path(other).name for other in chosen].count(short) > 1
         policies[spec if unclear else short] = make_policy(spec, scenario, allow_pickle)
     if everything and optimum and "optimum" not in policies:
-        with contextlib.suppress(TooLargeError):
+        job = functools.partial(_compile_rules, built_in, scenario)
+        aside = compiling_aside(job) if thread_count() > 1 else contextlib.nullcontext()
+        with contextlib.suppress(TooLargeError), aside:
             policies["optimum"] = make_policy("optimum", scenario)
     return policies
+
+
+def _compile_rules(specs: Sequence[str], scenario: Scenario) -> None:
+    """The slowest to compile comes first."""
+    for spec in sorted(specs, key=lambda spec: spec != "whittle"):
+        make_policy(spec, scenario).warm_up()
 
 
 def _value(text: str, key: str) -> Any:

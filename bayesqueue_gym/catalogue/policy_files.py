@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-from bayesqueue_gym.storage import content_key
+from bayesqueue_gym.system.storage import content_key
 
 _last: list[tuple[Path, set[str]]] = []
 """The folder of the last file, and the modules that were there before it."""

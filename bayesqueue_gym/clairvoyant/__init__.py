@@ -1,10 +1,12 @@
 """The clairvoyant: a scheduler that knows the truth, and against whom regret is measured.
 
-yardstick     which kind a scenario has, its value, and what a run needs of it
-ranking       with the paper's queues it is a priority rule, and each step's loss has a formula
-closed_form   the averages of those formulas
-tables        otherwise it is a dynamic programme for each truth
-moves         that programme's states and moves, and ``iteration``, which solves it
-worlds        the truths that get a table
-reading       each step's loss from the tables, in compiled code
+solving              which clairvoyant a scenario has, and its value
+interface            what both kinds offer
+priority_rule        with the paper's queues it is a priority rule. ``closed_form`` has the averages
+                     of its formulas, and ``closed_form_regret`` each step's regret
+tabled               otherwise it is a dynamic programme for each truth and each part of a network
+tables               solving one part, for each of its ``hypotheses``
+decision_process     that programme's states and transitions
+value_iteration      its solver, and ``policy_iteration``, the one for large networks
+tabled_regret        reading the tables in compiled code, at the row that ``state_index`` finds
 """

@@ -1,36 +1,33 @@
-"""With the paper's queues: the clairvoyant's value and loss, averaged over what is not known.
+"""With the paper's queues: the clairvoyant's value and regret, averaged over what is not known.
 
-Both are integrals over a level c. With S(c) the classes whose worth c_k exceeds it,
+Both are integrals over a level c. With S(c) the classes whose reward rate c_k exceeds it,
 
     V_θ(q) = ∫ (1/γ − Π_S(c)(q) / η_S(c)) dc        ℓ_θ(q, a) = ∫ [a ∉ S(c)] (1 − Π_S(c)(q)) dc
 
 and classes, or whole factors, enter S(c) independently. So an average needs only the chance of
-each set.
+each set. Classes are numbered here as their activities are.
 """
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.ranking import Ranking, Term, rank_classes
+from bayesqueue_gym.clairvoyant.closed_form_regret import Term
+from bayesqueue_gym.compiling.records import allocate, record_type
 from bayesqueue_gym.errors import ConvergenceError
-from bayesqueue_gym.jit import Array, Mutable, kernel
-from bayesqueue_gym.model.dynamics import begin_episode, return_to_start
-from bayesqueue_gym.model.scenario import CustomerClass, Scenario
-from bayesqueue_gym.model.state import Blocks, class_constants
-from bayesqueue_gym.records import allocate, record_type
+from bayesqueue_gym.model.network import Activity
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 
 MOST_TERMS = 128
-MOST_ENUMERATED = 12
 
 
 def effective_discount_rates(scenario: Scenario, members: Array) -> Array:
     """η of each set in ``members``, a boolean array of shape (..., K)."""
-    arrival = members * np.array([c.arrival_rate for c in scenario.classes])
-    service = np.array([c.service_rate for c in scenario.classes])
+    arrival = members * np.array([a.customers.arrival_rate for a in scenario.network.activities])
+    service = np.array([a.service_rate for a in scenario.network.activities])
     eta = scenario.discount_rate + arrival.sum(axis=-1)
     for _ in range(200):  # Newton from above, on a convex function.
         inverse = 1 / (service + eta[..., None])
@@ -44,33 +41,37 @@ def effective_discount_rates(scenario: Scenario, members: Array) -> Array:
 
 def decay_rates(scenario: Scenario, members: Array) -> Array:
     """−log Π of each set per waiting customer of each class."""
-    service = np.array([c.service_rate for c in scenario.classes])
+    service = np.array([a.service_rate for a in scenario.network.activities])
     rates = np.log1p(effective_discount_rates(scenario, members)[..., None] / service)
     return np.where(members, rates, 0.0)
 
 
-def ranked_sets(scenario: Scenario, pays: Array) -> tuple[Array, Array]:
+def ranked_sets(scenario: Scenario, mean_rewards: Array) -> tuple[Array, Array]:
     """For each row of mean rewards, the gaps and the decays that a ``Ranking`` holds."""
-    worths = np.column_stack(
-        [worth(scenario, c, own) for c, own in zip(scenario.classes, pays.T, strict=True)]
-    )
-    ranks = np.argsort(np.argsort(-worths, kind="stable"))
+    rates = reward_rates(scenario, mean_rewards)
+    ranks = np.argsort(np.argsort(-rates, kind="stable"))
     members = ranks[:, None, :] <= np.arange(scenario.num_classes)[:, None]
-    gaps = np.diff(np.sort(worths), prepend=0.0)[:, ::-1]
+    gaps = np.diff(np.sort(rates), prepend=0.0)[:, ::-1]
     return np.ascontiguousarray(gaps), decay_rates(scenario, members)
 
 
-def worth(scenario: Scenario, c: CustomerClass, mean: float) -> float:
+def reward_rate(scenario: Scenario, c: Activity, mean: Any) -> Any:
     """The reward rate of serving a class whose mean reward is ``mean``."""
-    return c.service_rate * (mean + c.cost_of_waiting(scenario.discount_rate))
+    return c.service_rate * (mean + c.customers.cost_of_waiting(scenario.discount_rate))
 
 
-def worth_ranges(scenario: Scenario) -> tuple[Array, Array]:
-    """The least and the greatest worth that each class can turn out to have."""
+def reward_rates(scenario: Scenario, means: Array) -> Array:
+    """Those of all activities, for each row of the unknowns' means."""
+    activities = enumerate(scenario.network.activities)
+    return np.stack([reward_rate(scenario, own, means[..., a]) for a, own in activities], axis=-1)
+
+
+def reward_rate_ranges(scenario: Scenario) -> tuple[Array, Array]:
+    """The least and the greatest reward rate that each class can turn out to have."""
     ranges = []
-    for c in scenario.classes:
+    for c in scenario.network.activities:
         means = c.reward.mean_range if c.truth is None else [c.reward.true_mean_at(c.truth)] * 2
-        ranges.append([worth(scenario, c, mean) for mean in means])
+        ranges.append([reward_rate(scenario, c, mean) for mean in means])
     low, high = np.array(ranges).T
     return low, high
 
@@ -91,20 +92,20 @@ class LevelSet(NamedTuple):
     ceiling: float
     members: Array
     unsure: Array
-    """The classes that are in doubt there. Its leader stands for a factor."""
+    """The classes that may lie on either side of it. Its leader stands for a factor."""
     good: Array
     """Whether each of those is good, or above the band, when this is the set."""
 
 
 def level_sets(scenario: Scenario) -> Iterator[LevelSet]:
-    (low, high), leaders = worth_ranges(scenario), np.array(scenario.leaders)
-    contrary = np.array([c.reward.ends[0] > c.reward.ends[1] for c in scenario.classes])
+    (low, high), leaders = reward_rate_ranges(scenario), np.array(scenario.leaders)
+    contrary = np.array([c.reward.ends[0] > c.reward.ends[1] for c in scenario.network.activities])
     for floor, ceiling in itertools.pairwise(np.unique([0.0, *low, *high])):
-        doubted = (low <= floor) & (ceiling <= high)
-        unsure, whose = np.unique(leaders[doubted], return_inverse=True)
+        straddling = (low <= floor) & (ceiling <= high)
+        unsure, whose = np.unique(leaders[straddling], return_inverse=True)
         for verdicts in itertools.product((False, True), repeat=len(unsure)):
             members, good = low >= ceiling, np.array(verdicts, bool)
-            members[doubted] = good[whose] != contrary[doubted]
+            members[straddling] = good[whose] != contrary[straddling]
             if members.any():
                 yield LevelSet(floor, ceiling, members, unsure, good)
 
@@ -115,8 +116,8 @@ def belief_terms(scenario: Scenario) -> Array | None:
     A class with a fixed truth enters at that truth, since the belief about it is not calibrated.
     """
     size = scenario.num_classes
-    finite = all(c.truth is not None or c.reward.two_valued for c in scenario.classes)
-    if not finite or np.array_equal(*worth_ranges(scenario)):
+    finite = all(c.truth is not None or c.reward.two_valued for c in scenario.network.activities)
+    if not finite or np.array_equal(*reward_rate_ranges(scenario)):
         return None
     bands = list(itertools.islice(level_sets(scenario), MOST_TERMS + 1))
     if len(bands) > MOST_TERMS:
@@ -133,37 +134,22 @@ def belief_terms(scenario: Scenario) -> Array | None:
     return terms
 
 
-def closed_form_value(scenario: Scenario) -> tuple[float, float]:
-    """The clairvoyant's value, averaged over the prior, and its standard error."""
-    low, high = worth_ranges(scenario)
-    if len(np.unique(np.array(scenario.leaders)[low < high])) <= MOST_ENUMERATED:
-        value, error = _over_factors(scenario), 0.0
-    else:
-        value, error = _sampled(scenario)
-    return value - holding_offset(scenario), error
-
-
-def _over_factors(scenario: Scenario) -> float:
-    """Fix one factor after another. The classes that are left are independent."""
-    rewards: list[Any] = [c.reward for c in scenario.classes]
-    open_ones = [r for r, c in zip(rewards, scenario.classes, strict=True) if c.truth is None]
-    shared = next((r for r in open_ones if r.shared_factor), None)
+def average_value(scenario: Scenario) -> float:
+    """V_θ averaged over the prior. It fixes one factor after another, until all are independent."""
+    unknowns = scenario.network.unknowns
+    shared: Any = next((u for u in unknowns if u.truth is None and u.family.shared_factor), None)
     if shared is None:
-        return _integrated(scenario, *worth_ranges(scenario))
-    value = 0.0
-    for chance, end in ((shared.prior, "p_good"), (1 - shared.prior, "p_bad")):
-        classes = tuple(
-            c.model_copy(update={"truth": getattr(r, end)})
-            if r.shared_factor == shared.factor
-            else c
-            for r, c in zip(rewards, scenario.classes, strict=True)
-        )
-        value += chance * _over_factors(scenario.model_copy(update={"classes": classes}))
-    return value
+        return _integrated(scenario, *reward_rate_ranges(scenario))
+    members = {u: own.family for u, own in enumerate(unknowns) if own.leader == shared.leader}
+    return sum(
+        chance
+        * average_value(scenario.with_truths({u: getattr(f, end) for u, f in members.items()}))
+        for chance, end in ((shared.family.prior, "p_good"), (1 - shared.family.prior, "p_bad"))
+    )
 
 
 def _busy_times(scenario: Scenario, members: Array) -> Array:
-    start = np.array([c.initial_queue for c in scenario.classes])
+    start = np.array([a.customers.initial_queue for a in scenario.network.activities])
     free = np.exp(-decay_rates(scenario, members) @ start)
     return np.asarray(
         1 / scenario.discount_rate - free / effective_discount_rates(scenario, members)
@@ -172,7 +158,10 @@ def _busy_times(scenario: Scenario, members: Array) -> Array:
 
 def priority_value(scenario: Scenario) -> float:
     """The value of never learning: of serving the classes in the order of their prior means."""
-    means = [worth(scenario, c, c.reward.mean_at(*c.reward.prior_belief)) for c in scenario.classes]
+    means = [
+        reward_rate(scenario, c, c.reward.mean_at(*c.reward.prior_belief))
+        for c in scenario.network.activities
+    ]
     levels = np.unique([0.0, *means])
     busy = _busy_times(scenario, np.array(means) >= levels[1:, None])
     return float(np.diff(levels) @ busy) - holding_offset(scenario)
@@ -183,13 +172,14 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
 
     That integrand needs two classes above the level, so it dies fast even under heavy tails.
     """
-    from scipy import integrate
-
-    classes, unsure = scenario.classes, np.flatnonzero(low < high)
-    priors = [c.reward.mean_distribution(*c.reward.prior_belief) for c in classes]
+    classes, unsure = scenario.network.activities, np.flatnonzero(low < high)
+    smooth = [k for k in unsure if not classes[k].reward.two_valued]
+    priors = {
+        k: classes[k].reward.mean_distribution(*classes[k].reward.prior_belief) for k in smooth
+    }
     means = low.copy()
     for k in unsure:
-        means[k] = worth(scenario, classes[k], priors[k].mean())
+        means[k] = reward_rate(scenario, classes[k], scenario.network.unknowns[k].prior_mean)
     alone = _busy_times(scenario, np.eye(len(classes), dtype=bool))
     sets = np.array(list(itertools.product((False, True), repeat=len(unsure))), dtype=bool)
 
@@ -197,12 +187,16 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
         above = np.zeros(len(unsure))
         for j, k in enumerate(unsure):
             c = classes[k]
-            above[j] = priors[k].sf((level - worth(scenario, c, 0.0)) / c.service_rate)
+            mean, chi = (
+                (level - reward_rate(scenario, c, 0.0)) / c.service_rate,
+                c.reward.prior_belief[0],
+            )
+            ends = np.array(c.reward.ends)
+            above[j] = priors[k].sf(mean) if k in priors else (ends > mean) @ [1 - chi, chi]
         return float(np.where(sets, above, 1 - above).prod(axis=1) @ overlaps)
 
-    smooth = [k for k in unsure if not classes[k].reward.two_valued]
     marks = [
-        worth(scenario, classes[k], quantile)
+        reward_rate(scenario, classes[k], quantile)
         for k in smooth
         for quantile in priors[k].ppf([1e-9, 0.5, 1 - 1e-3, 1 - 1e-6, 1 - 1e-10])
     ]
@@ -214,6 +208,8 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
         members[:, unsure] = sets
         overlaps = members @ alone - _busy_times(scenario, members)
         if smooth:
+            from scipy import integrate
+
             part, error, *_ = integrate.quad(
                 overlap_at, floor, ceiling, (overlaps,), 1, accuracy, 1e-10, limit=200
             )
@@ -223,24 +219,3 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
         else:
             value -= (ceiling - floor) * overlap_at((floor + ceiling) / 2, overlaps)
     return float(value)
-
-
-@kernel
-def _draw_values(
-    constants: Array, states: Mutable[Array], rankings: Mutable[Array], values: Mutable[Array]
-) -> None:
-    classes, state, ranking = constants[0], states[0], rankings[0]
-    return_to_start(classes, state, 0)
-    for j in range(len(values)):
-        begin_episode(classes, state, 0)
-        rank_classes(classes, state, ranking, 0)
-        values[j] = ranking.value[0]
-
-
-def _sampled(scenario: Scenario) -> tuple[float, float]:
-    blocks = Blocks(scenario, 1, single=True)
-    lane = class_constants(scenario), blocks.allocate_states(), blocks.allocate(Ranking)
-    values = np.empty((100, max(2, int(2e6 / scenario.num_classes**2))))
-    for part in values:
-        _draw_values(*lane, part)
-    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(values.size))

@@ -18,7 +18,7 @@ import typer
 from bayesqueue_gym import __version__
 from bayesqueue_gym.cli import experiments, fitting, learning, measuring, solving
 from bayesqueue_gym.errors import ConvergenceError, InputError, MissingExtraError
-from bayesqueue_gym.progress import show_progress
+from bayesqueue_gym.system.progress import show_progress
 
 INTERRUPTED = 130
 
@@ -93,7 +93,7 @@ for _command in (
 
 
 def _end_children() -> None:
-    from bayesqueue_gym import processes
+    from bayesqueue_gym.system import processes
 
     processes.kill(processes.descendants())
 

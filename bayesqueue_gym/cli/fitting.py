@@ -75,9 +75,9 @@ def fit(
 ) -> None:
     """Estimate a scenario from a log, and report where the model does not fit."""
     options = dict(locals())
-    from bayesqueue_gym import progress, storage
     from bayesqueue_gym.fitting import log_fit
     from bayesqueue_gym.fitting.scenario_file import check_target
+    from bayesqueue_gym.system import progress, storage
 
     if out.exists() and log.exists() and out.samefile(log):
         raise InputError(f"--out: {out} is the log itself. Choose another name.")

@@ -44,7 +44,7 @@ def train(
     require_extra()
     from bayesqueue_gym.model.fields import canonical
     from bayesqueue_gym.model.loading import load_scenario
-    from bayesqueue_gym.storage import prepare_folder
+    from bayesqueue_gym.system.storage import prepare_folder
     from bayesqueue_gym.train.runs import Run
     from bayesqueue_gym.train.settings import choose_settings
 

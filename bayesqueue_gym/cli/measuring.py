@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from bayesqueue_gym.cli.options import SCENARIO_HELP, AllowPickle, JsonOption, OutOption
-from bayesqueue_gym.errors import check_choice, check_integer
+from bayesqueue_gym.errors import InputError, check_choice, check_integer
 
 if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.comparison import Comparison
 
 POLICY_HELP = (
     "optimum, load-aware, whittle, greedy, epsilon-greedy[:ε], thompson[:event], qmdp, r-mu-theta, "
-    "priority[:2,1], priority-reversed, random, clairvoyant, pretrained[:dqn], a run folder, an "
-    "SB3 .zip, or FILE.py:FUNCTION."
+    "max-weight, max-pressure, first-come, priority[:2,1], priority-reversed, random, clairvoyant, "
+    "pretrained[:dqn], a run folder, an SB3 .zip, or FILE.py:FUNCTION."
 )
 SEVERAL_HELP = (
     "`baselines` stands for the default set. Repeat the option, or list several after it."
@@ -38,7 +38,9 @@ def compare(
     policy: Annotated[
         list[str] | None, Option("--policy", "-p", help=f"{POLICY_HELP} {SEVERAL_HELP}")
     ] = None,
-    episodes: Annotated[int, Option(help="Episodes for each policy.")] = 10_000,
+    episodes: Annotated[
+        int | None, Option(help="Episodes for each policy. Default: 10,000.")
+    ] = None,
     seed: Annotated[int, Option(help="Seeds the episodes that all policies share.")] = 0,
     out: OutOption = None,
     json: JsonOption = False,
@@ -49,25 +51,46 @@ def compare(
     on_empty: OnEmpty = None,
     deterministic: Deterministic = True,
     allow_pickle: AllowPickle = False,
+    long_run: Annotated[
+        bool, Option("--long-run", help="Give long-run costs, waits and losses, with no discount.")
+    ] = False,
+    duration: Annotated[
+        float | None, Option(help="With --long-run: the time to measure. Default: 1e6.")
+    ] = None,
 ) -> None:
     """Compare policies on the same episodes."""
-    from bayesqueue_gym import limits, storage
     from bayesqueue_gym.catalogue.names import default_scenario, make_policies
     from bayesqueue_gym.envs.options import ON_EMPTY
-    from bayesqueue_gym.evaluation import comparison
+    from bayesqueue_gym.evaluation import comparison, steady_state
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.presets import ENV_IDS
+    from bayesqueue_gym.system import limits, storage
 
     specs = [*dict.fromkeys([*(policy or ()), *(more or ())])] or ["baselines"]
     problem = load_scenario(scenario) if scenario else default_scenario(specs)
-    check_integer("episodes", episodes, 2, limits.EPISODES)
+    unused = {"episodes": episodes, "sharpen": sharpen} if long_run else {"duration": duration}
+    for option in (option for option, value in unused.items() if value is not None):
+        raise InputError(
+            f"--{option}: it has no effect {'with' if long_run else 'without'} --long-run."
+        )
+    episodes = check_integer(
+        "episodes", 10_000 if episodes is None else episodes, 2, limits.EPISODES
+    )
     check_integer("seed", seed, 0)
     if on_empty is not None:
         check_choice("on-empty", on_empty, ON_EMPTY)
     if out is not None:
         storage.prepare_folder(out)
 
-    policies = make_policies(specs, problem, allow_pickle, optimum)
+    policies = make_policies(specs, problem, allow_pickle, optimum, long_run)
+    if long_run:
+        source = scenario if scenario in ENV_IDS else problem
+        options = {"on_empty": on_empty, "deterministic": deterministic}
+        table = steady_state.compare_long_runs(policies, source, duration, seed, **options)
+        print(storage.json_text(table.to_dict()).rstrip() if json else table)
+        if out is not None:
+            table.save(out)
+        return
     result = comparison.compare(
         policies,
         scenario if scenario in ENV_IDS else problem,
@@ -111,11 +134,11 @@ def explain(
     allow_pickle: AllowPickle = False,
 ) -> None:
     """Find where a policy's regret arises; with --out, draw its choices beside the optimum's."""
-    from bayesqueue_gym import storage
     from bayesqueue_gym.catalogue.names import default_scenario, make_policy
     from bayesqueue_gym.evaluation import explanation
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.presets import ENV_IDS
+    from bayesqueue_gym.system import storage
 
     problem = load_scenario(scenario) if scenario else default_scenario([policy])
     if out is not None:
@@ -139,10 +162,10 @@ def scenarios(
     json: JsonOption = False,
 ) -> None:
     """List the presets, print one as a file to start from, or check a file."""
-    from bayesqueue_gym.evaluation.tables import text_table
+    from bayesqueue_gym.display.tables import text_table
     from bayesqueue_gym.model.loading import find_preset, load_scenario
     from bayesqueue_gym.presets import PRESETS
-    from bayesqueue_gym.storage import json_text
+    from bayesqueue_gym.system.storage import json_text
 
     if name is not None:
         scenario, preset = load_scenario(name), find_preset(name)

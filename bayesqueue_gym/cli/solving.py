@@ -25,10 +25,10 @@ def index(
     json: JsonOption = False,
 ) -> None:
     """Print, export and plot the Whittle index."""
-    from bayesqueue_gym import storage
     from bayesqueue_gym.cli.views import index_rows
-    from bayesqueue_gym.evaluation.tables import text_table
+    from bayesqueue_gym.display.tables import text_table
     from bayesqueue_gym.model.loading import load_scenario
+    from bayesqueue_gym.system import storage
 
     problem = load_scenario(scenario)
     try:
@@ -72,10 +72,10 @@ def solve(
     json: JsonOption = False,
 ) -> None:
     """Bracket the optimal regret; with --out, plot the optimal policy."""
-    from bayesqueue_gym import storage
     from bayesqueue_gym.agents import ExactDPPolicy
-    from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value
+    from bayesqueue_gym.clairvoyant.solving import clairvoyant_value
     from bayesqueue_gym.model.loading import load_scenario
+    from bayesqueue_gym.system import storage
 
     problem = load_scenario(scenario).without_truth()
     if out is not None:
@@ -102,4 +102,4 @@ def solve(
         from bayesqueue_gym.plots.style import save
 
         storage.write_json(out / "optimum.json", document)
-        save(plot_policy(policy_slices(policy, problem), problem.class_names), out / "policy.png")
+        save(plot_policy(*policy_slices(policy, problem)), out / "policy.png")

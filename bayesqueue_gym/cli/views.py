@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesqueue_gym.agents import WhittlePolicy
-from bayesqueue_gym.clairvoyant.closed_form import worth_ranges
+from bayesqueue_gym.clairvoyant.closed_form import reward_rate_ranges
 from bayesqueue_gym.errors import InputError, check_integer
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.sections import CustomerClass, Customers
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.optimum.belief_grid import is_learned
-from bayesqueue_gym.optimum.chart import owners_of
+from bayesqueue_gym.optimum.general_programme import owners_of
 
 QUEUES = (1, 2, 5, 10, 20, 50, 100, 1000)
 
@@ -41,14 +44,22 @@ def index_rows(
     beliefs: Sequence[Sequence[float]] = (),
     tolerance: float | None = None,
 ) -> list[dict[str, Any]]:
-    """The Whittle index of each class, numbered from 1, at each belief and queue."""
+    """The Whittle index of each class or activity, numbered from 1, at each belief and queue."""
     asked = [check_integer("queue", q, 0, 10**12) for q in queues or QUEUES]
     rows = []
-    for number in classes or range(1, scenario.num_classes + 1):
-        c = scenario.classes[check_integer("class", number, 1, scenario.num_classes) - 1]
-        alone = {"classes": (c,), "servers": 1, "preemptive": True}
-        policy = WhittlePolicy(scenario.model_copy(update=alone), tolerance=tolerance)
-        lengths = [q for q in asked if q <= (c.capacity or q)]
+    activities, inflows = scenario.network.activities, traffic.inflows(scenario.network)
+    WhittlePolicy.coverage.check(scenario)
+    for number in classes or range(1, len(activities) + 1):
+        c = activities[check_integer("class", number, 1, len(activities)) - 1]
+        alone = c.customers.model_dump(include=set(Customers.model_fields))
+        alone |= {
+            "arrival_rate": inflows[c.queue],
+            "service_rate": c.service_rate,
+            "reward": c.reward,
+        }
+        own = Scenario(discount_rate=scenario.discount_rate, classes=(CustomerClass(**alone),))
+        policy = WhittlePolicy(own, tolerance=tolerance)
+        lengths = [q for q in asked if q <= (c.customers.capacity or q)]
         if not lengths:
             raise InputError(f"queue: got {asked}. Accepted: up to class {number}'s capacity.")
         names = c.reward.belief_names
@@ -63,7 +74,7 @@ def index_rows(
             rows += [
                 {
                     "class": number,
-                    "name": scenario.class_names[number - 1],
+                    "name": c.name,
                     "belief": label or "known",
                 }
                 | {"queue": q, "index": index, "tolerance": policy.tolerances[0]}
@@ -82,60 +93,75 @@ class _Axis(NamedTuple):
     label: str
 
 
-def _queue_axis(number: int, scenario: Scenario) -> _Axis:
-    room = (scenario.classes[number - 1].capacity or 99) - (scenario.servers - 1) * (number == 1)
+def _queue_axis(k: int, room: float) -> _Axis:
     lengths = np.arange(1, min(max(room, 1), 20) + 1)
-    return _Axis(f"queue_{number}", lengths, lengths, f"queue of class {number}")
+    return _Axis(f"queue_{k + 1}", lengths, lengths, f"queue of class {k + 1}")
 
 
-def _belief_axes(number: int, family: Family) -> list[_Axis]:
-    if family.two_valued:  # A policy can switch very near certainty.
+def _belief_axes(scenario: Scenario, u: int) -> list[_Axis]:
+    unknown, names = scenario.network.unknowns[u], scenario.layout.names[scenario.layout.beliefs[u]]
+    subject = f"{'activity' if scenario.is_network else 'class'} {unknown.activity + 1}"
+    if unknown.family.two_valued:  # A policy can switch very near certainty.
         odds = np.linspace(-7, 7, 200)
-        label = f"log-odds that class {number} is good"
-        return [_Axis(f"belief_{number}", 1 / (1 + np.exp(-odds)), odds, label)]
-    counts = np.add.outer(family.prior_belief, np.arange(20))
+        return [_Axis(names[0], 1 / (1 + np.exp(-odds)), odds, f"log-odds that {subject} is good")]
+    counts = np.add.outer(unknown.family.prior_belief, np.arange(20))
     return [
-        _Axis(f"{part}_{number}", own, own, f"{part} of class {number}")
-        for part, own in zip(family.belief_names, counts, strict=True)
+        _Axis(name, own, own, f"{name.rpartition('_')[0]} of {subject}")
+        for name, own in zip(names, counts, strict=True)
     ]
 
 
-def policy_slices(policy: Any, scenario: Scenario) -> list[dict[str, Any]]:
-    """The policy's actions on a few planes through the state space.
+def policy_slices(policy: Any, scenario: Scenario) -> tuple[list[dict[str, Any]], list[str]]:
+    """The choices of the station with the most, on a few planes through the state space, and
+    their names.
 
     Classes that are sure to be better than every uncertain one are left empty, as they would fill
     the picture. Whatever a plane does not vary stays at its prior. In a pool, one server is free.
     """
-    families, names = [c.reward for c in scenario.classes], scenario.observation_names
-    size, owners = scenario.num_classes, owners_of(scenario)
-    learned = [k for k, family in enumerate(families) if is_learned(family) and owners[k] == k]
-    low, high = worth_ranges(scenario)
+    network, layout, owners = scenario.network, scenario.layout, owners_of(scenario)
+    s = int(scenario.actions.sizes.argmax())
+    menu, part = network.menus[s], next(own for own in parts_of(scenario) if s in own.stations)
+    learned = [
+        u for u in part.unknowns if is_learned(network.unknowns[u].family) and owners[u] == u
+    ]
+    low, high = reward_rate_ranges(scenario)
     ceiling = high[learned].max() if learned and scenario.has_plain_queues else np.inf
-    capacities = np.array([c.capacity or np.inf for c in scenario.classes])
+    busy = np.zeros(len(network.activities))
+    busy[menu[0]] = min(network.servers[s], network.capacities[network.class_of[menu[0]]]) - 1
+    rooms = network.capacities - network.by_class(busy)
 
     def plane(queue: int, x: _Axis, y: _Axis) -> dict[str, Any]:
         states = np.tile(
             np.array(scenario.first_observation, float), (len(y.values), len(x.values), 1)
         )
-        states[:, :, :size] = queue * (low < ceiling)
-        states[:, :, names.index(x.entry)] = x.values
-        states[:, :, names.index(y.entry)] = y.values[:, None]
-        busy = (np.arange(size) == 0) * min(scenario.servers - 1, capacities[0] - 1)
-        states[:, :, :size] = np.minimum(states[:, :, :size], capacities - busy)
-        if not scenario.preemptive:
-            states[:, :, -size:] = busy
-        for k in (k for k in range(size) if scenario.leaders.count(scenario.leaders[k]) > 1):
-            shown = next((j for j in learned if scenario.leaders[j] == scenario.leaders[k]), k)
-            own, shared = (names.index(f"belief_{j + 1}") for j in (k, shown))
-            states[:, :, own] = states[:, :, shared]
+        states[..., layout.queues] = queue * (network.by_class(1 * (low < ceiling)) > 0)
+        states[..., layout.names.index(x.entry)] = x.values
+        states[..., layout.names.index(y.entry)] = y.values[:, None]
+        states = layout.with_counts(states, np.minimum(layout.waiting(states), rooms), busy)
+        for u, leader in enumerate(scenario.leaders):
+            shown = next((j for j in learned if scenario.leaders[j] == leader), u)
+            states[..., layout.beliefs[u]] = states[..., layout.beliefs[shown]]
+        choices = policy.predict(states)[0].reshape(*states.shape[:2], -1)[..., s]
         title = f"{'other ' * y.entry.startswith('queue')}queues at {queue}"
-        axes = {"x": x.label, "xs": x.shown, "y": y.label, "ys": y.shown}
-        return {**axes, "actions": policy.predict(states)[0], "title": title}
+        return {
+            "x": x.label,
+            "xs": x.shown,
+            "y": y.label,
+            "ys": y.shown,
+            "actions": choices,
+            "title": title,
+        }
 
-    beliefs = [axis for k in learned for axis in _belief_axes(k + 1, families[k])]
+    beliefs = [axis for u in learned for axis in _belief_axes(scenario, u)]
     if len(beliefs) >= 2:
-        return [plane(queue, *beliefs[:2]) for queue in (1, 10)]
-    if beliefs:
+        planes = [plane(queue, *beliefs[:2]) for queue in (1, 10)]
+    elif beliefs:
+        k = network.class_of[network.unknowns[learned[0]].activity]
         queues = (1,) if scenario.has_plain_queues else (1, 5)
-        return [plane(q, beliefs[0], _queue_axis(learned[0] + 1, scenario)) for q in queues]
-    return [plane(1, _queue_axis(1, scenario), _queue_axis(size, scenario))]
+        planes = [plane(queue, beliefs[0], _queue_axis(k, rooms[k])) for queue in queues]
+    else:
+        first, last = part.classes[
+            [0, min(1, len(part.classes) - 1) if scenario.is_network else -1]
+        ]
+        planes = [plane(1, _queue_axis(first, rooms[first]), _queue_axis(last, rooms[last]))]
+    return planes, [network.activities[a].name for a in menu]

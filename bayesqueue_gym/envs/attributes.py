@@ -12,8 +12,8 @@ from gymnasium.envs.registration import EnvSpec
 from bayesqueue_gym.envs.mixture import Mixture
 from bayesqueue_gym.envs.simulator import Simulator
 from bayesqueue_gym.errors import InputError, shorten
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import find_preset
+from bayesqueue_gym.numerics.arrays import Array
 
 PER_SCENARIO = ("scenario", "horizon", "reward_scale", "regret_info")
 """The options that a ``Simulator`` works out for its own scenario."""

@@ -5,8 +5,11 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from bayesqueue_gym.compiling.jit import Mutable, kernel
+from bayesqueue_gym.compiling.records import Fixed, Floats, Record, allocate, record_type, scratch
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.jit import Array, Mutable, kernel
+from bayesqueue_gym.model import traffic
+from bayesqueue_gym.model.constants import class_constants
 from bayesqueue_gym.model.elementary import logarithm
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
@@ -17,13 +20,12 @@ from bayesqueue_gym.model.state import (
     Blocks,
     Classes,
     State,
+    activity_count,
     block_width,
-    class_constants,
-    class_count,
     lane_count,
     queued,
 )
-from bayesqueue_gym.records import Floats, Record, allocate, record_type, scratch
+from bayesqueue_gym.numerics.arrays import Array
 
 FEATURES, WITH_SYSTEM, WITH_DETAIL = 7, 12, 15
 """How many features a class has: with the paper's queues, with any others, and on request."""
@@ -46,12 +48,12 @@ class Scales(Record):
     """A typical reward."""
     contrast: float
     """One over how much the classes differ, on a logarithmic scale."""
-    centre: Annotated[Floats, "class"]
-    spread: Annotated[Floats, "class"]
+    centre: Annotated[Floats, "activity"]
+    spread: Annotated[Floats, "activity"]
     """The prior's mean reward, and how far learning can move it."""
-    speed: Annotated[Floats, "class"]
-    load: Annotated[Floats, "class"]
-    impatience: Annotated[Floats, "class"]
+    speed: Annotated[Floats, "activity"]
+    load: Annotated[Floats, "activity"]
+    impatience: Annotated[Floats, "activity"]
     lowest: Annotated[Floats, "feature"]
     highest: Annotated[Floats, "feature"]
     """The ``BOUNDS``."""
@@ -67,26 +69,30 @@ def write_features(
     rounded: bool,
     out: Mutable[Array],
 ) -> None:
-    """Write ``out[k, :, lane]``. ``rounded`` takes the belief as an observation shows it."""
+    """Write activity k's ``out[k, :, lane]``. ``rounded`` takes the belief as it is observed."""
     at_first = max(formulas.correlation(family, classes.prior[k, 0], classes.prior[k, 1]), 1e-300)
+    queue, s = state.class_of[k], state.station_of[k]
     for i in range(lane_count(state)):
-        length, a, b = queued(state, k, i), state.belief[0, k, i], state.belief[1, k, i]
+        length, a, b = queued(state, queue, i), state.belief[0, k, i], state.belief[1, k, i]
         a, b = as_shown(a) if rounded else a, as_shown(b) if rounded else b
-        mean, doubt = formulas.predictive_mean(family, a, b), formulas.correlation(family, a, b)
-        surprise = (mean - scales.centre[k]) * (1.0 / scales.spread[k])
-        pay = (mean + classes.holding_saved[k]) * (1.0 / scales.unit)
+        mean, uncertainty = (
+            formulas.predictive_mean(family, a, b),
+            formulas.correlation(family, a, b),
+        )
+        deviation = (mean - scales.centre[k]) * (1.0 / scales.spread[k])
+        pay = (mean + classes.waiting_cost[k]) * (1.0 / scales.unit)
         out[k, 0, i] = 1.0 if length > 0 else -1.0
         out[k, 1, i] = 0.5 * logarithm(1.0 + length) - 1.0
-        out[k, 2, i] = surprise / math.sqrt(1.0 + surprise * surprise / 16.0)
-        out[k, 3, i] = 2.0 * math.sqrt(min(doubt * (1.0 / at_first), 4.0)) - 1.0
+        out[k, 2, i] = deviation / math.sqrt(1.0 + deviation * deviation / 16.0)
+        out[k, 3, i] = 2.0 * math.sqrt(min(uncertainty * (1.0 / at_first), 4.0)) - 1.0
         out[k, 4, i] = scales.contrast * logarithm(1e-3 + pay)
         out[k, 5, i], out[k, 6, i] = scales.speed[k], scales.load[k]
         if len(scales.lowest) > FEATURES:
-            out[k, 7, i] = 2.0 * state.length[k, i] * (1.0 / classes.capacity[k]) - 1.0
-            out[k, 8, i] = 2.0 * state.busy[k, i] * (1.0 / classes.servers) - 1.0
-            out[k, 9, i] = 1.0 - 2.0 / (1.0 + max(state.free[i], 0))
+            out[k, 7, i] = 2.0 * state.length[queue, i] * (1.0 / classes.capacity[queue]) - 1.0
+            out[k, 8, i] = 2.0 * state.busy[k, i] * (1.0 / classes.servers[s]) - 1.0
+            out[k, 9, i] = 1.0 - 2.0 / (1.0 + max(state.free[s, i], 0))
             out[k, 10, i] = scales.impatience[k]
-            out[k, 11, i] = classes.loss_cost[k] / (classes.loss_cost[k] + scales.unit)
+            out[k, 11, i] = classes.loss_cost[queue] / (classes.loss_cost[queue] + scales.unit)
         if len(scales.lowest) > WITH_SYSTEM:
             least, margin = classes.least_mean[k], 1e-5 * scales.spread[k]
             room = min(classes.greatest_mean[k], 2.0 * scales.centre[k] + mean) - mean
@@ -94,7 +100,7 @@ def write_features(
             odds = 0.5 * logarithm((max(mean - least, 0.0) + margin) / (max(room, 0.0) + margin))
             out[k, 12, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
             out[k, 13, i] = 2.0 / (1.0 + length) - 1.0
-            out[k, 14, i] = 1.0 + 0.25 * logarithm(1e-4 + min(doubt * (1.0 / at_first), 50.0))
+            out[k, 14, i] = 1.0 + 0.25 * logarithm(1e-4 + min(uncertainty * (1.0 / at_first), 50.0))
 
 
 @kernel
@@ -104,10 +110,10 @@ def _write(
     columns = scratch((scales[0].centre, scales[0].lowest, states[0].time), np.float32)
     for b in range(len(states)):
         state = states[b]
-        for k in range(class_count(state)):
+        for k in range(activity_count(state)):
             write_features(constants[0], k, scales[0], state, False, columns)
         for i in range(lane_count(state)):
-            for k in range(class_count(state)):
+            for k in range(activity_count(state)):
                 for f in range(len(scales[0].lowest)):
                     x = columns[k, f, i]
                     clipped = min(max(x, scales[0].lowest[f]), scales[0].highest[f])
@@ -127,6 +133,8 @@ class ClassFeatures:
     ``detailed`` gives all those and three that resolve extremes: the odds of the mean within its
     range, one over the queue, and the logarithm of how unsure the mean is.
 
+    In a network each activity has them, of its class, its reward and its station.
+
     None is an index or comes from a solver.
     """
 
@@ -135,7 +143,8 @@ class ClassFeatures:
         self.count = feature_count(self.scenario, detailed)
         self._constants = class_constants(self.scenario)
         classes = self._constants[0]
-        families = [c.reward for c in self.scenario.classes]
+        network = self.scenario.network
+        families = [a.reward for a in network.activities]
         means = np.array([f.mean_at(*f.prior_belief) for f in families])
         ranges = np.array(
             [
@@ -146,11 +155,11 @@ class ClassFeatures:
             ]
         )
         spreads = (ranges[:, 1] - ranges[:, 0]) / 2
-        pay = np.maximum(means + classes.holding_saved, 1e-30)
+        pay = np.maximum(means + classes.waiting_cost, 1e-30)
         speeds = np.log(classes.service_rate)
         # Rewards and speeds share one scale, on which the classes' differences are of order 1.
         variance = np.log(pay).var() + speeds.var() + np.mean(np.log1p(spreads / pay) ** 2)
-        sizes = {"class": len(families), "feature": self.count}
+        sizes = {"activity": len(families), "feature": Fixed(self.count)}
         self.scales = allocate(record_type(Scales, (), **sizes), 1)
         scales = self.scales[0]
         scales.unit, scales.contrast = (
@@ -159,9 +168,13 @@ class ClassFeatures:
         )
         scales.centre, scales.spread = means, np.where(spreads > 0, spreads, 1.0)
         scales.speed = scales.contrast * (speeds - speeds.mean())
-        scales.load = np.log1p(classes.arrival_rate / classes.service_rate / classes.servers)
+        scales.load = np.log1p(
+            traffic.inflows(network)[network.class_of]
+            / classes.service_rate
+            / network.servers[network.station_of]
+        )
         scales.impatience = np.log1p(
-            classes.leaving_chance * classes.step_rate / classes.service_rate
+            [a.customers.abandonment_rate / a.service_rate for a in network.activities]
         )
         scales.lowest, scales.highest = BOUNDS[:, : self.count]
         self._width = len(self.scenario.observation_names)
@@ -179,6 +192,6 @@ class ClassFeatures:
         return self._of_lanes(states, count, True).reshape(count, -1)
 
     def _of_lanes(self, states: Array, count: int, clips: bool) -> Array:
-        out = np.empty((count, self.scenario.num_classes, self.count), np.float32)
+        out = np.empty((count, len(self.scales[0].centre), self.count), np.float32)
         _write(self._constants, self.scales, states, clips, out)
         return out

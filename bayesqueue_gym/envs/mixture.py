@@ -7,10 +7,9 @@ from gymnasium import spaces
 
 from bayesqueue_gym.envs.options import Options
 from bayesqueue_gym.envs.simulator import Simulator, Step
-from bayesqueue_gym.envs.spaces import check_actions
 from bayesqueue_gym.errors import InputError, shorten
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 
 
 class Mixture:
@@ -32,7 +31,12 @@ class Mixture:
                     f"{scenarios[0].label} has {shorten(scenarios[0].families)}. Accepted: "
                     "scenarios with the same families in the same order."
                 )
-            if other.preemptive != scenarios[0].preemptive or (
+            if other.actions.space() != scenarios[0].actions.space():
+                raise InputError(
+                    f"scenario: {other.label} and {scenarios[0].label} have different actions. "
+                    "Accepted: scenarios with as many activities at each station."
+                )
+            if other.observation_names != scenarios[0].observation_names or (
                 options.observation == "features"
                 and other.has_plain_queues != scenarios[0].has_plain_queues
             ):
@@ -41,7 +45,7 @@ class Mixture:
                     "different shapes. Accepted: scenarios that agree in preemptive and, for "
                     "features, in whether they lose customers."
                 )
-        self.count, self.size, self.options = count, scenarios[0].num_classes, options
+        self.count, self.actions, self.options = count, scenarios[0].actions, options
         self.parts = [
             Simulator(len(range(j, count, len(scenarios))), scenario, options)
             for j, scenario in enumerate(scenarios)
@@ -85,7 +89,7 @@ class Mixture:
         return self._gathered(observations), self._gathered(masks)
 
     def step(self, actions: Array) -> Step:
-        actions = check_actions(actions, (self.count,), self.size)  # Before any part moves.
+        actions = self.actions.check(actions, self.count)  # Before any part moves.
         steps = [part.step(*own) for part, own in self._dealt(actions)]
         ended, observations, masks, *others = zip(*steps, strict=True)
         amounts, endings = (self._gathered([x.T for x in pairs]).T.copy() for pairs in others)

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 
-from bayesqueue_gym import limits
-from bayesqueue_gym.clairvoyant.yardstick import (
+from bayesqueue_gym.clairvoyant.solving import (
     averages_over_belief,
-    clairvoyant_value,
+    clairvoyant_of,
     stakes,
-    value_without_learning,
 )
 from bayesqueue_gym.errors import check_choice, check_flag, check_integer, check_number
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.system import limits
 
 REWARDS = ("sampled", "expected", "regret")
 ON_EMPTY = ("idle", "next")
@@ -76,7 +75,8 @@ class Options:
         problem = scenario.without_truth()
         size = gross = stakes(problem)
         if self.reward == "regret":
-            size = clairvoyant_value(problem)[0] - value_without_learning(problem)
+            clairvoyant = clairvoyant_of(problem)
+            size = clairvoyant.value[0] - clairvoyant.value_without_learning()
             if size <= 1e-6 * gross:  # Nothing is to be learned, so take one wasted step.
                 size = gross * (1 - problem.discount_factor)
         # Two digits, so that a better quadrature cannot change an environment's rewards.

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.yardstick import (
+from bayesqueue_gym.clairvoyant.solving import (
     averages_over_belief,
-    build_yardstick,
+    clairvoyant_of,
     reaching,
-    solve_lanes,
+    step_regrets,
     why_no_regret,
 )
+from bayesqueue_gym.compiling.jit import Pinned
+from bayesqueue_gym.compiling.records import allocate, record_type, with_private_arrays
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
-from bayesqueue_gym.envs.spaces import action_masks, check_starts, encoder, observation_space
+from bayesqueue_gym.envs.spaces import check_starts, encoder, observation_space
 from bayesqueue_gym.envs.watching import open_watch, report_read
 from bayesqueue_gym.errors import (
     InputError,
@@ -23,14 +25,14 @@ from bayesqueue_gym.errors import (
     check_choice,
     check_integer,
 )
-from bayesqueue_gym.jit import Array, Pinned
-from bayesqueue_gym.model.observing import load_observations
+from bayesqueue_gym.model.constants import class_constants
+from bayesqueue_gym.model.observing import load_observations, observe_blocks
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks, class_constants
-from bayesqueue_gym.records import allocate, record_type, with_private_arrays
+from bayesqueue_gym.model.state import Blocks
+from bayesqueue_gym.numerics.arrays import Array
 
 Step = tuple[int, Array, Array, Array, Array]
-"""How many episodes ended; observations; masks; rewards and losses; terminated and truncated."""
+"""How many episodes ended; observations; masks; rewards and regrets; terminated and truncated."""
 
 
 def seed_key(seed: object) -> int:
@@ -45,10 +47,10 @@ class Simulator:
     """``count`` episodes of one scenario, each in a *lane*."""
 
     def __init__(self, count: int, scenario: Scenario, options: Options) -> None:
-        self.count, self.scenario, self.size = count, scenario, scenario.num_classes
-        self.width = len(scenario.observation_names)
+        self.count, self.scenario, self.actions = count, scenario, scenario.actions
+        self._widths = scenario.layout.width, scenario.actions.width
         self.space = observation_space(scenario, options.observation)
-        self.features = encoder(scenario, options.observation)
+        self.encoder = encoder(scenario, options.observation)
         regret = options.reward == "regret"
         missing = why_no_regret(scenario) if regret or options.regret_info else None
         if regret and missing:
@@ -59,17 +61,17 @@ class Simulator:
 
         self.blocks = Blocks(scenario, count, single=count == 1)
         averaged = regret and averages_over_belief(scenario)
-        self._losses = self.regret_info or (regret and not averaged), averaged
+        self._wanted = self.regret_info or (regret and not averaged), averaged
         self._covered = scenario
-        """The scenario with the longest first queues for which the yardstick is right."""
-        self.yardstick = build_yardstick(scenario, self.blocks, *self._losses)
+        """The scenario with the longest first queues for which the clairvoyant is right."""
+        self._regrets = step_regrets(self.blocks, scenario, *self._wanted)
         self.constants, self.states = class_constants(scenario), self.blocks.allocate_states()
         self._settings = allocate(record_type(stepping.Settings), 1)
         self.configure(options)
         self._bind()
 
     def _bind(self) -> None:
-        self.step_arguments = self.constants, self.states, *self.yardstick, self._settings
+        self.step_arguments = self.constants, self.states, *self._regrets, self._settings
         self.step_kernel = Pinned(stepping.step_lanes)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,7 +80,7 @@ class Simulator:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Even a shallow copy has episodes of its own."""
         vars(self).update(with_private_arrays(state))
-        self.yardstick = self.yardstick.with_private_lanes()
+        self._regrets = [regret.with_private_lanes() for regret in self._regrets]
         self._bind()
 
     @property
@@ -108,12 +110,10 @@ class Simulator:
     def check_starts(self, starts: Array) -> None:
         """Refuse impossible starts, and make the clairvoyant's tables reach the others."""
         check_starts(starts, self.scenario)
-        if not any(self._losses) or self.scenario.has_plain_queues:
+        if not any(self._wanted):
             return
-        size = self.size
-        present = starts[:, :size] + starts[:, -size:] * (not self.scenario.preemptive)
         try:
-            wider = reaching(self._covered, present.max(axis=0))
+            wider = reaching(self._covered, self.scenario.layout.present(starts).max(axis=0))
         except TooLargeError as error:
             if self.options.reward == "regret":
                 raise TooLargeError(f"observation: from so long a queue, {error}.") from None
@@ -125,12 +125,15 @@ class Simulator:
             )
             return
         if wider is not self._covered:
-            self._covered, self.yardstick = (
-                wider,
-                build_yardstick(wider, self.blocks, *self._losses),
-            )
-            solve_lanes(self.scenario, self.yardstick.oracle, self.blocks, self.states)
+            self._covered, self._regrets = wider, step_regrets(self.blocks, wider, *self._wanted)
+            self._refresh(np.ones(self.count, np.bool_))
             self._bind()
+
+    def _refresh(self, chosen: Array) -> None:
+        if self._wanted[0]:
+            clairvoyant_of(self._covered).refresh(
+                self._regrets[0], self.blocks, self.states, chosen
+            )
 
     def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
         """Begin a new episode in the chosen lanes. Return every lane's observation and mask.
@@ -140,18 +143,15 @@ class Simulator:
         self._reset_under = open_watch()
         if starts is not None:
             load_observations(self.constants, self.states, starts.copy(), chosen)
-        observations, masks = self.buffers()[:2]
-        stepping.reset_lanes(
-            self.constants,
-            self.states,
-            self.yardstick.rankings,
-            chosen,
-            starts is None,
-            observations,
-            masks,
-        )
-        solve_lanes(self.scenario, self.yardstick.oracle, self.blocks, self.states)
+        stepping.reset_lanes(self.constants, self.states, chosen, starts is None)
+        self._refresh(chosen)
+        observations, masks = self._observe()
         return self.shown(observations), masks
+
+    def _observe(self) -> tuple[Array, Array]:
+        observations, masks = self.buffers()[:2]
+        observe_blocks(self.constants, self.states, observations, masks)
+        return observations, masks
 
     def step(self, actions: Array) -> Step:
         """Step every lane. The count is ``stepping.BAD_ACTION`` if one is out of range."""
@@ -165,15 +165,15 @@ class Simulator:
         """Fresh room for what ``stepping.step_lanes`` writes."""
         count = self.count
         return (
-            np.empty((count, self.width), np.float32),
-            np.empty((count, self.size + 1), np.int8),
+            np.empty((count, self._widths[0]), np.float32),
+            np.empty((count, self._widths[1]), np.int8),
             np.empty((2, count)),
             np.empty((2, count), np.bool_),
         )
 
     def shown(self, beliefs: Array) -> Array:
         """The observations of the chosen kind, given the lanes' belief observations."""
-        return beliefs if self.features is None else self.features.flat(self.states, self.count)
+        return beliefs if self.encoder is None else self.encoder(beliefs, self.states)
 
     def delay(self, steps: Array) -> None:
         """Move each lane's clock forward, so that its episode is truncated sooner."""
@@ -186,8 +186,7 @@ class Simulator:
 
     def action_masks(self) -> Array:
         report_read(self._reset_under)
-        present, busy = (self.blocks.read(self.states, name) for name in ("length", "busy"))
-        return action_masks(np.hstack([present - busy, busy]), self.scenario)
+        return self._observe()[1].astype(np.bool_)
 
     def render(self, mode: str | None, lane: int) -> str | Array | None:
         if mode is None:

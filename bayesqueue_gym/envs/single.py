@@ -9,18 +9,19 @@ import numpy as np
 from bayesqueue_gym.envs.attributes import Attributes
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
-from bayesqueue_gym.envs.spaces import action_error, check_actions, read_starts
+from bayesqueue_gym.envs.spaces import read_starts
+from bayesqueue_gym.envs.stepping import BAD_ACTION
 from bayesqueue_gym.errors import check_choice
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.numerics.arrays import Array
 
 
 class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     """K queues, their servers, and rewards that are learned by Bayes' rule.
 
     The model is that of Li, Peng and Wu (2025), with one preemptive server. A scenario can add
-    impatience, capacities, servers and shared factors. A step is one uniformized period, in which
-    one customer arrives, abandons, or is served and pays, or nothing happens. Train with
+    impatience, capacities, servers, shared factors and stations. A step is one uniformized period,
+    in which one customer arrives, abandons, or is served and pays, or nothing happens. Train with
     ``gamma=scenario.discount_factor``.
 
     Observation: float32; the K queue lengths, then each class's belief in class order.
@@ -32,13 +33,16 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     non-empty classes, and idling only when all are empty. Without preemption, k starts one
     customer on a free server, and 0 starts nobody and is always allowed.
 
-    ``info["regret"]`` is the step's loss against a scheduler that knows the hidden truth. Its sum,
+    In a network, beliefs and numbers in service go by activity. The action has a choice for each
+    station, where j starts its j-th activity and 0 nobody, and the mask is their masks joined.
+
+    ``info["regret"]`` is what the step loses to a scheduler that knows the hidden truth. Its sum,
     discounted, estimates the policy's regret. It is left out where no clairvoyant can be solved.
 
     Args:
         scenario: A preset's name, a TOML or JSON file, a dict or a ``Scenario``.
         reward: ``"sampled"``, as in the paper; ``"expected"``, its mean given state and action;
-            or ``"regret"``, minus the step's loss, averaged over the belief where that is cheap.
+            or ``"regret"``, minus the step's regret, averaged over the belief where that is cheap.
         on_empty: What a masked action does. ``"idle"`` wastes the step; ``"next"`` serves the
             next non-empty class in cyclic order.
         ending: ``"horizon"`` only truncates; ``"geometric"`` terminates with chance 1 − β a step.
@@ -76,13 +80,15 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         self.metadata, self.render_mode = dict(self.metadata), render_mode
         self._install(Simulator(1, load_scenario(scenario), options))
         self.observation_space = self._simulator.space
-        self.action_space = gymnasium.spaces.Discrete(self._simulator.size + 1)
+        self.action_space = self._simulator.actions.space()
 
     def _install(self, simulator: Simulator) -> None:
         """A step reuses its buffers and calls the kernel itself, which halves its time."""
         self._simulator, self._regret_info = simulator, simulator.regret_info
-        self._buffers = (np.zeros(1, np.int64), *simulator.buffers())
-        self._arguments = (*simulator.step_arguments, *self._buffers)
+        actions, buffers = np.zeros((1, *simulator.actions.shape), np.int64), simulator.buffers()
+        self._arguments = (*simulator.step_arguments, actions, *buffers)
+        whole = () if simulator.actions.shape else (int, np.int64)
+        self._buffers = actions, whole, buffers[0][0], buffers[1][0], *buffers[2:]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_buffers": None, "_arguments": None}
@@ -120,22 +126,28 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
-        actions, observations, masks, amounts, endings = self._buffers
+        actions, whole, observation, mask, amounts, endings = self._buffers
         simulator = self._simulator
-        size = simulator.size
-        if type(action) is not int and type(action) is not np.int64:
-            action = check_actions(action, (), size)
-        elif not 0 <= action <= size:
-            raise action_error(int(action), size)
-        actions[0] = action
-        ended = simulator.step_kernel.call(*self._arguments)
-        info = {"action_mask": masks[0].copy()}
+        # The kernel checks the range itself, so the usual action needs no pass in numpy.
+        usual = (type(action) in whole and -1 < int(action) < 2**62) or (
+            type(action) is np.ndarray
+            and action.dtype is actions.dtype
+            and action.shape == simulator.actions.shape
+        )
+        actions[0] = action if usual else simulator.actions.check(action)
+        if (ended := simulator.step_kernel.call(*self._arguments)) == BAD_ACTION:
+            simulator.actions.check(action)
+        info = {"action_mask": mask.copy()}
         if self._regret_info:
             info["regret"] = amounts.item(1)
-        shown = observations if simulator.features is None else simulator.shown(observations)
+        shown = (
+            observation.copy()
+            if simulator.encoder is None
+            else simulator.shown(observation[None])[0]
+        )
         if ended:
-            return shown[0].copy(), amounts.item(0), endings.item(0), endings.item(1), info
-        return shown[0].copy(), amounts.item(0), False, False, info
+            return shown, amounts.item(0), endings.item(0), endings.item(1), info
+        return shown, amounts.item(0), False, False, info
 
     def action_masks(self) -> Array:
         """The allowed actions as booleans, as sb3-contrib reads them."""

@@ -1,4 +1,4 @@
-"""The observation and action spaces, and the checks on what callers pass for them."""
+"""The observation spaces, and the checks on what callers pass for them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,78 +6,43 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from bayesqueue_gym.envs.events import Events, event_space
 from bayesqueue_gym.envs.features import BOUNDS, ClassFeatures, feature_count
 from bayesqueue_gym.errors import InputError, shorten
-from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model.families.family import UNBOUNDED
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 
 
-def encoder(scenario: Scenario, kind: str) -> ClassFeatures | Events | None:
-    """What writes this kind of observation. The step's kernel writes beliefs itself."""
-    return None if kind == "belief" else (Events if kind == "events" else ClassFeatures)(scenario)
+class Encoder:
+    """From the lanes' belief observations, which the step's kernel writes, to another kind."""
+
+    def __init__(self, scenario: Scenario, kind: str) -> None:
+        self._layout = scenario.layout
+        self._features = ClassFeatures(scenario) if kind == "features" else None
+
+    def __call__(self, beliefs: Array, states: Array) -> Array:
+        if self._features is not None:
+            return self._features.flat(states, len(beliefs))
+        ended, paid = (states[name].reshape(-1)[: len(beliefs)] for name in ("ended", "paid"))
+        return self._layout.with_news(beliefs, ended, paid)
+
+
+def encoder(scenario: Scenario, kind: str) -> Encoder | None:
+    return None if kind == "belief" else Encoder(scenario, kind)
 
 
 def observation_space(scenario: Scenario, kind: str = "belief") -> spaces.Box:
+    bounds = scenario.layout.bounds
     if kind == "events":
-        return event_space(scenario)
-    if kind == "features":
-        return spaces.Box(*np.tile(BOUNDS[:, : feature_count(scenario)], scenario.num_classes))
-    bounds = [(0.0, c.capacity or UNBOUNDED) for c in scenario.classes]
-    for c in scenario.classes:
-        bounds += c.reward.belief_bounds
-    bounds += [] if scenario.preemptive else [(0.0, scenario.servers)] * scenario.num_classes
-    low, high = np.array(bounds, dtype=np.float32).T
-    return spaces.Box(low.copy(), high.copy(), dtype=np.float32)
-
-
-def action_error(got: Any, class_count: int) -> InputError:
-    return InputError(
-        f"action: got {shorten(got)}. Accepted: a whole number, 0 to idle or "
-        f"1 to {class_count} to serve that class."
-    )
-
-
-def check_actions(actions: Any, shape: tuple[int, ...], class_count: int) -> Array:
-    """Actions as a fresh int64 array of the given shape."""
-    try:
-        array = np.asarray(actions)
-    except (ValueError, TypeError):
-        raise action_error(actions, class_count) from None
-    if array.dtype.kind not in "iuf":
-        raise action_error(actions, class_count)
-    if array.shape != shape:
-        wanted = f"one for each environment, shape {shape}" if shape else "a single action"
-        raise InputError(f"action: got shape {array.shape}. Accepted: {wanted}.")
-    valid = (array >= 0) & (array <= class_count)
-    if array.dtype.kind == "f":
-        valid &= array == np.floor(array)
-    if not valid.all():
-        raise action_error(array[~valid].flat[0].item(), class_count)
-    return array.astype(np.int64)
-
-
-def action_masks(observations: Array, scenario: Scenario) -> Array:
-    """The boolean masks that go with a batch of observations."""
-    size = scenario.num_classes
-    ready = observations[..., :size] > 0
-    if not scenario.preemptive:
-        ready &= observations[..., -size:].sum(axis=-1, keepdims=True) < scenario.servers
-    return np.concatenate([scenario.may_idle | ~ready.any(axis=-1, keepdims=True), ready], axis=-1)
-
-
-def served_actions(actions: Array, masks: Array) -> Array:
-    """What a batch of actions does under ``on_empty="next"``."""
-    onward = masks & (np.arange(masks.shape[1]) >= actions[:, None])
-    first = (masks[:, 1:].argmax(axis=1) + 1) * masks[:, 1:].any(axis=1)
-    return np.asarray(np.where(onward.any(axis=1), onward.argmax(axis=1), first))
+        bounds = np.outer([0, 1], scenario.layout.event_bounds)
+    elif kind == "features":
+        bounds = np.tile(BOUNDS[:, : feature_count(scenario)], len(scenario.network.activities))
+    return spaces.Box(*(ends.astype(np.float32) for ends in bounds), dtype=np.float32)
 
 
 def accepted_bounds(scenario: Scenario, space: spaces.Box | None) -> Array:
     """The least and the greatest entries, with room for floats that are finer than the space's."""
     if space is None:
-        return np.outer([-1, 1], np.full(len(scenario.observation_names), np.finfo(float).max))
+        return np.outer([-1, 1], np.full(scenario.layout.width, np.finfo(float).max))
     low, high = space.low.astype(float), space.high.astype(float)
     return np.array([low - 1e-6 * abs(low), high * (1 + 1e-6 * (high != 1))])
 
@@ -92,7 +57,7 @@ def check_observations(
         raise InputError(f"observation: got {shorten(observations)}. Accepted: numbers.") from None
     names = scenario.observation_names
     if array.shape[-1:] != (len(names),):
-        features = array.shape[-1:] == (feature_count(scenario) * scenario.num_classes,)
+        features = array.shape[-1:] == observation_space(scenario, "features").shape
         hint = ' That is what observation="belief" shows; these look like "features".'
         raise InputError(
             f"observation: got shape {array.shape}. Accepted: (..., {len(names)}), holding "
@@ -116,33 +81,33 @@ def check_observations(
 
 def _check_together(rows: Array, scenario: Scenario) -> None:
     """Entries that are each possible may not be so together. Kernels call this ``is_possible``."""
-    size, names = scenario.num_classes, scenario.observation_names
-    busy = np.ceil(rows[:, -size:]) * (not scenario.preemptive)
-    if (most := busy.sum(axis=1).max(initial=0)) > scenario.servers:
+    network, layout, whole = scenario.network, scenario.layout, np.ceil(rows)
+    busy = network.by_station(layout.in_service(whole)).max(axis=0, initial=0)
+    for s in np.flatnonzero(busy > network.servers):
+        place = f" at {network.station_names[s]!r}" * scenario.is_network
         raise InputError(
-            f"observation: {most:g} are in service. Accepted: at most {scenario.servers:,}."
+            f"observation: {busy[s]:g} are in service{place}. Accepted: at most "
+            f"{network.servers[s]:,}."
         )
-    for k, (c, leader) in enumerate(zip(scenario.classes, scenario.leaders, strict=True)):
-        if c.capacity and (most := (np.ceil(rows[:, k]) + busy[:, k]).max(initial=0)) > c.capacity:
+    present = layout.present(whole).max(axis=0, initial=0)
+    for k in np.flatnonzero(present > network.capacities):
+        raise InputError(
+            f"observation: {present[k]:g} of class {k + 1} are present. Accepted: at most its "
+            f"capacity, {network.capacities[k]:,.0f}."
+        )
+    for u, leader in enumerate(scenario.leaders):
+        own, shared = layout.beliefs[u], layout.beliefs[leader]
+        if np.any(np.abs(rows[:, own] - rows[:, shared]) > 1e-6):
             raise InputError(
-                f"observation: {most:g} of class {k + 1} are present. Accepted: at most its "
-                f"capacity, {c.capacity:,}."
+                f"observation: {layout.names[own][0]} differs from {layout.names[shared][0]}. "
+                "Accepted: one belief for all that share a factor."
             )
-        if leader != k:
-            own, shared = (rows[:, names.index(f"belief_{j + 1}")] for j in (k, leader))
-            if np.any(np.abs(own - shared) > 1e-6):
-                raise InputError(
-                    f"observation: belief_{k + 1} differs from belief_{leader + 1}. Accepted: one "
-                    "belief for the classes of a factor."
-                )
 
 
 def check_starts(starts: Array, scenario: Scenario) -> None:
     """Refuse observations at which no episode of the scenario could start."""
     check_observations(starts, scenario, observation_space(scenario))
-    queues = starts[
-        :, [name.startswith(("queue", "in_service")) for name in scenario.observation_names]
-    ]
+    queues = np.hstack([scenario.layout.waiting(starts), scenario.layout.in_service(starts)])
     if (wrong := (queues != np.floor(queues)) | (queues > 1e9)).any():
         raise InputError(
             f"observation: a queue is {queues[wrong][0]:g}. Accepted: a whole number up to 1e9."

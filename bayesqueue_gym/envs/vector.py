@@ -9,18 +9,18 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.attributes import PER_SCENARIO, Attributes, check_generator
 from bayesqueue_gym.envs.mixture import Mixture
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.single import BayesQueueEnv
-from bayesqueue_gym.envs.spaces import check_actions, read_starts
+from bayesqueue_gym.envs.spaces import read_starts
 from bayesqueue_gym.errors import InputError, check_choice, check_integer, shorten
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.fields import canonical
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.system import limits
 
 _INT64 = np.dtype(np.int64)
 _SPACES = ("observation_space", "action_space")
@@ -81,9 +81,10 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         self._simulator, self._regret_info = simulator, simulator.regret_info
         self.num_envs = simulator.count
         self.single_observation_space = simulator.space
-        self.single_action_space = gymnasium.spaces.Discrete(simulator.size + 1)
+        self.single_action_space = simulator.actions.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._action_shape = (self.num_envs, *simulator.actions.shape)
         self._everyone = np.ones(self.num_envs, np.bool_)
         self._finished: Array | None = None
 
@@ -131,11 +132,11 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
             )
         # The kernel checks the range itself, so the usual array needs no pass in numpy.
         usual = type(actions) is np.ndarray and actions.dtype is _INT64
-        if not (usual and actions.shape == (count,) and actions.flags.carray):
-            actions = check_actions(actions, (count,), simulator.size)
+        if not (usual and actions.shape == self._action_shape and actions.flags.carray):
+            actions = simulator.actions.check(actions, count)
         ended, observations, masks, amounts, endings = simulator.step(actions)
         if ended == stepping.BAD_ACTION:
-            check_actions(actions, (count,), simulator.size)
+            simulator.actions.check(actions, count)
 
         final: dict[str, Any] = {}
         if finished is not None:  # These lanes spend this step on their reset.
@@ -160,12 +161,12 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         self._simulator.delay(np.arange(self.num_envs) * horizons // self.num_envs)
 
     def action_masks(self) -> Array:
-        """The allowed actions as booleans, with shape (num_envs, K + 1)."""
+        """The allowed actions as booleans, with a row for each environment."""
         return self._simulator.action_masks()
 
     @property
     def truth(self) -> Array:
-        """The hidden θ, with shape (num_envs, K). It is for analysis, never for a policy."""
+        """The hidden θ, with a row for each environment. It is for analysis, never for a policy."""
         return self._simulator.truth()
 
     def render(self) -> Any:
@@ -227,14 +228,14 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
             keys[i], chosen[i] = check_generator(generator).integers(2**63), True
         self._redraw(keys, chosen)
 
-    def _info(self, masks: Array, losses: Array, present: Array) -> dict[str, Any]:
+    def _info(self, masks: Array, regrets: Array, present: Array) -> dict[str, Any]:
         info = {"action_mask": masks, "_action_mask": present.copy()}
         if self._regret_info:
-            info["regret"], info["_regret"] = losses, present.copy()
+            info["regret"], info["_regret"] = regrets, present.copy()
         return info
 
     def _final_info(
-        self, observations: Array, masks: Array, losses: Array, over: Array
+        self, observations: Array, masks: Array, regrets: Array, over: Array
     ) -> dict[str, Any]:
         final = np.full(self.num_envs, None, dtype=object)
         for i in np.flatnonzero(over):
@@ -242,7 +243,7 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         return {
             "final_obs": final,
             "_final_obs": over.copy(),
-            "final_info": self._info(masks * over[:, None], np.where(over, losses, 0.0), over),
+            "final_info": self._info(masks * over[:, None], np.where(over, regrets, 0.0), over),
             "_final_info": over.copy(),
         }
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.numerics.arrays import Array
 
 
 def _map(function: Callable[..., Any], *trees: Any) -> Any:

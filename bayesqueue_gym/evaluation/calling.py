@@ -13,8 +13,8 @@ import numpy as np
 from bayesqueue_gym.envs.spaces import encoder
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.evaluation import batches
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.policy import BuiltInPolicy
 
 _SPELLINGS = {
@@ -137,21 +137,21 @@ def _keywords(function: Callable[..., Any], is_predict: bool) -> dict[str, str]:
 
 
 class DirectPlayer:
-    """A policy that is shown the evaluator's own lanes. See ``runner.Player``."""
+    """A policy that is shown the evaluator's own lanes. See ``group.Player``."""
 
     most_lanes, lacks_masks = 4096, False
 
     def __init__(self, caller: Caller, scenario: Scenario, observation: str = "belief") -> None:
         self._caller = caller
-        self._features = encoder(scenario, observation)
+        self._encoder = encoder(scenario, observation)
 
     def start(self, keys: Array, lengths: Array) -> Callable[..., Any]:
         self._caller.begin()
         return self._act
 
     def _act(self, states: Array, observations: Array, masks: Array) -> Any:
-        if self._features is not None:
-            observations = self._features.flat(states, len(masks))
+        if self._encoder is not None:
+            observations = self._encoder(observations, states)
         return batches.untensored(self._caller(observations, masks.astype(bool)))
 
 

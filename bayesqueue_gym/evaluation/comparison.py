@@ -6,19 +6,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bayesqueue_gym import limits, storage
-from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
-from bayesqueue_gym.errors import InputError, SetupWarning, check_integer, shorten
+from bayesqueue_gym.clairvoyant.solving import clairvoyant_value, why_no_regret
+from bayesqueue_gym.display.tables import html_table, plus_minus, text_table
+from bayesqueue_gym.errors import InputError, OverloadWarning, SetupWarning, check_integer, shorten
 from bayesqueue_gym.evaluation.calling import owner_of
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import Setup, own_scenario, read_source
-from bayesqueue_gym.evaluation.tables import html_table, plus_minus, text_table
 from bayesqueue_gym.evaluation.trial import Trial
-from bayesqueue_gym.intervals import Z_95, standard_error
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.numerics.intervals import Z_95, standard_error
 from bayesqueue_gym.optimum.bounds import Bounds, best_bounds
+from bayesqueue_gym.system import limits, storage
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class Comparison:
                 "value": (result.value, result.value_se),
                 "regret": None if result.no_regret else (result.regret, result.regret_se),
                 "paired vs best": self.difference(name),
-                "from optimum, at most": self.gap(name),
+                "from optimum, at most": None if self.regret_lower_bound == 0 else self.gap(name),
                 "plain return": (result.discounted_return, result.discounted_return_se),
             }
             shown = {
@@ -126,6 +127,8 @@ class Comparison:
                 if pair is not None
             }
             shown |= {"paired vs best": "best"} if name == self.best else {}
+            if self.optimum == (0, 0) and result.clairvoyant_value < 0:
+                shown["over optimal cost"] = f"{result.regret / -result.clairvoyant_value:z.2%}"
             cells.append([name, *shown.values()])
         return ["policy", *shown], cells
 
@@ -172,6 +175,26 @@ def _unusual(result: Evaluation) -> str:
     return "; ".join(part for part, applies in parts.items() if applies)
 
 
+def _when_certain(scenario: Scenario) -> str:
+    best = clairvoyant_value(scenario)[0]
+    shown = f"cost of {-best:.6g}" if best < 0 else f"value of {best:.6g}"
+    return (
+        "Nothing that matters is unknown, so the optimal regret is 0, and each regret is the "
+        f"distance from the optimal {shown}."
+    )
+
+
+def _warn_of_overload(scenario: Scenario) -> None:
+    if (load := traffic.lasting_load(scenario.network)) > 1:
+        warnings.warn(
+            f"{scenario.label} is overloaded: the customers who never leave unserved bring "
+            f"{load:.3g} times the work that the servers can do, so queues grow without end. These "
+            "discounted figures mostly count the time before that is felt. See long_run.",
+            OverloadWarning,
+            stacklevel=3,
+        )
+
+
 def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
     if not solve:
         reason = "the optimum was not asked for"
@@ -181,6 +204,8 @@ def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
         reason = "the optimum is known for the infinite horizon only"
     else:
         bounds = best_bounds(setup.scenario)
+        if bounds.bracket == (0, 0):
+            return bounds, _when_certain(setup.scenario)
         if bounds.bracket:
             lower, upper = bounds.bracket
             digits = 4 if f"{lower:.4g}" != f"{upper:.4g}" else 6
@@ -189,6 +214,13 @@ def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
                 f"The optimal regret is between {lower:.{digits}g} and {upper:.{digits}g}.",
             )
         lead = "This scenario is beyond the dynamic programme. By a relaxation,"
+        if bounds.value is None:
+            return bounds, "Nothing bounds the optimum here, so compare the paired differences."
+        if bounds.regret == 0:
+            return bounds, (
+                "This scenario is beyond the dynamic programme, and all that is known of the "
+                "optimal regret is that it is at most the best one here."
+            )
         if bounds.regret is None:
             return bounds, f"{lead} no policy is worth more than {bounds.value:.6g}."
         return bounds, f"{lead} no policy's regret is below {bounds.regret:.4g}."
@@ -238,6 +270,7 @@ def compare(
         Trial(policy, source, str(name), comparing=True, **options)
         for name, policy in policies.items()
     ]
+    _warn_of_overload(trials[0].setup.scenario)
     bounds, yardstick = _yardstick(trials[0].setup, optimum)
     sharpen = bounds.bracket is not None if sharpen is None else sharpen
     for trial in trials:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.errors import check_integer
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import read_source
 from bayesqueue_gym.evaluation.trial import Trial
+from bayesqueue_gym.system import limits
 
 
 def evaluate(

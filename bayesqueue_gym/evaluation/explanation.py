@@ -11,17 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym import storage
-from bayesqueue_gym.envs.spaces import action_masks
+from bayesqueue_gym.display.tables import html_table, plus_minus, text_table
 from bayesqueue_gym.errors import InputError, UnsupportedError, check_integer
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import read_source
-from bayesqueue_gym.evaluation.tables import html_table, plus_minus, text_table
 from bayesqueue_gym.evaluation.trial import Trial
-from bayesqueue_gym.intervals import Z_95
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.numerics.intervals import Z_95
 from bayesqueue_gym.optimum.policy import ExactDPPolicy
+from bayesqueue_gym.system import storage
 
 _SHOWN, _BATCH, _MOST_EPISODES = 8, 500_000, 100_000
 
@@ -36,7 +35,7 @@ class Explanation:
     optimum: tuple[float, float]
     """The bracket around the optimal regret."""
     observations: Array = field(repr=False)
-    """One row for each state and action that came up, where there was a choice or a loss."""
+    """One row for each state and action that came up, where there was a choice or a regret."""
     actions: Array = field(repr=False)
     optimal_actions: Array = field(repr=False)
     """The policy's action in each row, and the optimum's."""
@@ -51,7 +50,10 @@ class Explanation:
                 k: float(f"{x:.6g}")
                 for k, x in zip(self.scenario.observation_names, row, strict=True)
             }
-            | {"action": int(self.actions[j]), "optimal_action": int(self.optimal_actions[j])}
+            | {
+                "action": self.actions[j].tolist(),
+                "optimal_action": self.optimal_actions[j].tolist(),
+            }
             | {"visits": float(self.visits[j]), "regret": float(self.regrets[j])}
             for j, row in enumerate(self.observations[:count])
         ]
@@ -62,7 +64,7 @@ class Explanation:
 
     def plot(self) -> Any:
         """A matplotlib figure of both policies' choices, shaded by the regret."""
-        from bayesqueue_gym.plots.choices import plot_choices
+        from bayesqueue_gym.evaluation.explanation_plot import plot_choices
 
         return plot_choices(self)
 
@@ -76,16 +78,17 @@ class Explanation:
         save(self.plot(), path / "explanation.png")
 
     def _parts(self) -> tuple[str, list[str], list[list[str]]]:
-        result, names = self.evaluation, ["nobody", *self.scenario.class_names]
+        result, space = self.evaluation, self.scenario.actions
         title = (
             f"{self.name} on {self.scenario.label}: regret "
             f"{plus_minus(result.regret, Z_95 * result.regret_se)}, against the optimum's "
             f"{self.optimum[0]:.4g} to {self.optimum[1]:.4g}. Its costliest departures:"
         )
-        departures = np.flatnonzero((self.actions != self.optimal_actions) & (self.regrets > 0))
+        differ = space.by_station(self.actions != self.optimal_actions).any(axis=1)
+        departures = np.flatnonzero(differ & (self.regrets > 0))
         cells = [
             [
-                *(names[self.actions[j]], names[self.optimal_actions[j]]),
+                *map(space.describe, (self.actions[j], self.optimal_actions[j])),
                 *(f"{x:.3g}" for x in (*self.observations[j], self.regrets[j])),
             ]
             for j in departures[:_SHOWN]
@@ -105,11 +108,14 @@ class _Totals:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._held = scenario, 0
-        self._keys = [np.zeros((0, len(scenario.observation_names) + 1), np.float32)]
+        self._keys = [
+            np.zeros((0, scenario.layout.width + len(scenario.actions.sizes)), np.float32)
+        ]
         self._amounts: list[Array] = [np.zeros((0, 2))]
 
     def __call__(self, observations: Array, actions: Array, regrets: Array, weight: float) -> None:
-        kept = (action_masks(observations, self._scenario).sum(axis=1) > 1) | (regrets > 1e-12)
+        space = self._scenario.actions
+        kept = space.has_choice(space.masks(observations)) | (regrets > 1e-12)
         self._keys.append(np.column_stack([observations, actions])[kept].astype(np.float32))
         self._amounts.append(np.column_stack([np.full(kept.sum(), weight), regrets[kept]]))
         self._held += kept.sum()
@@ -152,7 +158,8 @@ def explain(
     result = trial.run(episodes, check_integer("seed", seed, 0), True, totals)
     keys, sums = totals.merged()
     order = np.argsort(-sums[:, 1], kind="stable")
-    observations, actions = keys[order, :-1], keys[order, -1].astype(np.int64)
+    observations, actions = np.hsplit(keys[order], [problem.layout.width])
+    actions = actions.astype(np.int64).reshape(len(order), *problem.actions.shape)
     best = optimum.predict(observations)[0] if len(order) else actions
     visits, regrets = sums[order].T / episodes
     return Explanation(

@@ -14,7 +14,6 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.envs.features import feature_count
 from bayesqueue_gym.envs.options import OBSERVATIONS, ON_EMPTY, Options
 from bayesqueue_gym.envs.spaces import observation_space
@@ -27,6 +26,7 @@ from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.presets import ENV_IDS
 from bayesqueue_gym.rules.policy import BuiltInPolicy
+from bayesqueue_gym.system import limits
 
 
 @dataclass
@@ -238,12 +238,13 @@ def _keep_observations(wrappers: Wrappers) -> bool:
 
 def _was_trained_on_other_numbers(policy: Any, setup: Setup) -> bool:
     """An SB3 archive keeps no environment, but it does keep its last observations."""
-    last, size = getattr(policy, "_last_obs", None), setup.scenario.num_classes
+    last = getattr(policy, "_last_obs", None)
     if not isinstance(last, np.ndarray) or last.ndim != 2:
         return False
     if setup.observation == "features":
         return bool(np.any(np.abs(last[:, :: feature_count(setup.scenario)]) != 1))
-    return bool(np.any(last[:, :size] != np.floor(np.abs(last[:, :size]))))
+    queues = setup.scenario.layout.waiting(last)
+    return bool(np.any(queues != np.floor(np.abs(queues))))
 
 
 def _choose_bare_view(
@@ -254,11 +255,11 @@ def _choose_bare_view(
     if given is None or given.only_reencodes:
         return None
     changing = ", ".join(type(x).__name__ for x in given.active if not reencodes(x))
-    (observations, actions), size = given.spaces, setup.scenario.num_classes
+    observations, actions = given.spaces
     if (
         given.options.observation != setup.observation
         or observations.shape != observation_space(setup.scenario, setup.observation).shape
-        or actions != spaces.Discrete(size + 1)
+        or actions != setup.scenario.actions.space()
         or getattr(policy, "sees_truth", False)
         or any(map(reencodes, given.active))
     ):
@@ -279,7 +280,7 @@ def _choose_bare_view(
 def _check_fit(setup: Setup, policy: Any, stack: Stack | None, borrowed: Stack | None) -> None:
     scenario = setup.scenario
     observations: gymnasium.Space[Any] = observation_space(scenario, setup.observation)
-    actions: gymnasium.Space[Any] = spaces.Discrete(scenario.num_classes + 1)
+    actions: gymnasium.Space[Any] = scenario.actions.space()
     if stack and stack.active:
         observations, actions = stack.spaces
     advice = "Pass the environment that it was trained in, with its wrappers."
@@ -311,10 +312,16 @@ def _check_fit(setup: Setup, policy: Any, stack: Stack | None, borrowed: Stack |
         )
     if (
         isinstance(policy, BuiltInPolicy)
-        and policy.scenario.servers != scenario.servers
+        and (made := _servers(policy.scenario)) != (given := _servers(scenario))
         and not sees_truth
     ):
-        raise InputError(
-            f"policy: it was made for {policy.scenario.servers:,} servers, and {scenario.label} "
-            f"has {scenario.servers:,}."
-        )
+        raise InputError(f"policy: it was made for {made}, and {scenario.label} has {given}.")
+
+
+def _servers(scenario: Scenario) -> str:
+    """All that a built-in policy's actions depend on, to be possible."""
+    network = scenario.network
+    if not scenario.is_network:
+        return f"{scenario.servers:,} servers"
+    served = [(network.class_of[list(menu)] + 1).tolist() for menu in network.menus]
+    return f"stations of {network.servers.tolist()} servers for the classes {served}"

@@ -1,13 +1,15 @@
 """One policy on one setup: checked when it is made, and then run."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
 
-from bayesqueue_gym.agents.heuristics import ClairvoyantPolicy
-from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value, why_no_regret
+from bayesqueue_gym.clairvoyant.solving import clairvoyant_value, why_no_regret
+from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.envs.watching import IDLE_READ, IdleReads
 from bayesqueue_gym.errors import InputError, SetupWarning, TruthSeenError, check_flag
 from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer, owner_of, seeded_draws
@@ -15,15 +17,22 @@ from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
-from bayesqueue_gym.intervals import is_surely_below, standard_error
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.numerics.intervals import is_surely_below, standard_error
 from bayesqueue_gym.optimum.bounds import Bounds
 from bayesqueue_gym.optimum.certify import certified_regret, solve_optimum
-from bayesqueue_gym.rollout.episodes import ACTING, EVALUATION, draw_episodes, seed_sequence
-from bayesqueue_gym.rollout.runner import Rollout, Tally, runs_compiled
-from bayesqueue_gym.rollout.scoring import PlainMeter
-from bayesqueue_gym.rollout.surprises import SurpriseMeter, without_surprises, worth_fitting
+from bayesqueue_gym.rollout.episodes import (
+    ACTING,
+    EVALUATION,
+    Episodes,
+    draw_episodes,
+    seed_sequence,
+)
+from bayesqueue_gym.rollout.group import Tally
+from bayesqueue_gym.rollout.innovations import InnovationControl, without_innovations, worth_fitting
+from bayesqueue_gym.rollout.runner import Rollout, runs_compiled
+from bayesqueue_gym.rollout.scoring import NoControl
 
 OFTEN = 0.01
 """Wasting this share of its choices already costs a policy more than a good one's whole regret."""
@@ -47,10 +56,10 @@ class Trial:
         self.caller = Caller(self.policy, deterministic)
         self.setup = choose_setup(self.policy, source, on_empty, horizon, comparing)
         self._label = f"{name}: " if comparing else ""
-        self._notes: list[str] = []
+        self.notes: tuple[str, ...] = ()
         self.bounds = Bounds()
         """What the caller knows of the optimum."""
-        self._warn(self.setup.notes)
+        self.warn(self.setup.notes)
 
     def run(self, episodes: int, seed: int, sharpen: bool, watch: Any = None) -> Evaluation:
         """``watch`` is as in ``Rollout``, and keeps the policy in Python."""
@@ -62,7 +71,7 @@ class Trial:
         except TruthSeenError as reason:
             if watch is not None:
                 raise TruthSeenError(f"policy: {reason} So no optimum applies to it.") from None
-            self._warn(
+            self.warn(
                 [
                     f"{reason} The regret is right, but taken under the hidden truth and not "
                     "sharpened, and a policy that is shown the truth can beat the optimum."
@@ -77,35 +86,28 @@ class Trial:
         if sharpen and (scenario.fixes_truth or setup.horizon is not None):
             raise InputError("sharpen: it needs a scenario with no fixed truth, and no horizon.")
         drawn = draw_episodes(scenario, episodes, seed_sequence(seed, EVALUATION), setup.horizon)
-        player, meter = self._player(watch is None, sees_truth), cast(Any, PlainMeter())
-        offset, no_regret = 0.0, why_no_regret(scenario)
+        control, offset, no_regret = cast(Any, NoControl()), 0.0, why_no_regret(scenario)
         if sharpen:
-            meter, offset = solve_optimum(scenario).control_variate()
+            control, offset = solve_optimum(scenario).control_variate()
         elif no_regret:
-            meter = SurpriseMeter(sees_truth)
-        fits = bool(no_regret) and worth_fitting(episodes, scenario.num_classes)
-        rollout = Rollout(player, scenario, drawn, setup.on_empty == "next", meter, sees_truth)
-        rollout.watch, everywhere = watch, bool(setup.wrappers) or not self.deterministic
-        with (
-            seeded_draws(self.policy, seed_sequence(seed, ACTING), everywhere),
-            IdleReads() as idle,
-        ):
+            control = InnovationControl(sees_truth)
+        fits = bool(no_regret) and worth_fitting(episodes, len(scenario.network.activities))
+        with self.playing(drawn, seed, control, sees_truth, watch) as rollout:
             totals = rollout.run(f"Evaluating {self.name}", self.threads, ("sums",) * fits)
-        if player is not self.policy:
-            self._warn([IDLE_READ] * idle.found)
-            self._warn(self._notes_on_play(player) + self._notes_on_masks(rollout.tally))
 
         regrets, returns = totals["regret"] + offset, totals["discounted_return"]
         if no_regret:
-            values = without_surprises(-regrets, totals["sums"]) if fits else -regrets
+            values = without_innovations(-regrets, totals["sums"]) if fits else -regrets
             regrets, best = np.full(episodes, math.nan), math.nan
             value, value_se = float(values.mean()), standard_error(values)
         else:
             best, best_se = clairvoyant_value(scenario)
             values, value = best - regrets, best - float(regrets.mean())
             value_se = math.hypot(standard_error(regrets), best_se)
-        if not isinstance(self.policy, ClairvoyantPolicy):
-            self._warn(self._notes_on_bounds(regrets, values))
+        if not (
+            is_ours(type(self.policy).__module__) and getattr(self.policy, "sees_truth", False)
+        ):
+            self.warn(self._notes_on_bounds(regrets, values))
         return Evaluation(
             regret=float(regrets.mean()),
             regret_se=standard_error(regrets),
@@ -127,11 +129,40 @@ class Trial:
             deterministic=self.deterministic,
             sharpened=sharpen,
             masked_share=rollout.tally.masked_share,
-            warnings=tuple(self._notes),
+            warnings=self.notes,
             values=values,
             no_regret=no_regret,
             sees_truth=bool(sees_truth),
         )
+
+    @contextlib.contextmanager
+    def playing(
+        self,
+        episodes: Episodes,
+        seed: int,
+        control: Any,
+        sees_truth: bool,
+        watch: Any = None,
+        with_regret: bool = True,
+    ) -> Iterator[Rollout]:
+        """A rollout to run inside the block. Afterwards, it warns of what was amiss in the play."""
+        setup, player = self.setup, self._player(watch is None, sees_truth)
+        serve_next, everywhere = (
+            setup.on_empty == "next",
+            bool(setup.wrappers) or not self.deterministic,
+        )
+        rollout = Rollout(
+            player, setup.scenario, episodes, serve_next, control, sees_truth, with_regret
+        )
+        rollout.watch = watch
+        with (
+            seeded_draws(self.policy, seed_sequence(seed, ACTING), everywhere),
+            IdleReads() as idle,
+        ):
+            yield rollout
+        if player is not self.policy:
+            self.warn([IDLE_READ] * idle.found)
+            self.warn(self._notes_on_play(player) + self._notes_on_masks(rollout.tally))
 
     def _player(self, may_compile: bool, sees_truth: bool) -> Any:
         setup = self.setup
@@ -173,7 +204,8 @@ class Trial:
         setup, size = self.setup, self.setup.scenario.num_classes
         if setup.if_masked and tally.masked:
             return [setup.if_masked]
-        from_zero = tally.picks[size] == 0 and tally.picks[0] > OFTEN * np.sum(tally.picks)
+        often_idles = tally.picks[0] > OFTEN * np.sum(tally.picks)
+        from_zero = not setup.scenario.is_network and tally.picks[size] == 0 and often_idles
         if setup.scenario.may_idle and from_zero and not setup.knows_on_empty:
             return [
                 f"The policy never started class {size}, and often left a server idle. If it "
@@ -190,7 +222,7 @@ class Trial:
             return [f"{note} It seems to count classes from 0, but 0 idles and k serves class k."]
         return [f"{note} That wastes them. If it was trained under on_empty='next', pass that."]
 
-    def _warn(self, notes: list[str]) -> None:
-        self._notes += notes
+    def warn(self, notes: list[str]) -> None:
+        self.notes += tuple(notes)
         for note in notes:
             warnings.warn(self._label + note, SetupWarning, stacklevel=5)

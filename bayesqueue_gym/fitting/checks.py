@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from bayesqueue_gym import progress
 from bayesqueue_gym.fitting.customers import Customers, Log
 from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.rates import Watch
 from bayesqueue_gym.fitting.request import DAY, Request
-from bayesqueue_gym.intervals import Z_95, standard_error
+from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.intervals import Z_95, standard_error
+from bayesqueue_gym.system import progress
 
 _RARE, _MATTERS = 1e-3, 0.05
 """A misfit is named if chance would hardly give it, and its distribution is this far off."""
@@ -150,12 +151,6 @@ class Prediction(NamedTuple):
     abandoning_error: float
 
 
-def lasting_load(scenario: Scenario) -> float:
-    """The load of the classes that lose nobody. From 1 on, their queues grow without end."""
-    patient = (c for c in scenario.classes if not c.abandonment_rate)
-    return sum(c.arrival_rate / c.service_rate for c in patient) / scenario.servers
-
-
 def predict_waits(scenario: Scenario) -> tuple[list[Prediction], bool]:
     """Simulate the scenario's long run, and say whether its queues had settled.
 
@@ -168,10 +163,14 @@ def predict_waits(scenario: Scenario) -> tuple[list[Prediction], bool]:
     data["preemptive"] = False
     data["classes"] = [c | {"reward": {"family": "known", "mean": 1}} for c in data["classes"]]
     arrivals, services, leaving = np.transpose(
-        [(c.arrival_rate, c.service_rate, c.abandonment_rate) for c in scenario.classes]
+        [
+            (a.customers.arrival_rate, a.service_rate, a.customers.abandonment_rate)
+            for a in scenario.network.activities
+        ]
     )
     slowest = (
-        np.average(1 / services, weights=arrivals) / max(1 - lasting_load(scenario), 0.05) ** 2
+        np.average(1 / services, weights=arrivals)
+        / max(1 - traffic.lasting_load(scenario.network), 0.05) ** 2
     )
     slowest = max(
         slowest, np.average(np.where(leaving, 1 / (leaving + 1e-300), 0), weights=arrivals)

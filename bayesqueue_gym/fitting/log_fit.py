@@ -5,11 +5,12 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayesqueue_gym import progress
 from bayesqueue_gym.errors import MissingExtraError
 from bayesqueue_gym.fitting.request import Request
+from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.loading import load_scenario
+from bayesqueue_gym.system import progress
 
 if TYPE_CHECKING:
     from bayesqueue_gym.fitting.result import ClassFit, Fit
@@ -72,10 +73,12 @@ def fit(
     scenario = _scenario(label or "log", classes, request)
     found = checks.check_log(read, watch, [c.abandonment_rate for c in scenario.classes], request)
     predictions = None
-    if checks.lasting_load(scenario) >= 1 or scenario.load >= _SUSPECT_LOAD:
-        found.misfits.insert(0, _overload(scenario, checks.lasting_load(scenario)))
+    if traffic.lasting_load(scenario.network) >= 1 or scenario.load >= _SUSPECT_LOAD:
+        found.misfits.insert(0, _overload(scenario, traffic.lasting_load(scenario.network)))
         warnings.warn(found.misfits[0], stacklevel=2)
-    if checks.lasting_load(scenario) < 1 and any(len(c.served_waits) for c in read.classes):
+    if traffic.lasting_load(scenario.network) < 1 and any(
+        len(c.served_waits) for c in read.classes
+    ):
         predictions, settled = checks.predict_waits(scenario)
         if not settled:
             found.misfits.append(

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.errors import InputError, TooLargeError, shorten
 from bayesqueue_gym.fitting.customers import Customers, Log
 from bayesqueue_gym.fitting.moments import Moments
@@ -23,6 +22,7 @@ from bayesqueue_gym.fitting.numbers import (
 )
 from bayesqueue_gym.fitting.request import DAY, Request
 from bayesqueue_gym.fitting.table import OVERFLOW, ROW, Table, column_key
+from bayesqueue_gym.system import limits
 
 EVERYTHING = "everything"
 _SERVED, _ABANDONED = 0, 1

@@ -4,8 +4,8 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bayesqueue_gym import storage
-from bayesqueue_gym.evaluation.tables import markdown_table, plain_markdown, plus_minus
+from bayesqueue_gym.display.tables import markdown_table, plain_markdown, plus_minus
+from bayesqueue_gym.system import storage
 
 if TYPE_CHECKING:
     from bayesqueue_gym.fitting.result import Fit
@@ -46,7 +46,7 @@ def tables(fit: "Fit") -> list[_Table]:
                 *(c.name, own.reward.family, _figure(c.reward.log_mean)),
                 *(f"{own.reward.mean_at(*own.reward.prior_belief):.4g}", c.reward.reason),
             ]
-            for c, own in zip(fit.classes, fit.scenario.classes, strict=True)
+            for c, own in zip(fit.classes, fit.scenario.network.activities, strict=True)
         ]
         parts.append(("Rewards", ["class", "family", "log's mean", "prior's", "why"], cells))
     if any(math.isfinite(c.mean_wait) for c in fit.classes):

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, field_validator, model_validator
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.errors import shorten
 from bayesqueue_gym.model.fields import Flag, Positive, Probability, Section, hyphenated, within
+from bayesqueue_gym.system import limits
 
 DAY = 86_400
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3_600.0}

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesqueue_gym import storage
-from bayesqueue_gym.evaluation.tables import (
+from bayesqueue_gym.display.tables import (
     html_table,
     text_table,
 )
@@ -18,6 +17,7 @@ from bayesqueue_gym.fitting.report import summary, tables, verdict, write_report
 from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.fitting.scenario_file import check_target, to_toml
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.system import storage
 
 if TYPE_CHECKING:
     from bayesqueue_gym.fitting.checks import Checks, Prediction
@@ -73,7 +73,7 @@ class Fit:
     def misfits(self) -> list[str]:
         """A sentence or two on each way in which the model does not fit the log."""
         found = list(self.checks.misfits)
-        for c, own in zip(self.classes, self.scenario.classes, strict=True):
+        for c, own in zip(self.classes, self.scenario.network.activities, strict=True):
             mean, seen = own.reward.mean_at(*own.reward.prior_belief), c.reward.log_mean
             if seen and self.request.prior_share * c.rows >= 1_000 and abs(mean / seen - 1) > 0.1:
                 found.append(
@@ -125,7 +125,7 @@ class Fit:
 
     def plot(self) -> Any:
         """A matplotlib figure of the log beside the model."""
-        from bayesqueue_gym.plots.fit import plot_fit
+        from bayesqueue_gym.fitting.plot import plot_fit
 
         return plot_fit(self)
 

@@ -13,8 +13,8 @@ from typing import IO
 
 import polars as pl
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.errors import InputError, TooLargeError, accepted, shorten
+from bayesqueue_gym.system import limits
 
 ROW, OVERFLOW = "row", "overflow"
 """Beside the text of each column: the row's number, and whether it has too many fields."""

@@ -1,7 +1,7 @@
 """One class as a restless arm, and how closely its Whittle index is wanted.
 
-An index is kept as a *premium* over the mean reward, in the form that the family's ``premium``
-gives it.
+An index is kept as its exploration *bonus* over the mean reward, on the scale that the family's
+``bonus`` gives it.
 """
 
 import functools
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.index import queue_grid
-from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, Losses
+from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, LossModel
 from bayesqueue_gym.model.families.family import Belief, Family
 
 LOOSE_TOLERANCE = 1e-3
@@ -30,9 +30,9 @@ class Arm:
     service_rate: float
     discount_rate: float
     tolerance: float
-    losses: Losses | None = None
+    losses: LossModel | None = None
     share: float = 0.0
-    """The share of a premium by which it may be off, where that is more than the tolerance."""
+    """The share of a bonus by which it may be off, where that is more than the tolerance."""
     direct: bool = False
     """Solve each belief that is asked for, and interpolate between none."""
 
@@ -58,23 +58,23 @@ class Arm:
         return 1 << max(math.ceil(math.log2(length)), queue_grid.TIER_BITS)
 
     @property
-    def haste(self) -> float:
-        """See ``rivals``. The margin covers the tables' error."""
+    def odds_ratio(self) -> float:
+        """See ``candidates``. The margin covers the tables' error."""
         discount = self.service_rate / (self.service_rate + self.discount_rate)
         if self.floor:  # Costs that change with the queue leave no such bound.
             return 0.0
-        return math.exp(-self.family.most_odds(discount) - self.premium_tolerance)
+        return math.exp(-self.family.most_odds(discount) - self.bonus_tolerance)
 
     @property
-    def has_sheet(self) -> bool:
+    def has_lattice(self) -> bool:
         tabled = not (self.share or self.direct)
         return tabled and self.family.axis_count == 2 and self.tolerance < LOOSE_TOLERANCE
 
     @functools.cached_property
-    def premium_tolerance(self) -> float:
-        """The error in a premium that moves the index by the tolerance."""
+    def bonus_tolerance(self) -> float:
+        """The error in a bonus that moves the index by the tolerance."""
         # With a floor, the grid of means has kinks between its nodes, and gets a margin.
-        leverage = 3.0 if self.floor else self.family.premium_leverage
+        leverage = 3.0 if self.floor else self.family.bonus_leverage
         return min(self.tolerance / max(leverage, 1e-300), 0.02)
 
     def warn_of_two_indices(self) -> None:

@@ -1,13 +1,13 @@
 """The queue side of the index recursion, for a class with a capacity and perhaps abandonment.
 
-Such a class changes in worth while it waits, so it does not simply retire. Let V be its value over
+Such a class changes in value while it waits, so it does not simply retire. Let V be its value over
 that of never serving it. With rates in units of μ, θ the abandonment rate, g the mean reward less
 the charge, and V′ the mean of V after a completion,
 
-    C(q) = g + bonus(q) + V′(q − 1) − V(q) + θ (V(q) − V(q − 1))
+    C(q) = g + saved_cost(q) + V′(q − 1) − V(q) + θ (V(q) − V(q − 1))
     (γ + λ + θq) V(q) − λ V(q + 1) − θq V(q − 1) = max(0, C(q)).
 
-The bonus is the cost that a completion spares, and the index is where C is zero. A stride of s
+The saved cost is what a completion spares, and the index is where C is zero. A stride of s
 completions moves the belief with the chance 1/s at each. Policy iteration solves one belief, and
 each of its rounds is a tridiagonal system.
 """
@@ -20,9 +20,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_banded
 
+from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.simd import MEDIUM, SINGLE
 from bayesqueue_gym.index.queue_grid import LAST, Step
-from bayesqueue_gym.jit import Array, Mutable, inline
-from bayesqueue_gym.simd import MEDIUM, SINGLE
+from bayesqueue_gym.numerics.arrays import Array
 
 MOST_CAPACITY = 4096
 load, store, fill = MEDIUM.load, MEDIUM.store, MEDIUM.fill
@@ -40,7 +41,7 @@ class BoundedSteps(NamedTuple):
     down: Array
     abandonment: float
     discount: float
-    bonus: Array
+    saved_cost: Array
     busy: Array
     base: Array
     """A class that is always served has V = busy · g + base."""
@@ -51,7 +52,7 @@ class BoundedSteps(NamedTuple):
         room, size, gain = work.room, len(self.up), widen(step.gain)
         moving = 0.0 if step.power == LAST else 0.5**step.power
         for q in range(1, size):  # All of C that does not depend on this belief's V.
-            known = (self.bonus[q] + moving * step.escape * self.base[q - 1]) / step.unit
+            known = (self.saved_cost[q] + moving * step.escape * self.base[q - 1]) / step.unit
             offer = multiply_add(gain, 1.0, fill(known))
             if moving > 0.0:
                 offer = multiply_add(offer, moving, widen(load_single(work.expected, 0, q - 1)))
@@ -63,7 +64,7 @@ class BoundedSteps(NamedTuple):
         worthless = True
         for q in range(len(self.busy)):
             store_single(values, i, q, shorten(load(room, _VALUE, q)))
-            store_single(work.going_on, 0, q, shorten(load(room, _GAIN, q)))
+            store_single(work.continuation, 0, q, shorten(load(room, _GAIN, q)))
             worthless &= room[_VALUE, q, 0] <= 0.0
         return worthless
 
@@ -109,7 +110,7 @@ def _improve(steps: BoundedSteps, moving: float, room: Mutable[Array]) -> float:
 
 
 @dataclass(frozen=True)
-class Losses:
+class LossModel:
     """How a class loses customers, and what that does to its index if its reward is known.
 
     Rates are in units of μ. The index is then μ times the reward plus a *shift* for each queue.
@@ -134,24 +135,25 @@ class Losses:
         return np.asarray(solve_banded((1, 1), bands, flows))
 
     @functools.cached_property
-    def _bonus(self) -> Array:
+    def _saved_cost(self) -> Array:
         lengths = np.arange(self.capacity + 1)
         lost = self._rates[1] + self.arrival * (lengths == self.capacity)
         cost = self._value(0 * lengths, self.holding_cost * lengths + self.loss_cost * lost)
-        bonus = (1 - self.abandonment) * np.diff(cost) + self.abandonment * self.loss_cost
-        return np.insert(bonus, 0, bonus[0])
+        saved_cost = (1 - self.abandonment) * np.diff(cost) + self.abandonment * self.loss_cost
+        return np.insert(saved_cost, 0, saved_cost[0])
 
     @functools.cached_property
     def _known(self) -> tuple[Array, bool]:
         """Lower the charge from infinity, and note where each queue comes to be served."""
-        bonus, serves = self._bonus, np.zeros(self.capacity + 1)
-        shifts, indexable, slack = bonus.copy(), True, 1e-9 * np.abs(bonus).max()
-        if np.ptp(bonus) <= slack:
+        saved_cost, serves = self._saved_cost, np.zeros(self.capacity + 1)
+        shifts, indexable, slack = saved_cost.copy(), True, 1e-9 * np.abs(saved_cost).max()
+        if np.ptp(saved_cost) <= slack:
             return shifts, True
         for _ in range(self.capacity):
-            spared = np.diff(self._value(serves, np.c_[serves, serves * bonus]), axis=0)
+            spared = np.diff(self._value(serves, np.c_[serves, serves * saved_cost]), axis=0)
             work, gain = (
-                np.array([np.ones(self.capacity), bonus[1:]]) - (1 - self.abandonment) * spared.T
+                np.array([np.ones(self.capacity), saved_cost[1:]])
+                - (1 - self.abandonment) * spared.T
             )
             ties = np.where(serves[1:] == 0, gain / np.maximum(work, 1e-12), -np.inf)
             q = int(ties.argmax()) + 1
@@ -169,27 +171,27 @@ class Losses:
 
     @functools.cached_property
     def least(self) -> float:
-        """The solver takes this off every bonus and charge, so that no premium is negative."""
-        return float(min(self.shifts.min(), self._bonus.min()))
+        """The solver takes this off every saved cost and charge, so that no bonus is negative."""
+        return float(min(self.shifts.min(), self._saved_cost.min()))
 
     @functools.cached_property
     def spread(self) -> float:
-        """How much the bonuses and shifts differ. At 0, the costs are only a higher reward."""
-        spread = float(max(self.shifts.max(), self._bonus.max()) - self.least)
+        """How much the saved costs and shifts differ. At 0, the costs are only a higher reward."""
+        spread = float(max(self.shifts.max(), self._saved_cost.max()) - self.least)
         return spread if spread > 1e-9 * abs(self.least) else 0.0
 
     @property
     def floor(self) -> float:
-        """If not 0, a premium is the charge less the mean, over the mean plus this."""
+        """If not 0, a bonus is the charge less the mean, over the mean plus this."""
         return self.spread and self.spread + abs(self.least)
 
     def steps(self) -> BoundedSteps:
-        serves, bonus = 1.0 * (np.arange(self.capacity + 1) > 0), self._bonus - self.least
-        busy, base = self._value(serves, np.c_[serves, serves * bonus]).T
+        serves, saved_cost = 1.0 * (np.arange(self.capacity + 1) > 0), self._saved_cost - self.least
+        busy, base = self._value(serves, np.c_[serves, serves * saved_cost]).T
         padded = np.pad(busy, (0, -len(busy) % 4)).astype(np.float32)
         queues = np.arange(1, self.capacity + 1)
         return BoundedSteps(
-            *self._rates, self.abandonment, self.discount, bonus, padded, base.copy(), queues
+            *self._rates, self.abandonment, self.discount, saved_cost, padded, base.copy(), queues
         )
 
     def depths(self, shares: Array) -> Array:

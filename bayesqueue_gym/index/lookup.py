@@ -1,7 +1,7 @@
-"""Reading premiums from the tables, in compiled code.
+"""Reading bonuses from the tables, in compiled code.
 
 A belief lies at two coordinates (u, v), which the family's ``axes`` gives. A *row* holds the
-premiums of one belief node at the queues of one tier, and a hash map finds it by its *key*. A
+bonuses of one belief node at the queues of one tier, and a hash map finds it by its *key*. A
 lookup starts on a coarse grid, estimates its error along each axis, and refines the worst until
 the estimate is small enough. So the grid is fine only where the index bends.
 """
@@ -11,23 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.index.nodes import SNAP, node, place_below, stencil, whole_log2
+from bayesqueue_gym.compiling.jit import Mutable, inline, routine
+from bayesqueue_gym.compiling.records import Record
+from bayesqueue_gym.index.interpolation import SNAP, node, place_below, stencil, whole_log2
 from bayesqueue_gym.index.queue_grid import TIER_BITS
-from bayesqueue_gym.jit import Array, Mutable, inline, routine
-from bayesqueue_gym.records import Record
+from bayesqueue_gym.numerics.arrays import Array
 
 FIRST_BITS, MOST_BITS = 1, 12
 UNIT = 2**MOST_BITS
 """Coordinates are multiplied by this, so that the grids have nodes between whole counts too."""
 FARTHEST = 2.0**61
-SHEET = 96
+LATTICE_SIZE = 96
 """Up to this u + v, the index of discrete rewards is too uneven to interpolate."""
 SOFTNESS = 10.0
-"""Rows hold asinh(premium / (SOFTNESS · tolerance)). That is nearly a logarithm, in which the
-premium is nearly linear in the logarithms of the counts."""
+"""Rows hold asinh(bonus / (SOFTNESS · tolerance)). That is nearly a logarithm, in which the
+bonus is nearly linear in the logarithms of the counts."""
 
 ODDS_CENTRE, ODDS_SCALE, ODDS_REACH, ODDS_BITS, MEAN_UNIT = 3072.0, 42.0, 24.0, 7, 2.0**20
-"""Where costs change with the queue, the premium depends on the mean reward too. If the family's
+"""Where costs change with the queue, the bonus depends on the mean reward too. If the family's
 axes leave that open, it goes into u as log-odds, or into v in units of the prior's mean."""
 
 _FIELDS = (17, 17, 5, 4)
@@ -43,9 +44,9 @@ class Layout(Record):
     """Taken off the coordinates, so that the prior lies on whole numbers."""
     u_least: float
     """No node below this one is needed. Those of heavy tails would be costly."""
-    has_sheet: bool
+    has_lattice: bool
     discrete: bool
-    patience: float
+    effective_horizon: float
     """μ/γ."""
     longest_queue: int
     direct: bool
@@ -55,7 +56,7 @@ class Layout(Record):
     index_tolerance: float
     tolerance: float
     share: float
-    """A row's error is at most half of the tolerance, or of this share of its premium."""
+    """A row's error is at most half of the tolerance, or of this share of its bonus."""
 
 
 class Lookup(NamedTuple):
@@ -118,7 +119,7 @@ def _find(tables: Mutable[Lookup], key: int) -> int:
 
 @inline
 def _unseen(bits: int, horizon: float) -> float:
-    """The share of a premium that may hide between nodes. The figures come from measurement.
+    """The share of a bonus that may hide between nodes. The figures come from measurement.
 
     Whole rewards put kinks in the index, which are the larger, the fewer completions lie ahead.
     """
@@ -129,24 +130,24 @@ def _unseen(bits: int, horizon: float) -> float:
 def look_up(
     tables: Mutable[Lookup], table: int, aim: float, length: int, u: float, v: float
 ) -> tuple[float, float]:
-    """The premium, and the index's relative error. NaN if rows must be solved first.
+    """The bonus, and the index's relative error. NaN if rows must be solved first.
 
-    Interpolation adds at most half a tolerance, or the share ``aim`` of the premium.
+    Interpolation adds at most half a tolerance, or the share ``aim`` of the bonus.
     """
     layout = tables.layouts[table]
     u = min(max(u - layout.u_origin, 1.0) * UNIT, FARTHEST)
     v = min(max(v - layout.v_origin, 1.0) * UNIT, FARTHEST)
-    on_sheet = layout.has_sheet and u + v <= SHEET * UNIT * (1.0 + SNAP)
+    on_lattice = layout.has_lattice and u + v <= LATTICE_SIZE * UNIT * (1.0 + SNAP)
     queue = float(min(length, layout.longest_queue))
     tier = whole_log2(max(queue - 1.0, 1.0)) // TIER_BITS
     tier, reach = (0, MOST_BITS) if layout.queue_bits == MOST_BITS else (tier, TIER_BITS)
     shortest = float(1 << TIER_BITS * tier)
     longest = min(shortest * (1 << reach), float(layout.longest_queue))
-    horizon = min(queue, layout.patience) if layout.discrete else np.inf
-    tabled_bits = whole_log2(SHEET) + 1 if on_sheet else FIRST_BITS
+    horizon = min(queue, layout.effective_horizon) if layout.discrete else np.inf
+    tabled_bits = whole_log2(LATTICE_SIZE) + 1 if on_lattice else FIRST_BITS
     u_bits = v_bits = MOST_BITS if layout.direct else tabled_bits
     u_bits = max(u_bits, layout.u_bits)
-    queue_bits, refined, before, u_doubt, v_doubt = layout.queue_bits, 0, 0.0, 0.0, 0.0
+    queue_bits, refined, before, u_margin, v_margin = layout.queue_bits, 0, 0.0, 0.0, 0.0
     while max(u_bits, v_bits, queue_bits) <= MOST_BITS:
         us = stencil(u, u_bits, min(layout.u_least * UNIT, u), 2 * FARTHEST)
         vs = stencil(v, v_bits, UNIT, 2 * FARTHEST)
@@ -165,24 +166,24 @@ def look_up(
                 u_error += us.errors[i] * vs.weights[j] * along
                 v_error += us.weights[i] * vs.errors[j] * along
                 queue_error += us.weights[i] * vs.weights[j] * bend
-        # One estimate can be small by luck. So an axis is also in doubt by a share of what its
-        # last refinement changed, and by what kinks can add.
-        u_doubt = max(u_doubt, abs(value - before) / 3.0) if refined == 1 else u_doubt
-        v_doubt = max(v_doubt, abs(value - before) / 3.0) if refined == 2 else v_doubt
+        # One estimate can be small by luck. So an axis gets a margin: a share of what its
+        # last refinement changed, or what kinks can add.
+        u_margin = max(u_margin, abs(value - before) / 3.0) if refined == 1 else u_margin
+        v_margin = max(v_margin, abs(value - before) / 3.0) if refined == 2 else v_margin
         growth, u_error, v_error = math.exp(value), abs(u_error), abs(v_error)
-        whole = abs(growth - 1.0 / growth) / (growth + 1.0 / growth)  # The premium, on this scale.
-        u_risk = max(u_error, max(u_doubt, whole * _unseen(u_bits, horizon)) * (us.size > 1))
-        v_risk = max(v_error, max(v_doubt, whole * _unseen(v_bits, horizon)) * (vs.size > 1))
+        whole = abs(growth - 1.0 / growth) / (growth + 1.0 / growth)  # The bonus, on this scale.
+        u_risk = max(u_error, max(u_margin, whole * _unseen(u_bits, horizon)) * (us.size > 1))
+        v_risk = max(v_error, max(v_margin, whole * _unseen(v_bits, horizon)) * (vs.size > 1))
         # Both are in tolerances, with cosh for the slope of sinh.
-        premium = SOFTNESS * 0.5 * (growth - 1.0 / growth)
+        bonus = SOFTNESS * 0.5 * (growth - 1.0 / growth)
         error = SOFTNESS * 0.5 * (growth + 1.0 / growth) * (u_risk + v_risk + abs(queue_error))
-        if not error > max(0.5, aim * premium):
-            error += 0.5 * max(1.0, layout.share * premium)
-            return premium * layout.tolerance, error * layout.index_tolerance
+        if not error > max(0.5, aim * bonus):
+            error += 0.5 * max(1.0, layout.share * bonus)
+            return bonus * layout.tolerance, error * layout.index_tolerance
         if u_risk >= max(v_risk, abs(queue_error)):
-            u_bits, u_doubt, refined = u_bits + 1, u_error / 6.0, 1
+            u_bits, u_margin, refined = u_bits + 1, u_error / 6.0, 1
         elif v_risk >= abs(queue_error):
-            v_bits, v_doubt, refined = v_bits + 1, v_error / 6.0, 2
+            v_bits, v_margin, refined = v_bits + 1, v_error / 6.0, 2
         else:
             queue_bits, refined = queue_bits + 1, 0
         before = value

@@ -8,51 +8,55 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.closed_form import effective_discount_rates
-from bayesqueue_gym.errors import TooLargeError, UnsupportedError, check_number
+from bayesqueue_gym.errors import TooLargeError, check_number
 from bayesqueue_gym.index.arm import Arm, default_tolerance
-from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, Losses
-from bayesqueue_gym.index.ladder import ladder
-from bayesqueue_gym.index.odds import OddsRule, OddsTable, fits_odds_table
-from bayesqueue_gym.index.rivals import ceilings
-from bayesqueue_gym.index.rule import IndexRule, Ladders, LastIndex, Shifts, Stretches
+from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, LossModel
+from bayesqueue_gym.index.candidates import upper_bounds
+from bayesqueue_gym.index.fidelity import fidelities_of
+from bayesqueue_gym.index.odds_table import OddsRule, OddsTable, fits_odds_table
+from bayesqueue_gym.index.rule import CostShifts, Dilations, IndexRule, LastIndex, Schedules
 from bayesqueue_gym.index.table import IndexTables
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model import traffic
+from bayesqueue_gym.model.coverage import NETWORKS, PLAIN_QUEUES, REORDERED, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike
-from bayesqueue_gym.model.scenario import CustomerClass, Scenario
-from bayesqueue_gym.rules.choice import Memory
+from bayesqueue_gym.model.network import Activity
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.rules.scores import Memory
 
-STRETCHED_TOLERANCE = 1e-3
-"""The stretch is itself an approximation, so its tables need not be finer than this."""
+DILATED_TOLERANCE = 1e-3
+"""The dilation is itself an approximation, so its tables need not be finer than this."""
 
 
-def _with_losses(arm: Arm, c: CustomerClass) -> Arm:
+def _with_losses(arm: Arm, activity: Activity) -> Arm:
+    c = activity.customers
     if c.capacity is None:
         return arm
     if c.capacity > MOST_CAPACITY:
         unfelt = not c.abandonment_rate and c.capacity > 2 * arm.longest_queue
-        if not (c.holding_cost or c.loss_cost) and (unfelt or not np.ptp(c.reward.mean_range)):
+        if not (c.holding_cost or c.loss_cost) and (unfelt or not np.ptp(arm.family.mean_range)):
             return arm
         raise TooLargeError(
             f"capacity: got {c.capacity:,}. Accepted for the index: at most {MOST_CAPACITY:,}."
         )
-    rates = c.arrival_rate, c.abandonment_rate, arm.discount_rate, c.holding_cost
-    arrival, abandonment, discount, holding = (rate / c.service_rate for rate in rates)
-    losses = Losses(arrival, abandonment, discount, c.capacity, holding, c.loss_cost)
+    rates = arm.arrival_rate, c.abandonment_rate, arm.discount_rate, c.holding_cost
+    arrival, abandonment, discount, holding = (rate / arm.service_rate for rate in rates)
+    losses = LossModel(arrival, abandonment, discount, c.capacity, holding, c.loss_cost)
     if not losses.is_indexable:
         arm.warn_of_two_indices()
     return replace(arm, losses=losses)
 
 
 def _shifts(
-    classes: Sequence[CustomerClass], arms: list[Arm], gamma: float
-) -> tuple[Shifts, Array, float]:
+    classes: Sequence[Activity], arms: list[Arm], gamma: float
+) -> tuple[CostShifts, Array, float]:
     """The shifts, the most that each class's can be, and the reward rate that lifts them all."""
     width = 1 + max(arm.losses.capacity if arm.losses else 0 for arm in arms)
     known, least = np.zeros((2, len(arms), width))
     most, floors = np.zeros(len(arms)), np.array([arm.floor for arm in arms])
     for k, (c, arm) in enumerate(zip(classes, arms, strict=True)):
-        own = arm.losses.shifts if arm.losses else np.array([c.cost_of_waiting(gamma)])
+        own = arm.losses.shifts if arm.losses else np.array([c.customers.cost_of_waiting(gamma)])
         least[k] = known[k] = np.pad(own, (0, width - len(own)), "edge")
         most[k] = own.max()
         if arm.losses and np.ptp(c.reward.mean_range):
@@ -61,35 +65,52 @@ def _shifts(
     lift = max(float((rates * (floors - least.min(axis=1))).max()), 0.0)
     means = np.array([c.reward.mean_at(*c.reward.prior_belief) for c in classes])
     counts, by = np.array([c.reward.axis_count for c in classes]), lift / rates
-    return Shifts(known + by[:, None], least + by[:, None], floors, means, counts), most + by, lift
+    return (
+        CostShifts(known + by[:, None], least + by[:, None], floors, means, counts),
+        most + by,
+        lift,
+    )
 
 
-class _LadderTables:
-    """The rule of any classes, given each one's arms by rising stretch."""
+class _RefinedTables:
+    """The rule of any classes, given each one's arms by rising dilation."""
 
-    def __init__(self, scenario: Scenario, arms: list[list[Arm]], stretch_step: float) -> None:
-        classes, gamma, unstretched = scenario.classes, scenario.discount_rate, [a[0] for a in arms]
-        shifts, most, self.lift = None, np.array([c.cost_of_waiting(gamma) for c in classes]), 0.0
+    def __init__(self, scenario: Scenario, arms: list[list[Arm]], dilation_step: float) -> None:
+        classes, gamma, undilated = (
+            scenario.network.activities,
+            scenario.discount_rate,
+            [a[0] for a in arms],
+        )
+        shifts, most, self.lift = (
+            None,
+            np.array([c.customers.cost_of_waiting(gamma) for c in classes]),
+            0.0,
+        )
         if scenario.loses_customers:
-            shifts, most, self.lift = _shifts(classes, unstretched, gamma)
-        stretches = None
+            shifts, most, self.lift = _shifts(classes, undilated, gamma)
+        dilations, self._has_stations = None, len(scenario.network.stations) > 1
         if len(arms[0]) > 1:
             alone = effective_discount_rates(scenario, np.eye(len(classes), dtype=bool))
-            stretches = Stretches(stretch_step, alone)
-        self._constants = ceilings(arms, most), stretches, shifts
+            dilations = Dilations(dilation_step, alone)
+        self._constants = upper_bounds(arms, most), dilations, shifts
 
         flat = [arm for own in arms for arm in own]
-        rungs = [rung.arm for row in zip(*map(ladder, flat), strict=True) for rung in row]
-        self._tables = IndexTables([*rungs, *flat])
+        fidelities = [
+            fidelity.arm for row in zip(*map(fidelities_of, flat), strict=True) for fidelity in row
+        ]
+        self._tables = IndexTables([*fidelities, *flat])
         numbers = self._tables.numbers.reshape(-1, len(arms), len(arms[0]))
-        aims = np.array([[rung.aim for rung in ladder(arm)] for arm in unstretched]).T.copy()
+        aims = np.array(
+            [[fidelity.aim for fidelity in fidelities_of(arm)] for arm in undilated]
+        ).T.copy()
         tolerances = np.array([[arm.tolerance for arm in own] for own in arms])
-        self._for_choices = Ladders(numbers[:-1], aims, tolerances)
-        self._for_indices = Ladders(numbers[-1:], aims[-1:], tolerances)
+        self._for_choices = Schedules(numbers[:-1], aims, tolerances)
+        self._for_indices = Schedules(numbers[-1:], aims[-1:], tolerances)
 
     def rule(self, every_class: bool) -> IndexRule:
-        ladders = self._for_indices if every_class else self._for_choices
-        return IndexRule(self._tables.lookup, ladders, *self._constants, every_class)
+        schedules = self._for_indices if every_class else self._for_choices
+        every_class |= self._has_stations  # The bounds compare activities of one station only.
+        return IndexRule(self._tables.lookup, schedules, *self._constants, every_class)
 
     def extend(self) -> None:
         self._tables.extend()
@@ -101,6 +122,8 @@ class WhittlePolicy(CompiledPolicy):
     The index depends on the class's queue and belief, and is computed as states are met. It is that
     of the class alone with one preemptive server, with its abandonment, capacity and costs. So it
     knows nothing of other servers or of a shared factor, and the policy never idles by choice.
+    In a network each activity has the index of its class alone, fed by a Poisson stream at the rate
+    that the traffic equations give. That ignores all that a customer pays or costs further on.
 
     Args:
         scenario: An environment, or anything that ``load_scenario`` takes.
@@ -109,47 +132,59 @@ class WhittlePolicy(CompiledPolicy):
         seed: Seeds the tie-breaks.
     """
 
+    coverage = Coverage("the Whittle index", NETWORKS)
+
     def __init__(
         self, scenario: ScenarioLike, *, tolerance: float | None = None, seed: int | None = None
     ) -> None:
         super().__init__(scenario, seed=seed)
         if tolerance is not None:
             tolerance = check_number("tolerance", tolerance, 1e-5, 1e-2)
-        classes, gamma = self.scenario.classes, self.scenario.discount_rate
+        network, gamma = self.scenario.network, self.scenario.discount_rate
+        classes, inflows = network.activities, traffic.inflows(network).tolist()
         self.tolerances = tuple(tolerance or default_tolerance(c.reward) for c in classes)
-        step, count = self._stretches()
+        step, count = self._dilations()
         arms: list[list[Arm]] = [[] for _ in classes]
-        for c, own, stretched in zip(classes, self.tolerances, arms, strict=True):
+        for c, own, dilated in zip(classes, self.tolerances, arms, strict=True):
             for j in range(count):
-                stretch = math.exp(j * step)
-                loose = max(own, STRETCHED_TOLERANCE) if j else own
-                rates = c.arrival_rate * stretch, c.service_rate, gamma * stretch
-                stretched.append(_with_losses(Arm(c.reward.alone, *rates, loose), c))
+                dilation = math.exp(j * step)
+                loose = max(own, DILATED_TOLERANCE) if j else own
+                rates = inflows[c.queue] * dilation, c.service_rate, gamma * dilation
+                dilated.append(_with_losses(Arm(c.reward.alone, *rates, loose), c))
         plain = [own[0] for own in arms]
-        self._tables: OddsTable | _LadderTables
+        self._tables: OddsTable | _RefinedTables
         if count == 1 and not self.scenario.loses_customers and fits_odds_table(plain):
             self._tables, self.memory_kind = OddsTable(plain), Memory
         else:
-            self._tables, self.memory_kind = _LadderTables(self.scenario, arms, step), LastIndex
+            self._tables, self.memory_kind = _RefinedTables(self.scenario, arms, step), LastIndex
 
-    def _stretches(self) -> tuple[float, int]:
-        """The logarithmic step between the stretches that have tables, and their number."""
+    def _dilations(self) -> tuple[float, int]:
+        """The logarithmic step between the dilations that have tables, and their number."""
         return 1.0, 1
 
     def rule(self) -> OddsRule | IndexRule:
         return self._tables.rule(every_class=False)
 
+    def warm_up(self) -> None:
+        """And the solver, by a choice among all classes."""
+        super().warm_up()
+        rows = np.array([self.scenario.first_observation] * 2)
+        self.predict(
+            self.scenario.layout.with_counts(rows, 1, self.scenario.layout.in_service(rows))
+        )
+
     def extend_tables(self) -> None:
         self._tables.extend()
 
     def indices(self, observation: Any) -> Array:
-        """Each class's index as a reward rate, with shape (..., K). It is 0 if nobody waits."""
+        """Each activity's index as a reward rate, along the last axis. It is 0 if nobody waits."""
         with self._turn:
-            actions, lanes = self._decide(observation, lambda: self._tables.rule(every_class=True))
-            present, busy = (lanes.blocks.read(lanes.states, name) for name in ("length", "busy"))
-            scores = lanes.blocks.read(lanes.memories, "score")
-        scores = np.where(present > busy, scores - self._tables.lift, 0)
-        return np.asarray(scores.reshape(*actions.shape, self.scenario.num_classes))
+            lanes = self._decide(observation, lambda: self._tables.rule(every_class=True))[1]
+            waiting = self.scenario.layout.waiting(lanes.rows)[:, self.scenario.network.class_of]
+            scores = np.where(
+                waiting > 0, lanes.blocks.read(lanes.memories, "score") - self._tables.lift, 0
+            )
+        return scores.reshape(*np.shape(observation)[:-1], -1)
 
 
 class LoadAwarePolicy(WhittlePolicy):
@@ -159,13 +194,14 @@ class LoadAwarePolicy(WhittlePolicy):
     outside the class. With two classes it is Whittle's. docs/policies.md has the method.
     """
 
-    def _stretches(self) -> tuple[float, int]:
+    coverage = Coverage(
+        "the load-aware index",
+        PLAIN_QUEUES - {REORDERED},
+        "It needs one preemptive server, and no lost customers. Use WhittlePolicy or QMDPPolicy.",
+    )
+
+    def _dilations(self) -> tuple[float, int]:
         size = self.scenario.num_classes
-        if not self.scenario.has_plain_queues:
-            raise UnsupportedError(
-                "The load-aware index needs one preemptive server, and no lost customers. Use "
-                "WhittlePolicy or QMDPPolicy."
-            )
         if size < 3:
             return 1.0, 1
         eta = effective_discount_rates(self.scenario, np.ones(size, dtype=bool))

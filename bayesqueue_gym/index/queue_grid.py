@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.index.nodes import nodes_between
-from bayesqueue_gym.jit import Array, Mutable, inline
-from bayesqueue_gym.simd import SINGLE
+from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.simd import SINGLE
+from bayesqueue_gym.index.interpolation import nodes_between
+from bayesqueue_gym.numerics.arrays import Array
 
 TIER_BITS = 3
 """Tier t holds the queues from 8^t to 8^(t+1)."""
@@ -75,20 +76,20 @@ class QueueSteps(NamedTuple):
     """The places of the queues whose indices are kept."""
 
     def advance(self, step: Step, work: Mutable[Any], values: Mutable[Array], i: int) -> bool:
-        """Write C to ``work.going_on``, and the value to ``values[i]``. True if that is all 0."""
+        """Write C to ``work.continuation`` and max(0, C) to ``values[i]``. True if all 0."""
         if step.power == LAST:  # No more learning: serve out the busy period, or retire now.
             for q in range(len(self.busy)):
-                store(work.going_on, 0, q, multiply_add(fill(0), self.busy[q], step.gain))
+                store(work.continuation, 0, q, multiply_add(fill(0), self.busy[q], step.gain))
         else:
-            _over_queues(self, step.power, step.gain, work.expected, work.going_on)
+            _over_queues(self, step.power, step.gain, work.expected, work.continuation)
         for q in range(len(self.busy)):
-            store(values, i, q, larger(load(work.going_on, 0, q), fill(0)))
+            store(values, i, q, larger(load(work.continuation, 0, q), fill(0)))
         return bool(values[i, len(self.busy) - 1, 0] <= 0.0)
 
 
 @inline
 def _over_queues(
-    steps: QueueSteps, power: int, gain: Array, expected: Array, going_on: Mutable[Array]
+    steps: QueueSteps, power: int, gain: Array, expected: Array, continuation: Mutable[Array]
 ) -> None:
     """C: what the stride earns, and the mean over where it leaves the queue."""
     matrix, earnings, band = steps.matrices[power], steps.earnings[power], steps.bands[power]
@@ -112,7 +113,7 @@ def _over_queues(
                 multiply_add(c, matrix[group, r + np.uint64(2)], value),
                 multiply_add(d, matrix[group, r + np.uint64(3)], value),
             )
-        store_four(going_on, q, a, b, c, d)
+        store_four(continuation, q, a, b, c, d)
 
 
 @inline

@@ -1,4 +1,4 @@
-"""An arm's premiums at given beliefs, to its tolerance.
+"""An arm's bonuses at given beliefs, to its tolerance.
 
 Each solve covers one *tier* of queues: 1 to 8, 8 to 64, and so on. A short queue soon empties, so
 the lower tiers need only a short horizon.
@@ -10,32 +10,33 @@ import threading
 
 import numpy as np
 
-from bayesqueue_gym import limits
-from bayesqueue_gym.index import queue_grid, roots, stopping
+from bayesqueue_gym.compiling.jit import Pinned
+from bayesqueue_gym.compiling.records import allocate, record_type
+from bayesqueue_gym.index import optimal_stopping, queue_grid, root_finding
 from bayesqueue_gym.index.arm import LOOSE_TOLERANCE, Arm
+from bayesqueue_gym.index.belief_transitions import OUTCOMES, Origin
 from bayesqueue_gym.index.bounded_queue import PLANES, BoundedSteps
-from bayesqueue_gym.index.jumps import OUTCOMES, Origin
-from bayesqueue_gym.index.stages import Effort, Row, Stage
-from bayesqueue_gym.jit import Array, Pinned, aligned_zeros
+from bayesqueue_gym.index.stages import Discretization, Row, Stage
 from bayesqueue_gym.model.families.family import Belief
-from bayesqueue_gym.records import allocate, record_type
-from bayesqueue_gym.threads import stop_if_cancelled
+from bayesqueue_gym.numerics.arrays import Array, aligned_zeros
+from bayesqueue_gym.system import limits
+from bayesqueue_gym.system.threads import stop_if_cancelled
 
 RESOLUTIONS = tuple(2.0 * 2**j for j in range(12))
 _MOST_CALLS, _MOST_STAGES = 20, 2**18
-_SMALL, _BRACKET = 2**13, record_type(roots.Bracket)
+_SMALL, _BRACKET = 2**13, record_type(root_finding.Bracket)
 _QUEUE_RISK = 3e-3
-"""The largest share of a premium that the coarsest grid of queues has been seen to miss."""
+"""The largest share of a bonus that the coarsest grid of queues has been seen to miss."""
 
 
 class Solver:
-    """The premiums of one arm at the queues of one tier, on the grid of ``bits``.
+    """The bonuses of one arm at the queues of one tier, on the grid of ``bits``.
 
     The passes run on a grid of queues that is ``finer`` by so many more bits.
     """
 
     def __init__(self, arm: Arm, tier: int, bits: int, finer: int) -> None:
-        self.arm, self.tolerance, self._formulas = arm, arm.premium_tolerance, arm.family.formulas
+        self.arm, self.tolerance, self._formulas = arm, arm.bonus_tolerance, arm.family.formulas
         self.tier, self.bits, self.finer = tier, bits, finer
         self._steps: queue_grid.QueueSteps | BoundedSteps
         shares = 0.2 / np.array(RESOLUTIONS)
@@ -44,11 +45,11 @@ class Solver:
         else:
             self._steps = queue_grid.queue_steps(tier, bits, finer, arm.longest_queue, *arm.rates)
             depths = queue_grid.depths(self._steps, shares)
-        self._efforts = list(map(self._effort, RESOLUTIONS, depths))
+        self._discretizations = list(map(self._discretization, RESOLUTIONS, depths))
         self._narrow = _pinned(arm.family.family, arm.losses is None)
 
-    def _allowed(self, premiums: Array) -> Array:
-        return np.maximum(self.arm.share * premiums, self.tolerance)
+    def _allowed(self, bonuses: Array) -> Array:
+        return np.maximum(self.arm.share * bonuses, self.tolerance)
 
     def fine_enough(self, belief: Belief) -> "Solver":
         """This solver, or one on a finer grid of queues that meets the tolerance at a belief.
@@ -67,7 +68,9 @@ class Solver:
             for later in range(finer, min(finer + 2, enough) + 1):
                 if later == len(probes):
                     own = solver(self.arm, self.tier, self.bits, later)
-                    probes.append(own._solve(belief, _ONE_BELIEF, levels, own._efforts[1], 0.1)[0])
+                    probes.append(
+                        own._solve(belief, _ONE_BELIEF, levels, own._discretizations[1], 0.1)[0]
+                    )
                     levels = np.sort(probes[-1])
                 if (
                     np.abs(probes[later] - probes[finer]) > 0.5 * self._allowed(probes[later])
@@ -77,39 +80,41 @@ class Solver:
                 return solver(self.arm, self.tier, self.bits, finer)
         return solver(self.arm, self.tier, self.bits, enough)
 
-    def at_belief(self, belief: Belief) -> tuple[Array, Effort]:
-        """The premiums at one belief, and the effort that they took.
+    def at_belief(self, belief: Belief) -> tuple[Array, Discretization]:
+        """The bonuses at one belief, and the discretization that they took.
 
         The resolution doubles until two results agree. The error falls by a factor of 2 to 4 each
         time, so it is from a third of their difference to all of it. Half is added.
         """
         levels, previous = self._first_levels(belief), None
-        for effort in self._efforts[self.tolerance < LOOSE_TOLERANCE and self.arm.share < 0.01 :]:
-            premiums = self._solve(belief, _ONE_BELIEF, levels, effort, 0.25)[0]
-            change = premiums - (0.985 * premiums if previous is None else previous)
-            if previous is not None and (np.abs(change) <= self._allowed(premiums)).all():
-                return np.maximum(premiums + 0.5 * change, 0.0), effort
-            previous, levels = premiums, np.sort(premiums + change / 3)
+        for discretization in self._discretizations[
+            self.tolerance < LOOSE_TOLERANCE and self.arm.share < 0.01 :
+        ]:
+            bonuses = self._solve(belief, _ONE_BELIEF, levels, discretization, 0.25)[0]
+            change = bonuses - (0.985 * bonuses if previous is None else previous)
+            if previous is not None and (np.abs(change) <= self._allowed(bonuses)).all():
+                return np.maximum(bonuses + 0.5 * change, 0.0), discretization
+            previous, levels = bonuses, np.sort(bonuses + change / 3)
         raise self.arm.failure(belief)
 
     def at_lattice(self, belief: Belief, lows: Array, highs: Array) -> Array:
-        """The premiums at many beliefs, from passes that they all share.
+        """The bonuses at many beliefs, from passes that they all share.
 
         They are those after t more rewards, with each total from ``lows[t]`` to ``highs[t]``. The
-        last have the fewest exact stages ahead of them, so they set the effort.
+        last have the fewest exact stages ahead of them, so they set the discretization.
         """
         family, formulas = self.arm.family, self._formulas
         ends = [formulas.update(*belief, len(lows) - 1, t) for t in (lows[-1], highs[-1])]
-        effort = max(self.at_belief(end)[1] for end in dict.fromkeys(ends))
-        low, high = (formulas.premium(*belief, family.mean_at(*end)) for end in ends)
+        discretization = max(self.at_belief(end)[1] for end in dict.fromkeys(ends))
+        low, high = (formulas.bonus(*belief, family.mean_at(*end)) for end in ends)
         top = max(high + self._first_levels(ends[1])[-1], self._first_levels(belief)[-1])
-        levels = np.linspace(min(low, 0), top, 2 * stopping.WIDTH)
+        levels = np.linspace(min(low, 0), top, 2 * optimal_stopping.WIDTH)
         return self._solve(
-            belief, _rows(lows, highs), levels, effort._replace(most_points=1024), 0.5
+            belief, _rows(lows, highs), levels, discretization._replace(most_points=1024), 0.5
         )
 
     def _first_levels(self, belief: Belief) -> Array:
-        """Premiums that span the likely range, most densely near 0."""
+        """Bonuses that span the likely range, most densely near 0."""
         formulas, steps = self._formulas, self._steps
         centre, variance, _ = formulas.moments(*belief)
         mean = formulas.predictive_mean(*belief)
@@ -120,26 +125,31 @@ class Solver:
         top = mean + min(1.5 * spread, 0.9 * (self.arm.family.mean_range[1] - mean))
         if self.arm.losses and self.arm.floor:
             highest = (top + self.arm.losses.spread - mean) / (mean + self.arm.floor)
-            return np.linspace(0, highest, stopping.WIDTH)
-        return np.asarray(max(formulas.premium(*belief, top), self.tolerance) * _FIRST_SHARES)
+            return np.linspace(0, highest, optimal_stopping.WIDTH)
+        return np.asarray(max(formulas.bonus(*belief, top), self.tolerance) * _FIRST_SHARES)
 
-    def _effort(self, resolution: float, depth: float) -> Effort:
+    def _discretization(self, resolution: float, depth: float) -> Discretization:
         arm, (deepest, odds_step) = self.arm, self.arm.family.learning_span
-        patience = 1 + arm.service_rate / arm.discount_rate
-        learned = 8 + deepest * (1 + math.log(resolution * (1 + math.sqrt(patience))) / 5)
-        return Effort(
+        effective_horizon = 1 + arm.service_rate / arm.discount_rate
+        learned = 8 + deepest * (1 + math.log(resolution * (1 + math.sqrt(effective_horizon))) / 5)
+        return Discretization(
             resolution,
             float(min(depth, learned)),
-            patience,
-            odds_step * math.log(4 * resolution * patience),
+            effective_horizon,
+            odds_step * math.log(4 * resolution * effective_horizon),
             2 ** max(0, int(math.log2(arm.service_rate / arm.discount_rate))),
             (64 + int(48 * math.sqrt(resolution))) * (4 if arm.floor else 1),
         )
 
     def _solve(
-        self, belief: Belief, rows: Array, first_levels: Array, effort: Effort, share: float
+        self,
+        belief: Belief,
+        rows: Array,
+        first_levels: Array,
+        discretization: Discretization,
+        share: float,
     ) -> Array:
-        """Narrow every root to a ``share`` of the tolerance, starting from some rising premiums."""
+        """Narrow every root to a ``share`` of the tolerance, starting from some rising bonuses."""
         arm, losses = self.arm, self.arm.losses
         shape = arm.family.discrete, losses is None, losses.spread if losses else 0.0, arm.floor
         origin = Origin(self._formulas, float(belief[0]), float(belief[1]), *shape)
@@ -147,19 +157,24 @@ class Solver:
         brackets = np.empty((start + high - low + 1, len(self._steps.wanted)), _BRACKET)
         levels, count = np.empty(2 * brackets.size + len(first_levels)), len(first_levels)
         levels[:count] = first_levels
-        sizes = effort.most_points, len(self._steps.busy), len(rows) + int(24 * effort.resolution)
-        small = sizes[0] * sizes[1] <= _SMALL and not losses  # Those would start from the last.
+        sizes = (
+            discretization.most_points,
+            len(self._steps.busy),
+            len(rows) + int(24 * discretization.resolution),
+        )
+        # With losses, policy iteration starts from the workspace's content, so that must be fresh.
+        small = sizes[0] * sizes[1] <= _SMALL and not losses
         work = _kept_workspace(threading.get_ident(), *sizes) if small else _workspace(*sizes)
-        closeness = roots.Closeness(share * self.tolerance, share * arm.share)
+        accuracy = root_finding.Accuracy(share * self.tolerance, share * arm.share)
         for call in range(_MOST_CALLS + brackets.size):
             stop_if_cancelled()
-            problem = origin, effort, self._steps, rows, brackets, closeness
+            problem = origin, discretization, self._steps, rows, brackets, accuracy
             left = self._narrow.call(*problem, levels, count, call == 0, work)
             if left == 0:
-                if losses and brackets["tangled"].any():
+                if losses and brackets["has_two_roots"].any():
                     arm.warn_of_two_indices()
                 return np.asarray(np.maximum(brackets["level"] - brackets["floor"], 0.0))
-            if left != stopping.OUT_OF_STAGES:
+            if left != optimal_stopping.OUT_OF_STAGES:
                 count = left
             elif len(work.stages) < _MOST_STAGES:
                 work = work._replace(stages=allocate(work.stages.dtype, 4 * len(work.stages)))
@@ -174,28 +189,32 @@ solver = functools.lru_cache(maxsize=512)(Solver)
 @functools.cache
 def _pinned(family: str, plain: bool) -> Pinned:
     """Solvers of one kind pass the same types."""
-    return Pinned(stopping.narrow)
+    return Pinned(optimal_stopping.narrow)
 
 
-def _workspace(points: int, queues: int, stages: int) -> stopping.Workspace:
+def _workspace(points: int, queues: int, stages: int) -> optimal_stopping.Workspace:
     limits.check_memory("The index's solver", 128 * points * queues, "Loosen the tolerance.")
-    room = np.empty((2 * points + 3) * queues * stopping.WIDTH, np.float32)
+    room = np.empty((2 * points + 3) * queues * optimal_stopping.WIDTH, np.float32)
     first = -room.ctypes.data % 64 // 4  # Packs are fastest on cache lines.
-    packs = room[first : first - queues * stopping.WIDTH].reshape(-1, queues, stopping.WIDTH)
-    return stopping.Workspace(
-        packs[2:].reshape(2, points, queues, stopping.WIDTH),
+    packs = room[first : first - queues * optimal_stopping.WIDTH].reshape(
+        -1, queues, optimal_stopping.WIDTH
+    )
+    return optimal_stopping.Workspace(
+        packs[2:].reshape(2, points, queues, optimal_stopping.WIDTH),
         packs[:1],
         packs[1:2],
         np.zeros(points, np.float32),
         np.empty((2, OUTCOMES)),
         np.empty(stages, record_type(Stage)),
-        np.empty(stopping.WIDTH),
-        aligned_zeros(PLANES, queues, stopping.WIDTH),
+        np.empty(optimal_stopping.WIDTH),
+        aligned_zeros(PLANES, queues, optimal_stopping.WIDTH),
     )
 
 
 @functools.lru_cache(maxsize=32)
-def _kept_workspace(thread: int, points: int, queues: int, stages: int) -> stopping.Workspace:
+def _kept_workspace(
+    thread: int, points: int, queues: int, stages: int
+) -> optimal_stopping.Workspace:
     """A small one takes as long to allocate as to use."""
     return _workspace(points, queues, stages)
 
@@ -209,4 +228,4 @@ def _rows(lows: Array | list[int], highs: Array | list[int]) -> Array:
 
 
 _ONE_BELIEF = _rows([0], [0])
-_FIRST_SHARES = np.linspace(0, 1, stopping.WIDTH) ** 2
+_FIRST_SHARES = np.linspace(0, 1, optimal_stopping.WIDTH) ** 2

@@ -11,17 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.index.jumps import Origin, mean_after, moments, write_jumps
-from bayesqueue_gym.jit import Array, Mutable, inline, routine
-from bayesqueue_gym.records import Record
+from bayesqueue_gym.compiling.jit import Mutable, inline, routine
+from bayesqueue_gym.compiling.records import Record
+from bayesqueue_gym.index.belief_transitions import Origin, mean_after, moments, write_jumps
+from bayesqueue_gym.numerics.arrays import Array
 
 
-class Effort(NamedTuple):
+class Discretization(NamedTuple):
     resolution: float
     """A stride is at most the count since the last wanted belief over this. Errors fall as 1/it."""
     depth: float
     """The count, past the last wanted belief, after which nothing more is learned."""
-    patience: float
+    effective_horizon: float
     """1 / (1 − δ): the discounted number of completions in endless service."""
     widest: float
     """The largest change in the total that can matter."""
@@ -53,7 +54,7 @@ class Stage(Record):
 @routine
 def plan_stages(
     origin: Origin,
-    effort: Effort,
+    discretization: Discretization,
     rows: Array,
     least: float,
     greatest: float,
@@ -69,18 +70,20 @@ def plan_stages(
         elif since > 0.0:
             low, high = _likely(origin, stages[last_row], since, low, high)
         low, high, deviation, skewness = _near_boundary(
-            origin, effort, count, low, high, least, greatest
+            origin, discretization, count, low, high, least, greatest
         )
 
         # The grid resolves the spread of one stride, even where that would be less than a step.
-        spacing = 0.87 * deviation * math.sqrt(max(since, 0.0) / effort.resolution)
-        fewest = 12.0 if origin.discrete else 8.0 * effort.resolution
-        spacing = max(min(spacing, (high - low) / fewest), (high - low) / (effort.most_points - 2))
+        spacing = 0.87 * deviation * math.sqrt(max(since, 0.0) / discretization.resolution)
+        fewest = 12.0 if origin.discrete else 8.0 * discretization.resolution
+        spacing = max(
+            min(spacing, (high - low) / fewest), (high - low) / (discretization.most_points - 2)
+        )
         if not -np.inf < low <= high < np.inf:
             return 0
         if origin.discrete and (spacing < 1.3 or since <= 0.0):
             low, spacing = np.floor(low + 1e-9), 1.0
-            gaps = min(math.ceil(high - low - 1e-9), effort.most_points - 1)
+            gaps = min(math.ceil(high - low - 1e-9), discretization.most_points - 1)
         else:
             gaps = math.ceil((high - low) / spacing) if high > low else 0
             spacing = (high - low) / gaps if gaps else 1.0
@@ -88,10 +91,12 @@ def plan_stages(
         if j:
             stages[j - 1].outcomes = int(min(max(12.0 * deviation / spacing, 12.0), 400.0))
         stage.power = 0
-        if since >= effort.depth:
+        if since >= discretization.depth:
             return j + 1
 
-        while 2 << stage.power <= min(since / effort.resolution, effort.longest_stride):
+        while 2 << stage.power <= min(
+            since / discretization.resolution, discretization.longest_stride
+        ):
             stage.power += 1
         if not origin.discrete and skewness * skewness > 1 << stage.power:
             stage.power = 0  # Too few skewed rewards to pass for normal.
@@ -121,7 +126,7 @@ def _likely(
 @inline
 def _near_boundary(
     origin: Origin,
-    effort: Effort,
+    discretization: Discretization,
     count: float,
     low: float,
     high: float,
@@ -133,25 +138,32 @@ def _near_boundary(
     Returns it, with the deviation and the skewness of a statistic there.
     """
     # In deviations of what is still to be learned.
-    reach = 1.2 + 0.27 * math.log2(effort.resolution)
+    reach = 1.2 + 0.27 * math.log2(discretization.resolution)
     bottom = _total_with_mean(origin, count, low, high, least)
-    below, deviation, skewness, correlation = _still_to_learn(origin, effort, count, bottom)
+    below, deviation, skewness, correlation = _still_to_learn(origin, discretization, count, bottom)
     top = _total_with_mean(origin, count, bottom, high, greatest)
-    above = _still_to_learn(origin, effort, count, top)[0]
+    above = _still_to_learn(origin, discretization, count, top)[0]
     steps = 2.0 * origin.discrete
     # The longer there is to use what is learned, the further below the charge it pays to go on.
-    hope = 0.25 * math.log1p(correlation * min(effort.patience, effort.depth))
-    low = max(low, bottom - min((reach - 0.6 + hope) * below, effort.widest) - steps)
-    return low, min(high, top + min(reach * above, effort.widest) + steps), deviation, skewness
+    patience = 0.25 * math.log1p(
+        correlation * min(discretization.effective_horizon, discretization.depth)
+    )
+    low = max(low, bottom - min((reach - 0.6 + patience) * below, discretization.widest) - steps)
+    return (
+        low,
+        min(high, top + min(reach * above, discretization.widest) + steps),
+        deviation,
+        skewness,
+    )
 
 
 @inline
 def _still_to_learn(
-    origin: Origin, effort: Effort, count: float, total: float
+    origin: Origin, discretization: Discretization, count: float, total: float
 ) -> tuple[float, float, float, float]:
     """How far, in totals, learning will still move the mean. Then one statistic's moments."""
     _, deviation, skewness, correlation = moments(origin, count, total, 1.0)
-    ahead = deviation / math.sqrt(correlation + 1.0 / effort.patience)
+    ahead = deviation / math.sqrt(correlation + 1.0 / discretization.effective_horizon)
     return ahead, deviation, skewness, correlation
 
 

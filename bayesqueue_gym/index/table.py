@@ -13,15 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym import limits, progress
+from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
+from bayesqueue_gym.compiling.records import allocate, record_type
+from bayesqueue_gym.compiling.sources import source_digest
 from bayesqueue_gym.index.arm import Arm
 from bayesqueue_gym.index.lookup import (
+    LATTICE_SIZE,
     MEAN_UNIT,
     ODDS_BITS,
     ODDS_CENTRE,
     ODDS_REACH,
     ODDS_SCALE,
-    SHEET,
     SOFTNESS,
     TABLE_SHIFT,
     UNIT,
@@ -34,11 +36,11 @@ from bayesqueue_gym.index.lookup import (
 )
 from bayesqueue_gym.index.queue_grid import queue_steps
 from bayesqueue_gym.index.solver import Solver, solver
-from bayesqueue_gym.jit import Array, Mutable, inline, kernel, source_digest
 from bayesqueue_gym.model.families.family import Belief
-from bayesqueue_gym.records import allocate, record_type
-from bayesqueue_gym.storage import content_key, load_cached, store_cached
-from bayesqueue_gym.threads import thread_map
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.system import limits, progress
+from bayesqueue_gym.system.storage import content_key, load_cached, store_cached
+from bayesqueue_gym.system.threads import thread_map
 
 _WORTH_SAVING, _WORTH_A_THREAD = 1.0, 2e-3  # seconds of solving
 _PROBED = (0, 2, 5, 10, 20, 40)
@@ -46,7 +48,7 @@ _PROBED = (0, 2, 5, 10, 20, 40)
 
 
 class Job(NamedTuple):
-    """One solve: of a belief node, or of one *band* of the sheet, where u / v is within a factor
+    """One solve: of a belief node, or of one *band* of the lattice, where u / v is within a factor
     of two."""
 
     queue_bits: int
@@ -93,10 +95,10 @@ def _job_for(arm: Arm, key: Key) -> Job:
     whole = key.u.is_integer() and key.v.is_integer()
     shares = not arm.floor and (not arm.losses or arm.losses.capacity <= 64)
     if (
-        arm.has_sheet
+        arm.has_lattice
         and shares
         and whole
-        and key.u + key.v <= SHEET
+        and key.u + key.v <= LATTICE_SIZE
         and key.queue_bits == arm.queue_bits
     ):
         return Job(key.queue_bits, key.tier, math.floor(math.log2(key.u / key.v)))
@@ -109,13 +111,13 @@ def solve(arm: Arm, job: Job) -> Rows:
     own = solver(arm, job.tier, job.queue_bits, 0)
     if isinstance(job.place, tuple):
         places, belief = np.array([job.place]), _belief_at(arm, *job.place)
-        premiums = own.fine_enough(belief).at_belief(belief)[0][None]
+        bonuses = own.fine_enough(belief).at_belief(belief)[0][None]
         if arm.losses and arm.floor:  # Only what learning adds is kept, as that is smooth.
             scale = arm.family.mean_at(*belief) + arm.floor
-            premiums = premiums - (arm.losses.shifts[1:] - arm.losses.least) / scale
+            bonuses = bonuses - (arm.losses.shifts[1:] - arm.losses.least) / scale
     else:
-        places, premiums = _solve_band(own, job.place)
-    values = np.arcsinh(premiums / (SOFTNESS * arm.premium_tolerance)).astype(np.float32)
+        places, bonuses = _solve_band(own, job.place)
+    values = np.arcsinh(bonuses / (SOFTNESS * arm.bonus_tolerance)).astype(np.float32)
     keys = np.zeros(len(places), np.int64)
     _write_keys(job.queue_bits, job.tier, places * UNIT, keys)
     return Rows(keys, np.full(len(keys), values.shape[1]), values.ravel())
@@ -137,10 +139,10 @@ def forget_solutions() -> None:
 def _solve_band(own: Solver, band: int) -> tuple[Array, Array]:
     formulas, (u_origin, v_origin) = own.arm.family.formulas, _origins(own.arm)
     corner = _belief_at(own.arm, 1, 1)
-    counts, totals = np.indices((SHEET, SHEET))
+    counts, totals = np.indices((LATTICE_SIZE, LATTICE_SIZE))
     u, v = formulas.axes(*formulas.update(*corner, counts, totals))
     u, v = np.round(u - u_origin), np.round(v - v_origin)
-    inside = (v >= 1) & (u + v <= SHEET) & (u >= v * 2.0**band) & (u < v * 2.0 ** (band + 1))
+    inside = (v >= 1) & (u + v <= LATTICE_SIZE) & (u >= v * 2.0**band) & (u < v * 2.0 ** (band + 1))
     count, total = counts[inside][0], totals[inside][0]
     ahead = inside[count : counts[inside][-1] + 1, total:]
     lows = ahead.argmax(axis=1)
@@ -149,8 +151,8 @@ def _solve_band(own: Solver, band: int) -> tuple[Array, Array]:
     probed = [t for t in _PROBED if t < len(lows) and lows[t] <= highs[t]]
     along = (formulas.update(*start, t, (lows[t] + highs[t]) // 2) for t in probed)
     fine = max(map(own.fine_enough, along), key=lambda found: found.finer)
-    premiums = fine.at_lattice(start, lows, highs)
-    return np.column_stack([u[inside], v[inside]]), premiums
+    bonuses = fine.at_lattice(start, lows, highs)
+    return np.column_stack([u[inside], v[inside]]), bonuses
 
 
 class IndexTables:
@@ -164,7 +166,7 @@ class IndexTables:
             layouts[number] = (
                 *_origins(arm),
                 _least_u(arm),
-                arm.has_sheet,
+                arm.has_lattice,
                 arm.family.discrete,
                 arm.service_rate / arm.discount_rate,
                 arm.longest_queue,
@@ -172,7 +174,7 @@ class IndexTables:
                 ODDS_BITS if arm.floor and not arm.family.axis_count else 0,
                 arm.queue_bits,
                 arm.tolerance,
-                arm.premium_tolerance,
+                arm.bonus_tolerance,
                 arm.share,
             )
         slots, rows = np.zeros((2**8, 2), np.int64), np.zeros(2**10, np.float32)
@@ -256,7 +258,7 @@ class IndexTables:
             self.lookup = self.lookup._replace(slots=slots, rows=np.resize(rows, 2 * size))
 
     def _name(self, table: int) -> str:
-        return "index-" + content_key(repr(self.arms[table]), source_digest())
+        return "index-" + content_key(repr(self.arms[table]), source_digest(__name__))
 
     def _restore(self, table: int) -> None:
         self._unsaved[table] = 0.0

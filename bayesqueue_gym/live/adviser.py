@@ -6,20 +6,15 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.envs.features import ClassFeatures
-from bayesqueue_gym.envs.spaces import (
-    action_masks,
-    check_actions,
-    observation_space,
-    served_actions,
-)
+from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.envs.watching import IDLE_READ, IdleReads
 from bayesqueue_gym.errors import SetupWarning, UnsupportedError
 from bayesqueue_gym.evaluation import batches
 from bayesqueue_gym.evaluation.calling import Caller, seeded_draws
 from bayesqueue_gym.evaluation.setup import Setup
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.live.memoryless import Memoryless
 from bayesqueue_gym.live.situation import Situation
+from bayesqueue_gym.numerics.arrays import Array
 
 
 class Adviser:
@@ -37,10 +32,10 @@ class Adviser:
 
     def advise(
         self, situation: Situation, ended: tuple[int, float] | None, seeds: list[int]
-    ) -> int:
-        """The class to serve, from 1; or 0. ``ended`` is a class and what it has just paid."""
-        scenario, row = situation.scenario, situation.observation()
-        masks, shown = action_masks(row[None], scenario), self._shown(row, ended)[None]
+    ) -> Array:
+        """The action, as it would take effect. ``ended`` is an activity and what it just paid."""
+        space, rows = situation.scenario.actions, situation.observation()[None]
+        masks, shown = space.masks(rows), self._shown(rows, ended)
         warned = self._idle_reads.found
         with self._idle_reads, seeded_draws(self.policy, np.random.SeedSequence(seeds), False):
             if self._wrapped:
@@ -49,20 +44,16 @@ class Adviser:
                 picked = batches.untensored(self.caller(shown, masks))
         if self._idle_reads.found and not warned:
             warnings.warn(IDLE_READ, SetupWarning, stacklevel=4)
-        actions = check_actions(picked, (1,), scenario.num_classes)
-        if self.setup.on_empty == "next":
-            actions = served_actions(actions, masks)
-        return int(actions[0] * masks[0, actions[0]])
+        return np.asarray(
+            space.applied(space.check(picked, 1), rows, self.setup.on_empty == "next")[0]
+        )
 
-    def _shown(self, row: Array, ended: tuple[int, float] | None) -> Array:
+    def _shown(self, rows: Array, ended: tuple[int, float] | None) -> Array:
         if self.setup.observation == "features":
-            return np.clip(self._features(row[None]).ravel(), self._space.low, self._space.high)
+            return np.clip(self._features(rows).reshape(1, -1), self._space.low, self._space.high)
         if self.setup.observation == "events":
-            scenario, size = self.setup.scenario, self.setup.scenario.num_classes
-            news = np.zeros((2, size), np.float32)
-            if ended is not None:
-                news[:, ended[0]] = 1, min(ended[1], 1e36)
-            return np.concatenate(
-                [row[:size], *news, row[:0] if scenario.preemptive else row[-size:]]
+            activity, paid = ended or (-1, 0.0)
+            return self.setup.scenario.layout.with_news(
+                rows, np.array([activity + 1]), np.array([paid])
             )
-        return row
+        return rows

@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym import storage
+from bayesqueue_gym.agents.network_rules import FirstComePolicy
 from bayesqueue_gym.errors import InputError, SetupWarning, check_integer, shorten
 from bayesqueue_gym.evaluation.calling import owner_of
 from bayesqueue_gym.evaluation.setup import choose_setup, own_scenario, read_source
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.live.adviser import Adviser
+from bayesqueue_gym.live.line import Line
 from bayesqueue_gym.live.memory import from_plain, to_plain
+from bayesqueue_gym.live.reports import Reports
 from bayesqueue_gym.live.situation import Situation
-from bayesqueue_gym.model.completing import capacity_is_implied
+from bayesqueue_gym.model.events import NONE, Event
+from bayesqueue_gym.model.implied import capacity_is_implied
 from bayesqueue_gym.model.loading import load_scenario
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.policy import BuiltInPolicy
+from bayesqueue_gym.system import storage
 
 _MOST_QUIET_STEPS = 1_000
 
@@ -29,6 +33,8 @@ class Scheduler:
     Report each event with ``arrive``, ``start``, ``complete`` or ``abandon``, and then call
     ``choose``. Classes go by their names. An impossible event raises ``InputError`` and changes
     nothing. It begins with the scenario's first queues and its priors. Use it from one thread.
+
+    In a network, ``station`` is a station's name. Leave it out if only one serves the class.
 
     Args:
         policy: Anything that ``evaluate`` takes, but the clairvoyant.
@@ -55,50 +61,71 @@ class Scheduler:
         if seed is None:
             seed = secrets.randbits(52) if getattr(policy, "seed", None) is None else 0
         self._seed, self._draws = check_integer("seed", seed, 0), 0
-        self._situation = Situation.at_start(self.scenario)
+        self._situation, self._reports = Situation.at_start(self.scenario), Reports(self.scenario)
+        self._line = Line(self.scenario) if isinstance(policy, FirstComePolicy) else None
         self._ended: tuple[int, float] | None = None
-        self._choice: int | None = None
+        self._choice: Array | None = None
         """The policy's answer, until the next event."""
 
     def arrive(self, name: str) -> bool:
         """A customer arrives. False if the class is full, and turns the customer away."""
-        k = self._situation.number_of(name)
-        if self._situation.is_full(k):
+        event = self._reports.of_class("arrival", name)
+        if self._situation.is_full(event.joins):
             return False
-        self._move(self._situation.after_arrival(k))
+        self._apply(event, "arrive")
         return True
 
-    def start(self, name: str) -> None:
+    def start(self, name: str, *, station: str | None = None) -> None:
         """A free server takes a waiting customer. Under preemption this call is optional."""
-        after = self._situation.after_start(self._situation.number_of(name))
+        after = self._situation.after_start(a := self._reports.activity(name, station))
+        if self._line:
+            self._line.start(a)
         if after != self._situation:
             self._situation, self._choice = after, None
 
-    def complete(self, name: str, reward: float | None = None) -> None:
-        """A service ends and pays ``reward``, which a ``known`` class may leave out."""
-        k = self._situation.number_of(name)
-        family = self.scenario.classes[k].reward
-        paid: Any = reward
-        if reward is None and not family.belief_names:
-            paid = family.mean_range[0]
-        self._move(self._situation.after_completion(k, paid), (k, float(paid)))
+    def complete(
+        self,
+        name: str,
+        reward: float | None = None,
+        *,
+        station: str | None = None,
+        then: str | None = None,
+    ) -> None:
+        """A service ends and pays ``reward``, which may be left out if it is ``known``.
+
+        ``then`` is the class that the customer went on to. Leave it out if the customer left, or
+        could go only one way. One who finds that class full is lost.
+        """
+        a = self._reports.activity(name, station)
+        family = self.scenario.network.activities[a].reward
+        paid = family.mean_range[0] if reward is None and not family.belief_names else reward
+        self._apply(self._reports.completion(a, then), "complete", paid)
 
     def abandon(self, name: str) -> None:
         """A waiting customer leaves."""
-        self._move(self._situation.after_leaving(self._situation.number_of(name), "abandon"))
+        self._apply(self._reports.of_class("abandonment", name), "abandon")
 
-    def choose(self) -> str | None:
+    def choose(self, station: str | None = None) -> Any:
         """The class to serve or start now, or None to idle. It starts nobody by itself.
 
-        With several servers, call it again after each ``start``, until it gives None.
+        With several servers, call it again after each ``start``, until it gives None. With several
+        stations and no ``station``, it gives a dict of every station's answer.
         """
-        now = self._situation
-        can_start = any(now.waiting) and sum(now.in_service) < self.scenario.servers
-        if not can_start and isinstance(self.policy, BuiltInPolicy):  # Others may keep a memory.
-            return None
+        network, space, now = self.scenario.network, self.scenario.actions, self._situation
+        s = None if station is None else self._reports.station(station)
+        masks = space.masks_at(np.array(now.waiting), np.array(now.in_service))
         holds = self._reads_events or getattr(self.policy, "redraw", None) == "event"
-        action = self._choice if holds and self._choice is not None else self._ask()
-        return self.scenario.class_names[action - 1] if action else None
+        if not masks[space.columns].any() and isinstance(self.policy, BuiltInPolicy):
+            action = 0 * space.sizes  # Other policies are asked even so: they may keep a memory.
+        else:
+            action = self._choice if holds and self._choice is not None else self._ask()
+        answers = [
+            network.class_names[network.class_of[menu[choice - 1]]] if choice else None
+            for menu, choice in zip(network.menus, action.reshape(-1), strict=True)
+        ]
+        if s is None and len(answers) > 1:
+            return dict(zip(network.station_names, answers, strict=True))
+        return answers[s or 0]
 
     @property
     def waiting(self) -> dict[str, int]:
@@ -108,17 +135,19 @@ class Scheduler:
     @property
     def in_service(self) -> dict[str, int]:
         """How many servers each class holds, where services cannot be interrupted."""
-        return dict(zip(self.scenario.class_names, self._situation.in_service, strict=True))
+        return dict(zip(self.scenario.class_names, self._situation.held.tolist(), strict=True))
 
     @property
     def beliefs(self) -> dict[str, dict[str, float]]:
-        """Each class's belief, by the names of its parts, and its ``expected_reward``."""
-        families = (c.reward for c in self.scenario.classes)
-        rows = zip(self.scenario.class_names, families, self._situation.beliefs, strict=True)
+        """Each class's belief, by the names of its parts, and its ``expected_reward``.
+
+        In a network each activity has one, under a name such as ``"new at x"``.
+        """
+        rows = zip(self.scenario.network.activities, self._situation.beliefs, strict=False)
         return {
-            name: dict(zip(family.belief_names, belief, strict=False))
-            | {"expected_reward": family.mean_at(*belief)}
-            for name, family, belief in rows
+            activity.name: dict(zip(activity.reward.belief_names, belief, strict=False))
+            | {"expected_reward": activity.reward.mean_at(*belief)}
+            for activity, belief in rows
         }
 
     @property
@@ -141,10 +170,10 @@ class Scheduler:
             "on_empty": self._adviser.setup.on_empty,
             "seed": self._seed,
             "draws": self._draws,
-            "choice": self._choice,
+            "choice": None if self._choice is None else self._choice.tolist(),
             "ended": self._ended and list(self._ended),
             "memory": to_plain(self._adviser.caller.memory),
-        }
+        } | ({"line": self._line.to_dict()} if self._line else {})
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], policy: Any, scenario: Any = None) -> "Scheduler":
@@ -164,7 +193,7 @@ class Scheduler:
             situation = Situation(saved, tuple(data["waiting"]), tuple(data["in_service"]), beliefs)
             situation.check()
             draws, choice = check_integer("draws", data["draws"], 0), data["choice"]
-            choice = choice and check_integer("choice", choice, 0, saved.num_classes)
+            choice = None if choice is None else saved.actions.check(choice)
             ended = data["ended"] and (int(data["ended"][0]), float(data["ended"][1]))
             memory, options = from_plain(data["memory"]), {k: data[k] for k in ("on_empty", "seed")}
         except (LookupError, TypeError, ValueError) as error:
@@ -176,32 +205,41 @@ class Scheduler:
         scheduler.scenario, scheduler._situation, scheduler._draws = saved, situation, draws
         scheduler._choice, scheduler._ended = choice, ended
         scheduler._adviser.caller.memory = memory
+        if scheduler._line:
+            scheduler._line.restore(data.get("line"), situation)
         return scheduler
 
     @property
     def _reads_events(self) -> bool:
         return self._adviser.setup.observation == "events"
 
-    def _ask(self) -> int:
+    def _ask(self) -> Array:
+        if self._line:
+            return self._line.choose(self._situation)
         self._choice = self._adviser.advise(self._situation, self._ended, [self._seed, self._draws])
         self._draws, self._ended = self._draws + 1, None
         return self._choice
 
-    def _move(self, after: Situation, ended: tuple[int, float] | None = None) -> None:
+    def _apply(self, event: Event, verb: str, reward: Any = None) -> None:
+        after = self._situation.after(event, verb, reward)
         if self._reads_events:
             self._pass_quiet_steps()
-        self._situation, self._ended, self._choice = after, ended, None
+        if self._line:
+            self._line.follow(event, after)
+        self._situation, self._choice = after, None
+        self._ended = None if event.pays == NONE else (event.pays, float(reward))
 
     def _pass_quiet_steps(self) -> None:
         """A policy that remembers events must see each one, and it was trained on steps in which
         nothing happens too. So it gets as many of those as the model would put before an event."""
         scenario, now = self.scenario, self._situation
         action = self._ask() if self._choice is None else self._choice
-        rate = 0.0
-        for k, c in enumerate(scenario.classes):
-            served = int(scenario.preemptive and action == k + 1)
-            rate += c.arrival_rate + c.abandonment_rate * (now.waiting[k] - served)
-            rate += c.service_rate * (now.in_service[k] + served)
+        served = scenario.actions.started(action[None])[0].astype(np.int64)
+        served[scenario.network.committed] = 0  # Those begin when the user says so.
+        waiting = now.waiting - scenario.network.by_class(served)
+        rate = scenario.events.counts(waiting, served + now.in_service) @ scenario.events.column(
+            "rate"
+        )
         chance = min(max(rate / scenario.step_rate, 1 / _MOST_QUIET_STEPS), 1.0)
         for _ in range(np.random.default_rng([self._seed, self._draws]).geometric(chance) - 1):
             self._ask()

@@ -1,134 +1,149 @@
-"""What a scheduler knows, and how each event changes it."""
+"""What a scheduler knows, and how each row of the table of events changes it."""
 
 import math
 import numbers
-import unicodedata
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from bayesqueue_gym.envs.spaces import check_observations, observation_space
-from bayesqueue_gym.errors import InputError, accepted, shorten
-from bayesqueue_gym.jit import Array
-from bayesqueue_gym.model.completing import capacity_is_implied
+from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.model.families.two_point import CERTAIN, TwoPoint
+from bayesqueue_gym.model.implied import capacity_is_implied
 from bayesqueue_gym.model.observing import as_shown
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 
-Entry = TypeVar("Entry")
 
-
-def _with(entries: tuple[Entry, ...], k: int, entry: Entry) -> tuple[Entry, ...]:
-    return (*entries[:k], entry, *entries[k + 1 :])
+def _added(counts: tuple[int, ...], k: int, change: int) -> tuple[int, ...]:
+    return (*counts[:k], counts[k] + change, *counts[k + 1 :])
 
 
 @dataclass(frozen=True)
 class Situation:
     """An event gives a new situation or raises, so it cannot leave one half changed.
 
-    Under preemption no server is tied to a customer, and all who are present count as waiting.
+    A preemptive server is tied to no customer, and the one whom it serves counts as waiting.
     """
 
     scenario: Scenario
     waiting: tuple[int, ...]
+    """By class."""
     in_service: tuple[int, ...]
+    """By activity."""
     beliefs: tuple[Belief, ...]
+    """By unknown."""
 
     @classmethod
     def at_start(cls, scenario: Scenario) -> "Situation":
-        queues = tuple(c.initial_queue for c in scenario.classes)
-        priors = tuple(c.reward.prior_belief for c in scenario.classes)
-        return cls(scenario, queues, (0,) * len(queues), priors)
+        network, queues = scenario.network, tuple(c.initial_queue for c in scenario.classes)
+        priors = tuple(unknown.family.prior_belief for unknown in network.unknowns)
+        return cls(scenario, queues, (0,) * len(network.activities), priors)
 
-    def number_of(self, name: Any) -> int:
-        """The class's place, from 0."""
-        names = self.scenario.class_names
-        if name in names:
-            return names.index(name)
-        plain = [unicodedata.normalize("NFC", own) for own in names]
-        if isinstance(name, str) and (composed := unicodedata.normalize("NFC", name)) in plain:
-            return plain.index(composed)
-        raise InputError(f"class: got {shorten(name)}. {accepted(name, names)}")
+    @property
+    def held(self) -> Array:
+        """How many of each class are in service."""
+        return self.scenario.network.by_class(np.array(self.in_service))
 
     def is_full(self, k: int) -> bool:
         """A capacity that the scenario worked out for itself turns no real customer away."""
-        c, present = self.scenario.classes[k], self.waiting[k] + self.in_service[k]
-        return c.capacity is not None and present >= c.capacity and not capacity_is_implied(c)
+        c = self.scenario.classes[k]
+        limited = c.capacity is not None and not capacity_is_implied(c)
+        return limited and self.waiting[k] + self.held[k] >= c.capacity
 
-    def after_arrival(self, k: int) -> "Situation":
-        return replace(self, waiting=_with(self.waiting, k, self.waiting[k] + 1))
-
-    def after_leaving(self, k: int, event: str) -> "Situation":
-        """One customer fewer waits."""
+    def _one_fewer(self, k: int, verb: str) -> "Situation":
         if not self.waiting[k]:
-            raise InputError(f"{event}: nobody of {self.scenario.class_names[k]!r} is waiting.")
-        return replace(self, waiting=_with(self.waiting, k, self.waiting[k] - 1))
+            raise InputError(f"{verb}: nobody of {self.scenario.class_names[k]!r} is waiting.")
+        return replace(self, waiting=_added(self.waiting, k, -1))
 
-    def after_start(self, k: int) -> "Situation":
-        left = self.after_leaving(k, "start")
-        if self.scenario.preemptive:
+    def after_start(self, a: int) -> "Situation":
+        network, activity = self.scenario.network, self.scenario.network.activities[a]
+        left, station = self._one_fewer(activity.queue, "start"), network.stations[activity.station]
+        if station.preemptive:
             return self
-        if sum(self.in_service) >= self.scenario.servers:
-            raise InputError(f"start: all {self.scenario.servers:,} servers are busy.")
-        return replace(left, in_service=_with(self.in_service, k, self.in_service[k] + 1))
+        if sum(self.in_service[b] for b in network.menus[activity.station]) >= station.servers:
+            raise InputError(f"start: all {station.servers:,} servers are busy.")
+        return replace(left, in_service=_added(self.in_service, a, 1))
 
-    def after_completion(self, k: int, reward: Any) -> "Situation":
-        scenario = self.scenario
-        if scenario.preemptive:
-            left = self.after_leaving(k, "complete")
-        elif self.in_service[k]:
-            left = replace(self, in_service=_with(self.in_service, k, self.in_service[k] - 1))
-        else:
-            name = scenario.class_names[k]
-            raise InputError(f"complete: nobody of {name!r} is in service. Call start first.")
-        learned, leaders = self._posterior(k, reward), scenario.leaders
-        shared = (
-            learned if j == leaders[k] else b for j, b in zip(leaders, self.beliefs, strict=True)
+    def after(self, event: Event, verb: str, reward: Any = None) -> "Situation":
+        """``verb`` is the caller's word for it."""
+        now, network = self, self.scenario.network
+        if event.frees != NONE:  # The customer goes back to the queue, and may leave from there.
+            activity = network.activities[event.frees]
+            if network.stations[activity.station].preemptive:
+                now._one_fewer(activity.queue, verb)
+            elif self.in_service[event.frees]:
+                freed = _added(self.in_service, event.frees, -1)
+                now = replace(now, waiting=_added(now.waiting, activity.queue, 1), in_service=freed)
+            else:
+                raise InputError(
+                    f"{verb}: nobody of {activity.name!r} is in service. Call start first."
+                )
+        if event.leaves != NONE:
+            now = now._one_fewer(event.leaves, verb)
+        if event.joins != NONE and not now.is_full(event.joins):
+            now = replace(now, waiting=_added(now.waiting, event.joins, 1))
+        return (
+            now
+            if event.pays == NONE
+            else now._knowing(event.pays, self._posterior(event.pays, reward))
         )
-        return replace(left, beliefs=tuple(shared))
 
-    def _posterior(self, k: int, reward: Any) -> Belief:
+    def _knowing(self, u: int, belief: Belief) -> "Situation":
+        leaders = self.scenario.leaders
+        pairs = zip(leaders, self.beliefs, strict=True)
+        return replace(self, beliefs=tuple(belief if j == leaders[u] else old for j, old in pairs))
+
+    def _posterior(self, a: int, reward: Any) -> Belief:
         """Bayes' rule, by the formulas that the environment compiles."""
-        family, belief = self.scenario.classes[k].reward, self.beliefs[k]
-        lead = f"reward: got {shorten(reward)}. Accepted for {self.scenario.class_names[k]!r}:"
+        activity, belief = self.scenario.network.activities[a], self.beliefs[a]
+        family, lead = (
+            activity.reward,
+            f"reward: got {shorten(reward)}. Accepted for {activity.name!r}:",
+        )
         if not isinstance(reward, numbers.Real | np.bool_) or not abs(float(reward)) < math.inf:
             raise InputError(f"{lead} a finite number.")
         try:
             statistic = family.statistic_of(float(reward))
         except ValueError as error:
             raise InputError(f"{lead} {error}.") from None
-        a, b = map(float, family.formulas.update(*belief, 1.0, statistic))
-        if isinstance(family, TwoPoint) and abs(belief[1]) > CERTAIN / 2 > b * np.sign(belief[1]):
+        first, second = map(float, family.formulas.update(*belief, 1.0, statistic))
+        if isinstance(family, TwoPoint) and abs(belief[1]) > CERTAIN / 2 > second * np.sign(
+            belief[1]
+        ):
             raise InputError(f"{lead} the other reward, since the belief rules this one out.")
-        bounds = zip((a, b), family.belief_bounds, strict=False)
+        bounds = zip((first, second), family.belief_bounds, strict=False)
         if not all(low <= part <= high for part, (low, high) in bounds):
             raise InputError(f"{lead} one that keeps the belief within the observation's bounds.")
-        return a, b
+        return first, second
 
     def observation(self) -> Array:
         """What the environment would show. A queue past its capacity is shown as full."""
-        classes, beliefs = self.scenario.classes, list[float]()
-        queues = [
-            min(waiting, max((c.capacity or math.inf) - busy, 0))
-            for c, waiting, busy in zip(classes, self.waiting, self.in_service, strict=True)
-        ]
-        for c, belief in zip(classes, self.beliefs, strict=True):
-            beliefs += map(as_shown, belief[: len(c.reward.belief_names)])
-        busy = () if self.scenario.preemptive else self.in_service
-        return np.array([*queues, *beliefs, *busy], np.float32)
+        queues = np.minimum(
+            self.waiting, np.maximum(self.scenario.network.capacities - self.held, 0)
+        )
+        beliefs = [list(map(as_shown, belief)) for belief in np.clip(self.beliefs, -1e38, 1e38)]
+        return np.array(self.scenario.layout.row(queues, beliefs, self.in_service), np.float32)
 
     def check(self) -> None:
         """Refuse a situation that no events lead to. ``ValueError`` says why."""
-        scenario, counts = self.scenario, (*self.waiting, *self.in_service)
-        if {len(self.waiting), len(self.in_service), len(self.beliefs)} != {scenario.num_classes}:
-            raise ValueError("it needs one entry for each class")
-        if not all(type(count) is int and count >= 0 for count in counts):
+        scenario, network = self.scenario, self.scenario.network
+        lengths = list(map(len, (self.waiting, self.in_service, self.beliefs)))
+        if lengths != list(map(len, (network.classes, network.activities, network.unknowns))):
+            raise ValueError("it needs one entry for each class, activity and unknown")
+        if not all(
+            type(count) is int and count >= 0 for count in (*self.waiting, *self.in_service)
+        ):
             raise ValueError("its counts must be whole numbers of at least 0")
-        if not np.isfinite(self.beliefs).all() or (scenario.preemptive and any(self.in_service)):
+        if (
+            not np.isfinite(self.beliefs).all()
+            or np.delete(self.in_service, network.committed).any()
+        ):
             raise ValueError("it holds numbers that no event leads to")
         for k, c in enumerate(scenario.classes):
-            if self.is_full(k) and self.waiting[k] + self.in_service[k] != c.capacity:
+            if self.is_full(k) and self.waiting[k] + self.held[k] != c.capacity:
                 raise ValueError(f"class {k + 1} is past its capacity")
         check_observations(self.observation(), scenario, observation_space(scenario))

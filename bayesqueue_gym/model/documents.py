@@ -8,8 +8,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.errors import InputError, TooLargeError, shorten
+from bayesqueue_gym.system import limits
 
 _STRINGS_AND_COMMENTS = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
 
@@ -46,11 +46,11 @@ def _decode(path: Path, raw: bytes) -> str:
             raise
     text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252")
     # Western text has an accent here and there. Runs of them are another encoding misread.
-    if doubt := re.search(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]", text):
-        line = text.count("\n", 0, doubt.start()) + 1
+    if garbled := re.search(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]", text):
+        line = text.count("\n", 0, garbled.start()) + 1
         warnings.warn(
             f"{path}: not UTF-8, so it was read as Windows-1252, and line {line} now has "
-            f"{doubt[0]!r}. If that is wrong, save the file as UTF-8.",
+            f"{garbled[0]!r}. If that is wrong, save the file as UTF-8.",
             stacklevel=2,
         )
     return text

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayesqueue_gym.jit import fused, inline
+from bayesqueue_gym.compiling.jit import fused, inline
 
 _LOG_2_HEAD = 0.693145751953125  # Few bits, so that its multiples are exact.
 _LOG_2_TAIL = 1.42860682030941723212e-6

@@ -4,7 +4,7 @@ import math
 import numbers
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, cast
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
@@ -23,29 +23,29 @@ def hyphenated(word: object) -> str:
     return canonical(word).replace("_", "-")
 
 
+def as_number(value: Any, least: float, most: float, whole: bool = False) -> float:
+    """A number in a closed range, bare or quoted."""
+    hint = ""
+    try:
+        plain = isinstance(value, str | numbers.Real) and not isinstance(value, bool)
+        number = float(value) if plain else math.nan
+    except (ValueError, OverflowError):
+        number = math.nan
+        if isinstance(value, str) and re.search(r"\d,\d", value):
+            hint = " Write a decimal point in place of a comma, and no thousands separator."
+    if not least <= number <= most or (whole and not number.is_integer()):
+        raise ValueError(
+            f"got {shorten(value)}. Accepted: a {'whole' if whole else 'finite'} number "
+            f"from {least:g} to {most:g}.{hint}"
+        )
+    return int(number) if whole else number + 0.0
+
+
 def within(least: float, most: float, *, whole: bool = False) -> BeforeValidator:
-    """Accept a number in a closed range, bare or quoted."""
-
-    def convert(value: Any) -> float:
-        hint = ""
-        try:
-            plain = isinstance(value, str | numbers.Real) and not isinstance(value, bool)
-            number = float(value) if plain else math.nan
-        except (ValueError, OverflowError):
-            number = math.nan
-            if isinstance(value, str) and re.search(r"\d,\d", value):
-                hint = " Write a decimal point in place of a comma, and no thousands separator."
-        if not least <= number <= most or (whole and not number.is_integer()):
-            raise ValueError(
-                f"got {shorten(value)}. Accepted: a {'whole' if whole else 'finite'} number "
-                f"from {least:g} to {most:g}.{hint}"
-            )
-        return int(number) if whole else number + 0.0
-
-    return BeforeValidator(convert)
+    return BeforeValidator(lambda value: as_number(value, least, most, whole))
 
 
-def _label(value: Any) -> str:
+def as_label(value: Any) -> str:
     text = str(value).strip() if type(value) in (str, int) else ""
     if not 0 < len(text) <= 200 or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text):
         raise ValueError(f"got {shorten(value)}. Accepted: one line of 1 to 200 characters.")
@@ -62,7 +62,7 @@ Flag = Annotated[bool, BeforeValidator(_flag)]
 Amount = Annotated[float, within(0, 1e12)]
 Positive = Annotated[float, within(1e-9, 1e12)]
 Probability = Annotated[float, within(0, 1)]
-Label = Annotated[str, BeforeValidator(_label)]
+Label = Annotated[str, BeforeValidator(as_label)]
 
 
 class Section(BaseModel):
@@ -75,18 +75,34 @@ class Section(BaseModel):
     def _clean_keys(cls, data: Any) -> Any:
         if isinstance(data, cls):
             return data
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
         if not isinstance(data, Mapping):
-            keys = ", ".join(cls.model_fields)
-            raise ValueError(f"got {shorten(data)}. Accepted: a table with the keys {keys}.")
+            listed = ", ".join(keys)
+            raise ValueError(f"got {shorten(data)}. Accepted: a table with the keys {listed}.")
         clean = {}
         for key, value in data.items():
             name = canonical(key)
-            if name not in cls.model_fields:
-                raise ValueError(f"unknown key {shorten(key)}. {accepted(name, cls.model_fields)}")
+            if name not in keys:
+                raise ValueError(f"unknown key {shorten(key)}. {accepted(name, keys)}")
             if name in clean:
                 raise ValueError(f"the key {name!r} is repeated. Give each key once.")
             clean[name] = value
         return clean
+
+
+def of_its_family(data: Any, families: Mapping[str, type[Model]], example: str) -> Model:
+    """A table, read as the one of ``families`` that its key ``family`` names."""
+    if isinstance(data, tuple(families.values())):
+        return cast(Model, data)
+    if not isinstance(data, Mapping):
+        raise ValueError(f"got {shorten(data)}. Accepted: a table such as {example}.")
+    keys = [key for key in data if canonical(key) == "family"]
+    if not keys:
+        raise ValueError(f"the key 'family' is required. Accepted: {', '.join(families)}.")
+    name = canonical(data[keys[0]])
+    if name not in families:
+        raise ValueError(f"unknown family {shorten(data[keys[0]])}. {accepted(name, families)}")
+    return families[name].model_validate({**data, keys[0]: name})
 
 
 def parse(model: type[Model], data: Any, source: str) -> Model:

@@ -1,26 +1,26 @@
-"""From lanes to observations, and back."""
+"""From lanes to observations, and back, in the order that ``Layout`` gives."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, Mutable, inline, kernel
+from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
+from bayesqueue_gym.compiling.records import scratch, window
 from bayesqueue_gym.model.elementary import as_float
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
+from bayesqueue_gym.model.starting import return_to_start
 from bayesqueue_gym.model.state import (
     LONGEST_QUEUE,
-    POOLED,
     Classes,
     State,
-    block_width,
-    class_count,
+    activity_at,
     is_ready,
     lane_count,
     queued,
 )
-from bayesqueue_gym.records import only_if, scratch, window
+from bayesqueue_gym.numerics.arrays import Array
 
 _BELOW_ONE = 1.0 - 2.0**-24
 
@@ -33,40 +33,48 @@ def as_shown(part: float) -> float:
 
 @inline
 def observe(
-    classes: Classes, state: State, first: int, observations: Mutable[Array], masks: Mutable[Array]
+    classes: Classes, state: State, observations: Mutable[Array], masks: Mutable[Array]
 ) -> None:
-    """Write the lanes' observations and action masks, from row ``first`` on."""
-    size, n = class_count(state), lane_count(state)
-    shown = scratch((classes.shown_class, state.time), np.float32)
-    for k in range(size):
-        for i in range(n):
-            shown[k, i] = as_float(queued(state, k, i))
-    for j in range(size, len(shown)):
-        for i in range(n):
-            shown[j, i] = as_shown(state.belief[classes.shown_part[j], classes.shown_class[j], i])
-    _show_services(state, shown)
-    _transpose(shown, n, window(observations, first, (state.time, classes.shown_class)))
-    allowed, may_idle = window(masks, first, (state.time, classes.actions)), state.may_idle
-    for i in range(n):
-        present = 0
-        for k in range(size):
-            allowed[i, k + 1] = is_ready(state, k, i)
-            present |= state.length[k, i]
-        allowed[i, 0] = may_idle | (present == 0)
+    """Write the block's rows of the observations and of the action masks."""
+    size, n = len(state.length), lane_count(state)
+    rows = window(observations, state.first, (state.time, classes.columns))
+    column = scratch(state.time, np.float32)  # Converted at once, and then spread over the rows.
+    for j in range(len(classes.columns)):
+        if j < size:
+            for i in range(n):
+                column[i] = as_float(queued(state, j, i))
+        elif j < size + len(classes.shown_part):
+            part, u = classes.shown_part[j - size], classes.shown_unknown[j - size]
+            for i in range(n):
+                column[i] = as_shown(state.belief[part, u, i])
+        else:
+            a = classes.shown_activity[j - size - len(classes.shown_part)]
+            for i in range(n):
+                column[i] = as_float(state.busy[a, i])
+        _write_column(column, n, rows, j)
 
-
-@only_if(POOLED)
-def _show_services(state: State, shown: Mutable[Array]) -> None:
-    for k in range(class_count(state)):
-        for i in range(lane_count(state)):
-            shown[len(shown) - class_count(state) + k, i] = as_float(state.busy[k, i])
+    allowed = window(masks, state.first, (state.time, classes.actions))
+    ready, idles = scratch(state.time, np.int64), scratch(state.time, np.int64)
+    for s in range(len(state.free)):
+        for i in range(n):
+            idles[i] = 1
+        for j in range(1, state.menu_size[s] + 1):
+            a = activity_at(state, s, j)
+            for i in range(n):
+                ready[i] = is_ready(state, a, i)
+                idles[i] &= state.may_idle | (ready[i] ^ 1)
+            _write_column(ready, n, allowed, state.menu_start[s] + s + j)
+        _write_column(idles, n, allowed, state.menu_start[s] + s)
 
 
 @inline
-def _transpose(columns: Array, n: int, rows: Mutable[Array]) -> None:
-    for i in range(n):
-        for j in range(len(columns)):
-            rows[i, j] = columns[j, i]
+def _write_column(column: Array, n: int, rows: Mutable[Array], j: int) -> None:
+    """Four rows at a time, as the loop itself would otherwise take as long as its work."""
+    for i in range(0, n - 3, 4):
+        rows[i, j], rows[i + 1, j] = column[i], column[i + 1]
+        rows[i + 2, j], rows[i + 3, j] = column[i + 2], column[i + 3]
+    for i in range(n & ~3, n):
+        rows[i, j] = column[i]
 
 
 @kernel
@@ -74,48 +82,48 @@ def observe_blocks(
     constants: Array, states: Array, observations: Mutable[Array], masks: Mutable[Array]
 ) -> None:
     for b in range(len(states)):
-        observe(constants[0], states[b], b * block_width(states[b]), observations, masks)
+        observe(constants[0], states[b], observations, masks)
 
 
 @inline
 def load_observation(classes: Classes, state: Mutable[State], i: int, observation: Array) -> None:
     """Put an observation into lane ``i``, as far as it shows the state."""
-    size = class_count(state)
+    size = len(state.length)
+    return_to_start(classes, state, i)
     for k in range(size):
         state.length[k, i] = math.ceil(min(observation[k], np.float64(LONGEST_QUEUE)))
-        state.belief[0, k, i] = state.belief[1, k, i] = 0.0
-    for j in range(len(classes.shown_class) - 1, size - 1, -1):  # So beliefs are written last.
-        state.belief[classes.shown_part[j], classes.shown_class[j], i] = observation[j]
-    for k in range(size):
-        _complete_belief(classes, k, state, i)
-    state.free[i] = classes.servers
-    _load_services(state, classes, i, observation)
-
-
-@only_if(POOLED)
-def _load_services(state: Mutable[State], classes: Classes, i: int, observation: Array) -> None:
-    for k in range(class_count(state)):
-        shown = observation[len(classes.shown_class) - class_count(state) + k]
-        state.busy[k, i] = math.ceil(min(shown, 1e9))
-        state.length[k, i] += state.busy[k, i]
-        state.free[i] -= state.busy[k, i]
+    for j in range(len(classes.shown_part)):
+        state.belief[classes.shown_part[j], classes.shown_unknown[j], i] = observation[size + j]
+    for u in range(len(state.mean)):
+        _complete_belief(classes, u, state, i)
+    for j in range(len(classes.shown_activity)):
+        a = classes.shown_activity[j]
+        busy = state.busy[a, i] = math.ceil(
+            min(observation[size + len(classes.shown_part) + j], 1e9)
+        )
+        state.length[state.class_of[a], i] += busy
+        state.held[state.class_of[a], i] += busy
+        state.free[state.station_of[a], i] -= busy
 
 
 @inline
 def is_possible(classes: Classes, state: State, i: int) -> bool:
     """Whether a loaded lane keeps to the servers, the capacities and the shared beliefs."""
-    possible = state.free[i] >= 0
-    for k in range(class_count(state)):
-        apart = abs(state.belief[0, k, i] - state.belief[0, classes.leader[k], i])
-        possible &= (state.length[k, i] <= classes.capacity[k]) & (apart <= 1e-6)
-    return possible  # type: ignore[no-any-return]
+    possible = True
+    for s in range(len(state.free)):
+        possible &= state.free[s, i] >= 0
+    for k in range(len(state.length)):
+        possible &= state.length[k, i] <= classes.capacity[k]
+    for u in range(len(state.mean)):
+        possible &= abs(state.belief[0, u, i] - state.belief[0, classes.leader[u], i]) <= 1e-6
+    return possible
 
 
 @with_family
-def _complete_belief(family: Any, classes: Classes, k: int, state: Mutable[State], i: int) -> None:
-    a, b = formulas.belief_from(family, state.belief[0, k, i], state.belief[1, k, i])
-    state.belief[0, k, i], state.belief[1, k, i] = a, b
-    state.mean[k, i] = formulas.predictive_mean(family, a, b)
+def _complete_belief(family: Any, classes: Classes, u: int, state: Mutable[State], i: int) -> None:
+    a, b = formulas.belief_from(family, state.belief[0, u, i], state.belief[1, u, i])
+    state.belief[0, u, i], state.belief[1, u, i] = a, b
+    state.mean[u, i] = formulas.predictive_mean(family, a, b)
 
 
 @kernel
@@ -123,7 +131,8 @@ def load_observations(
     constants: Array, states: Mutable[Array], observations: Array, chosen: Array
 ) -> None:
     """Put each chosen row of ``observations`` into the lane of the same number."""
-    for row in range(len(observations)):
-        if chosen[row]:
-            b, i = divmod(row, block_width(states[0]))
-            load_observation(constants[0], states[b], i, observations[row])
+    for b in range(len(states)):
+        state = states[b]
+        for i in range(lane_count(state)):
+            if chosen[state.first + i]:
+                load_observation(constants[0], state, i, observations[state.first + i])

@@ -1,8 +1,8 @@
 """The model in plain Python: the specification that the compiled kernels are held to.
 
-It follows section 3 of Li, Peng and Wu (2025), and adds impatience, capacities, several servers
-and shared factors. It runs one episode, and is written to be read and not to be fast. A scenario
-is the plain data of ``Scenario.to_dict()``.
+It follows section 3 of Li, Peng and Wu (2025), and adds impatience, capacities, several servers,
+shared factors and networks. It runs one episode, and is written to be read and not to be fast.
+A scenario is the plain data of ``Scenario.to_dict()``.
 
     episode = Episode(load_scenario("paper").to_dict(), Luck(seed=0))
     reward = episode.step(2)
@@ -10,10 +10,12 @@ is the plain data of ``Scenario.to_dict()``.
 
 import math
 import random
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 Table = dict[str, Any]
-"""A scenario, a class or a belief: a reward's table, with the posterior as its prior."""
+"""A scenario, one of its tables, or a belief: a reward's table, with the posterior as its prior."""
 
 
 def expected_reward(belief: Table) -> float:
@@ -68,7 +70,7 @@ class Luck:
         return self.random.random()
 
     def truth(self, k: int, prior: Table) -> float:
-        """Class k's hidden θ, drawn once from its prior."""
+        """Activity k's hidden θ, drawn once from its prior."""
         p, draw = prior, self.random
         match p["family"]:
             case "two_point":
@@ -82,7 +84,7 @@ class Luck:
         return float(p["mean"])
 
     def reward(self, k: int, prior: Table, theta: float) -> float:
-        """What a customer of class k pays, given θ."""
+        """What a completion of activity k pays, given θ."""
         p, draw = prior, self.random
         match p["family"]:
             case "two_point" | "beta":
@@ -99,74 +101,127 @@ class Luck:
         return theta
 
 
+def as_network(scenario: Table) -> tuple[list[Table], list[Table], list[Table]]:
+    """The stations, classes and activities, with numbers from 0 in place of names."""
+    usual = {"abandonment_rate": 0, "capacity": math.inf, "loss_cost": 0}
+    classes = [usual | c for c in scenario["classes"]]
+    stations = [
+        {"servers": 1, "preemptive": True} | s for s in scenario.get("stations", [scenario])
+    ]
+    if "activities" not in scenario:  # One station, with an activity for each class.
+        return (
+            stations,
+            classes,
+            [c | {"class": k, "station": 0, "then": {}} for k, c in enumerate(classes)],
+        )
+    queue = {c.get("name", f"class {k + 1}"): k for k, c in enumerate(classes)}
+    place = {s.get("name", f"station {k + 1}"): k for k, s in enumerate(stations)}
+    activities = [
+        a
+        | {"class": queue[a["class"]], "station": place[a["station"]]}
+        | {"then": {queue[name]: chance for name, chance in a.get("then", {}).items()}}
+        for a in scenario["activities"]
+    ]
+    return stations, classes, activities
+
+
+Event = tuple[float, Callable[[], float]]
+"""A rate, and what happens. That returns its reward."""
+
+
 class Episode:
-    """K queues and their servers. The scheduler sees all but ``truths``."""
+    """Queues and their servers. The scheduler sees all but ``truths``."""
 
     def __init__(self, scenario: Table, luck: Luck) -> None:
-        usual = {"abandonment_rate": 0, "capacity": math.inf, "loss_cost": 0}
-        self.classes, self.luck = [usual | c for c in scenario["classes"]], luck
-        self.servers, self.preemptive = scenario.get("servers", 1), scenario.get("preemptive", True)
+        (self.stations, self.classes, self.activities), self.luck = as_network(scenario), luck
+        self.menus = [
+            [a for a, own in enumerate(self.activities) if own["station"] == s]
+            for s in range(len(self.stations))
+        ]
         self.queues = [c["initial_queue"] for c in self.classes]
         """Those who wait. A preempted customer goes back here after each step."""
-        self.in_service = [0] * len(self.classes)
-        self.beliefs = [c["reward"] for c in self.classes]
+        self.in_service = [0] * len(self.activities)
+        self.beliefs = [activity["reward"] for activity in self.activities]
 
         self.truths: list[float] = []
         is_good: dict[str, bool] = {}
-        for k, (c, prior) in enumerate(zip(self.classes, self.beliefs, strict=True)):
-            truth = luck.truth(k, prior)
+        for a, (activity, prior) in enumerate(zip(self.activities, self.beliefs, strict=True)):
+            truth = luck.truth(a, prior)
             if "factor" in prior and prior["p_good"] != prior["p_bad"]:  # Good or bad together.
                 good = is_good.setdefault(prior["factor"], truth == prior["p_good"])
                 truth = prior["p_good"] if good else prior["p_bad"]
-            self.truths.append(c.get("truth", truth))
+            self.truths.append(activity.get("truth", truth))
 
         # Uniformization: steps come at a rate m that covers whatever can happen at once.
-        self.most_service = self.servers * max(c["service_rate"] for c in self.classes)
-        self.most_leaving = [
-            c["abandonment_rate"] and c["abandonment_rate"] * c["capacity"] for c in self.classes
-        ]
-        arrivals = sum(c["arrival_rate"] for c in self.classes)
-        busiest = arrivals + self.most_service + sum(self.most_leaving)
-        self.step_rate = scenario.get("uniformization_rate", busiest)
+        self.step_rate = scenario.get("uniformization_rate", sum(most for most, _ in self.events()))
         self.discount_factor = self.step_rate / (self.step_rate + scenario["discount_rate"])
 
-    def step(self, action: int) -> float:
-        """Start a customer of class ``action``, counted from 1, run one period, and return its
-        reward. The action 0 starts nobody, nor does one that finds no customer or no server."""
-        if action > 0 and self.queues[action - 1] > 0 and sum(self.in_service) < self.servers:
-            self.queues[action - 1] -= 1
-            self.in_service[action - 1] += 1
+    def step(self, action: int | Sequence[int]) -> float:
+        """Let each station start a customer, run one period, and return its reward.
+
+        The choice j starts the station's j-th activity, counted from 1. The choice 0 starts nobody,
+        nor does one that finds no customer or no server.
+        """
+        choices: Any = action if getattr(action, "ndim", isinstance(action, Sequence)) else [action]
+        for station, menu, choice in zip(self.stations, self.menus, choices, strict=True):
+            k = self.activities[menu[choice - 1]]["class"]
+            if (
+                choice
+                and self.queues[k]
+                and sum(self.in_service[a] for a in menu) < station["servers"]
+            ):
+                self.queues[k] -= 1
+                self.in_service[menu[choice - 1]] += 1
         holding = sum(c["holding_cost"] * self.present(k) for k, c in enumerate(self.classes))
         reward = self.one_event() - float(holding / self.step_rate)
-        if self.preemptive:
-            self.queues = [self.present(k) for k in range(len(self.classes))]
-            self.in_service = [0] * len(self.classes)
+        for a, activity in enumerate(self.activities):
+            if self.stations[activity["station"]]["preemptive"]:
+                self.queues[activity["class"]] += self.in_service[a]
+                self.in_service[a] = 0
         return reward
 
     def present(self, k: int) -> int:
-        return int(self.queues[k] + self.in_service[k])
+        served = (
+            n for n, a in zip(self.in_service, self.activities, strict=True) if a["class"] == k
+        )
+        return int(self.queues[k] + sum(served))
+
+    def events(self) -> Iterator[tuple[float, list[Event]]]:
+        """All that can happen now, in groups. Each comes with the most that its rates add up to."""
+        for k, c in enumerate(self.classes):
+            yield c["arrival_rate"], [(c["arrival_rate"], partial(self.join, k))]
+        for station, menu in zip(self.stations, self.menus, strict=True):
+            completions: list[Event] = []
+            for a in menu:
+                rate, then = (
+                    self.activities[a]["service_rate"] * self.in_service[a],
+                    self.activities[a]["then"],
+                )
+                for to, chance in [*then.items(), (None, 1 - sum(then.values()))]:
+                    completions.append((rate * chance, partial(self.complete, a, to)))
+            yield (
+                station["servers"] * max(self.activities[a]["service_rate"] for a in menu),
+                completions,
+            )
+        for k, c in enumerate(self.classes):
+            if rate := c["abandonment_rate"]:
+                yield rate * c["capacity"], [(rate * self.queues[k], partial(self.abandon, k))]
 
     def one_event(self) -> float:
         """Each event has its rate over m as its chance. In what is left, nothing happens."""
-        classes = list(enumerate(self.classes))
-        events = [(c["arrival_rate"], self.arrive, k) for k, c in classes]
-        services = [(c["service_rate"] * self.in_service[k], self.complete, k) for k, c in classes]
-        unused = self.most_service - sum(rate for rate, _, _ in services)
-        events += [*services, (unused, self.nothing, 0)]
-        for k, c in classes:
-            rate = c["abandonment_rate"] * self.queues[k]
-            events += [(rate, self.abandon, k), (self.most_leaving[k] - rate, self.nothing, k)]
         left = self.luck.event() * self.step_rate
-        for rate, happen, k in events:
-            if left < rate:
-                return happen(k)
-            left -= rate
+        for most, group in self.events():
+            if left >= most:
+                left -= most
+                continue
+            for rate, happen in group:
+                if left < rate:
+                    return happen()
+                left -= rate
+            break
         return 0.0
 
-    def nothing(self, k: int) -> float:
-        return 0.0
-
-    def arrive(self, k: int) -> float:
+    def join(self, k: int) -> float:
         if self.present(k) == self.classes[k]["capacity"]:
             return -float(self.classes[k]["loss_cost"])
         self.queues[k] += 1
@@ -176,11 +231,11 @@ class Episode:
         self.queues[k] -= 1
         return -float(self.classes[k]["loss_cost"])
 
-    def complete(self, k: int) -> float:
-        reward = self.luck.reward(k, self.classes[k]["reward"], self.truths[k])
-        self.in_service[k] -= 1
-        self.beliefs[k] = learned = posterior(self.beliefs[k], reward)
-        for j, belief in enumerate(self.beliefs):
+    def complete(self, a: int, then: int | None) -> float:
+        reward = self.luck.reward(a, self.activities[a]["reward"], self.truths[a])
+        self.in_service[a] -= 1
+        self.beliefs[a] = learned = posterior(self.beliefs[a], reward)
+        for b, belief in enumerate(self.beliefs):
             if "factor" in learned and belief.get("factor") == learned["factor"]:
-                self.beliefs[j] = belief | {"prior": learned["prior"]}
-        return reward
+                self.beliefs[b] = belief | {"prior": learned["prior"]}
+        return reward + (0.0 if then is None else self.join(then))

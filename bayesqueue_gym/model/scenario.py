@@ -1,111 +1,97 @@
-"""A scenario: the classes of customer, the servers and the discount rate."""
+"""A scenario: the classes of customer, who serves them, and the discount rate."""
 
+import functools
 import math
-import unicodedata
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
-from pydantic import SerializeAsAny, field_validator, model_validator
+from pydantic import (
+    SerializeAsAny,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
-from bayesqueue_gym import limits
-from bayesqueue_gym.errors import accepted, shorten
-from bayesqueue_gym.model.completing import with_capacities, with_shared_truths
-from bayesqueue_gym.model.families import FAMILIES
-from bayesqueue_gym.model.families.family import Family
-from bayesqueue_gym.model.fields import Amount, Flag, Label, Positive, Section, canonical, within
+from bayesqueue_gym.errors import shorten
+from bayesqueue_gym.model import coverage, traffic
+from bayesqueue_gym.model.actions import Actions
+from bayesqueue_gym.model.events import EventTable, build_events
+from bayesqueue_gym.model.fields import Flag, Label, Positive, Section, within
+from bayesqueue_gym.model.implied import with_capacities, with_shared_truths
+from bayesqueue_gym.model.layout import Layout
+from bayesqueue_gym.model.network import Network, build_network
+from bayesqueue_gym.model.sections import (
+    CustomerClass,
+    Customers,
+    NetworkService,
+    Servers,
+    Service,
+    Station,
+    check_servers,
+)
+from bayesqueue_gym.system import limits
+
+__all__ = ["CustomerClass", "Scenario"]
 
 NEGLIGIBLE_WEIGHT = 1e-3
+_LISTS = {"classes": limits.CLASSES, "stations": limits.STATIONS, "activities": limits.ACTIVITIES}
 _USUAL = {"servers": 1, "preemptive": True, "abandonment_rate": 0, "loss_cost": 0}
 """Left out of plain data, so that the paper's scenarios keep their text and their cached names."""
 
 
-class CustomerClass(Section):
-    """One queue: its rates, its costs, and what is believed about its rewards."""
-
-    name: Label | None = None
-    arrival_rate: Amount
-    service_rate: Positive
-    reward: SerializeAsAny[Family]
-    holding_cost: Amount = 0.0
-    initial_queue: Annotated[int, within(0, 1e9, whole=True)] = 0
-    truth: Annotated[float, within(-1e12, 1e12)] | None = None
-    abandonment_rate: Amount = 0.0
-    capacity: Annotated[int, within(1, 1e9, whole=True)] | None = None
-    loss_cost: Amount = 0.0
-
-    def cost_of_waiting(self, discount_rate: float) -> float:
-        """What a customer who is never served costs. A completion spares that."""
-        patience = discount_rate + self.abandonment_rate
-        return (self.holding_cost + self.abandonment_rate * self.loss_cost) / patience
-
-    @field_validator("reward", mode="before")
-    @classmethod
-    def _choose_family(cls, data: Any) -> Any:
-        if isinstance(data, Family):
-            return data
-        if not isinstance(data, Mapping):
-            raise ValueError(
-                f'got {shorten(data)}. Accepted: a table such as {{ family = "known", mean = 5 }}.'
-            )
-        keys = [key for key in data if canonical(key) == "family"]
-        if not keys:
-            raise ValueError(f"the key 'family' is required. Accepted: {', '.join(FAMILIES)}.")
-        name = canonical(data[keys[0]])
-        if name not in FAMILIES:
-            raise ValueError(f"unknown family {shorten(data[keys[0]])}. {accepted(name, FAMILIES)}")
-        return FAMILIES[name].model_validate({**data, keys[0]: name})
-
-    @model_validator(mode="after")
-    def _check_truth(self) -> Self:
-        if self.truth is not None and (allowed := self.reward.rules_out(self.truth)):
-            raise ValueError(f"truth: the prior rules out {self.truth:g}. Accepted: {allowed}.")
-        if self.capacity is not None and self.initial_queue > self.capacity:
-            raise ValueError(
-                f"initial_queue: got {self.initial_queue:,}. Accepted: at most the capacity, "
-                f"{self.capacity:,}."
-            )
-        return self
+@functools.cache
+def _list_of(kind: type[Customers]) -> TypeAdapter[Any]:
+    return TypeAdapter(tuple[kind, ...])  # type: ignore[valid-type]
 
 
 class Scenario(Section):
-    """A frozen description of one scheduling problem. ``load_scenario`` builds it from a file."""
+    """A frozen description of one scheduling problem. ``load_scenario`` builds it from a file.
+
+    Its fields are the file's keys. ``network`` and ``events`` are the model that they describe.
+    """
 
     format_version: Annotated[Literal[1], within(1, 1, whole=True)] = 1
     name: Label | None = None
     description: str = ""
     discount_rate: Positive
     uniformization_rate: Positive | None = None
-    servers: Annotated[int, within(1, limits.SERVERS, whole=True)] = 1
+    servers: Servers = 1
     preemptive: Flag = True
-    classes: tuple[CustomerClass, ...]
+    stations: tuple[Station, ...] | None = None
+    activities: tuple[SerializeAsAny[NetworkService], ...] | None = None
+    classes: tuple[SerializeAsAny[Customers], ...]
+    """Without ``stations``, each is a ``CustomerClass``."""
 
-    @field_validator("classes", mode="before")
+    @field_validator("stations", "activities", "classes", mode="before")
     @classmethod
-    def _count_classes(cls, data: Any) -> Any:
+    def _read_list(cls, data: Any, info: ValidationInfo) -> Any:
+        field = str(info.field_name)
+        if data is None and field != "classes":
+            return None
         if not isinstance(data, list | tuple):
-            raise ValueError(f"got {shorten(data)}. Accepted: a list of tables, as [[classes]].")
-        if not 1 <= len(data) <= limits.CLASSES:
-            raise ValueError(f"got {len(data):,} classes. Accepted: 1 to {limits.CLASSES:,}.")
+            raise ValueError(f"got {shorten(data)}. Accepted: a list of tables, as [[{field}]].")
+        if not 1 <= len(data) <= _LISTS[field]:
+            raise ValueError(f"got {len(data):,} {field}. Accepted: 1 to {_LISTS[field]:,}.")
+        is_network = info.data.get("stations") or info.data.get("activities")
+        if field == "classes" and not is_network:
+            return _list_of(CustomerClass).validate_python(data)
         return data
 
     @model_validator(mode="after")
     def _check_whole(self) -> Self:
-        seen = set()
-        for k, name in enumerate(self.class_names, start=1):
-            plain = unicodedata.normalize("NFC", name)
-            if plain in seen:
-                raise ValueError(f"classes[{k}].name: {name!r} is repeated. Use each name once.")
-            seen.add(plain)
-        if self.servers > 1 and self.preemptive:
+        self._check_form()
+        self._set("classes", with_capacities(self.network, self.discount_rate))
+        self._set(self._service_key, with_shared_truths(self._services, self._service_key))
+        if len(self.events) > limits.EVENTS:
             raise ValueError(
-                f"servers: got {self.servers:,}. Accepted: 1, or more with preemptive = false."
+                f"activities: their routes make {len(self.events):,} kinds of event. Accepted: at "
+                f"most {limits.EVENTS:,}."
             )
-        classes = with_capacities(self.classes, self.servers, self.discount_rate)
-        object.__setattr__(self, "classes", with_shared_truths(classes))
-        if self.step_rate < self._busiest_rate * (1 - 1e-12):
+        if self.step_rate < self.events.most * (1 - 1e-12):
             raise ValueError(
                 f"uniformization_rate: got {self.step_rate:g}. Accepted: at least the rate of all "
-                f"that can happen at once, {self._busiest_rate:g}."
+                f"that can happen at once, {self.events.most:g}."
             )
         if self.horizon > limits.HORIZON:
             raise ValueError(
@@ -114,43 +100,105 @@ class Scenario(Section):
             )
         return self
 
+    def _check_form(self) -> None:
+        if bool(self.stations) != bool(self.activities):
+            given, lacking = ("stations", "activities")[:: 1 if self.stations else -1]
+            raise ValueError(f"{lacking}: this key is required beside [[{given}]].")
+        for key in ("servers", "preemptive") if self.stations else ():
+            if getattr(self, key) != _USUAL[key]:
+                raise ValueError(f"{key}: in a network it belongs to each of the [[stations]].")
+        for k, c in enumerate(self.classes if self.stations else (), start=1):
+            if isinstance(c, Service):
+                raise ValueError(
+                    f"classes[{k}].service_rate: in a network it belongs to activities."
+                )
+        check_servers(self.servers, self.preemptive)
+
+    def _set(self, field: str, value: Any) -> None:
+        vars(self)[field] = value
+        self._forget_model()
+
+    def _forget_model(self) -> Self:
+        for name in vars(self).keys() - type(self).model_fields.keys():
+            del vars(self)[name]
+        return self
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        return super().model_copy(update=update, deep=deep)._forget_model()
+
+    def __getstate__(self) -> dict[Any, Any]:
+        return super(Scenario, self.model_copy()).__getstate__()
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A model that an earlier release saved may hold a scenario without today's keys."""
+        super().__setstate__(state)
+        for name, field in type(self).model_fields.items():
+            vars(self).setdefault(name, field.default)
+
     @property
-    def _busiest_rate(self) -> float:
-        serving = self.servers * max(c.service_rate for c in self.classes)
-        leaving = sum(c.abandonment_rate * (c.capacity or 0) for c in self.classes)
-        return serving + sum(c.arrival_rate for c in self.classes) + leaving
+    def _service_key(self) -> str:
+        return "activities" if self.stations else "classes"
+
+    @property
+    def _services(self) -> tuple[Service, ...]:
+        return cast(tuple[Service, ...], getattr(self, self._service_key))
+
+    @functools.cached_property
+    def network(self) -> Network:
+        alone = Station.model_construct(servers=self.servers, preemptive=self.preemptive)
+        return build_network(self.stations or [alone], self.classes, self._services)
+
+    @functools.cached_property
+    def events(self) -> EventTable:
+        return build_events(self.network)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout(self.network)
+
+    @functools.cached_property
+    def actions(self) -> Actions:
+        return Actions(self.layout, self.is_network, self.may_idle)
+
+    @functools.cached_property
+    def features_used(self) -> frozenset[str]:
+        return coverage.features_of(self, self.network)
+
+    @property
+    def is_network(self) -> bool:
+        return self.stations is not None
 
     @property
     def loses_customers(self) -> bool:
-        return any(c.capacity is not None for c in self.classes)
+        return "capacity" in self.features_used
 
     @property
     def has_plain_queues(self) -> bool:
         """Whether the queues are the paper's: one preemptive server, and nobody is lost."""
-        return self.preemptive and not self.loses_customers
+        return self.features_used <= coverage.PLAIN_QUEUES
 
     @property
     def may_idle(self) -> bool:
         """Whether it can pay to leave a server idle while a customer waits.
 
-        Under preemption that takes a costly customer who leaves sooner if not served.
+        With one preemptive server that takes a costly customer who leaves sooner if not served.
         """
-        return not self.preemptive or any(
-            c.abandonment_rate > c.service_rate
+        if self.is_network or not self.features_used <= coverage.ONE_STATION - {"preemptive"}:
+            return True
+        return any(
+            c.abandonment_rate > activity.service_rate
             and c.holding_cost > self.discount_rate * c.loss_cost
-            for c in self.classes
+            for c, activity in zip(self.classes, self.network.activities, strict=True)
         )
 
     @property
     def leaders(self) -> tuple[int, ...]:
-        """For each class, the first one that has the same hidden truth. Both count from 0."""
-        first: dict[object, int] = {}
-        owners = (c.reward.shared_factor or k for k, c in enumerate(self.classes))
-        return tuple(first.setdefault(owner, k) for k, owner in enumerate(owners))
+        """For each unknown, the first one that has the same hidden truth. Both count from 0."""
+        return tuple(unknown.leader for unknown in self.network.unknowns)
 
     @property
     def has_factors(self) -> bool:
-        return any(c.reward.shared_factor for c in self.classes)
+        return "factor" in self.features_used
 
     @property
     def num_classes(self) -> int:
@@ -158,11 +206,11 @@ class Scenario(Section):
 
     @property
     def class_names(self) -> tuple[str, ...]:
-        return tuple(c.name or f"class {k}" for k, c in enumerate(self.classes, start=1))
+        return self.network.class_names
 
     @property
     def families(self) -> tuple[str, ...]:
-        return tuple(c.reward.family for c in self.classes)
+        return tuple(unknown.family.family for unknown in self.network.unknowns)
 
     @property
     def label(self) -> str:
@@ -171,7 +219,7 @@ class Scenario(Section):
     @property
     def step_rate(self) -> float:
         """m: the number of steps in a unit of time."""
-        return self.uniformization_rate or self._busiest_rate
+        return self.uniformization_rate or self.events.most
 
     @property
     def discount_factor(self) -> float:
@@ -183,43 +231,46 @@ class Scenario(Section):
         """The default episode length: the first t at which β^t is below 1e-3."""
         return self.steps_until(NEGLIGIBLE_WEIGHT)
 
-    @property
+    @functools.cached_property
     def load(self) -> float:
-        return sum(c.arrival_rate / c.service_rate for c in self.classes) / self.servers
+        """The work that arrives, over what the servers can do, at the busiest station."""
+        return traffic.load(self.network)
 
     @property
     def has_unknowns(self) -> bool:
-        return any(c.reward.belief_names for c in self.classes)
+        return bool(self.layout.belief_columns)
 
     @property
     def fixes_truth(self) -> bool:
-        return any(c.truth is not None for c in self.classes)
+        return any(unknown.truth is not None for unknown in self.network.unknowns)
 
     @property
     def observation_names(self) -> tuple[str, ...]:
         """What each entry of an observation holds."""
-        names = [f"queue_{k}" for k in range(1, self.num_classes + 1)]
-        for k, c in enumerate(self.classes, start=1):
-            names += [f"{part}_{k}" for part in c.reward.belief_names]
-        if not self.preemptive:
-            names += [f"in_service_{k}" for k in range(1, self.num_classes + 1)]
-        return tuple(names)
+        return self.layout.names
 
     @property
     def first_observation(self) -> list[float]:
-        beliefs = [c.reward.prior_belief[: len(c.reward.belief_names)] for c in self.classes]
-        in_service = [] if self.preemptive else [0] * self.num_classes
-        queues = [c.initial_queue for c in self.classes]
-        return [*queues, *(part for belief in beliefs for part in belief), *in_service]
+        priors = [unknown.family.prior_belief for unknown in self.network.unknowns]
+        return self.layout.row([c.initial_queue for c in self.classes], priors, [0] * len(priors))
 
     def steps_until(self, weight: float) -> int:
         """The first t at which β^t is below ``weight``."""
         return math.floor(-math.log(weight) / math.log1p(self.discount_rate / self.step_rate)) + 1
 
+    def with_truths(self, truths: Mapping[int, float | None]) -> "Scenario":
+        """The same problem with the θ of these unknowns fixed, or drawn where it is None."""
+        services = tuple(
+            service.model_copy(update={"truth": truths[a]}) if a in truths else service
+            for a, service in enumerate(self._services)
+        )
+        return self.model_copy(update={self._service_key: services})
+
     def without_truth(self) -> "Scenario":
         """The same problem with every θ drawn from its prior."""
-        classes = tuple(c.model_copy(update={"truth": None}) for c in self.classes)
-        return self.model_copy(update={"classes": classes})
+        if not self.fixes_truth:
+            return self
+        return self.with_truths(dict.fromkeys(range(len(self.network.unknowns))))
 
     def unnamed(self) -> "Scenario":
         """Without what no solution depends on."""
@@ -227,18 +278,22 @@ class Scenario(Section):
 
     def same_problem(self, other: "Scenario") -> bool:
         """Whether a policy for one is a policy for the other: names, starts and truths aside."""
-        unseen = {"name": None, "truth": None, "initial_queue": 0}
-        ours, theirs = ([c.model_copy(update=unseen) for c in s.classes] for s in (self, other))
+        return self is other or self._essence == other._essence
+
+    @functools.cached_property
+    def _essence(self) -> Any:
+        unseen = {"name", "initial_queue", "class_name", "station", "then"}
+        ignored: Any = {key: {"__all__": unseen} for key in _LISTS}
+        ignored |= dict.fromkeys(("name", "description", "uniformization_rate"), True)
+        routes = [(a.queue, a.station, a.routes) for a in self.network.activities]
         # Without preemption a step starts one customer at most, so its length matters.
-        systems = [
-            (s.discount_rate, s.servers, s.preemptive or -s.step_rate) for s in (self, other)
-        ]
-        return systems[0] == systems[1] and ours == theirs
+        pace = len(self.network.committed) and self.step_rate
+        return self.without_truth().model_dump(exclude=ignored), routes, pace
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that ``load_scenario`` reads back to an equal scenario."""
-        data = self.model_dump(mode="json", exclude_none=True)
-        for table in (data, *data["classes"]):
-            for key in [key for key in _USUAL if table.get(key) == _USUAL[key]]:
+        data = self.model_dump(mode="json", exclude_none=True, by_alias=True)
+        for table in (data, *(entry for key in _LISTS for entry in data.get(key, ()))):
+            for key in [key for key, x in table.items() if x is None or x == _USUAL.get(key)]:
                 del table[key]
         return data

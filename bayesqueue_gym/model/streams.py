@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from bayesqueue_gym.jit import inline, routine
+from bayesqueue_gym.compiling.jit import inline, routine
 from bayesqueue_gym.model.elementary import cosine_of_turn, exp_minus, logarithm
 
 Key = np.uint64

@@ -1,13 +1,13 @@
 """How the optimal regret is certified, and the policy that attains it. Read in this order:
 
-policy        ``ExactDPPolicy``
-certify       the bracket: solve a ``grid_policy``, simulate it, and grow the grid
-state_grid    the finite set of states, and ``belief_grid``, each class's part of it
-bellman       the dynamic programme on one grid, which gives the lower end
-guide         reading its table at any state
-lookahead     the rule that the table gives
-control       the table as a control variate, which makes the upper end sharp
-chart         the same programme for other queues and for factors, and ``chart_rule``, its uses
-relaxation    a bound beyond the programme, from each ``priced_class`` alone
-bounds        the best of these that a scenario allows
+policy              ``ExactDPPolicy``
+certify             the bracket: solve a grid, simulate its policy, and grow the grid
+state_grid          the finite set of states, and ``belief_grid``, each unknown's part of it
+grid_policy         what both dynamic programmes offer: a lower bound, a rule and a control variate
+control_variate     why the table makes the upper end sharp
+belief_table        reading a table between the nodes of its beliefs
+general_programme   the programme for any scenario, and ``general_policy``, its rule and control
+plain_programme     a faster one for the paper's model, and ``plain_policy`` likewise
+relaxation          a bound beyond the programmes, from each ``subproblem`` alone
+bounds              the best of these that a scenario allows
 """

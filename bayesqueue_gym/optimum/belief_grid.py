@@ -1,4 +1,4 @@
-"""The beliefs about one class that the dynamic programme keeps, and how they move.
+"""The beliefs about one unknown that the dynamic programme keeps, and how they move.
 
 Every simplification here gives the scheduler information for free, so it can only lower the
 optimal regret. A posterior between two nodes is split between them with its mean kept, and 0 and 1
@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.families.beta import Beta
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.families.two_point import FLAT, TwoPoint
+from bayesqueue_gym.numerics.arrays import Array
 
 FIXED, LOG_ODDS, COUNTS = range(3)
 """The kinds of grid."""
@@ -27,7 +27,7 @@ class Extent:
 
     below: float = 0.0
     above: float = 0.0
-    blur: float = 0.0
+    splitting: float = 0.0
     """The share of a reward's evidence that splitting between nodes may add."""
 
 
@@ -40,15 +40,15 @@ class BeliefGrid:
         self.family = family
 
     def locator(self) -> dict[str, float]:
-        """The fields of ``guide.Axis`` by which a belief's node is found."""
+        """The fields of ``belief_table.Axis`` by which a belief's node is found."""
         return {}
 
     def chances(self) -> Array:
         """χ at each node, where the belief is a chance."""
         return np.full(self.size, self.family.prior_belief[0])
 
-    def moves(self, family: Any = None) -> tuple[Array, Array, Array]:
-        """The moves on one completion: from which node, to which, and with what chance.
+    def transitions(self, family: Any = None) -> tuple[Array, Array, Array]:
+        """The moves on one reward: from which node, to which, and with what chance.
 
         ``family`` is that of the class served, if it is another of the same factor.
         """
@@ -72,7 +72,7 @@ class LogOddsGrid(BeliefGrid):
     def __init__(self, family: TwoPoint, extent: Extent, others: Sequence[TwoPoint] = ()) -> None:
         super().__init__(family)
         pieces = [[abs(e) for e in f.evidence if abs(e) < FLAT] for f in (family, *others)]
-        self.spacing = _spacing([own for own in pieces if own], extent.blur)
+        self.spacing = _spacing([own for own in pieces if own], extent.splitting)
         odds = family.prior_belief[1]
         # Past log-odds of 30, neighbours near 1 could not be told apart in float64.
         self._below = max(0, math.ceil(min(extent.below, 30 + odds) / self.spacing))
@@ -86,7 +86,7 @@ class LogOddsGrid(BeliefGrid):
         odds = self.first + self.spacing * np.arange(self.size - 2)
         return np.concatenate([[0.0], 1 / (1 + np.exp(-odds)), [1.0]])
 
-    def moves(self, family: Any = None) -> tuple[Array, Array, Array]:
+    def transitions(self, family: Any = None) -> tuple[Array, Array, Array]:
         chi, good, bad = (
             self.chances(),
             (family or self.family).p_good,
@@ -109,7 +109,7 @@ class LogOddsGrid(BeliefGrid):
         return self._below + 1
 
 
-def _spacing(classes: list[list[float]], blur: float) -> float:
+def _spacing(classes: list[list[float]], splitting: float) -> float:
     """The widest spacing that divides one piece of evidence and nearly divides the others."""
     pieces = [piece for evidence in classes for piece in evidence]
     if len(pieces) < 2:
@@ -120,7 +120,7 @@ def _spacing(classes: list[list[float]], blur: float) -> float:
         fractions = np.divide.outer(evidence, candidates) % 1
         # A piece of evidence comes about as often as the other one is large.
         added = np.array(evidence[::-1]) @ (fractions * (1 - fractions)) * candidates**2
-        fits &= added <= blur * math.prod(evidence) * sum(evidence)
+        fits &= added <= splitting * math.prod(evidence) * sum(evidence)
     return float(candidates[np.argmax(fits) if fits.any() else -1])
 
 
@@ -142,7 +142,7 @@ class CountGrid(BeliefGrid):
         highs, lows = np.divmod(np.arange(self.size), self._lows)
         return highs, lows, self.family.alpha + highs, self.family.beta + lows
 
-    def moves(self, family: Any = None) -> tuple[Array, Array, Array]:
+    def transitions(self, family: Any = None) -> tuple[Array, Array, Array]:
         highs, lows, alpha, beta = self.counts()
         nodes = np.arange(self.size)
         inside = np.concatenate([highs + 1 < self._highs, lows + 1 < self._lows])
@@ -170,3 +170,9 @@ def belief_grid(family: Family, extent: Extent, others: Sequence[Any] = ()) -> B
     if is_learned(family) and isinstance(family, Beta):
         return CountGrid(family, extent)
     return BeliefGrid(family)
+
+
+def belief_strides(beliefs: Sequence[BeliefGrid]) -> Array:
+    """How many columns of a table lie between two nodes of each grid."""
+    sizes = [grid.size for grid in beliefs]
+    return np.array([math.prod(sizes[u + 1 :]) for u in range(len(sizes))])

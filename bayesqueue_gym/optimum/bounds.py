@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value, why_no_regret
+from bayesqueue_gym.clairvoyant.solving import clairvoyant_value, why_no_regret
 from bayesqueue_gym.errors import TooLargeError
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.optimum.certify import solve_optimum
-from bayesqueue_gym.optimum.relaxation import regret_lower_bound, value_upper_bound
+from bayesqueue_gym.optimum.relaxation import RELAXATION, regret_lower_bound, value_upper_bound
 
 
 class Bounds(NamedTuple):
@@ -19,11 +19,12 @@ class Bounds(NamedTuple):
 
 
 def best_bounds(scenario: Scenario) -> Bounds:
+    relaxes = RELAXATION.holds_for(scenario)
     if why_no_regret(scenario):
-        return Bounds(value=value_upper_bound(scenario))
+        return Bounds(value=value_upper_bound(scenario) if relaxes else None)
     try:
         optimum = solve_optimum(scenario)
         bracket, least = (optimum.lower, optimum.upper), optimum.lower
     except TooLargeError:
-        bracket, least = None, regret_lower_bound(scenario)
+        bracket, least = None, regret_lower_bound(scenario) if relaxes else 0.0
     return Bounds(bracket, least, clairvoyant_value(scenario)[0] - least)

@@ -3,7 +3,7 @@
 The lower end is the dynamic programme on a finite grid, less its iteration error; every limit of
 the grid can only lower it. The upper end is the regret of the grid's policy in the real model,
 simulated with the table as a control variate. The same simulation shows which limit of the grid
-keeps the two ends apart, and that one grows.
+keeps the two ends apart, and that one grows. The brackets of a network's parts add up.
 """
 
 import functools
@@ -14,27 +14,32 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.closed_form import worth_ranges
-from bayesqueue_gym.clairvoyant.yardstick import averages_over_belief, solved
+from bayesqueue_gym.clairvoyant.closed_form import reward_rate_ranges
+from bayesqueue_gym.clairvoyant.solving import averages_over_belief, clairvoyant_of
+from bayesqueue_gym.compiling.sources import source_digest
 from bayesqueue_gym.errors import ConvergenceError, check_number
-from bayesqueue_gym.intervals import Z_99_ONE_SIDED, upper_limit
-from bayesqueue_gym.jit import Array, source_digest
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.parts import at_own_pace, parts_of
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.numerics.intervals import Z_99_ONE_SIDED, upper_limit
 from bayesqueue_gym.optimum.belief_grid import Extent, is_learned
-from bayesqueue_gym.optimum.chart import ChartGrid
+from bayesqueue_gym.optimum.general_policy import GeneralPolicy
 from bayesqueue_gym.optimum.grid_policy import GridPolicy, negligible_regret
+from bayesqueue_gym.optimum.plain_policy import PlainPolicy
 from bayesqueue_gym.optimum.state_grid import StateGrid, first_grid
 from bayesqueue_gym.rollout.episodes import CERTIFICATION, draw_episodes
 from bayesqueue_gym.rollout.runner import Rollout
-from bayesqueue_gym.rollout.scoring import PlainMeter
-from bayesqueue_gym.storage import content_key, load_cached, store_cached
+from bayesqueue_gym.rollout.scoring import NoControl
+from bayesqueue_gym.system.storage import content_key, load_cached, store_cached
 
 DEFAULT_TOLERANCE = 0.01
 CONFIDENCE = 0.99
 _MOST_STEPS = 4e8
 _MOST_ROUNDS = 40
 _certified: dict[str, float] = {}
+PROGRAMMES = PlainPolicy, GeneralPolicy
+"""A scenario gets the first that covers it."""
 
 
 @dataclass(frozen=True)
@@ -54,10 +59,10 @@ class Optimum:
         return self.policy.states if self.policy else 0
 
     def control_variate(self) -> tuple[Any, float]:
-        """The meter, and the L(s_0) to add to what it reads."""
+        """The control, and the L(s_0) to add to what it gives."""
         if self.policy:
-            return self.policy.meter(), self.policy.at_start
-        return PlainMeter(), 0.0
+            return self.policy.control(), self.policy.at_start
+        return NoControl(), 0.0
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -102,13 +107,13 @@ def certified_regret(scenario: Scenario) -> float | None:
 
 
 def _bound_key(scenario: Scenario) -> str:
-    return "lower-bound-" + content_key(scenario.unnamed().to_dict(), source_digest())
+    return "lower-bound-" + content_key(scenario.unnamed().to_dict(), source_digest(__name__))
 
 
 def order_is_certain(scenario: Scenario) -> bool:
     """Whether the clairvoyant's order is known from the start, so that greedy loses nothing."""
-    low, high = worth_ranges(scenario)
-    for k, c in enumerate(scenario.classes):
+    low, high = reward_rate_ranges(scenario)
+    for k, c in enumerate(scenario.network.activities):
         if c.reward.two_valued and c.reward.prior_belief[0] in (0, 1):
             low[k] = high[k] = high[k] if c.reward.prior_belief[0] else low[k]
     order = np.lexsort((high, low))
@@ -124,25 +129,43 @@ def _is_tight(optimum: Optimum, tolerance: float) -> bool:
 
 @functools.lru_cache(maxsize=2)
 def _cached(scenario: Scenario, tolerance: float | None, label: str) -> Optimum:
-    named = scenario.model_copy(update={"name": label})
-    plain = scenario.has_plain_queues and not scenario.has_factors
-    if plain and order_is_certain(scenario):
+    clairvoyant_of(scenario, f"The optimum of {label}")
+    if len(parts := parts_of(scenario)) == 1:
+        kind = next(kind for kind in PROGRAMMES if kind.coverage.holds_for(scenario))
+        return _solve_part(kind, scenario, tolerance, label)
+    alone = [at_own_pace(part.scenario) for part in parts]
+    solved = {
+        own: _solve_part(GeneralPolicy, own, tolerance, label) for own in dict.fromkeys(alone)
+    }
+    optima = [solved[own] for own in alone]
+    policies = [optimum.policy for optimum in optima]
+    return Optimum(
+        scenario,
+        sum(optimum.lower for optimum in optima),
+        sum(optimum.upper for optimum in optima),
+        sum(optimum.episodes for optimum in solved.values()),
+        GeneralPolicy.of_parts(scenario, policies) if any(policies) else None,
+    )
+
+
+def _solve_part(
+    kind: type[GridPolicy], scenario: Scenario, tolerance: float | None, label: str
+) -> Optimum:
+    is_plain = kind is PlainPolicy
+    learns = any(is_learned(unknown.family) for unknown in scenario.network.unknowns)
+    if not learns or (is_plain and order_is_certain(scenario)):
         return Optimum(scenario)
-    if not scenario.has_plain_queues:
-        solved(scenario, f"The optimum of {label}")
-    if not any(is_learned(c.reward) for c in scenario.classes):
-        return Optimum(scenario)
-    grid = first_grid(named, StateGrid if plain else ChartGrid)
-    is_small = not plain and grid.log_size(scenario) < 5
+    grid = first_grid(scenario, kind.grid_kind, label)
+    is_small = not is_plain and grid.log_size(scenario) < 5
     aim = tolerance or (DEFAULT_TOLERANCE / 10 if is_small else DEFAULT_TOLERANCE)
-    key = "optimum-" + content_key(scenario.to_dict(), aim, source_digest())
+    key = "optimum-" + content_key(scenario.to_dict(), aim, kind.__name__, source_digest(__name__))
     if stored := load_cached(key):
         caps, total_cap, extents = json.loads(str(stored["grid"])).values()
         grid = type(grid)(tuple(caps), total_cap, tuple(Extent(**e) for e in extents))
         lower, upper = stored["bounds"].tolist()
-        policy = GridPolicy(scenario, grid, aim, stored["table"])
+        policy = kind.of_table(scenario, grid, stored["table"])
         return Optimum(scenario, lower, upper, int(stored["episodes"]), policy)
-    optimum = _refine(scenario, grid, aim)
+    optimum = _refine(kind, scenario, grid, aim)
     if optimum.policy is not None:
         arrays = {
             "grid": json.dumps(asdict(optimum.policy.grid)),
@@ -154,28 +177,32 @@ def _cached(scenario: Scenario, tolerance: float | None, label: str) -> Optimum:
     return optimum
 
 
-def _simulate(policy: GridPolicy, episodes: int, draw: int, blames: bool) -> tuple[Array, Array]:
+def _simulate(
+    policy: GridPolicy, episodes: int, draw: int, attributes: bool
+) -> tuple[Array, Array]:
     """What each episode loses against the table, and the mean of that for each cause."""
     scenario, seeds = policy.scenario, np.random.SeedSequence(draw, spawn_key=(CERTIFICATION,))
-    meter = policy.meter(blames)
-    rollout = Rollout(policy, scenario, draw_episodes(scenario, episodes, seeds), False, meter)
-    totals = rollout.run("Checking the grid's policy", None, ("blame",))
-    return totals["regret"], totals["blame"].mean(axis=0)
+    control = policy.control(attributes)
+    rollout = Rollout(policy, scenario, draw_episodes(scenario, episodes, seeds), False, control)
+    totals = rollout.run("Checking the grid's policy", None, ("attribution",))
+    return totals["regret"], totals["attribution"].mean(axis=0)
 
 
-def _refine(scenario: Scenario, grid: StateGrid, tolerance: float) -> Optimum:
+def _refine(
+    kind: type[GridPolicy], scenario: Scenario, grid: StateGrid, tolerance: float
+) -> Optimum:
     floor = negligible_regret(scenario)
     most = max(500, int(_MOST_STEPS / scenario.horizon))
     if not scenario.has_plain_queues and not averages_over_belief(scenario):
         most = min(most, 8192)  # Each episode has its own clairvoyant to solve.
     pilot_size = min(max(1024, most // 128), most, 4096)
     for attempt in range(_MOST_ROUNDS):
-        policy = GridPolicy(scenario, grid, tolerance / 20)
+        policy = kind.solve(scenario, grid, tolerance / 20, floor / 20)
         lower, error = policy.lower, policy.error
         allowed = max(tolerance * lower, floor) - error
 
-        gaps, blame = _simulate(policy, pilot_size, 2 * attempt, blames=True)
-        larger = _larger_grid(scenario, grid, blame, allowed)
+        gaps, attribution = _simulate(policy, pilot_size, 2 * attempt, attributes=True)
+        larger = _larger_grid(scenario, grid, attribution, allowed)
         final = larger is None or attempt == _MOST_ROUNDS - 1
         if final or gaps.mean() < 0.35 * allowed:
             # Fresh episodes, whose number is fixed before they are seen.
@@ -187,7 +214,7 @@ def _refine(scenario: Scenario, grid: StateGrid, tolerance: float) -> Optimum:
                     most,
                 )
             )
-            gaps = _simulate(policy, episodes, 2 * attempt + 1, blames=False)[0]
+            gaps = _simulate(policy, episodes, 2 * attempt + 1, attributes=False)[0]
             upper = policy.at_start + upper_limit(gaps)
             optimum = Optimum(scenario, lower, max(upper, lower + 2 * error), episodes, policy)
             if final or _is_tight(optimum, tolerance):
@@ -197,13 +224,13 @@ def _refine(scenario: Scenario, grid: StateGrid, tolerance: float) -> Optimum:
 
 
 def _larger_grid(
-    scenario: Scenario, grid: StateGrid, blame: Array, allowed: float
+    scenario: Scenario, grid: StateGrid, attribution: Array, allowed: float
 ) -> StateGrid | None:
-    """Grow the limits that take the most blame, by as much as fits. None if nothing does."""
-    if blame.max() <= 0:
+    """Grow the limits to which most is attributed, by as much as fits. None if nothing does."""
+    if attribution.max() <= 0:
         return None
-    pressure = (blame >= min(0.3 * blame.max(), 0.15 * allowed)) * (
-        1.0 + (blame > 0.3 * allowed) / 2
+    pressure = (attribution >= min(0.3 * attribution.max(), 0.15 * allowed)) * (
+        1.0 + (attribution > 0.3 * allowed) / 2
     )
     for share in (1.0, 0.5, 0.25):
         larger = grid.grown(scenario, share * pressure)

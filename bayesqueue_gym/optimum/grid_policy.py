@@ -1,72 +1,56 @@
-"""The policy of one solved grid, with that grid's rigorous lower bound. Nothing certifies it."""
+"""What both dynamic programmes offer: the policy of one solved grid, and its lower bound."""
 
-from typing import Any
+from abc import abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.closed_form import worth_ranges
-from bayesqueue_gym.clairvoyant.moves import is_open
-from bayesqueue_gym.clairvoyant.yardstick import averages_over_belief
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.clairvoyant.closed_form import reward_rate_ranges
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.optimum.bellman import solve_grid, start_state
-from bayesqueue_gym.optimum.chart import ChartGrid, build_chart, solve_chart, start_of
-from bayesqueue_gym.optimum.chart_rule import ChartMemory, ChartMeter, ChartRule
-from bayesqueue_gym.optimum.control import ControlVariate
-from bayesqueue_gym.optimum.guide import build_guide
-from bayesqueue_gym.optimum.lookahead import Lookahead, LookaheadMemory
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.optimum.state_grid import StateGrid
-from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds
 from bayesqueue_gym.rules.policy import CompiledPolicy
-from bayesqueue_gym.rules.table_range import TableRange
+
+TRUSTED = 0.85
+"""Near a cap the table rewards overflowing it. So a rule shrinks queues into this share."""
+
+
+def trusted_caps(caps: Any) -> Array:
+    return np.array([max(int(TRUSTED * cap), 1) for cap in caps])
 
 
 def negligible_regret(scenario: Scenario) -> float:
     """A regret that is zero for every purpose: a tiny share of what busy servers could earn."""
-    share = 1e-10 if scenario.has_plain_queues else 1e-6 * scenario.servers
-    return share * float(worth_ranges(scenario)[1].max()) / scenario.discount_rate
+    share = 1e-10 if scenario.has_plain_queues else 1e-6 * scenario.network.servers.sum()
+    return float(share * reward_rate_ranges(scenario)[1].max() / scenario.discount_rate)
 
 
 class GridPolicy(CompiledPolicy):
-    """Solves the grid to a relative ``tolerance``, unless it is given the ``table``."""
+    """Nothing certifies it. Its ``coverage`` says which scenarios the programme can solve."""
 
-    _rule: Any
-    _meter: Any
+    grid_kind: ClassVar[type[StateGrid]]
+    grid: StateGrid
+    table: Array
+    at_start: float
+    """The table's regret at the scenario's first state."""
+    states: int
+    error = 0.0
+    """A bound on what the table may be off by, if it was solved here."""
 
-    def __init__(
-        self, scenario: Scenario, grid: StateGrid, tolerance: float, table: Array | None = None
-    ) -> None:
-        super().__init__(scenario)
-        self.grid, self.error = grid, 0.0
-        accuracy = tolerance, negligible_regret(scenario) / 20
-        if isinstance(grid, ChartGrid):
-            if table is None:
-                chart, lacking, doubt = solve_chart(scenario, grid, *accuracy)
-                self.error = lacking + doubt
-            else:
-                chart = build_chart(scenario, grid)._replace(table=table)
-            beyond = over_worlds(scenario, "The optimum")
-            self._rule, self._meter = ChartRule(chart, beyond), ChartMeter
-            self.memory_kind, self.memory_sizes = ChartMemory, memory_sizes_of(beyond)
-            self.table, start = chart.table, start_of(scenario, grid, chart.moves)
-            self.states = chart.table.size
-            self.table_range = TableRange(np.where(is_open(scenario), chart.moves.caps, np.inf))
-        else:
-            if table is None:
-                table, self.error = solve_grid(scenario, grid, *accuracy)
-            guide = build_guide(scenario, grid, table.astype(np.float32))
-            self._rule, self._meter = Lookahead(guide), ControlVariate
-            self.memory_kind = LookaheadMemory
-            self.table, start = guide.table, start_state(scenario, grid)
-            beliefs = np.prod([belief.size for belief in grid.beliefs(scenario)])
-            self.states = (len(table) - 2) * int(beliefs)
-            self.table_range = TableRange(np.array(grid.caps), grid.total_cap)
-        self.at_start = float(self.table[start])
-        self.lower = max(self.at_start * (1 - 1e-7) - self.error, 0.0)
+    @classmethod
+    @abstractmethod
+    def solve(cls, scenario: Scenario, grid: Any, relative: float, absolute: float) -> "GridPolicy":
+        """To an error of at most ``absolute``, or ``relative`` times the regret at the start."""
 
-    def rule(self) -> Any:
-        return self._rule
+    @classmethod
+    @abstractmethod
+    def of_table(cls, scenario: Scenario, grid: Any, table: Array) -> "GridPolicy": ...
 
-    def meter(self, blames: bool = False) -> Any:
-        """The table as a control variate. Add ``at_start`` to what it reads."""
-        return self._meter(self._rule[0], not averages_over_belief(self.scenario), blames)
+    @abstractmethod
+    def control(self, attributes: bool = False) -> Any:
+        """The table as a control variate. Add ``at_start`` to what it gives."""
+
+    @property
+    def lower(self) -> float:
+        """No policy has less regret."""
+        return max(self.at_start * (1 - 1e-7) - self.error, 0.0)

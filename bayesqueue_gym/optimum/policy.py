@@ -2,12 +2,13 @@
 
 from typing import Any
 
+from bayesqueue_gym.model.constants import class_constants
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.optimum.certify import CONFIDENCE, solve_optimum
-from bayesqueue_gym.rules.heuristics import EpsilonGreedy, HeldAction
-from bayesqueue_gym.rules.knowing import NodeChances
-from bayesqueue_gym.rules.over_worlds import memory_sizes_of, over_worlds, range_of
-from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.rules.action_values import Advantages
+from bayesqueue_gym.rules.heuristics import HeldAction, greedy_rule
+from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
+from bayesqueue_gym.rules.qmdp import memory_sizes_of, qmdp_rule, range_of
 
 
 class ExactDPPolicy(CompiledPolicy):
@@ -25,6 +26,7 @@ class ExactDPPolicy(CompiledPolicy):
         seed: Seeds the tie-breaks.
     """
 
+    coverage = ANY_SCENARIO
     confidence = CONFIDENCE
     """The one-sided confidence of the upper bound, which is simulated."""
 
@@ -37,10 +39,10 @@ class ExactDPPolicy(CompiledPolicy):
             self._rule, self.memory_kind = inner.rule(), inner.memory_kind
             self.memory_sizes, self.table_range = inner.memory_sizes, inner.table_range
         elif self.scenario.has_plain_queues:
-            self._rule, self.memory_kind = EpsilonGreedy(0.0, False), HeldAction
+            self._rule, self.memory_kind = greedy_rule(class_constants(self.scenario)), HeldAction
         else:  # With nothing to learn, QMDP is the clairvoyant.
-            self._rule, self.memory_kind = over_worlds(self.scenario, "The optimum"), NodeChances
-            self.memory_sizes = memory_sizes_of(self._rule)
+            self._rule, self.memory_kind = qmdp_rule(self.scenario, "The optimum"), Advantages
+            self.memory_sizes = memory_sizes_of(self._rule.values)
             self.table_range = range_of(self.scenario, self._rule)
 
     @property

@@ -1,4 +1,4 @@
-"""A bound on the optimum of any scenario, at a cost that is linear in the number of classes.
+"""A bound on the optimum of a single station, at a cost that is linear in the number of classes.
 
 Let the classes hire as many servers as they like, at a price w_t ≥ 0 in step t, and pay back w_t
 for each real server. A real policy never hires more than there are, so it loses nothing by that.
@@ -12,17 +12,20 @@ import warnings
 
 import numpy as np
 
-from bayesqueue_gym import progress
-from bayesqueue_gym.clairvoyant.closed_form import worth
-from bayesqueue_gym.clairvoyant.worlds import prior_pays
-from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value, why_no_regret
-from bayesqueue_gym.jit import Array, source_digest
+from bayesqueue_gym.clairvoyant.closed_form import reward_rate
+from bayesqueue_gym.clairvoyant.hypotheses import prior_means
+from bayesqueue_gym.clairvoyant.solving import clairvoyant_value, why_no_regret
+from bayesqueue_gym.compiling.sources import source_digest
+from bayesqueue_gym.model.coverage import ONE_STATION, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.optimum.priced_class import belief_chain, priced_class, value_and_use
-from bayesqueue_gym.storage import content_key, load_cached, store_cached
-from bayesqueue_gym.threads import thread_map
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.optimum.subproblem import belief_chain, subproblem, value_and_use
+from bayesqueue_gym.system import progress
+from bayesqueue_gym.system.storage import content_key, load_cached, store_cached
+from bayesqueue_gym.system.threads import thread_map
 
+RELAXATION = Coverage("the relaxation", ONE_STATION)
 KNOTS = 32
 _PASS, _WORK = 2e7, 2.5e8
 """For each class, the most states times steps in one pass, and in all."""
@@ -45,12 +48,14 @@ def regret_lower_bound(scenario: ScenarioLike) -> float:
 
 def value_upper_bound(scenario: ScenarioLike) -> float:
     """A value that no policy can exceed, averaged over the prior."""
-    return _cached(load_scenario(scenario).model_copy(update={"name": None, "description": ""}))
+    problem = load_scenario(scenario)
+    RELAXATION.check(problem)
+    return _cached(problem.unnamed())
 
 
 @functools.lru_cache(maxsize=64)
 def _cached(scenario: Scenario) -> float:
-    key = "relaxation-" + content_key(scenario.to_dict(), source_digest())
+    key = "relaxation-" + content_key(scenario.to_dict(), source_digest(__name__))
     if (stored := load_cached(key)) is None:
         with progress.task("Bounding the optimum"):
             stored = {"bound": np.array(_least_sum(scenario))}
@@ -62,9 +67,12 @@ def _cuts(scenario: Scenario, beliefs: list[int]) -> tuple[int, list[int]]:
     """The number of steps and each class's cap, within the work that a pass may take."""
     steps = min(scenario.steps_until(1e-5 / scenario.num_classes), int(_PASS / 16 / max(beliefs)))
     caps = []
-    for c, count in zip(scenario.classes, beliefs, strict=True):
+    for activity, count in zip(scenario.network.activities, beliefs, strict=True):
+        c = activity.customers
         arrivals = 5 * c.arrival_rate / scenario.discount_rate
-        enough = c.initial_queue + arrivals + 3 * math.sqrt(arrivals) + scenario.servers + 5
+        enough = (
+            c.initial_queue + arrivals + 3 * math.sqrt(arrivals) + scenario.network.servers[0] + 5
+        )
         caps.append(int(min(c.capacity or enough, _PASS / steps / count)))
     return steps, caps
 
@@ -74,9 +82,9 @@ def _least_sum(scenario: Scenario) -> float:
 
     # Classes of one factor learn from each other, so each is told the factor.
     shared = [scenario.leaders.count(leader) > 1 for leader in scenario.leaders]
-    pairs = list(zip(scenario.classes, shared, strict=True))
+    pairs = list(zip(scenario.network.activities, shared, strict=True))
     steps, caps = _cuts(scenario, [len(belief_chain(*pair)[0].means) for pair in pairs])
-    classes = [priced_class(scenario, k, cap, shared[k]) for k, cap in enumerate(caps)]
+    classes = [subproblem(scenario, k, cap, shared[k]) for k, cap in enumerate(caps)]
 
     # Prices are linear between knots, which lie most densely early on.
     times, unit = np.arange(steps), _unit_price(scenario)
@@ -93,11 +101,11 @@ def _least_sum(scenario: Scenario) -> float:
     def bound(knot_prices: Array) -> tuple[float, Array]:
         prices = unit * (hats @ np.maximum(scales * knot_prices, 0))
         values, uses = zip(*thread_map(lambda c: value_and_use(c, prices), classes), strict=True)
-        sums.append(sum(values) + scenario.servers * weights @ prices)
-        idle = weights * (scenario.servers - np.sum(uses, axis=0))
+        sums.append(sum(values) + scenario.network.servers[0] * weights @ prices)
+        idle = weights * (scenario.network.servers[0] - np.sum(uses, axis=0))
         return sums[-1] / size, unit * scales * (hats.T @ idle) / size
 
-    largest = max(steps * len(c.pays) * len(c.servers) for c in classes)
+    largest = max(steps * len(c.mean_rewards) * len(c.servers) for c in classes)
     passes = int(min(max(_WORK / largest, 12), 150))
     bound(0 * scales)
     optimize.minimize(
@@ -113,11 +121,14 @@ def _least_sum(scenario: Scenario) -> float:
 
 def _unit_price(scenario: Scenario) -> float:
     """What a server earns in a step, on the class that would just fill them all."""
-    classes = scenario.classes
-    worths = np.array(
-        [worth(scenario, c, pay) for c, pay in zip(classes, prior_pays(scenario), strict=True)]
+    classes = scenario.network.activities
+    reward_rates = np.array(
+        [
+            reward_rate(scenario, c, mean_reward)
+            for c, mean_reward in zip(classes, prior_means(scenario), strict=True)
+        ]
     )
-    order = np.argsort(-worths)
-    loads = np.cumsum([classes[k].arrival_rate / classes[k].service_rate for k in order])
-    last = order[min(int(np.searchsorted(loads, scenario.servers)), len(order) - 1)]
-    return float(max(worths[last], 1e-3 * worths.max(), 1e-300) / scenario.step_rate)
+    order = np.argsort(-reward_rates)
+    loads = np.cumsum([classes[k].customers.arrival_rate / classes[k].service_rate for k in order])
+    last = order[min(int(np.searchsorted(loads, scenario.network.servers[0])), len(order) - 1)]
+    return float(max(reward_rates[last], 1e-3 * reward_rates.max(), 1e-300) / scenario.step_rate)

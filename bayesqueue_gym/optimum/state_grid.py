@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.errors import TooLargeError
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.families.beta import Beta
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.optimum.belief_grid import BeliefGrid, Extent, belief_grid, is_learned
+from bayesqueue_gym.system import limits
 
-QUEUE_CAP, LOW_EDGE, HIGH_EDGE, BLUR, CAUSES = range(5)
-"""What a class's part of the grid can be blamed for. One more entry blames the total cap."""
+QUEUE_CAP, LOW_EDGE, HIGH_EDGE, SPACING, CAUSES = range(5)
+"""The limits of the grid: class k's cap, and three of unknown k. The last is the total cap."""
 
 _INSTEAD = (
     "Use WhittlePolicy or another baseline in its place; compare then bounds the optimum by a "
@@ -24,7 +25,7 @@ _INSTEAD = (
 
 @dataclass(frozen=True)
 class StateGrid:
-    """Queues within ``caps`` and ``total_cap``, and each class's beliefs within its extent."""
+    """Queues within ``caps`` and ``total_cap``, and each unknown's beliefs within its extent."""
 
     caps: tuple[int, ...]
     total_cap: int
@@ -35,8 +36,8 @@ class StateGrid:
         return limits.DP_STATES
 
     def beliefs(self, scenario: Scenario) -> list[BeliefGrid]:
-        pairs = zip(scenario.classes, self.extents, strict=True)
-        return [belief_grid(c.reward, extent) for c, extent in pairs]
+        pairs = zip(scenario.network.unknowns, self.extents, strict=True)
+        return [belief_grid(unknown.family, extent) for unknown, extent in pairs]
 
     def queues(self) -> Array:
         """Every queue vector, in lexicographic order."""
@@ -69,63 +70,68 @@ class StateGrid:
         def longer(cap: int, push: float) -> int:
             return cap + math.ceil(push * (0.4 * cap + 3))
 
-        caps, extents = [], []
-        for k, c in enumerate(scenario.classes):
-            push, extent = pressure[CAUSES * k : CAUSES * (k + 1)], self.extents[k]
-            caps.append(longer(self.caps[k], push[QUEUE_CAP]))
-            counted = isinstance(c.reward, Beta)
+        caps = [longer(cap, pressure[CAUSES * k + QUEUE_CAP]) for k, cap in enumerate(self.caps)]
+        extents = []
+        for u, unknown in enumerate(scenario.network.unknowns):
+            push, extent = pressure[CAUSES * u : CAUSES * (u + 1)], self.extents[u]
+            counted = isinstance(unknown.family, Beta)
             extents.append(
                 replace(
                     extent,
                     below=extent.below + push[LOW_EDGE] * (0.6 * extent.below if counted else 2.0),
                     above=extent.above + push[HIGH_EDGE] * (0.6 * extent.above if counted else 2.0),
-                    blur=extent.blur / (1 + 3 * push[BLUR]),
+                    splitting=extent.splitting / (1 + 3 * push[SPACING]),
                 )
             )
         total = max(longer(self.total_cap, pressure[-1]), *caps)
         return type(self)(tuple(caps), total, tuple(extents))
 
 
-def first_grid(scenario: Scenario, kind: type[StateGrid] = StateGrid) -> StateGrid:
+def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGrid:
     """A grid that covers the time that learning takes. A problem beyond the solver is refused."""
-    classes, gamma = scenario.classes, scenario.discount_rate
-    learned = [c for c in classes if is_learned(c.reward)]
-    others = sorted({c.reward.family for c in learned if not isinstance(c.reward, TwoPoint)})
-    counted = sum(isinstance(c.reward, Beta) for c in learned)
-    if others not in ([], ["beta"]) or counted > 1:
+    network, gamma = scenario.network, scenario.discount_rate
+    learned = [unknown for unknown in network.unknowns if is_learned(unknown.family)]
+    others = [u.family.family for u in learned if not isinstance(u.family, TwoPoint)]
+    if others not in ([], ["beta"]):
         raise TooLargeError(
-            f"{scenario.label} has too many states for the dynamic programme: its "
-            f"{' and '.join(others)} beliefs have no grid of workable size. The solver covers "
-            f"known and two_point classes, and one beta class. {_INSTEAD}"
+            f"{label} has too many states for the dynamic programme: its "
+            f"{' and '.join(sorted(set(others)))} beliefs have no grid of workable size. The "
+            f"solver covers known and two_point classes, and one beta class. {_INSTEAD}"
         )
-    learning = (c.reward.learning_span[0] / 2 / max(c.arrival_rate, gamma) for c in learned)
+    inflows = traffic.inflows(network)
+    offered = inflows[network.class_of]
+    learning = (u.family.learning_span[0] / 2 / max(offered[u.activity], gamma) for u in learned)
     time = min(2 / gamma, max(learning, default=0.0))
-    arrivals = sum(c.arrival_rate for c in classes) * time
+    arrivals = sum(c.arrival_rate for c in network.classes) * time
     backlog = arrivals * max(0.0, 1 - 1 / max(scenario.load, 1.0)) + 1.5 * math.sqrt(2 * arrivals)
-    total = sum(c.initial_queue for c in classes) + math.ceil(backlog) + 6
-    caps, extents = [], []
-    for c in classes:
-        own = c.arrival_rate * time
-        caps.append(math.ceil(1.2 * c.initial_queue + min(own + 2 * math.sqrt(own), backlog)) + 4)
-        if isinstance(c.reward, Beta):
-            count = 8 + min(own + c.initial_queue, c.service_rate * time, 60) / 2
+    total = sum(c.initial_queue for c in network.classes) + math.ceil(backlog) + 6
+    caps = [
+        math.ceil(1.2 * c.initial_queue + min(own + 2 * math.sqrt(own), backlog)) + 4
+        for c, own in zip(network.classes, inflows * time, strict=True)
+    ]
+    extents = []
+    for unknown in network.unknowns:
+        family, activity = unknown.family, network.activities[unknown.activity]
+        served = activity.service_rate * time
+        if isinstance(family, Beta):
+            comers = float(offered[unknown.activity]) * time + activity.customers.initial_queue
+            count = 8 + min(comers, served, 60) / 2
             extents.append(Extent(count, count))
-        elif isinstance(c.reward, TwoPoint) and is_learned(c.reward):
-            odds = c.reward.prior_belief[1]
+        elif isinstance(family, TwoPoint) and is_learned(family):
+            odds = family.prior_belief[1]
             # Beliefs move no further than the rewards that fit in the time can take them.
-            reach = min(4.0, (2 + math.sqrt(c.service_rate * time)) * np.ptp(c.reward.evidence))
-            reach = float(reach)
+            reach = float(min(4.0, (2 + math.sqrt(served)) * np.ptp(family.evidence)))
             extents.append(Extent(reach + max(odds, 0), reach + max(-odds, 0), 0.03))
         else:
             extents.append(Extent())
     grid = kind(tuple(caps), max(math.ceil(1.1 * total), *caps), tuple(extents))
     if not grid.fits(scenario):
         raise TooLargeError(
-            f"{scenario.label} has too many states for the dynamic programme: about "
+            f"{label} has too many states for the dynamic programme: about "
             f"10^{grid.log_size(scenario):.1f}, and the limit is {grid.most_states:,}. {_INSTEAD}"
         )
     # While it costs next to nothing, the policy may as well be exact on longer queues too.
-    longer = np.arange(CAUSES * len(classes) + 1) % CAUSES == QUEUE_CAP
+    longer = np.arange(CAUSES * len(extents) + 1) % CAUSES == QUEUE_CAP
     while grid.total_cap < 100:
         larger = grid.grown(scenario, longer)
         if larger.log_size(scenario) > 5.1 or not larger.fits(scenario):

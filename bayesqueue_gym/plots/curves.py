@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from bayesqueue_gym.intervals import Z_95
+from bayesqueue_gym.numerics.intervals import Z_95
 from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
 
 Rows = Sequence[Mapping[str, Any]]

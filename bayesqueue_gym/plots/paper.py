@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from bayesqueue_gym.intervals import Z_95
-from bayesqueue_gym.palette import BLUE, ORANGE
+from bayesqueue_gym.display.palette import BLUE, ORANGE
+from bayesqueue_gym.numerics.intervals import Z_95
 from bayesqueue_gym.plots.policy import draw_curves, draw_regions
 from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
 

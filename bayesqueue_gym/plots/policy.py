@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from bayesqueue_gym.jit import Array
-from bayesqueue_gym.palette import CLASS_COLOURS, GREY
+from bayesqueue_gym.display.palette import CLASS_COLOURS, GREY
+from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.plots.style import log_ticks, panels, styled
 
 Rows = Sequence[Mapping[str, Any]]

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from bayesqueue_gym.evaluation.tables import shortfall
+from bayesqueue_gym.display.tables import shortfall
 from bayesqueue_gym.plots.style import COLUMN, log_ticks, panels, policy_style, styled
 
 Row = Mapping[str, Any]

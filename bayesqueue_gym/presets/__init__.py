@@ -20,5 +20,6 @@ LEARNER_OPTIONS = {
 
 
 def learner_options(env_id: str) -> dict[str, str]:
-    """``service-desk`` has no clairvoyant, and so no regret to pay."""
-    return LEARNER_OPTIONS | ({"reward": "expected"} if ENV_IDS[env_id] == "service-desk" else {})
+    """Some presets have no clairvoyant, and so no regret to pay."""
+    has_regret = ENV_IDS[env_id] not in ("reentrant", "service-desk")
+    return LEARNER_OPTIONS | ({} if has_regret else {"reward": "expected"})

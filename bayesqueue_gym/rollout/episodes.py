@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 
 TAIL_WEIGHT = 0.01
 """Once β^t is this small, episodes end at random with chance 1 − β a step. That leaves no bias."""

@@ -4,16 +4,17 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.yardstick import Yardstick, write_averaged_loss, write_true_loss
-from bayesqueue_gym.jit import Array, Mutable, call_at, kernel, method
-from bayesqueue_gym.model.dynamics import assign_server, transition
+from bayesqueue_gym.clairvoyant.interface import StepRegret, write_regret
+from bayesqueue_gym.compiling.jit import Mutable, call_at, kernel, method
+from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch, window
+from bayesqueue_gym.model.dynamics import assign_servers, transition
 from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
-from bayesqueue_gym.records import Floats, Ints, Record, scratch, window
-from bayesqueue_gym.rules.choice import Memory, decide
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.scores import Memory
 
 
-class Ledger(Record):
-    """The accounts of a block of episodes that start together, longest first."""
+class Totals(Record):
+    """The sums of a block of episodes that start together, longest first."""
 
     steps: Annotated[Ints, "lane"]
     """How long each episode is."""
@@ -31,20 +32,20 @@ class Weighting(NamedTuple):
 
 
 adjust = method("adjust")
-"""A *meter* is a named tuple with this method: (meter, classes, state, memory, loss, weight).
+"""A *control* is a named tuple with this method: (control, classes, state, memory, regret, weight).
 
-It adds to each lane's ``loss`` something whose discounted sum has a known mean. Its method
+It adds to each lane's ``regret`` something whose discounted sum has a known mean. Its method
 ``memory_type`` gives the record that it keeps for each block."""
 
 
-class PlainMeter(NamedTuple):
+class NoControl(NamedTuple):
     """Takes the per-step regret as it is."""
 
     def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
         return blocks.record_type(Record)
 
     def adjust(
-        self, classes: Classes, state: State, memory: Any, loss: Array, weight: float
+        self, classes: Classes, state: State, memory: Any, regret: Array, weight: float
     ) -> None:
         return
 
@@ -56,36 +57,35 @@ class Given(NamedTuple):
         return True
 
 
-class Accounts(NamedTuple):
-    """What scoring needs beside the state. The yardstick has one loss, or none."""
+class Scoring(NamedTuple):
+    """What scoring needs beside the state."""
 
-    yardstick: Yardstick
-    meter: Any
-    meter_memories: Array
-    ledgers: Array
+    regret: StepRegret
+    control: Any
+    control_memories: Array
+    totals: Array
     weighting: Weighting
 
 
 @kernel
 def take_step(
-    constants: Array, states: Mutable[Array], b: int, actions: Array, accounts: Mutable[Accounts]
-) -> None:
+    constants: Array, states: Mutable[Array], b: int, actions: Array, scoring: Mutable[Scoring]
+) -> bool:
     """Score block ``b``'s actions, and take them."""
-    classes, state, ledger = constants[0], states[b], accounts.ledgers[b]
-    beta, full_steps, serve_next = accounts.weighting
-    loss, reward = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    classes, state, totals = constants[0], states[b], scoring.totals[b]
+    beta, full_steps, serve_next = scoring.weighting
+    regret, reward = scratch(state.time, np.float64), scratch(state.time, np.float64)
     weight = beta ** float(min(state.time[0], full_steps))
-    assign_server(state, window(actions, 0, state.time), serve_next)
-    rankings, oracle, terms, averaging = accounts.yardstick
-    write_true_loss(rankings, oracle, classes, state, b, loss)
-    write_averaged_loss(terms, averaging, classes, state, loss)
-    adjust(accounts.meter, classes, state, accounts.meter_memories[b], loss, weight)
+    assign_servers(state, window(actions, 0, state.serving), serve_next)
+    write_regret(scoring.regret, classes, state, regret)
+    adjust(scoring.control, classes, state, scoring.control_memories[b], regret, weight)
     transition(classes, state, reward)
     for i in range(lane_count(state)):
-        ledger.regret[i] += weight * loss[i]
-        ledger.discounted_return[i] += weight * beta * reward[i]
-    while state.count and ledger.steps[state.count - 1] <= state.time[0]:
+        totals.regret[i] += weight * regret[i]
+        totals.discounted_return[i] += weight * beta * reward[i]
+    while state.count and totals.steps[state.count - 1] <= state.time[0]:
         state.count -= 1
+    return True
 
 
 @kernel
@@ -94,24 +94,26 @@ def run_blocks(
     states: Mutable[Array],
     rule: Any,
     memories: Mutable[Array],
+    choose: Any,
     step: Any,
     actions: Mutable[Array],
-    accounts: Mutable[Accounts],
+    scoring: Mutable[Scoring],
     until: int,
 ) -> bool:
     """Run each block to step ``until``, or to its end. False if the rule stalled in any.
 
-    ``step`` is the address of ``take_step``, which all rules share.
+    ``choose`` and ``step`` are the addresses of ``choose_block`` and ``take_step``.
     """
     complete = True
     for b in range(len(states)):
         state, memory = states[b], memories[b]
         while state.count and state.time[0] < until:
-            if not decide(rule, constants[0], state, memory):
+            if not call_at(choose, (constants, states, memories, b, rule)):
                 complete = False
                 break
-            chosen = window(actions, 0, state.time)
-            for i in range(lane_count(state)):
-                chosen[i] = memory.action[i]
-            call_at(step, (constants, states, b, actions, accounts))
+            chosen = window(actions, 0, state.serving)
+            for s in range(len(chosen)):
+                for i in range(lane_count(state)):
+                    chosen[s, i] = memory.action[s, i]
+            call_at(step, (constants, states, b, actions, scoring))
     return complete

@@ -2,51 +2,29 @@
 
 from typing import Annotated, Any, NamedTuple
 
-from bayesqueue_gym.jit import Array, Mutable, inline
+import numpy as np
+
+from bayesqueue_gym.compiling.jit import Mutable, inline, select
+from bayesqueue_gym.compiling.records import Ints, scratch
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
-from bayesqueue_gym.model.state import Classes, State, class_count, lane_count, queued
+from bayesqueue_gym.model.state import Classes, State, activity_count, lane_count, queued
 from bayesqueue_gym.model.streams import branch, uniform
-from bayesqueue_gym.records import Ints
-from bayesqueue_gym.rules.choice import (
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.scores import (
     EXPLORATION,
     POSTERIOR_DRAWS,
     Memory,
-    score_myopically,
     serve_best,
     step_key,
 )
 
 
-class FixedScores(NamedTuple):
-    scores: Array
-
+class HighestTrueRate(NamedTuple):
     def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
-        for k in range(class_count(state)):
+        for a in range(activity_count(state)):
             for i in range(lane_count(state)):
-                memory.score[k, i] = self.scores[k]
-        serve_best(state, memory)
-        return True
-
-
-class Clairvoyant(NamedTuple):
-    def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
-        for k in range(class_count(state)):
-            for i in range(lane_count(state)):
-                memory.score[k, i] = state.worth[k, i]
-        serve_best(state, memory)
-        return True
-
-
-class RMuTheta(NamedTuple):
-    slopes: Array
-    costs: Array
-    """Each class scores slope · r̄ + cost."""
-
-    def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
-        for k in range(class_count(state)):
-            for i in range(lane_count(state)):
-                memory.score[k, i] = self.slopes[k] * state.mean[k, i] + self.costs[k]
+                memory.score[a, i] = state.reward_rate[a, i]
         serve_best(state, memory)
         return True
 
@@ -54,47 +32,73 @@ class RMuTheta(NamedTuple):
 class HeldAction(Memory):
     """For a rule that may draw only at events."""
 
-    held: Annotated[Ints, "lane"]
-    held_at_total: Annotated[Ints, "lane"]
-    """The last action, and how many customers were present and queued then, added up."""
+    held: Annotated[Ints, "station", "lane"]
+    held_at: Annotated[Ints, 2, "class", "lane"]
+    """The last action, and how many of each class were present and queued then."""
 
 
 @inline
 def hold_between_events(state: State, memory: Mutable[HeldAction]) -> None:
-    """Keep the last action where nothing happened. Every event or start changes that total."""
-    for i in range(lane_count(state)):
-        total = 0
-        for k in range(class_count(state)):
-            total += state.length[k, i] + queued(state, k, i)
-        unchanged = (state.time[i] > 0) & (total == memory.held_at_total[i])
-        held, fresh = memory.held[i], memory.action[i]
-        memory.action[i] = memory.held[i] = held if unchanged else fresh
-        memory.held_at_total[i] = total
+    """Keep the last action where no customer has moved."""
+    n, unchanged = lane_count(state), scratch(state.time, np.int64)
+    for i in range(n):
+        unchanged[i] = state.time[i] > 0
+    for k in range(len(state.length)):
+        for i in range(n):
+            present, queue = state.length[k, i], queued(state, k, i)
+            unchanged[i] &= (present == memory.held_at[0, k, i]) & (
+                queue == memory.held_at[1, k, i]
+            )
+            memory.held_at[0, k, i], memory.held_at[1, k, i] = present, queue
+    for s in range(len(state.free)):
+        for i in range(n):
+            kept = select(unchanged[i], memory.held[s, i], memory.action[s, i])
+            memory.action[s, i] = memory.held[s, i] = kept
 
 
-class EpsilonGreedy(NamedTuple):
-    epsilon: float
-    only_at_events: bool
+class LinearScores(NamedTuple):
+    """Each activity scores slope · (r̄ + cost) + offset. With chance ``epsilon`` they all tie."""
+
+    slopes: Array
+    costs: Array
+    offsets: Array
+    epsilon: float = 0.0
+    only_at_events: bool = False
 
     def choose(self, classes: Classes, state: State, memory: Mutable[HeldAction]) -> bool:
-        score_myopically(classes, state, memory)
-        if self.epsilon > 0.0:  # Exploring makes all classes tie.
-            for i in range(lane_count(state)):
-                exploits = uniform(step_key(state, memory, i), EXPLORATION) >= self.epsilon
-                for k in range(class_count(state)):
-                    memory.score[k, i] *= exploits
+        n, exploits = lane_count(state), scratch(state.time, np.float64)
+        for a in range(activity_count(state)):
+            slope, cost, offset = self.slopes[a], self.costs[a], self.offsets[a]
+            for i in range(n):
+                memory.score[a, i] = slope * (state.mean[a, i] + cost) + offset
+        if self.epsilon > 0.0:
+            for i in range(n):
+                exploits[i] = uniform(step_key(state, memory, i), EXPLORATION) >= self.epsilon
+            for a in range(activity_count(state)):
+                for i in range(n):
+                    memory.score[a, i] *= exploits[i]
         serve_best(state, memory)
         if self.only_at_events:
             hold_between_events(state, memory)
         return True
 
 
+def greedy_rule(constants: Array) -> LinearScores:
+    """The highest reward rate that the belief expects, μ (r̄ + h/γ)."""
+    rates, costs = constants[0].service_rate.copy(), constants[0].waiting_cost.copy()
+    return LinearScores(rates, costs, 0 * rates)
+
+
+def fixed_scores(scores: Array) -> LinearScores:
+    return LinearScores(0 * scores, 0 * scores, scores)
+
+
 class Thompson(NamedTuple):
     only_at_events: bool
 
     def choose(self, classes: Classes, state: State, memory: Mutable[HeldAction]) -> bool:
-        for k in range(class_count(state)):
-            _score_by_a_draw(classes, k, state, memory)
+        for a in range(activity_count(state)):
+            _score_by_a_draw(classes, a, state, memory)
         serve_best(state, memory)
         if self.only_at_events:
             hold_between_events(state, memory)
@@ -103,12 +107,12 @@ class Thompson(NamedTuple):
 
 @with_family
 def _score_by_a_draw(
-    family: Any, classes: Classes, k: int, state: State, memory: Mutable[Memory]
+    family: Any, classes: Classes, a: int, state: State, memory: Mutable[Memory]
 ) -> None:
-    rate, saved = classes.service_rate[k], classes.holding_saved[k]
-    cheap = classes.two_valued[k]  # Such a draw costs less than the branch that would skip it.
+    rate, saved, k = classes.service_rate[a], classes.waiting_cost[a], state.class_of[a]
+    cheap = classes.two_valued[a]  # Such a draw costs less than the branch that would skip it.
     for i in range(lane_count(state)):
         if cheap or state.length[k, i] > 0:
-            key = branch(step_key(state, memory, i), POSTERIOR_DRAWS + classes.leader[k])
-            truth = formulas.draw_truth(family, state.belief[0, k, i], state.belief[1, k, i], key)
-            memory.score[k, i] = rate * (min(formulas.true_mean(family, truth), 1e280) + saved)
+            key = branch(step_key(state, memory, i), POSTERIOR_DRAWS + classes.leader[a])
+            truth = formulas.draw_truth(family, state.belief[0, a, i], state.belief[1, a, i], key)
+            memory.score[a, i] = rate * (min(formulas.true_mean(family, truth), 1e280) + saved)

@@ -5,22 +5,29 @@ import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.yardstick import Yardstick
+from bayesqueue_gym.clairvoyant.interface import StepRegret
+from bayesqueue_gym.compiling.jit import Mutable, Pinned, call_at, kernel
+from bayesqueue_gym.compiling.records import with_private_arrays
+from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.jit import Array, Mutable, Pinned, is_ours, kernel
+from bayesqueue_gym.model.constants import class_constants
+from bayesqueue_gym.model.coverage import ONE_STATION, REORDERED, Coverage
+from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import is_possible, load_observation
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks, block_width, class_constants, lane_count
-from bayesqueue_gym.records import with_private_arrays
-from bayesqueue_gym.rules.choice import Memory, SeeingTruth, decide, faults_of_a_rule
+from bayesqueue_gym.model.state import Blocks, lane_count
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.choice import Memory, SeeingTruth, compile_rule
 from bayesqueue_gym.rules.table_range import TableRange
+
+ANY_SCENARIO = Coverage("this policy", None)
 
 
 class BuiltInPolicy:
@@ -31,6 +38,11 @@ class BuiltInPolicy:
         seed: Seeds the policy's own draws, tie-breaks included.
     """
 
+    coverage: ClassVar[Coverage] = Coverage(
+        "this policy",
+        ONE_STATION - {REORDERED},
+        "A rule that scores each activity can set coverage = ANY_SCENARIO.",
+    )
     sees_truth = False
     caveat: str | None = None
     """What anyone who scores this policy should be warned of."""
@@ -40,6 +52,7 @@ class BuiltInPolicy:
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         self._scenario = load_scenario(scenario)
+        self.coverage.check(self._scenario)
         self._has_warned = False
         self.seed = None if seed is None else seed_key(seed)
         self.observation_space = observation_space(self.scenario)
@@ -87,6 +100,7 @@ def _decide_blocks(
     previous: Mutable[Array],
     keys: Array,
     actions: Mutable[Array],
+    choose: Any,
     rule: Any,
 ) -> int:
     """Choose an action for each row, unless one is out of bounds or a table must grow first.
@@ -96,22 +110,24 @@ def _decide_blocks(
     classes, complete = constants[0], True
     for b in range(len(states)):
         state, memory = states[b], memories[b]
-        first = b * block_width(state)
+        first = state.first
         for i in range(lane_count(state)):
             row, same = first + i, True
-            for j in range(len(classes.shown_class)):
+            for j in range(len(classes.columns)):
                 if not bounds[0, j] <= rows[row, j] <= bounds[1, j]:
                     return _OUT_OF_BOUNDS
                 same &= rows[row, j] == previous[row, j]
             load_observation(classes, state, i, rows[row])
             if strict and not is_possible(classes, state, i):
                 return _OUT_OF_BOUNDS
+            state.ended[i] = NONE  # An observation does not show it.
             state.time[i], memory.key[i] = same, keys[row] >> np.uint64(1)
-        complete &= decide(rule, classes, state, memory)
+        complete &= call_at(choose, (constants, states, memories, b, rule))
         for i in range(lane_count(state)):
-            actions[first + i] = memory.action[i]
+            for s in range(len(state.free)):
+                actions[first + i, s] = memory.action[s, i]
     for row in range(len(rows) if complete else 0):
-        for j in range(len(classes.shown_class)):
+        for j in range(len(classes.columns)):
             previous[row, j] = rows[row, j]
     return _DONE if complete else _STALLED
 
@@ -127,19 +143,25 @@ class Lanes:
         self.space = policy.observation_space if policy.needs_reachable_beliefs else None
         self.bounds = accepted_bounds(scenario, self.space)
         self.rows, self.previous = np.full((2, count, len(scenario.observation_names)), np.nan)
-        self.keys, self.actions = np.zeros(count, np.uint64), np.zeros(count, np.int64)
+        self.keys, self.shape = np.zeros(count, np.uint64), scenario.actions.shape
+        self.actions = np.zeros((count, len(scenario.actions.sizes)), np.int64)
         # Our own policies' rules keep their types from call to call, so they need no check.
-        self._kernel = Pinned(_decide_blocks) if is_ours(type(policy)) else None
+        self._is_ours = is_ours(type(policy).__module__)
+        self._pinned: tuple[Pinned, Any] | None = None
 
     def decide(self, rule: Any) -> int:
-        arguments = (
-            *(self.constants, self.states, self.memories, self.bounds, self.space is not None),
-            *(self.rows, self.previous, self.keys, self.actions, rule),
-        )
-        if self._kernel:
-            return self._kernel.call(*arguments)  # type: ignore[no-any-return]
-        with faults_of_a_rule():
-            return _decide_blocks(*arguments)
+        if self._pinned is None or not self._is_ours:
+            choose = compile_rule(self.constants, self.states, self.memories, rule)
+            checks = self.bounds, self.space is not None, self.rows, self.previous
+            lanes = self.constants, self.states, self.memories
+            self._pinned = (
+                Pinned(_decide_blocks),
+                (*lanes, *checks, self.keys, self.actions, choose),
+            )
+        return self._pinned[0].call(*self._pinned[1], rule)  # type: ignore[no-any-return]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_pinned": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_private_arrays(state))
@@ -158,6 +180,7 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
         self._lanes: Lanes | None = None
+        self._width = self.scenario.layout.width
         self._turn = threading.RLock()
         """Threads take turns at ``predict``, as they share the lanes."""
 
@@ -171,7 +194,7 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     def rule(self) -> Any:
         """The named tuple whose ``choose`` is the compiled rule."""
 
-    def rule_beside(self, scenario: Scenario, yardstick: Yardstick) -> Any:
+    def rule_beside(self, scenario: Scenario, regret: StepRegret) -> Any:
         """The rule in a run of ``evaluate``. Only the clairvoyant has a use for these."""
         return self.rule()
 
@@ -181,6 +204,11 @@ class CompiledPolicy(BuiltInPolicy, ABC):
 
     def allocate_memories(self, blocks: Blocks) -> Array:
         return blocks.allocate(self.memory_kind, **self.memory_sizes)
+
+    def warm_up(self) -> None:
+        """Compile the rule as ``evaluate`` runs it."""
+        lanes = Lanes(self, 2)
+        compile_rule(lanes.constants, lanes.states, lanes.memories, self.rule())
 
     def extend_tables(self) -> None:
         """Compute what the rule found missing."""
@@ -203,7 +231,7 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     def _decide(
         self, observation: Any, rule: Callable[[], Any], starts: Any = None
     ) -> tuple[Array, Lanes]:
-        array, width = observation, len(self.observation_space.low)
+        array, width = observation, self._width
         if not (
             type(array) is np.ndarray and array.dtype.kind == "f" and array.shape[-1:] == (width,)
         ):
@@ -211,13 +239,16 @@ class CompiledPolicy(BuiltInPolicy, ABC):
         lanes = self._lanes
         if lanes is None or array.size != lanes.count * width:
             lanes = self._lanes = Lanes(self, array.size // width)
-        lanes.rows[:] = array if array.ndim < 3 else array.reshape(-1, width)
+        lanes.rows[...] = array if array.ndim < 3 else array.reshape(-1, width)
         if starts is not None:
             lanes.previous[np.broadcast_to(np.ravel(starts).astype(bool), lanes.count)] = np.nan
         if self.sees_truth:
             self._show_truth(lanes)
         draw = self._random.bit_generator.random_raw
-        lanes.keys[:] = draw() if lanes.count == 1 else draw(lanes.count)
+        if lanes.count == 1:
+            lanes.keys[0] = draw()
+        else:
+            lanes.keys[:] = draw(lanes.count)
         while outcome := lanes.decide(SeeingTruth(rule()) if self.sees_truth else rule()):
             if outcome == _OUT_OF_BOUNDS:
                 check_observations(array, self.scenario, lanes.space)
@@ -226,7 +257,7 @@ class CompiledPolicy(BuiltInPolicy, ABC):
             for note in self.notes_on_range(lanes.rows):
                 warnings.warn(note, SetupWarning, stacklevel=3)
                 self._has_warned = True
-        return lanes.actions.reshape(array.shape[:-1]).copy(), lanes
+        return lanes.actions.reshape(array.shape[:-1] + lanes.shape).copy(), lanes
 
     def _show_truth(self, lanes: Lanes) -> None:
         """Only the clairvoyant has anything to add to an observation."""

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
 
 
 class TableRange(NamedTuple):
@@ -13,23 +13,22 @@ class TableRange(NamedTuple):
     """The most customers of each class that can be present."""
     total: float = np.inf
     means: dict[int, tuple[float, float]] | None = None
-    """For a class whose mean reward is tabled at levels: the lowest and the highest."""
+    """For an unknown whose mean reward is tabled at levels: the lowest and the highest."""
 
     def notes_on(self, scenario: Scenario, observations: Array, policy: str) -> list[str]:
-        size = scenario.num_classes
-        present = observations[:, :size] + observations[:, -size:] * (not scenario.preemptive)
-        beyond = []
+        present, beyond = scenario.layout.present(observations), []
         if (present > self.longest).any():
             k = int(np.argmax((present > self.longest).any(axis=0)))
             beyond.append(f"{self.longest[k]:,.0f} customers of {scenario.class_names[k]!r}")
         if (present.sum(axis=1) > self.total).any():
             beyond.append(f"{self.total:,.0f} customers in all")
         for k, (lowest, highest) in (self.means or {}).items():
-            family = scenario.classes[k].reward
-            first = scenario.observation_names.index(f"{family.belief_names[0]}_{k + 1}")
-            means = [family.mean_at(a, b) for a, b in observations[:, first : first + 2]]
+            activity = scenario.network.activities[k]
+            means = [
+                activity.reward.mean_at(*own) for own in observations[:, scenario.layout.beliefs[k]]
+            ]
             if min(means) < lowest or max(means) > highest:
-                name = scenario.class_names[k]
+                name = activity.name
                 beyond.append(f"mean rewards of {name!r} from {lowest:.3g} to {highest:.3g}")
         return [
             f"The table of {policy} covers only {limit}. Beyond that it acts as on the nearest "

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym import progress, storage
 from bayesqueue_gym.catalogue.names import make_policy
+from bayesqueue_gym.display.tables import markdown_table
 from bayesqueue_gym.errors import check_integer
 from bayesqueue_gym.evaluation.comparison import compare
-from bayesqueue_gym.evaluation.tables import markdown_table
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.system import progress, storage
 
 KINDS = ("impatient", "pool", "factor")
 HEURISTICS = ("whittle", "greedy", "thompson", "qmdp", "r-mu-theta", "priority")
@@ -42,14 +42,14 @@ def random_scenario(seed: int, number: int) -> Scenario:
         return rates | {"abandonment_rate": impatience, "capacity": capacity, "reward": reward}
 
     prior, p_good, rates = uniform(0.1, 0.7), uniform(0.55, 0.75), np.exp(uniform(-0.7, 1.4, 3))
-    worth = rates[1] * (2 + 18 * uniform(1 - p_good, p_good))
+    reward_rate = rates[1] * (2 + 18 * uniform(1 - p_good, p_good))
     classes = [
-        queue(rates[0], uniform(0.4, 1.1), {"family": "known", "mean": worth / rates[0]}, 8),
+        queue(rates[0], uniform(0.4, 1.1), {"family": "known", "mean": reward_rate / rates[0]}, 8),
         queue(rates[1], uniform(0.4, 1.1), two_point(20, 2, p_good), 8),
     ]
     if kind == "factor":
         pay, odds = (
-            worth / rates[2] * uniform(0.6, 1),
+            reward_rate / rates[2] * uniform(0.6, 1),
             (p_good / (1 - p_good)) ** random.integers(1, 5),
         )
         third = two_point(1.1 * pay, 0.9 * pay, odds / (1 + odds))

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym import progress, storage
 from bayesqueue_gym.agents import ExactDPPolicy, LoadAwarePolicy, WhittlePolicy
+from bayesqueue_gym.display.tables import markdown_table
 from bayesqueue_gym.errors import TooLargeError, check_integer
 from bayesqueue_gym.evaluation.comparison import compare
-from bayesqueue_gym.evaluation.tables import markdown_table
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.system import progress, storage
 
 KINDS = ("known ahead", "uncertain ahead", "perhaps ahead", "uncertain rival")
 
@@ -40,8 +40,8 @@ def random_scenario(seed: int, number: int) -> Scenario:
         reward = {"high": low + spread, "low": low, "p_good": p_good, "p_bad": p_bad}
         return {"family": "two_point", **reward, "prior": uniform(0.2, 0.7)}
 
-    def known(rate: float, worth: float) -> dict[str, Any]:
-        return {"family": "known", "mean": worth / rate}
+    def known(rate: float, reward_rate: float) -> dict[str, Any]:
+        return {"family": "known", "mean": reward_rate / rate}
 
     rates = uniform(2, 6), uniform(1, 4), uniform(1, 4)
     bad, good = uniform(8, 15), uniform(22, 32)

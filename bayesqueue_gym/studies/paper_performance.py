@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym import agents
-from bayesqueue_gym.clairvoyant.yardstick import clairvoyant_value
+from bayesqueue_gym.clairvoyant.solving import clairvoyant_value
 from bayesqueue_gym.evaluation.comparison import compare
 from bayesqueue_gym.evaluation.estimate import evaluate
-from bayesqueue_gym.intervals import Z_95, standard_error
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.optimum.grid_policy import GridPolicy
-from bayesqueue_gym.optimum.state_grid import CAUSES, HIGH_EDGE, LOW_EDGE, first_grid
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.numerics.intervals import Z_95, standard_error
+from bayesqueue_gym.optimum.grid_policy import negligible_regret
+from bayesqueue_gym.optimum.plain_policy import PlainPolicy
+from bayesqueue_gym.optimum.state_grid import CAUSES, HIGH_EDGE, LOW_EDGE, StateGrid, first_grid
 from bayesqueue_gym.rollout.episodes import EVALUATION, draw_episodes, seed_sequence
 from bayesqueue_gym.rollout.runner import Rollout
-from bayesqueue_gym.rollout.scoring import PlainMeter
+from bayesqueue_gym.rollout.scoring import NoControl
 
 Rows = list[dict[str, Any]]
 
@@ -63,9 +64,10 @@ def _policies(scenario: Scenario, quick: bool) -> dict[str, Any]:
     """The optimum here is one fixed grid's policy, since certifying each point would take hours."""
     wider = np.zeros(2 * CAUSES + 1)
     wider[[HIGH_EDGE, CAUSES + LOW_EDGE]] = 1 if quick else 2.5  # Where the order can change.
+    grid = first_grid(scenario, StateGrid, scenario.label).grown(scenario, wider)
     return {
         "clairvoyant": agents.ClairvoyantPolicy(scenario),
-        "optimum": GridPolicy(scenario, first_grid(scenario).grown(scenario, wider), 0.01),
+        "optimum": PlainPolicy.solve(scenario, grid, 0.01, negligible_regret(scenario) / 20),
         **_learners(scenario, quick),
         "epsilon-greedy": agents.EpsilonGreedyPolicy(
             scenario, CHOICES["epsilon"], redraw=CHOICES["redraw"]
@@ -87,11 +89,13 @@ def _regrets(policies: dict[str, Any], scenario: Scenario, episodes: int) -> dic
     """Each episode's regret. Averaged over the prior, the grid's table is the control variate."""
     drawn = draw_episodes(scenario, episodes, seed_sequence(CHOICES["seed"], EVALUATION))
     grid, regrets = policies["optimum"], {}
-    meter, offset = (PlainMeter(), 0.0) if scenario.fixes_truth else (grid.meter(), grid.at_start)
+    control, offset = (
+        (NoControl(), 0.0) if scenario.fixes_truth else (grid.control(), grid.at_start)
+    )
     for name, policy in policies.items():
         regrets[name] = np.zeros(episodes)
         if not policy.sees_truth:
-            rollout = Rollout(policy, scenario, drawn, False, meter)
+            rollout = Rollout(policy, scenario, drawn, False, control)
             regrets[name] = rollout.run(f"Evaluating {name}", None)["regret"] + offset
     return regrets
 
@@ -156,7 +160,7 @@ def figure_6(quick: bool) -> tuple[Rows, dict[str, Any]]:
     for rate in (0.004, 0.04):
         for speed in (3.0, 6.0) if quick else (3.0, 4.0, 5.0, 6.0):
             # Class 1 stays worth 38.4 if good and 27.6 if bad, and its load stays 0.5.
-            good, bad = ((worth / speed - 2) / 18 for worth in (38.4, 27.6))
+            good, bad = ((reward_rate / speed - 2) / 18 for reward_rate in (38.4, 27.6))
             first = {"service_rate": speed, "arrival_rate": speed / 2, "p_good": good, "p_bad": bad}
             rows += _point(_variant(rate, first), quick, discount_rate=rate, service_rate_1=speed)
     return rows, _settings(quick, class_1="p_good and p_bad keep μ·r at 38.4 and 27.6; load 0.5")

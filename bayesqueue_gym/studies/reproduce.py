@@ -4,11 +4,12 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from bayesqueue_gym import __version__, progress, storage
+from bayesqueue_gym import __version__
 from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.plots import paper as draw
 from bayesqueue_gym.plots.style import save
 from bayesqueue_gym.studies import paper_index, paper_performance
+from bayesqueue_gym.system import progress, storage
 
 FIGURES = {
     "figure1": (paper_index.figure_1, draw.figure_1),

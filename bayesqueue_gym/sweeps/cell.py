@@ -17,8 +17,8 @@ from bayesqueue_gym.errors import UnsupportedError
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.optimum.bounds import best_bounds
-from bayesqueue_gym.storage import LOCK, content_key
 from bayesqueue_gym.sweeps.inputs import recorded_inputs
+from bayesqueue_gym.system.storage import LOCK, content_key
 from bayesqueue_gym.train.settings import ADDED
 
 # torch's generator, warnings and imports are global, so the threads of a Dask worker take turns.

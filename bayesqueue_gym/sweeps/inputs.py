@@ -13,8 +13,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from bayesqueue_gym import storage
 from bayesqueue_gym.catalogue.policy_files import neighbour_files
+from bayesqueue_gym.system import storage
 
 Stamps = dict[str, str]
 """For each path, a hash of its content or its listing; "" where there was nothing."""

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym import storage
+from bayesqueue_gym.display.tables import markdown_table, plus_minus, shortfall
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.evaluation.tables import markdown_table, plus_minus, shortfall
-from bayesqueue_gym.intervals import half_width
+from bayesqueue_gym.numerics.intervals import half_width
 from bayesqueue_gym.sweeps.cell import Cell
+from bayesqueue_gym.system import storage
 from bayesqueue_gym.train.runs import Run
 
 Row = dict[str, Any]

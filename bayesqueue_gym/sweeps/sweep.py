@@ -7,14 +7,15 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from bayesqueue_gym import __version__, progress, storage
+from bayesqueue_gym import __version__
 from bayesqueue_gym.errors import InputError, check_integer, check_number
 from bayesqueue_gym.sweeps import workers as pools
 from bayesqueue_gym.sweeps.cell import Cell
 from bayesqueue_gym.sweeps.inputs import first_change
 from bayesqueue_gym.sweeps.summary import SweepResult, draw_learning, summarize
 from bayesqueue_gym.sweeps.sweep_file import read_cells
-from bayesqueue_gym.threads import thread_count
+from bayesqueue_gym.system import progress, storage
+from bayesqueue_gym.system.threads import thread_count
 
 
 def run_sweep(

@@ -9,15 +9,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import StrictBool
 
-from bayesqueue_gym import limits
 from bayesqueue_gym.catalogue import names as catalogue
 from bayesqueue_gym.errors import InputError, TooLargeError, accepted, shorten
-from bayesqueue_gym.model.completing import capacity_is_implied
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import Label, Section, canonical, parse, within
+from bayesqueue_gym.model.implied import capacity_is_implied
 from bayesqueue_gym.model.loading import find_preset, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.sweeps.cell import Cell
+from bayesqueue_gym.system import limits
 from bayesqueue_gym.train.settings import TrainSettings, choose_settings
 
 Seed = Annotated[int, within(0, 2**52, whole=True)]

@@ -12,10 +12,10 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from multiprocessing.connection import wait
 from typing import Any
 
-from bayesqueue_gym import processes
 from bayesqueue_gym.errors import InputError, MissingExtraError, shorten
 from bayesqueue_gym.sweeps.cell import Cell, failure, run_cell
-from bayesqueue_gym.threads import thread_count
+from bayesqueue_gym.system import processes
+from bayesqueue_gym.system.threads import thread_count
 
 Outcomes = Generator[tuple[Cell, dict[str, Any]], None, None]
 Runner = Callable[[Sequence[Cell]], Outcomes]

@@ -9,9 +9,9 @@ import re
 import shutil
 from pathlib import Path
 
-from bayesqueue_gym import storage
 from bayesqueue_gym.agents.shipped import FOLDER
-from bayesqueue_gym.evaluation.tables import markdown_table, shortfall
+from bayesqueue_gym.display.tables import markdown_table, shortfall
+from bayesqueue_gym.system import storage
 from bayesqueue_gym.train import ALGORITHMS
 from bayesqueue_gym.train.runs import Run
 

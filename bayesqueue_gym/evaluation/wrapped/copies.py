@@ -14,7 +14,7 @@ from bayesqueue_gym.evaluation import batches
 from bayesqueue_gym.evaluation.wrapped import layers as known
 from bayesqueue_gym.evaluation.wrapped.proxy import Feed, ForbiddenError, make_proxy
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
-from bayesqueue_gym.jit import Array
+from bayesqueue_gym.numerics.arrays import Array
 
 Feeds = Callable[[int | Array], Feed]
 """Makes the feed of one episode of the block, or of several as a vector, given their numbers."""
@@ -108,7 +108,8 @@ class Copies:
         """The next action that has reached each core, or None until all have one."""
         feeds = self._live_feeds(n)
         if not (waiting := [feed for feed in feeds if not feed.actions]):
-            return np.hstack([feed.actions.popleft() for feed in feeds])[:n]
+            taken = [(feed.actions.popleft(), isinstance(feed.seeds, list)) for feed in feeds]
+            return np.concatenate([own if many else own[None] for own, many in taken])[:n]
         if any(feed.is_over for feed in waiting):
             raise InputError(
                 f"scenario: {self.names} ends an episode, but regret counts all time. Pass the "

@@ -14,8 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym import limits
-from bayesqueue_gym.clairvoyant.yardstick import why_no_regret
+from bayesqueue_gym.clairvoyant.solving import why_no_regret
 from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError, TruthSeenError
@@ -25,8 +24,9 @@ from bayesqueue_gym.evaluation.wrapped.copies import Copies
 from bayesqueue_gym.evaluation.wrapped.layers import has_own_step
 from bayesqueue_gym.evaluation.wrapped.proxy import Feed
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
-from bayesqueue_gym.jit import Array
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.system import limits
 
 REHEARSAL_KEYS, REHEARSAL_STEPS = np.arange(4, dtype=np.uint64), 100
 _MOST_IDLE_STEPS = 1_000
@@ -139,7 +139,7 @@ class Wrappers:
 
 
 class WrappedPlayer:
-    """See ``runner.Player``. Unless it ``sees_truth``, it raises once its policy might."""
+    """See ``group.Player``. Unless it ``sees_truth``, it raises once its policy might."""
 
     most_lanes = 1024
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.compiling.jit import Mutable
 from bayesqueue_gym.model.families.family import UNBOUNDED, Belief
 from bayesqueue_gym.model.families.formulas import true_mean
 from bayesqueue_gym.model.families.high_low import (
@@ -16,6 +16,7 @@ from bayesqueue_gym.model.families.high_low import (
 )
 from bayesqueue_gym.model.fields import Positive
 from bayesqueue_gym.model.streams import Key, branch, log_gamma
+from bayesqueue_gym.numerics.arrays import Array
 
 
 class _Parameters(NamedTuple):

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from bayesqueue_gym.jit import inline, specialized
+from bayesqueue_gym.compiling.jit import inline, specialized
 from bayesqueue_gym.model.families import FAMILIES
 
 _KINDS = [family.formulas_kind for family in FAMILIES.values()]

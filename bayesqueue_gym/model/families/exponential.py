@@ -6,7 +6,7 @@ The index is proportional to the predictive mean, so its table needs only the sh
 import math
 from typing import Annotated, Any
 
-from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.compiling.jit import Mutable
 from bayesqueue_gym.model.elementary import logarithm
 from bayesqueue_gym.model.families.family import (
     UNBOUNDED,
@@ -15,6 +15,7 @@ from bayesqueue_gym.model.families.family import (
 from bayesqueue_gym.model.families.gamma import GammaFormulas, GammaPrior
 from bayesqueue_gym.model.fields import within
 from bayesqueue_gym.model.streams import Key, as_uniform
+from bayesqueue_gym.numerics.arrays import Array
 
 REACH = 16.0
 """The quadrature leaves a chance of e^-REACH to its last node."""

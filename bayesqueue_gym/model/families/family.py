@@ -27,7 +27,7 @@ class Family(Section):
     discrete: ClassVar[bool] = True
     """Whether the statistic takes whole values only."""
     axis_count: ClassVar[int] = 0
-    """How many of the ``axes`` the premium depends on."""
+    """How many of the ``axes`` the bonus depends on."""
 
     @property
     def formulas(self) -> Any:
@@ -80,8 +80,8 @@ class Family(Section):
         return self.prior_belief
 
     @property
-    def premium_leverage(self) -> float:
-        """The most that an error in the premium can be worth, as a share of the index."""
+    def bonus_leverage(self) -> float:
+        """The most that an error in the bonus can be worth, as a share of the index."""
         return 1.0
 
     @property

@@ -6,7 +6,7 @@ A belief is two floats ``(a, b)``, and a reward enters it through one additive *
 
 import math
 
-from bayesqueue_gym.jit import method
+from bayesqueue_gym.compiling.jit import method
 from bayesqueue_gym.model.streams import Key
 
 
@@ -25,11 +25,11 @@ class Formulas:
     def next_variance(self, a: float, b: float) -> float:
         return math.inf
 
-    def premium(self, a: float, b: float, charge: float) -> float:
+    def bonus(self, a: float, b: float, charge: float) -> float:
         return math.log(charge / predictive_mean(self, a, b))
 
-    def raised(self, a: float, b: float, premium: float) -> float:
-        return float(predictive_mean(self, a, b) * math.exp(premium))
+    def index_reward(self, a: float, b: float, bonus: float) -> float:
+        return float(predictive_mean(self, a, b) * math.exp(bonus))
 
 
 draw_truth = method("draw_truth")
@@ -70,10 +70,10 @@ next_variance = method("next_variance")
 axes = method("axes")
 """(a, b) → the coordinates (u, v) of the belief in the index's table.
 
-Rewards add whole numbers to them. One that the premium does not depend on is 1, and comes last."""
+Rewards add whole numbers to them. One that the bonus does not depend on is 1, and comes last."""
 
-premium = method("premium")
+bonus = method("bonus")
 """(a, b, charge) → how far a charge lies above the mean reward, on the scale that varies least."""
 
-raised = method("raised")
-"""(a, b, premium) → that charge: the inverse of ``premium``."""
+index_reward = method("index_reward")
+"""(a, b, bonus) → that charge: the inverse of ``bonus``."""

@@ -6,11 +6,12 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from bayesqueue_gym.jit import Array, Mutable, inline
+from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import Amount
 from bayesqueue_gym.model.streams import Key, as_uniform
+from bayesqueue_gym.numerics.arrays import Array
 
 
 class HighLowFormulas(Formulas):

@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from bayesqueue_gym.jit import Array, Mutable
+from bayesqueue_gym.compiling.jit import Mutable
 from bayesqueue_gym.model.families.family import UNBOUNDED, Belief
 from bayesqueue_gym.model.families.gamma import GammaFormulas, GammaPrior
 from bayesqueue_gym.model.streams import Key, poisson, quick_poisson
+from bayesqueue_gym.numerics.arrays import Array
 
 LARGEST_MEAN = 1e6
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from bayesqueue_gym.jit import Array, Mutable, inline
+from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.model.elementary import exp_minus
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.model.families.formulas import predictive_mean, true_mean
@@ -22,6 +22,7 @@ from bayesqueue_gym.model.families.high_low import (
 )
 from bayesqueue_gym.model.fields import Label, Probability
 from bayesqueue_gym.model.streams import Key, as_uniform
+from bayesqueue_gym.numerics.arrays import Array
 
 CERTAIN = 1e100
 """The log-odds of proof. It is finite, so that zero proofs add nothing."""
@@ -88,8 +89,8 @@ class TwoPointFormulas(_Parameters, HighLowFormulas):
     def axes(self, chi: float, odds: float) -> tuple[float, float]:
         return 1.0, 1.0
 
-    def premium(self, chi: float, odds: float, charge: float) -> float:
-        """The index is the mean reward at log-odds that are higher by the premium.
+    def bonus(self, chi: float, odds: float, charge: float) -> float:
+        """The index is the mean reward at log-odds that are higher by the bonus.
 
         That is the same at every belief. Going on is worth χ (r_good − w) T_good + (1 − χ)
         (r_bad − w) T_bad, where T is the time served under each truth. So χ and the charge w
@@ -98,8 +99,8 @@ class TwoPointFormulas(_Parameters, HighLowFormulas):
         above = max(charge - true_mean(self, self.p_bad), 1e-300)
         return math.log(above / max(true_mean(self, self.p_good) - charge, 1e-300)) - odds
 
-    def raised(self, chi: float, odds: float, premium: float) -> float:
-        hopeful = odds + math.copysign(1.0, self.p_good - self.p_bad) * premium
+    def index_reward(self, chi: float, odds: float, bonus: float) -> float:
+        hopeful = odds + math.copysign(1.0, self.p_good - self.p_bad) * bonus
         return float(predictive_mean(self, from_log_odds(hopeful)[0], 0.0))
 
     def belief_from(self, chi: float, _: float) -> Belief:
@@ -205,12 +206,12 @@ class TwoPoint(HighLow):
         return stats.rv_discrete(values=(np.array([low, high]), np.array([1 - a, a])))
 
     @property
-    def premium_leverage(self) -> float:
+    def bonus_leverage(self) -> float:
         bad, good = map(math.sqrt, self.mean_range)
         return (good - bad) / (good + bad) if good else 0.0
 
     def most_odds(self, discount: float) -> float:
-        """For an endless queue the premium is Σ δ^n D_n / n (Spitzer's identity), where D_n is the
+        """For an endless queue the bonus is Σ δ^n D_n / n (Spitzer's identity), where D_n is the
         total variation between the two truths' n rewards. That is at most √(1 − overlap^2n).
         """
         n = np.arange(1, 2000)

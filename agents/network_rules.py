@@ -1,0 +1,65 @@
+"""The rules of queueing networks: MaxWeight, MaxPressure, and first come, first served."""
+
+import numpy as np
+
+from bayesqueue_gym.model.loading import ScenarioLike
+from bayesqueue_gym.rules.first_come import FirstCome, Lines
+from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
+from bayesqueue_gym.rules.pressure import Pressure
+
+MOST_STAMPS, MOST_IN_LINE = 2**16, 2**12
+
+
+class MaxWeightPolicy(CompiledPolicy):
+    """Start the activities with the highest total of service rate × weight × number present.
+
+    The weight is the expected reward under the belief, plus the cost of waiting that a completion
+    spares. So with holding costs alone it is in proportion to those. It never idles by choice.
+    """
+
+    coverage, _downstream = ANY_SCENARIO, False
+
+    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
+        super().__init__(scenario, seed=seed)
+        gamma = self.scenario.discount_rate
+        largest = max(
+            a.reward.mean_at(*a.reward.prior_belief) + a.customers.cost_of_waiting(gamma)
+            for a in self.scenario.network.activities
+        )
+        self._rule = Pressure(1e-9 * largest or 1.0, self._downstream)
+
+    def rule(self) -> Pressure:
+        return self._rule
+
+
+class MaxPressurePolicy(MaxWeightPolicy):
+    """MaxWeight, less the weighted queues that an activity sends its customers to.
+
+    A class's weight there is the highest of its activities'. A station idles unless a score is
+    positive. Without routing it is MaxWeight.
+    """
+
+    _downstream = True
+
+
+class FirstComePolicy(CompiledPolicy):
+    """Each free server takes the customer who joined one of its queues first, and never preempts.
+
+    An observation does not show that order. So the policy follows it from step to step, and
+    ``predict`` takes row i of successive batches as one episode. The order is exact for the first
+    4,096 in a queue, or fewer with over 16 classes. Those behind are taken to have come evenly.
+    """
+
+    coverage, memory_kind = ANY_SCENARIO, Lines
+
+    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
+        super().__init__(scenario, seed=seed)
+        network = self.scenario.network
+        room = 1 << (MOST_STAMPS // len(network.classes)).bit_length() - 1
+        longest = int(min(network.capacities.max(), MOST_IN_LINE, room))
+        self.memory_sizes = {"depth": max(1 << (longest - 1).bit_length(), 2)}
+        patience = [a.customers.abandonment_rate / a.service_rate for a in network.activities]
+        self._rule = FirstCome(np.array(patience))
+
+    def rule(self) -> FirstCome:
+        return self._rule

@@ -1,0 +1,148 @@
+"""The truths that get a table of their own. A *hypothesis* gives every unknown's mean."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.parts import Part
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+
+
+class Hypotheses(NamedTuple):
+    """Every combination of the *nodes* of some unknowns: bad and good, or levels of a mean."""
+
+    unknowns: Array
+    """The open unknowns. One stands for all of its factor."""
+    sizes: Array
+    levels: Array
+    """(unknowns, most nodes): the mean at each node."""
+    nodes: Array
+    """(hypotheses, unknowns of one part)."""
+    means: Array
+    """(hypotheses, all unknowns)."""
+    firsts: Array
+    """(2, parts + 1): where each part's unknowns begin, and where its hypotheses do."""
+
+
+def open_unknowns(scenario: Scenario) -> list[int]:
+    """The first open unknown of each factor, and each other one."""
+    first: dict[int, int] = {}
+    for u, unknown in enumerate(scenario.network.unknowns):
+        if unknown.is_open:
+            first.setdefault(unknown.leader, u)
+    return list(first.values())
+
+
+def _families(scenario: Scenario) -> list[Family]:
+    return [scenario.network.unknowns[u].family for u in open_unknowns(scenario)]
+
+
+def count_kinds(scenario: Scenario) -> tuple[int, int]:
+    """How many of those have two values, and how many have a density."""
+    two_valued = [family.two_valued for family in _families(scenario)]
+    return sum(two_valued), len(two_valued) - sum(two_valued)
+
+
+def prior_means(scenario: Scenario) -> Array:
+    return np.array([unknown.prior_mean for unknown in scenario.network.unknowns])
+
+
+def levels_of(family: Family, count: int) -> Array:
+    """Rising means that span the prior: evenly if they are bounded, and else by its quantiles."""
+    low, high = family.mean_range
+    if high < math.inf:
+        return np.linspace(low, high, count)
+    reach = min(count / 2, 8)
+    shares = 1 / (1 + np.exp(-np.linspace(-reach, reach, count)))
+    levels = family.mean_distribution(*family.prior_belief).ppf(shares)
+    return np.asarray(levels + 1e-12 * levels[-1] * np.arange(count))  # No two are equal.
+
+
+def spread_over(family: Family, a: Any, b: Any, levels: Array) -> Array:
+    """(..., levels): a belief about the mean, split between neighbouring levels with its mean kept.
+
+    The levels must start at the least mean. What lies above the last one is moved down to it.
+    """
+    excess = family.expected_excess(np.asarray(a)[..., None], np.asarray(b)[..., None], levels)
+    above = np.clip(-np.diff(excess) / np.diff(levels), 0, 1)
+    return np.asarray(np.maximum(-np.diff(above, prepend=1, append=0), 0))
+
+
+def _all_means(scenario: Scenario, verdicts: Array, means: Array) -> Array:
+    """Every unknown's mean, given each open one's node if it has two, and else its mean."""
+    every = np.tile(prior_means(scenario), (len(means), 1))
+    places = {scenario.leaders[u]: j for j, u in enumerate(open_unknowns(scenario))}
+    for u, unknown in enumerate(scenario.network.unknowns):
+        if unknown.is_open:
+            j, family = places[unknown.leader], unknown.family
+            every[:, u] = np.take(family.ends, verdicts[:, j]) if family.two_valued else means[:, j]
+    return every
+
+
+def list_hypotheses(scenario: Scenario, count: int = 2) -> Hypotheses:
+    """Those of a scenario taken as one part, with ``count`` levels for each density."""
+    families = _families(scenario)
+    sizes = np.array([2 if family.two_valued else count for family in families], np.int64)
+    levels = np.zeros((len(families), max(count, 2)))
+    for own, size, family in zip(levels, sizes, families, strict=True):
+        own[:size] = family.ends if family.two_valued else levels_of(family, count)
+    nodes = np.array(list(np.ndindex(*sizes)), np.int64).reshape(math.prod(sizes), len(sizes))
+    means = _all_means(scenario, nodes, levels[np.arange(len(sizes)), nodes])
+    firsts = np.array([[0, len(sizes)], [0, len(nodes)]])
+    return Hypotheses(
+        np.array(open_unknowns(scenario), np.int64), sizes, levels, nodes, means, firsts
+    )
+
+
+def unlisted(scenario: Scenario, count: int) -> Hypotheses:
+    """Room for the truths of ``count`` lanes, each of which has a table of its own."""
+    none, means = np.zeros(0, np.int64), np.full((count, len(scenario.leaders)), np.nan)
+    nodes, firsts = np.zeros((count, 0), np.int64), np.array([[0, 0], [0, count]])
+    return Hypotheses(none, none, np.zeros((0, 2)), nodes, means, firsts)
+
+
+def stacked(tables: Sequence[Array]) -> Array:
+    """Arrays one below another, with zeros to the right of the narrower ones."""
+    width = max(table.shape[1] for table in tables)
+    return np.concatenate([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in tables])
+
+
+def join_hypotheses(parts: Sequence[Part], each: Sequence[Hypotheses]) -> Hypotheses:
+    """Those of all parts, with the unknowns numbered as in the whole."""
+    firsts = np.cumsum([(0, 0), *(own.firsts[:, 1] for own in each)], axis=0).T.copy()
+    means = np.zeros((firsts[1, -1], sum(len(part.unknowns) for part in parts)))
+    for part, own, first in zip(parts, each, firsts[1], strict=False):
+        means[first : first + len(own.means), part.unknowns] = own.means
+    return Hypotheses(
+        np.concatenate([p.unknowns[own.unknowns] for p, own in zip(parts, each, strict=True)]),
+        np.concatenate([own.sizes for own in each]),
+        stacked([own.levels for own in each]),
+        stacked([own.nodes for own in each]),
+        means,
+        firsts,
+    )
+
+
+def prior_chances(scenario: Scenario, hypotheses: Hypotheses) -> Array:
+    """The chance of each hypothesis, where every unknown has two values."""
+    priors = np.array([family.prior_belief[0] for family in _families(scenario)])
+    return np.asarray(np.where(hypotheses.nodes, priors, 1 - priors).prod(axis=1))
+
+
+def draw_means(scenario: Scenario, count: int, seed: int) -> Array:
+    """Means from the prior, at a scrambled Sobol sequence. ``count`` is a power of two."""
+    from scipy.stats import qmc
+
+    families = _families(scenario)
+    shares = qmc.Sobol(max(len(families), 1), seed=seed).random(count) + 2.0**-31
+    verdicts, means = np.zeros(shares.shape, np.int64), np.zeros(shares.shape)
+    for j, family in enumerate(families):
+        if family.two_valued:
+            verdicts[:, j] = shares[:, j] < family.prior_belief[0]
+        else:
+            means[:, j] = family.mean_distribution(*family.prior_belief).ppf(shares[:, j])
+    return _all_means(scenario, verdicts, means)

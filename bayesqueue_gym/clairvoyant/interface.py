@@ -1,0 +1,106 @@
+"""What every kind of clairvoyant offers."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+from bayesqueue_gym.clairvoyant.decision_process import StateSpace
+from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses, count_kinds
+from bayesqueue_gym.compiling.jit import method
+from bayesqueue_gym.errors import TooLargeError
+from bayesqueue_gym.model.coverage import Coverage
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import Blocks, Classes, State
+from bayesqueue_gym.numerics.arrays import Array
+
+MOST_HYPOTHESES, MOST_LEVELS = 1024, 33
+
+StepRegret = Any
+"""A named tuple with the methods of ``NoRegret``."""
+write_regret = method("write_regret")
+
+ActionValues = Any
+"""A named tuple with ``hypotheses``, the ``index`` of the parts, and these two methods."""
+write_places = method("write_places")
+"""(state, places) writes ``places[part, lane]``, by which the next finds a lane's queues."""
+add_advantages = method("add_advantages")
+"""(part, hypothesis, weight, place, state, lane, gains) adds, for each joint action, the weight
+times its Q_θ less that of idling; −∞ if it is impossible."""
+
+
+class NoRegret(NamedTuple):
+    def with_private_lanes(self) -> "NoRegret":
+        """With a copy of all that belongs to single lanes. The rest is only ever read."""
+        return self
+
+    def write_regret(self, classes: Classes, state: State, regret: Array) -> None:
+        """Write what the action that was just applied loses in each lane."""
+
+
+class Clairvoyant(ABC):
+    coverage: ClassVar[Coverage]
+
+    def __init__(self, scenario: Scenario) -> None:
+        """One that cannot be solved raises ``TooLargeError``."""
+        self.scenario = scenario
+
+    @property
+    @abstractmethod
+    def value(self) -> tuple[float, float]:
+        """Averaged over the prior, with its standard error."""
+
+    @abstractmethod
+    def value_without_learning(self) -> float:
+        """That of the best policy that keeps to the prior's means."""
+
+    @abstractmethod
+    def stakes(self) -> float:
+        """The size of what serving earns and spares. It only sets scales."""
+
+    @property
+    @abstractmethod
+    def caps(self) -> Array:
+        """For each class, the longest queue at which it is exact."""
+
+    @property
+    @abstractmethod
+    def averaged_regret(self) -> StepRegret | None:
+        """Each step's regret averaged over the belief, where that costs little."""
+
+    @abstractmethod
+    def true_regret(self, blocks: Blocks) -> StepRegret:
+        """Each step's regret under the hidden truths of these lanes, once it is refreshed."""
+
+    @abstractmethod
+    def refresh(
+        self, regret: StepRegret, blocks: Blocks, states: Array, chosen: Array, threads: Any = None
+    ) -> None:
+        """Bring ``true_regret``'s result up to date, after the chosen lanes have new truths."""
+
+    @abstractmethod
+    def bytes_per_block(self, blocks: Blocks) -> int:
+        """The memory that ``true_regret`` needs."""
+
+    @abstractmethod
+    def action_values(self) -> ActionValues:
+        """Q_θ, at as many levels of each density as are affordable."""
+
+    @abstractmethod
+    def regrets_in(self, space: StateSpace, hypotheses: Hypotheses) -> Array:
+        """(hypotheses, rows, joint actions): each step's regret, in a scenario of one part."""
+
+    def error_of_value(self, hypotheses: Hypotheses, weights: Array) -> float:
+        """How far the cut queues put a value off, plus a weighted sum of those at hypotheses."""
+        return 0.0
+
+
+def affordable_levels(scenario: Scenario, most: float) -> int:
+    """How many levels each density can have, if ``most`` hypotheses are affordable."""
+    two_valued, smooth = count_kinds(scenario)
+    most = min(most, MOST_HYPOTHESES)
+    count = min(int((most * 0.5**two_valued) ** (1 / max(smooth, 1)) + 1e-9), MOST_LEVELS)
+    if count < (3 if smooth else 1):
+        raise TooLargeError(
+            "it has too many unknowns. The clairvoyant is needed at each combination of their "
+            f"values, and {most:,.0f} are affordable"
+        )
+    return max(count, 2)

@@ -1,0 +1,40 @@
+"""Modified policy iteration on the ``DecisionProcess``, for one truth.
+
+In a large network each row has many joint actions. So between two sweeps over all of them, many
+sweeps follow the best one alone. The bounds are those of ``value_iteration``.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from bayesqueue_gym.clairvoyant.decision_process import DecisionProcess
+from bayesqueue_gym.clairvoyant.value_iteration import Progress
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.system.threads import stop_if_cancelled
+
+_SWEEPS = 100
+
+
+def improve(process: DecisionProcess, rewards: Array, discount_factor: float) -> Iterator[Progress]:
+    """Improve the policy from V = 0 without end, and report each time, for one column."""
+    (height, _), possible, weights = process.pairs.shape, process.pairs >= 0, process.weights
+    starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
+    transitions = sparse.csr_array(
+        (weights.ravel(), process.targets.ravel(), starts), (len(weights), height)
+    )
+    values, action_values, work = np.zeros(height), np.full(possible.shape, -np.inf), 0
+    while True:
+        action_values[possible] = rewards[:, 0] + transitions @ values
+        best = np.arange(height), action_values.argmax(axis=1)
+        change = (action_values[best] - values) * discount_factor / (1 - discount_factor)
+        values, chosen = action_values[best], process.pairs[best]
+        yield Progress(values[:, None], change.min(keepdims=True), change.max(keepdims=True), work)
+        followed, earned = transitions[chosen], rewards[chosen, 0]
+        followed.eliminate_zeros()
+        for _ in range(_SWEEPS):
+            stop_if_cancelled()
+            values = followed @ values
+            values += earned
+        work += 4 * weights.size + _SWEEPS * followed.nnz

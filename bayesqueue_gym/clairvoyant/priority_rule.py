@@ -1,0 +1,102 @@
+"""The clairvoyant of the paper's queues, which serves the highest reward rate first."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym.clairvoyant import closed_form
+from bayesqueue_gym.clairvoyant.closed_form_regret import (
+    BelievedRegret,
+    RankedAdvantages,
+    RankedRegret,
+    Ranking,
+    rank_classes,
+    rank_lanes,
+)
+from bayesqueue_gym.clairvoyant.decision_process import StateSpace
+from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses, list_hypotheses, open_unknowns
+from bayesqueue_gym.clairvoyant.interface import Clairvoyant, affordable_levels
+from bayesqueue_gym.clairvoyant.state_index import index_of_parts
+from bayesqueue_gym.compiling.jit import Mutable, kernel
+from bayesqueue_gym.model.constants import class_constants
+from bayesqueue_gym.model.coverage import PLAIN_QUEUES, Coverage
+from bayesqueue_gym.model.parts import parts_of
+from bayesqueue_gym.model.starting import begin_episode, return_to_start
+from bayesqueue_gym.model.state import Blocks
+from bayesqueue_gym.numerics.arrays import Array
+
+MOST_ENUMERATED = 12
+
+
+class PriorityClairvoyant(Clairvoyant):
+    coverage = Coverage("the closed form", PLAIN_QUEUES)
+
+    @functools.cached_property
+    def value(self) -> tuple[float, float]:
+        scenario, offset = self.scenario, closed_form.holding_offset(self.scenario)
+        if len(open_unknowns(scenario)) <= MOST_ENUMERATED:
+            return closed_form.average_value(scenario) - offset, 0.0
+        blocks = Blocks(scenario, 1, single=True)
+        lane = class_constants(scenario), blocks.allocate_states(), blocks.allocate(Ranking)
+        values = np.empty((100, max(2, int(2e6 / scenario.num_classes**2))))
+        for part in values:
+            _draw_values(*lane, part)
+        return float(values.mean()) - offset, float(values.std(ddof=1) / math.sqrt(values.size))
+
+    def value_without_learning(self) -> float:
+        return closed_form.priority_value(self.scenario)
+
+    def stakes(self) -> float:
+        return self.value[0] + closed_form.holding_offset(self.scenario)
+
+    @property
+    def caps(self) -> Array:
+        return np.full(self.scenario.num_classes, np.inf)
+
+    @functools.cached_property
+    def averaged_regret(self) -> BelievedRegret | None:
+        terms = closed_form.belief_terms(self.scenario)
+        return None if terms is None else BelievedRegret(terms)
+
+    def true_regret(self, blocks: Blocks) -> RankedRegret:
+        return RankedRegret(blocks.allocate(Ranking))
+
+    def refresh(
+        self, regret: Any, blocks: Blocks, states: Array, chosen: Array, threads: Any = None
+    ) -> None:
+        rank_lanes(self._constants, states, regret.rankings, chosen)
+
+    @functools.cached_property
+    def _constants(self) -> Array:
+        return class_constants(self.scenario)
+
+    def bytes_per_block(self, blocks: Blocks) -> int:
+        return blocks.record_type(Ranking).itemsize
+
+    def action_values(self) -> RankedAdvantages:
+        scenario = self.scenario
+        hypotheses = list_hypotheses(scenario, affordable_levels(scenario, math.inf))
+        sets = closed_form.ranked_sets(scenario, hypotheses.means)
+        return RankedAdvantages(index_of_parts(parts_of(scenario)), hypotheses, *sets)
+
+    def regrets_in(self, space: StateSpace, hypotheses: Hypotheses) -> Array:
+        scenario, regrets = self.scenario, []
+        present = space.counts[0][:, scenario.network.class_of]
+        for gaps, decays in zip(*closed_form.ranked_sets(scenario, hypotheses.means), strict=True):
+            unserved = np.column_stack([np.ones(len(gaps), bool), decays == 0])
+            regrets.append((-np.expm1(-present @ decays.T) * gaps) @ unserved)
+        return np.asarray(np.array(regrets) / (scenario.step_rate + scenario.discount_rate))
+
+
+@kernel
+def _draw_values(
+    constants: Array, states: Mutable[Array], rankings: Mutable[Array], values: Mutable[Array]
+) -> None:
+    classes, state, ranking = constants[0], states[0], rankings[0]
+    return_to_start(classes, state, 0)
+    for j in range(len(values)):
+        begin_episode(classes, state, 0)
+        rank_classes(classes, state, ranking, 0)
+        values[j] = ranking.value[0]

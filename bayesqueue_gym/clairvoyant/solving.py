@@ -1,0 +1,103 @@
+"""Which clairvoyant a scenario has, if any, and its value."""
+
+import functools
+
+import numpy as np
+
+from bayesqueue_gym.clairvoyant.decision_process import is_open
+from bayesqueue_gym.clairvoyant.hypotheses import prior_means
+from bayesqueue_gym.clairvoyant.interface import Clairvoyant, NoRegret, StepRegret
+from bayesqueue_gym.clairvoyant.priority_rule import PriorityClairvoyant
+from bayesqueue_gym.clairvoyant.tabled import TabledClairvoyant
+from bayesqueue_gym.clairvoyant.tables import gross_value
+from bayesqueue_gym.errors import TooLargeError
+from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import Blocks, State
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.system import limits
+
+KINDS = PriorityClairvoyant, TabledClairvoyant
+"""A scenario gets the first that covers it."""
+
+
+@functools.lru_cache(maxsize=16)
+def _found(scenario: Scenario) -> Clairvoyant | str:
+    kind = next((kind for kind in KINDS if kind.coverage.holds_for(scenario)), None)
+    if kind is None:
+        return KINDS[-1].coverage.objection(scenario)
+    try:
+        return kind(scenario)
+    except TooLargeError as error:
+        return f"no clairvoyant can be solved for this scenario, as {error}"
+
+
+def why_no_regret(scenario: Scenario) -> str | None:
+    """None if the scenario has a clairvoyant."""
+    return found if isinstance(found := _found(scenario), str) else None
+
+
+def clairvoyant_of(scenario: Scenario, asker: str = "") -> Clairvoyant:
+    """For something that cannot do without one."""
+    if isinstance(found := _found(scenario), str):
+        raise TooLargeError(f"{asker or scenario.label}: {found}.")
+    return found
+
+
+def clairvoyant_value(scenario: ScenarioLike) -> tuple[float, float]:
+    """The value of a scheduler that knows θ, averaged over the prior, and its standard error.
+
+    The error is given as 0 where the average is a sum or a quadrature, which is right to 1e-6,
+    relative. Otherwise it is a mean over draws of θ. Where no clairvoyant can be solved, this
+    raises ``TooLargeError``.
+    """
+    return clairvoyant_of(load_scenario(scenario)).value
+
+
+def stakes(scenario: Scenario) -> float:
+    """As ``Clairvoyant.stakes``, with no need to solve one."""
+    if PriorityClairvoyant.coverage.holds_for(scenario):
+        return clairvoyant_of(scenario).stakes()
+    return float(gross_value(scenario, prior_means(scenario)))
+
+
+def averages_over_belief(scenario: Scenario) -> bool:
+    """Whether each step's regret can be averaged over the belief at little cost."""
+    return not isinstance(found := _found(scenario), str) and found.averaged_regret is not None
+
+
+def step_regrets(
+    blocks: Blocks, scenario: Scenario, true: bool, averaged: bool
+) -> list[StepRegret]:
+    """The regret under the truth and the averaged one. What is not asked for is ``NoRegret``."""
+    own = clairvoyant_of(scenario) if true or averaged else None
+    limits.check_memory(
+        f"{blocks.count:,} environments of {scenario.num_classes:,} classes",
+        blocks.bytes_of(State)
+        + (blocks.number * own.bytes_per_block(blocks) if own and true else 0),
+        "Use fewer environments, or pass regret_info=False.",
+    )
+    return [
+        own.true_regret(blocks) if own and true else NoRegret(),
+        own.averaged_regret if own and averaged else NoRegret(),
+    ]
+
+
+def reaching(scenario: Scenario, present: Array) -> Scenario:
+    """A scenario whose clairvoyant is also right from these numbers present: this one, if it is.
+
+    Open queues are cut where that is negligible from the scenario's start. The new start is
+    rounded up if that can be solved, so that ever longer queues need few solves.
+    """
+    start = np.array([c.initial_queue for c in scenario.classes])
+    longer = is_open(scenario) & np.isfinite(clairvoyant_of(scenario).caps) & (present > start)
+    if not longer.any():
+        return scenario
+    for queues in (2 ** np.ceil(np.log2(np.maximum(present, 4))), present):
+        classes = tuple(
+            c.model_copy(update={"initial_queue": int(queue)}) if is_longer else c
+            for c, queue, is_longer in zip(scenario.classes, queues, longer, strict=True)
+        )
+        if not (reason := why_no_regret(wider := scenario.model_copy(update={"classes": classes}))):
+            return wider
+    raise TooLargeError(reason)

@@ -1,0 +1,1 @@
+"""How code is compiled and cached, and the memory that it works on."""

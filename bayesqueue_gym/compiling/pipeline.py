@@ -1,0 +1,111 @@
+"""numba's compiler, less the work that this package's code has no use for."""
+
+import copy
+import functools
+import gc
+import sys
+import threading
+import time
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba.core import compiler, config, event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import cpu_target
+
+from bayesqueue_gym.compiling.sources import is_ours
+
+_UNNEEDED = {
+    *("with_lifting", "inline_closure_likes", "make_function_op_code_to_jit_function"),
+    *("inline_inlinables", "inline_overloads", "find_literally", "literal_unroll"),
+    *("LiteralPropagation", "nopython_rewrites", "rewrite_semantic_constants"),
+}
+"""The passes for closures, ``with`` blocks, literals and array expressions."""
+
+
+@functools.cache
+def _typing_context() -> Any:
+    """numba's, with a memory of the calls that it has resolved."""
+    context = copy.copy(cpu_target.typing_context)
+    resolve = context.resolve_function_type
+    remembered = functools.cache(lambda function, arguments: resolve(function, arguments, {}))
+    context.resolve_function_type = lambda function, arguments, keywords: (
+        resolve(function, arguments, keywords) if keywords else remembered(function, (*arguments,))
+    )
+    return context
+
+
+class LeanCompiler(compiler.CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        self.state.typingctx = _typing_context()
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [step for step in manager.passes if step[0].name() not in _UNNEEDED]
+        manager._ENFORCING = False
+        if self.state.library is None:
+            self.state.library = _KernelLibrary(self.state.targetctx.codegen(), "kernel")
+            self.state.library.enable_object_caching()
+        return [manager]
+
+
+class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Optimized once. numba's first round of passes is for reference counts, which it has not."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        options = llvm.create_pipeline_tuning_options(speed_level=int(config.OPT))
+        options.loop_vectorization = bool(config.LOOP_VECTORIZE)
+        options.slp_vectorization = bool(config.SLP_VECTORIZE)
+        options.loop_unrolling = (
+            False  # Loops over lanes gain nothing by it, and take longer to build.
+        )
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class InlinedLibrary(_KernelLibrary):
+    """Code that is only ever linked into a kernel.
+
+    numba would optimize each function and make machine code for it, and do so again inside each
+    caller, at every depth. That would take most of the time, so here it happens once.
+    """
+
+    def _optimize_final_module(self) -> None:
+        return
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once that it is compiling, when a second has gone into that.
+
+    It also pauses the garbage collector, which would search the compiler's objects over and over.
+    """
+
+    def __init__(self) -> None:
+        self._patience, self._said = 1.0, False
+
+    def on_start(self, compilation: Any) -> None:
+        if is_ours(compilation.data["dispatcher"].py_func.__module__):
+            self._began, self._timer = time.monotonic(), threading.Timer(self._patience, self._say)
+            self._timer.start()
+            self._collecting = gc.isenabled()
+            gc.disable()
+
+    def on_end(self, compilation: Any) -> None:
+        if is_ours(compilation.data["dispatcher"].py_func.__module__):
+            if self._collecting:
+                gc.enable()
+            self._timer.cancel()
+            self._timer.join()
+            self._patience -= time.monotonic() - self._began
+
+    def _say(self) -> None:
+        if not self._said and sys.stderr is not None:
+            self._said = True
+            print("BayesQueue is compiling for this kind of scenario, once.", file=sys.stderr)
+
+
+event.register("numba:compile", _Notice())

@@ -1,0 +1,175 @@
+"""How compiled code reads and writes the fields of a record. Only ``records`` needs to know.
+
+numba can do that by itself, but it reaches a field through integer arithmetic and treats it as an
+array of any shape. LLVM then cannot tell two fields apart, and guards or gives up most loops. Here
+an element is one address with plain strides, labelled with its field's name. Negative indices do
+not count from the end.
+"""
+
+import functools
+import math
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.errors import TypingError
+from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_setattr_generic
+from numba.extending import intrinsic
+
+from bayesqueue_gym.compiling.record_types import Axis, FieldType, RecordType
+
+CACHE_LINE = 64
+_DATA, _SHAPE = 4, 5
+"""Where numba's array structure keeps these."""
+_constant = cgutils.intp_t
+
+
+def _product(builder: Any, lengths: Any) -> Any:
+    return functools.reduce(functools.partial(builder.mul, flags=["nsw"]), lengths, _constant(1))
+
+
+def _as_field(context: Any, builder: Any, kind: FieldType, first: Any, lengths: Any) -> Any:
+    """numba's structure for an array that starts at ``first``."""
+    layout, size = context.get_value_type(kind), _constant(kind.dtype.bitwidth // 8)
+    strides = [_product(builder, [size, *lengths[axis + 1 :]]) for axis in range(kind.ndim)]
+    parts = [_product(builder, lengths), size, builder.bitcast(first, layout.elements[_DATA])]
+    parts += [cgutils.pack_array(builder, own) for own in (lengths, strides)]
+    structure = layout(None)
+    for place, part in enumerate(parts, _DATA - 2):
+        structure = builder.insert_value(structure, part, place)
+    return structure
+
+
+def _lengths(builder: Any, kind: Any, value: Any) -> list[Any]:
+    """Those of a field's axes, of a named tuple, or of a tuple of these joined."""
+    if isinstance(kind, types.BaseNamedTuple):
+        return [_constant(len(kind))]
+    if isinstance(kind, types.BaseTuple):
+        parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+        return [length for part in parts for length in _lengths(builder, *part)]
+    return [
+        builder.extract_value(value, [_SHAPE, j]) if isinstance(axis, Axis) else _constant(axis)
+        for j, axis in enumerate(kind.axes)
+    ]
+
+
+def _axes(kind: Any) -> tuple[Any, ...]:
+    if isinstance(kind, types.BaseNamedTuple):
+        return (len(kind),)
+    is_tuple = isinstance(kind, types.BaseTuple)
+    return tuple(axis for part in kind for axis in _axes(part)) if is_tuple else kind.axes
+
+
+def _labelled(builder: Any, access: Any, label: str) -> Any:
+    """Tell LLVM that this load or store overlaps none with another label."""
+    module, start = builder.module, ir.IntType(64)(0)
+    kind = module.add_metadata([label, module.add_metadata(["bayesqueue field"]), start])
+    access.set_metadata("tbaa", module.add_metadata([kind, kind, start]))
+    return access
+
+
+def _byte(builder: Any, record: Any, offset: Any, element: Any) -> Any:
+    return builder.bitcast(builder.gep(record, [_constant(0), offset], True), element.as_pointer())
+
+
+@lower_getattr_generic(RecordType)  # type: ignore[untyped-decorator]
+def _get_field(context: Any, builder: Any, record_type: Any, record: Any, name: str) -> Any:
+    kind, offset = record_type.typeof(name), record_type.offset(name)
+    if not isinstance(kind, FieldType):
+        model = context.data_model_manager[kind]
+        stored = builder.load(_byte(builder, record, _constant(offset), model.get_data_type()))
+        return model.from_data(builder, _labelled(builder, stored, name))
+
+    def header(entry: int) -> Any:
+        number = builder.load(_byte(builder, record, _constant(offset + 8 * entry), _constant))
+        number.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return number
+
+    lengths = [
+        header(j) if isinstance(x, Axis) else _constant(x) for j, x in enumerate(kind.axes, 1)
+    ]
+    return _as_field(context, builder, kind, _byte(builder, record, header(0), _constant), lengths)
+
+
+@lower_setattr_generic(RecordType)  # type: ignore[untyped-decorator]
+def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    record_type, kind = signature.args[0], signature.args[0].typeof(name)
+    if record_type.hidden is not None or isinstance(kind, FieldType):
+        raise TypingError(f"Cannot modify readonly field {name}")
+    model, offset = context.data_model_manager[kind], _constant(record_type.offset(name))
+    value = model.as_data(builder, context.cast(builder, arguments[1], signature.args[1], kind))
+    _labelled(builder, builder.store(value, _byte(builder, arguments[0], offset, value.type)), name)
+
+
+def _address(context: Any, builder: Any, signature: Any, field: Any, index: Any) -> Any:
+    """Where an element lies, given one whole number for each axis."""
+    kind, index_type = signature.args[:2]
+    several = isinstance(index_type, types.BaseTuple)
+    parts = cgutils.unpack_tuple(builder, index) if several else [index]
+    kinds, offset = index_type if several else [index_type], None
+    lengths = _lengths(builder, kind, field)[kind.axes[0] == 1 and len(parts) < kind.ndim :]
+    for part, own, length in zip(parts, kinds, lengths, strict=True):
+        place = context.cast(builder, part, own, types.intp)
+        if context.enable_boundscheck:
+            cgutils.do_boundscheck(context, builder, place, length)
+        if offset is not None:
+            place = builder.add(builder.mul(offset, length, flags=["nsw"]), place, flags=["nsw"])
+        offset = place
+    return builder.gep(builder.extract_value(field, _DATA), [offset], True)
+
+
+def _get_element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address = _address(context, builder, signature, *arguments)
+    return _labelled(builder, builder.load(address), signature.args[0].label)
+
+
+def _set_element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, address = signature.args[0], _address(context, builder, signature, *arguments[:2])
+    value = context.cast(builder, arguments[2], signature.args[2], kind.dtype)
+    _labelled(builder, builder.store(value, address), kind.label)
+    return context.get_dummy_value()
+
+
+for _index in (types.Integer, types.BaseTuple):
+    lower_builtin(operator.getitem, FieldType, _index)(_get_element)
+    lower_builtin(operator.setitem, FieldType, _index, types.Any)(_set_element)
+
+
+def view_without(hidden: tuple[str, ...]) -> Any:
+    """``records.viewer``."""
+    return intrinsic(lambda _, record: (record.view(hidden)(record), lambda *call: call[3][0]))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def on_the_stack(_: Any, like: Any, element: Any) -> Any:
+    """``records.scratch``."""
+    kind = FieldType(element.dtype, _axes(like), "scratch")
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lengths, item = _lengths(builder, like, arguments[0]), context.get_data_type(kind.dtype)
+        if any(isinstance(axis, Axis) for axis in kind.axes):
+            room = builder.alloca(item, _product(builder, lengths))
+        else:
+            room = cgutils.alloca_once(builder, item, max(math.prod(kind.axes), 1))
+        room.align = CACHE_LINE
+        return _as_field(context, builder, kind, room, lengths)
+
+    return kind(like, element), build
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def part_of(_: Any, array: Any, first: Any, like: Any) -> Any:
+    """``records.window``."""
+    element = types.uint8 if array.dtype == types.boolean else array.dtype
+    kind = FieldType(element, _axes(like), f"window of {element}", array.mutable)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lengths, data = (
+            _lengths(builder, like, arguments[2]),
+            builder.extract_value(arguments[0], _DATA),
+        )
+        start = _product(builder, [arguments[1], *lengths[1:]])
+        return _as_field(context, builder, kind, builder.gep(data, [start], True), lengths)
+
+    return (kind(array, types.intp, like), build) if array.layout == "C" else None

@@ -1,0 +1,155 @@
+"""Named, typed memory for kernels.
+
+A ``Record`` class declares fields, and ``allocate`` lays them out as one numpy structured type. A
+kernel reads ``state.length[k, i]``, and yet is passed a single pointer, and the compiler knows that
+two fields never overlap. ``record_types`` says how one kernel serves records of any size.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, cast, get_args, get_type_hints
+
+import numpy as np
+import numpy.typing as npt
+
+from bayesqueue_gym.compiling.jit import INTERPRETED, Function, specialized
+from bayesqueue_gym.compiling.record_access import CACHE_LINE, on_the_stack, part_of, view_without
+from bayesqueue_gym.compiling.record_types import HEADER, Entry, hidden_field
+from bayesqueue_gym.numerics.arrays import Array, aligned_zeros
+
+Floats = npt.NDArray[np.float64]
+Ints = npt.NDArray[np.int64]
+Keys = npt.NDArray[np.uint64]
+Flags = npt.NDArray[np.uint8]
+"""0 or 1. numba has no arrays of booleans inside a record."""
+
+
+class Fixed(int):
+    """The length of an axis that a kernel has as a constant."""
+
+
+class Record:
+    """A field is a ``float``, an ``int``, a ``bool`` or an array with the names of its axes.
+
+    ``length: Annotated[Ints, "class", "lane"]`` is an example. An axis may also be a number.
+    """
+
+
+@functools.lru_cache(maxsize=None, typed=True)
+def record_type(kind: type, tags: tuple[str, ...] = (), /, **sizes: int) -> np.dtype[Any]:
+    """The structured type, given the size of each named axis.
+
+    Each of ``tags`` becomes an unused field, by which a kernel can be specialized.
+    """
+    hints: dict[str, Any] = get_type_hints(kind, include_extras=True) | dict.fromkeys(tags, bool)
+    scalars, arrays, titles = {}, {}, {}
+    for name, hint in hints.items():
+        array, *axes = get_args(hint) or [hint]
+        if not axes:
+            scalars[name] = np.dtype(hint)
+            continue
+        element = get_args(get_args(array)[1])[0]
+        arrays[name] = np.dtype((element, tuple(sizes.get(axis, axis) for axis in axes)))
+        varying = ("-" if isinstance(sizes.get(x, Fixed()), Fixed) else x for x in axes)
+        titles[name] = " ".join([name, *varying])
+    if arrays:
+        scalars[HEADER] = np.dtype((np.int64, (sum(1 + form.ndim for form in arrays.values()),)))
+    forms, offsets, end = scalars | arrays, [], 0
+    for name, form in forms.items():
+        # Vector loads are fastest where they do not straddle two cache lines.
+        end += -end % (CACHE_LINE if name in arrays and form.itemsize >= CACHE_LINE else 8)
+        offsets.append(end)
+        end += form.itemsize
+    size = max(end + -end % (CACHE_LINE if end > CACHE_LINE else 8), 8)
+    layout = {"names": [*forms], "formats": [*forms.values()], "offsets": offsets}
+    layout |= {"titles": [titles.get(name) for name in forms], "itemsize": size}
+    return np.dtype((Entry, np.dtype(layout, align=True)))  # type: ignore[call-overload]
+
+
+def allocate(record: np.dtype[Any], count: int) -> Array:
+    """An array of records, all zero. Python reads a field of all of them as ``array["name"]``."""
+    records = aligned_zeros(count * record.itemsize // 8).view(record)
+    if HEADER in (record.names or ()):
+        records[HEADER] = _header(record)
+    return records
+
+
+@functools.cache
+def _header(record: Any) -> Array:
+    arrays = (record.fields[name] for name in record.names if name != HEADER)
+    return np.array([x for form, offset, *_ in arrays if form.shape for x in (offset, *form.shape)])
+
+
+def with_private_arrays(state: dict[str, Any]) -> dict[str, Any]:
+    """An object's attributes for ``__setstate__``, with a copy of each array among them.
+
+    An unpickled array may be read-only, or shared with other processes, as in joblib's workers.
+    """
+    return {name: private(x) if isinstance(x, np.ndarray) else x for name, x in state.items()}
+
+
+def private(array: Array) -> Array:
+    own = aligned_zeros(-(-array.nbytes // 8)).view(np.uint8)[: array.nbytes].view(array.dtype)
+    own[:] = array.reshape(-1)
+    return own.reshape(array.shape)
+
+
+def by_tag(tag: str, tagged: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+    """One function where its first argument, a record, has the tag, and another elsewhere.
+
+    A kernel holds the code of only the one that applies.
+    """
+
+    def call(record: Any, *arguments: Any) -> Any:
+        return (tagged if tag in record.dtype.fields else plain)(record, *arguments)
+
+    return specialized(call, lambda record, *_: tagged if tag in record.fields else plain)
+
+
+def only_if(tag: str) -> Callable[[Function], Function]:
+    """Marks a function that does nothing unless its first argument has the tag."""
+
+    def decorate(function: Function) -> Function:
+        names = ", ".join(inspect.signature(function).parameters)
+        nothing = eval(f"lambda {names}: None", {"__name__": __name__})  # numba takes no *args.
+        return cast(Function, by_tag(tag, function, nothing))
+
+    return decorate
+
+
+def _scratch(like: Any, kind: Any) -> Array:
+    parts = like if isinstance(like, tuple) else [like]
+    return np.zeros([length for part in parts for length in np.shape(part)], kind)
+
+
+def _window(array: Array, first: int, like: Any) -> Array:
+    return array.reshape(-1, *_scratch(like, bool).shape[1:])[first:]
+
+
+scratch: Any = _scratch if INTERPRETED else on_the_stack
+"""``scratch(state.length, np.float64)`` is an array of that field's shape, with any content.
+
+A tuple of fields, or of named tuples, gives their shapes joined. The array belongs to the function
+that asks for it, and lasts until that function returns."""
+
+window: Any = _window if INTERPRETED else part_of
+"""``window(actions, first, state.time)`` is ``actions[first:]``, as fast to index as a field.
+
+The last argument gives the shape of one block's part, as in ``scratch``. The array is read as if it
+had as many axes as that."""
+
+
+class _View:
+    def __init__(self, record: Any, hidden: tuple[str, ...]) -> None:
+        self._record, self._hidden = record, hidden
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._hidden:
+            raise hidden_field(name)
+        return getattr(self._record, name)
+
+
+def viewer(*hidden: str) -> Any:
+    """A function that gives a record as one to read, without these fields. It costs nothing."""
+    return (lambda record: _View(record, hidden)) if INTERPRETED else view_without(hidden)

@@ -1,0 +1,172 @@
+"""What ``long_run`` returns, and a table of several such results."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from bayesqueue_gym.display.tables import html_table, plus_minus, text_table
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.intervals import Z_95
+from bayesqueue_gym.system import storage
+
+
+class _Figures:
+    """Each figure has its standard error beside it, and can also be read as ``figures["name"]``."""
+
+    def __getitem__(self, name: str) -> float:
+        return float(vars(self)[name])
+
+    def shown(self, name: str) -> str:
+        if math.isfinite(self[name]):
+            return plus_minus(self[name], Z_95 * self[f"{name}_se"])
+        return "-" if math.isnan(self[name]) else "no limit"
+
+
+@dataclass(frozen=True)
+class ClassAverages(_Figures):
+    """A visit counts as an arrival, so in a network these are for each visit to the class."""
+
+    mean_present: float
+    mean_present_se: float
+    mean_wait: float
+    mean_wait_se: float
+    lost_share: float
+    lost_share_se: float
+    throughput: float
+    """Completions in a unit of time."""
+    throughput_se: float
+
+
+@dataclass(frozen=True)
+class StationAverages(_Figures):
+    utilization: float
+    """The share of its servers that are at work."""
+    utilization_se: float
+    throughput: float
+    throughput_se: float
+
+
+@dataclass(frozen=True)
+class LongRun(_Figures):
+    """Averages over time, and over the truths that the prior gives."""
+
+    reward_rate: float
+    """Rewards less costs, in a unit of time."""
+    reward_rate_se: float
+    mean_present: float
+    mean_present_se: float
+    mean_wait: float
+    """All the time that a customer spends waiting, averaged over all who arrive from outside."""
+    mean_wait_se: float
+    lost_share: float
+    """The share of those who abandon, or find a class full."""
+    lost_share_se: float
+    by_class: dict[str, ClassAverages] = field(repr=False)
+    by_station: dict[str, StationAverages] = field(repr=False)
+    duration: float
+    """The time that was measured, in all."""
+    warm_up: float
+    """The time that each run discarded."""
+    runs: int
+    seed: int
+    settled: bool
+    growing: tuple[str, ...]
+    """The classes whose queues grow without end."""
+    scenario: Scenario = field(repr=False)
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, with None for a figure that is not finite."""
+        by_name = {
+            key: {name: _plain(asdict(own)) for name, own in vars(self)[key].items()}
+            for key in ("by_class", "by_station")
+        }
+        return _plain(vars(self)) | by_name | {"scenario": self.scenario.to_dict()}
+
+    def _parts(self) -> tuple[str, list[str], list[list[str]], list[str]]:
+        names = "mean_present", "mean_wait", "lost_share"
+        cells = [
+            [name, *map(own.shown, names)] for name, own in [*self.by_class.items(), ("all", self)]
+        ]
+        notes = [f"reward rate: {self.shown('reward_rate')}"]
+        notes += [
+            f"utilization of {name}: {own.shown('utilization')}"
+            for name, own in self.by_station.items()
+        ]
+        return _title(self), ["class", "present", "wait", "lost"], cells, [*notes, *self.warnings]
+
+    def __str__(self) -> str:
+        return _as_text(*self._parts())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._parts())
+
+
+@dataclass(frozen=True)
+class LongRunTable:
+    """Several policies' results on one scenario, best first."""
+
+    results: Mapping[str, LongRun]
+
+    def _ranked(self) -> list[tuple[str, LongRun]]:
+        return sorted(
+            self.results.items(), key=lambda pair: (-pair[1].reward_rate, pair[1].mean_present)
+        )
+
+    def rows(self) -> list[dict[str, Any]]:
+        rows = []
+        for name, result in self._ranked():
+            plain = {k: v for k, v in _plain(vars(result)).items() if not isinstance(v, dict)}
+            texts = {key: "; ".join(plain[key]) for key in ("growing", "warnings")}
+            rows.append({"policy": name} | plain | texts | {"scenario": result.scenario.label})
+        return rows
+
+    def to_dict(self) -> dict[str, Any]:
+        ranked = self._ranked()
+        policies = [{"policy": name} | result.to_dict() for name, result in ranked]
+        for own in policies:
+            del own["scenario"]
+        return {"scenario": ranked[0][1].scenario.to_dict(), "policies": policies}
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write ``long_run.json`` and ``long_run.csv``."""
+        path = storage.prepare_folder(folder)
+        storage.write_json(path / "long_run.json", self.to_dict())
+        storage.write_csv(path / "long_run.csv", self.rows())
+
+    def __str__(self) -> str:
+        names, ranked = ("reward_rate", "mean_present", "mean_wait", "lost_share"), self._ranked()
+        cells = [
+            [
+                name,
+                *map(own.shown, names),
+                f"{max(s.utilization for s in own.by_station.values()):.3f}",
+            ]
+            for name, own in ranked
+        ]
+        header = ["policy", "reward rate", "present", "wait", "lost", "top utilization"]
+        notes = [f"{name}: {note}" for name, own in ranked for note in own.warnings]
+        notes += ["optimum: it is best for the discounted value, not for the long run."] * (
+            "optimum" in self.results
+        )
+        return _as_text(_title(ranked[0][1]), header, cells, notes)
+
+
+def _title(result: LongRun) -> str:
+    return (
+        f"{result.scenario.label} in the long run: {result.duration:,.0f} units of time after the "
+        f"warm-up, seed {result.seed}, 95% intervals"
+    )
+
+
+def _as_text(title: str, header: list[str], cells: list[list[str]], notes: list[str]) -> str:
+    return "\n".join([title, text_table(header, cells), *notes])
+
+
+def _plain(figures: Mapping[str, Any]) -> dict[str, Any]:
+    endless = {
+        key: None for key, x in figures.items() if isinstance(x, float) and not math.isfinite(x)
+    }
+    return {key: list(x) if isinstance(x, tuple) else x for key, x in figures.items()} | endless

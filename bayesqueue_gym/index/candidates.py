@@ -1,0 +1,107 @@
+"""Which waiting classes could have the highest index, by bounds that need no table.
+
+An index is at least the myopic rate. Two bounds hold it from above:
+
+- It raises the odds of the greatest mean by at most a factor, whose inverse is ``odds_ratio``.
+- Let each reward move the mean x with a variance of at most v. At the charge x + d, the t-th
+  completion from now gains at most E (x_t − x − d)⁺ ≤ t v / 4d, and the first loses d. So
+  d² ≤ v Σ t / 4, where the sum is discounted, and ends when the queue empties.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.records import Record, allocate, record_type
+from bayesqueue_gym.index.arm import Arm
+from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.model.families.dispatch import with_family
+from bayesqueue_gym.model.state import Classes, State, activity_count, is_ready, lane_count
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.scores import Memory
+
+_ENDLESS = 1e100
+
+
+class UpperBound(Record):
+    """What bounds one class's index."""
+
+    odds_ratio: float
+    shift: float
+    """The most that costs add to its mean reward."""
+    square: float
+    linear: float
+    most: float
+    """With q waiting, Σ t / 4 is at most square · q² + linear · q, and at most this."""
+
+
+def upper_bounds(arms: Sequence[Sequence[Arm]], shifts: Array) -> Array:
+    """For each class, given its arms by rising dilation."""
+    found = allocate(record_type(UpperBound), len(arms))
+    for k, own in enumerate(arms):
+        load, effective_horizon = (
+            own[-1].arrival_rate / own[-1].service_rate,
+            own[0].service_rate / own[0].discount_rate,
+        )
+        square, linear, most = _ENDLESS, 0.0, effective_horizon * (1 + effective_horizon) / 4
+        if own[0].losses:
+            most = _ENDLESS
+        elif load < 1:  # From the mean and the variance of a busy period's completions.
+            square = 1 / (8 * (1 - load) ** 2)
+            linear = (load * (1 + load) / (1 - load) ** 2 - 1) / (8 * (1 - load))
+        found[k] = own[0].odds_ratio, shifts[k], square, linear, most
+    return found
+
+
+@inline
+def find_candidates(
+    upper_bounds: Array,
+    classes: Classes,
+    state: State,
+    memory: Memory,
+    level: Mutable[Array],
+    is_candidate: Mutable[Array],
+) -> None:
+    """Write ``level``, the best myopic rate, and mark the classes whose index could reach it."""
+    for i in range(lane_count(state)):
+        level[i] = 0.0
+    for k in range(activity_count(state)):
+        for i in range(lane_count(state)):
+            level[i] = max(level[i], memory.score[k, i] * is_ready(state, k, i))
+    for k in range(activity_count(state)):
+        _mark(classes, k, upper_bounds[k], state, level, is_candidate)
+
+
+@with_family
+def _mark(
+    family: Any,
+    classes: Classes,
+    k: int,
+    upper_bound: UpperBound,
+    state: State,
+    level: Array,
+    is_candidate: Mutable[Array],
+) -> None:
+    least, shade = classes.least_mean[k], (1.0 - 1e-9) / classes.service_rate[k]
+    odds_ratio, shift, square, linear = (
+        upper_bound.odds_ratio,
+        upper_bound.shift,
+        upper_bound.square,
+        upper_bound.linear,
+    )
+    slope, most = (
+        (1.0 - odds_ratio) / max(classes.greatest_mean[k] - least, 1e-300),
+        upper_bound.most,
+    )
+    for i in range(lane_count(state)):
+        needed, mean, q = (
+            level[i] * shade - shift,
+            state.mean[k, i],
+            float(state.length[state.class_of[k], i]),
+        )
+        # The first bound is least + excess / (odds_ratio + slope · excess), multiplied out.
+        excess, short = max(mean - least, 0.0), max(needed - mean, 0.0)
+        by_odds = excess >= (needed - least) * (odds_ratio + slope * excess)
+        variance = formulas.next_variance(family, state.belief[0, k, i], state.belief[1, k, i])
+        by_variance = not short * short > variance * min(max(square * q + linear, 0.0) * q, most)
+        is_candidate[k, i] = by_odds & by_variance & is_ready(state, k, i)

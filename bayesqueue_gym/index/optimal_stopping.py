@@ -1,0 +1,264 @@
+"""The optimal stopping problem behind the index, for a pack of charges at once.
+
+The arm pays its mean reward x less a charge at each completion, and may retire for good. With
+q ≥ 1 waiting, the continuation value is
+
+    C(q, χ) = δ (x(χ) − charge) + Σ_q′ A(q, q′) E max(0, C(q′, χ′)),
+
+with δ and A from ``queue_grid``. The index is μ times the charge at which C is zero. One backward
+pass through the ``stages`` gives C at every belief and queue on its way, and each that is wanted
+goes to its bracket in ``root_finding``.
+
+For a class that loses customers, ``bounded_queue`` takes the place of ``queue_grid``. Then C is
+what serving gains over waiting, and values are taken over that of never serving.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.compiling.jit import Mutable, inline, kernel, method, routine
+from bayesqueue_gym.compiling.simd import SINGLE
+from bayesqueue_gym.index.belief_transitions import Origin, charge_at, mean_after, write_jumps
+from bayesqueue_gym.index.queue_grid import LAST, Step, store_four
+from bayesqueue_gym.index.root_finding import Accuracy, add_sample, open_brackets, propose
+from bayesqueue_gym.index.stages import Discretization, Stage, plan_stages
+from bayesqueue_gym.numerics.arrays import Array
+
+WIDTH = SINGLE.width
+load, store, fill = SINGLE.load, SINGLE.store, SINGLE.fill
+multiply_add, larger = SINGLE.multiply_add, SINGLE.larger
+
+
+class Workspace(NamedTuple):
+    """Scratch. The last axis of the first three is the pack of charges."""
+
+    values: Array
+    """(2, points, queues, WIDTH): max(0, C) at this stage and the next, by turns."""
+    expected: Array
+    """(1, queues, WIDTH): its mean over the next belief."""
+    continuation: Array
+    """(1, queues, WIDTH): C at one belief."""
+    weights: Array
+    jumps: Array
+    stages: Array
+    charges: Array
+    room: Array
+    """For ``bounded_queue``."""
+
+
+advance = method("advance")
+OUT_OF_STAGES = -1
+
+
+@kernel
+def narrow(
+    origin: Origin,
+    discretization: Discretization,
+    steps: Any,
+    rows: Array,
+    brackets: Mutable[Array],
+    accuracy: Accuracy,
+    levels: Mutable[Array],
+    count: int,
+    fresh: bool,
+    work: Mutable[Workspace],
+) -> int:
+    """Try the first ``count`` bonuses of ``levels``, and then those that the brackets ask for.
+
+    It returns after a few passes, with the number still to try. At 0, every root is settled.
+    """
+    if fresh:
+        open_brackets(origin, rows, brackets)
+    for _ in range(8):
+        packs = (count + WIDTH - 1) // WIDTH
+        first = count - (count + packs - 1) // packs
+        _fill_pack(origin, levels, first, count, accuracy.tolerance, work.charges)
+        if not _sweep(origin, discretization, steps, rows, work.charges, brackets, work):
+            return OUT_OF_STAGES
+        count = first if first else propose(origin, brackets, accuracy, levels)
+        if not count:
+            break
+    return count
+
+
+@inline
+def _fill_pack(
+    origin: Origin, levels: Array, first: int, end: int, tolerance: float, charges: Mutable[Array]
+) -> None:
+    """The charges of some bonuses. Spare lanes go above and below them, and then between."""
+    spare, lane = WIDTH - (end - first), 0
+    outer = min(spare, 2) if end - first > 1 else spare
+    for j in range(first - (outer > 1), end):
+        low = levels[j] if j >= first else levels[first] - 4.0 * tolerance
+        high = levels[j + 1] if j + 1 < end else low + 8.0 * tolerance
+        extra = 0 if j < first else outer - (outer > 1)
+        if first <= j < end - 1:
+            inner, gaps = spare - outer, end - first - 1
+            extra = inner * (j - first + 1) // gaps - inner * (j - first) // gaps
+        for n in range(extra + 1):
+            level = low + (high - low) * n / (extra + 1)
+            charges[lane] = charge_at(origin, level)
+            lane += 1
+
+
+@inline
+def _sweep(
+    origin: Origin,
+    discretization: Discretization,
+    steps: Any,
+    rows: Array,
+    charges: Array,
+    brackets: Mutable[Array],
+    work: Mutable[Workspace],
+) -> bool:
+    """Sample C at a rising pack of charges. False if the stages do not fit."""
+    count = plan_stages(
+        origin,
+        discretization,
+        rows,
+        charges[0] - origin.spread,
+        charges[-1],
+        work.stages,
+        work.jumps,
+    )
+    # Single precision is enough for amounts over the top charge, in units of the origin's mean.
+    top, unit = charges[-1], mean_after(origin, 0.0, 0.0) + origin.floor
+    for lane in range(WIDTH):
+        work.continuation[0, 0, lane] = (top - charges[lane]) / unit
+    discounts, queues = load(work.continuation, 0, 0), len(steps.busy)
+
+    for j in range(count - 1, -1, -1):
+        stage, now, later = work.stages[j], work.values[j % 2], work.values[1 - j % 2]
+        retired = False
+        for i in range(stage.points - 1, -1, -1):
+            total = stage.first + i * stage.spacing
+            wanted = j < len(rows) and rows[j].low <= total <= rows[j].high
+            gain = multiply_add(
+                discounts, 1, fill((mean_after(origin, stage.count, total) - top) / unit)
+            )
+            if retired and not wanted:  # At a lower total, too, retiring is best.
+                for q in range(queues):
+                    store(now, i, q, fill(0))
+                continue
+            power, escape = LAST, 0.0
+            if j < count - 1:
+                low, high, escape, rise = _land(
+                    origin, stage, total, work.stages[j + 1], work.jumps, work.weights
+                )
+                escaped = multiply_add(fill((rise - escape * top) / unit), escape, discounts)
+                escaped, power = larger(escaped, fill(0)), stage.power
+                _over_beliefs(later, work.weights, low, high, escaped, steps.busy, work.expected)
+            retired = advance(steps, Step(power, gain, unit, escape), work, now, i)
+            retired &= escape < 1e-6  # An escape forfeits its learning, which lower totals keep.
+            if wanted:
+                own = brackets[rows[j].start + int(total) - rows[j].low]
+                _record(work.continuation, steps.wanted, charges, own)
+    return count > 0
+
+
+@routine
+def _land(
+    origin: Origin,
+    stage: Stage,
+    total: float,
+    following: Stage,
+    jumps: Mutable[Array],
+    weights: Mutable[Array],
+) -> tuple[int, int, float, float]:
+    """Follow each jump from ``total`` into the next stage's window.
+
+    A jump that lands inside adds to ``weights``. One below has retired, and is worth 0. One above
+    *escapes*: it will never retire. Returns the range of the weights, the chance of escaping, and
+    the mean reward on those paths times that chance.
+    """
+    size = write_jumps(origin, stage.count, total, 1 << stage.power, stage.outcomes, jumps)
+    low, high, escape, rise, density = following.points, 0, 0.0, 0.0, 1.0 / following.spacing
+    for o in range(size):
+        landing, chance = total + jumps[0, o], jumps[1, o]
+        place = (landing - following.first) * density
+        if not chance > 1e-20:
+            continue
+        if place > following.points - 1 + 1e-9:
+            escape += chance
+            rise += chance * mean_after(origin, following.count, landing)
+        elif place > -1e-9:
+            first, end = _deposit(weights, following.points, place, chance)
+            low, high = min(low, first), max(high, end)
+    return low, high, escape, rise
+
+
+@inline
+def _deposit(weights: Mutable[Array], points: int, place: float, chance: float) -> tuple[int, int]:
+    """Spread ``chance`` over the nodes around ``place``, as cubic interpolation would.
+
+    Returns the range of nodes that it touched.
+    """
+    nearest = int(place + 0.5)
+    if abs(place - nearest) < 1e-9:
+        weights[nearest] += chance
+        return nearest, nearest + 1
+    if points < 4:
+        first = min(int(place), points - 2)
+        weights[first] += chance * (first + 1 - place)
+        weights[first + 1] += chance * (place - first)
+        return first, first + 2
+    first = min(max(int(place) - 1, 0), points - 4)
+    x, sixth = place - first, chance * (1.0 / 6.0)
+    weights[first] -= sixth * (x - 1.0) * (x - 2.0) * (x - 3.0)
+    weights[first + 1] += 3.0 * sixth * x * (x - 2.0) * (x - 3.0)
+    weights[first + 2] -= 3.0 * sixth * x * (x - 1.0) * (x - 3.0)
+    weights[first + 3] += sixth * x * (x - 1.0) * (x - 2.0)
+    return first, first + 4
+
+
+@inline
+def _over_beliefs(
+    later: Array,
+    weights: Mutable[Array],
+    low: int,
+    high: int,
+    escaped: Array,
+    busy: Array,
+    expected: Mutable[Array],
+) -> None:
+    """For each next queue, the mean of the next stage's value. It clears the weights.
+
+    Here and below, four queues go together, so that four sums are in flight at once.
+    """
+    for q in range(0, len(busy), 4):
+        a, b = multiply_add(fill(0), busy[q], escaped), multiply_add(fill(0), busy[q + 1], escaped)
+        c, d = (
+            multiply_add(fill(0), busy[q + 2], escaped),
+            multiply_add(fill(0), busy[q + 3], escaped),
+        )
+        for n in range(low, high):
+            weight = fill(weights[np.uint64(n)])
+            a, b = (
+                multiply_add(a, weight, load(later, n, q)),
+                multiply_add(b, weight, load(later, n, q + 1)),
+            )
+            c, d = (
+                multiply_add(c, weight, load(later, n, q + 2)),
+                multiply_add(d, weight, load(later, n, q + 3)),
+            )
+        store_four(expected, q, a, b, c, d)
+    for n in range(low, high):
+        weights[n] = 0.0
+
+
+@routine
+def _record(continuation: Array, wanted: Array, charges: Array, brackets: Mutable[Array]) -> None:
+    """Give each wanted queue's bracket the samples nearest to its root."""
+    for w in range(len(brackets)):
+        bracket, values = brackets[w], continuation[0, wanted[w]]
+        if bracket.settled or charges[-1] < bracket.far_left or charges[0] > bracket.far_right:
+            continue
+        positive, lowest = 0, 0.0
+        for lane in range(WIDTH):  # Passes differ by their errors, and earlier samples stand.
+            inside = (values[lane] > 0.0) & (charges[lane] < bracket.right)
+            positive += inside | (charges[lane] <= bracket.left)
+            bracket.has_two_roots |= (lowest < -1e-3) & (values[lane] > 1e-3)
+            lowest = min(lowest, values[lane])
+        for lane in range(max(positive - 2, 0), min(positive + 2, WIDTH)):
+            add_sample(bracket, charges[lane], np.float64(values[lane]))

@@ -1,0 +1,54 @@
+"""From the names in a user's report to a class, a station, an activity or an event."""
+
+from typing import Any
+
+from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.model.events import NONE, Event
+from bayesqueue_gym.model.network import Names
+from bayesqueue_gym.model.scenario import Scenario
+
+
+class Reports:
+    def __init__(self, scenario: Scenario) -> None:
+        self._network, self._events = scenario.network, scenario.events
+        self._classes = Names(self._network.class_names, "classes")
+        self._stations = Names(self._network.station_names, "stations")
+
+    def queue(self, name: Any) -> int:
+        return self._classes.find(name, "class")
+
+    def station(self, name: Any) -> int:
+        return self._stations.find(name, "station")
+
+    def activity(self, name: Any, station: Any) -> int:
+        """The station may be None, if only one serves the class."""
+        network, k = self._network, self.queue(name)
+        serving = {own.station: a for a, own in enumerate(network.activities) if own.queue == k}
+        s = next(iter(serving)) if station is None else self.station(station)
+        if s not in serving or (station is None and len(serving) > 1):
+            names = ", ".join(network.station_names[s] for s in serving)
+            raise InputError(f"station: got {shorten(station)}. Accepted for {name!r}: {names}.")
+        return serving[s]
+
+    def of_class(self, kind: str, name: Any) -> Event:
+        """A real customer may do what the model gives the rate 0."""
+        k = self.queue(name)
+        return next(e for e in self._events.every if e.kind == kind and k in (e.leaves, e.joins))
+
+    def completion(self, a: int, then: Any) -> Event:
+        """``then`` may be None if the customer left, or could go to only one class."""
+        activity = self._network.activities[a]
+        routes = {
+            activity.queue if event.leaves == NONE else event.joins: event
+            for event in self._events
+            if event.pays == a
+        }
+        k = NONE if then is None else self._classes.find(then, "then")
+        if then is None and len(routes) == 1:
+            return next(iter(routes.values()))
+        if k not in routes:
+            names = (self._network.class_names[k] if k != NONE else "None" for k in routes)
+            raise InputError(
+                f"then: got {shorten(then)}. Accepted after {activity.name!r}: {', '.join(names)}."
+            )
+        return routes[k]

@@ -1,0 +1,100 @@
+"""The actions of a scenario, their masks, and what they start, for batches in Python.
+
+Each station makes a *choice*: 0 starts nobody, and j starts its j-th activity. An action is one
+choice, or in a network one for each station. A mask is the stations' masks joined.
+"""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.model.layout import Layout
+from bayesqueue_gym.numerics.arrays import Array
+
+
+class Actions:
+    def __init__(self, layout: Layout, is_network: bool, may_idle: bool) -> None:
+        self._layout, self._network, self._may_idle = layout, layout.network, may_idle
+        self.sizes = np.array([len(menu) + 1 for menu in layout.network.menus])
+        self.shape: tuple[int, ...] = (len(self.sizes),) if is_network else ()
+        self.width, self.firsts = int(self.sizes.sum()), np.cumsum(self.sizes) - self.sizes
+        self.columns = self.firsts[self._network.station_of] + self._network.choice_of
+        """Where a mask has each activity. ``firsts`` has each station's choice of nobody."""
+
+    def space(self) -> Any:
+        return spaces.MultiDiscrete(self.sizes) if self.shape else spaces.Discrete(self.width)
+
+    def error(self, got: Any) -> InputError:
+        wanted = f"a whole number, 0 to idle or 1 to {self.width - 1} to serve that class"
+        if self.shape:
+            wanted = (
+                f"a whole number for each station, from 0 to {shorten((self.sizes - 1).tolist())}"
+            )
+        return InputError(f"action: got {shorten(got)}. Accepted: {wanted}.")
+
+    def check(self, actions: Any, *count: int) -> Array:
+        """One action, or ``count`` of them, as a fresh int64 array."""
+        try:
+            array, shape = np.asarray(actions), (*count, *self.shape)
+        except (ValueError, TypeError):
+            raise self.error(actions) from None
+        if array.dtype.kind not in "iuf":
+            raise self.error(actions)
+        if array.shape != shape:
+            each = " and ".join(["environment"] * len(count) + ["station"] * len(self.shape))
+            wanted = f"one for each {each}, shape {shape}" if shape else "a single action"
+            raise InputError(f"action: got shape {array.shape}. Accepted: {wanted}.")
+        valid = (array >= 0) & (array < self.sizes.reshape(self.shape))
+        if array.dtype.kind == "f":
+            valid &= array == np.floor(array)
+        if not valid.all():
+            raise self.error(array[~(valid.all(axis=-1) if self.shape else valid)][0].tolist())
+        return array.astype(np.int64, order="C")
+
+    def masks(self, rows: Array) -> Array:
+        """The boolean masks that go with observations."""
+        return self.masks_at(self._layout.waiting(rows), self._layout.in_service(rows))
+
+    def masks_at(self, waiting: Array, in_service: Array) -> Array:
+        network = self._network
+        free = network.by_station(in_service) < network.servers
+        ready = (waiting[..., network.class_of] > 0) & free[..., network.station_of]
+        masks = np.empty((*ready.shape[:-1], self.width), np.bool_)
+        masks[..., self.columns] = ready
+        masks[..., self.firsts] = self._may_idle | ~ready.any(axis=-1, keepdims=True)
+        return masks
+
+    def has_choice(self, masks: Array) -> Array:
+        return np.asarray(masks.sum(axis=-1) > len(self.sizes))
+
+    def by_station(self, actions: Array) -> Array:
+        """A batch of actions, with shape (n, stations)."""
+        return actions.reshape(len(actions), len(self.sizes))
+
+    def started(self, actions: Array) -> Array:
+        """(n, activities): whether a batch of actions names each."""
+        network = self._network
+        return np.asarray(self.by_station(actions)[:, network.station_of] == network.choice_of)
+
+    def applied(self, actions: Array, rows: Array, serve_next: bool) -> Array:
+        """The actions as they take effect at these observations. Stations act in their order."""
+        masks, waiting = self.masks(rows), self._layout.waiting(rows).copy()
+        choices, lanes = self.by_station(actions).copy(), np.arange(len(rows))
+        for s, menu in enumerate(self._network.menus):
+            queues, first = self._network.class_of[list(menu)], self.firsts[s]
+            allowed = masks[:, first : first + self.sizes[s]]
+            allowed[:, 1:] &= waiting[:, queues] > 0
+            if serve_next:
+                onward = allowed & (np.arange(self.sizes[s]) >= choices[:, s, None])
+                lowest = allowed[:, 1:].argmax(axis=1) + 1
+                choices[:, s] = np.where(onward.any(axis=1), onward.argmax(axis=1), lowest)
+            choices[:, s] *= allowed[lanes, choices[:, s]]
+            waiting[lanes, queues[choices[:, s] - 1]] -= choices[:, s] > 0
+        return choices.reshape(actions.shape)
+
+    def describe(self, action: Any) -> str:
+        """Whom an action starts."""
+        named = np.flatnonzero(self.started(np.array([action]))[0])
+        return ", ".join(self._network.activities[a].name for a in named) or "nobody"

@@ -1,0 +1,85 @@
+"""A scenario's model as the record that kernels read."""
+
+import functools
+
+import numpy as np
+
+from bayesqueue_gym.compiling.records import Fixed, allocate, record_type
+from bayesqueue_gym.model.events import NONE, NOTHING, Event
+from bayesqueue_gym.model.families import FAMILIES
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import FACTORS, LONGEST_QUEUE, LOSSES, ROUTES, Classes, axis_sizes
+from bayesqueue_gym.numerics.arrays import Array
+
+
+@functools.lru_cache(maxsize=64)
+def class_constants(scenario: Scenario) -> Array:
+    """An array of one ``Classes``. It is shared, and nothing may write to it."""
+    network, events, layout = scenario.network, scenario.events, scenario.layout
+    classes, unknowns, rate = network.classes, network.unknowns, scenario.step_rate
+    families, leaders = [unknown.family for unknown in unknowns], scenario.leaders
+    used = tuple(name for name in FAMILIES if name in scenario.families)
+    leaves, joins = (np.append(events.column(name), NONE) for name in ("leaves", "joins"))
+    fields = {
+        "step_rate": rate,
+        "discount_rate": scenario.discount_rate,
+        "servers": network.servers,
+        "preemptive": [station.preemptive for station in network.stations],
+        "arrival_rate": [c.arrival_rate for c in classes],
+        "step_cost": [c.holding_cost / rate for c in classes],
+        "capacity": [c.capacity or 2 * LONGEST_QUEUE for c in classes],
+        "loss_cost": [c.loss_cost for c in classes],
+        "initial_queue": [c.initial_queue for c in classes],
+        "service_rate": [a.service_rate for a in network.activities],
+        "waiting_cost": [
+            a.customers.cost_of_waiting(scenario.discount_rate) for a in network.activities
+        ],
+        "chance": events.column("rate") / rate,
+        "start": events.starts / rate,
+        "end": events.ends / rate,
+        **{
+            name: [*events.column(name), getattr(NOTHING, name)]
+            for name in Event._fields
+            if name not in ("kind", "rate")
+        },
+        "first_class": np.maximum(np.where(leaves == NONE, joins, leaves), 0),
+        "first_change": np.where(leaves == NONE, joins != NONE, -1),
+        "family": [[*FAMILIES].index(f.family) for f in families],
+        "leader": leaders,
+        "follower": [
+            leaders.index(own, u + 1) if own in leaders[u + 1 :] else own
+            for u, own in enumerate(leaders)
+        ],
+        "first_of_family": [scenario.families.index(name) for name in used],
+        "parameters": np.transpose([(*f.formulas, *[0] * 6)[:6] for f in families]),
+        "prior": [f.prior_belief for f in families],
+        "fixed_truth": [np.nan if u.truth is None else u.truth for u in unknowns],
+        "fixed_mean": [np.nan if u.truth is None else u.prior_mean for u in unknowns],
+        "least_mean": [f.mean_range[0] for f in families],
+        "greatest_mean": [f.mean_range[1] for f in families],
+        "two_valued": [f.two_valued for f in families],
+        "shown_unknown": [u for u, _ in layout.belief_columns],
+        "shown_part": [part for _, part in layout.belief_columns],
+        "shown_activity": network.committed,
+    }
+    sizes = axis_sizes(scenario) | {
+        "event": len(events),
+        "outcome": len(events) + 1,
+        "family": Fixed(len(used)),
+        "belief": len(layout.belief_columns),
+        "service": len(network.committed),
+        "column": layout.width,
+        "action": scenario.actions.width,
+    }
+    has_losses = scenario.loses_customers or bool(events.column("cost").any())
+    has_routes = bool(np.any(np.minimum(leaves, joins) != NONE))
+    tags = (
+        *used,
+        *[LOSSES] * has_losses,
+        *[ROUTES] * has_routes,
+        *[FACTORS] * scenario.has_factors,
+    )
+    constants = allocate(record_type(Classes, tags, **sizes), 1)
+    for name, value in fields.items():
+        constants[name] = value
+    return constants

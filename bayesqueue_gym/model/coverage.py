@@ -1,0 +1,77 @@
+"""What a scenario uses of the model, and what a method covers.
+
+A *feature* is a key that has another value than its default, or a shape of network. A special
+solver lists the features that it covers. So it refuses a new key until that is added to its list.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+from bayesqueue_gym.errors import UnsupportedError
+from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.fields import Section
+from bayesqueue_gym.model.network import Network
+
+SEVERAL_STATIONS, REORDERED = "several stations", "activities in another order than their classes"
+NETWORK_FORM = frozenset({"stations", "activities", "class", "station"})
+
+PAPER = frozenset(
+    {
+        *("name", "description", "discount_rate", "uniformization_rate", "classes"),
+        *("arrival_rate", "service_rate", "reward", "truth", "holding_cost", "initial_queue"),
+        "loss_cost",  # Nobody is lost without a capacity.
+        *NETWORK_FORM,
+    }
+)
+"""The model of Li, Peng and Wu (2025), which may be written as a network of one station."""
+PLAIN_QUEUES = PAPER | {"factor", REORDERED}
+ONE_STATION = PLAIN_QUEUES | {"servers", "preemptive", "abandonment_rate", "capacity"}
+NETWORKS = ONE_STATION | {SEVERAL_STATIONS, "then"}
+
+
+def features_of(scenario: Section, network: Network) -> frozenset[str]:
+    shapes = {
+        SEVERAL_STATIONS: len(network.stations) > 1,
+        REORDERED: (network.class_of[1:] < network.class_of[:-1]).any(),
+    }
+    return frozenset([*_keys_in(scenario), *(name for name, holds in shapes.items() if holds)])
+
+
+def _keys_in(section: Section) -> Iterator[str]:
+    if isinstance(section, Family):  # Solvers know a family only through its methods.
+        yield from ["factor"] * bool(section.shared_factor)
+        return
+    for name, field in type(section).model_fields.items():
+        if (value := getattr(section, name)) != field.default:
+            yield field.alias or name
+            for part in value if isinstance(value, tuple) else [value]:
+                yield from _keys_in(part) if isinstance(part, Section) else ()
+
+
+class _Scenario(Protocol):
+    @property
+    def features_used(self) -> frozenset[str]: ...
+
+
+@dataclass(frozen=True)
+class Coverage:
+    method: str
+    features: frozenset[str] | None
+    """None for a method that reads only the table of events, and so covers all that is in it."""
+    advice: str = ""
+
+    def _lacking(self, scenario: _Scenario) -> list[str]:
+        return [] if self.features is None else sorted(scenario.features_used - self.features)
+
+    def holds_for(self, scenario: _Scenario) -> bool:
+        return not self._lacking(scenario)
+
+    def objection(self, scenario: _Scenario) -> str:
+        named = ", ".join(name if " " in name else f"`{name}`" for name in self._lacking(scenario))
+        return f"{self.method} does not cover a scenario with {named}"
+
+    def check(self, scenario: _Scenario) -> None:
+        if not self.holds_for(scenario):
+            message = self.objection(scenario)
+            raise UnsupportedError(f"{message[0].upper()}{message[1:]}. {self.advice}".strip())

@@ -1,0 +1,129 @@
+"""The table of events: all that can happen in a step, at what rate, and with what effect.
+
+The simulator, the expected reward, the decision process, the control variates, PPO's averaging and
+``Scheduler`` read this table, and know no event by name. ``reference.py`` says the same apart.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.numerics.arrays import Array
+
+ONCE, WAITING, IN_SERVICE = range(3)
+"""What an event's rate is multiplied by: 1, those who wait in a class, or those in an activity."""
+NONE = -1
+
+
+class Event(NamedTuple):
+    kind: str
+    rate: float
+    source: int = ONCE
+    subject: int = 0
+    """The class or the activity that ``source`` counts."""
+    leaves: int = NONE
+    joins: int = NONE
+    """The classes that lose and gain a customer. One who finds it full is lost, at its cost."""
+    frees: int = NONE
+    """The activity that gives a server back."""
+    cost: float = 0.0
+    pays: int = NONE
+    """The unknown whose reward is drawn, paid and learned from."""
+
+
+NOTHING = Event("nothing", 0.0)
+
+
+class Group(NamedTuple):
+    """Events whose rates never add up to more than ``most``."""
+
+    most: float
+    events: list[Event]
+
+
+def arrivals(network: Network) -> Iterator[Group]:
+    for k, c in enumerate(network.classes):
+        yield Group(c.arrival_rate, [Event("arrival", c.arrival_rate, joins=k)])
+
+
+def completions(network: Network) -> Iterator[Group]:
+    for station, menu in zip(network.stations, network.menus, strict=True):
+        events = []
+        for a in menu:
+            activity = network.activities[a]
+            for k, chance in (*activity.routes, (NONE, activity.exit_chance)):
+                leaves, joins = (NONE, NONE) if k == activity.queue else (activity.queue, k)
+                rate = activity.service_rate * chance
+                events.append(Event("completion", rate, IN_SERVICE, a, leaves, joins, a, pays=a))
+        yield Group(station.servers * max(network.activities[a].service_rate for a in menu), events)
+
+
+def abandonments(network: Network) -> Iterator[Group]:
+    for k, c in enumerate(network.classes):
+        event = Event("abandonment", c.abandonment_rate, WAITING, k, leaves=k, cost=c.loss_cost)
+        yield Group(c.abandonment_rate * (c.capacity or 0), [event])
+
+
+KINDS: list[Callable[[Network], Iterator[Group]]] = [arrivals, completions, abandonments]
+"""A new kind goes last, so that scenarios without it keep their episodes."""
+
+
+@dataclass(frozen=True, eq=False)
+class EventTable:
+    """A step's uniform number, times m, picks an event. Each group has an interval of its own."""
+
+    every: tuple[Event, ...]
+    events: tuple[Event, ...]
+    """Those of them that have a rate. The table is a sequence of these."""
+    starts: Array
+    ends: Array
+    """An event's interval, wherever its count is not 0. The end is NaN where the interval grows
+    with the count, and the start too where it then follows the event before."""
+    most: float
+    """The rate of all that can happen at once."""
+
+    def __iter__(self) -> Iterator[Event]:
+        return iter(self.events)
+
+    def __len__(self) -> int:
+        return len(self.events)
+
+    def column(self, name: str) -> Array:
+        return np.array([getattr(event, name) for event in self.events])
+
+    def counts(self, waiting: Array, in_service: Array) -> Array:
+        """(..., events): what each rate is multiplied by, once a step's action is applied."""
+        sources = np.concatenate([np.ones_like(waiting[..., :1]), waiting, in_service], axis=-1)
+        first = np.array([0, 1, 1 + waiting.shape[-1]])
+        return sources[..., first[self.column("source")] + self.column("subject")]
+
+
+def build_events(network: Network) -> EventTable:
+    every, intervals, most = list[Event](), list[tuple[float, float]](), 0.0
+    for kind in KINDS:
+        groups = list(kind(network))
+        edges = most + np.cumsum([0.0, *(group.most for group in groups)])
+        for group, start in zip(groups, edges.tolist(), strict=False):
+            every += group.events
+            intervals += _intervals(network, [event for event in group.events if event.rate], start)
+        most += sum(group.most for group in groups)
+    starts, ends = np.array(intervals).T
+    return EventTable(tuple(every), tuple(e for e in every if e.rate), starts, ends, most)
+
+
+def _intervals(network: Network, events: list[Event], start: float) -> list[tuple[float, float]]:
+    """They are fixed if each rate counts once, or if all belong to one server, who has only one
+    activity at a time. Fixed intervals are quicker to draw from."""
+    sources = {event.source for event in events}
+    stations = {network.station_of[event.subject] for event in events if event.source == IN_SERVICE}
+    if sources != {ONCE} and (sources != {IN_SERVICE} or network.servers[list(stations)].sum() > 1):
+        return [(np.nan if j else start, np.nan) for j in range(len(events))]
+    intervals, ends = [], dict[int, float]()
+    for event in events:
+        first = ends.get(event.subject, start)
+        ends[event.subject] = first + event.rate
+        intervals.append((first, first + event.rate))
+    return intervals

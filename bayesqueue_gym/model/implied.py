@@ -1,0 +1,72 @@
+"""What a scenario works out for itself: capacities, and the truths that a factor implies."""
+
+from typing import Any, TypeVar
+
+from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.model.sections import Customers, Service
+from bayesqueue_gym.model.traffic import most_inflows
+
+AnyService = TypeVar("AnyService", bound=Service)
+
+FULL_CHANCE = 1e-6
+_EPISODE = 7.0
+"""The length of an episode, in units of 1/γ."""
+
+
+def capacity_is_implied(c: Customers) -> bool:
+    return c.abandonment_rate > 0 and (c.capacity is None or "capacity" not in c.model_fields_set)
+
+
+def with_capacities(network: Network, discount_rate: float) -> tuple[Customers, ...]:
+    """Give each impatient class a capacity that an episode reaches with a negligible chance.
+
+    If nobody were served, the arrivals who still wait would be a Poisson count with a mean of at
+    most λ over the abandonment rate. Each arrival of the episode gets its share of the chance.
+    """
+    filled = list(network.classes)
+    if not any(map(capacity_is_implied, filled)):
+        return network.classes
+    from scipy import stats
+
+    servers = network.by_class(network.servers[network.station_of])
+    for k, (c, inflow) in enumerate(zip(network.classes, most_inflows(network), strict=True)):
+        if capacity_is_implied(c):
+            arrivals, mean = _EPISODE * inflow / discount_rate, inflow / c.abandonment_rate
+            most = stats.poisson.isf(max(FULL_CHANCE / (1 + arrivals), 1e-15), min(mean, arrivals))
+            if not (capacity := c.initial_queue + servers[k] + most + 2) <= 1e9:
+                raise ValueError(
+                    f"classes[{k + 1}].capacity: so patient a class would need more than 1e9. "
+                    "Give a capacity, or leave out abandonment_rate."
+                )
+            filled[k] = c.model_copy(update={"capacity": int(capacity)})
+            filled[k].model_fields_set.discard("capacity")
+    return tuple(filled)
+
+
+def with_shared_truths(services: tuple[AnyService, ...], field: str) -> tuple[AnyService, ...]:
+    """Check the rewards of each factor against each other. One fixed truth fixes them all."""
+    priors: dict[str, float] = {}
+    verdicts: dict[str, bool] = {}
+    rewards: list[Any] = [c.reward for c in services]
+    earlier = "an earlier class" if field == "classes" else "an earlier activity"
+    for k, (c, reward) in enumerate(zip(services, rewards, strict=True), start=1):
+        if (factor := reward.shared_factor) is None:
+            continue
+        if priors.setdefault(factor, reward.prior) != reward.prior:
+            raise ValueError(
+                f"{field}[{k}].reward.prior: got {reward.prior:g}. Accepted: {priors[factor]:g}, "
+                f"which {earlier} gives the factor {factor!r}."
+            )
+        if c.truth is not None and reward.p_good != reward.p_bad:
+            good = c.truth == reward.p_good
+            if verdicts.setdefault(factor, good) != good:
+                raise ValueError(
+                    f"{field}[{k}].truth: got {c.truth:g}, but {earlier} makes the factor "
+                    f"{factor!r} {'bad' if good else 'good'}. Give one truth for each factor."
+                )
+    return tuple(
+        c.model_copy(update={"truth": r.p_good if verdicts[r.factor] else r.p_bad})
+        if r.shared_factor in verdicts
+        else c
+        for c, r in zip(services, rewards, strict=True)
+    )

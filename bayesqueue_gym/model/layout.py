@@ -1,0 +1,84 @@
+"""Where each part of the state lies in an observation.
+
+Under ``observation="belief"`` it holds the number who wait in each class, the belief about each
+unknown, and the number in service in each activity that is not preemptive. A customer whom a
+preemptive server holds counts as waiting. The methods take arrays of shape (..., width).
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym.model.families.family import UNBOUNDED
+from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.numerics.arrays import Array
+
+MOST_PAID = 1e36
+
+
+class Layout:
+    def __init__(self, network: Network) -> None:
+        self.network, size = network, len(network.classes)
+        columns = [
+            (f"queue_{k}", 0.0, c.capacity or UNBOUNDED) for k, c in enumerate(network.classes, 1)
+        ]
+        self.queues, self.beliefs = slice(size), [slice(0)] * len(network.unknowns)
+        self.belief_columns: list[tuple[int, int]] = []
+        """The unknown, and the part of its belief, in each column after the queues."""
+        for u, unknown in enumerate(network.unknowns):
+            family, first = unknown.family, len(columns)
+            for part, bounds in enumerate(family.belief_bounds):
+                columns.append((f"{family.belief_names[part]}_{unknown.activity + 1}", *bounds))
+                self.belief_columns.append((u, part))
+            self.beliefs[u] = slice(first, len(columns))
+        self._most_busy = network.servers[network.station_of[network.committed]]
+        for a, most in zip(network.committed, self._most_busy, strict=True):
+            columns.append((f"in_service_{a + 1}", 0.0, most))
+        self.names: tuple[str, ...] = tuple(name for name, _, _ in columns)
+        self.width, self.bounds = len(columns), np.array([ends for _, *ends in columns], float).T
+        self.services = slice(self.width - len(network.committed), self.width)
+
+    def waiting(self, rows: Array) -> Array:
+        """(..., classes). This and the next two also read ``observation="events"``."""
+        return rows[..., self.queues]
+
+    def in_service(self, rows: Array) -> Array:
+        """(..., activities), with 0 for a preemptive one."""
+        committed = self.network.committed
+        busy = np.zeros((*rows.shape[:-1], len(self.network.activities)), rows.dtype)
+        busy[..., committed] = rows[..., rows.shape[-1] - len(committed) :]
+        return busy
+
+    def present(self, rows: Array) -> Array:
+        return np.asarray(self.waiting(rows) + self.network.by_class(self.in_service(rows)))
+
+    def with_counts(self, rows: Array, waiting: Any, in_service: Array) -> Array:
+        """A copy with other numbers of customers."""
+        changed = rows.copy()
+        changed[..., self.queues] = waiting
+        changed[..., self.services] = in_service[..., self.network.committed]
+        return changed
+
+    def row(self, waiting: Any, beliefs: Sequence[Sequence[float]], in_service: Any) -> list[float]:
+        parts = (beliefs[u][part] for u, part in self.belief_columns)
+        return [*waiting, *parts, *(in_service[a] for a in self.network.committed)]
+
+    @property
+    def event_bounds(self) -> Array:
+        """The upper bounds of ``observation="events"``, in which news takes the beliefs' place: a
+        flag for each activity that has just completed, and then what each has just paid."""
+        news = np.repeat([1.0, MOST_PAID], len(self.network.activities))
+        return np.concatenate([self.bounds[1, self.queues], news, self._most_busy])
+
+    def news(self, rows: Array) -> tuple[Array, Array]:
+        """The flags and the amounts in such observations."""
+        first, count = self.queues.stop, len(self.network.activities)
+        return rows[..., first : first + count], rows[..., first + count : first + 2 * count]
+
+    def with_news(self, rows: Array, ended: Array, paid: Array) -> Array:
+        """Observations of beliefs as those of events. ``ended`` is an activity from 1, or 0."""
+        flags = ended[..., None] == np.arange(1, len(self.network.activities) + 1)
+        amounts = np.where(flags, np.minimum(paid, MOST_PAID)[..., None], 0)
+        parts = rows[..., self.queues], flags, amounts, rows[..., self.services]
+        return np.concatenate(parts, axis=-1, dtype=np.float32)

@@ -1,0 +1,96 @@
+"""Drawing the rewards of a step, and Bayes' rule."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.records import only_if, scratch
+from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.model.families.dispatch import of_column, with_family
+from bayesqueue_gym.model.state import FACTORS, Classes, State, lane_count
+from bayesqueue_gym.model.streams import branch
+from bayesqueue_gym.numerics.arrays import Array
+
+
+@inline
+def pay_and_learn(
+    classes: Classes, state: Mutable[State], lanes: Array, count: int, rewards: Mutable[Array]
+) -> None:
+    """In the first ``count`` of ``lanes`` an activity has ``ended``. Pay, and learn."""
+    own = scratch(state.time, np.int64)
+    for f in range(len(classes.first_of_family)):
+        first, found = classes.first_of_family[f], 0
+        if len(classes.first_of_family) == 1:
+            _pay_and_learn(classes, first, state, lanes, count, rewards)
+            break
+        for j in range(count):
+            own[found] = lanes[j]
+            found += classes.family[state.ended[lanes[j]] - 1] == classes.family[first]
+        _pay_and_learn(classes, first, state, own, found, rewards)
+    _share_beliefs(classes, state, state.ended)
+
+
+@with_family
+def _pay_and_learn(
+    family: Any,
+    classes: Classes,
+    first: int,
+    state: Mutable[State],
+    lanes: Array,
+    count: int,
+    rewards: Mutable[Array],
+) -> None:
+    """The lanes of one family are put side by side, so that its formulas vectorize."""
+    ended = state.ended
+    keys, parameters = scratch(state.time, np.uint64), scratch((family, state.time), np.float64)
+    a, b = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    truth, mean = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    reward, statistic = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    served = scratch(state.time, np.int64)
+    for j in range(count):
+        i = lanes[j]
+        u = ended[i] - 1
+        keys[j], served[j] = state.reward_key[u, i], state.served[u, i]
+        state.served[u, i] += 1
+        a[j], b[j], truth[j] = state.belief[0, u, i], state.belief[1, u, i], state.truth[u, i]
+        for p in range(len(family)):
+            parameters[p, j] = classes.parameters[p, u]
+    for j in range(count):
+        own = of_column(family, parameters, j)
+        keys[j] = branch(keys[j], served[j])
+        reward[j], statistic[j] = formulas.quick_reward(own, truth[j], keys[j])
+    for j in range(count):
+        own = of_column(family, parameters, j)
+        if formulas.gave_up(own, reward[j]):
+            reward[j], statistic[j] = formulas.draw_reward(own, truth[j], keys[j])
+    for j in range(count):
+        own = of_column(family, parameters, j)
+        a[j], b[j] = formulas.update(own, a[j], b[j], 1.0, statistic[j])
+        mean[j] = formulas.predictive_mean(own, a[j], b[j])
+    for j in range(count):
+        i = lanes[j]
+        u = ended[i] - 1
+        state.belief[0, u, i], state.belief[1, u, i], state.mean[u, i] = a[j], b[j], mean[j]
+        state.paid[i] = reward[j]
+        rewards[i] += reward[j]
+
+
+@only_if(FACTORS)
+def _share_beliefs(classes: Classes, state: Mutable[State], learned: Array) -> None:
+    """What was learned of one unknown, counted from 1, holds for all of its factor."""
+    for i in range(lane_count(state)):
+        source = learned[i] - 1
+        u = classes.follower[source] if learned[i] else source
+        while u != source:
+            _copy_belief(classes, u, state, i, source)
+            u = classes.follower[u]
+
+
+@with_family
+def _copy_belief(
+    family: Any, classes: Classes, u: int, state: Mutable[State], i: int, source: int
+) -> None:
+    a, b = state.belief[0, source, i], state.belief[1, source, i]
+    state.belief[0, u, i], state.belief[1, u, i] = a, b
+    state.mean[u, i] = formulas.predictive_mean(family, a, b)

@@ -1,0 +1,210 @@
+"""The model of any scenario: stations, classes, activities and unknowns.
+
+A *class* is a queue, a *station* is a pool of equal servers, and an *activity* is one station
+serving one class. A scenario with no ``[[stations]]`` has one, and an activity for each class.
+Everything is numbered from 0, in the order of the file.
+"""
+
+import functools
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesqueue_gym.errors import InputError, accepted, shorten
+from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.sections import Customers, NetworkService, Service, Station
+from bayesqueue_gym.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A hidden parameter θ with its prior. A known reward counts as one that has a single value."""
+
+    family: Family
+    truth: float | None
+    """The scenario's own θ, if it fixes one."""
+    leader: int
+    """The first unknown that shares its factor, or else itself."""
+    activity: int
+
+    @property
+    def prior_mean(self) -> float:
+        """The mean of what it governs: at the fixed truth, or else under the prior."""
+        family, truth = self.family, self.truth
+        return family.mean_at(*family.prior_belief) if truth is None else family.true_mean_at(truth)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether that mean differs from one episode to the next."""
+        return self.truth is None and self.family.mean_range[0] < self.family.mean_range[1]
+
+
+@dataclass(frozen=True)
+class Activity:
+    """Its reward is the unknown with the same number."""
+
+    name: str
+    queue: int
+    """The number of its class."""
+    station: int
+    customers: Customers
+    service_rate: float
+    reward: Family
+    truth: float | None
+    routes: tuple[tuple[int, float], ...]
+    """The classes that a customer may join next, with their chances. The others leave."""
+
+    @property
+    def exit_chance(self) -> float:
+        left = 1 - sum(chance for _, chance in self.routes)
+        return left if left > 1e-9 else 0.0
+
+
+@dataclass(frozen=True)
+class Network:
+    stations: tuple[Station, ...]
+    classes: tuple[Customers, ...]
+    activities: tuple[Activity, ...]
+    unknowns: tuple[Unknown, ...]
+    class_names: tuple[str, ...]
+    station_names: tuple[str, ...]
+
+    @functools.cached_property
+    def menus(self) -> tuple[tuple[int, ...], ...]:
+        """Each station's activities. Its action j starts the j-th, counted from 1."""
+        menus: list[list[int]] = [[] for _ in self.stations]
+        for a, activity in enumerate(self.activities):
+            menus[activity.station].append(a)
+        return tuple(map(tuple, menus))
+
+    @functools.cached_property
+    def class_of(self) -> Array:
+        return np.array([activity.queue for activity in self.activities])
+
+    @functools.cached_property
+    def station_of(self) -> Array:
+        return np.array([activity.station for activity in self.activities])
+
+    @functools.cached_property
+    def choice_of(self) -> Array:
+        """The action by which its station starts each activity."""
+        choices = np.zeros(len(self.activities), np.int64)
+        for menu in self.menus:
+            choices[list(menu)] = np.arange(1, len(menu) + 1)
+        return choices
+
+    @functools.cached_property
+    def committed(self) -> Array:
+        """The activities whose services, once started, run to their end."""
+        return np.flatnonzero([not self.stations[s].preemptive for s in self.station_of])
+
+    @functools.cached_property
+    def servers(self) -> Array:
+        return np.array([station.servers for station in self.stations])
+
+    @functools.cached_property
+    def capacities(self) -> Array:
+        """Infinity for an *open* class, which has none."""
+        return np.array([c.capacity or np.inf for c in self.classes])
+
+    @property
+    def shares_classes(self) -> bool:
+        """Whether two stations can want the same customer."""
+        return len(self.activities) > len(self.classes)
+
+    def by_class(self, amounts: Array) -> Array:
+        """Add up, along the last axis, the amounts of each class's activities."""
+        return _add_up(amounts, self.class_of, len(self.classes))
+
+    def by_station(self, amounts: Array) -> Array:
+        return _add_up(amounts, self.station_of, len(self.stations))
+
+
+def _add_up(amounts: Array, owners: Array, count: int) -> Array:
+    order = np.argsort(owners, kind="stable")
+    return np.add.reduceat(amounts[..., order], np.searchsorted(owners[order], range(count)), -1)
+
+
+def build_network(
+    stations: Sequence[Station], classes: Sequence[Customers], services: Sequence[Service]
+) -> Network:
+    """``ValueError`` names the field by which it cannot work."""
+    class_names = tuple(c.name or f"class {k}" for k, c in enumerate(classes, start=1))
+    station_names = tuple(s.name or f"station {k}" for k, s in enumerate(stations, start=1))
+    queues, places = Names(class_names, "classes"), Names(station_names, "stations")
+    activities, unknowns, leaders = [], [], dict[object, int]()
+    for a, service in enumerate(services):
+        k, s, name, routes = a, 0, "", list[tuple[int, float]]()
+        if isinstance(service, NetworkService):
+            field = f"activities[{a + 1}]"
+            k = queues.find(service.class_name, f"{field}.class")
+            s = places.find(service.station, f"{field}.station")
+            routes = [(queues.find(to, f"{field}.then"), p) for to, p in service.then]
+            name = f" at {station_names[s]}"
+        own = service.service_rate, service.reward, service.truth
+        taken = tuple(route for route in routes if route[1])
+        activities.append(Activity(class_names[k] + name, k, s, classes[k], *own, taken))
+        leader = leaders.setdefault(service.reward.shared_factor or a, a)
+        unknowns.append(Unknown(service.reward, service.truth, leader, a))
+    members = tuple(stations), tuple(classes), tuple(activities), tuple(unknowns)
+    network = Network(*members, class_names, station_names)
+    _check_activities(network)
+    _check_exits(network)
+    return network
+
+
+class Names:
+    """Numbers by name. Two spellings of one Unicode text are the same name."""
+
+    def __init__(self, names: Sequence[str], field: str) -> None:
+        self._names, self._numbers = names, dict[str, int]()
+        for k, name in enumerate(names):
+            if self._numbers.setdefault(unicodedata.normalize("NFC", name), k) != k:
+                raise ValueError(
+                    f"{field}[{k + 1}].name: {name!r} is repeated. Use each name once."
+                )
+
+    def find(self, name: object, field: str) -> int:
+        key = unicodedata.normalize("NFC", name) if isinstance(name, str) else ""
+        if key not in self._numbers:
+            raise InputError(f"{field}: got {shorten(name)}. {accepted(name, self._names[:20])}")
+        return self._numbers[key]
+
+
+def _check_activities(network: Network) -> None:
+    first: dict[tuple[int, int], int] = {}
+    for a, activity in enumerate(network.activities):
+        if first.setdefault((activity.queue, activity.station), a) != a:
+            raise ValueError(
+                f"activities[{a + 1}]: {activity.name!r} is repeated. Give a station one activity "
+                "for each class that it serves."
+            )
+    for field, names, used, fault in (
+        ("classes", network.class_names, network.class_of, "no station serves {!r}"),
+        ("stations", network.station_names, network.station_of, "{!r} serves no class"),
+    ):
+        for k in np.setdiff1d(range(len(names)), used):
+            raise ValueError(f"{field}[{k + 1}]: {fault.format(names[k])}. Give it an activity.")
+
+
+def _check_exits(network: Network) -> None:
+    """From every class, some sequence of events must lead out."""
+    feeders: list[list[int]] = [[] for _ in network.classes]
+    for activity in network.activities:
+        for k, _ in activity.routes:
+            feeders[k].append(activity.queue)
+    unseen = [a.queue for a in network.activities if a.exit_chance or a.customers.abandonment_rate]
+    trapped = set(range(len(feeders)))
+    while unseen:
+        if (k := unseen.pop()) in trapped:
+            trapped.remove(k)
+            unseen += feeders[k]
+    for a, activity in reversed(list(enumerate(network.activities))):
+        if activity.queue in trapped:
+            raise ValueError(
+                f"activities[{a + 1}].then: customers of {network.class_names[activity.queue]!r} "
+                "go round a loop with no way out. Let the chances at one of its activities add up "
+                "to less than 1."
+            )

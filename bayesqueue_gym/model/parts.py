@@ -1,0 +1,90 @@
+"""The independent parts of a network: those that share no station, route or factor.
+
+Their values and their regrets add up, so each is solved alone.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+
+
+class Part(NamedTuple):
+    scenario: Scenario
+    """It has the whole's steps, and numbers in place of names, so that equal parts are equal."""
+    classes: Array
+    stations: Array
+    activities: Array
+    unknowns: Array
+    """The numbers that its own have in the whole."""
+
+
+@functools.lru_cache(maxsize=16)
+def parts_of(scenario: Scenario) -> tuple[Part, ...]:
+    network = scenario.network
+    labels = _label_classes(scenario) if scenario.is_network else np.zeros(len(network.classes))
+    parts = []
+    for label in dict.fromkeys(labels.tolist()):
+        classes = np.flatnonzero(labels == label)
+        activities = np.flatnonzero(labels[network.class_of] == label)
+        stations = np.unique(network.station_of[activities])
+        unknowns = np.flatnonzero(np.isin([u.activity for u in network.unknowns], activities))
+        is_whole = len(classes) == len(labels)
+        own = scenario if is_whole else _cut_out(scenario, classes, stations, activities)
+        parts.append(Part(own, classes, stations, activities, unknowns))
+    return tuple(parts)
+
+
+def _label_classes(scenario: Scenario) -> Array:
+    """The same number for classes that anything links."""
+    network = scenario.network
+    queue = network.class_of
+    links = [(queue[menu[0]], queue[a]) for menu in network.menus for a in menu]
+    links += [(e.leaves, e.joins) for e in scenario.events if min(e.leaves, e.joins) >= 0]
+    links += [
+        (queue[u.activity], queue[network.unknowns[u.leader].activity]) for u in network.unknowns
+    ]
+    labels = np.arange(len(network.classes))
+    for one, other in links:
+        labels[labels == labels[other]] = labels[one]
+    return labels
+
+
+def _cut_out(scenario: Scenario, classes: Array, stations: Array, activities: Array) -> Scenario:
+    network, services = scenario.network, scenario.activities or ()
+    queue, place = ({k: str(j + 1) for j, k in enumerate(own)} for own in (classes, stations))
+    factors: dict[str, str] = {}
+
+    def service(a: int) -> Any:
+        own, reward = network.activities[a], services[a].reward
+        if factor := reward.shared_factor:
+            number = factors.setdefault(factor, str(len(factors) + 1))
+            reward = reward.model_copy(update={"factor": number})
+        then = tuple((queue[k], chance) for k, chance in own.routes)
+        names = {"class_name": queue[own.queue], "station": place[own.station]}
+        return services[a].model_copy(update={**names, "then": then, "reward": reward})
+
+    def named(entries: Any, names: dict[int, str]) -> tuple[Any, ...]:
+        return tuple(entries[k].model_copy(update={"name": name}) for k, name in names.items())
+
+    return scenario.unnamed().model_copy(
+        update={
+            "uniformization_rate": scenario.step_rate,
+            "classes": named(network.classes, queue),
+            "stations": named(network.stations, place),
+            "activities": tuple(map(service, activities)),
+        }
+    )
+
+
+def at_own_pace(scenario: Scenario) -> Scenario:
+    """With the fewest steps that give the same values, which is quickest to solve.
+
+    A station starts one customer a step at most, so m matters only to one of several servers.
+    """
+    if scenario.network.servers.max() > 1:
+        return scenario
+    return scenario.model_copy(update={"uniformization_rate": None})

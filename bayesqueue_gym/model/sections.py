@@ -1,0 +1,121 @@
+"""The tables that a scenario lists: classes, stations and activities."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Field, SerializeAsAny, field_serializer, field_validator, model_validator
+
+from bayesqueue_gym.errors import shorten
+from bayesqueue_gym.model.families import FAMILIES
+from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.families.known import Known
+from bayesqueue_gym.model.fields import (
+    Amount,
+    Flag,
+    Label,
+    Positive,
+    Probability,
+    Section,
+    as_label,
+    as_number,
+    of_its_family,
+    within,
+)
+from bayesqueue_gym.system import limits
+
+Servers = Annotated[int, within(1, limits.SERVERS, whole=True)]
+
+
+class Customers(Section):
+    """A class of a network: one queue, with its rates and its costs."""
+
+    name: Label | None = None
+    arrival_rate: Amount = 0.0
+    holding_cost: Amount = 0.0
+    initial_queue: Annotated[int, within(0, 1e9, whole=True)] = 0
+    abandonment_rate: Amount = 0.0
+    capacity: Annotated[int, within(1, 1e9, whole=True)] | None = None
+    loss_cost: Amount = 0.0
+
+    def cost_of_waiting(self, discount_rate: float) -> float:
+        """What a customer who is never served costs. A completion spares that."""
+        patience = discount_rate + self.abandonment_rate
+        return (self.holding_cost + self.abandonment_rate * self.loss_cost) / patience
+
+    @model_validator(mode="after")
+    def _check_first_queue(self) -> Self:
+        if self.capacity is not None and self.initial_queue > self.capacity:
+            raise ValueError(
+                f"initial_queue: got {self.initial_queue:,}. Accepted: at most the capacity, "
+                f"{self.capacity:,}."
+            )
+        return self
+
+
+class Service(Section):
+    """How fast a customer is served, and what is believed about the reward."""
+
+    service_rate: Positive
+    reward: SerializeAsAny[Family]
+    truth: Annotated[float, within(-1e12, 1e12)] | None = None
+
+    @field_validator("reward", mode="before")
+    @classmethod
+    def _choose_family(cls, data: Any) -> Any:
+        return of_its_family(data, FAMILIES, '{ family = "known", mean = 5 }')
+
+    @model_validator(mode="after")
+    def _check_truth(self) -> Self:
+        if self.truth is not None and (allowed := self.reward.rules_out(self.truth)):
+            raise ValueError(f"truth: the prior rules out {self.truth:g}. Accepted: {allowed}.")
+        return self
+
+
+class CustomerClass(Service, Customers):
+    """One queue of a single station: its rates, its costs, and what is believed of its rewards."""
+
+    arrival_rate: Amount = Field()
+
+
+class Station(Section):
+    """A pool of equal servers."""
+
+    name: Label | None = None
+    servers: Servers = 1
+    preemptive: Flag = True
+
+    @model_validator(mode="after")
+    def _check_servers(self) -> Self:
+        check_servers(self.servers, self.preemptive)
+        return self
+
+
+def check_servers(servers: int, preemptive: bool) -> None:
+    if servers > 1 and preemptive:
+        raise ValueError(f"servers: got {servers:,}. Accepted: 1, or more with preemptive = false.")
+
+
+class NetworkService(Service):
+    """An entry of ``[[activities]]``: one station serves one class, and sends the customer on."""
+
+    class_name: Label = Field(alias="class")
+    station: Label
+    reward: SerializeAsAny[Family] = Field(default_factory=lambda: Known(mean=0))
+    then: tuple[tuple[Label, Probability], ...] = ()
+
+    @field_validator("then", mode="plain")
+    @classmethod
+    def _read_routes(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping | str | int):
+            raise ValueError(
+                f"got {shorten(data)}. Accepted: a class's name, or a table of names and chances."
+            )
+        pairs = data.items() if isinstance(data, Mapping) else [(data, 1)]
+        routes = [(as_label(name), as_number(chance, 0, 1)) for name, chance in pairs]
+        if (total := sum(chance for _, chance in routes)) > 1 + 1e-9:
+            raise ValueError(f"the chances add up to {total:.10g}. Accepted: at most 1.")
+        return tuple(routes)
+
+    @field_serializer("then")
+    def _write_routes(self, routes: Any) -> dict[str, float] | None:
+        return dict(routes) or None

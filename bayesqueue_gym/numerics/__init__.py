@@ -1,0 +1,1 @@
+"""Arrays and statistics, with no compiled code."""

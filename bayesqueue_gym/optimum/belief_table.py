@@ -1,0 +1,204 @@
+"""A dynamic programme's table as a function of any belief.
+
+The table has a column for each combination of the nodes of the beliefs. Between two nodes of a
+two-point belief it is linear in χ, and past the last count of a ``beta`` belief it is 0.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.records import (
+    Flags,
+    Floats,
+    Ints,
+    Record,
+    allocate,
+    record_type,
+)
+from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.model.families.dispatch import with_family
+from bayesqueue_gym.model.state import Classes, State
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.optimum.belief_grid import COUNTS, FIXED, BeliefGrid, belief_strides
+
+NOW, AFTER_LOW, AFTER_HIGH = range(3)
+"""The three beliefs about an unknown that one step can lead to."""
+
+
+class Axis(Record):
+    """One unknown's part of the grid."""
+
+    kind: int
+    owner: int
+    """The unknown whose beliefs make up this axis: itself, or the first of its factor."""
+    stride: int
+    """How many columns lie between two neighbouring nodes."""
+    nodes: int
+    first_odds: float
+    spacing: float
+    """LOG_ODDS: the log-odds of node 1, and between nodes. Node 0 and the last are certain."""
+    highs: int
+    lows: int
+    """COUNTS: how many high and low rewards the grid has room for."""
+
+
+class BeliefAxes(NamedTuple):
+    axes: Array
+    chances: Array
+    """(unknowns, nodes): χ at each node."""
+    learned: Array
+    firsts: Array
+    """The unknowns whose belief can move, part after part, and where each part's begin."""
+
+
+class GridPositions(Record):
+    """Where each lane's beliefs lie on the grid. It is kept, since only completions move them."""
+
+    located: Annotated[Flags, "unknown", "lane"]
+    located_at: Annotated[Floats, 2, "unknown", "lane"]
+    """Whether the rest is filled in, and for which belief."""
+    column: Annotated[Ints, 3, "unknown", "lane"]
+    """The lower node's share of the column's number, or −1 off the grid."""
+    upper: Annotated[Floats, 3, "unknown", "lane"]
+    """The weight of the node above it."""
+    chance_of_high: Annotated[Floats, "unknown", "lane"]
+    corners: Annotated[Ints, "lane", "stencil"]
+    columns: Annotated[Ints, "lane", "stencil", "corner"]
+    weights: Annotated[Floats, "lane", "stencil", "corner"]
+    """A *stencil* is some columns with weights, which give a row's mean at a belief. Each unknown
+    has one, for after its next reward. Then each part has one for the present, of no corners if
+    that is off the grid."""
+
+
+def stencil_sizes(grid: BeliefAxes) -> dict[str, int]:
+    """The lengths of the axes of ``GridPositions``."""
+    owns = grid.axes["owner"][grid.learned] == grid.learned
+    most = max(owns[first:end].sum() for first, end in itertools.pairwise(grid.firsts))
+    return {"stencil": len(grid.axes) + len(grid.firsts) - 1, "corner": 2 << int(most)}
+
+
+def build_axes(parts: Sequence[tuple[Array, list[BeliefGrid], Sequence[int]]]) -> BeliefAxes:
+    """From each part's unknowns, as the whole numbers them, and their grids and owners."""
+    axes = allocate(record_type(Axis), sum(len(unknowns) for unknowns, _, _ in parts))
+    chances = np.zeros((len(axes), max(grid.size for _, grids, _ in parts for grid in grids)))
+    for unknowns, grids, owners in parts:
+        for u, owner in zip(unknowns, owners, strict=True):
+            axis, grid = axes[u], grids[owner]
+            axis.owner, axis.stride = unknowns[owner], belief_strides(grids)[owner]
+            axis.kind, axis.nodes, chances[u, : grid.size] = grid.kind, grid.size, grid.chances()
+            for name, value in grid.locator().items():
+                axis[name] = value
+    learned = [unknowns[axes["kind"][unknowns] != FIXED] for unknowns, _, _ in parts]
+    return BeliefAxes(axes, chances, np.concatenate(learned), np.cumsum([0, *map(len, learned)]))
+
+
+@inline
+def locate(
+    grid: BeliefAxes, p: int, classes: Classes, state: State, at: Mutable[GridPositions], i: int
+) -> bool:
+    """Bring lane ``i``'s positions in part ``p`` up to date. False if it is off the grid, or the
+    part has nothing to learn."""
+    first, end, now, moved = grid.firsts[p], grid.firsts[p + 1], len(state.mean) + p, False
+    for j in range(first, end):
+        u = np.uint64(grid.learned[np.uint64(j)])
+        a, b = state.belief[0, u, i], state.belief[1, u, i]
+        if not (at.located[u, i] and at.located_at[0, u, i] == a and at.located_at[1, u, i] == b):
+            at.located[u, i], at.located_at[0, u, i], at.located_at[1, u, i], moved = (
+                True,
+                a,
+                b,
+                True,
+            )
+            _locate(classes, u, grid, at, i)
+    for j in range(first, end + 1 if moved else 0):
+        stencil = grid.learned[j] if j < end else now
+        at.corners[i, stencil] = 0
+        for when in range(AFTER_LOW if j < end else NOW, AFTER_HIGH + 1 if j < end else AFTER_LOW):
+            _add_corners(grid, p, at, i, stencil, when)
+    return bool(at.corners[i, now] > 0)
+
+
+@inline
+def _add_corners(
+    grid: BeliefAxes, p: int, at: Mutable[GridPositions], i: int, stencil: int, when: int
+) -> None:
+    """Add the nodes around one belief. Each axis that lies between two doubles their number."""
+    first, count, moved = (
+        at.corners[i, stencil],
+        1,
+        NONE if when == NOW else grid.axes[stencil].owner,
+    )
+    at.columns[i, stencil, first], at.weights[i, stencil, first] = 0, 1.0
+    if when != NOW:
+        high = at.chance_of_high[stencil, i]
+        at.weights[i, stencil, first] = high if when == AFTER_HIGH else 1.0 - high
+    for j in range(grid.firsts[p], grid.firsts[p + 1]):
+        u = grid.learned[np.uint64(j)]
+        axis, own, source = (
+            grid.axes[np.uint64(u)],
+            when if u == moved else NOW,
+            stencil if u == moved else u,
+        )
+        column, upper = at.column[own, source, i], at.upper[own, source, i]
+        if column < 0:
+            return
+        for corner in range(first, first + count if axis.owner == u else 0):
+            at.columns[i, stencil, corner] += column
+            if upper > 0.0:
+                at.columns[i, stencil, corner + count] = (
+                    at.columns[i, stencil, corner] + axis.stride
+                )
+                at.weights[i, stencil, corner + count] = at.weights[i, stencil, corner] * upper
+                at.weights[i, stencil, corner] *= 1.0 - upper
+        count *= 1 + ((upper > 0.0) & (axis.owner == u))
+    at.corners[i, stencil] = first + count
+
+
+@with_family
+def _locate(
+    family: Any, classes: Classes, u: int, grid: BeliefAxes, at: Mutable[GridPositions], i: int
+) -> None:
+    a, b, axis = at.located_at[0, u, i], at.located_at[1, u, i], grid.axes[u]
+    low, high = formulas.true_mean(family, 0.0), formulas.true_mean(family, 1.0)
+    at.chance_of_high[u, i] = (formulas.predictive_mean(family, a, b) - low) / (high - low)
+    for when in range(3):
+        new_a, new_b = a, b
+        if when != NOW:
+            new_a, new_b = formulas.update(family, a, b, 1.0, np.float64(when == AFTER_HIGH))
+        if axis.kind == COUNTS:
+            highs = math.floor(new_a - classes.prior[u, 0] + 0.5)
+            lows = math.floor(new_b - classes.prior[u, 1] + 0.5)
+            inside = (0 <= highs < axis.highs) and (0 <= lows < axis.lows)
+            node, upper = highs * axis.lows + lows if inside else -1, 0.0
+        else:
+            place = (new_b - axis.first_odds) / axis.spacing + 1.0 + 1e-7
+            node = int(min(max(place, 0.0), axis.nodes - 2.0))
+            lower = grid.chances[u, node]
+            upper = (new_a - lower) / max(grid.chances[u, node + 1] - lower, 1e-300)
+            upper = 0.0 if upper < 1e-12 else min(upper, 1.0)
+        at.column[when, u, i], at.upper[when, u, i] = max(node * axis.stride, -1), upper
+
+
+@inline
+def stencil_of(grid: BeliefAxes, p: int, pays: int) -> int:
+    """The one for the belief in part ``p`` after an event that ``pays`` so."""
+    return pays if pays != NONE and grid.axes[pays].kind != FIXED else len(grid.axes) + p
+
+
+@inline
+def read(table: Array, first: int, at: GridPositions, i: int, stencil: int) -> float:
+    """The mean, by one of lane ``i``'s stencils, of the row that begins at ``table[first]``."""
+    value, corner = 0.0, 0
+    while corner < at.corners[i, stencil]:  # Too short a loop to gain by vectors.
+        value += (
+            at.weights[i, stencil, corner]
+            * table[np.uint64(first + at.columns[i, stencil, corner])]
+        )
+        corner += 1
+    return value

@@ -1,0 +1,154 @@
+"""The dynamic programme for the optimal regret of any scenario of one part.
+
+Its states are the rows of the clairvoyant's ``DecisionProcess`` times a grid of beliefs. A step
+costs its regret, averaged over the belief, and an event that teaches also moves the belief. Every
+limit of the grid gives the scheduler something for free: the regret is 0 at the cap of an open
+queue, and see ``belief_grid``. The iteration starts from 0 and rises, so each iterate is a lower
+bound.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bayesqueue_gym.clairvoyant import hypotheses as truths
+from bayesqueue_gym.clairvoyant.decision_process import StateSpace, build_process, is_open
+from bayesqueue_gym.clairvoyant.solving import clairvoyant_of
+from bayesqueue_gym.clairvoyant.value_iteration import Learning, iterate
+from bayesqueue_gym.errors import ConvergenceError
+from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.optimum.belief_grid import (
+    BeliefGrid,
+    CountGrid,
+    belief_grid,
+    belief_strides,
+    is_learned,
+)
+from bayesqueue_gym.optimum.state_grid import StateGrid
+from bayesqueue_gym.system import limits, progress
+
+LEVELS = 257
+"""The clairvoyant of a ``beta`` class is solved at this many values of θ."""
+_MOST_WORK = 2e11
+
+
+def owners_of(scenario: Scenario) -> list[int]:
+    """For each unknown, the one whose grid holds its belief."""
+    first: dict[int, int] = {}
+    unknowns = enumerate(scenario.network.unknowns)
+    return [first.setdefault(own.leader, u) if is_learned(own.family) else u for u, own in unknowns]
+
+
+@dataclass(frozen=True)
+class GeneralGrid(StateGrid):
+    """Only open queues have caps of their own, and there is no total cap."""
+
+    @property
+    def most_states(self) -> int:
+        return limits.DP_STATES // 10
+
+    def beliefs(self, scenario: Scenario) -> list[BeliefGrid]:
+        families, owners = [u.family for u in scenario.network.unknowns], owners_of(scenario)
+        grids = [BeliefGrid(family) for family in families]
+        for u in set(owners):
+            others = [f for j, f in enumerate(families) if owners[j] == u != j]
+            grids[u] = belief_grid(families[u], self.extents[u], others)
+        return grids
+
+    def space(self, scenario: Scenario) -> StateSpace:
+        network = scenario.network
+        caps = self.caps + network.by_class(network.servers[network.station_of]) + 2
+        caps = np.minimum(caps, clairvoyant_of(scenario).caps)
+        return StateSpace(
+            scenario, np.where(is_open(scenario), caps, network.capacities).astype(int)
+        )
+
+    def log_size(self, scenario: Scenario) -> float:
+        """A network's joint actions count too, as far as they are more than six."""
+        beliefs, space = (
+            sum(math.log10(g.size) for g in self.beliefs(scenario)),
+            self.space(scenario),
+        )
+        actions = max(space.action_count / 6, 1) if scenario.is_network else 1
+        return math.log10(space.size * actions) + max(beliefs, 1)
+
+
+class GeneralProblem:
+    def __init__(self, scenario: Scenario, grid: GeneralGrid) -> None:
+        self.scenario, self.beliefs = scenario, grid.beliefs(scenario)
+        self.process = build_process(space := grid.space(scenario))
+        self.start = (
+            space.start,
+            int(belief_strides(self.beliefs) @ [b.start for b in self.beliefs]),
+        )
+        self._hypotheses = truths.list_hypotheses(scenario, LEVELS)
+        by_truth = clairvoyant_of(scenario).regrets_in(space, self._hypotheses)
+        self.regrets = np.maximum(by_truth[:, self.process.pairs >= 0], 0).T @ self._chances()
+        """(pairs, columns): each step's regret, averaged over the belief."""
+
+    def _chances(self, thinned: int = 1) -> Array:
+        """(hypotheses, columns). ``thinned`` uses only every so many levels of a ``beta`` class."""
+        hypotheses, strides = self._hypotheses, belief_strides(self.beliefs)
+        columns = np.arange(math.prod(grid.size for grid in self.beliefs))
+        chances = np.ones((len(hypotheses.nodes), len(columns)))
+        for j, u in enumerate(hypotheses.unknowns):
+            grid = self.beliefs[u]
+            if isinstance(grid, CountGrid):
+                by_node, (*_, alpha, beta) = np.zeros((LEVELS, grid.size)), grid.counts()
+                levels = hypotheses.levels[j, ::thinned]
+                by_node[::thinned] = truths.spread_over(grid.family, alpha, beta, levels).T
+            else:
+                by_node = np.stack([1 - grid.chances(), grid.chances()])
+            chances *= by_node[hypotheses.nodes[:, j]][:, columns // strides[u] % grid.size]
+        return chances
+
+    def _belief_moves(self, u: int) -> sparse.csr_array:
+        """From column to column, on seeing unknown ``u``."""
+        owner = owners_of(self.scenario)[u]
+        grid, inner = self.beliefs[owner], int(belief_strides(self.beliefs)[owner])
+        sources, targets, chances = grid.transitions(self.scenario.network.unknowns[u].family)
+        own = sparse.csr_array((chances, (sources, targets)), (grid.size, grid.size))
+        outer = sparse.eye_array(self.regrets.shape[1] // inner // grid.size)
+        return sparse.kron(sparse.kron(outer, own, "csr"), sparse.eye_array(inner), "csr")
+
+    def _learning(self) -> Learning:
+        owners, count = owners_of(self.scenario), self.regrets.shape[1]
+        seen = [
+            event.pays if event.pays != NONE and self.beliefs[owners[event.pays]].size > 1 else NONE
+            for event in self.scenario.events
+        ]
+        lessons = sorted(set(seen) - {NONE})
+        stack = sparse.vstack([self._belief_moves(u) for u in lessons], "csr")
+        stack.eliminate_zeros()
+        starts = [stack.indptr[j * count : (j + 1) * count + 1] for j in range(len(lessons))]
+        matrix_of = np.array([[NONE, *lessons].index(own) for own in seen])
+        return Learning(
+            matrix_of, np.array(starts, np.int64), stack.indices.astype(np.uint64), stack.data
+        )
+
+    def solve(self, relative: float, absolute: float) -> tuple[Array, float]:
+        """The table, and a bound on its error: what the iteration lacks, and the clairvoyant's."""
+        scenario, process = self.scenario, self.process
+        present = process.space.counts[0][np.nonzero(process.pairs >= 0)[0]]
+        inside = ~np.any((present == process.space.caps) & is_open(scenario), axis=1, keepdims=True)
+        stopped = dataclasses.replace(process, weights=process.weights * inside)
+        sweeps = iterate(
+            stopped, self.regrets * -1.0 * inside, scenario.discount_factor, self._learning()
+        )
+        with progress.task(f"Solving {len(process.pairs) * self.regrets.shape[1]:,} states"):
+            for now in sweeps:
+                lacking = max(-float(now.least.min()), 0.0)
+                if lacking <= max(absolute, -relative * now.values[self.start]):
+                    break
+                if now.work > _MOST_WORK:
+                    raise ConvergenceError("The dynamic programme did not converge.")
+        # V is convex in θ, so levels overstate it. Halving their number shows by how much.
+        halving = (self._chances(2) - self._chances())[:, self.start[1]]
+        return -now.values, lacking + clairvoyant_of(scenario).error_of_value(
+            self._hypotheses, halving
+        )

@@ -1,0 +1,44 @@
+"""Sums over the steps of where the customers are. All long-run figures follow from them."""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.compiling.jit import Mutable, select
+from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch
+from bayesqueue_gym.model.dynamics import write_chances
+from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.state import LONGEST_QUEUE, Blocks, Classes, State, in_service, lane_count
+from bayesqueue_gym.numerics.arrays import Array
+
+
+class Occupancy(Record):
+    present: Annotated[Ints, "class", "lane"]
+    in_service: Annotated[Ints, "activity", "lane"]
+    turned_away: Annotated[Floats, "class", "lane"]
+    """The chance that a customer finds the class full."""
+
+
+class OccupancySums(NamedTuple):
+    """A control that changes no regret, and only keeps its memory."""
+
+    def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
+        return blocks.record_type(Occupancy)
+
+    def adjust(
+        self, classes: Classes, state: State, sums: Mutable[Occupancy], regret: Array, weight: float
+    ) -> None:
+        n, chances = lane_count(state), scratch(state.time, np.float64)
+        for k in range(len(state.length)):
+            for i in range(n):
+                sums.present[k, i] += state.length[k, i]
+        for a in range(len(state.busy)):
+            for i in range(n):
+                sums.in_service[a, i] += in_service(state, a, i)
+        for e in range(len(classes.chance)):
+            k = classes.joins[e]
+            if k != NONE and classes.capacity[k] <= LONGEST_QUEUE:
+                write_chances(classes, state, e, chances)
+                for i in range(n):
+                    is_full = state.length[k, i] >= classes.capacity[k]
+                    sums.turned_away[k, i] += select(is_full, chances[i], 0.0)

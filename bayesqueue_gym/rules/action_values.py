@@ -1,0 +1,157 @@
+"""The rules that act on the clairvoyant's action values Q_θ.
+
+A joint action's *advantage* is its Q_θ less that of idling. In each part of a network, the
+clairvoyant takes the best under the truth, QMDP the best on average under the belief, and Thompson
+the best under a drawn θ.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.clairvoyant.interface import ActionValues, add_advantages, write_places
+from bayesqueue_gym.clairvoyant.state_index import StateIndex
+from bayesqueue_gym.clairvoyant.tabled_regret import Tables, write_true_tables
+from bayesqueue_gym.compiling.jit import Mutable, inline, select
+from bayesqueue_gym.compiling.records import Floats, scratch
+from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.model.families.dispatch import with_family
+from bayesqueue_gym.model.state import Classes, State, lane_count
+from bayesqueue_gym.model.streams import branch
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.heuristics import HeldAction, hold_between_events
+from bayesqueue_gym.rules.scores import POSTERIOR_DRAWS, TIE, draw_among, serve_any, step_key
+
+DRAWS = 32
+"""QMDP stands for a belief with a density by this many draws, always from the same numbers."""
+
+
+class Advantages(HeldAction):
+    advantages: Annotated[Floats, "joint"]
+    """Those of one part in one lane."""
+    chances: Annotated[Floats, "unknown", "level", "lane"]
+    """The weight of each node of each unknown."""
+    chances_at: Annotated[Floats, 2, "unknown", "lane"]
+    """The belief that they were drawn from."""
+    means: Annotated[Floats, DRAWS]
+
+
+@inline
+def take_best(index: StateIndex, p: int, state: State, memory: Mutable[Advantages], i: int) -> None:
+    """Part ``p`` takes the best joint action. It idles only if every advantage is negative."""
+    gains, best, tied, taken = memory.advantages, -np.inf, 0, 0
+    for joint in range(1, index.action_count[p]):
+        best = max(best, gains[joint])
+    level = np.inf if best == -np.inf or (state.may_idle and best < 0.0) else best - TIE * abs(best)
+    for joint in range(1, index.action_count[p]):
+        tied += gains[joint] >= level
+    to_pass = draw_among(state, memory, i, p, tied) if tied > 1 else 0
+    for joint in range(1, index.action_count[p]):
+        taken = select((gains[joint] >= level) & (to_pass == 0), joint, taken)
+        to_pass -= gains[joint] >= level
+    for j in range(index.station_count[p] - 1, -1, -1):
+        s = index.stations[index.first_station[p] + j]
+        memory.action[s, i] = taken // index.radix[s] if j else taken
+        taken -= memory.action[s, i] * index.radix[s]
+
+
+class BestUnderTruth(NamedTuple):
+    tables: Tables
+
+    def choose(self, classes: Classes, state: State, memory: Mutable[Advantages]) -> bool:
+        index, options = self.tables.index[0], scratch(state.time, np.int64)
+        places, table = scratch((index.height, state.time), np.int64), scratch(state.time, np.int64)
+        serve_any(state, memory, options)
+        write_places(self.tables, state, places)
+        for p in range(len(index.height)):
+            write_true_tables(self.tables, p, state, table)
+            for i in range(lane_count(state)):
+                if options[i] > 0:
+                    for joint in range(index.action_count[p]):
+                        memory.advantages[joint] = 0.0
+                    add_advantages(
+                        self.tables, p, table[i], 1.0, places[p, i], state, i, memory.advantages
+                    )
+                    take_best(index, p, state, memory, i)
+        return True
+
+
+class PosteriorRule(NamedTuple):
+    """QMDP or Thompson. A mean between two nodes is split between them."""
+
+    values: ActionValues
+    draws_once: bool = False
+    only_at_events: bool = False
+
+    def choose(self, classes: Classes, state: State, memory: Mutable[Advantages]) -> bool:
+        index, options = self.values.index[0], scratch(state.time, np.int64)
+        places = scratch((index.height, state.time), np.int64)
+        serve_any(state, memory, options)
+        write_places(self.values, state, places)
+        for i in range(lane_count(state)):
+            for p in range(len(index.height) if options[i] > 0 else 0):
+                average_advantages(self, p, places[p, i], classes, state, memory, i)
+                take_best(index, p, state, memory, i)
+        if self.only_at_events:
+            hold_between_events(state, memory)
+        return True
+
+
+@inline
+def average_advantages(
+    rule: PosteriorRule,
+    p: int,
+    place: int,
+    classes: Classes,
+    state: State,
+    memory: Mutable[Advantages],
+    i: int,
+) -> None:
+    hypotheses = rule.values.hypotheses
+    first, end = hypotheses.firsts[0, p], hypotheses.firsts[0, p + 1]
+    for j in range(first, end):
+        levels = hypotheses.levels[j, : hypotheses.sizes[j]]
+        _weigh_nodes(classes, hypotheses.unknowns[j], levels, rule.draws_once, state, memory, i)
+    for joint in range(rule.values.index[0].action_count[p]):
+        memory.advantages[joint] = 0.0
+    for h in range(hypotheses.firsts[1, p], hypotheses.firsts[1, p + 1]):
+        weight = 1.0
+        for j in range(first, end):
+            weight *= memory.chances[hypotheses.unknowns[j], hypotheses.nodes[h, j - first], i]
+        if weight > 1e-13:
+            table = h - hypotheses.firsts[1, p]
+            add_advantages(rule.values, p, table, weight, place, state, i, memory.advantages)
+
+
+@with_family
+def _weigh_nodes(
+    family: Any,
+    classes: Classes,
+    u: int,
+    levels: Array,
+    draws_once: bool,
+    state: State,
+    memory: Mutable[Advantages],
+    i: int,
+) -> None:
+    a, b = state.belief[0, u, i], state.belief[1, u, i]
+    exact = classes.two_valued[u] and not draws_once
+    unmoved = (memory.chances_at[0, u, i] == a) & (memory.chances_at[1, u, i] == b)
+    if unmoved and not (exact or draws_once):
+        return
+    memory.chances_at[0, u, i], memory.chances_at[1, u, i] = a, b
+    for node in range(len(levels)):
+        memory.chances[u, node, i] = 0.0
+    count, means, total = 1 if exact or draws_once else DRAWS, memory.means, 0.0
+    stream = branch(step_key(state, memory, i) if draws_once else np.uint64(0), POSTERIOR_DRAWS + u)
+    for n in range(count):
+        truth = formulas.draw_truth(family, a, b, branch(stream, n))
+        means[n] = min(max(formulas.true_mean(family, truth), 1e-280), 1e280)
+        total += means[n]
+    for n in range(count):  # QMDP's draws are scaled to the belief's own mean.
+        mean, node = means[n] if draws_once else means[n] / total * count * state.mean[u, i], 0
+        while node < len(levels) - 2 and mean > levels[node + 1]:
+            node += 1
+        share = min(max((mean - levels[node]) / (levels[node + 1] - levels[node]), 0.0), 1.0)
+        memory.chances[u, node, i] += (1.0 - share) / count
+        memory.chances[u, node + 1, i] += share / count

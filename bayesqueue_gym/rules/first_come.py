@@ -1,0 +1,143 @@
+"""First come, first served. An observation shows no order, so the rule keeps one itself.
+
+Each class has a ring of *stamps*, which say when its queued customers joined it. The rule follows
+the counts from step to step. Patience is exponential, so the one who abandons is drawn at random.
+"""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.records import Ints, scratch
+from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.state import Classes, State, activity_at, lane_count, queued
+from bayesqueue_gym.model.streams import uniform
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.scores import EXPLORATION, TIE_BREAK, Memory, step_key
+
+_TICK, _WRAP = 16, 2**32 - 1
+"""The clock moves on by a tick with each customer who joins, and stamps wrap around."""
+
+
+class Lines(Memory):
+    stamps: Annotated[npt.NDArray[np.uint32], "lane", "class", "depth"]
+    """The depth is a power of two. Those who join a longer queue get their stamps later."""
+    clock: Annotated[Ints, "lane"]
+    head: Annotated[Ints, "class", "lane"]
+    count: Annotated[Ints, "class", "lane"]
+    present: Annotated[Ints, "class", "lane"]
+    """Where the ring begins, and how many were queued and present at the last choice."""
+
+
+class FirstCome(NamedTuple):
+    patience: Array
+    """For each activity, its class's abandonment rate over its service rate."""
+
+    def choose(self, classes: Classes, state: State, memory: Mutable[Lines]) -> bool:
+        taken = scratch(classes.capacity, np.int64)
+        for i in range(lane_count(state)):
+            moved = state.ended[i] > 0
+            for k in range(len(taken)):
+                moved |= (queued(state, k, i) != memory.count[k, i]) | (
+                    state.length[k, i] != memory.present[k, i]
+                )
+                taken[k] = 0
+            if moved:
+                _follow_services(self, classes, state, memory, taken, i)
+                _follow_queues(state, memory, taken, i)
+                _serve_oldest(classes, state, memory, taken, i)
+        return True
+
+
+@inline
+def _follow_services(
+    rule: FirstCome,
+    classes: Classes,
+    state: State,
+    memory: Mutable[Lines],
+    taken: Mutable[Array],
+    i: int,
+) -> None:
+    """Remove those who have started or finished, and count whom preemptive servers still hold."""
+    for s in range(len(state.free)):
+        if not memory.action[s, i]:
+            continue
+        a = activity_at(state, s, memory.action[s, i])
+        k, goes_on = state.class_of[a], classes.preemptive[s] and state.ended[i] != a + 1
+        if goes_on and state.ended[i] == NONE and state.length[k, i] < memory.present[k, i]:
+            # An observation does not show whether it was this customer who left.
+            others = rule.patience[a] * (memory.count[k, i] - 1)
+            goes_on = uniform(step_key(state, memory, i), TIE_BREAK + (s << 32)) * (1 + others) > 1
+        if goes_on and taken[k] < queued(state, k, i):
+            taken[k] += 1
+        else:
+            memory.action[s, i] = 0
+            if memory.count[k, i]:
+                _remove(memory, k, i, min(taken[k], memory.count[k, i] - 1))
+
+
+@inline
+def _remove(memory: Mutable[Lines], k: int, i: int, place: int) -> None:
+    """Take out the customer at a place in the line, counted from its head."""
+    depth, head = memory.stamps.shape[2], memory.head[k, i]
+    memory.count[k, i] -= 1
+    if place >= depth:
+        return
+    for j in range(place, 0, -1):
+        memory.stamps[i, k, (head + j) & (depth - 1)] = memory.stamps[
+            i, k, (head + j - 1) & (depth - 1)
+        ]
+    memory.head[k, i] = (head + 1) & (depth - 1)
+    unstamped = memory.count[k, i] - depth + 1
+    if unstamped > 0:  # The next gets a stamp, as if those had come at even intervals.
+        last = int(memory.stamps[i, k, (head - 1) & (depth - 1)])
+        memory.stamps[i, k, head] = (last + _age(memory, last, i) // (unstamped + 1)) & _WRAP
+
+
+@inline
+def _age(memory: Lines, stamp: int, i: int) -> int:
+    return int((memory.clock[i] - stamp) & _WRAP)
+
+
+@inline
+def _follow_queues(state: State, memory: Mutable[Lines], taken: Array, i: int) -> None:
+    depth = memory.stamps.shape[2]
+    for k in range(len(taken)):
+        now, memory.present[k, i] = queued(state, k, i), state.length[k, i]
+        if memory.count[k, i] > now + depth:  # A caller of predict has jumped to another state.
+            memory.count[k, i] = now
+        while memory.count[k, i] > now:
+            others = memory.count[k, i] - taken[k]
+            _remove(
+                memory,
+                k,
+                i,
+                taken[k] + int(uniform(step_key(state, memory, i), EXPLORATION) * others),
+            )
+        for place in range(memory.count[k, i], min(now, depth)):
+            memory.clock[i] += _TICK
+            memory.stamps[i, k, (memory.head[k, i] + place) & (depth - 1)] = memory.clock[i] & _WRAP
+        memory.clock[i] += _TICK * (now > max(memory.count[k, i], depth))
+        memory.count[k, i] = now
+
+
+@inline
+def _serve_oldest(
+    classes: Classes, state: State, memory: Mutable[Lines], taken: Mutable[Array], i: int
+) -> None:
+    depth = memory.stamps.shape[2]
+    for s in range(len(state.free)):
+        if memory.action[s, i] or not (classes.preemptive[s] or state.free[s, i]):
+            continue
+        oldest = -1
+        for j in range(1, state.menu_size[s] + 1):
+            k = state.class_of[activity_at(state, s, j)]
+            if taken[k] < memory.count[k, i]:
+                stamp = memory.stamps[i, k, (memory.head[k, i] + taken[k]) & (depth - 1)]
+                age = _age(memory, int(stamp), i)
+                if age > oldest:
+                    oldest, memory.action[s, i] = age, j
+        if memory.action[s, i]:
+            taken[state.class_of[activity_at(state, s, memory.action[s, i])]] += 1

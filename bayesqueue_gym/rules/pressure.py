@@ -1,0 +1,44 @@
+"""MaxWeight and MaxPressure: the rules that weigh each activity by its queue."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesqueue_gym.compiling.jit import Mutable
+from bayesqueue_gym.compiling.records import scratch
+from bayesqueue_gym.model.elementary import as_float
+from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.state import Classes, State, activity_count, lane_count
+from bayesqueue_gym.rules.scores import Memory, serve_above
+
+
+class Pressure(NamedTuple):
+    """An activity scores μ w q, where q is the number present in its class, and the weight w is
+    what a completion is expected to earn and spare."""
+
+    floor: float
+    """Added to every weight, so that queues count even where nothing is earned."""
+    downstream: bool
+    """Take off the weighted queues that it sends customers to, and idle unless that is positive."""
+
+    def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
+        n, weighted = lane_count(state), scratch(state.length, np.float64)
+        for k in range(len(state.length)):
+            for i in range(n):
+                weighted[k, i] = 0.0
+        for a in range(activity_count(state)):
+            k, rate, cost = state.class_of[a], classes.service_rate[a], classes.waiting_cost[a]
+            for i in range(n):
+                own = (state.mean[a, i] + cost + self.floor) * as_float(state.length[k, i])
+                memory.score[a, i], weighted[k, i] = rate * own, max(weighted[k, i], own)
+        for e in range(len(classes.chance) if self.downstream else 0):
+            a, k = classes.pays[e], classes.joins[e]
+            if a != NONE and (k != NONE or classes.leaves[e] == NONE):
+                k, rate = (
+                    state.class_of[a] if k == NONE else k,
+                    classes.chance[e] * classes.step_rate,
+                )
+                for i in range(n):  # The margin makes a score of 0 negative, in spite of rounding.
+                    memory.score[a, i] -= rate * (1.0 + 1e-13) * weighted[k, i]
+        serve_above(state, memory, 0.0 if self.downstream else -np.inf)
+        return True

@@ -1,0 +1,1 @@
+"""Files, threads, processes, progress bars and limits."""

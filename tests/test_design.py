@@ -1,0 +1,121 @@
+"""One table of events, and solvers that say what they cover."""
+
+import ast
+import graphlib
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from bayesqueue_gym import (
+    CustomerClass,
+    Scenario,
+    Scheduler,
+    agents,
+    clairvoyant_value,
+    evaluate,
+    long_run,
+    value_upper_bound,
+)
+from bayesqueue_gym.errors import UnsupportedError
+from bayesqueue_gym.model import events
+from bayesqueue_gym.model.events import IN_SERVICE, Event, Group
+from tests.support import ROOT, known, queue, two_point, within
+
+
+class Fragile(CustomerClass):
+    breakage_rate: float = 0.0
+
+
+def breakages(network):
+    """A new kind of event: a customer in service leaves unpaid, at a cost of 3."""
+    for a, activity in enumerate(network.activities):
+        rate = getattr(activity.customers, "breakage_rate", 0)
+        yield Group(rate, [Event("breakage", rate, IN_SERVICE, a, a, frees=a, cost=3.0)])
+
+
+@pytest.fixture
+def fragile(monkeypatch):
+    monkeypatch.setattr(events, "KINDS", [*events.KINDS, breakages])
+
+    def build(*classes, **more):
+        return Scenario(discount_rate=0.5, classes=[Fragile(**c) for c in classes], **more)
+
+    return build
+
+
+def test_a_new_kind_of_event_needs_only_a_key_and_a_row(fragile):
+    # One customer, who pays 10 at the rate 2 or costs 3 at the rate 1: (20 − 3) / (0.5 + 2 + 1).
+    source = fragile(queue(0, 2, known(10), breakage_rate=1, initial_queue=1))
+    assert (source.step_rate, source.has_plain_queues) == (3, False)
+    assert clairvoyant_value(source)[0] == pytest.approx(17 / 3.5)
+    result = evaluate(agents.PriorityPolicy(source, [1]), episodes=20_000)
+    assert result.value == pytest.approx(17 / 3.5)
+    assert within(result.discounted_return, result.discounted_return_se, 17 / 3.5)
+    env = gym.make("BayesQueue-v0", scenario=source, reward="expected")
+    env.reset(seed=0)
+    assert env.step(1)[1] == pytest.approx(17 / 3)
+
+    # An M/M/1 queue that empties at the rate 3, of which a third is lost.
+    source = fragile(queue(1, 2, known(10), breakage_rate=1))
+    result = long_run(agents.RandomPolicy(source), duration=1e5)
+    assert within(result.mean_present, result.mean_present_se, 0.5)
+    assert within(result.lost_share, result.lost_share_se, 1 / 3)
+    assert within(result.reward_rate, result.reward_rate_se, 17 / 3)
+
+
+@pytest.mark.slow
+def test_the_bracket_and_its_control_variate_follow_the_new_event(fragile):
+    unknown = queue(1, 3, two_point(20, 2, 0.8, 0.2), breakage_rate=1, capacity=3)
+    source = fragile(queue(1, 2, known(13), capacity=3), unknown)
+    lower, upper = agents.ExactDPPolicy(source).regret_bounds
+    policy = agents.EpsilonGreedyPolicy(source, 0.2)
+    plain, sharp = (evaluate(policy, episodes=40_000, sharpen=flag) for flag in (False, True))
+    assert 0 < lower <= upper < sharp.regret
+    assert within(sharp.regret, np.hypot(sharp.regret_se, plain.regret_se), plain.regret)
+    assert within(plain.discounted_return, plain.discounted_return_se, sharp.value)
+    scheduler = Scheduler(policy)
+    scheduler.arrive("class 2")
+    scheduler._apply(source.events.events[-1], "break")
+    assert scheduler.waiting == {"class 1": 0, "class 2": 0}
+
+
+@pytest.mark.parametrize(
+    "solver", [agents.WhittlePolicy, agents.LoadAwarePolicy, value_upper_bound]
+)
+def test_a_special_solver_refuses_a_key_that_it_has_never_seen(fragile, solver):
+    solver(fragile(queue(1, 2, known(10))))  # The key at its default changes nothing.
+    with pytest.raises(UnsupportedError, match="does not cover a scenario with `breakage_rate`"):
+        solver(fragile(queue(1, 2, known(10), breakage_rate=1)))
+
+
+def imports_of_modules():
+    """What each module imports when it is loaded, or for its types."""
+    found = {}
+    for folder in ("bayesqueue_gym", "agents", "train"):
+        for path in (ROOT / folder).rglob("*.py"):
+            name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+            name = "bayesqueue_gym." + name.removeprefix("bayesqueue_gym.")
+            tops = [
+                n
+                for n in ast.parse(path.read_text()).body
+                if isinstance(n, ast.If | ast.ImportFrom)
+            ]
+            nodes = [n for top in tops for n in ast.walk(top) if isinstance(n, ast.ImportFrom)]
+            found[name] = {
+                f"{n.module}{end}" for n in nodes for end in ("", *(f".{a.name}" for a in n.names))
+            }
+    return {
+        name: own & found.keys() for name, own in found.items() if not name.endswith("__init__")
+    }
+
+
+def test_imports_run_one_way():
+    modules, folders = imports_of_modules(), {}
+    assert "bayesqueue_gym.model.network" in modules["bayesqueue_gym.model.scenario"]
+    graphlib.TopologicalSorter({k: v for k, v in modules.items() if ".model." in k}).prepare()
+    for name, own in modules.items():
+        folder = name.split(".")[1]
+        folders.setdefault(folder, set()).update({other.split(".")[1] for other in own} - {folder})
+    graphlib.TopologicalSorter(folders).prepare()
+    assert not folders["plots"] & {"fitting", "evaluation"}
