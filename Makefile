@@ -5,7 +5,7 @@ PYTEST := -m pytest -n 2 --dist loadfile
 QUICK := environment families log_files scenario_files
 DEMO := results/demo
 
-.PHONY: demo test test-all quick lint docs bench interop oldest
+.PHONY: demo test test-all test-long quick lint docs bench interop oldest
 
 demo:
 	@$(PREPARE) .venv train
@@ -18,9 +18,11 @@ demo:
 test: lint
 	$(BIN)/python $(PYTEST) -m "not long"
 
-# Also the longest tests, and then the kernels' tests again with bounds checks.
-test-all: lint
-	$(BIN)/python $(PYTEST)
+test-all: test test-long
+
+# The longest tests, and then the kernels' tests again with bounds checks.
+test-long: lint
+	$(BIN)/python -m pytest -n 2 -m long
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python $(PYTEST) -m kernels
 
 quick: lint

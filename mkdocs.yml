@@ -44,6 +44,7 @@ nav:
   - Reference:
       - environment.md
       - scenarios.md
+      - networks.md
       - policies.md
       - evaluation.md
       - training.md
@@ -51,6 +52,7 @@ nav:
       - fitting.md
       - scheduler.md
       - api.md
+      - glossary.md
   - Results:
       - leaderboard.md
       - studies.md

@@ -1,7 +1,13 @@
-"""The wait for a first result, from empty caches, against the release."""
+"""The wait for a first result: from empty caches against the release, and at a new size."""
 
-from benchmarks.release import RELEASE, ROOT, last_number, released_tree
+import json
+import tempfile
+from pathlib import Path
+
+from benchmarks.release import ROOT, last_number, released_tree
 from benchmarks.timing import Race
+
+RELEASE = "99c1ee8"
 
 TIMED = """
 import time, gymnasium, numba
@@ -21,19 +27,47 @@ app(["compare", "--scenario", "{}"], standalone_mode=False)
 """
 
 WORK = {
-    "first step": (FIRST_STEP, 3),
+    "first step": (FIRST_STEP, None),
     "first compare of the baselines, paper-fast": (COMPARE.format("paper-fast"), 2),
-    "first compare of the baselines, paper": (COMPARE.format("paper"), 2),
+    "first compare of the baselines, paper": (COMPARE.format("paper"), None),
 }
+
+
+def from_nothing(tree: Path, code: str) -> float:
+    with tempfile.TemporaryDirectory() as empty:
+        return last_number(tree, TIMED.format(code), empty)
+
+
+def new_size() -> Race:
+    """A first compare of five beta classes after one of four, against its own repeat."""
+    times = []
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (4, 5, 5):
+            reward = {"family": "beta", "high": 10, "low": 1, "alpha": 1, "beta": 1}
+            classes = [
+                {"arrival_rate": 0.6, "service_rate": 3 + k / 2, "reward": reward}
+                for k in range(size)
+            ]
+            (file := Path(folder, "beta.json")).write_text(
+                json.dumps({"discount_rate": 0.1, "classes": classes})
+            )
+            times.append(last_number(ROOT, TIMED.format(COMPARE.format(file)), folder))
+    _, first, repeat = times
+    shown, target = (f"{first:.3g} s", f"{repeat:.3g} s"), repeat / (1.3 * repeat + 2)
+    return Race(
+        "first compare of five beta classes, after four",
+        "its repeat",
+        *shown,
+        repeat / first,
+        target,
+    )
 
 
 def races() -> list[Race]:
     results = []
-    with released_tree() as released:
+    with released_tree(RELEASE) as released:
         for work, (code, target) in WORK.items():
-            ours, theirs = (
-                last_number(tree, TIMED.format(code), True) for tree in (ROOT, released)
-            )
+            ours, theirs = (from_nothing(tree, code) for tree in (ROOT, released))
             times = f"{ours:.3g} s", f"{theirs:.3g} s"
             results.append(Race(work, RELEASE, *times, theirs / ours, target))
-    return results
+    return [*results, new_size()]

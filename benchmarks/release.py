@@ -15,25 +15,24 @@ RELEASE = "3c7f1b6"
 
 
 @contextlib.contextmanager
-def released_tree() -> Iterator[Path]:
+def released_tree(commit: str = RELEASE) -> Iterator[Path]:
     packages = ["bayesqueue_gym", "agents", "train"]
-    archive = subprocess.check_output(["git", "archive", RELEASE, *packages], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", commit, *packages], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         yield Path(folder)
 
 
-def last_number(tree: Path, code: str, empty_caches: bool = False) -> float:
-    """What the code prints last, in a fresh Python that imports the package from ``tree``."""
-    with tempfile.TemporaryDirectory() as empty:
-        caches = {"NUMBA_CACHE_DIR": empty, "BAYESQUEUE_CACHE": empty} if empty_caches else {}
-        done = subprocess.run(
-            [sys.executable, "-c", code],
-            cwd=tree,
-            env=os.environ | caches,
-            capture_output=True,
-            text=True,
-        )
+def last_number(tree: Path, code: str, caches: str | None = None) -> float:
+    """What the code prints last, in a fresh Python that imports the package from ``tree``.
+
+    ``caches`` is a folder to use in place of the usual ones.
+    """
+    folders = {"NUMBA_CACHE_DIR": caches, "BAYESQUEUE_CACHE": caches} if caches else {}
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(
+        command, cwd=tree, env=os.environ | folders, capture_output=True, text=True
+    )
     if done.returncode:
         raise RuntimeError(done.stderr)
     return float(done.stdout.split()[-1])

@@ -13,8 +13,14 @@ from benchmarks.timing import Race, race
 ID = "BayesQueue-v0"
 
 
+def random_actions(space: Any, *count: int) -> Any:
+    choices = space.nvec if space.shape else space.n
+    return np.random.default_rng(0).integers(choices, size=(*count, *space.shape))
+
+
 def single_steps(env: gym.Env[Any, Any], count: int = 50_000) -> Callable[[], float]:
-    actions = np.random.default_rng(0).integers(env.action_space.n, size=count).tolist()
+    drawn = random_actions(env.action_space, count)
+    actions = list(drawn) if drawn.ndim > 1 else drawn.tolist()
 
     def run() -> float:
         env.reset(seed=0)
@@ -29,8 +35,7 @@ def single_steps(env: gym.Env[Any, Any], count: int = 50_000) -> Callable[[], fl
 
 def vector_steps(envs: gym.vector.VectorEnv, count: int) -> Callable[[], float]:
     """Uniformly random actions, which make every step pay for its regret."""
-    size = (min(count, 200), envs.num_envs)
-    actions = list(np.random.default_rng(0).integers(envs.single_action_space.n, size=size))
+    actions = list(random_actions(envs.single_action_space, min(count, 200), envs.num_envs))
 
     def run() -> float:
         envs.reset(seed=0)

@@ -4,6 +4,7 @@ Our times include building the problem. The peers get theirs ready-made.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from bayesqueue_gym import load_scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.optimum import plain_programme
 from bayesqueue_gym.optimum.belief_grid import Extent
+from bayesqueue_gym.optimum.general_policy import GeneralPolicy
+from bayesqueue_gym.optimum.general_programme import GeneralGrid
+from bayesqueue_gym.optimum.plain_policy import PlainPolicy
 from bayesqueue_gym.optimum.state_grid import StateGrid
 from benchmarks.timing import Race, race
 
@@ -122,8 +126,24 @@ def dp_races(label: str, cap: int, steps: int, rounds: int, with_mdpsolver: bool
     return results
 
 
+def plain_against_general() -> Race:
+    """What the second programme gains, on one grid of beliefs and the same longest queues."""
+    scenario, caps = load_scenario("paper-fast"), (30, 30)
+    extents = (Extent(4.0, 4.0, 0.01),) * 2
+    plain, general = (
+        StateGrid(caps, 60, extents),
+        GeneralGrid(tuple(c - 3 for c in caps), 60, extents),
+    )
+
+    def solve(kind: Any, grid: StateGrid) -> None:
+        kind.solve(scenario, grid, 0, ACCURACY)
+
+    ours, theirs = partial(solve, PlainPolicy, plain), partial(solve, GeneralPolicy, general)
+    return race("DP for plain queues, paper-fast", ours, "our general DP", theirs, None, 3)
+
+
 def races() -> list[Race]:
     small = dp_races("0.2M", 29, 9, 3, with_mdpsolver=True)
     # mdpsolver takes nested lists, which at 2M states are worth building only if it could win.
     large = dp_races("2M", 56, 16, 1, with_mdpsolver=small[1].ratio < 2 * small[0].ratio)
-    return [*small, *large]
+    return [*small, *large, plain_against_general()]

@@ -27,9 +27,8 @@ def test_gymnasium_checker_passes_without_a_warning(source):
         env = gym.make(ID, scenario=source).unwrapped
         check_env(env)
     env.reset(seed=0)
-    assert all(
-        env.step(1 + t % env.scenario.num_classes)[0] in env.observation_space for t in range(300)
-    )
+    env.action_space.seed(0)
+    assert all(env.step(env.action_space.sample())[0] in env.observation_space for _ in range(300))
 
 
 def test_spec_is_json_and_the_module_prefix_works_in_a_fresh_process():

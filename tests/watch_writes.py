@@ -45,8 +45,10 @@ class Watcher:
         function = frame.f_globals.get(first)
         for name in rest:
             function = getattr(function, name, None)
-        is_kernel = inspect.isfunction(function) and hasattr(function, "__wrapped__")
-        return function.__annotations__ if function and (self.before or is_kernel) else None
+        if not inspect.isfunction(function):
+            return None
+        is_kernel = hasattr(function, "__wrapped__")
+        return function.__annotations__ if self.before or is_kernel else None
 
 
 def main():

@@ -11,7 +11,7 @@ from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 
-_COLUMN, _ROW, _TOP, _QUEUE, _RADIUS, _DOTS = 190, 64, 34, 44, 17, 7
+_COLUMN, _ROW, _TOP, _QUEUE, _RADIUS, _DOTS = 190, 76, 34, 44, 17, 7
 _MOST_COLUMNS, _MOST_ROWS = 12, 16
 
 
@@ -29,7 +29,7 @@ def _depths(scenario: Scenario) -> tuple[Array, Array]:
     network = scenario.network
     of_class, of_station = np.full(len(network.classes), -1), np.full(len(network.stations), -1)
     layer = [k for k, c in enumerate(network.classes) if c.arrival_rate]
-    while (of_class < 0).any():
+    while layer or (of_class < 0).any():
         layer = layer or [int(np.argmax(of_class < 0))]
         of_class[layer] = np.maximum(of_class[layer], 0)
         onward = []
@@ -61,15 +61,15 @@ def diagram_of(scenario: Scenario) -> Diagram:
     return Diagram(centres[:size], centres[size:], width + width % 2, height)
 
 
-def _path(start: complex, end: complex, bend: float) -> Array:
-    """A curve that leaves to the right and arrives from the left, or else goes back in an arc."""
+def _path(start: complex, end: complex, offset: float) -> Array:
+    """From the right of one thing to the left of another: a curve forwards, or else a way back
+    above the row of ``end``. ``offset`` keeps the ways of one station apart."""
     t, span = np.linspace(0, 1, 24), end - start
-    first, second = start + span.real / 2, end - span.real / 2
-    if span.real <= 0:
-        first, second = start + 70 + 1j * bend, end - 70 + 1j * bend
-    return np.asarray(
-        (1 - t) ** 3 * start + 3 * t * (1 - t) * ((1 - t) * first + t * second) + t**3 * end
-    )
+    if span.real > 0:
+        return np.asarray(start + span.real * t + 1j * span.imag * t * t * (3 - 2 * t))
+    right, left, lane = start.real + 16 + offset, end.real - 22 - offset, end.imag - 34 - offset
+    xs, ys = [right, right, left, left], [start.imag, lane, lane, end.imag]
+    return np.array([start, *map(complex, xs, ys), end])
 
 
 def draw_network(canvas: Canvas, scenario: Scenario, present: Array, busy: Array) -> None:
@@ -79,30 +79,25 @@ def draw_network(canvas: Canvas, scenario: Scenario, present: Array, busy: Array
         queue, station = queues[activity.queue], stations[activity.station]
         if np.isnan(queue + station):
             continue
-        colour, menu = (
-            CLASS_COLOURS[activity.queue % len(CLASS_COLOURS)],
-            network.menus[activity.station],
-        )
+        colour = CLASS_COLOURS[activity.queue % len(CLASS_COLOURS)]
+        menu = network.menus[activity.station]
         port = 1j * 22 * ((menu.index(a) + 0.5) / len(menu) - 0.5)
-        bend = 62 if queue.imag >= station.imag else -62
+        offset = 5 * (a % 3 - 1)
         canvas.arrow(
-            _path(queue + _QUEUE, station - _RADIUS + port, bend), colour, 3 if busy[a] else 1
+            _path(queue + _QUEUE, station - _RADIUS + port, offset), colour, 3 if busy[a] else 1
         )
         out = station + _RADIUS + port
         for k, chance in (route for route in activity.routes if not np.isnan(queues[route[0]])):
-            canvas.arrow(path := _path(out, queues[k] - _QUEUE, bend), colour)
+            canvas.arrow(path := _path(out, queues[k] - _QUEUE, offset), colour)
             if chance < 1:
-                canvas.text(path[12].real, path[12].imag - 8, f"{chance:.2g}", "mm", colour)
+                middle = path[len(path) // 2 - 1 :][:2].mean()
+                canvas.text(middle.real, middle.imag - 8, f"{chance:.2g}", "mm", colour)
         if activity.exit_chance:
             canvas.arrow([out, out + 26 + 1.2 * port], colour)
     waiting, at_work = present - network.by_class(busy), network.by_station(busy)
     for k in np.flatnonzero(~np.isnan(queues)).tolist():
-        c, colour, x, y = (
-            network.classes[k],
-            CLASS_COLOURS[k % len(CLASS_COLOURS)],
-            queues[k].real,
-            queues[k].imag,
-        )
+        c, colour = network.classes[k], CLASS_COLOURS[k % len(CLASS_COLOURS)]
+        x, y = queues[k].real, queues[k].imag
         if c.arrival_rate:
             canvas.arrow([queues[k] - _QUEUE - 34, queues[k] - _QUEUE], colour)
         canvas.box(x - _QUEUE, x + _QUEUE, y, 9, colour)
