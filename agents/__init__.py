@@ -9,6 +9,7 @@ from bayesqueue_gym.agents.heuristics import (
     RMuThetaPolicy,
     ThompsonPolicy,
 )
+from bayesqueue_gym.agents.learning_rules import LearnThenSchedulePolicy, UCBPolicy
 from bayesqueue_gym.agents.network_rules import FirstComePolicy, MaxPressurePolicy, MaxWeightPolicy
 from bayesqueue_gym.agents.shipped import pretrained
 from bayesqueue_gym.index.policy import LoadAwarePolicy, WhittlePolicy
@@ -19,6 +20,7 @@ __all__ = [
     "EpsilonGreedyPolicy",
     "ExactDPPolicy",
     "FirstComePolicy",
+    "LearnThenSchedulePolicy",
     "LoadAwarePolicy",
     "MaxPressurePolicy",
     "MaxWeightPolicy",
@@ -27,6 +29,7 @@ __all__ = [
     "RMuThetaPolicy",
     "RandomPolicy",
     "ThompsonPolicy",
+    "UCBPolicy",
     "WhittlePolicy",
     "pretrained",
 ]

@@ -88,12 +88,10 @@ class RMuThetaPolicy(_Baseline):
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
-        slopes, costs, nudge = [], [], 1e-9 * self.scenario.discount_rate
-        for activity in self.scenario.network.activities:
-            rate, c = activity.service_rate, activity.customers
-            slopes.append(rate * (c.abandonment_rate + nudge))
-            costs.append(rate * (c.abandonment_rate * c.loss_cost + c.holding_cost))
-        self._rule = rules.LinearScores(np.array(slopes), np.zeros(len(costs)), np.array(costs))
+        served = [activity.customers for activity in self.scenario.network.activities]
+        slopes = np.array([c.abandonment_rate for c in served]) + 1e-9 * self.scenario.discount_rate
+        offsets = np.array([c.abandonment_rate * c.loss_cost + c.holding_cost for c in served])
+        self._rule = rules.LinearScores(slopes, 0 * slopes, offsets, True)
 
 
 class EpsilonGreedyPolicy(_Baseline):

@@ -6,7 +6,7 @@ queue length and every belief of a lattice, and finds the w that zeroes the brac
 
 import numba
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 
 @numba.njit(cache=True)
@@ -134,3 +134,74 @@ def lognormal_index(mean, variance, noise, *rest, **grid):
         ]
 
     return scale_index(np.exp(mean + (variance + noise) / 2), growth, *rest, **grid)
+
+
+@numba.njit(cache=True)
+def _gain_of_serving(charge, success, high, pays, rates, costs, queue, cap):
+    """Value iteration for a class with attempts, at each count of attempts, successes and highs.
+
+    `success[t, s, h]` is the chance that the next attempt succeeds, and `high[t, s, h]` that it
+    then pays `pays[1]`. The last axis has length 1 where rewards teach nothing.
+    """
+    (arrival, attempt, abandonment, discount), (holding, loss) = rates, costs
+    depth, _, width = high.shape
+    later, now = np.zeros((2, depth + 1, width + 1, cap + 1))
+    gain = 0.0
+    for t in range(depth - 1, -1, -1):
+        for s in range(t + 1):
+            for h in range(min(s + 1, width)):
+                p, up, v = success[t, s, h], high[t, s, h], now[s, h]
+                v[:] = later[s, h]
+                after = up * later[s + 1, h + (width > 1)] + (1 - up) * later[s + 1, h]
+                earned = attempt * p * (pays[0] + up * (pays[1] - pays[0])) - charge
+                change = 1.0
+                while change > 1e-9:
+                    change = 0.0
+                    for q in range(cap, -1, -1):
+                        flow = arrival * (v[q + 1] if q < cap else v[q] - loss) - holding * q
+                        leaving, out = abandonment * (v[q - 1] - loss), discount + arrival
+                        best = (flow + q * leaving) / (out + q * abandonment)
+                        if q:
+                            flow += earned + (q - 1) * leaving
+                            flow += attempt * (p * after[q - 1] + (1 - p) * later[s, h, q])
+                            served = flow / (out + (q - 1) * abandonment + attempt)
+                            gain = served - best if q == queue else gain
+                            best = max(best, served)
+                        change, v[q] = max(change, abs(best - v[q])), best
+        later, now = now, later
+    return gain
+
+
+def attempts_index(table, discount, queue, depth, cap):
+    """The charge at which serving ties with waiting, for a class's table with an unknown rate."""
+    rate, reward = table["service_rate"], table["reward"]
+    width = 1 if reward["family"] == "known" else depth
+    t, s, h = np.ogrid[:depth, :depth, :width]
+
+    def odds(prior, count, hits, good, bad):
+        logs = [special.xlogy(hits, p) + special.xlog1py(count - hits, -p) for p in (good, bad)]
+        return special.logit(prior) + np.nan_to_num(logs[0] - logs[1])
+
+    pays, high, of_reward = (reward.get("mean", 0.0),) * 2, 0.0, 0.0
+    with np.errstate(invalid="ignore"):
+        if width > 1:
+            pays, good, bad = (reward["low"], reward["high"]), reward["p_good"], reward["p_bad"]
+            of_reward = odds(reward["prior"], s, h, good, bad)
+        if rate["family"] == "beta":
+            success = (rate["alpha"] + s) / (rate["alpha"] + rate["beta"] + t)
+        else:
+            fast, slow = (rate[key] / rate["attempt_rate"] for key in ("fast", "slow"))
+            of_rate = odds(rate["prior"], t, s, fast, slow)
+            if "factor" in rate:
+                of_rate = of_rate + of_reward - special.logit(rate["prior"])
+                of_reward = of_rate + np.log(fast / slow)
+            success = slow + (fast - slow) * special.expit(of_rate)
+    if width > 1:
+        high = bad + (good - bad) * special.expit(of_reward)
+    chances = [np.broadcast_to(x, (depth, depth, width)).copy() for x in (success, high)]
+    rates = table["arrival_rate"], rate["attempt_rate"], table.get("abandonment_rate", 0), discount
+    costs = table.get("holding_cost", 0), table.get("loss_cost", 0)
+    numbers = [tuple(map(float, own)) for own in (pays, rates, costs)]
+    return optimize.brentq(
+        lambda charge: _gain_of_serving(charge, *chances, *numbers, queue, cap), 0, 500, rtol=1e-5
+    )

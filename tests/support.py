@@ -49,6 +49,15 @@ def lognormal(mean=0.5, variance=0.3, noise_variance=0.4):
     return {"family": "lognormal", **locals()}
 
 
+def two_rates(fast=4, slow=2, prior=0.5, attempt_rate=8, **more):
+    rates = {"fast": fast, "slow": slow, "attempt_rate": attempt_rate}
+    return {"family": "two_point", **rates, "prior": prior, **more}
+
+
+def beta_rate(alpha=2, beta=3, attempt_rate=8, **more):
+    return {"family": "beta", "alpha": alpha, "beta": beta, "attempt_rate": attempt_rate, **more}
+
+
 def queue(arrival_rate, service_rate, reward, **more):
     return {"arrival_rate": arrival_rate, "service_rate": service_rate, "reward": reward, **more}
 

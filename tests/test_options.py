@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
-from bayesqueue_gym.clairvoyant.closed_form import priority_value
+from bayesqueue_gym.clairvoyant.solving import clairvoyant_of
 from bayesqueue_gym.envs.features import BOUNDS, ClassFeatures
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.presets import ENV_IDS, PRESETS
@@ -54,7 +54,11 @@ def test_features_and_scales_change_nothing_else():
 
 def test_the_automatic_scale_is_one_over_the_regret_of_never_learning():
     fixed = evaluate(PriorityPolicy("paper-fast", (2, 1)), episodes=20_000)
-    assert within(fixed.value, fixed.value_se, priority_value(load_scenario("paper-fast")))
+    assert within(
+        fixed.value,
+        fixed.value_se,
+        clairvoyant_of(load_scenario("paper-fast")).value_without_learning(),
+    )
     scale = gym.make("BayesQueue-PaperFast-v0").unwrapped.reward_scale
     assert scale * fixed.regret == pytest.approx(1, rel=0.1)
 

@@ -8,7 +8,18 @@ from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
 from bayesqueue_gym.model import reference, streams
 from bayesqueue_gym.numerics.intervals import standard_error
-from tests.support import MIXED, ROOT, network, python, queue, scenario, serve, within
+from tests.support import (
+    MIXED,
+    ROOT,
+    beta_rate,
+    network,
+    python,
+    queue,
+    scenario,
+    serve,
+    two_rates,
+    within,
+)
 
 
 class KernelsLuck(reference.Luck):
@@ -29,7 +40,8 @@ class KernelsLuck(reference.Luck):
         own = streams.branch(streams.branch(self.key, streams.REWARDS), k)
         self.served[k] += 1
         key = streams.branch(own, self.served[k] - 1)
-        return self.source.network.activities[k].reward.formulas.draw_reward(theta, key)[0]
+        unknown = self.source.network.unknowns[k]  # An attempt is seen as its statistic, 1 or 0.
+        return unknown.family.formulas.draw_reward(theta, key)[unknown.is_rate]
 
 
 def random_reward(family, random):
@@ -100,11 +112,25 @@ def as_network(source, random):
     )
 
 
+def with_unknown_rates(source, random):
+    """Most rates become unknown. Some share the factor of the rewards, their own included."""
+    data = source.to_dict()
+    for own in data.get("activities", data["classes"]):
+        rate, shares = own["service_rate"], "factor" in own["reward"] or random.random() < 0.3
+        factor = {"factor": "f", "prior": 0.4} if shares else {"prior": random.uniform()}
+        own["service_rate"] = random.choice(
+            [rate, beta_rate(*random.uniform(0.5, 4, 2), 2 * rate)]
+            + [two_rates(rate, rate / 3, attempt_rate=2 * rate, **factor)] * 2
+        )
+    return load_scenario(data)
+
+
 def observation_of(episode, source):
     beliefs = [
-        belief[name.replace("belief", "prior")]
-        for belief, c in zip(episode.beliefs, source.network.activities, strict=True)
-        for name in c.reward.belief_names
+        episode.beliefs[u][name.replace("belief", "prior")]
+        for a in range(len(episode.activities))
+        for u in ([episode.rate_unknown[a], a] if a in episode.rate_unknown else [a])
+        for name in source.network.unknowns[u].family.belief_names
     ]
     return [*episode.queues, *beliefs, *np.take(episode.in_service, source.network.committed)]
 
@@ -115,6 +141,8 @@ KINDS = {
     "impatient": ((*MIXED.families, "two_point"), True),
     "pool": ((*MIXED.families, "two_point"), False),
     "network": ((*MIXED.families, "two_point"), False),
+    "rates": ((*MIXED.families, "two_point"), True),
+    "network of rates": ((*MIXED.families, "two_point"), False),
 }
 
 
@@ -126,7 +154,8 @@ def test_the_kernels_follow_it_step_for_step(kind, seed):
     families, preemptive = KINDS[kind]
     source = random_scenario(families, random)
     source = source if preemptive is None else with_everything(source, preemptive, random)
-    source = as_network(source, random) if kind == "network" else source
+    source = as_network(source, random) if "network" in kind else source
+    source = with_unknown_rates(source, random) if "rates" in kind else source
     sampled, expected = (
         gym.make_vec("BayesQueue-v0", count, scenario=source, reward=kind, horizon=999)
         for kind in ("sampled", "expected")
@@ -167,9 +196,15 @@ def mean_reward(episode, action):
     for k, c in enumerate(classes):
         flow -= c["holding_cost"] * episode.present(k) + c["arrival_rate"] * refusal[k]
         flow -= c["loss_cost"] * c["abandonment_rate"] * waiting[k]
-    for count, own, belief in zip(busy, episode.activities, episode.beliefs, strict=True):
+    for a, (count, own) in enumerate(zip(busy, episode.activities, strict=True)):
+        belief, rate = episode.beliefs[a], episode.attempt_rates[a]
+        if a in episode.rate_unknown:
+            attempt = episode.beliefs[episode.rate_unknown[a]]
+            rate *= reference.expected_reward(attempt)
+            if "factor" in attempt and "factor" in belief:  # The success comes first.
+                belief = belief | {"prior": reference.posterior(attempt, 1)["prior"]}
         lost = sum(chance * refusal[k] for k, chance in own["then"].items() if k != own["class"])
-        flow += count * own["service_rate"] * (reference.expected_reward(belief) - lost)
+        flow += count * rate * (reference.expected_reward(belief) - lost)
     return flow / episode.step_rate
 
 

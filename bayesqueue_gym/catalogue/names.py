@@ -35,6 +35,8 @@ BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "max-weight": (agents.MaxWeightPolicy, ()),
     "max-pressure": (agents.MaxPressurePolicy, ()),
     "first-come": (agents.FirstComePolicy, ()),
+    "learn-then-schedule": (agents.LearnThenSchedulePolicy, ("precision",)),
+    "ucb": (agents.UCBPolicy, ("width",)),
     "priority": (_priority, ("order",)),
     "priority-reversed": (lambda s: _priority(s, range(len(s.network.activities), 0, -1)), ()),
     "random": (agents.RandomPolicy, ()),
@@ -135,9 +137,12 @@ def default_baselines(scenario: Scenario) -> list[str]:
     if scenario.is_network:  # With nothing to learn, those four are one rule, or the clairvoyant.
         names = [*(names if scenario.has_unknowns else ["greedy"]), "max-weight", "first-come"]
         names += ["max-pressure"] * ("then" in scenario.features_used)
+    names += ["learn-then-schedule", "ucb"] * scenario.has_unknown_rates
     names += ["r-mu-theta"] * any(c.abandonment_rate for c in scenario.classes)
     is_certain = scenario.is_network and not scenario.has_unknowns
-    if (scenario.has_factors or not scenario.has_plain_queues) and not is_certain:
+    if (
+        scenario.has_factors or scenario.has_unknown_rates or not scenario.has_plain_queues
+    ) and not is_certain:
         with contextlib.suppress(TooLargeError):
             names += ["qmdp"] * bool(agents.QMDPPolicy(scenario))
     if size > 2:

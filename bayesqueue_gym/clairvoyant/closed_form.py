@@ -5,7 +5,8 @@ Both are integrals over a level c. With S(c) the classes whose reward rate c_k e
     V_θ(q) = ∫ (1/γ − Π_S(c)(q) / η_S(c)) dc        ℓ_θ(q, a) = ∫ [a ∉ S(c)] (1 − Π_S(c)(q)) dc
 
 and classes, or whole factors, enter S(c) independently. So an average needs only the chance of
-each set. Classes are numbered here as their activities are.
+each set. That holds at known service rates, so unknown ones are taken case by case. Classes are
+numbered here as their activities are.
 """
 
 import itertools
@@ -19,15 +20,20 @@ from bayesqueue_gym.compiling.records import allocate, record_type
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.model.network import Activity
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import SLOWEST
 from bayesqueue_gym.numerics.arrays import Array
 
 MOST_TERMS = 128
 
 
-def effective_discount_rates(scenario: Scenario, members: Array) -> Array:
-    """η of each set in ``members``, a boolean array of shape (..., K)."""
+def _known_rates(scenario: Scenario) -> Array:
+    return np.array([a.service_rate for a in scenario.network.activities])
+
+
+def effective_discount_rates(scenario: Scenario, members: Array, service: Any = None) -> Array:
+    """η of each set in ``members``, a boolean array of shape (..., K), at these service rates."""
     arrival = members * np.array([a.customers.arrival_rate for a in scenario.network.activities])
-    service = np.array([a.service_rate for a in scenario.network.activities])
+    service = _known_rates(scenario) if service is None else service
     eta = scenario.discount_rate + arrival.sum(axis=-1)
     for _ in range(200):  # Newton from above, on a convex function.
         inverse = 1 / (service + eta[..., None])
@@ -39,20 +45,33 @@ def effective_discount_rates(scenario: Scenario, members: Array) -> Array:
     raise ConvergenceError("The busy period's discount rate did not converge.")
 
 
-def decay_rates(scenario: Scenario, members: Array) -> Array:
+def decay_rates(scenario: Scenario, members: Array, service: Any = None) -> Array:
     """−log Π of each set per waiting customer of each class."""
-    service = np.array([a.service_rate for a in scenario.network.activities])
-    rates = np.log1p(effective_discount_rates(scenario, members)[..., None] / service)
+    service = _known_rates(scenario) if service is None else service
+    rates = np.log1p(effective_discount_rates(scenario, members, service)[..., None] / service)
     return np.where(members, rates, 0.0)
 
 
-def ranked_sets(scenario: Scenario, mean_rewards: Array) -> tuple[Array, Array]:
-    """For each row of mean rewards, the gaps and the decays that a ``Ranking`` holds."""
-    rates = reward_rates(scenario, mean_rewards)
-    ranks = np.argsort(np.argsort(-rates, kind="stable"))
-    members = ranks[:, None, :] <= np.arange(scenario.num_classes)[:, None]
-    gaps = np.diff(np.sort(rates), prepend=0.0)[:, ::-1]
-    return np.ascontiguousarray(gaps), decay_rates(scenario, members)
+def _priority_sets(scenario: Scenario, means: Array, scores: Array) -> tuple[Array, Array, Array]:
+    """For each row of means: the gaps, the sets and the service rates of serving by ``scores``."""
+    rates = reward_rates(scenario, means)
+    order = np.argsort(-np.broadcast_to(scores, rates.shape), kind="stable")
+    members = np.argsort(order)[:, None, :] <= np.arange(scenario.num_classes)[:, None]
+    gaps = -np.diff(np.take_along_axis(rates, order, axis=1), append=0.0)
+    return gaps, members, np.maximum(scenario.network.rates_at(means), SLOWEST)[:, None, :]
+
+
+def ranked_sets(scenario: Scenario, means: Array) -> tuple[Array, Array]:
+    """For each row of the unknowns' means, the gaps and the decays that a ``Ranking`` holds."""
+    gaps, members, service = _priority_sets(scenario, means, reward_rates(scenario, means))
+    return gaps, decay_rates(scenario, members, service)
+
+
+def priority_values(scenario: Scenario, means: Array, scores: Array) -> Array:
+    """For each row of means, the value of serving the highest score first."""
+    gaps, members, service = _priority_sets(scenario, means, scores)
+    values = (gaps * _busy_times(scenario, members, service)).sum(axis=1)
+    return np.asarray(values - holding_offset(scenario))
 
 
 def reward_rate(scenario: Scenario, c: Activity, mean: Any) -> Any:
@@ -62,17 +81,16 @@ def reward_rate(scenario: Scenario, c: Activity, mean: Any) -> Any:
 
 def reward_rates(scenario: Scenario, means: Array) -> Array:
     """Those of all activities, for each row of the unknowns' means."""
-    activities = enumerate(scenario.network.activities)
-    return np.stack([reward_rate(scenario, own, means[..., a]) for a, own in activities], axis=-1)
+    network = scenario.network
+    costs = [a.customers.cost_of_waiting(scenario.discount_rate) for a in network.activities]
+    return np.asarray(network.rates_at(means) * (means[..., : len(costs)] + costs))
 
 
 def reward_rate_ranges(scenario: Scenario) -> tuple[Array, Array]:
-    """The least and the greatest reward rate that each class can turn out to have."""
-    ranges = []
-    for c in scenario.network.activities:
-        means = c.reward.mean_range if c.truth is None else [c.reward.true_mean_at(c.truth)] * 2
-        ranges.append([reward_rate(scenario, c, mean) for mean in means])
-    low, high = np.array(ranges).T
+    """Bounds on the reward rate that each class can turn out to have."""
+    unknowns = scenario.network.unknowns
+    means = [u.family.mean_range if u.truth is None else [u.prior_mean] * 2 for u in unknowns]
+    low, high = reward_rates(scenario, np.transpose(means))
     return low, high
 
 
@@ -110,24 +128,49 @@ def level_sets(scenario: Scenario) -> Iterator[LevelSet]:
                 yield LevelSet(floor, ceiling, members, unsure, good)
 
 
+def _fix_factor(scenario: Scenario, leader: int, good: bool) -> Scenario:
+    members: Any = enumerate(scenario.network.unknowns)
+    end = "p_good" if good else "p_bad"
+    return scenario.with_truths(
+        {u: getattr(own.family, end) for u, own in members if own.leader == leader}
+    )
+
+
+def _rate_cases(scenario: Scenario) -> Iterator[tuple[dict[int, bool], Scenario]]:
+    """Each way in which the two-valued rates can be good or bad, as a scenario of known rates."""
+    leaders = sorted({u.leader for u in scenario.network.unknowns if u.is_rate and u.is_open})
+    for goods in itertools.product((False, True), repeat=len(leaders)):
+        verdicts, case = dict(zip(leaders, goods, strict=True)), scenario
+        for leader, good in verdicts.items():
+            case = _fix_factor(case, leader, good)
+        yield verdicts, case.with_known_rates()
+
+
 def belief_terms(scenario: Scenario) -> Array | None:
     """Each ``Term`` of ℓ averaged over the belief, or None where that would not be cheap.
 
     A class with a fixed truth enters at that truth, since the belief about it is not calibrated.
     """
-    size = scenario.num_classes
-    finite = all(c.truth is not None or c.reward.two_valued for c in scenario.network.activities)
+    unknowns = scenario.network.unknowns
+    finite = all(u.truth is not None or u.family.two_valued for u in unknowns)
     if not finite or np.array_equal(*reward_rate_ranges(scenario)):
         return None
-    bands = list(itertools.islice(level_sets(scenario), MOST_TERMS + 1))
+    every = (
+        (band, decay_rates(case, band.members), verdicts)
+        for verdicts, case in _rate_cases(scenario)
+        for band in level_sets(case)
+    )
+    bands = list(itertools.islice(every, MOST_TERMS + 1))
     if len(bands) > MOST_TERMS:
         return None
-    terms = allocate(record_type(Term, (), **{"class": size}), len(bands))
-    bands.sort(key=lambda band: tuple(decay_rates(scenario, band.members)))
-    for term, (floor, ceiling, members, unsure, good) in zip(terms, bands, strict=True):
-        term.base, term.decay = 1.0, decay_rates(scenario, members)
-        term.base[unsure], term.slope[unsure] = ~good, 2.0 * good - 1
-        width = (ceiling - floor) / (scenario.step_rate + scenario.discount_rate)
+    sizes = {"class": scenario.num_classes, "unknown": len(unknowns)}
+    terms = allocate(record_type(Term, (), **sizes), len(bands))
+    bands.sort(key=lambda own: tuple(own[1]))
+    for term, (band, decay, verdicts) in zip(terms, bands, strict=True):
+        term.base, term.decay = 1.0, decay
+        for u, good in (*zip(band.unsure, band.good, strict=True), *verdicts.items()):
+            term.base[u], term.slope[u] = not good, 2.0 * good - 1
+        width = (band.ceiling - band.floor) / (scenario.step_rate + scenario.discount_rate)
         term.base[0], term.slope[0] = term.base[0] * width, term.slope[0] * width
     for t, term in enumerate(terms):
         term.run = np.all(terms["decay"][t:] == term.decay, axis=1).sum()
@@ -135,36 +178,28 @@ def belief_terms(scenario: Scenario) -> Array | None:
 
 
 def average_value(scenario: Scenario) -> float:
-    """V_θ averaged over the prior. It fixes one factor after another, until all are independent."""
-    unknowns = scenario.network.unknowns
-    shared: Any = next((u for u in unknowns if u.truth is None and u.family.shared_factor), None)
-    if shared is None:
-        return _integrated(scenario, *reward_rate_ranges(scenario))
-    members = {u: own.family for u, own in enumerate(unknowns) if own.leader == shared.leader}
+    """V_θ averaged over the prior, where no rate has a density.
+
+    It fixes one factor or rate after another, until only independent rewards are left.
+    """
+    drawn = (u for u in scenario.network.unknowns if u.truth is None)
+    first = next((u for u in drawn if u.family.shared_factor or u.is_rate), None)
+    if first is None:
+        known = scenario.with_known_rates()
+        return _integrated(known, *reward_rate_ranges(known))
+    prior = first.family.prior_belief[0]
     return sum(
-        chance
-        * average_value(scenario.with_truths({u: getattr(f, end) for u, f in members.items()}))
-        for chance, end in ((shared.family.prior, "p_good"), (1 - shared.family.prior, "p_bad"))
+        chance * average_value(_fix_factor(scenario, first.leader, good))
+        for chance, good in ((prior, True), (1 - prior, False))
     )
 
 
-def _busy_times(scenario: Scenario, members: Array) -> Array:
+def _busy_times(scenario: Scenario, members: Array, service: Any = None) -> Array:
     start = np.array([a.customers.initial_queue for a in scenario.network.activities])
-    free = np.exp(-decay_rates(scenario, members) @ start)
+    free = np.exp(-decay_rates(scenario, members, service) @ start)
     return np.asarray(
-        1 / scenario.discount_rate - free / effective_discount_rates(scenario, members)
+        1 / scenario.discount_rate - free / effective_discount_rates(scenario, members, service)
     )
-
-
-def priority_value(scenario: Scenario) -> float:
-    """The value of never learning: of serving the classes in the order of their prior means."""
-    means = [
-        reward_rate(scenario, c, c.reward.mean_at(*c.reward.prior_belief))
-        for c in scenario.network.activities
-    ]
-    levels = np.unique([0.0, *means])
-    busy = _busy_times(scenario, np.array(means) >= levels[1:, None])
-    return float(np.diff(levels) @ busy) - holding_offset(scenario)
 
 
 def _integrated(scenario: Scenario, low: Array, high: Array) -> float:

@@ -19,7 +19,7 @@ from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses
 from bayesqueue_gym.compiling.jit import Mutable, fused, inline, kernel, select
 from bayesqueue_gym.compiling.records import Floats, Ints, Record, private, scratch
 from bayesqueue_gym.model.elementary import as_float, exp_minus, one_minus_exp
-from bayesqueue_gym.model.state import Classes, State, class_count, lane_count
+from bayesqueue_gym.model.state import Classes, State, class_count, lane_count, true_rate
 from bayesqueue_gym.numerics.arrays import Array
 
 NEGLIGIBLE_CHANCE = 1e-13
@@ -46,8 +46,8 @@ class Term(Record):
     m + γ, is the term's *weight* ∏_k (base_k + slope_k χ_k). See ``closed_form.belief_terms``.
     """
 
-    base: Annotated[Floats, "class"]
-    slope: Annotated[Floats, "class"]
+    base: Annotated[Floats, "unknown"]
+    slope: Annotated[Floats, "unknown"]
     decay: Annotated[Floats, "class"]
     """As in ``Ranking``, so that Π = exp(−Σ_k decay_k q_k)."""
     run: int
@@ -68,10 +68,10 @@ def rank_classes(classes: Classes, state: State, ranking: Mutable[Ranking], i: i
         eta += classes.arrival_rate[k]
     value = below = 0.0
     for j in range(size - 1, -1, -1):  # η falls with the set, so each root starts the next.
-        eta, exponent = _busy_rate(classes, state, order, j, eta), 0.0
+        eta, exponent = _busy_rate(classes, state, i, order, j, eta), 0.0
         for place in range(size):
             k = order[place]
-            decay = math.log1p(eta / classes.service_rate[k]) if place <= j else 0.0
+            decay = math.log1p(eta / true_rate(classes, state, k, i)) if place <= j else 0.0
             ranking.decay[j, k, i] = decay
             exponent += decay * state.length[state.class_of[k], i]
         reward_rate = state.reward_rate[order[j], i]
@@ -81,14 +81,14 @@ def rank_classes(classes: Classes, state: State, ranking: Mutable[Ranking], i: i
 
 
 @inline
-def _busy_rate(classes: Classes, state: State, order: Array, j: int, eta: float) -> float:
+def _busy_rate(classes: Classes, state: State, i: int, order: Array, j: int, eta: float) -> float:
     """η_j, by Newton's method from above. The equation is convex, so no step overshoots."""
     previous = np.inf
     while previous - eta >= 1e-9 * eta:
         load = slope = 0.0
         for place in range(j + 1):
             k = order[place]
-            inverse = 1.0 / (classes.service_rate[k] + eta)
+            inverse = 1.0 / (true_rate(classes, state, k, i) + eta)
             share = classes.arrival_rate[state.class_of[k]] * inverse
             load, slope = load + share, slope + share * inverse
         previous = eta
@@ -218,9 +218,9 @@ def _write_weights(
         total[i] = 0.0
     for t in range(first, end):
         term = terms[t]
-        # The first class's factor holds the band's width.
+        # The first unknown's factor holds the band's width.
         negligible += NEGLIGIBLE_CHANCE * max(term.base[0], term.slope[0])
-        for k in range(class_count(state)):
+        for k in range(len(state.mean)):
             for i in range(n):
                 so_far = select(k, weight[i], 1.0)
                 weight[i] = so_far * (term.base[k] + term.slope[k] * state.belief[0, k, i])

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.scenario import Scenario
@@ -98,11 +99,22 @@ class DecisionProcess:
     targets: Array
     weights: Array
     """(pairs, events + 1): the row that each event leads to, and its chance times β. In the last
-    column nothing happens."""
+    column nothing happens. An attempt's is still to be multiplied by its share."""
     overflows: Array
     """(pairs, events): whether the event's customer finds the next class at its cap."""
     holding: Array
     """(pairs,): the step's holding cost, times β."""
+
+    def shares(self, means: Array) -> Array:
+        """(n, events + 1): those of the columns of ``weights``, given n rows of means."""
+        return np.column_stack([self.space.scenario.events.shares(means), np.ones(len(means))])
+
+    def transitions(self, means: Array) -> sparse.csr_array:
+        """(pairs, rows): the chances times β, given the unknowns' means."""
+        weights = self.weights * self.shares(means[None])
+        starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
+        shape = len(weights), len(self.pairs)
+        return sparse.csr_array((weights.ravel(), self.targets.ravel(), starts), shape)
 
     def step_rewards(self, means: Array, overflow_pays: Array | float = 0.0) -> Array:
         """(pairs, n): each step's expected reward times β, given n rows of the unknowns' means.
@@ -115,16 +127,17 @@ class DecisionProcess:
         by_class = np.zeros((len(means), len(costs))) + overflow_pays - costs
         pays, joins = events.column("pays"), events.column("joins")
         earned = np.where(pays == NONE, 0, means[:, pays]) - events.column("cost")
-        weights = self.weights[:, :-1]
-        rewards = weights @ earned.T + (weights * self.overflows) @ by_class[:, joins].T
+        weights, shares = self.weights[:, :-1], events.shares(means)
+        rewards = weights @ (shares * earned).T
+        rewards += (weights * self.overflows) @ (shares * by_class[:, joins]).T
         return np.asarray(rewards - self.holding[:, None])
 
     def regrets(self, values: Array, means: Array) -> Array:
         """(n, pairs): V(s) − Q(s, a), given n rows of values and of the unknowns' means."""
         values = np.ascontiguousarray(values.T)
         regrets = values[np.nonzero(self.pairs >= 0)[0]] - self.step_rewards(means)
-        for weights, targets in zip(self.weights.T, self.targets.T, strict=True):
-            regrets -= weights[:, None] * values[targets]
+        for e, shares in enumerate(self.shares(means).T):
+            regrets -= self.weights[:, e, None] * (shares * values)[self.targets[:, e]]
         return np.asarray(regrets.T)
 
 
@@ -159,7 +172,7 @@ def build_process(space: StateSpace) -> DecisionProcess:
     targets[:, -1] = space.rows[here]
     weights = np.empty(targets.shape)
     np.multiply(counts, events.column("rate"), out=weights[:, :-1])
-    weights[:, -1] = np.maximum(scenario.step_rate - weights[:, :-1].sum(axis=1), 0)
+    weights[:, -1] = np.maximum(scenario.step_rate - weights[:, :-1] @ ~events.column("fails"), 0)
     scale = 1 / (scenario.step_rate + scenario.discount_rate)
     holding = present @ np.array([c.holding_cost for c in scenario.classes])
     weights *= scale

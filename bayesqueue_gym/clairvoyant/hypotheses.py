@@ -47,10 +47,6 @@ def count_kinds(scenario: Scenario) -> tuple[int, int]:
     return sum(two_valued), len(two_valued) - sum(two_valued)
 
 
-def prior_means(scenario: Scenario) -> Array:
-    return np.array([unknown.prior_mean for unknown in scenario.network.unknowns])
-
-
 def levels_of(family: Family, count: int) -> Array:
     """Rising means that span the prior: evenly if they are bounded, and else by its quantiles."""
     low, high = family.mean_range
@@ -74,7 +70,7 @@ def spread_over(family: Family, a: Any, b: Any, levels: Array) -> Array:
 
 def _all_means(scenario: Scenario, verdicts: Array, means: Array) -> Array:
     """Every unknown's mean, given each open one's node if it has two, and else its mean."""
-    every = np.tile(prior_means(scenario), (len(means), 1))
+    every = np.tile(scenario.network.prior_means, (len(means), 1))
     places = {scenario.leaders[u]: j for j, u in enumerate(open_unknowns(scenario))}
     for u, unknown in enumerate(scenario.network.unknowns):
         if unknown.is_open:

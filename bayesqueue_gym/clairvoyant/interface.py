@@ -50,7 +50,7 @@ class Clairvoyant(ABC):
 
     @abstractmethod
     def value_without_learning(self) -> float:
-        """That of the best policy that keeps to the prior's means."""
+        """That of the best policy that keeps to the prior's means. It only sets scales."""
 
     @abstractmethod
     def stakes(self) -> float:

@@ -7,7 +7,6 @@ sweeps follow the best one alone. The bounds are those of ``value_iteration``.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from bayesqueue_gym.clairvoyant.decision_process import DecisionProcess
 from bayesqueue_gym.clairvoyant.value_iteration import Progress
@@ -17,12 +16,12 @@ from bayesqueue_gym.system.threads import stop_if_cancelled
 _SWEEPS = 100
 
 
-def improve(process: DecisionProcess, rewards: Array, discount_factor: float) -> Iterator[Progress]:
+def improve(process: DecisionProcess, rewards: Array, means: Array) -> Iterator[Progress]:
     """Improve the policy from V = 0 without end, and report each time, for one column."""
-    (height, _), possible, weights = process.pairs.shape, process.pairs >= 0, process.weights
-    starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
-    transitions = sparse.csr_array(
-        (weights.ravel(), process.targets.ravel(), starts), (len(weights), height)
+    height, possible = len(process.pairs), process.pairs >= 0
+    transitions, discount_factor = (
+        process.transitions(means[0]),
+        process.space.scenario.discount_factor,
     )
     values, action_values, work = np.zeros(height), np.full(possible.shape, -np.inf), 0
     while True:
@@ -37,4 +36,4 @@ def improve(process: DecisionProcess, rewards: Array, discount_factor: float) ->
             stop_if_cancelled()
             values = followed @ values
             values += earned
-        work += 4 * weights.size + _SWEEPS * followed.nnz
+        work += 4 * process.weights.size + _SWEEPS * followed.nnz

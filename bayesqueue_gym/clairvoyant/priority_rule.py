@@ -16,28 +16,39 @@ from bayesqueue_gym.clairvoyant.closed_form_regret import (
     rank_lanes,
 )
 from bayesqueue_gym.clairvoyant.decision_process import StateSpace
-from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses, list_hypotheses, open_unknowns
+from bayesqueue_gym.clairvoyant.hypotheses import (
+    Hypotheses,
+    draw_means,
+    list_hypotheses,
+    open_unknowns,
+)
 from bayesqueue_gym.clairvoyant.interface import Clairvoyant, affordable_levels
 from bayesqueue_gym.clairvoyant.state_index import index_of_parts
 from bayesqueue_gym.compiling.jit import Mutable, kernel
 from bayesqueue_gym.model.constants import class_constants
-from bayesqueue_gym.model.coverage import PLAIN_QUEUES, Coverage
+from bayesqueue_gym.model.coverage import PLAIN_QUEUES, UNKNOWN_RATE, Coverage
 from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.starting import begin_episode, return_to_start
 from bayesqueue_gym.model.state import Blocks
 from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.numerics.intervals import standard_error
 
-MOST_ENUMERATED = 12
+MOST_ENUMERATED, MOST_RATES = 12, 8
 
 
 class PriorityClairvoyant(Clairvoyant):
-    coverage = Coverage("the closed form", PLAIN_QUEUES)
+    coverage = Coverage("the closed form", PLAIN_QUEUES | {UNKNOWN_RATE})
 
     @functools.cached_property
     def value(self) -> tuple[float, float]:
         scenario, offset = self.scenario, closed_form.holding_offset(self.scenario)
-        if len(open_unknowns(scenario)) <= MOST_ENUMERATED:
+        rates = [u for u in scenario.network.unknowns if u.is_rate and u.truth is None]
+        has_cases = all(u.family.two_valued for u in rates) and len(rates) <= MOST_RATES
+        if has_cases and len(open_unknowns(scenario)) <= MOST_ENUMERATED:
             return closed_form.average_value(scenario) - offset, 0.0
+        if rates:
+            averages = np.array([self._values_at(self._draws(seed)).mean() for seed in range(16)])
+            return float(averages.mean()), standard_error(averages)
         blocks = Blocks(scenario, 1, single=True)
         lane = class_constants(scenario), blocks.allocate_states(), blocks.allocate(Ranking)
         values = np.empty((100, max(2, int(2e6 / scenario.num_classes**2))))
@@ -46,7 +57,20 @@ class PriorityClairvoyant(Clairvoyant):
         return float(values.mean()) - offset, float(values.std(ddof=1) / math.sqrt(values.size))
 
     def value_without_learning(self) -> float:
-        return closed_form.priority_value(self.scenario)
+        scenario, prior = self.scenario, self.scenario.network.prior_means[None]
+        if not scenario.has_unknown_rates:  # The value of an order is linear in the mean rewards.
+            return float(self._values_at(prior)[0])
+        means, scores = self._draws(0), closed_form.reward_rates(scenario, prior)
+        lost = self._values_at(means) - closed_form.priority_values(scenario, means, scores)
+        return self.value[0] - float(lost.mean())
+
+    def _draws(self, seed: int) -> Array:
+        bits = np.clip(20 - math.ceil(2 * math.log2(self.scenario.num_classes)), 1, 13)
+        return draw_means(self.scenario, 2 ** int(bits), seed)
+
+    def _values_at(self, means: Array) -> Array:
+        scores = closed_form.reward_rates(self.scenario, means)
+        return closed_form.priority_values(self.scenario, means, scores)
 
     def stakes(self) -> float:
         return self.value[0] + closed_form.holding_offset(self.scenario)

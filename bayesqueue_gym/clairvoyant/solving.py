@@ -5,7 +5,6 @@ import functools
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.decision_process import is_open
-from bayesqueue_gym.clairvoyant.hypotheses import prior_means
 from bayesqueue_gym.clairvoyant.interface import Clairvoyant, NoRegret, StepRegret
 from bayesqueue_gym.clairvoyant.priority_rule import PriorityClairvoyant
 from bayesqueue_gym.clairvoyant.tabled import TabledClairvoyant
@@ -58,7 +57,7 @@ def stakes(scenario: Scenario) -> float:
     """As ``Clairvoyant.stakes``, with no need to solve one."""
     if PriorityClairvoyant.coverage.holds_for(scenario):
         return clairvoyant_of(scenario).stakes()
-    return float(gross_value(scenario, prior_means(scenario)))
+    return float(gross_value(scenario, scenario.network.prior_means))
 
 
 def averages_over_belief(scenario: Scenario) -> bool:

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bayesqueue_gym.clairvoyant import hypotheses as truths
-from bayesqueue_gym.clairvoyant.decision_process import StateSpace, is_open
+from bayesqueue_gym.clairvoyant.decision_process import StateSpace, build_process, is_open
 from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses
 from bayesqueue_gym.clairvoyant.interface import Clairvoyant, affordable_levels
 from bayesqueue_gym.clairvoyant.state_index import build_index
@@ -42,10 +43,10 @@ class TabledClairvoyant(Clairvoyant):
         return math.fsum(values), math.fsum(errors)
 
     def value_without_learning(self) -> float:
-        return math.fsum(map(_value_at_prior_means, self._programmes))
+        return math.fsum(map(_value_without_learning, self._programmes))
 
     def stakes(self) -> float:
-        return float(gross_value(self.scenario, truths.prior_means(self.scenario)))
+        return float(gross_value(self.scenario, self.scenario.network.prior_means))
 
     @functools.cached_property
     def caps(self) -> Array:
@@ -143,18 +144,28 @@ def _value_of(own: Programme) -> tuple[float, float]:
     # is known, so their sampling error is taken out.
     draws = [truths.draw_means(scenario, 128, seed) for seed in range(1, 17)]
     values = np.concatenate([own.solve(means).values[:, start] for means in draws])
-    offsets = np.vstack(draws) - truths.prior_means(scenario)
+    offsets = np.vstack(draws) - scenario.network.prior_means
     slopes = np.linalg.lstsq(offsets - offsets.mean(axis=0), values - values.mean(), 1e-10)[0]
     averages = (values - offsets @ slopes).reshape(len(draws), -1).mean(axis=1)
     return float(averages.mean()), standard_error(averages)
 
 
-def _value_at_prior_means(own: Programme) -> float:
+def _value_without_learning(own: Programme) -> float:
+    """A fixed policy's value is linear in the mean rewards. For rates it takes some draws."""
+    scenario, start = own.space.scenario, own.space.start
     is_known = own.solution and len(own.solution.values) == 1
-    solution = (is_known and own.solution) or own.solve(
-        truths.prior_means(own.space.scenario)[None]
-    )
-    return float(solution.values[0, own.space.start])
+    solution = (is_known and own.solution) or own.solve(scenario.network.prior_means[None])
+    if not scenario.has_unknown_rates:
+        return float(solution.values[0, start])
+    from scipy.sparse.linalg import spsolve
+
+    process, means = build_process(own.space), truths.draw_means(scenario, 16, 0)
+    chosen = np.arange(len(process.pairs)), solution.regrets[0].argmin(axis=1)
+    stay, lost = sparse.eye_array(len(process.pairs)), []
+    for truth, regrets in zip(means, own.solve(means).regrets, strict=True):
+        moves = process.transitions(truth)[process.pairs[chosen]]
+        lost.append(spsolve((stay - moves).tocsc(), regrets[chosen])[start])
+    return _value_of(own)[0] - float(np.mean(lost))
 
 
 def _at_levels(own: Programme) -> tuple[Hypotheses, Solution]:

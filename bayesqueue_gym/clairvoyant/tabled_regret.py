@@ -13,7 +13,7 @@ from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses
 from bayesqueue_gym.clairvoyant.state_index import write_joint_action, write_places
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import private, scratch
-from bayesqueue_gym.model.dynamics import write_chances
+from bayesqueue_gym.model.dynamics import share_at, write_chances_before_shares
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.state import Classes, State, lane_count
 from bayesqueue_gym.numerics.arrays import Array
@@ -139,7 +139,7 @@ def _correct_past_caps(
         k, joins, frees = classes.leaves[e], classes.joins[e], classes.frees[e]
         if k == NONE or index.part_of_class[k] != p:
             continue
-        write_chances(classes, state, e, chances)
+        write_chances_before_shares(classes, state, e, chances)
         for i in range(lane_count(state)):
             if state.length[k, i] > index.cap[k] and chances[i] > 0.0:
                 place = places[p, i] - (0 if frees == NONE else index.activity_stride[frees])
@@ -149,4 +149,7 @@ def _correct_past_caps(
                 gain = tables.values[first + tables.rows[place]]
                 gain -= tables.values[first + tables.rows[place - index.class_stride[k]]]
                 gain += classes.step_cost[k] * rate / classes.discount_rate
+                if classes.tries[e] != NONE:
+                    truth = tables.hypotheses.means[tables.hypotheses.firsts[1, p] + table[i]]
+                    gain *= share_at(classes, e, truth[classes.tries[e]])
                 regret[i] -= weight[i] * chances[i] * gain * rate / (rate + classes.discount_rate)

@@ -24,7 +24,7 @@ from bayesqueue_gym.clairvoyant.hypotheses import (
     list_hypotheses,
 )
 from bayesqueue_gym.clairvoyant.policy_iteration import improve
-from bayesqueue_gym.clairvoyant.value_iteration import WIDTH, iterate
+from bayesqueue_gym.clairvoyant.value_iteration import WIDTH, iterate_truths
 from bayesqueue_gym.compiling.sources import source_digest
 from bayesqueue_gym.errors import TooLargeError
 from bayesqueue_gym.model import traffic
@@ -83,14 +83,14 @@ def _solve(
     scenario = process.space.scenario
     beta, allowed = scenario.discount_factor, ACCURACY * gross_value(scenario, means)
     is_large = scenario.is_network and len(process.weights) > _MANY_PAIRS
-    solver, width = (improve, 1) if is_large else (iterate, WIDTH)
+    solver, width = (improve, 1) if is_large else (iterate_truths, WIDTH)
 
     def solve_columns(first: int) -> _Values:
         own = slice(first, first + width)
         rewards = process.step_rewards(
             means[own], 0 if overflow_pays is None else overflow_pays[own]
         )
-        for now in solver(process, rewards, beta):
+        for now in solver(process, rewards, means[own]):
             error = allowed[own] + 1e-14 * np.abs(now.values).max(axis=0) / (1 - beta)
             if np.all(now.greatest - now.least <= error):
                 break
@@ -199,6 +199,16 @@ def _worth_of_a_customer(scenario: Scenario, means: Array) -> Array:
     return earned + [c.cost_of_waiting(scenario.discount_rate) for c in network.classes]
 
 
+def _trial_means(scenario: Scenario) -> Array:
+    """A few truths from the prior. The first has the slow rates, under which queues are longest."""
+    means = draw_means(scenario, WIDTH // 2, 0)
+    for u, unknown in enumerate(scenario.network.unknowns):
+        if unknown.is_rate and unknown.is_open:
+            family = unknown.family
+            means[0, u] = family.mean_distribution(*family.prior_belief).ppf(0.01)
+    return means
+
+
 def _search(scenario: Scenario, hypotheses: Hypotheses | None) -> dict[str, Array]:
     """Lengthen the open queues until what is cut off is negligible, and solve the hypotheses.
 
@@ -216,7 +226,7 @@ def _search(scenario: Scenario, hypotheses: Hypotheses | None) -> dict[str, Arra
             raise TooLargeError(f"its queues and servers have more than {most:,} states{each}")
         if trial is None:
             few = hypotheses is not None and len(hypotheses.means) <= WIDTH // 2
-            trial = hypotheses.means if hypotheses and few else draw_means(scenario, WIDTH // 2, 0)
+            trial = hypotheses.means if hypotheses and few else _trial_means(scenario)
         process, worth = build_process(space), _worth_of_a_customer(scenario, trial) * cut
         budget = _MOST_WORK / -(-len(hypotheses.means) // WIDTH) if hypotheses else _MOST_WORK_EACH
         pays = np.vstack([0 * worth, 0.1 * worth][: 1 + cut.any()])

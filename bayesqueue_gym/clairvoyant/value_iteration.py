@@ -6,10 +6,11 @@ A column is one truth, or one belief. The right side contracts by β, so if a sw
 between lo and hi, then the solution lies between lo and hi times β / (1 − β) above the new V.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bayesqueue_gym.clairvoyant.decision_process import DecisionProcess
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
@@ -26,16 +27,23 @@ class Learning(NamedTuple):
     """How events move between columns: some sparse matrices."""
 
     matrix_of: Array
-    """The matrix of each event, from 1; or 0. Events past its end have none."""
+    """The matrix of each event, from 1; or 0."""
     starts: Array
     """(matrices, columns + 1): where each column's entries begin."""
     columns: Array
     chances: Array
 
 
-NO_LEARNING = Learning(
-    np.zeros(0, np.int64), np.zeros((0, 1), np.int64), np.zeros(0, np.uint64), np.zeros(0)
-)
+def learning_from(matrices: Sequence[Any], matrix_of: Sequence[int], columns: int) -> Learning:
+    stack = sparse.vstack([sparse.csr_array((0, columns)), *matrices], "csr")
+    stack.eliminate_zeros()
+    starts = stack.indptr[columns * np.arange(len(matrices))[:, None] + np.arange(columns + 1)]
+    return Learning(
+        np.array(matrix_of, np.int64),
+        starts.astype(np.int64),
+        stack.indices.astype(np.uint64),
+        stack.data,
+    )
 
 
 @kernel
@@ -59,7 +67,7 @@ def _sweep(
     for sweep in range(2 * count):
         old, new = sweep % 2 * height, (1 - sweep % 2) * height
         for e in range(len(offsets)):
-            matrix = learning.matrix_of[e] if e < len(learning.matrix_of) else 0
+            matrix = learning.matrix_of[e]
             offsets[e] = (1 + matrix) * height if matrix else old
         for j in range(len(learning.starts)):
             _learn(learning, j, layers, old, (2 + j) * height, height)
@@ -106,22 +114,25 @@ class Progress(NamedTuple):
     """The products of packs so far: about one a nanosecond."""
 
 
-def iterate(
-    process: DecisionProcess,
-    rewards: Array,
-    discount_factor: float,
-    learning: Learning = NO_LEARNING,
-) -> Iterator[Progress]:
+def iterate_truths(process: DecisionProcess, rewards: Array, means: Array) -> Iterator[Progress]:
+    """No event leads from one truth to another, but an attempt has its own share under each."""
+    shares = process.shares(means).T
+    attempts = (shares != 1).any(axis=1)
+    matrices = [sparse.diags_array(own) for own in shares[attempts]]
+    learning = learning_from(matrices, attempts * attempts.cumsum(), len(means))
+    return iterate(process, rewards, learning)
+
+
+def iterate(process: DecisionProcess, rewards: Array, learning: Learning) -> Iterator[Progress]:
     """Sweep from V = 0 without end, and report every few sweeps."""
+    discount_factor = process.space.scenario.discount_factor
     height, columns = len(process.pairs), rewards.shape[1]
     width = -(-columns // WIDTH) * WIDTH
     padded, changes = NARROW.zeros(len(rewards), width), NARROW.zeros(2, width)
     padded[:, :columns] = rewards
     layers = NARROW.zeros((2 + len(learning.starts)) * height, width)
-    offsets, each = (
-        np.zeros(process.targets.shape[1], np.int64),
-        process.targets.size * width // WIDTH,
-    )
+    offsets = np.zeros(process.targets.shape[1], np.int64)
+    each = process.targets.size * width // WIDTH + height * len(learning.chances)
     count, work = max(1, min(32, 10**8 // each)), 0
     while True:
         stop_if_cancelled()

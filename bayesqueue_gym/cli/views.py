@@ -1,5 +1,6 @@
 """Slices of an index or a policy that a person can look at."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -37,6 +38,15 @@ def typical_beliefs(family: Family) -> list[list[float]]:
     return [[float(part) for part in belief] for belief in (prior, *later)]
 
 
+def _typical_rows(alone: Scenario) -> list[list[float]]:
+    """For one class, each typical belief about its rate with each about its reward."""
+    rows = list(
+        itertools.product(*(typical_beliefs(u.family) for u in alone.network.unknowns[::-1]))
+    )
+    shared = alone.network.shares_factor(0)
+    return [[x for part in row for x in part] for row in rows if not shared or row[0] == row[1]]
+
+
 def index_rows(
     scenario: Scenario,
     classes: Sequence[int] = (),
@@ -52,9 +62,10 @@ def index_rows(
     for number in classes or range(1, len(activities) + 1):
         c = activities[check_integer("class", number, 1, len(activities)) - 1]
         alone = c.customers.model_dump(include=set(Customers.model_fields))
+        given: Any = (scenario.activities or scenario.classes)[number - 1]
         alone |= {
             "arrival_rate": inflows[c.queue],
-            "service_rate": c.service_rate,
+            "service_rate": given.service_rate,
             "reward": c.reward,
         }
         own = Scenario(discount_rate=scenario.discount_rate, classes=(CustomerClass(**alone),))
@@ -62,8 +73,8 @@ def index_rows(
         lengths = [q for q in asked if q <= (c.customers.capacity or q)]
         if not lengths:
             raise InputError(f"queue: got {asked}. Accepted: up to class {number}'s capacity.")
-        names = c.reward.belief_names
-        for belief in (beliefs if names else ()) or typical_beliefs(c.reward):
+        names = [name.removesuffix("_1") for name in own.observation_names[1:]]
+        for belief in (beliefs if names else ()) or _typical_rows(own):
             if len(belief) != len(names):
                 raise InputError(
                     f"belief: got {list(belief)}. Accepted for class {number}: {','.join(names)}."
@@ -103,7 +114,8 @@ def _belief_axes(scenario: Scenario, u: int) -> list[_Axis]:
     subject = f"{'activity' if scenario.is_network else 'class'} {unknown.activity + 1}"
     if unknown.family.two_valued:  # A policy can switch very near certainty.
         odds = np.linspace(-7, 7, 200)
-        return [_Axis(names[0], 1 / (1 + np.exp(-odds)), odds, f"log-odds that {subject} is good")]
+        label = f"log-odds that {subject} is {'fast' if unknown.is_rate else 'good'}"
+        return [_Axis(names[0], 1 / (1 + np.exp(-odds)), odds, label)]
     counts = np.add.outer(unknown.family.prior_belief, np.arange(20))
     return [
         _Axis(name, own, own, f"{name.rpartition('_')[0]} of {subject}")
@@ -125,7 +137,8 @@ def policy_slices(policy: Any, scenario: Scenario) -> tuple[list[dict[str, Any]]
         u for u in part.unknowns if is_learned(network.unknowns[u].family) and owners[u] == u
     ]
     low, high = reward_rate_ranges(scenario)
-    ceiling = high[learned].max() if learned and scenario.has_plain_queues else np.inf
+    unsure = [network.unknowns[u].activity for u in learned]
+    ceiling = high[unsure].max() if learned and scenario.has_plain_queues else np.inf
     busy = np.zeros(len(network.activities))
     busy[menu[0]] = min(network.servers[s], network.capacities[network.class_of[menu[0]]]) - 1
     rooms = network.capacities - network.by_class(busy)

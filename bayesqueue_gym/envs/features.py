@@ -5,18 +5,28 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from bayesqueue_gym.compiling.jit import Mutable, kernel
-from bayesqueue_gym.compiling.records import Fixed, Floats, Record, allocate, record_type, scratch
+from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
+from bayesqueue_gym.compiling.records import (
+    Fixed,
+    Floats,
+    Record,
+    allocate,
+    only_if,
+    record_type,
+    scratch,
+)
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.constants import class_constants
 from bayesqueue_gym.model.elementary import logarithm
+from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import as_shown, load_observations
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import (
+    RATES,
     Blocks,
     Classes,
     State,
@@ -27,12 +37,13 @@ from bayesqueue_gym.model.state import (
 )
 from bayesqueue_gym.numerics.arrays import Array
 
-FEATURES, WITH_SYSTEM, WITH_DETAIL = 7, 12, 15
-"""How many features a class has: with the paper's queues, with any others, and on request."""
+FEATURES, WITH_SYSTEM, WITH_DETAIL, WITH_RATES = 7, 12, 15, 18
+"""How many features a class has: with the paper's queues, with any others, on request, and where
+a service rate is unknown."""
 BOUNDS = np.array(
     [
-        [-1, -1, -4, -1, -5, -5, 0, -1, -1, -1, 0, 0, -4, -1, -2],
-        [1, 4, 4, 3, 5, 5, 3, 1, 1, 1, 3, 1, 4, 1, 2],
+        [-1, -1, -4, -1, -5, -5, 0, -1, -1, -1, 0, 0, -4, -1, -2, -4, -1, -2],
+        [1, 4, 4, 3, 5, 5, 3, 1, 1, 1, 3, 1, 4, 1, 2, 4, 3, 2],
     ],
     np.float32,
 )
@@ -40,6 +51,8 @@ BOUNDS = np.array(
 
 
 def feature_count(scenario: Scenario, detailed: bool = False) -> int:
+    if scenario.has_unknown_rates:
+        return WITH_RATES
     return WITH_DETAIL if detailed else FEATURES if scenario.has_plain_queues else WITH_SYSTEM
 
 
@@ -59,8 +72,51 @@ class Scales(Record):
     """The ``BOUNDS``."""
 
 
-@with_family
+@inline
 def write_features(
+    classes: Classes, k: int, scales: Scales, state: State, rounded: bool, out: Mutable[Array]
+) -> None:
+    """Write activity k's ``out[k, :, lane]``. ``rounded`` takes the belief as it is observed."""
+    _write_of_reward(classes, k, scales, state, rounded, out)
+    _write_of_any_rate(classes, k, scales, state, rounded, out)
+
+
+@only_if(RATES)
+def _write_of_any_rate(
+    classes: Classes, k: int, scales: Scales, state: State, rounded: bool, out: Mutable[Array]
+) -> None:
+    for i in range(lane_count(state)):
+        out[k, 15, i], out[k, 16, i], out[k, 17, i] = 0.0, -1.0, -1.3  # As of a known reward.
+    if classes.rate_of[k] != NONE:
+        _write_of_rate(classes, classes.rate_of[k], scales, state, rounded, out)
+
+
+@with_family
+def _write_of_rate(
+    family: Any,
+    classes: Classes,
+    u: int,
+    scales: Scales,
+    state: State,
+    rounded: bool,
+    out: Mutable[Array],
+) -> None:
+    k, least, most = classes.activity_of[u], classes.least_mean[u], classes.greatest_mean[u]
+    at_first = max(formulas.correlation(family, classes.prior[u, 0], classes.prior[u, 1]), 1e-300)
+    for i in range(lane_count(state)):
+        a, b = state.belief[0, u, i], state.belief[1, u, i]
+        a, b = as_shown(a) if rounded else a, as_shown(b) if rounded else b
+        rate, margin = formulas.predictive_mean(family, a, b), 1e-6 * most
+        doubt = formulas.correlation(family, a, b) * (1.0 / at_first)
+        odds = 0.5 * logarithm((max(rate - least, 0.0) + margin) / (max(most - rate, 0.0) + margin))
+        out[k, 5, i] += scales.contrast * logarithm(rate / classes.service_rate[k])
+        out[k, 15, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
+        out[k, 16, i] = 2.0 * math.sqrt(min(doubt, 4.0)) - 1.0
+        out[k, 17, i] = 1.0 + 0.25 * logarithm(1e-4 + min(doubt, 50.0))
+
+
+@with_family
+def _write_of_reward(
     family: Any,
     classes: Classes,
     k: int,
@@ -69,7 +125,6 @@ def write_features(
     rounded: bool,
     out: Mutable[Array],
 ) -> None:
-    """Write activity k's ``out[k, :, lane]``. ``rounded`` takes the belief as it is observed."""
     at_first = max(formulas.correlation(family, classes.prior[k, 0], classes.prior[k, 1]), 1e-300)
     queue, s = state.class_of[k], state.station_of[k]
     for i in range(lane_count(state)):
@@ -133,6 +188,9 @@ class ClassFeatures:
     ``detailed`` gives all those and three that resolve extremes: the odds of the mean within its
     range, one over the queue, and the logarithm of how unsure the mean is.
 
+    Where any service rate is unknown there are always 18. The service rate is then the belief's
+    mean, and the last three are the odds of that within its range, and twice how unsure it is.
+
     In a network each activity has them, of its class, its reward and its station.
 
     None is an index or comes from a solver.
@@ -159,6 +217,10 @@ class ClassFeatures:
         speeds = np.log(classes.service_rate)
         # Rewards and speeds share one scale, on which the classes' differences are of order 1.
         variance = np.log(pay).var() + speeds.var() + np.mean(np.log1p(spreads / pay) ** 2)
+        rates = [(u.family, u.family.prior_belief) for u in network.unknowns if u.is_rate]
+        variance += sum(f.formulas.mean_variance(*b) / f.mean_at(*b) ** 2 for f, b in rates) / len(
+            pay
+        )
         sizes = {"activity": len(families), "feature": Fixed(self.count)}
         self.scales = allocate(record_type(Scales, (), **sizes), 1)
         scales = self.scales[0]

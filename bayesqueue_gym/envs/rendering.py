@@ -26,12 +26,13 @@ def _in_service(scenario: Scenario, state: State, lane: int) -> Array:
 
 
 def _belief(scenario: Scenario, state: State, lane: int, a: int) -> str:
-    parts = zip(
-        scenario.network.activities[a].reward.belief_names, state.belief[:, a, lane], strict=False
-    )
-    return ", ".join(
-        [f"mean reward {state.mean[a, lane]:.4g}", *(f"{n} {x:.4g}" for n, x in parts)]
-    )
+    notes = []
+    for u, unknown in enumerate(scenario.network.unknowns):
+        if unknown.activity == a:
+            parts = zip(unknown.family.belief_names, state.belief[:, u, lane], strict=False)
+            notes += [f"mean {'rate' if unknown.is_rate else 'reward'} {state.mean[u, lane]:.4g}"]
+            notes += [f"{name} {part:.4g}" for name, part in parts]
+    return ", ".join(notes)
 
 
 def as_text(scenario: Scenario, state: State, lane: int) -> str:
@@ -56,27 +57,35 @@ def as_text(scenario: Scenario, state: State, lane: int) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _plausible(scenario: Scenario, a: int, belief: Array | tuple[float, float]) -> list[float]:
-    """The two reward rates that an activity can have, or else its belief's central 90%."""
-    activity = scenario.network.activities[a]
-    family = activity.reward
+def _as_drawn(scenario: Scenario, u: int, mean: float) -> float:
+    """A reward is drawn as its reward rate, unless a service rate is unknown too."""
+    if scenario.has_unknown_rates:
+        return mean
+    return float(reward_rate(scenario, scenario.network.activities[u], mean))
+
+
+def _plausible(scenario: Scenario, u: int, belief: Array | tuple[float, float]) -> list[float]:
+    """The two values that an unknown can have, or else its belief's central 90%."""
+    family = scenario.network.unknowns[u].family
     means = (
         family.ends if family.two_valued else family.mean_distribution(*belief).ppf([0.05, 0.95])
     )
-    return [reward_rate(scenario, activity, mean) for mean in means]
+    return [_as_drawn(scenario, u, mean) for mean in means]
 
 
 @functools.lru_cache(maxsize=8)
-def _axis_limits(scenario: Scenario) -> tuple[float, float]:
-    activities = enumerate(scenario.network.activities)
-    ends = [_plausible(scenario, a, own.reward.prior_belief) for a, own in activities]
+def _axis_limits(scenario: Scenario, of_rates: bool) -> tuple[float, float]:
+    unknowns = (
+        (u, own) for u, own in enumerate(scenario.network.unknowns) if own.is_rate == of_rates
+    )
+    ends = [_plausible(scenario, u, own.family.prior_belief) for u, own in unknowns]
     low, high = float(np.min(ends)), float(np.max(ends))
     margin = 0.1 * (high - low) or 1.0
     return max(low - margin, 0.0), high + margin
 
 
 def as_image(scenario: Scenario, state: State, lane: int) -> Array:
-    """A row for each class. A network has a diagram, and below it a row for each unknown."""
+    """A row for each class. A network has a diagram instead. Then other unknowns have rows."""
     activities, busy = scenario.network.activities, _in_service(scenario, state, lane)
     rows = [
         a for a, own in enumerate(activities) if own.reward.belief_names or not scenario.is_network
@@ -85,9 +94,13 @@ def as_image(scenario: Scenario, state: State, lane: int) -> Array:
     if not diagram and (serving := int(state.serving[0, lane]) - 1) >= _MOST_ROWS:
         shown[-1] = serving
     top = diagram.height + _TOP // 2 if diagram else _TOP
-    height = top + (_ROW * len(shown) + _BOTTOM) * bool(shown)
+    rates = list(range(len(activities), len(scenario.network.unknowns)))
+    rows, rates = rows + rates, rates[:_MOST_ROWS]
+    rates_top = top + (_ROW * len(shown) + _BOTTOM + _TOP // 2 * bool(rates)) * bool(shown)
+    height = rates_top + (_ROW * len(rates) + _BOTTOM) * bool(rates)
     canvas = Canvas(max(_WIDTH, diagram.width if diagram else 0), height)
-    more = f"   ({len(shown)} of {len(rows)} rows)" if len(rows) > len(shown) else ""
+    count = len(shown) + len(rates)
+    more = f"   ({count} of {len(rows)} rows)" if len(rows) > count else ""
     if diagram:
         draw_network(canvas, scenario, state.length[:, lane], busy)
         more += "   (not all of it fits)" * bool(
@@ -96,8 +109,9 @@ def as_image(scenario: Scenario, state: State, lane: int) -> Array:
     else:
         _draw_queues(canvas, scenario, state.length[:, lane], busy, shown)
     canvas.text(12, 16, f"{scenario.label[:40]}   step {state.time[lane]:,}{more}")
-    if shown:
-        _draw_beliefs(canvas, scenario, state, lane, shown, top)
+    for unknowns, first in ((shown, top), (rates, rates_top)):
+        if unknowns:
+            _draw_beliefs(canvas, scenario, state, lane, unknowns, first)
     return canvas.pixels()
 
 
@@ -128,27 +142,35 @@ def _draw_queues(
 def _draw_beliefs(
     canvas: Canvas, scenario: Scenario, state: State, lane: int, shown: list[int], top: int
 ) -> None:
-    limits, bottom = _axis_limits(scenario), top + _ROW * len(shown)
+    network, of_rates = scenario.network, scenario.network.unknowns[shown[0]].is_rate
+    limits, bottom = _axis_limits(scenario, of_rates), top + _ROW * len(shown)
+    subject = "mean reward" if scenario.has_unknown_rates else "reward rate"
+    title = f"belief about the {'service rate' if of_rates else subject}"
 
     def place(rate: float) -> float:
         return float(np.interp(rate, limits, (_AXIS_START, _AXIS_END)))
 
-    canvas.text((_AXIS_START + _AXIS_END) / 2, top - 14, "belief about the reward rate", "mm", GREY)
-    for row, a in enumerate(shown):
-        activity, belief = scenario.network.activities[a], state.belief[:, a, lane]
+    canvas.text((_AXIS_START + _AXIS_END) / 2, top - 14, title, "mm", GREY)
+    for row, u in enumerate(shown):
+        activity, belief = (
+            network.activities[network.unknowns[u].activity],
+            state.belief[:, u, lane],
+        )
         y, colour = top + _ROW * (row + 0.5), CLASS_COLOURS[activity.queue % len(CLASS_COLOURS)]
-        if scenario.is_network:
+        if scenario.is_network or of_rates:
             canvas.text(_AXIS_START - 20, y, activity.name[:50], "rm")
         canvas.box(_AXIS_START, _AXIS_END, y, 0.5, "#CCCCCC")
-        low, high = map(place, _plausible(scenario, a, belief))
-        if activity.reward.two_valued:
+        low, high = map(place, _plausible(scenario, u, belief))
+        if network.unknowns[u].family.two_valued:
             canvas.dot(low, y, 13 * (1 - belief[0]) ** 0.5, colour)
             canvas.dot(high, y, 13 * belief[0] ** 0.5, colour)
         else:
             canvas.box(low, high, y, 6, colour)
-        expected = place(reward_rate(scenario, activity, state.mean[a, lane]))
+        expected = place(_as_drawn(scenario, u, state.mean[u, lane]))
         canvas.box(expected - 1, expected + 1, y, 13, "black")
-        canvas.text(place(state.reward_rate[a, lane]), y + 19, "▲", "mm", GREY)
+        canvas.text(
+            place(_as_drawn(scenario, u, state.true_mean[u, lane])), y + 19, "▲", "mm", GREY
+        )
     for rate in np.linspace(*limits, 4):
         canvas.text(place(rate), bottom + 14, f"{rate:.3g}", "mm", GREY)
     canvas.text(

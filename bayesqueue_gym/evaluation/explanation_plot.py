@@ -48,15 +48,17 @@ def _views(found: "Explanation", station: int) -> list[tuple[_Axis, _Axis]]:
         name = network.activities[network.unknowns[u].activity].name[:24]
         if not is_learned(family) or scenario.leaders[u] != u:
             continue
+        is_rate = network.unknowns[u].is_rate
         if family.two_valued:
             chi = np.clip(own[:, 0].astype(float), 1e-9, 1 - 1e-9)
             odds = np.clip(np.log(chi / (1 - chi)), -_FARTHEST_ODDS, _FARTHEST_ODDS)
             met = np.unique(odds.round(2))  # Symmetric evidence keeps the belief on a lattice.
             fine = np.linspace(-_FARTHEST_ODDS, _FARTHEST_ODDS, _CELLS)
-            label = f"log-odds that {(family.shared_factor or name)[:24]} is good"
+            verdict = "fast" if is_rate else "good"
+            label = f"log-odds that {(family.shared_factor or name)[:24]} is {verdict}"
             beliefs.append(_axis(label, odds, met if 2 < len(met) <= 2 * _CELLS else fine))
         else:
-            label = f"chance of a high reward from {name}"
+            label = f"chance of {'a success' if is_rate else 'a high reward'} from {name}"
             beliefs.append(_axis(label, own[:, 0] / own.sum(axis=1), np.linspace(0, 1, _CELLS)))
     first, *others = beliefs + queues
     return [(first, other) for other in others[:_MOST_VIEWS] or queues]

@@ -41,6 +41,7 @@ class Stretch(NamedTuple):
     entering: Array
     """From outside."""
     in_service: Array
+    served: Array
     """By activity."""
     reward_rate: Array
 
@@ -51,7 +52,7 @@ def _stretch(scenario: Scenario, sums: list[Array], true_means: Array, steps: in
     network, events, (present, busy, turned_away) = scenario.network, scenario.events, sums
     present, busy, blocked = present / steps, busy / steps, turned_away / steps * scenario.step_rate
     waiting = present - network.by_class(busy)
-    flows = events.counts(waiting, busy) * events.column("rate")
+    flows = events.counts(waiting, busy) * events.column("rate") * events.shares(true_means)
     leaves, joins, pays = (events.column(name) for name in ("leaves", "joins", "pays"))
     # A customer who is sent back to the same class neither leaves nor joins it in the table.
     returns = np.where((pays != NONE) & (leaves == NONE), network.class_of[pays], joins)
@@ -64,7 +65,8 @@ def _stretch(scenario: Scenario, sums: list[Array], true_means: Array, steps: in
     costs = present @ [c.holding_cost for c in network.classes]
     costs += blocked @ [c.loss_cost for c in network.classes]
     entering = by_class(joins, leaves == NONE)
-    return Stretch(present, waiting, by_class(returns), lost, entering, busy, earned.sum(1) - costs)
+    served, net = busy * network.rates_at(true_means), earned.sum(axis=1) - costs
+    return Stretch(present, waiting, by_class(returns), lost, entering, busy, served, net)
 
 
 class _Runs:
@@ -76,6 +78,12 @@ class _Runs:
 
     def _read(self, name: str) -> Array:
         return np.concatenate([group.read(name) for group in self._groups])
+
+    def heaviest_load(self) -> float:
+        """The lasting load, under the truth that is worst for it."""
+        scenario = self._rollout.scenario
+        truths = np.unique(self._read("true_mean") * scenario.has_unknown_rates, axis=0)
+        return max(traffic.lasting_load(scenario.network, means) for means in truths)
 
     def advance(self, steps: int) -> Stretch:
         names, self.time = ("present", "in_service", "turned_away"), self.time + steps
@@ -196,11 +204,12 @@ def _measure(trial: Trial, steps: int, seed: int, warm_up: int | None, sees_trut
                 *((first + second) / 2 for first, second in zip(*halves, strict=True))
             )
             grows, settled = np.zeros(scenario.num_classes, np.bool_), not _drifts(*halves).any()
-    if not settled and not grows.any() and traffic.lasting_load(scenario.network) >= 1:
+    load = runs.heaviest_load() if grows.any() or not settled else 0.0
+    if not grows.any() and load >= 1:
         level = measured.present.mean(axis=0) * np.isinf(scenario.network.capacities)
         grows = level >= level.max() / 10
     growing = tuple(scenario.class_names[k] for k in np.flatnonzero(grows))
-    trial.warn(_notes(scenario, growing, settled, discarded / scenario.step_rate))
+    trial.warn(_notes(load, growing, settled, discarded / scenario.step_rate))
     return LongRun(
         **_figures(scenario, measured, grows),
         duration=RUNS * steps / scenario.step_rate,
@@ -214,9 +223,8 @@ def _measure(trial: Trial, steps: int, seed: int, warm_up: int | None, sees_trut
     )
 
 
-def _notes(scenario: Scenario, growing: tuple[str, ...], settled: bool, waited: float) -> list[str]:
+def _notes(load: float, growing: tuple[str, ...], settled: bool, waited: float) -> list[str]:
     if growing:
-        load = traffic.lasting_load(scenario.network)
         cause = (
             f"The servers are overloaded, at a load of {load:.3g}, so no policy can prevent that."
             if load >= 1
@@ -250,7 +258,7 @@ def _of_customers(own: Stretch, classes: Array, arriving: Array, grows: Array) -
 
 def _figures(scenario: Scenario, own: Stretch, grows: Array) -> dict[str, Any]:
     network, size = scenario.network, scenario.num_classes
-    served = own.in_service * [activity.service_rate for activity in network.activities]
+    served = own.served
     by_class = {
         name: ClassAverages(
             **_of_customers(own, alone, own.arriving, grows), **_figure("throughput", done)

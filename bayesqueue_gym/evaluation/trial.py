@@ -91,7 +91,7 @@ class Trial:
             control, offset = solve_optimum(scenario).control_variate()
         elif no_regret:
             control = InnovationControl(sees_truth)
-        fits = bool(no_regret) and worth_fitting(episodes, len(scenario.network.activities))
+        fits = bool(no_regret) and worth_fitting(episodes, len(scenario.network.unknowns))
         with self.playing(drawn, seed, control, sees_truth, watch) as rollout:
             totals = rollout.run(f"Evaluating {self.name}", self.threads, ("sums",) * fits)
 

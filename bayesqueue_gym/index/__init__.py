@@ -11,4 +11,5 @@ stages               the beliefs that a pass visits, and the ``belief_transition
 queue_grid           what happens to the queue between two completions
 bounded_queue        the same for a class that loses customers
 root_finding         from the passes' samples to the charge that is the index
+rate_rule            the index of an unknown service rate, from ``rate_table`` and ``rate_solver``
 """

@@ -23,6 +23,7 @@ from scipy.linalg import solve_banded
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.simd import MEDIUM, SINGLE
 from bayesqueue_gym.index.queue_grid import LAST, Step
+from bayesqueue_gym.model.sections import Customers
 from bayesqueue_gym.numerics.arrays import Array
 
 MOST_CAPACITY = 4096
@@ -201,3 +202,9 @@ class LossModel:
             self.capacity + self.arrival * times + 3 * math.sqrt(self.arrival) * np.sqrt(times)
         )
         return np.asarray(np.minimum(times - np.log(shares), arrivals))
+
+
+def loss_model(c: Customers, arrival_rate: float, service_rate: float, gamma: float) -> LossModel:
+    rates = arrival_rate, c.abandonment_rate, gamma, c.holding_cost
+    arrival, abandonment, discount, holding = (rate / service_rate for rate in rates)
+    return LossModel(arrival, abandonment, discount, c.capacity or 0, holding, c.loss_cost)

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.closed_form import effective_discount_rates
-from bayesqueue_gym.errors import TooLargeError, check_number
+from bayesqueue_gym.errors import TooLargeError, UnsupportedError, check_number
 from bayesqueue_gym.index.arm import Arm, default_tolerance
-from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, LossModel
+from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, loss_model
 from bayesqueue_gym.index.candidates import upper_bounds
 from bayesqueue_gym.index.fidelity import fidelities_of
 from bayesqueue_gym.index.odds_table import OddsRule, OddsTable, fits_odds_table
+from bayesqueue_gym.index.rate_rule import RateRule, RateTables
+from bayesqueue_gym.index.rate_table import TOLERANCE as RATE_TOLERANCE
 from bayesqueue_gym.index.rule import CostShifts, Dilations, IndexRule, LastIndex, Schedules
 from bayesqueue_gym.index.table import IndexTables
 from bayesqueue_gym.model import traffic
-from bayesqueue_gym.model.coverage import NETWORKS, PLAIN_QUEUES, REORDERED, Coverage
+from bayesqueue_gym.model.coverage import NETWORKS, PLAIN_QUEUES, REORDERED, UNKNOWN_RATE, Coverage
+from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.model.network import Activity
 from bayesqueue_gym.model.scenario import Scenario
@@ -40,9 +43,7 @@ def _with_losses(arm: Arm, activity: Activity) -> Arm:
         raise TooLargeError(
             f"capacity: got {c.capacity:,}. Accepted for the index: at most {MOST_CAPACITY:,}."
         )
-    rates = arm.arrival_rate, c.abandonment_rate, arm.discount_rate, c.holding_cost
-    arrival, abandonment, discount, holding = (rate / arm.service_rate for rate in rates)
-    losses = LossModel(arrival, abandonment, discount, c.capacity, holding, c.loss_cost)
+    losses = loss_model(c, *arm.rates)
     if not losses.is_indexable:
         arm.warn_of_two_indices()
     return replace(arm, losses=losses)
@@ -125,6 +126,10 @@ class WhittlePolicy(CompiledPolicy):
     In a network each activity has the index of its class alone, fed by a Poisson stream at the rate
     that the traffic equations give. That ignores all that a customer pays or costs further on.
 
+    It counts what attempts teach about an unknown service rate, to 0.5%. It is an approximation
+    where the class also has a reward to learn apart from that, or loses customers at a cost.
+    docs/rates.md has the errors.
+
     Args:
         scenario: An environment, or anything that ``load_scenario`` takes.
         tolerance: The index's relative error at any state that the scenario can reach. By default
@@ -132,7 +137,7 @@ class WhittlePolicy(CompiledPolicy):
         seed: Seeds the tie-breaks.
     """
 
-    coverage = Coverage("the Whittle index", NETWORKS)
+    coverage = Coverage("the Whittle index", NETWORKS | {UNKNOWN_RATE})
 
     def __init__(
         self, scenario: ScenarioLike, *, tolerance: float | None = None, seed: int | None = None
@@ -152,17 +157,26 @@ class WhittlePolicy(CompiledPolicy):
                 rates = inflows[c.queue] * dilation, c.service_rate, gamma * dilation
                 dilated.append(_with_losses(Arm(c.reward.alone, *rates, loose), c))
         plain = [own[0] for own in arms]
-        self._tables: OddsTable | _RefinedTables
+        self._tables: OddsTable | _RefinedTables | RateTables
         if count == 1 and not self.scenario.loses_customers and fits_odds_table(plain):
             self._tables, self.memory_kind = OddsTable(plain), Memory
         else:
             self._tables, self.memory_kind = _RefinedTables(self.scenario, arms, step), LastIndex
+        if self.scenario.has_unknown_rates:
+            if tolerance is not None and tolerance < RATE_TOLERANCE:
+                raise UnsupportedError(
+                    f"tolerance: got {tolerance:g}. Accepted with an unknown service rate: at "
+                    f"least {RATE_TOLERANCE:g}."
+                )
+            self._tables = RateTables(self.scenario, self._tables)
+            rates = RATE_TOLERANCE * (network.rate_of != NONE)
+            self.tolerances = tuple(np.maximum(self.tolerances, rates).tolist())
 
     def _dilations(self) -> tuple[float, int]:
         """The logarithmic step between the dilations that have tables, and their number."""
         return 1.0, 1
 
-    def rule(self) -> OddsRule | IndexRule:
+    def rule(self) -> OddsRule | IndexRule | RateRule:
         return self._tables.rule(every_class=False)
 
     def warm_up(self) -> None:

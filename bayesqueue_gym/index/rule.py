@@ -25,7 +25,7 @@ from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.state import Classes, State, activity_count, lane_count, queued
 from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.rules.scores import Memory, score_myopically, serve_best
+from bayesqueue_gym.rules.scores import Memory, serve_best
 
 _SHADE = 1.0 - 1e-9
 _UNREAD = 1e300
@@ -92,7 +92,7 @@ class IndexRule(NamedTuple):
     ) -> bool:
         level, candidates = scratch(state.time, np.float64), scratch(state.time, np.int64)
         is_candidate, n = scratch(state.busy, np.int64), lane_count(state)
-        score_myopically(classes, state, memory)
+        _score_at_mean_rates(classes, state, memory)
         _score_with_shifts(self.shifts, classes, state, memory)
         find_candidates(self.upper_bounds, classes, state, memory, level, is_candidate)
         for i in range(n):
@@ -112,6 +112,15 @@ class IndexRule(NamedTuple):
         if complete:
             serve_best(state, memory)
         return complete
+
+
+@inline
+def _score_at_mean_rates(classes: Classes, state: State, memory: Mutable[Memory]) -> None:
+    """As all of this rule, it takes an unknown rate at its prior's mean. See ``rate_rule``."""
+    for k in range(activity_count(state)):
+        rate, saved = classes.service_rate[k], classes.waiting_cost[k]
+        for i in range(lane_count(state)):
+            memory.score[k, i] = rate * (state.mean[k, i] + saved)
 
 
 @inline

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.agents.network_rules import FirstComePolicy
-from bayesqueue_gym.errors import InputError, SetupWarning, check_integer, shorten
+from bayesqueue_gym.errors import InputError, SetupWarning, check_integer, check_number, shorten
 from bayesqueue_gym.evaluation.calling import owner_of
 from bayesqueue_gym.evaluation.setup import choose_setup, own_scenario, read_source
 from bayesqueue_gym.live.adviser import Adviser
@@ -90,16 +90,21 @@ class Scheduler:
         *,
         station: str | None = None,
         then: str | None = None,
+        took: float | None = None,
     ) -> None:
         """A service ends and pays ``reward``, which may be left out if it is ``known``.
 
         ``then`` is the class that the customer went on to. Leave it out if the customer left, or
         could go only one way. One who finds that class full is lost.
+
+        ``took`` is the time spent in service, without any interruptions. An unknown service rate is
+        learned from it, and needs it.
         """
         a = self._reports.activity(name, station)
         family = self.scenario.network.activities[a].reward
         paid = family.mean_range[0] if reward is None and not family.belief_names else reward
-        self._apply(self._reports.completion(a, then), "complete", paid)
+        took = None if took is None else check_number("took", took, 0, 1e15)
+        self._apply(self._reports.completion(a, then), "complete", paid, took)
 
     def abandon(self, name: str) -> None:
         """A waiting customer leaves."""
@@ -141,14 +146,17 @@ class Scheduler:
     def beliefs(self) -> dict[str, dict[str, float]]:
         """Each class's belief, by the names of its parts, and its ``expected_reward``.
 
-        In a network each activity has one, under a name such as ``"new at x"``.
+        An unknown service rate adds its own parts, after ``rate_``, and ``expected_rate``. In a
+        network each activity has a belief, under a name such as ``"new at x"``.
         """
-        rows = zip(self.scenario.network.activities, self._situation.beliefs, strict=False)
-        return {
-            activity.name: dict(zip(activity.reward.belief_names, belief, strict=False))
-            | {"expected_reward": activity.reward.mean_at(*belief)}
-            for activity, belief in rows
-        }
+        network = self.scenario.network
+        shown: dict[str, dict[str, float]] = {activity.name: {} for activity in network.activities}
+        for unknown, belief in zip(network.unknowns, self._situation.beliefs, strict=True):
+            own, family = shown[network.activities[unknown.activity].name], unknown.family
+            names = ("rate_" * unknown.is_rate + name for name in family.belief_names)
+            own |= zip(names, belief, strict=False)
+            own["expected_rate" if unknown.is_rate else "expected_reward"] = family.mean_at(*belief)
+        return shown
 
     @property
     def observation(self) -> Array:
@@ -220,10 +228,13 @@ class Scheduler:
         self._draws, self._ended = self._draws + 1, None
         return self._choice
 
-    def _apply(self, event: Event, verb: str, reward: Any = None) -> None:
-        after = self._situation.after(event, verb, reward)
+    def _apply(
+        self, event: Event, verb: str, reward: Any = None, took: float | None = None
+    ) -> None:
+        after = self._situation.after(event, verb, reward, took)
         if self._reads_events:
             self._pass_quiet_steps()
+            self._pass_failures(event, took or 0.0)
         if self._line:
             self._line.follow(event, after)
         self._situation, self._choice = after, None
@@ -237,9 +248,16 @@ class Scheduler:
         served = scenario.actions.started(action[None])[0].astype(np.int64)
         served[scenario.network.committed] = 0  # Those begin when the user says so.
         waiting = now.waiting - scenario.network.by_class(served)
-        rate = scenario.events.counts(waiting, served + now.in_service) @ scenario.events.column(
-            "rate"
-        )
+        rates = scenario.events.column("rate") * ~scenario.events.column("fails")
+        rate = scenario.events.counts(waiting, served + now.in_service) @ rates
         chance = min(max(rate / scenario.step_rate, 1 / _MOST_QUIET_STEPS), 1.0)
         for _ in range(np.random.default_rng([self._seed, self._draws]).geometric(chance) - 1):
             self._ask()
+
+    def _pass_failures(self, event: Event, took: float) -> None:
+        """Such a policy is also shown the failed attempts that fit in a service."""
+        if event.tries != NONE:
+            attempts = self.scenario.network.activities[event.pays].attempt_rate * took
+            for _ in range(min(round(attempts) - 1, _MOST_QUIET_STEPS)):
+                self._ended = event.tries, 0.0
+                self._ask()

@@ -11,7 +11,7 @@ from bayesqueue_gym.envs.spaces import check_observations, observation_space
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.families.family import Belief
-from bayesqueue_gym.model.families.two_point import CERTAIN, TwoPoint
+from bayesqueue_gym.model.families.two_point import CERTAIN, TwoPoint, from_log_odds
 from bayesqueue_gym.model.implied import capacity_is_implied
 from bayesqueue_gym.model.observing import as_shown
 from bayesqueue_gym.model.scenario import Scenario
@@ -68,7 +68,9 @@ class Situation:
             raise InputError(f"start: all {station.servers:,} servers are busy.")
         return replace(left, in_service=_added(self.in_service, a, 1))
 
-    def after(self, event: Event, verb: str, reward: Any = None) -> "Situation":
+    def after(
+        self, event: Event, verb: str, reward: Any = None, took: float | None = None
+    ) -> "Situation":
         """``verb`` is the caller's word for it."""
         now, network = self, self.scenario.network
         if event.frees != NONE:  # The customer goes back to the queue, and may leave from there.
@@ -86,11 +88,23 @@ class Situation:
             now = now._one_fewer(event.leaves, verb)
         if event.joins != NONE and not now.is_full(event.joins):
             now = replace(now, waiting=_added(now.waiting, event.joins, 1))
-        return (
-            now
-            if event.pays == NONE
-            else now._knowing(event.pays, self._posterior(event.pays, reward))
-        )
+        if event.tries != NONE:
+            now = now._knowing(event.tries, now._after_service(event.tries, took))
+        if event.pays != NONE:
+            now = now._knowing(event.pays, now._posterior(event.pays, reward))
+        return now
+
+    def _after_service(self, u: int, took: float | None) -> Belief:
+        """The belief about a rate, after a service of this length in which no attempt was seen."""
+        unknown, (first, second) = self.scenario.network.unknowns[u], self.beliefs[u]
+        if took is None:
+            name = self.scenario.network.activities[unknown.activity].name
+            raise InputError(f"took: the rate of {name!r} is unknown, so this is required.")
+        if isinstance(unknown.family, TwoPoint):  # Bayes' rule for an exponential time.
+            slow, fast = unknown.family.ends
+            return from_log_odds(second + math.log(fast / slow) - (fast - slow) * took)
+        failures = unknown.family.mean_range[1] * took - 1  # Of the attempts that fit in the time.
+        return first + 1, float(np.clip(second + failures, *unknown.family.belief_bounds[1]))
 
     def _knowing(self, u: int, belief: Belief) -> "Situation":
         leaders = self.scenario.leaders

@@ -7,9 +7,25 @@ import numpy as np
 from bayesqueue_gym.compiling.records import Fixed, allocate, record_type
 from bayesqueue_gym.model.events import NONE, NOTHING, Event
 from bayesqueue_gym.model.families import FAMILIES
+from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import FACTORS, LONGEST_QUEUE, LOSSES, ROUTES, Classes, axis_sizes
+from bayesqueue_gym.model.state import (
+    FACTORS,
+    LONGEST_QUEUE,
+    LOSSES,
+    RATES,
+    ROUTES,
+    Classes,
+    axis_sizes,
+)
 from bayesqueue_gym.numerics.arrays import Array
+
+
+def _covariance(network: Network, a: int) -> float:
+    if not network.shares_factor(a):
+        return 0.0
+    reward, rate = (np.diff(network.unknowns[u].family.ends) for u in (a, network.rate_of[a]))
+    return float(reward @ rate)
 
 
 @functools.lru_cache(maxsize=64)
@@ -31,6 +47,9 @@ def class_constants(scenario: Scenario) -> Array:
         "loss_cost": [c.loss_cost for c in classes],
         "initial_queue": [c.initial_queue for c in classes],
         "service_rate": [a.service_rate for a in network.activities],
+        "attempt_rate": [a.attempt_rate for a in network.activities],
+        "rate_of": network.rate_of,
+        "covariance": [_covariance(network, a) for a in range(len(network.activities))],
         "waiting_cost": [
             a.customers.cost_of_waiting(scenario.discount_rate) for a in network.activities
         ],
@@ -42,8 +61,10 @@ def class_constants(scenario: Scenario) -> Array:
             for name in Event._fields
             if name not in ("kind", "rate")
         },
+        "failure": [*events.failures, len(events)],
         "first_class": np.maximum(np.where(leaves == NONE, joins, leaves), 0),
         "first_change": np.where(leaves == NONE, joins != NONE, -1),
+        "activity_of": [unknown.activity for unknown in unknowns],
         "family": [[*FAMILIES].index(f.family) for f in families],
         "leader": leaders,
         "follower": [
@@ -78,6 +99,7 @@ def class_constants(scenario: Scenario) -> Array:
         *[LOSSES] * has_losses,
         *[ROUTES] * has_routes,
         *[FACTORS] * scenario.has_factors,
+        *[RATES] * scenario.has_unknown_rates,
     )
     constants = allocate(record_type(Classes, tags, **sizes), 1)
     for name, value in fields.items():

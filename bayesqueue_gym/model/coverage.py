@@ -12,8 +12,10 @@ from bayesqueue_gym.errors import UnsupportedError
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.fields import Section
 from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.model.rates import UnknownRate
 
 SEVERAL_STATIONS, REORDERED = "several stations", "activities in another order than their classes"
+UNKNOWN_RATE = "an unknown service rate"
 NETWORK_FORM = frozenset({"stations", "activities", "class", "station"})
 
 PAPER = frozenset(
@@ -41,6 +43,9 @@ def features_of(scenario: Section, network: Network) -> frozenset[str]:
 def _keys_in(section: Section) -> Iterator[str]:
     if isinstance(section, Family):  # Solvers know a family only through its methods.
         yield from ["factor"] * bool(section.shared_factor)
+        return
+    if isinstance(section, UnknownRate):
+        yield from [UNKNOWN_RATE, *_keys_in(section.attempts)]
         return
     for name, field in type(section).model_fields.items():
         if (value := getattr(section, name)) != field.default:

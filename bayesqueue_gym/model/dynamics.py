@@ -16,10 +16,12 @@ from bayesqueue_gym.model.learning import pay_and_learn
 from bayesqueue_gym.model.state import (
     LOSSES,
     POOLED,
+    RATES,
     ROUTES,
     Classes,
     State,
     activity_at,
+    believed_pay,
     in_service,
     is_ready,
     lane_count,
@@ -82,8 +84,38 @@ def _preempt(state: Mutable[State], classes: Classes) -> None:
 
 
 @inline
-def write_chances(classes: Classes, state: State, e: int, chances: Mutable[Array]) -> None:
-    """The chance of event ``e`` in each lane, once the step's action is applied."""
+def write_chances(
+    classes: Classes, state: State, e: int, under_truth: bool, chances: Mutable[Array]
+) -> None:
+    """The chance of event ``e`` in each lane, once the step's action is applied. It is under the
+    belief or the truth, and a fixed truth holds."""
+    write_chances_before_shares(classes, state, e, chances)
+    _take_shares(classes, state, e, under_truth, chances)
+
+
+@only_if(RATES)
+def _take_shares(
+    classes: Classes, state: State, e: int, under_truth: bool, chances: Mutable[Array]
+) -> None:
+    u = classes.tries[e]
+    if u != NONE:
+        is_known = under_truth or not math.isnan(classes.fixed_mean[u])
+        for i in range(lane_count(state)):
+            rate = select(is_known, state.true_mean[u, i], state.mean[u, i])
+            chances[i] *= share_at(classes, e, rate)
+
+
+@inline
+def share_at(classes: Classes, e: int, rate: float) -> float:
+    """The share of the attempts that end as event ``e`` does, at this service rate."""
+    chance = rate / classes.attempt_rate[classes.subject[e]]
+    return float(1.0 - chance if classes.fails[e] else chance)
+
+
+@inline
+def write_chances_before_shares(
+    classes: Classes, state: State, e: int, chances: Mutable[Array]
+) -> None:
     n, each, subject = lane_count(state), classes.chance[e], classes.subject[e]
     if classes.source[e] == IN_SERVICE:
         for i in range(n):
@@ -112,6 +144,7 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     paying, count = scratch(state.time, np.int64), 0
     _charge_holding_costs(classes, state, rewards)
     _draw_events(classes, state)
+    _settle_attempts(classes, state)
     for i in range(lane_count(state)):  # With no branch: what an event leaves alone changes by 0.
         e = state.event[i]
         pays, frees = classes.pays[e], classes.frees[e]
@@ -123,6 +156,28 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
         count += pays >= 0
     _preempt(state, classes)
     pay_and_learn(classes, state, paying, count, rewards)
+    _show_failures(classes, state)
+
+
+@only_if(RATES)
+def _settle_attempts(classes: Classes, state: Mutable[State]) -> None:
+    """A completion at an unknown rate is only an attempt. It is drawn as a reward of M or 0."""
+    trying, count = scratch(state.time, np.int64), 0
+    drawn = scratch(state.time, np.float64)
+    for i in range(lane_count(state)):
+        u = classes.tries[state.event[i]]
+        state.ended[i], trying[count], drawn[i] = u + 1, i, 0.0
+        count += u >= 0
+    pay_and_learn(classes, state, trying, count, drawn)
+    for i in range(lane_count(state)):
+        state.event[i] = select(drawn[i] > 0.0, state.event[i], classes.failure[state.event[i]])
+
+
+@only_if(RATES)
+def _show_failures(classes: Classes, state: Mutable[State]) -> None:
+    for i in range(lane_count(state)):
+        e = state.event[i]
+        state.ended[i] = select(classes.fails[e], classes.tries[e] + 1, state.ended[i])
 
 
 @inline
@@ -135,7 +190,7 @@ def _draw_events(classes: Classes, state: Mutable[State]) -> None:
     for e in range(size):
         start, end, subject = classes.start[e], classes.end[e], classes.subject[e]
         if math.isnan(end):  # Its interval is as long as its chance, and may follow another's.
-            write_chances(classes, state, e, chances)
+            write_chances_before_shares(classes, state, e, chances)
             for i in range(n):
                 past = select(math.isnan(start), left[i], draw[i] - start)
                 happens, left[i] = (past >= 0.0) & (past < chances[i]), past - chances[i]
@@ -172,7 +227,7 @@ def expected_reward(
     n, chances = lane_count(state), scratch(state.time, np.float64)
     _charge_holding_costs(classes, state, rewards)
     for e in range(len(classes.chance)):
-        write_chances(classes, state, e, chances)
+        write_chances(classes, state, e, under_truth, chances)
         cost, joins, pays = classes.cost[e], classes.joins[e], classes.pays[e]
         for i in range(n if cost else 0):
             rewards[i] -= chances[i] * cost
@@ -184,5 +239,5 @@ def expected_reward(
             is_known = under_truth or not math.isnan(classes.fixed_mean[pays])
             for i in range(n):
                 rewards[i] += chances[i] * select(
-                    is_known, state.true_mean[pays, i], state.mean[pays, i]
+                    is_known, state.true_mean[pays, i], believed_pay(classes, state, pays, i)
                 )

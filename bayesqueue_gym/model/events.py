@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesqueue_gym.model.network import NONE as NONE
 from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.numerics.arrays import Array
 
 ONCE, WAITING, IN_SERVICE = range(3)
 """What an event's rate is multiplied by: 1, those who wait in a class, or those in an activity."""
-NONE = -1
 
 
 class Event(NamedTuple):
@@ -32,6 +32,15 @@ class Event(NamedTuple):
     cost: float = 0.0
     pays: int = NONE
     """The unknown whose reward is drawn, paid and learned from."""
+    tries: int = NONE
+    fails: bool = False
+    """The unknown rate of which this is an attempt, and how that ends. ``rate`` is then that of
+    all attempts, of which only a *share* end so. It is learned from, before any reward."""
+
+    @property
+    def shows(self) -> int:
+        """The last unknown that it tells of."""
+        return self.tries if self.pays == NONE else self.pays
 
 
 NOTHING = Event("nothing", 0.0)
@@ -56,9 +65,11 @@ def completions(network: Network) -> Iterator[Group]:
             activity = network.activities[a]
             for k, chance in (*activity.routes, (NONE, activity.exit_chance)):
                 leaves, joins = (NONE, NONE) if k == activity.queue else (activity.queue, k)
-                rate = activity.service_rate * chance
-                events.append(Event("completion", rate, IN_SERVICE, a, leaves, joins, a, pays=a))
-        yield Group(station.servers * max(network.activities[a].service_rate for a in menu), events)
+                rate, tries = activity.attempt_rate * chance, activity.rate_unknown
+                events.append(
+                    Event("completion", rate, IN_SERVICE, a, leaves, joins, a, pays=a, tries=tries)
+                )
+        yield Group(station.servers * max(network.activities[a].attempt_rate for a in menu), events)
 
 
 def abandonments(network: Network) -> Iterator[Group]:
@@ -67,7 +78,20 @@ def abandonments(network: Network) -> Iterator[Group]:
         yield Group(c.abandonment_rate * (c.capacity or 0), [event])
 
 
-KINDS: list[Callable[[Network], Iterator[Group]]] = [arrivals, completions, abandonments]
+def failed_attempts(network: Network) -> Iterator[Group]:
+    """They take no room of their own, as each is drawn in the place of a completion."""
+    for a, activity in enumerate(network.activities):
+        if (u := activity.rate_unknown) != NONE:
+            rate = activity.attempt_rate
+            yield Group(0.0, [Event("failed attempt", rate, IN_SERVICE, a, tries=u, fails=True)])
+
+
+KINDS: list[Callable[[Network], Iterator[Group]]] = [
+    arrivals,
+    completions,
+    abandonments,
+    failed_attempts,
+]
 """A new kind goes last, so that scenarios without it keep their episodes."""
 
 
@@ -100,6 +124,22 @@ class EventTable:
         first = np.array([0, 1, 1 + waiting.shape[-1]])
         return sources[..., first[self.column("source")] + self.column("subject")]
 
+    def shares(self, means: Array) -> Array:
+        """(..., events): what each rate is also multiplied by, given the unknowns' means."""
+        shares = np.ones((*means.shape[:-1], len(self)))
+        attempts = {event.tries: event.rate for event in self if event.fails}
+        for e, event in enumerate(self):
+            if event.tries != NONE:
+                chance = means[..., event.tries] / attempts[event.tries]
+                shares[..., e] = 1 - chance if event.fails else chance
+        return shares
+
+    @property
+    def failures(self) -> list[int]:
+        """For each event, the one that happens instead if its attempt fails, or else itself."""
+        rows = {event.tries: e for e, event in enumerate(self) if event.fails}
+        return [rows.get(event.tries, e) for e, event in enumerate(self)]
+
 
 def build_events(network: Network) -> EventTable:
     every, intervals, most = list[Event](), list[tuple[float, float]](), 0.0
@@ -117,6 +157,8 @@ def build_events(network: Network) -> EventTable:
 def _intervals(network: Network, events: list[Event], start: float) -> list[tuple[float, float]]:
     """They are fixed if each rate counts once, or if all belong to one server, who has only one
     activity at a time. Fixed intervals are quicker to draw from."""
+    if any(event.fails for event in events):
+        return [(0.0, 0.0)] * len(events)
     sources = {event.source for event in events}
     stations = {network.station_of[event.subject] for event in events if event.source == IN_SERVICE}
     if sources != {ONCE} and (sources != {IN_SERVICE} or network.servers[list(stations)].sum() > 1):

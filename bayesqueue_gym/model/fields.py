@@ -60,7 +60,8 @@ def _flag(value: Any) -> bool:
 
 Flag = Annotated[bool, BeforeValidator(_flag)]
 Amount = Annotated[float, within(0, 1e12)]
-Positive = Annotated[float, within(1e-9, 1e12)]
+POSITIVE = 1e-9, 1e12
+Positive = Annotated[float, within(*POSITIVE)]
 Probability = Annotated[float, within(0, 1)]
 Label = Annotated[str, BeforeValidator(as_label)]
 

@@ -2,7 +2,7 @@
 
 from typing import Any, TypeVar
 
-from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.model.network import Network, list_unknowns
 from bayesqueue_gym.model.sections import Customers, Service
 from bayesqueue_gym.model.traffic import most_inflows
 
@@ -44,29 +44,30 @@ def with_capacities(network: Network, discount_rate: float) -> tuple[Customers, 
 
 
 def with_shared_truths(services: tuple[AnyService, ...], field: str) -> tuple[AnyService, ...]:
-    """Check the rewards of each factor against each other. One fixed truth fixes them all."""
+    """Check the unknowns of each factor against each other. One fixed truth fixes them all."""
     priors: dict[str, float] = {}
     verdicts: dict[str, bool] = {}
-    rewards: list[Any] = [c.reward for c in services]
-    earlier = "an earlier class" if field == "classes" else "an earlier activity"
-    for k, (c, reward) in enumerate(zip(services, rewards, strict=True), start=1):
-        if (factor := reward.shared_factor) is None:
-            continue
-        if priors.setdefault(factor, reward.prior) != reward.prior:
+    unknowns: list[Any] = [u for u in list_unknowns(services) if u.family.shared_factor]
+    for unknown in unknowns:
+        family, factor = unknown.family, unknown.family.factor
+        place = f"{field}[{unknown.activity + 1}]" + ".service_rate" * unknown.is_rate
+        earlier = "an earlier class" if field == "classes" else "an earlier activity"
+        earlier = "a reward or an earlier rate" if unknown.is_rate else earlier
+        if priors.setdefault(factor, family.prior) != family.prior:
             raise ValueError(
-                f"{field}[{k}].reward.prior: got {reward.prior:g}. Accepted: {priors[factor]:g}, "
-                f"which {earlier} gives the factor {factor!r}."
+                f"{place}{'.reward' * (not unknown.is_rate)}.prior: got {family.prior:g}. "
+                f"Accepted: {priors[factor]:g}, which {earlier} gives the factor {factor!r}."
             )
-        if c.truth is not None and reward.p_good != reward.p_bad:
-            good = c.truth == reward.p_good
+        if unknown.truth is not None and family.p_good != family.p_bad:
+            good = unknown.truth == family.p_good
             if verdicts.setdefault(factor, good) != good:
+                given = unknown.prior_mean if unknown.is_rate else unknown.truth
                 raise ValueError(
-                    f"{field}[{k}].truth: got {c.truth:g}, but {earlier} makes the factor "
+                    f"{place}.truth: got {given:g}, but {earlier} makes the factor "
                     f"{factor!r} {'bad' if good else 'good'}. Give one truth for each factor."
                 )
-    return tuple(
-        c.model_copy(update={"truth": r.p_good if verdicts[r.factor] else r.p_bad})
-        if r.shared_factor in verdicts
-        else c
-        for c, r in zip(services, rewards, strict=True)
-    )
+    filled = list(services)
+    for unknown in (u for u in unknowns if u.family.factor in verdicts):
+        theta = unknown.family.p_good if verdicts[unknown.family.factor] else unknown.family.p_bad
+        filled[unknown.activity] = filled[unknown.activity].with_truth(theta, unknown.is_rate)
+    return tuple(filled)

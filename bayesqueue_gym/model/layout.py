@@ -1,8 +1,10 @@
 """Where each part of the state lies in an observation.
 
 Under ``observation="belief"`` it holds the number who wait in each class, the belief about each
-unknown, and the number in service in each activity that is not preemptive. A customer whom a
-preemptive server holds counts as waiting. The methods take arrays of shape (..., width).
+unknown, and the number in service in each activity that is not preemptive. An activity's rate comes
+just before its reward. A customer whom a preemptive server holds counts as waiting.
+
+The methods take arrays of shape (..., width).
 """
 
 from collections.abc import Sequence
@@ -11,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.model.families.family import UNBOUNDED
-from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.model.network import NONE, Network
 from bayesqueue_gym.numerics.arrays import Array
 
 MOST_PAID = 1e36
@@ -26,10 +28,14 @@ class Layout:
         self.queues, self.beliefs = slice(size), [slice(0)] * len(network.unknowns)
         self.belief_columns: list[tuple[int, int]] = []
         """The unknown, and the part of its belief, in each column after the queues."""
-        for u, unknown in enumerate(network.unknowns):
-            family, first = unknown.family, len(columns)
-            for part, bounds in enumerate(family.belief_bounds):
-                columns.append((f"{family.belief_names[part]}_{unknown.activity + 1}", *bounds))
+        self._rates = network.rate_of[network.rate_of != NONE]
+        for u in (
+            u for a, rate in enumerate(network.rate_of.tolist()) for u in (rate, a) if u != NONE
+        ):
+            unknown, first = network.unknowns[u], len(columns)
+            for part, bounds in enumerate(unknown.family.belief_bounds):
+                name = "rate_" * unknown.is_rate + unknown.family.belief_names[part]
+                columns.append((f"{name}_{unknown.activity + 1}", *bounds))
                 self.belief_columns.append((u, part))
             self.beliefs[u] = slice(first, len(columns))
         self._most_busy = network.servers[network.station_of[network.committed]]
@@ -67,9 +73,12 @@ class Layout:
     @property
     def event_bounds(self) -> Array:
         """The upper bounds of ``observation="events"``, in which news takes the beliefs' place: a
-        flag for each activity that has just completed, and then what each has just paid."""
+        flag for each activity that has just completed, then what each has just paid, and then a
+        flag for each unknown rate whose attempt has just failed."""
         news = np.repeat([1.0, MOST_PAID], len(self.network.activities))
-        return np.concatenate([self.bounds[1, self.queues], news, self._most_busy])
+        return np.concatenate(
+            [self.bounds[1, self.queues], news, np.ones(len(self._rates)), self._most_busy]
+        )
 
     def news(self, rows: Array) -> tuple[Array, Array]:
         """The flags and the amounts in such observations."""
@@ -77,8 +86,9 @@ class Layout:
         return rows[..., first : first + count], rows[..., first + count : first + 2 * count]
 
     def with_news(self, rows: Array, ended: Array, paid: Array) -> Array:
-        """Observations of beliefs as those of events. ``ended`` is an activity from 1, or 0."""
+        """Observations of beliefs as those of events. ``ended`` is as in a ``State``."""
         flags = ended[..., None] == np.arange(1, len(self.network.activities) + 1)
         amounts = np.where(flags, np.minimum(paid, MOST_PAID)[..., None], 0)
-        parts = rows[..., self.queues], flags, amounts, rows[..., self.services]
+        failures = ended[..., None] == self._rates + 1
+        parts = rows[..., self.queues], flags, amounts, failures, rows[..., self.services]
         return np.concatenate(parts, axis=-1, dtype=np.float32)

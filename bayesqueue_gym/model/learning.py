@@ -1,4 +1,4 @@
-"""Drawing the rewards of a step, and Bayes' rule."""
+"""Drawing the rewards and the attempts of a step, and Bayes' rule."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ from bayesqueue_gym.numerics.arrays import Array
 def pay_and_learn(
     classes: Classes, state: Mutable[State], lanes: Array, count: int, rewards: Mutable[Array]
 ) -> None:
-    """In the first ``count`` of ``lanes`` an activity has ``ended``. Pay, and learn."""
+    """In the first ``count`` of ``lanes`` an unknown has ``ended``. Draw, add, and learn."""
     own = scratch(state.time, np.int64)
     for f in range(len(classes.first_of_family)):
         first, found = classes.first_of_family[f], 0

@@ -14,13 +14,20 @@ import numpy as np
 
 from bayesqueue_gym.errors import InputError, accepted, shorten
 from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.rates import UnknownRate
 from bayesqueue_gym.model.sections import Customers, NetworkService, Service, Station
 from bayesqueue_gym.numerics.arrays import Array
+
+NONE = -1
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """A hidden parameter θ with its prior. A known reward counts as one that has a single value."""
+    """A hidden parameter θ with its prior. A known reward counts as one that has a single value.
+
+    The rewards come first, in the order of the activities, and then the service rates that are
+    not known. The *mean* of one of those is the rate itself.
+    """
 
     family: Family
     truth: float | None
@@ -28,6 +35,7 @@ class Unknown:
     leader: int
     """The first unknown that shares its factor, or else itself."""
     activity: int
+    is_rate: bool = False
 
     @property
     def prior_mean(self) -> float:
@@ -51,6 +59,10 @@ class Activity:
     station: int
     customers: Customers
     service_rate: float
+    """Its mean under the prior, if it is not known."""
+    attempt_rate: float
+    rate_unknown: int
+    """The number of that unknown. For a known rate it is NONE, and every attempt succeeds."""
     reward: Family
     truth: float | None
     routes: tuple[tuple[int, float], ...]
@@ -109,6 +121,29 @@ class Network:
         """Infinity for an *open* class, which has none."""
         return np.array([c.capacity or np.inf for c in self.classes])
 
+    @functools.cached_property
+    def rate_of(self) -> Array:
+        return np.array([activity.rate_unknown for activity in self.activities])
+
+    def shares_factor(self, a: int) -> bool:
+        """Whether an activity's service rate and its reward have one hidden truth."""
+        u = self.activities[a].rate_unknown
+        return u != NONE and self.unknowns[u].leader == self.unknowns[a].leader
+
+    @property
+    def prior_means(self) -> Array:
+        return np.array([unknown.prior_mean for unknown in self.unknowns])
+
+    def rates_at(self, means: Array) -> Array:
+        """(..., activities): the service rates, given the means of all unknowns."""
+        known = [activity.service_rate for activity in self.activities]
+        return np.where(self.rate_of == NONE, known, means[..., self.rate_of])
+
+    @property
+    def rate_ranges(self) -> Array:
+        """(2, activities): the least and the greatest service rates that the priors allow."""
+        return self.rates_at(np.transpose([u.family.mean_range for u in self.unknowns]))
+
     @property
     def shares_classes(self) -> bool:
         """Whether two stations can want the same customer."""
@@ -127,6 +162,17 @@ def _add_up(amounts: Array, owners: Array, count: int) -> Array:
     return np.add.reduceat(amounts[..., order], np.searchsorted(owners[order], range(count)), -1)
 
 
+def list_unknowns(services: Sequence[Service]) -> tuple[Unknown, ...]:
+    priors = [(own.reward, own.truth, a) for a, own in enumerate(services)]
+    rates = ((own.unknown_rate, a) for a, own in enumerate(services))
+    priors += [(rate.attempts, rate.true_chance, a) for rate, a in rates if rate]
+    leaders: dict[object, int] = {}
+    return tuple(
+        Unknown(family, truth, leaders.setdefault(family.shared_factor or u, u), a, u != a)
+        for u, (family, truth, a) in enumerate(priors)
+    )
+
+
 def build_network(
     stations: Sequence[Station], classes: Sequence[Customers], services: Sequence[Service]
 ) -> Network:
@@ -134,7 +180,8 @@ def build_network(
     class_names = tuple(c.name or f"class {k}" for k, c in enumerate(classes, start=1))
     station_names = tuple(s.name or f"station {k}" for k, s in enumerate(stations, start=1))
     queues, places = Names(class_names, "classes"), Names(station_names, "stations")
-    activities, unknowns, leaders = [], [], dict[object, int]()
+    activities, unknowns = [], list_unknowns(services)
+    rates = {own.activity: u for u, own in enumerate(unknowns) if own.is_rate}
     for a, service in enumerate(services):
         k, s, name, routes = a, 0, "", list[tuple[int, float]]()
         if isinstance(service, NetworkService):
@@ -143,12 +190,14 @@ def build_network(
             s = places.find(service.station, f"{field}.station")
             routes = [(queues.find(to, f"{field}.then"), p) for to, p in service.then]
             name = f" at {station_names[s]}"
-        own = service.service_rate, service.reward, service.truth
+        if isinstance(rate := service.service_rate, UnknownRate):
+            speed = rate.attempts.mean_at(*rate.attempts.prior_belief), rate.attempt_rate, rates[a]
+        else:
+            speed = rate, rate, NONE
+        own = *speed, service.reward, service.truth
         taken = tuple(route for route in routes if route[1])
         activities.append(Activity(class_names[k] + name, k, s, classes[k], *own, taken))
-        leader = leaders.setdefault(service.reward.shared_factor or a, a)
-        unknowns.append(Unknown(service.reward, service.truth, leader, a))
-    members = tuple(stations), tuple(classes), tuple(activities), tuple(unknowns)
+    members = tuple(stations), tuple(classes), tuple(activities), unknowns
     network = Network(*members, class_names, station_names)
     _check_activities(network)
     _check_exits(network)

@@ -58,14 +58,19 @@ def _cut_out(scenario: Scenario, classes: Array, stations: Array, activities: Ar
     queue, place = ({k: str(j + 1) for j, k in enumerate(own)} for own in (classes, stations))
     factors: dict[str, str] = {}
 
+    def with_number(prior: Any) -> Any:
+        if not (factor := getattr(prior, "factor", None)):
+            return prior
+        return prior.model_copy(
+            update={"factor": factors.setdefault(factor, str(len(factors) + 1))}
+        )
+
     def service(a: int) -> Any:
-        own, reward = network.activities[a], services[a].reward
-        if factor := reward.shared_factor:
-            number = factors.setdefault(factor, str(len(factors) + 1))
-            reward = reward.model_copy(update={"factor": number})
+        own = network.activities[a]
         then = tuple((queue[k], chance) for k, chance in own.routes)
-        names = {"class_name": queue[own.queue], "station": place[own.station]}
-        return services[a].model_copy(update={**names, "then": then, "reward": reward})
+        names = {"class_name": queue[own.queue], "station": place[own.station], "then": then}
+        priors = {key: with_number(getattr(services[a], key)) for key in ("reward", "service_rate")}
+        return services[a].model_copy(update=names | priors)
 
     def named(entries: Any, names: dict[int, str]) -> tuple[Any, ...]:
         return tuple(entries[k].model_copy(update={"name": name}) for k, name in names.items())

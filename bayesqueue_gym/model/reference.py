@@ -1,8 +1,8 @@
 """The model in plain Python: the specification that the compiled kernels are held to.
 
 It follows section 3 of Li, Peng and Wu (2025), and adds impatience, capacities, several servers,
-shared factors and networks. It runs one episode, and is written to be read and not to be fast.
-A scenario is the plain data of ``Scenario.to_dict()``.
+shared factors, networks and unknown service rates. It runs one episode, and is written to be read
+and not to be fast. A scenario is the plain data of ``Scenario.to_dict()``.
 
     episode = Episode(load_scenario("paper").to_dict(), Luck(seed=0))
     reward = episode.step(2)
@@ -70,7 +70,7 @@ class Luck:
         return self.random.random()
 
     def truth(self, k: int, prior: Table) -> float:
-        """Activity k's hidden θ, drawn once from its prior."""
+        """Unknown k's hidden θ, drawn once from its prior."""
         p, draw = prior, self.random
         match p["family"]:
             case "two_point":
@@ -84,7 +84,7 @@ class Luck:
         return float(p["mean"])
 
     def reward(self, k: int, prior: Table, theta: float) -> float:
-        """What a completion of activity k pays, given θ."""
+        """What unknown k pays, given θ."""
         p, draw = prior, self.random
         match p["family"]:
             case "two_point" | "beta":
@@ -99,6 +99,13 @@ class Luck:
             case "lognormal":
                 return draw.lognormvariate(theta, math.sqrt(p["noise_variance"]))
         return theta
+
+
+def as_reward(rate: Table) -> Table:
+    """An attempt at an unknown rate is learned from as a reward of 1 or 0 would be."""
+    chances = {"p_good": "fast", "p_bad": "slow", "truth": "truth"}
+    scaled = {new: rate[old] / rate["attempt_rate"] for new, old in chances.items() if old in rate}
+    return rate | scaled | {"high": 1, "low": 0}
 
 
 def as_network(scenario: Table) -> tuple[list[Table], list[Table], list[Table]]:
@@ -142,15 +149,25 @@ class Episode:
         """Those who wait. A preempted customer goes back here after each step."""
         self.in_service = [0] * len(self.activities)
         self.beliefs = [activity["reward"] for activity in self.activities]
+        """One for each activity's reward, and then one for each rate that is not known."""
+        fixed = [activity.get("truth") for activity in self.activities]
+        self.attempt_rates = [activity["service_rate"] for activity in self.activities]
+        self.rate_unknown: dict[int, int] = {}
+        for a, rate in enumerate(self.attempt_rates):
+            if isinstance(rate, dict):
+                self.attempt_rates[a], self.rate_unknown[a] = rate["attempt_rate"], len(fixed)
+                self.beliefs.append(as_reward(rate))
+                fixed.append(self.beliefs[-1].get("truth"))
 
-        self.truths: list[float] = []
+        self.priors = list(self.beliefs)
+        self.truths: list[Any] = []
         is_good: dict[str, bool] = {}
-        for a, (activity, prior) in enumerate(zip(self.activities, self.beliefs, strict=True)):
-            truth = luck.truth(a, prior)
+        for u, prior in enumerate(self.beliefs):
+            truth = luck.truth(u, prior)
             if "factor" in prior and prior["p_good"] != prior["p_bad"]:  # Good or bad together.
                 good = is_good.setdefault(prior["factor"], truth == prior["p_good"])
                 truth = prior["p_good"] if good else prior["p_bad"]
-            self.truths.append(activity.get("truth", truth))
+            self.truths.append(truth if fixed[u] is None else fixed[u])
 
         # Uniformization: steps come at a rate m that covers whatever can happen at once.
         self.step_rate = scenario.get("uniformization_rate", sum(most for most, _ in self.events()))
@@ -193,16 +210,10 @@ class Episode:
         for station, menu in zip(self.stations, self.menus, strict=True):
             completions: list[Event] = []
             for a in menu:
-                rate, then = (
-                    self.activities[a]["service_rate"] * self.in_service[a],
-                    self.activities[a]["then"],
-                )
+                rate, then = self.attempt_rates[a] * self.in_service[a], self.activities[a]["then"]
                 for to, chance in [*then.items(), (None, 1 - sum(then.values()))]:
-                    completions.append((rate * chance, partial(self.complete, a, to)))
-            yield (
-                station["servers"] * max(self.activities[a]["service_rate"] for a in menu),
-                completions,
-            )
+                    completions.append((rate * chance, partial(self.attempt, a, to)))
+            yield (station["servers"] * max(self.attempt_rates[a] for a in menu), completions)
         for k, c in enumerate(self.classes):
             if rate := c["abandonment_rate"]:
                 yield rate * c["capacity"], [(rate * self.queues[k], partial(self.abandon, k))]
@@ -231,11 +242,18 @@ class Episode:
         self.queues[k] -= 1
         return -float(self.classes[k]["loss_cost"])
 
-    def complete(self, a: int, then: int | None) -> float:
-        reward = self.luck.reward(a, self.activities[a]["reward"], self.truths[a])
+    def attempt(self, a: int, then: int | None) -> float:
+        """At a known rate every attempt completes the service."""
+        if a in self.rate_unknown and not self.draw(self.rate_unknown[a]):
+            return 0.0
         self.in_service[a] -= 1
-        self.beliefs[a] = learned = posterior(self.beliefs[a], reward)
+        return self.draw(a) + (0.0 if then is None else self.join(then))
+
+    def draw(self, u: int) -> float:
+        """A reward, or whether an attempt succeeds. All who share its factor learn from it."""
+        seen = self.luck.reward(u, self.priors[u], self.truths[u])
+        self.beliefs[u] = learned = posterior(self.beliefs[u], seen)
         for b, belief in enumerate(self.beliefs):
             if "factor" in learned and belief.get("factor") == learned["factor"]:
                 self.beliefs[b] = belief | {"prior": learned["prior"]}
-        return reward + (0.0 if then is None else self.join(then))
+        return seen

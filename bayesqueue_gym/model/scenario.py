@@ -175,7 +175,11 @@ class Scenario(Section):
     @property
     def has_plain_queues(self) -> bool:
         """Whether the queues are the paper's: one preemptive server, and nobody is lost."""
-        return self.features_used <= coverage.PLAIN_QUEUES
+        return self.features_used <= coverage.PLAIN_QUEUES | {coverage.UNKNOWN_RATE}
+
+    @property
+    def has_unknown_rates(self) -> bool:
+        return coverage.UNKNOWN_RATE in self.features_used
 
     @property
     def may_idle(self) -> bool:
@@ -183,12 +187,12 @@ class Scenario(Section):
 
         With one preemptive server that takes a costly customer who leaves sooner if not served.
         """
-        if self.is_network or not self.features_used <= coverage.ONE_STATION - {"preemptive"}:
+        one_server = coverage.ONE_STATION - {"preemptive"} | {coverage.UNKNOWN_RATE}
+        if self.is_network or not self.features_used <= one_server:
             return True
         return any(
-            c.abandonment_rate > activity.service_rate
-            and c.holding_cost > self.discount_rate * c.loss_cost
-            for c, activity in zip(self.classes, self.network.activities, strict=True)
+            c.abandonment_rate > slowest and c.holding_cost > self.discount_rate * c.loss_cost
+            for c, slowest in zip(self.classes, self.network.rate_ranges[0], strict=True)
         )
 
     @property
@@ -260,11 +264,22 @@ class Scenario(Section):
 
     def with_truths(self, truths: Mapping[int, float | None]) -> "Scenario":
         """The same problem with the θ of these unknowns fixed, or drawn where it is None."""
+        services = list(self._services)
+        for u, theta in truths.items():
+            a, is_rate = self.network.unknowns[u].activity, self.network.unknowns[u].is_rate
+            services[a] = services[a].with_truth(theta, is_rate)
+        return self.model_copy(update={self._service_key: tuple(services)})
+
+    def with_known_rates(self) -> "Scenario":
+        """With each unknown rate at its fixed truth, or else at its mean. Steps stay as long."""
+        rates = self.network.rates_at(self.network.prior_means).tolist()
         services = tuple(
-            service.model_copy(update={"truth": truths[a]}) if a in truths else service
-            for a, service in enumerate(self._services)
+            service.model_copy(update={"service_rate": rate})
+            for service, rate in zip(self._services, rates, strict=True)
         )
-        return self.model_copy(update={self._service_key: services})
+        return self.model_copy(
+            update={self._service_key: services, "uniformization_rate": self.step_rate}
+        )
 
     def without_truth(self) -> "Scenario":
         """The same problem with every θ drawn from its prior."""

@@ -10,6 +10,7 @@ from bayesqueue_gym.model.families import FAMILIES
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.families.known import Known
 from bayesqueue_gym.model.fields import (
+    POSITIVE,
     Amount,
     Flag,
     Label,
@@ -21,6 +22,7 @@ from bayesqueue_gym.model.fields import (
     of_its_family,
     within,
 )
+from bayesqueue_gym.model.rates import RATE_FAMILIES, UnknownRate
 from bayesqueue_gym.system import limits
 
 Servers = Annotated[int, within(1, limits.SERVERS, whole=True)]
@@ -55,9 +57,16 @@ class Customers(Section):
 class Service(Section):
     """How fast a customer is served, and what is believed about the reward."""
 
-    service_rate: Positive
+    service_rate: SerializeAsAny[Positive | UnknownRate]
     reward: SerializeAsAny[Family]
     truth: Annotated[float, within(-1e12, 1e12)] | None = None
+
+    @field_validator("service_rate", mode="wrap")
+    @classmethod
+    def _read_rate(cls, data: Any, _: Any) -> Any:
+        if isinstance(data, Mapping | UnknownRate):
+            return of_its_family(data, RATE_FAMILIES, "")
+        return as_number(data, *POSITIVE)
 
     @field_validator("reward", mode="before")
     @classmethod
@@ -67,8 +76,20 @@ class Service(Section):
     @model_validator(mode="after")
     def _check_truth(self) -> Self:
         if self.truth is not None and (allowed := self.reward.rules_out(self.truth)):
-            raise ValueError(f"truth: the prior rules out {self.truth:g}. Accepted: {allowed}.")
+            hint = " A rate's truth goes inside service_rate." * (self.unknown_rate is not None)
+            raise ValueError(
+                f"truth: the prior rules out {self.truth:g}. Accepted: {allowed}.{hint}"
+            )
         return self
+
+    @property
+    def unknown_rate(self) -> UnknownRate | None:
+        return self.service_rate if isinstance(self.service_rate, UnknownRate) else None
+
+    def with_truth(self, theta: float | None, of_rate: bool) -> Self:
+        if of_rate and (rate := self.unknown_rate):
+            return self.model_copy(update={"service_rate": rate.with_true_chance(theta)})
+        return self.model_copy(update={"truth": theta})
 
 
 class CustomerClass(Service, Customers):

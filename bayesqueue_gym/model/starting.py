@@ -7,7 +7,7 @@ from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.model import streams
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
-from bayesqueue_gym.model.state import Classes, State
+from bayesqueue_gym.model.state import Classes, State, true_rate
 from bayesqueue_gym.model.streams import Key, branch, uniform
 
 _EPISODES, _REDRAWN = range(2)
@@ -38,9 +38,10 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
         state.serving[s, i] = 0
     for u in range(len(state.mean)):
         _draw_truth(classes, u, state, i, branch(branch(key, streams.TRUTHS), classes.leader[u]))
+        state.served[u, i] = 0
     for a in range(len(state.busy)):
         pay = state.true_mean[a, i] + classes.waiting_cost[a]
-        state.served[a, i], state.reward_rate[a, i] = 0, classes.service_rate[a] * pay
+        state.reward_rate[a, i] = true_rate(classes, state, a, i) * pay
 
 
 @with_family
@@ -66,5 +67,5 @@ def _open_streams(classes: Classes, state: Mutable[State], i: int, key: Key) -> 
     log_discount = -math.log1p(classes.discount_rate / classes.step_rate)
     remaining = math.ceil(math.log(uniform(key, streams.ENDING)) / log_discount)
     state.last_step[i] = state.time[i] + remaining
-    for a in range(len(state.busy)):
-        state.reward_key[a, i] = branch(branch(key, streams.REWARDS), a)
+    for u in range(len(state.mean)):
+        state.reward_key[u, i] = branch(branch(key, streams.REWARDS), u)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from bayesqueue_gym.compiling.jit import inline
+from bayesqueue_gym.compiling.jit import inline, select
 from bayesqueue_gym.compiling.records import (
     Fixed,
     Flags,
@@ -21,11 +21,12 @@ from bayesqueue_gym.compiling.records import (
     by_tag,
     record_type,
 )
+from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 
-LONGEST_QUEUE = 2**60
-LOSSES, ROUTES, FACTORS = "loses_customers", "has_routes", "has_factors"
+LONGEST_QUEUE, SLOWEST = 2**60, 1e-30
+LOSSES, ROUTES, FACTORS, RATES = "loses_customers", "has_routes", "has_factors", "has_unknown_rates"
 POOLED, SHARED = "has_pool", "shares_classes"
 """The tags by which a kernel gets the code for what goes beyond the paper's model."""
 
@@ -41,7 +42,7 @@ class FixedTruths(Record):
 
 class Classes(FixedTruths):
     """The constants of a scenario. Its type is tagged with the reward families that it uses,
-    and with those of ``LOSSES``, ``ROUTES`` and ``FACTORS`` that apply."""
+    and with those of ``LOSSES``, ``ROUTES``, ``FACTORS`` and ``RATES`` that apply."""
 
     step_rate: float
     discount_rate: float
@@ -56,6 +57,11 @@ class Classes(FixedTruths):
     initial_queue: Annotated[Ints, "class"]
 
     service_rate: Annotated[Floats, "activity"]
+    attempt_rate: Annotated[Floats, "activity"]
+    rate_of: Annotated[Ints, "activity"]
+    """As in ``Activity``. ``believed_rate`` gives a rate that may be unknown."""
+    covariance: Annotated[Floats, "activity"]
+    """Of its rate and its mean reward, over χ (1 − χ). It is 0 unless they share a factor."""
     waiting_cost: Annotated[Floats, "activity"]
     """The cost of waiting, which a completion earns on top of its reward: h / γ if patient."""
 
@@ -71,10 +77,14 @@ class Classes(FixedTruths):
     frees: Annotated[Ints, "outcome"]
     cost: Annotated[Floats, "outcome"]
     pays: Annotated[Ints, "outcome"]
+    tries: Annotated[Ints, "outcome"]
+    fails: Annotated[Flags, "outcome"]
+    failure: Annotated[Ints, "outcome"]
     first_class: Annotated[Ints, "outcome"]
     first_change: Annotated[Ints, "outcome"]
     """The class that a customer leaves, and −1; or else the one joined, and 1; or 0 and 0."""
 
+    activity_of: Annotated[Ints, "unknown"]
     family: Annotated[Ints, "unknown"]
     """The family's place in ``FAMILIES``. ``with_family`` turns it into code."""
     leader: Annotated[Ints, "unknown"]
@@ -112,7 +122,7 @@ class Hidden(Record):
     """How many episodes this seed has begun."""
     episode_key: Annotated[Keys, "lane"]
     event_key: Annotated[Keys, "lane"]
-    reward_key: Annotated[Keys, "activity", "lane"]
+    reward_key: Annotated[Keys, "unknown", "lane"]
 
 
 class State(Hidden):
@@ -139,7 +149,8 @@ class State(Hidden):
     """The row of the table that happened in the last step."""
     ended: Annotated[Ints, "lane"]
     paid: Annotated[Floats, "lane"]
-    """The activity, from 1, that completed in the last step, or 0; and what the last one paid."""
+    """The unknown, from 1, that the last step's event ``shows``, or 0: the activity that
+    completed, or the rate whose attempt failed. And what a completion paid."""
     free: Annotated[Ints, "station", "lane"]
     busy: Annotated[Ints, "activity", "lane"]
     held: Annotated[Ints, "class", "lane"]
@@ -147,7 +158,8 @@ class State(Hidden):
 
     length: Annotated[Ints, "class", "lane"]
     """The customers present, those in service included."""
-    served: Annotated[Ints, "activity", "lane"]
+    served: Annotated[Ints, "unknown", "lane"]
+    """How many rewards, or attempts, have been drawn."""
     belief: Annotated[Floats, 2, "unknown", "lane"]
     """The two numbers that the family calls (a, b)."""
     mean: Annotated[Floats, "unknown", "lane"]
@@ -209,6 +221,39 @@ waiting = by_tag(
     lambda state, k, i: state.length[k, i] - (state.serving[0, i] == k + 1),
 )
 """(state, k, i) → how many of class k wait, once the step's action is applied."""
+
+
+rate_among = by_tag(
+    RATES,
+    lambda classes, means, a, i: select(
+        classes.rate_of[a] == NONE,
+        classes.service_rate[a],
+        max(means[max(classes.rate_of[a], 0), i], SLOWEST),
+    ),
+    lambda classes, means, a, i: classes.service_rate[a],
+)
+"""(classes, means, a, i) → activity a's service rate, given the unknowns' means in each lane."""
+
+
+@inline
+def believed_rate(classes: Classes, state: State, a: int, i: int) -> float:
+    return float(rate_among(classes, state.mean, a, i))
+
+
+@inline
+def true_rate(classes: Classes, state: State, a: int, i: int) -> float:
+    return float(rate_among(classes, state.true_mean, a, i))
+
+
+@inline
+def _pay_given_success(classes: Classes, state: State, a: int, i: int) -> float:
+    chi, rate = state.belief[0, a, i], believed_rate(classes, state, a, i)
+    return float(state.mean[a, i] + classes.covariance[a] * chi * (1.0 - chi) / rate)
+
+
+believed_pay = by_tag(RATES, _pay_given_success, lambda classes, state, a, i: state.mean[a, i])
+"""(classes, state, a, i) → what a completion in this step is expected to pay. Where the rate shares
+the reward's factor, that it comes at all is evidence."""
 
 
 def axis_sizes(scenario: Scenario) -> dict[str, int]:

@@ -1,5 +1,7 @@
 """How much work reaches each class and station, if nobody is lost."""
 
+from typing import Any
+
 import numpy as np
 
 from bayesqueue_gym.model.network import Network
@@ -24,7 +26,7 @@ def inflows(network: Network) -> Array:
     arriving, routing = np.array([c.arrival_rate for c in network.classes]), routing_matrix(network)
     if not routing.any():
         return arriving
-    speeds = _speeds(network)
+    speeds = _speeds(network, [activity.service_rate for activity in network.activities])
     onward = network.by_class(routing.T * speeds / network.by_class(speeds)[network.class_of])
     # A loop that only abandonment leaves would make the equations singular.
     flows = np.linalg.solve(np.eye(len(arriving)) - onward * (1 - 1e-12), arriving)
@@ -33,25 +35,26 @@ def inflows(network: Network) -> Array:
 
 def most_inflows(network: Network) -> Array:
     """For each class, its arrival rate plus the most that all stations can send to it."""
-    sent = routing_matrix(network) * _speeds(network)[:, None]
+    sent = routing_matrix(network) * _speeds(network, network.rate_ranges[1])[:, None]
     routed = sum(sent[list(menu)].max(axis=0) for menu in network.menus)
     return np.asarray(routed + np.array([c.arrival_rate for c in network.classes]))
 
 
-def _speeds(network: Network) -> Array:
-    rates = np.array([activity.service_rate for activity in network.activities])
+def _speeds(network: Network, rates: Any) -> Array:
     return np.asarray(rates * network.servers[network.station_of])
 
 
-def load(network: Network, counted: Array | None = None) -> float:
+def load(network: Network, counted: Array | None = None, means: Array | None = None) -> float:
     """The utilization of the busiest station, if the work is shared out as evenly as it can be.
 
     That is the linear programme called the static planning problem. ``counted`` marks the classes
-    whose customers must all be served; the others need not be served at all.
+    whose customers must all be served; the others need not be served at all. Unknown rates
+    are taken at these ``means`` of the unknowns, or else at the prior's.
     """
     arriving = np.array([c.arrival_rate for c in network.classes])
     counted = np.ones(len(arriving), bool) if counted is None else counted
-    times, routing = 1 / _speeds(network), routing_matrix(network)
+    rates = network.rates_at(network.prior_means if means is None else means)
+    times, routing = 1 / _speeds(network, rates), routing_matrix(network)
     if not network.shares_classes and not routing.any():
         return float(network.by_station((arriving * counted)[network.class_of] * times).max())
     from scipy.optimize import linprog
@@ -69,7 +72,7 @@ def load(network: Network, counted: Array | None = None) -> float:
     return float((solution.fun or 0) * scale * times.max()) if solution.success else np.inf
 
 
-def lasting_load(network: Network) -> float:
+def lasting_load(network: Network, means: Array | None = None) -> float:
     """The load of the classes that lose nobody. From 1 on, queues grow under every policy."""
     is_open = np.isinf(network.capacities)
-    return load(network, is_open) if is_open.any() else 0.0
+    return load(network, is_open, means) if is_open.any() else 0.0

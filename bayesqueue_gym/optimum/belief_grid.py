@@ -19,6 +19,8 @@ from bayesqueue_gym.numerics.arrays import Array
 
 FIXED, LOG_ODDS, COUNTS = range(3)
 """The kinds of grid."""
+EITHER = True, False
+Moves = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,11 @@ class BeliefGrid:
         """χ at each node, where the belief is a chance."""
         return np.full(self.size, self.family.prior_belief[0])
 
-    def transitions(self, family: Any = None) -> tuple[Array, Array, Array]:
+    def transitions(self, family: Any = None, seen: Sequence[bool] = EITHER) -> Moves:
         """The moves on one reward: from which node, to which, and with what chance.
 
-        ``family`` is that of the class served, if it is another of the same factor.
+        ``family`` is that of the class served, if it is another of the same factor. ``seen`` has
+        the outcomes that count: True for ``high``.
         """
         return np.zeros(1, int), np.zeros(1, int), np.ones(1)
 
@@ -86,14 +89,11 @@ class LogOddsGrid(BeliefGrid):
         odds = self.first + self.spacing * np.arange(self.size - 2)
         return np.concatenate([[0.0], 1 / (1 + np.exp(-odds)), [1.0]])
 
-    def transitions(self, family: Any = None) -> tuple[Array, Array, Array]:
-        chi, good, bad = (
-            self.chances(),
-            (family or self.family).p_good,
-            (family or self.family).p_bad,
-        )
+    def transitions(self, family: Any = None, seen: Sequence[bool] = EITHER) -> Moves:
+        chi, own = self.chances(), family or self.family
         sources, targets, chances = [], [], []
-        for if_good, if_bad in ((good, bad), (1 - good, 1 - bad)):
+        for high in seen:
+            if_good, if_bad = (p if high else 1 - p for p in (own.p_good, own.p_bad))
             chance = chi * if_good + (1 - chi) * if_bad
             posterior = chi * if_good / np.where(chance > 0, chance, 1.0)
             lower = np.clip(np.searchsorted(chi, posterior) - 1, 0, self.size - 2)
@@ -142,10 +142,11 @@ class CountGrid(BeliefGrid):
         highs, lows = np.divmod(np.arange(self.size), self._lows)
         return highs, lows, self.family.alpha + highs, self.family.beta + lows
 
-    def transitions(self, family: Any = None) -> tuple[Array, Array, Array]:
+    def transitions(self, family: Any = None, seen: Sequence[bool] = EITHER) -> Moves:
         highs, lows, alpha, beta = self.counts()
         nodes = np.arange(self.size)
         inside = np.concatenate([highs + 1 < self._highs, lows + 1 < self._lows])
+        inside &= np.repeat([high in seen for high in EITHER], self.size)
         chances = np.concatenate([alpha, beta]) / np.tile(alpha + beta, 2)
         targets = np.concatenate([nodes + self._lows, nodes + 1])
         return np.tile(nodes, 2)[inside], targets[inside], chances[inside]
@@ -158,7 +159,7 @@ class CountGrid(BeliefGrid):
 
 
 def is_learned(family: Family) -> bool:
-    """Whether rewards can change what the class is expected to pay."""
+    """Whether what is seen can change the unknown's expected mean."""
     low, high = family.mean_range
     return low < high and not (isinstance(family, TwoPoint) and family.prior in (0, 1))
 

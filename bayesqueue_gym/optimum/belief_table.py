@@ -7,7 +7,7 @@ two-point belief it is linear in χ, and past the last count of a ``beta`` belie
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from bayesqueue_gym.compiling.records import (
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
+from bayesqueue_gym.model.families.two_point import TwoPoint, from_log_odds
+from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.state import Classes, State
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.optimum.belief_grid import COUNTS, FIXED, BeliefGrid, belief_strides
@@ -46,6 +48,13 @@ class Axis(Record):
     highs: int
     lows: int
     """COUNTS: how many high and low rewards the grid has room for."""
+    first_outcome: int
+    last_outcome: int
+    """The beliefs that an event which ``shows`` it can lead to. For a rate that is a failure."""
+    success: int
+    """The rate, if that is learned, whose attempt succeeds just before this reward; or NONE."""
+    head_start: float
+    """What that success adds to this unknown's own log-odds, through their factor."""
 
 
 class BeliefAxes(NamedTuple):
@@ -54,11 +63,11 @@ class BeliefAxes(NamedTuple):
     """(unknowns, nodes): χ at each node."""
     learned: Array
     firsts: Array
-    """The unknowns whose belief can move, part after part, and where each part's begin."""
+    """The unknowns whose events move a belief, part after part, and where each part's begin."""
 
 
 class GridPositions(Record):
-    """Where each lane's beliefs lie on the grid. It is kept, since only completions move them."""
+    """Where each lane's beliefs lie on the grid. It is kept, since most steps do not move them."""
 
     located: Annotated[Flags, "unknown", "lane"]
     located_at: Annotated[Floats, 2, "unknown", "lane"]
@@ -72,18 +81,21 @@ class GridPositions(Record):
     columns: Annotated[Ints, "lane", "stencil", "corner"]
     weights: Annotated[Floats, "lane", "stencil", "corner"]
     """A *stencil* is some columns with weights, which give a row's mean at a belief. Each unknown
-    has one, for after its next reward. Then each part has one for the present, of no corners if
-    that is off the grid."""
+    has one, for after the next event that shows it. Then each part has one for the present, of no
+    corners if that is off the grid."""
 
 
 def stencil_sizes(grid: BeliefAxes) -> dict[str, int]:
     """The lengths of the axes of ``GridPositions``."""
-    owns = grid.axes["owner"][grid.learned] == grid.learned
+    axes = grid.axes[grid.learned]
+    owns = (axes["owner"] == grid.learned) & (axes["kind"] != FIXED)
     most = max(owns[first:end].sum() for first, end in itertools.pairwise(grid.firsts))
     return {"stencil": len(grid.axes) + len(grid.firsts) - 1, "corner": 2 << int(most)}
 
 
-def build_axes(parts: Sequence[tuple[Array, list[BeliefGrid], Sequence[int]]]) -> BeliefAxes:
+def build_axes(
+    network: Network, parts: Sequence[tuple[Array, list[BeliefGrid], Sequence[int]]]
+) -> BeliefAxes:
     """From each part's unknowns, as the whole numbers them, and their grids and owners."""
     axes = allocate(record_type(Axis), sum(len(unknowns) for unknowns, _, _ in parts))
     chances = np.zeros((len(axes), max(grid.size for _, grids, _ in parts for grid in grids)))
@@ -94,7 +106,16 @@ def build_axes(parts: Sequence[tuple[Array, list[BeliefGrid], Sequence[int]]]) -
             axis.kind, axis.nodes, chances[u, : grid.size] = grid.kind, grid.size, grid.chances()
             for name, value in grid.locator().items():
                 axis[name] = value
-    learned = [unknowns[axes["kind"][unknowns] != FIXED] for unknowns, _, _ in parts]
+    for axis, unknown in zip(axes, network.unknowns, strict=True):
+        u = NONE if unknown.is_rate else network.rate_of[unknown.activity]
+        axis.success = u if u != NONE and axes[u].kind != FIXED else NONE
+        if axis.kind != FIXED:
+            axis.first_outcome = AFTER_LOW
+            axis.last_outcome = AFTER_LOW if unknown.is_rate else AFTER_HIGH
+        if axis.success != NONE and axes[u].owner == axis.owner:
+            axis.head_start = cast(TwoPoint, network.unknowns[u].family).evidence[0]
+    moves = (axes["kind"] != FIXED) | (axes["success"] != NONE)
+    learned = [unknowns[moves[unknowns]] for unknowns, _, _ in parts]
     return BeliefAxes(axes, chances, np.concatenate(learned), np.cumsum([0, *map(len, learned)]))
 
 
@@ -109,42 +130,46 @@ def locate(
         u = np.uint64(grid.learned[np.uint64(j)])
         a, b = state.belief[0, u, i], state.belief[1, u, i]
         if not (at.located[u, i] and at.located_at[0, u, i] == a and at.located_at[1, u, i] == b):
-            at.located[u, i], at.located_at[0, u, i], at.located_at[1, u, i], moved = (
-                True,
-                a,
-                b,
-                True,
-            )
-            _locate(classes, u, grid, at, i)
+            at.located[u, i] = moved = True
+            at.located_at[0, u, i], at.located_at[1, u, i] = a, b
+            if grid.axes[u].kind != FIXED:
+                _locate(classes, u, grid, at, i)
     for j in range(first, end + 1 if moved else 0):
-        stencil = grid.learned[j] if j < end else now
+        stencil, earliest, latest, success = now, NOW, NOW, NONE
+        if j < end:
+            stencil, axis = grid.learned[j], grid.axes[grid.learned[j]]
+            earliest, latest, success = axis.first_outcome, axis.last_outcome, axis.success
         at.corners[i, stencil] = 0
-        for when in range(AFTER_LOW if j < end else NOW, AFTER_HIGH + 1 if j < end else AFTER_LOW):
-            _add_corners(grid, p, at, i, stencil, when)
+        for when in range(earliest, latest + 1):
+            _add_corners(grid, p, at, i, stencil, when, success)
     return bool(at.corners[i, now] > 0)
 
 
 @inline
 def _add_corners(
-    grid: BeliefAxes, p: int, at: Mutable[GridPositions], i: int, stencil: int, when: int
+    grid: BeliefAxes,
+    p: int,
+    at: Mutable[GridPositions],
+    i: int,
+    stencil: int,
+    when: int,
+    success: int,
 ) -> None:
     """Add the nodes around one belief. Each axis that lies between two doubles their number."""
-    first, count, moved = (
-        at.corners[i, stencil],
-        1,
-        NONE if when == NOW else grid.axes[stencil].owner,
-    )
-    at.columns[i, stencil, first], at.weights[i, stencil, first] = 0, 1.0
+    first, count, weight, moved, tried = at.corners[i, stencil], 1, 1.0, NONE, NONE
+    if success != NONE:
+        tried, weight = grid.axes[success].owner, at.chance_of_high[success, i]
     if when != NOW:
-        high = at.chance_of_high[stencil, i]
-        at.weights[i, stencil, first] = high if when == AFTER_HIGH else 1.0 - high
+        moved, high = grid.axes[stencil].owner, at.chance_of_high[stencil, i]
+        weight *= high if when == AFTER_HIGH else 1.0 - high
+    at.columns[i, stencil, first], at.weights[i, stencil, first] = 0, weight
     for j in range(grid.firsts[p], grid.firsts[p + 1]):
         u = grid.learned[np.uint64(j)]
-        axis, own, source = (
-            grid.axes[np.uint64(u)],
-            when if u == moved else NOW,
-            stencil if u == moved else u,
-        )
+        axis, own, source = grid.axes[np.uint64(u)], NOW, u
+        if u == moved:
+            own, source = when, stencil
+        elif u == tried:
+            own, source = AFTER_HIGH, success
         column, upper = at.column[own, source, i], at.upper[own, source, i]
         if column < 0:
             return
@@ -166,11 +191,15 @@ def _locate(
 ) -> None:
     a, b, axis = at.located_at[0, u, i], at.located_at[1, u, i], grid.axes[u]
     low, high = formulas.true_mean(family, 0.0), formulas.true_mean(family, 1.0)
-    at.chance_of_high[u, i] = (formulas.predictive_mean(family, a, b) - low) / (high - low)
+    later_a, later_b = from_log_odds(b + axis.head_start) if axis.head_start else (a, b)
+    mean = formulas.predictive_mean(family, later_a, later_b)
+    at.chance_of_high[u, i] = (mean - low) / (high - low)
     for when in range(3):
         new_a, new_b = a, b
         if when != NOW:
-            new_a, new_b = formulas.update(family, a, b, 1.0, np.float64(when == AFTER_HIGH))
+            new_a, new_b = formulas.update(
+                family, later_a, later_b, 1.0, np.float64(when == AFTER_HIGH)
+            )
         if axis.kind == COUNTS:
             highs = math.floor(new_a - classes.prior[u, 0] + 0.5)
             lows = math.floor(new_b - classes.prior[u, 1] + 0.5)
@@ -186,9 +215,10 @@ def _locate(
 
 
 @inline
-def stencil_of(grid: BeliefAxes, p: int, pays: int) -> int:
-    """The one for the belief in part ``p`` after an event that ``pays`` so."""
-    return pays if pays != NONE and grid.axes[pays].kind != FIXED else len(grid.axes) + p
+def stencil_of(grid: BeliefAxes, p: int, u: int) -> int:
+    """The one for the belief in part ``p`` after an event that ``shows`` unknown ``u``."""
+    moves = u != NONE and (grid.axes[u].kind != FIXED or grid.axes[u].success != NONE)
+    return u if moves else len(grid.axes) + p
 
 
 @inline

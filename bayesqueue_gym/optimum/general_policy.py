@@ -66,7 +66,7 @@ class GeneralSolution(NamedTuple):
     targets: Array
     weights: Array
     """(pairs, events): where the row that an event leads to begins, and its chance times β."""
-    pays: Array
+    shows: Array
     """(parts, events)."""
 
 
@@ -85,7 +85,7 @@ def _later(solution: GeneralSolution, p: int, pair: int, at: GridPositions, i: i
     for e in range(solution.weights.shape[1]):
         weight = solution.weights[np.uint64(pair), e]
         if weight > 0.0:
-            stencil = stencil_of(solution.grid, p, solution.pays[p, e])
+            stencil = stencil_of(solution.grid, p, solution.shows[p, e])
             total += weight * read(
                 solution.table, solution.targets[np.uint64(pair), e], at, i, stencil
             )
@@ -211,17 +211,19 @@ def _join(
         firsts.append(np.c_[first + row * width, first_regret + np.arange(len(row)) * width])
         targets.append(first + process.targets.astype(np.int64) * width)
         count += len(row)
-    pays = [[np.append(p.unknowns, NONE)[[*p.scenario.events.column("pays"), NONE]]] for p in parts]
+    shows = [
+        [np.append(p.unknowns, NONE)[[*p.scenario.events.column("shows"), NONE]]] for p in parts
+    ]
     network, caps = scenario.network, index[0].cap
     least = np.minimum(network.by_class(network.servers[network.station_of]) + 1, caps)
     return GeneralSolution(
         *(index, rows, np.where(is_open(scenario), np.maximum(trusted_caps(caps), least), caps)),
-        build_axes(axes),
+        build_axes(network, axes),
         np.concatenate([table.ravel() for table in tables]),
         np.concatenate([problem.regrets.ravel() for problem in problems]),
         *(np.concatenate(pairs), np.concatenate(firsts), stacked(targets)),
         stacked([problem.process.weights for problem in problems]),
-        stacked(list(map(np.array, pays))),
+        stacked(list(map(np.array, shows))),
     )
 
 

@@ -8,8 +8,12 @@ bound.
 """
 
 import dataclasses
+import functools
 import math
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,12 +21,13 @@ from scipy import sparse
 from bayesqueue_gym.clairvoyant import hypotheses as truths
 from bayesqueue_gym.clairvoyant.decision_process import StateSpace, build_process, is_open
 from bayesqueue_gym.clairvoyant.solving import clairvoyant_of
-from bayesqueue_gym.clairvoyant.value_iteration import Learning, iterate
+from bayesqueue_gym.clairvoyant.value_iteration import Learning, iterate, learning_from
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.optimum.belief_grid import (
+    EITHER,
     BeliefGrid,
     CountGrid,
     belief_grid,
@@ -81,7 +86,11 @@ class GeneralGrid(StateGrid):
 class GeneralProblem:
     def __init__(self, scenario: Scenario, grid: GeneralGrid) -> None:
         self.scenario, self.beliefs = scenario, grid.beliefs(scenario)
-        self.process = build_process(space := grid.space(scenario))
+        self._owners, process = owners_of(scenario), build_process(space := grid.space(scenario))
+        is_fixed = [not self._is_learned(u) for u in (*scenario.events.column("tries"), NONE)]
+        shares = np.where(is_fixed, process.shares(scenario.network.prior_means[None]), 1)
+        self.process = dataclasses.replace(process, weights=process.weights * shares)
+        """The share of an attempt that teaches is left to the moves of the belief."""
         self.start = (
             space.start,
             int(belief_strides(self.beliefs) @ [b.start for b in self.beliefs]),
@@ -90,6 +99,9 @@ class GeneralProblem:
         by_truth = clairvoyant_of(scenario).regrets_in(space, self._hypotheses)
         self.regrets = np.maximum(by_truth[:, self.process.pairs >= 0], 0).T @ self._chances()
         """(pairs, columns): each step's regret, averaged over the belief."""
+
+    def _is_learned(self, u: int) -> bool:
+        return u != NONE and self.beliefs[self._owners[u]].size > 1
 
     def _chances(self, thinned: int = 1) -> Array:
         """(hypotheses, columns). ``thinned`` uses only every so many levels of a ``beta`` class."""
@@ -107,29 +119,26 @@ class GeneralProblem:
             chances *= by_node[hypotheses.nodes[:, j]][:, columns // strides[u] % grid.size]
         return chances
 
-    def _belief_moves(self, u: int) -> sparse.csr_array:
+    def _belief_moves(self, u: int, seen: Sequence[bool]) -> sparse.csr_array:
         """From column to column, on seeing unknown ``u``."""
-        owner = owners_of(self.scenario)[u]
+        owner, family = self._owners[u], self.scenario.network.unknowns[u].family
         grid, inner = self.beliefs[owner], int(belief_strides(self.beliefs)[owner])
-        sources, targets, chances = grid.transitions(self.scenario.network.unknowns[u].family)
+        sources, targets, chances = grid.transitions(family, seen)
         own = sparse.csr_array((chances, (sources, targets)), (grid.size, grid.size))
         outer = sparse.eye_array(self.regrets.shape[1] // inner // grid.size)
         return sparse.kron(sparse.kron(outer, own, "csr"), sparse.eye_array(inner), "csr")
 
     def _learning(self) -> Learning:
-        owners, count = owners_of(self.scenario), self.regrets.shape[1]
-        seen = [
-            event.pays if event.pays != NONE and self.beliefs[owners[event.pays]].size > 1 else NONE
-            for event in self.scenario.events
-        ]
-        lessons = sorted(set(seen) - {NONE})
-        stack = sparse.vstack([self._belief_moves(u) for u in lessons], "csr")
-        stack.eliminate_zeros()
-        starts = [stack.indptr[j * count : (j + 1) * count + 1] for j in range(len(lessons))]
-        matrix_of = np.array([[NONE, *lessons].index(own) for own in seen])
-        return Learning(
-            matrix_of, np.array(starts, np.int64), stack.indices.astype(np.uint64), stack.data
-        )
+        matrices, numbers, matrix_of = [], {(): 0}, []
+        for event in self.scenario.events:
+            shown = (event.tries, (not event.fails,)), (event.pays, EITHER)
+            lesson: Any = tuple((u, seen) for u, seen in shown if self._is_learned(u))
+            if lesson not in numbers:
+                moves = (self._belief_moves(u, seen) for u, seen in lesson)
+                matrices.append(functools.reduce(operator.matmul, moves))
+                numbers[lesson] = len(matrices)
+            matrix_of.append(numbers[lesson])
+        return learning_from(matrices, [*matrix_of, 0], self.regrets.shape[1])
 
     def solve(self, relative: float, absolute: float) -> tuple[Array, float]:
         """The table, and a bound on its error: what the iteration lacks, and the clairvoyant's."""
@@ -137,9 +146,7 @@ class GeneralProblem:
         present = process.space.counts[0][np.nonzero(process.pairs >= 0)[0]]
         inside = ~np.any((present == process.space.caps) & is_open(scenario), axis=1, keepdims=True)
         stopped = dataclasses.replace(process, weights=process.weights * inside)
-        sweeps = iterate(
-            stopped, self.regrets * -1.0 * inside, scenario.discount_factor, self._learning()
-        )
+        sweeps = iterate(stopped, self.regrets * -1.0 * inside, self._learning())
         with progress.task(f"Solving {len(process.pairs) * self.regrets.shape[1]:,} states"):
             for now in sweeps:
                 lacking = max(-float(now.least.min()), 0.0)

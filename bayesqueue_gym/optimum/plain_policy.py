@@ -176,7 +176,7 @@ class PlainControl(NamedTuple):
                 regret[i] = scale * _regret_rate(solution, row, memory, i, served)
             regret[i] -= scale * classes.discount_rate * here[i]
         for e in range(len(classes.chance) if count else 0):
-            write_chances(classes, state, e, chances)
+            write_chances(classes, state, e, False, chances)
             stencil = stencil_of(solution.grid, 0, classes.pays[e])
             leaves, joins, strides = classes.leaves[e], classes.joins[e], solution.box[_STRIDE]
             step = strides[joins] * (joins != NONE) - strides[leaves] * (leaves != NONE)
@@ -213,7 +213,7 @@ class PlainPolicy(GridPolicy):
         self._solution = PlainSolution(
             *(self.table.ravel(), table.shape[1], rows.ravel(), box),
             max(int(TRUSTED * grid.total_cap), len(beliefs)),
-            build_axes([(unknowns, beliefs, unknowns.tolist())]),
+            build_axes(scenario.network, [(unknowns, beliefs, unknowns.tolist())]),
             *(members, weights.ravel(), factors),
         )
         self.memory_sizes = stencil_sizes(self._solution.grid)

@@ -13,7 +13,6 @@ import warnings
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.closed_form import reward_rate
-from bayesqueue_gym.clairvoyant.hypotheses import prior_means
 from bayesqueue_gym.clairvoyant.solving import clairvoyant_value, why_no_regret
 from bayesqueue_gym.compiling.sources import source_digest
 from bayesqueue_gym.model.coverage import ONE_STATION, Coverage
@@ -125,7 +124,7 @@ def _unit_price(scenario: Scenario) -> float:
     reward_rates = np.array(
         [
             reward_rate(scenario, c, mean_reward)
-            for c, mean_reward in zip(classes, prior_means(scenario), strict=True)
+            for c, mean_reward in zip(classes, scenario.network.prior_means, strict=True)
         ]
     )
     order = np.argsort(-reward_rates)

@@ -100,7 +100,12 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
         )
     inflows = traffic.inflows(network)
     offered = inflows[network.class_of]
-    learning = (u.family.learning_span[0] / 2 / max(offered[u.activity], gamma) for u in learned)
+    # How often each customer shows an unknown: once for a reward, and at each attempt for a rate.
+    attempts = [a.attempt_rate / a.service_rate for a in network.activities]
+    looks = {u: attempts[u.activity] if u.is_rate else 1.0 for u in network.unknowns}
+    learning = (
+        u.family.learning_span[0] / 2 / looks[u] / max(offered[u.activity], gamma) for u in learned
+    )
     time = min(2 / gamma, max(learning, default=0.0))
     arrivals = sum(c.arrival_rate for c in network.classes) * time
     backlog = arrivals * max(0.0, 1 - 1 / max(scenario.load, 1.0)) + 1.5 * math.sqrt(2 * arrivals)
@@ -116,7 +121,7 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
         if isinstance(family, Beta):
             comers = float(offered[unknown.activity]) * time + activity.customers.initial_queue
             count = 8 + min(comers, served, 60) / 2
-            extents.append(Extent(count, count))
+            extents.append(Extent(count * max(looks[unknown] - 1, 1), count))
         elif isinstance(family, TwoPoint) and is_learned(family):
             odds = family.prior_belief[1]
             # Beliefs move no further than the rewards that fit in the time can take them.

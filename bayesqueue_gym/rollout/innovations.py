@@ -1,7 +1,7 @@
 """A policy's value with little noise, where there is no clairvoyant.
 
 Each step counts its expected reward, in place of the sampled one. What noise is left comes from
-*innovations*: by how much a queue, a count of completions or a mean reward moved more than
+*innovations*: by how much a queue, a count of completions or a belief's mean moved more than
 expected. Any discounted sum of those has mean 0, so subtracting a multiple of it leaves no bias.
 The multiples are fitted by least squares, and never on the episodes that they are used for.
 """
@@ -23,11 +23,11 @@ _FOLDS, _MOST_NUMBERS = 5, 5e7
 
 
 class Innovations(Record):
-    sums: Annotated[Floats, SUMS, "activity", "lane"]
+    sums: Annotated[Floats, SUMS, "unknown", "lane"]
     weight: float
     """This and the rest are of the last step. The weight is 0 before the first."""
     length: Annotated[Floats, "class", "lane"]
-    mean: Annotated[Floats, "activity", "lane"]
+    mean: Annotated[Floats, "unknown", "lane"]
     busy: Annotated[Floats, "activity", "lane"]
     expected_length: Annotated[Floats, "class", "lane"]
     expected_served: Annotated[Floats, "activity", "lane"]
@@ -51,7 +51,7 @@ class InnovationControl(NamedTuple):
         weight: float,
     ) -> None:
         _add_innovations(self.sees_truth, classes, state, memory)
-        _expect(classes, state, memory)
+        _expect(self.sees_truth, classes, state, memory)
         expected_reward(classes, state, self.sees_truth, regret)
         memory.weight = weight
         for i in range(lane_count(state)):
@@ -59,17 +59,20 @@ class InnovationControl(NamedTuple):
 
 
 @inline
-def _expect(classes: Classes, state: State, memory: Mutable[Innovations]) -> None:
+def _expect(sees_truth: bool, classes: Classes, state: State, memory: Mutable[Innovations]) -> None:
     n, chances = lane_count(state), scratch(state.time, np.float64)
     for k in range(len(state.length)):
         for i in range(n):
             memory.length[k, i] = memory.expected_length[k, i] = state.length[k, i]
     for a in range(len(state.busy)):
         for i in range(n):
-            memory.busy[a, i], memory.mean[a, i] = in_service(state, a, i), state.mean[a, i]
+            memory.busy[a, i] = in_service(state, a, i)
             memory.expected_served[a, i] = state.served[a, i]
+    for u in range(len(state.mean)):
+        for i in range(n):
+            memory.mean[u, i] = state.mean[u, i]
     for e in range(len(classes.chance)):
-        write_chances(classes, state, e, chances)
+        write_chances(classes, state, e, sees_truth, chances)
         leaves, joins, pays = classes.leaves[e], classes.joins[e], classes.pays[e]
         for i in range(n if leaves != NONE else 0):
             memory.expected_length[leaves, i] -= chances[i]
@@ -88,32 +91,33 @@ def _add_innovations(
     others, sums = scratch(state.time, np.float64), memory.sums
     for i in range(lane_count(state)):
         others[i] = 0.0
-    for a in range(len(state.busy)):
+    for u in range(len(state.mean)):
         for i in range(lane_count(state)):
-            others[i] += memory.mean[a, i]
-    for a in range(len(state.busy)):
-        fair = not sees_truth and math.isnan(classes.fixed_mean[a])  # Else the mean drifts.
+            others[i] += memory.mean[u, i]
+    for u in range(len(state.mean)):
+        fair = not sees_truth and math.isnan(classes.fixed_mean[u])  # Else the mean drifts.
+        a = classes.activity_of[u]
         k = state.class_of[a]
         for i in range(lane_count(state)):
-            mean, length = memory.mean[a, i], memory.length[k, i]
+            mean, length = memory.mean[u, i], memory.length[k, i]
             longer = memory.weight * (state.length[k, i] - memory.expected_length[k, i])
             served = memory.weight * (state.served[a, i] - memory.expected_served[a, i])
-            richer = memory.weight * (state.mean[a, i] - mean) * fair
-            sums[0, a, i] += longer
-            sums[1, a, i] += longer * mean
-            sums[2, a, i] += longer * length
-            sums[3, a, i] += longer * length * mean
-            sums[4, a, i] += served
-            sums[5, a, i] += served * mean
-            sums[6, a, i] += richer
-            sums[7, a, i] += richer * mean
-            sums[8, a, i] += richer * others[i]
-            sums[9, a, i] += richer * memory.busy[a, i]
+            richer = memory.weight * (state.mean[u, i] - mean) * fair
+            sums[0, u, i] += longer
+            sums[1, u, i] += longer * mean
+            sums[2, u, i] += longer * length
+            sums[3, u, i] += longer * length * mean
+            sums[4, u, i] += served
+            sums[5, u, i] += served * mean
+            sums[6, u, i] += richer
+            sums[7, u, i] += richer * mean
+            sums[8, u, i] += richer * others[i]
+            sums[9, u, i] += richer * memory.busy[a, i]
 
 
-def worth_fitting(episodes: int, activity_count: int) -> bool:
+def worth_fitting(episodes: int, unknown_count: int) -> bool:
     """With few episodes the fit would add noise, and with very many it would fill the memory."""
-    columns = SUMS * activity_count
+    columns = SUMS * unknown_count
     return 8 * columns <= episodes <= _MOST_NUMBERS / columns
 
 

@@ -38,7 +38,7 @@ class OccupancySums(NamedTuple):
         for e in range(len(classes.chance)):
             k = classes.joins[e]
             if k != NONE and classes.capacity[k] <= LONGEST_QUEUE:
-                write_chances(classes, state, e, chances)
+                write_chances(classes, state, e, True, chances)
                 for i in range(n):
                     is_full = state.length[k, i] >= classes.capacity[k]
                     sums.turned_away[k, i] += select(is_full, chances[i], 0.0)

@@ -8,7 +8,16 @@ from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Ints, scratch
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
-from bayesqueue_gym.model.state import Classes, State, activity_count, lane_count, queued
+from bayesqueue_gym.model.state import (
+    Classes,
+    State,
+    activity_count,
+    believed_pay,
+    believed_rate,
+    lane_count,
+    queued,
+    rate_among,
+)
 from bayesqueue_gym.model.streams import branch, uniform
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import (
@@ -62,6 +71,8 @@ class LinearScores(NamedTuple):
     slopes: Array
     costs: Array
     offsets: Array
+    by_rate: bool
+    """Multiply that by the service rate that the belief expects."""
     epsilon: float = 0.0
     only_at_events: bool = False
 
@@ -70,7 +81,9 @@ class LinearScores(NamedTuple):
         for a in range(activity_count(state)):
             slope, cost, offset = self.slopes[a], self.costs[a], self.offsets[a]
             for i in range(n):
-                memory.score[a, i] = slope * (state.mean[a, i] + cost) + offset
+                rate = select(self.by_rate, believed_rate(classes, state, a, i), 1.0)
+                pay = believed_pay(classes, state, a, i)
+                memory.score[a, i] = rate * (slope * (pay + cost) + offset)
         if self.epsilon > 0.0:
             for i in range(n):
                 exploits[i] = uniform(step_key(state, memory, i), EXPLORATION) >= self.epsilon
@@ -85,20 +98,25 @@ class LinearScores(NamedTuple):
 
 def greedy_rule(constants: Array) -> LinearScores:
     """The highest reward rate that the belief expects, μ (r̄ + h/γ)."""
-    rates, costs = constants[0].service_rate.copy(), constants[0].waiting_cost.copy()
-    return LinearScores(rates, costs, 0 * rates)
+    costs = constants[0].waiting_cost.copy()
+    return LinearScores(np.ones(len(costs)), costs, 0 * costs, True)
 
 
 def fixed_scores(scores: Array) -> LinearScores:
-    return LinearScores(0 * scores, 0 * scores, scores)
+    return LinearScores(0 * scores, 0 * scores, scores, False)
 
 
 class Thompson(NamedTuple):
     only_at_events: bool
 
     def choose(self, classes: Classes, state: State, memory: Mutable[HeldAction]) -> bool:
+        means = scratch(state.mean, np.float64)
+        for u in range(len(state.mean)):
+            _draw_means(classes, u, state, memory, means)
         for a in range(activity_count(state)):
-            _score_by_a_draw(classes, a, state, memory)
+            for i in range(lane_count(state)):
+                pay = means[a, i] + classes.waiting_cost[a]
+                memory.score[a, i] = rate_among(classes, means, a, i) * pay
         serve_best(state, memory)
         if self.only_at_events:
             hold_between_events(state, memory)
@@ -106,13 +124,14 @@ class Thompson(NamedTuple):
 
 
 @with_family
-def _score_by_a_draw(
-    family: Any, classes: Classes, a: int, state: State, memory: Mutable[Memory]
+def _draw_means(
+    family: Any, classes: Classes, u: int, state: State, memory: Memory, means: Mutable[Array]
 ) -> None:
-    rate, saved, k = classes.service_rate[a], classes.waiting_cost[a], state.class_of[a]
-    cheap = classes.two_valued[a]  # Such a draw costs less than the branch that would skip it.
+    k = state.class_of[classes.activity_of[u]]
+    cheap = classes.two_valued[u]  # Such a draw costs less than the branch that would skip it.
     for i in range(lane_count(state)):
+        means[u, i] = 0.0
         if cheap or state.length[k, i] > 0:
-            key = branch(step_key(state, memory, i), POSTERIOR_DRAWS + classes.leader[a])
-            truth = formulas.draw_truth(family, state.belief[0, a, i], state.belief[1, a, i], key)
-            memory.score[a, i] = rate * (min(formulas.true_mean(family, truth), 1e280) + saved)
+            key = branch(step_key(state, memory, i), POSTERIOR_DRAWS + classes.leader[u])
+            truth = formulas.draw_truth(family, state.belief[0, u, i], state.belief[1, u, i], key)
+            means[u, i] = min(formulas.true_mean(family, truth), 1e280)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesqueue_gym.clairvoyant.interface import StepRegret
 from bayesqueue_gym.compiling.jit import Mutable, Pinned, call_at, kernel
-from bayesqueue_gym.compiling.records import with_private_arrays
+from bayesqueue_gym.compiling.records import by_tag, with_private_arrays
 from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
@@ -22,7 +22,7 @@ from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import is_possible, load_observation
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks, lane_count
+from bayesqueue_gym.model.state import RATES, Blocks, lane_count
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.choice import Memory, SeeingTruth, compile_rule
 from bayesqueue_gym.rules.table_range import TableRange
@@ -89,6 +89,14 @@ class BuiltInPolicy:
 _DONE, _STALLED, _OUT_OF_BOUNDS = range(3)
 
 
+_moves_alone = by_tag(
+    RATES,
+    lambda classes, j: 0 <= j - len(classes.capacity) < len(classes.shown_part),
+    lambda classes, j: False,
+)
+"""(classes, j) → whether column j can change while no customer moves, as at a failed attempt."""
+
+
 @kernel
 def _decide_blocks(
     constants: Array,
@@ -116,7 +124,7 @@ def _decide_blocks(
             for j in range(len(classes.columns)):
                 if not bounds[0, j] <= rows[row, j] <= bounds[1, j]:
                     return _OUT_OF_BOUNDS
-                same &= rows[row, j] == previous[row, j]
+                same &= rows[row, j] == previous[row, j] or _moves_alone(classes, j)
             load_observation(classes, state, i, rows[row])
             if strict and not is_possible(classes, state, i):
                 return _OUT_OF_BOUNDS

@@ -8,7 +8,14 @@ from bayesqueue_gym.compiling.jit import Mutable
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.model.elementary import as_float
 from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.model.state import Classes, State, activity_count, lane_count
+from bayesqueue_gym.model.state import (
+    Classes,
+    State,
+    activity_count,
+    believed_pay,
+    believed_rate,
+    lane_count,
+)
 from bayesqueue_gym.rules.scores import Memory, serve_above
 
 
@@ -27,18 +34,19 @@ class Pressure(NamedTuple):
             for i in range(n):
                 weighted[k, i] = 0.0
         for a in range(activity_count(state)):
-            k, rate, cost = state.class_of[a], classes.service_rate[a], classes.waiting_cost[a]
+            k, cost = state.class_of[a], classes.waiting_cost[a] + self.floor
             for i in range(n):
-                own = (state.mean[a, i] + cost + self.floor) * as_float(state.length[k, i])
-                memory.score[a, i], weighted[k, i] = rate * own, max(weighted[k, i], own)
+                own = (believed_pay(classes, state, a, i) + cost) * as_float(state.length[k, i])
+                memory.score[a, i], weighted[k, i] = own, max(weighted[k, i], own)
         for e in range(len(classes.chance) if self.downstream else 0):
             a, k = classes.pays[e], classes.joins[e]
             if a != NONE and (k != NONE or classes.leaves[e] == NONE):
-                k, rate = (
-                    state.class_of[a] if k == NONE else k,
-                    classes.chance[e] * classes.step_rate,
-                )
+                k = state.class_of[a] if k == NONE else k
+                chance = classes.chance[e] * classes.step_rate / classes.attempt_rate[a]
                 for i in range(n):  # The margin makes a score of 0 negative, in spite of rounding.
-                    memory.score[a, i] -= rate * (1.0 + 1e-13) * weighted[k, i]
+                    memory.score[a, i] -= chance * (1.0 + 1e-13) * weighted[k, i]
+        for a in range(activity_count(state)):
+            for i in range(n):
+                memory.score[a, i] *= believed_rate(classes, state, a, i)
         serve_above(state, memory, 0.0 if self.downstream else -np.inf)
         return True

@@ -6,7 +6,15 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Floats, Ints, Keys, Record, scratch
-from bayesqueue_gym.model.state import Classes, State, activity_at, is_ready, lane_count
+from bayesqueue_gym.model.state import (
+    Classes,
+    State,
+    activity_at,
+    believed_pay,
+    believed_rate,
+    is_ready,
+    lane_count,
+)
 from bayesqueue_gym.model.streams import Key, branch, uniform
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.matching import settle_conflicts
@@ -43,9 +51,10 @@ def draw_among(state: State, memory: Memory, i: int, s: int, count: int) -> int:
 def score_myopically(classes: Classes, state: State, memory: Mutable[Memory]) -> None:
     """Score each activity by the reward rate that the belief expects, μ (r̄ + h/γ)."""
     for a in range(len(state.busy)):
-        rate, saved = classes.service_rate[a], classes.waiting_cost[a]
+        saved = classes.waiting_cost[a]
         for i in range(lane_count(state)):
-            memory.score[a, i] = rate * (state.mean[a, i] + saved)
+            pay = believed_pay(classes, state, a, i) + saved
+            memory.score[a, i] = believed_rate(classes, state, a, i) * pay
 
 
 @inline

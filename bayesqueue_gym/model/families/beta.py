@@ -47,6 +47,9 @@ class BetaFormulas(_Parameters, HighLowFormulas):
     ) -> int:
         return write_outcomes(alpha / (alpha + beta), statistics, chances)
 
+    def mean_variance(self, alpha: float, beta: float) -> float:
+        return alpha * beta * ((self.high - self.low) / (alpha + beta)) ** 2 / (alpha + beta + 1.0)
+
     def correlation(self, alpha: float, beta: float) -> float:
         return 1.0 / (alpha + beta + 1.0)
 

@@ -65,6 +65,9 @@ class ExponentialFormulas(GammaFormulas):
         statistics[2 * cells], chances[2 * cells] = excess / above, above
         return 2 * cells + 1
 
+    def mean_variance(self, shape: float, rate: float) -> float:
+        return (rate / (shape - 1.0)) ** 2 / (shape - 2.0) if shape > 2.0 else math.inf
+
     def correlation(self, shape: float, rate: float) -> float:
         return 1.0 / shape
 

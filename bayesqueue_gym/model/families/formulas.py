@@ -50,6 +50,9 @@ update = method("update")
 predictive_mean = method("predictive_mean")
 """(a, b) → E[R | belief]. It rises with the total of the statistics."""
 
+mean_variance = method("mean_variance")
+"""(a, b) → the variance of E[R | θ] under the belief."""
+
 belief_from = method("belief_from")
 """(a, b) → the whole belief, given the parts that an observation shows. The others are 0."""
 

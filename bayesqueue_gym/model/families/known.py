@@ -28,6 +28,9 @@ class KnownFormulas(_Parameters, Formulas):
     def predictive_mean(self, a: float, b: float) -> float:
         return self.mean
 
+    def mean_variance(self, a: float, b: float) -> float:
+        return 0.0
+
     def correlation(self, a: float, b: float) -> float:
         return 0.0
 

@@ -64,6 +64,9 @@ class LognormalFormulas(_Parameters, Formulas):
             chances[j] /= mass
         return count
 
+    def mean_variance(self, mean: float, variance: float) -> float:
+        return math.exp(2.0 * mean + variance + self.noise_variance) * math.expm1(variance)
+
     def correlation(self, mean: float, variance: float) -> float:
         return variance / (variance + self.noise_variance)
 

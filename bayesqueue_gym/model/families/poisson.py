@@ -86,6 +86,9 @@ class PoissonFormulas(GammaFormulas):
             chances[j] /= mass
         return count
 
+    def mean_variance(self, shape: float, rate: float) -> float:
+        return shape / (rate * rate)
+
     def correlation(self, shape: float, rate: float) -> float:
         return 1.0 / (rate + 1.0)
 

@@ -78,6 +78,9 @@ class TwoPointFormulas(_Parameters, HighLowFormulas):
     ) -> int:
         return write_outcomes(self.p_bad + (self.p_good - self.p_bad) * chi, statistics, chances)
 
+    def mean_variance(self, chi: float, odds: float) -> float:
+        return chi * (1.0 - chi) * ((self.high - self.low) * (self.p_good - self.p_bad)) ** 2
+
     def correlation(self, chi: float, odds: float) -> float:
         gap = self.p_good - self.p_bad
         high = self.p_bad + gap * chi

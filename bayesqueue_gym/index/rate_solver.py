@@ -1,0 +1,141 @@
+"""The Whittle index of a class whose service rate is unknown.
+
+Rates are in units of the attempt rate. At a given charge, let V be the class's value over that of
+never serving it, and V⁺ and V⁻ its values at the beliefs after a success and after a failure. With
+θ̄ the chance of success, a the abandonment rate and g what serving earns less the charge,
+
+    C(q) = g + θ̄ V⁺(q − 1) + (1 − θ̄) V⁻(q) − V(q) + a (V(q) − V(q − 1))
+    (γ + λ + aq) V(q) − λ V(q + 1) − aq V(q − 1) = max(0, C(q)).
+
+The index is the charge at which C is 0. It is kept as a *bonus*, which is added to the log-odds of
+the belief's mean. Each solver fixes a charge, and finds the belief at which C changes sign.
+"""
+
+import math
+from typing import NamedTuple
+
+from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
+from bayesqueue_gym.numerics.arrays import Array
+
+OFFER, GAIN, ONWARD, ABOVE = range(4)
+"""The rows of ``work``: the terms of C that other beliefs give, C itself, the Thomas algorithm's
+factors, and C at the belief above."""
+
+
+class Queue(NamedTuple):
+    """The arrays have an entry for each node of the queue's grid."""
+
+    up: Array
+    down: Array
+    """The rates of moving a node up by arrivals, and down by abandonments."""
+    step: Array
+    """The chance that one customer fewer is the node below."""
+    abandonment: float
+    discount: float
+
+
+@inline
+def _solve_belief(
+    queue: Queue, own_success: float, own_failure: float, work: Mutable[Array], v: Mutable[Array]
+) -> bool:
+    """Write V and C by policy iteration, from the last belief's policy. True if it ever serves.
+
+    ``own_success`` and ``own_failure`` are the chances of those with no move of the belief.
+    """
+    size, stay, back = len(v), 1.0 - own_success - own_failure, own_success - queue.abandonment
+    for _ in range(size + 2):
+        onward = value = 0.0
+        for q in range(size):
+            serves = work[GAIN, q] > 0.0
+            down = queue.down[q] + serves * back * queue.step[q]
+            scale = 1.0 / (queue.discount + queue.up[q] + serves * stay + down * (1.0 - onward))
+            onward, value = queue.up[q] * scale, (serves * work[OFFER, q] + down * value) * scale
+            work[ONWARD, q], v[q] = onward, value
+        for q in range(size - 2, -1, -1):
+            v[q] += work[ONWARD, q] * v[q + 1]
+        changed, serving = False, False
+        for q in range(1, size):
+            gain = work[OFFER, q] - stay * v[q] + back * queue.step[q] * (v[q - 1] - v[q])
+            changed |= (gain > 0.0) != (work[GAIN, q] > 0.0) and abs(gain) > 1e-13
+            work[GAIN, q], serving = gain, serving | (gain > 0.0)
+        if not changed:
+            break
+    return serving
+
+
+@inline
+def _add_offer(queue: Queue, chance: float, succeeds: bool, v: Array, work: Mutable[Array]) -> None:
+    for q in range(1, len(v)):
+        work[OFFER, q] += chance * (v[q] + succeeds * queue.step[q] * (v[q - 1] - v[q]))
+
+
+@kernel
+def sweep_two_point(
+    queue: Queue,
+    flows: Array,
+    targets: Array,
+    chances: Array,
+    work: Mutable[Array],
+    values: Mutable[Array],
+    gains: Mutable[Array],
+) -> float:
+    """One Gauss–Seidel sweep up the beliefs and one down. Returns the largest change of V.
+
+    ``targets`` and ``chances`` have each belief's moves. The first two are those of a failure.
+    """
+    count, change = len(flows), 0.0
+    for turn in range(2 * count):
+        b = turn if turn < count else 2 * count - 1 - turn
+        own_success = own_failure = 0.0
+        for q in range(values.shape[1]):
+            work[OFFER, q], work[GAIN, q], work[ABOVE, q] = flows[b], gains[b, q], values[b, q]
+        for move in range(targets.shape[1]):
+            if targets[b, move] != b:
+                _add_offer(queue, chances[b, move], move >= 2, values[targets[b, move]], work)
+            elif move >= 2:
+                own_success += chances[b, move]
+            else:
+                own_failure += chances[b, move]
+        _solve_belief(queue, own_success, own_failure, work, values[b])
+        for q in range(values.shape[1]):
+            gains[b, q], change = work[GAIN, q], max(change, abs(values[b, q] - work[ABOVE, q]))
+    return change
+
+
+@kernel
+def pass_beta(
+    queue: Queue,
+    charge: float,
+    counts: Array,
+    tops: Array,
+    spacings: Array,
+    work: Mutable[Array],
+    values: Mutable[Array],
+    thresholds: Mutable[Array],
+) -> None:
+    """Write, for each count α + β and each queue, the mean at which the index is ``charge``.
+
+    It goes backwards through the counts. At each, α falls from ``tops`` by ``spacings``, until
+    serving never pays. Where a success would leave the next count's nodes, learning is over.
+    """
+    filled = 0
+    for stage in range(len(counts) - 1, -1, -1):
+        now, later, last = values[stage % 2], values[1 - stage % 2], min(stage + 1, len(counts) - 1)
+        later_filled, filled, serving = filled, 0, True
+        while serving and filled < len(now) and tops[stage] > filled * spacings[stage]:
+            alpha = tops[stage] - filled * spacings[stage]
+            mean, learns = alpha / counts[stage], later_filled > 0 and alpha + 1.0 <= tops[last]
+            for q in range(now.shape[1]):
+                work[OFFER, q], work[ABOVE, q] = mean - charge, work[GAIN, q]
+            for success in range(2 if learns else 0):
+                place = (tops[last] - alpha - success) / spacings[last]
+                node, chance = int(place), mean if success else 1.0 - mean
+                for j in range(node, min(math.ceil(place) + 1, later_filled)):
+                    _add_offer(queue, chance * (1.0 - abs(place - j)), success > 0, later[j], work)
+            own = 0.0 if learns else 1.0
+            serving = _solve_belief(queue, own * mean, own * (1.0 - mean), work, now[filled])
+            for q in range(1, now.shape[1] if filled else 0):
+                if work[ABOVE, q] > 0.0 >= work[GAIN, q]:
+                    short = work[GAIN, q] / (work[GAIN, q] - work[ABOVE, q])
+                    thresholds[stage, q] = (alpha + short * spacings[stage]) / counts[stage]
+            filled += 1
