@@ -45,6 +45,7 @@ nav:
       - environment.md
       - scenarios.md
       - networks.md
+      - rates.md
       - policies.md
       - evaluation.md
       - training.md

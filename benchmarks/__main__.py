@@ -8,8 +8,8 @@ from bayesqueue_gym.display.tables import markdown_table
 from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.system.threads import thread_count
 
-PARTS = ("simulation", "networks", "policies", "index", "solvers", "learning", "logs", "cold")
-PARTS += ("scaling",)
+PARTS = ("simulation", "networks", "rates", "policies", "index", "solvers", "learning", "logs")
+PARTS += ("cold", "scaling")
 
 chosen = [check_choice("part", part, PARTS) for part in sys.argv[1:]] or PARTS
 modules = {part: importlib.import_module(f"benchmarks.{part}") for part in chosen}

@@ -10,6 +10,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from bayesqueue_gym import Scheduler, agents, clairvoyant_value, evaluate, load_scenario
+from bayesqueue_gym.envs.network_picture import diagram_of
 from bayesqueue_gym.errors import InputError, TooLargeError, UnsupportedError
 from bayesqueue_gym.wrappers import JointAction, MaskInObservation
 from tests.support import known, network, serve, two_point, within
@@ -270,3 +271,11 @@ def test_a_scheduler_serves_in_the_order_of_arrival(preemptive):
         scheduler.start(name)
         scheduler.complete(name, None if name == names[0] else source.classes[1].reward.high)
     assert scheduler.choose() is None
+
+
+@pytest.mark.parametrize("name", ["criss-cross", "reentrant", "branches", "queueing-bandit"])
+def test_every_class_and_station_has_a_place_of_its_own_in_the_picture(name):
+    diagram = diagram_of(source := load_scenario(name))
+    centres = np.concatenate([diagram.classes, diagram.stations])
+    assert len(set(centres.tolist())) == source.num_classes + len(source.stations)
+    assert centres.real.max() < diagram.width and centres.imag.max() < diagram.height

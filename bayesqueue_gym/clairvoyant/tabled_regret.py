@@ -133,23 +133,28 @@ def _correct_past_caps(
 ) -> None:
     """When a customer leaves a class that is past its cap, one who was set aside moves up."""
     index, chances = tables.index[0], scratch(state.time, np.float64)
-    places, rate = scratch((index.height, state.time), np.int64), classes.step_rate
+    places, lanes = scratch((index.height, state.time), np.int64), scratch(state.time, np.int64)
+    discount = classes.step_rate / (classes.step_rate + classes.discount_rate)
     write_places(index, index.cap, state, False, places)
     for e in range(len(classes.chance)):
         k, joins, frees = classes.leaves[e], classes.joins[e], classes.frees[e]
         if k == NONE or index.part_of_class[k] != p:
             continue
         write_chances_before_shares(classes, state, e, chances)
-        for i in range(lane_count(state)):
-            if state.length[k, i] > index.cap[k] and chances[i] > 0.0:
-                place = places[p, i] - (0 if frees == NONE else index.activity_stride[frees])
-                if joins != NONE and state.length[joins, i] < index.cap[joins]:
-                    place += index.class_stride[joins]
-                first = index.first_value[p] + table[i] * index.height[p]
-                gain = tables.values[first + tables.rows[place]]
-                gain -= tables.values[first + tables.rows[place - index.class_stride[k]]]
-                gain += classes.step_cost[k] * rate / classes.discount_rate
-                if classes.tries[e] != NONE:
-                    truth = tables.hypotheses.means[tables.hypotheses.firsts[1, p] + table[i]]
-                    gain *= share_at(classes, e, truth[classes.tries[e]])
-                regret[i] -= weight[i] * chances[i] * gain * rate / (rate + classes.discount_rate)
+        count, freed = 0, 0 if frees == NONE else index.activity_stride[frees]
+        for i in range(lane_count(state)):  # Listed first, as a branch would be hard to foresee.
+            lanes[count] = i
+            count += (state.length[k, i] > index.cap[k]) & (chances[i] > 0.0)
+        holding = classes.step_cost[k] * classes.step_rate / classes.discount_rate
+        for j in range(count):
+            i = lanes[j]
+            place = places[p, i] - freed
+            if joins != NONE:
+                place += index.class_stride[joins] * (state.length[joins, i] < index.cap[joins])
+            first = index.first_value[p] + table[i] * index.height[p]
+            gain = holding + tables.values[first + tables.rows[place]]
+            gain -= tables.values[first + tables.rows[place - index.class_stride[k]]]
+            if classes.tries[e] != NONE:
+                truth = tables.hypotheses.firsts[1, p] + table[i]
+                gain *= share_at(classes, e, tables.hypotheses.means[truth, classes.tries[e]])
+            regret[i] -= weight[i] * chances[i] * gain * discount

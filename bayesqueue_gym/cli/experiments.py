@@ -64,11 +64,11 @@ def load_study(
 
 def gap_study(
     out: RequiredOut,
-    scenarios: Annotated[int, Option(help="How many random scenarios.")] = 54,
+    scenarios: Annotated[int, Option(help="How many random scenarios.")] = 126,
     seed: Annotated[int, Option(help="Seeds the scenarios and their episodes.")] = 0,
     episodes: Annotated[int, Option(help="Episodes for each policy.")] = 2_000,
 ) -> None:
-    """Hold the heuristics against the optimum, on random impatient, pooled and shared scenarios."""
+    """Hold the heuristics against the optimum, on random stations, networks and unknown rates."""
     from bayesqueue_gym.studies.gap_study import run_study
 
     print(run_study(out, scenarios, seed, episodes))

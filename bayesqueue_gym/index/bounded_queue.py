@@ -136,12 +136,16 @@ class LossModel:
         return np.asarray(solve_banded((1, 1), bands, flows))
 
     @functools.cached_property
-    def _saved_cost(self) -> Array:
+    def marginal_costs(self) -> Array:
+        """What the last customer of each queue adds to the cost of never serving the class."""
         lengths = np.arange(self.capacity + 1)
         lost = self._rates[1] + self.arrival * (lengths == self.capacity)
         cost = self._value(0 * lengths, self.holding_cost * lengths + self.loss_cost * lost)
-        saved_cost = (1 - self.abandonment) * np.diff(cost) + self.abandonment * self.loss_cost
-        return np.insert(saved_cost, 0, saved_cost[0])
+        return np.insert(np.diff(cost), 0, cost[1] - cost[0])
+
+    @functools.cached_property
+    def _saved_cost(self) -> Array:
+        return (1 - self.abandonment) * self.marginal_costs + self.abandonment * self.loss_cost
 
     @functools.cached_property
     def _known(self) -> tuple[Array, bool]:

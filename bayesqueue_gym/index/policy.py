@@ -15,12 +15,12 @@ from bayesqueue_gym.index.candidates import upper_bounds
 from bayesqueue_gym.index.fidelity import fidelities_of
 from bayesqueue_gym.index.odds_table import OddsRule, OddsTable, fits_odds_table
 from bayesqueue_gym.index.rate_rule import RateRule, RateTables
+from bayesqueue_gym.index.rate_table import MOST_ATTEMPTS
 from bayesqueue_gym.index.rate_table import TOLERANCE as RATE_TOLERANCE
 from bayesqueue_gym.index.rule import CostShifts, Dilations, IndexRule, LastIndex, Schedules
 from bayesqueue_gym.index.table import IndexTables
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.coverage import NETWORKS, PLAIN_QUEUES, REORDERED, UNKNOWN_RATE, Coverage
-from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.model.network import Activity
 from bayesqueue_gym.model.scenario import Scenario
@@ -126,9 +126,8 @@ class WhittlePolicy(CompiledPolicy):
     In a network each activity has the index of its class alone, fed by a Poisson stream at the rate
     that the traffic equations give. That ignores all that a customer pays or costs further on.
 
-    It counts what attempts teach about an unknown service rate, to 0.5%. It is an approximation
-    where the class also has a reward to learn apart from that, or loses customers at a cost.
-    docs/rates.md has the errors.
+    It counts what attempts teach about an unknown service rate, to 0.5%. Where the class also has
+    a reward to learn apart from that, it is an approximation. docs/rates.md has its error.
 
     Args:
         scenario: An environment, or anything that ``load_scenario`` takes.
@@ -163,14 +162,22 @@ class WhittlePolicy(CompiledPolicy):
         else:
             self._tables, self.memory_kind = _RefinedTables(self.scenario, arms, step), LastIndex
         if self.scenario.has_unknown_rates:
-            if tolerance is not None and tolerance < RATE_TOLERANCE:
-                raise UnsupportedError(
-                    f"tolerance: got {tolerance:g}. Accepted with an unknown service rate: at "
-                    f"least {RATE_TOLERANCE:g}."
-                )
-            self._tables = RateTables(self.scenario, self._tables)
-            rates = RATE_TOLERANCE * (network.rate_of != NONE)
-            self.tolerances = tuple(np.maximum(self.tolerances, rates).tolist())
+            self._add_rates(tolerance)
+
+    def _add_rates(self, tolerance: float | None) -> None:
+        self._tables = RateTables(self.scenario, self._tables)
+        self.tolerances = tuple(np.maximum(self.tolerances, self._tables.tolerances).tolist())
+        worst = self._tables.tolerances.max()
+        if tolerance is not None and tolerance < worst:
+            raise UnsupportedError(
+                f"tolerance: got {tolerance:g}. With these unknown service rates the index is "
+                f"right to {worst:.2g}, and no closer."
+            )
+        if worst > 2 * RATE_TOLERANCE:
+            self.caveat = (
+                f"The index of a beta rate looks {MOST_ATTEMPTS:,} attempts ahead, and here more "
+                f"matter. So it may be too low by about {worst:.0%}. A lower attempt_rate helps."
+            )
 
     def _dilations(self) -> tuple[float, int]:
         """The logarithmic step between the dilations that have tables, and their number."""

@@ -1,27 +1,40 @@
 """Whittle's rule where service rates are unknown.
 
-Another rule first gives every index at the prior's mean rate. Then that rate is replaced by a
-*hopeful* one: the belief's mean, with the rate's bonus added to its log-odds. An unknown reward
-keeps its own bonus, so with two unknowns the index is the product of two exact ones.
+``rate_table`` has the index of such a class at its prior's mean reward. Where the reward is learned
+apart from the rate, an inner rule gives the reward's own bonus, at the prior's mean rate. The two
+are then joined, which is an approximation.
 """
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
-from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, loss_model
-from bayesqueue_gym.index.rate_table import LEAST_ODDS, ODDS_STEP, RateArm, bonuses_of, place_of
+from bayesqueue_gym.index.bounded_queue import loss_model
+from bayesqueue_gym.index.rate_table import (
+    LEAST_ODDS,
+    ODDS_STEP,
+    RateArm,
+    bonuses_of,
+    nodes_of,
+    place_of,
+    resampled,
+)
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.model.families.two_point import TwoPoint, from_log_odds
-from bayesqueue_gym.model.network import Activity
+from bayesqueue_gym.model.families.two_point import TwoPoint
+from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Classes, State, lane_count, queued
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.choice import choose
 from bayesqueue_gym.rules.scores import Memory, serve_best
+
+AT_ZERO, AT_ONE, SPARED = range(3)
+NORM = 1.5
+"""The logarithms of two bonuses add if both unknowns are learned at once, and their squares add if
+both are learned slowly. This power between the two was nearest to brute force."""
 
 
 class RateRule(NamedTuple):
@@ -34,11 +47,10 @@ class RateRule(NamedTuple):
     bonuses: Array
     shapes: Array
     """The tables, flat and end to end; and where each begins, with the lengths of its axes."""
-    signs: Array
-    """−1 where the truth that the belief calls good is the worse one for this activity."""
     terms: Array
-    """(…, queues, 4): with h the hopeful chance and w the inner index, this one is their product
-    with (1, h, w, h w)."""
+    """By queue: the flows at the chances 0 and 1, and what costs add to the inner index."""
+    prior_pays: Array
+    """The mean reward that the table is for, or NaN if it accounts for the reward itself."""
 
     def choose(
         self: Mutable["RateRule"], classes: Classes, state: State, memory: Mutable[Memory]
@@ -49,34 +61,40 @@ class RateRule(NamedTuple):
             a = self.activities[j]
             for i in range(lane_count(state)):
                 if queued(state, state.class_of[a], i) > 0:
-                    length = state.length[state.class_of[a], i]
-                    hope = _hopeful_chance(self, j, length, classes, state, i)
-                    own = self.terms[j, min(length, self.terms.shape[1] - 1)]
-                    index = memory.score[a, i] - self.lift
-                    index = own[0] + hope * own[1] + index * (own[2] + hope * own[3])
-                    memory.score[a, i] = index + self.lift
+                    inner = memory.score[a, i] - self.lift
+                    memory.score[a, i] = _index(self, j, inner, classes, state, i) + self.lift
         serve_best(state, memory)
         return True
 
 
 @inline
-def _hopeful_chance(
-    rule: RateRule, j: int, length: int, classes: Classes, state: State, i: int
-) -> float:
-    u = classes.rate_of[rule.activities[j]]
-    a, b = state.belief[0, u, i], state.belief[1, u, i]
-    odds, count, mean = b, 0.0, 0.0
+def _index(rule: RateRule, j: int, inner: float, classes: Classes, state: State, i: int) -> float:
+    a, (first, counts, chances, queues) = rule.activities[j], rule.shapes[j]
+    u, length = classes.rate_of[a], place_of(state.length[state.class_of[a], i])
+    chance, odds, count = state.belief[0, u, i], state.belief[1, u, i], 0.0
     if not classes.two_valued[u]:
-        odds, count = math.log(a / b), place_of(a + b - classes.prior[u, 0] - classes.prior[u, 1])
-        mean = (odds - LEAST_ODDS) / ODDS_STEP
-    first, counts, means, queues = rule.shapes[j]
-    bonus = 0.0
-    for corner in range(8 if counts > 1 else 2):
-        q, by_queue = _neighbour(place_of(length), queues, corner & 1)
-        m, by_mean = _neighbour(mean, means, corner >> 1 & 1)
+        alpha, beta = chance, odds
+        chance, odds = alpha / (alpha + beta), math.log(alpha / beta)
+        count = place_of(alpha + beta - classes.prior[u, 0] - classes.prior[u, 1])
+    flow = bonus = spared = 0.0
+    for corner in range(8 if counts > 1 else 4):
+        q, weight = _neighbour(length, queues, corner & 1)
+        c, by_chance = _neighbour((odds - LEAST_ODDS) / ODDS_STEP, chances, corner >> 1 & 1)
         n, by_count = _neighbour(count, counts, corner >> 2)
-        bonus += by_queue * by_mean * by_count * rule.bonuses[first + (n * means + m) * queues + q]
-    return from_log_odds(odds + rule.signs[j] * bonus)[0]
+        weight *= by_chance * by_count
+        bonus += weight * rule.bonuses[first + (n * chances + c) * queues + q]
+        flow += weight * (1.0 - chance) * rule.terms[j, AT_ZERO, q]
+        flow += weight * chance * rule.terms[j, AT_ONE, q]
+        spared += weight * rule.terms[j, SPARED, q]
+    prior_pay, pay, rate = rule.prior_pays[j], state.mean[a, i], state.mean[u, i]
+    if math.isnan(prior_pay):
+        return flow + bonus
+    bonus *= (pay + classes.waiting_cost[a]) / (prior_pay + classes.waiting_cost[a])
+    of_reward = max(rate * ((inner - spared) / classes.service_rate[a] - pay), 0.0)
+    base = max(rate * (pay + classes.waiting_cost[a]), 1e-300)
+    total = math.log1p(max(bonus, 0.0) / base) ** NORM + math.log1p(of_reward / base) ** NORM
+    both = base * math.expm1(total ** (1.0 / NORM))
+    return float(flow + rate * (pay - prior_pay) + min(bonus, 0.0) + both)
 
 
 @inline
@@ -93,15 +111,22 @@ class RateTables:
     def __init__(self, scenario: Scenario, inner: Any) -> None:
         network, self._inner, self.lift = scenario.network, inner, inner.lift
         activities, inflows = np.flatnonzero(network.rate_of != NONE), traffic.inflows(network)
-        solved = (_solve(scenario, a, float(inflows[network.class_of[a]])) for a in activities.tolist())
-        tables, signs, terms = zip(*solved, strict=True)
-        firsts, longest = np.cumsum([0, *(own.size for own in tables[:-1])]), max(map(len, terms))
+        solved = (
+            _solve(scenario, a, float(inflows[network.class_of[a]])) for a in activities.tolist()
+        )
+        arms, tables, terms, prior_pays = zip(*solved, strict=True)
+        self.tolerances = np.zeros(len(network.activities))
+        self.tolerances[activities] = [arm.tolerance for arm in arms]
+        firsts, longest = (
+            np.cumsum([0, *(own.size for own in tables[:-1])]),
+            max(own.shape[1] for own in terms),
+        )
         self._constants = (
             activities,
             np.concatenate([own.ravel() for own in tables]),
-            np.c_[firsts, [own.shape for own in tables]],
-            np.array(signs),
-            np.array([np.pad(own, ((0, longest - len(own)), (0, 0)), "edge") for own in terms]),
+            np.ascontiguousarray(np.c_[firsts, [own.shape for own in tables]]),
+            np.array([np.pad(own, ((0, 0), (0, longest - own.shape[1]))) for own in terms]),
+            np.array(prior_pays),
         )
 
     def rule(self, every_class: bool) -> RateRule:
@@ -111,45 +136,42 @@ class RateTables:
         self._inner.extend()
 
 
-def _spared(activity: Activity, inflow: float, gamma: float, rate: float) -> Array:
-    """For each queue, what costs add to the index at a known service rate."""
-    c = activity.customers
-    if c.capacity is None or c.capacity > MOST_CAPACITY:
-        return np.array([rate * c.cost_of_waiting(gamma)])
-    return rate * loss_model(c, inflow, rate, gamma).shifts
+def _belief_of(network: Network, a: int) -> dict[str, Any]:
+    """The fields of a ``RateArm`` that say what is learned."""
+    activity = network.activities[a]
+    family, reward = network.unknowns[activity.rate_unknown].family, activity.reward
+    if not isinstance(family, TwoPoint):
+        return {"prior": family.prior_belief}
+    theta = np.array([family.p_good, family.p_bad])
+    outcomes = [1 - theta, theta]
+    if network.shares_factor(a) and isinstance(reward, TwoPoint) and reward.low < reward.high:
+        high = np.array([reward.p_good, reward.p_bad])
+        outcomes[1:] = theta * high, theta * (1 - high)
+    return {"likelihoods": tuple(tuple(own.tolist()) for own in outcomes)}
 
 
-def _solve(scenario: Scenario, a: int, inflow: float) -> tuple[Array, float, Array]:
-    """One activity's bonuses, its sign and its terms."""
+def _solve(scenario: Scenario, a: int, inflow: float) -> tuple[RateArm, Array, Array, float]:
+    """One activity's arm, its bonuses, its terms and its prior pay."""
     network, gamma = scenario.network, scenario.discount_rate
     activity, is_shared = network.activities[a], network.shares_factor(a)
-    family, c = network.unknowns[activity.rate_unknown].family, activity.customers
-    rates, sign = np.array(family.ends), 1.0  # At a hopeful chance of 0 and of 1.
-    if isinstance(family, TwoPoint):
-        theta, known = np.array([family.p_good, family.p_bad]), np.array([0.0, 1.0])
-        outcomes = [1 - theta, theta]
-        if is_shared and (reward := cast(TwoPoint, activity.reward)).low < reward.high:
-            high = np.array([reward.p_good, reward.p_bad])
-            outcomes[1:] = theta * high, theta * (1 - high)
-            sign = math.copysign(
-                1, np.diff(rates * np.add(reward.ends, c.cost_of_waiting(gamma)))[0]
-            )
-        belief: Any = {"likelihoods": tuple(tuple(own.tolist()[:: int(sign)]) for own in outcomes)}
-    else:
-        belief, mean = {"prior": family.prior_belief}, activity.service_rate / activity.attempt_rate
-        known = np.array([mean / 2, min(2 * mean, 1)])
-    each = 1 / activity.attempt_rate
-    arm = RateArm(inflow * each, c.abandonment_rate * each, gamma * each, c.capacity, **belief)
+    c, reward, rate = activity.customers, activity.reward, activity.service_rate
+    prior_pay = reward.mean_at(*reward.prior_belief)
+    # A completion spares its customer's cost. While in service, the customer does not abandon.
+    costs, shifts = np.full((2, 1), c.cost_of_waiting(gamma))
+    if c.capacity and (c.holding_cost or c.loss_cost):
+        losses = loss_model(c, inflow, rate, gamma)
+        costs, shifts = losses.marginal_costs, losses.shifts
+        costs = costs if np.ptp(costs) > 1e-9 * costs.max() else costs[:1]
+    rates = np.array(network.unknowns[activity.rate_unknown].family.ends)
+    flows = rates * np.add.outer(costs, reward.ends if is_shared else [prior_pay] * 2)
+    flows += c.abandonment_rate * (c.loss_cost - costs[:, None])
 
-    # What costs add is taken as linear in the chance, through two known rates.
-    low, high = (_spared(activity, inflow, gamma, rate) for rate in np.interp(known, [0, 1], rates))
-    slope = (high - low) / (known[1] - known[0])
-    if is_shared:  # One unknown gives both, so the inner index is not needed.
-        earned, scales = (rates * activity.reward.ends)[None], 0 * rates
-    else:
-        scales = rates / activity.service_rate
-        earned = -np.outer(_spared(activity, inflow, gamma, activity.service_rate), scales)
-    terms = np.zeros((len(low), 4))
-    terms[:, 0], terms[:, 1] = low - known[0] * slope + earned[:, 0], slope + np.diff(earned)[:, 0]
-    terms[:, 2:] = scales[0], scales[1] - scales[0]
-    return bonuses_of(arm), sign, terms
+    span, each = np.ptp(flows), 1 / activity.attempt_rate
+    scaled = ((flows - flows.min()) / span).tolist() if span else [[0.0, 1.0]]
+    queue = inflow * each, c.abandonment_rate * each, gamma * each, c.capacity
+    arm = RateArm(*queue, tuple(map(tuple, scaled)), **_belief_of(network, a))
+    bonuses = span * bonuses_of(arm)
+    lengths = nodes_of(bonuses.shape[-1])
+    terms = [resampled(own, np.arange(len(own)), lengths) for own in (*flows.T, rate * shifts)]
+    is_apart = np.ptp(reward.mean_range) > 0 and not is_shared and prior_pay > 0
+    return arm, bonuses.astype(np.float32), np.array(terms), prior_pay if is_apart else math.nan

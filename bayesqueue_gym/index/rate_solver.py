@@ -2,13 +2,13 @@
 
 Rates are in units of the attempt rate. At a given charge, let V be the class's value over that of
 never serving it, and V⁺ and V⁻ its values at the beliefs after a success and after a failure. With
-θ̄ the chance of success, a the abandonment rate and g what serving earns less the charge,
+θ̄ the chance of success, a the abandonment rate and g what serving gains, less the charge,
 
     C(q) = g + θ̄ V⁺(q − 1) + (1 − θ̄) V⁻(q) − V(q) + a (V(q) − V(q − 1))
     (γ + λ + aq) V(q) − λ V(q + 1) − aq V(q − 1) = max(0, C(q)).
 
-The index is the charge at which C is 0. It is kept as a *bonus*, which is added to the log-odds of
-the belief's mean. Each solver fixes a charge, and finds the belief at which C changes sign.
+The index is the charge at which C is 0. C has a kink there, so that point is found from the side on
+which the class is not served.
 """
 
 import math
@@ -17,9 +17,9 @@ from typing import NamedTuple
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.numerics.arrays import Array
 
-OFFER, GAIN, ONWARD, ABOVE = range(4)
+OFFER, GAIN, ONWARD, ABOVE, TWO_ABOVE, WORK_ROWS = range(6)
 """The rows of ``work``: the terms of C that other beliefs give, C itself, the Thomas algorithm's
-factors, and C at the belief above."""
+factors, and C at the two beliefs above."""
 
 
 class Queue(NamedTuple):
@@ -88,7 +88,7 @@ def sweep_two_point(
         b = turn if turn < count else 2 * count - 1 - turn
         own_success = own_failure = 0.0
         for q in range(values.shape[1]):
-            work[OFFER, q], work[GAIN, q], work[ABOVE, q] = flows[b], gains[b, q], values[b, q]
+            work[OFFER, q], work[GAIN, q], work[ABOVE, q] = flows[b, q], gains[b, q], values[b, q]
         for move in range(targets.shape[1]):
             if targets[b, move] != b:
                 _add_offer(queue, chances[b, move], move >= 2, values[targets[b, move]], work)
@@ -105,7 +105,7 @@ def sweep_two_point(
 @kernel
 def pass_beta(
     queue: Queue,
-    charge: float,
+    flows: Array,
     counts: Array,
     tops: Array,
     spacings: Array,
@@ -113,29 +113,31 @@ def pass_beta(
     values: Mutable[Array],
     thresholds: Mutable[Array],
 ) -> None:
-    """Write, for each count α + β and each queue, the mean at which the index is ``charge``.
+    """Write, for each count α + β and each queue, the mean at which C is 0.
 
-    It goes backwards through the counts. At each, α falls from ``tops`` by ``spacings``, until
-    serving never pays. Where a success would leave the next count's nodes, learning is over.
+    ``flows`` has g at the means 0 and 1. The pass goes backwards through the counts. At each, α
+    falls from ``tops`` by ``spacings``, until serving never pays. Where a success would leave the
+    next count's nodes, learning is over.
     """
     filled = 0
     for stage in range(len(counts) - 1, -1, -1):
         now, later, last = values[stage % 2], values[1 - stage % 2], min(stage + 1, len(counts) - 1)
-        later_filled, filled, serving = filled, 0, True
-        while serving and filled < len(now) and tops[stage] > filled * spacings[stage]:
+        later_filled, filled, idle = filled, 0, 0
+        while idle < 2 and filled < len(now) and tops[stage] > filled * spacings[stage]:
             alpha = tops[stage] - filled * spacings[stage]
             mean, learns = alpha / counts[stage], later_filled > 0 and alpha + 1.0 <= tops[last]
             for q in range(now.shape[1]):
-                work[OFFER, q], work[ABOVE, q] = mean - charge, work[GAIN, q]
+                work[OFFER, q] = flows[0, q] + mean * (flows[1, q] - flows[0, q])
+                work[TWO_ABOVE, q], work[ABOVE, q] = work[ABOVE, q], work[GAIN, q]
             for success in range(2 if learns else 0):
                 place = (tops[last] - alpha - success) / spacings[last]
                 node, chance = int(place), mean if success else 1.0 - mean
                 for j in range(node, min(math.ceil(place) + 1, later_filled)):
                     _add_offer(queue, chance * (1.0 - abs(place - j)), success > 0, later[j], work)
             own = 0.0 if learns else 1.0
-            serving = _solve_belief(queue, own * mean, own * (1.0 - mean), work, now[filled])
-            for q in range(1, now.shape[1] if filled else 0):
-                if work[ABOVE, q] > 0.0 >= work[GAIN, q]:
-                    short = work[GAIN, q] / (work[GAIN, q] - work[ABOVE, q])
-                    thresholds[stage, q] = (alpha + short * spacings[stage]) / counts[stage]
+            idle += not _solve_belief(queue, own * mean, own * (1.0 - mean), work, now[filled])
+            for q in range(1, now.shape[1] if filled > 1 else 0):
+                if work[TWO_ABOVE, q] > 0.0 >= work[ABOVE, q] > work[GAIN, q]:
+                    steps = min(work[GAIN, q] / (work[GAIN, q] - work[ABOVE, q]), 2.0)
+                    thresholds[stage, q] = (alpha + steps * spacings[stage]) / counts[stage]
             filled += 1

@@ -1,9 +1,12 @@
-"""The bonuses of a class with an unknown service rate, on grids. ``rate_solver`` has the method."""
+"""The index of a class with an unknown service rate, on grids. ``rate_solver`` has the method.
+
+A belief has a *chance*: that of ``fast``, or the mean chance of success. What serving gains, its
+*flow*, is linear in that. A table holds the *bonus*, which is the index less the flow.
+"""
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -12,7 +15,7 @@ from bayesqueue_gym.compiling.jit import inline
 from bayesqueue_gym.compiling.sources import source_digest
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.index.queue_grid import emptying_exponent
-from bayesqueue_gym.index.rate_solver import Queue, pass_beta, sweep_two_point
+from bayesqueue_gym.index.rate_solver import WORK_ROWS, Queue, pass_beta, sweep_two_point
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.system import progress
 from bayesqueue_gym.system.storage import content_key, load_cached, store_cached
@@ -22,9 +25,12 @@ TOLERANCE = 5e-3
 """The index's relative error, as measured against brute force."""
 KNEE, GROWTH = 32, 0.1
 """A grid of queues or of attempts has every whole number up to the knee. Then its gaps grow."""
-LEAST_ODDS, ODDS_STEP, MEANS, COUNTS = -10.0, 0.125, 161, 160
-"""A ``beta`` table's grid of the log-odds of the mean, and its number of counts of attempts."""
-MOST_ATTEMPTS, _MOST_BELIEFS, _MOST_SWEEPS = 3_000, 1_500, 100_000
+LEAST_ODDS, ODDS_STEP, CHANCES, COUNTS = -16.0, 0.125, 257, 128
+"""The grid of the log-odds of the chance, and a ``beta`` table's number of counts of attempts."""
+MOST_ATTEMPTS, _MOST_BELIEFS, _MOST_SWEEPS, _CHARGES = 2_000, 1_500, 100_000, 80
+_DEPTH = 7
+"""How far a pass looks ahead, in units of 1/γ."""
+_ODDS = LEAST_ODDS + ODDS_STEP * np.arange(CHANCES)
 
 
 @inline
@@ -32,7 +38,7 @@ def place_of(count: float) -> float:
     return count if count <= KNEE else KNEE + math.log1p(GROWTH * (count - KNEE)) / GROWTH
 
 
-def _nodes(size: int) -> Array:
+def nodes_of(size: int) -> Array:
     places = np.arange(size, dtype=float)
     return np.where(places <= KNEE, places, KNEE + np.expm1(GROWTH * (places - KNEE)) / GROWTH)
 
@@ -45,21 +51,42 @@ class RateArm:
     abandonment: float
     discount: float
     capacity: int | None
+    flows: tuple[tuple[float, float], ...]
+    """For each queue, those at the chances 0 and 1, scaled to lie between 0 and 1. The last pair
+    holds for longer queues too."""
     likelihoods: tuple[tuple[float, float], ...] = ()
-    """For a two-valued belief, each outcome's chance under the better truth and under the worse.
+    """For a two-valued belief, each outcome's chance if that is good and if it is bad.
     The first outcome is a failure."""
     prior: tuple[float, float] = (0.0, 0.0)
     """Or else α and β."""
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether the flow changes with the queue."""
+        return len(self.flows) > 1
+
+    @functools.cached_property
+    def ends(self) -> Array:
+        """(2, queues): the flows on the queue's grid."""
+        return resampled(np.transpose(self.flows), np.arange(len(self.flows)), self.lengths)
 
     @functools.cached_property
     def lengths(self) -> Array:
         """The queue's grid. It ends at the capacity, or where the index no longer changes."""
         fastest = 1 - min(self.likelihoods[0]) if self.likelihoods else 1.0
         longest = 8 + math.ceil(8 / emptying_exponent(self.arrival, fastest, self.discount))
-        if self.capacity and (self.abandonment or self.capacity < longest):
+        if self.capacity and (self.abandonment or self.has_costs or self.capacity < longest):
             longest = self.capacity
-        nodes = _nodes(math.ceil(place_of(longest)) + 1)
+        nodes = nodes_of(math.ceil(place_of(longest)) + 1)
         return np.append(nodes[nodes <= longest - 1], longest)
+
+    @property
+    def tolerance(self) -> float:
+        """Where a pass ends early, it misses a bonus of the order of the belief's deviation."""
+        (alpha, beta), is_short = self.prior, MOST_ATTEMPTS * self.discount < _DEPTH / 2
+        if self.likelihoods or not is_short:
+            return TOLERANCE
+        return TOLERANCE + math.sqrt(beta / alpha / (alpha + beta + MOST_ATTEMPTS))
 
     @property
     def queue(self) -> Queue:
@@ -70,98 +97,129 @@ class RateArm:
 
 @functools.lru_cache(maxsize=32)
 def bonuses_of(arm: RateArm) -> Array:
-    """(counts, means, queues), on the common grids. A two-valued belief needs only the queue."""
+    """(counts, chances, queues), on the common grids. A two-valued belief has no counts."""
     key = "rate-index-" + content_key(repr(arm), source_digest(__name__))
     if (stored := load_cached(key)) is None:
         with progress.task("Solving the index of an unknown rate"):
-            own = _two_point(arm)[None, None] if arm.likelihoods else _beta(arm)
-        queues = _nodes(math.ceil(place_of(arm.lengths[-1])) + 1)
-        stored = {"bonuses": _resampled(own, arm.lengths, queues).astype(np.float32)}
+            own = _two_point(arm)[None] if arm.likelihoods else _beta(arm)
+        queues = nodes_of(math.ceil(place_of(arm.lengths[-1])) + 1)
+        stored = {"bonuses": resampled(own, arm.lengths, queues).astype(np.float32)}
         store_cached(key, stored)
     return stored["bonuses"]
 
 
-def _resampled(table: Array, nodes: Array, wanted: Array) -> Array:
+def resampled(table: Array, nodes: Array, wanted: Array) -> Array:
     """Linear along the last axis, and constant past its end."""
     places = np.interp(wanted, nodes, np.arange(len(nodes)))
-    below = np.minimum(places.astype(int), len(nodes) - 2)
-    return np.asarray(table[..., below] + (places - below) * np.diff(table)[..., below])
+    below, above = table[..., places.astype(int)], table[..., np.ceil(places).astype(int)]
+    return np.ascontiguousarray(below + places % 1 * (above - below))
+
+
+def _crossings(gains: Array, places: Array) -> Array:
+    """Where gains turn positive along the first axis, by the line through the two before."""
+    first = np.maximum(np.argmax(gains > 0, axis=0), 2)
+    far, near = (np.take_along_axis(gains, first[None] - j, axis=0)[0] for j in (2, 1))
+    steps = np.clip(near / np.minimum(far - near, -1e-300), 0, 1)
+    return np.asarray(places[first - 1] + steps * (places[1] - places[0]))
+
+
+class _OddsGrid:
+    """The chances 0 and 1, and between them evenly spaced log-odds, as far as they matter."""
+
+    def __init__(self, arm: RateArm, count: int) -> None:
+        self._arm, (good, bad) = arm, np.array(arm.likelihoods).T
+        evidence = np.abs(np.log(np.maximum(good, 1e-9) / np.maximum(bad, 1e-9)))
+        spread = math.sqrt((good + bad) / 2 @ evidence**2 / arm.discount)
+        reach = np.clip(6 * spread + 2 * evidence.max(), 0.01, 12)
+        least = evidence[evidence > 1e-9].min(initial=reach)
+        spacing = max(least / math.ceil(least * count / 2 / reach), 2 * reach / _MOST_BELIEFS)
+        self.odds = np.arange(-reach, reach, spacing)
+        self.chances = chi = np.r_[0, expit(self.odds), 1]
+        # A posterior between two nodes is split between them with its mean kept.
+        outcomes = np.outer(chi, good) + np.outer(1 - chi, bad)
+        places = np.interp(np.outer(chi, good) / np.maximum(outcomes, 1e-300), chi, range(len(chi)))
+        lower = np.minimum(places.astype(np.int64), len(chi) - 2)
+        shares = np.stack([lower + 1 - places, places - lower], axis=2)
+        targets = np.stack([lower, lower + 1], axis=2).reshape(len(chi), -1)
+        self._moves = targets, (outcomes[..., None] * shares).reshape(targets.shape)
+        self.flows = np.outer(1 - chi, arm.ends[0]) + np.outer(chi, arm.ends[1])
+
+    def gains(self, charge: float) -> Array:
+        """(chances, queues): C at this charge. It starts from the value of being told the truth."""
+        values, gains = np.zeros((2, *self.flows.shape))
+        work, previous = np.zeros((WORK_ROWS, len(self._arm.lengths))), math.inf
+        (targets, chances), queue, flows = self._moves, self._arm.queue, self.flows - charge
+        told, ends = np.zeros((2, 2, len(work[0]))), [0, -1]
+        sweep_two_point(
+            queue, flows[ends], np.indices(targets.shape)[0, :2], chances[ends], work, *told
+        )
+        values += np.c_[1 - self.chances, self.chances] @ told[0]
+        for _ in range(_MOST_SWEEPS):
+            stop_if_cancelled()
+            change = sweep_two_point(queue, flows, targets, chances, work, values, gains)
+            if change <= 1e-12 + 1e-4 * np.clip(1 - change / previous, 0, 0.1) * max(
+                values[:, 1].max(), 1
+            ):
+                return gains
+            previous = change
+        raise ConvergenceError("The index of an unknown service rate did not converge.")
 
 
 def _two_point(arm: RateArm) -> Array:
-    """Serving is worth χ (c_good − w) T_good − (1 − χ) (w − c_bad) T_bad, where T is the time
-    served under each truth. So the best policy depends on the belief and the charge w only through
-    the ratio of the two factors, and the charge halfway between the reward rates stands for all."""
-    good, bad = np.array(arm.likelihoods).T
-    evidence = np.abs(np.log(np.maximum(good, 1e-9) / np.maximum(bad, 1e-9)))
-    if evidence.max() < 1e-9:
-        return np.zeros(len(arm.lengths))
-    spread = math.sqrt((good + bad) / 2 @ evidence**2 / arm.discount)
-    above = min(12, 6 * spread + 2 * evidence.max())
-    below, least = min(math.log1p(1 / arm.discount) + 0.1, above), evidence[evidence > 1e-9].min()
-    spacing = max(least / math.ceil(least / (above / 400)), (above + below) / _MOST_BELIEFS)
-    odds = np.arange(-below, above, spacing)
-    chi = np.r_[0, expit(odds), 1]
-    # A posterior between two nodes is split between them with its mean kept.
-    outcomes = np.outer(chi, good) + np.outer(1 - chi, bad)
-    places = np.interp(np.outer(chi, good) / np.maximum(outcomes, 1e-300), chi, range(len(chi)))
-    lower = np.minimum(places.astype(np.int64), len(chi) - 2)
-    targets = np.stack([lower, lower + 1], axis=2).reshape(len(chi), -1)
-    shares = np.stack([lower + 1 - places, places - lower], axis=2)
-    chances = (outcomes[..., None] * shares).reshape(targets.shape)
-    values, gains = np.zeros((2, len(chi), len(arm.lengths)))
-    arguments = arm.queue, 2 * chi - 1, targets, chances, np.zeros((4, len(arm.lengths)))
-    previous = math.inf
-    for _ in range(_MOST_SWEEPS):
-        stop_if_cancelled()
-        change = sweep_two_point(*arguments, values, gains)
-        if change <= 1e-5 * min(1 - change / previous, 0.1) * values[-1, 1]:
-            break
-        previous = change
-    else:
-        raise ConvergenceError("The index of an unknown service rate did not converge.")
-    bonuses = [0.0]
-    for gain in gains[1:-1, 1:].T:
-        first = max(int(np.argmax(gain > 0)), 1)
-        bonuses.append(-np.interp(0, gain[first - 1 : first + 1], odds[first - 1 : first + 1]))
-    return np.maximum(bonuses, 0)
+    if arm.has_costs:
+        grid, charges = _OddsGrid(arm, 200), np.linspace(1.5, -0.5, 2 * _CHARGES)
+        indices = _crossings(
+            np.array(list(thread_map(grid.gains, charges.tolist(), None))), charges
+        )
+        return resampled((indices - grid.flows).T, grid.chances, expit(_ODDS)).T
+    if arm.flows[0][0] > arm.flows[0][1]:  # The truth that is called good is the worse one.
+        mirrored = tuple((bad, good) for good, bad in arm.likelihoods)
+        return _two_point(replace(arm, flows=((0.0, 1.0),), likelihoods=mirrored))[::-1]
+    # At a charge w, serving is worth χ (1 − w) T_good − (1 − χ) w T_bad, where T is the time served
+    # under each truth. So only the ratio of the two factors matters, and one charge stands for all.
+    grid = _OddsGrid(arm, 800)
+    shifts = np.minimum(_crossings(grid.gains(0.5)[1:-1], grid.odds), 0)
+    return np.asarray(expit(_ODDS[:, None] - shifts) - expit(_ODDS[:, None]))
 
 
 def _thresholds(arm: RateArm, counts: Array, charge: float) -> Array:
-    """(counts, queues): the mean at which the index is the charge, or NaN if no node shows it."""
+    """(counts, queues): the chance at which the index is the charge, or NaN if no node shows it."""
     stop_if_cancelled()
-    deviations = np.sqrt(counts * charge * (1 - charge))  # Of α, among the beliefs that matter.
+    (low, high), size = arm.ends, len(arm.lengths)
+    # The chances at which the flows meet the charge, and the spread of α among such beliefs.
+    meets = np.clip((charge - low) / np.maximum(high - low, 1e-9), 1e-5, 1 - 1e-5)
+    margin = 1 + 0.5 * arm.has_costs
+    least, most = meets.min() / margin, min(meets.max() * margin, 1 - 1e-5)
+    deviations = np.sqrt(counts * meets.mean() * (1 - meets.mean()))
     spacings = 0.5 ** np.clip(np.ceil(np.log2(24 / deviations**1.5)), 0, 6)
-    tops = np.minimum(charge * counts + 4 * deviations + 3, counts * (1 - 1e-9))
+    tops = np.minimum(most * counts + 4 * deviations + 3, counts * (1 - 1e-9))
     tops -= tops % spacings
-    rows = int((np.minimum(tops, 9 * deviations + 12) / spacings).max()) + 1
-    size = len(arm.lengths)
-    work, thresholds = np.zeros((4, size)), np.full((len(counts), size), np.nan)
-    pass_beta(
-        arm.queue, charge, counts, tops, spacings, work, np.zeros((2, rows, size)), thresholds
-    )
+    rows = int((np.minimum(tops, (most - least) * counts + 9 * deviations + 12) / spacings).max())
+    thresholds = np.full((len(counts), size), np.nan)
+    room = np.zeros((WORK_ROWS, size)), np.zeros((2, rows + 1, size))
+    pass_beta(arm.queue, arm.ends - charge, counts, tops, spacings, *room, thresholds)
     return thresholds
 
 
 def _beta(arm: RateArm) -> Array:
-    (alpha, beta), size = arm.prior, len(arm.lengths)
-    table, attempts = np.zeros((COUNTS, MEANS, size)), _nodes(COUNTS)
-    if beta / alpha / (alpha + beta) < (TOLERANCE / 10) ** 2:  # The rate is as good as known.
-        return table
-    counts = alpha + beta + np.arange(int(np.clip(9 / arm.discount, 60, MOST_ATTEMPTS)))
-    solved = np.minimum(attempts, len(counts) * 2 / 3)  # Later ones feel the end of the pass.
-    ends = np.clip(logit([alpha / counts[-1], 1 - beta / counts[-1]]), -9, 9)
-    charges = np.arange(ends[0] - 0.25, ends[1] + 1, 0.25)
+    (alpha, beta), (low, high), attempts = arm.prior, arm.ends, nodes_of(COUNTS)
+    count = int(np.clip(_DEPTH / arm.discount, 60, MOST_ATTEMPTS))
+    # A surer prior is solved as one of this weight, and its bonus is scaled down.
+    counts = min(alpha + beta, MOST_ATTEMPTS) + np.arange(count)
+    wanted = alpha + beta + attempts
+    solved = np.append(np.minimum(wanted, counts[count * 2 // 3]), counts[-1])
+    reach = np.clip(logit(np.array([alpha, alpha + count]) / (alpha + beta + count)), -9, 9)
+    charges = expit(np.arange(reach[0] - 0.5 - 2 * arm.has_costs, reach[1] + 1.5, 0.2))
+    charges = np.union1d(charges, np.linspace(0, 1.2, _CHARGES // 2 * arm.has_costs))
 
-    def at_charge(odds: float) -> Any:
-        found = logit(_thresholds(arm, counts, expit(odds)))
-        return _resampled(found.T, counts - counts[0], solved)
+    def at_charge(charge: float) -> Array:
+        return resampled(_thresholds(arm, counts, charge).T, counts, solved)
 
-    means = LEAST_ODDS + ODDS_STEP * np.arange(MEANS)
     found = np.stack(list(thread_map(at_charge, charges.tolist(), None)), axis=-1)
-    for q, n in np.ndindex(size, COUNTS):
-        if (shown := np.isfinite(found[q, n])).any():
-            table[n, :, q] = np.interp(means, found[q, n, shown], (charges - found[q, n])[shown])
-    # From there on, a bonus is taken to fall as one over the count.
-    table *= ((counts[0] + solved) / (counts[0] + attempts))[:, None, None]
-    return np.maximum(table, 0, out=table)
+    table = np.zeros((len(solved), CHANCES, len(low)))
+    for q, n in np.ndindex(*found.shape[:2]):
+        if (shown := np.isfinite(chances := found[q, n])).any():
+            bonuses = charges - low[q] - chances * (high[q] - low[q])
+            table[n, :, q] = np.interp(_ODDS, logit(chances[shown]), bonuses[shown])
+    # The last count learns nothing. Past those that are solved, the rest falls as 1 / count.
+    return np.asarray(table[-1] + (table[:-1] - table[-1]) * (solved[:-1] / wanted)[:, None, None])

@@ -76,8 +76,11 @@ def _free_servers(state: Mutable[State], a: int, i: int, count: int) -> None:
 
 
 @only_if(POOLED)
-def _preempt(state: Mutable[State], classes: Classes) -> None:
-    """A preemptive server lets its customer go after each step."""
+def _release(state: Mutable[State], classes: Classes) -> None:
+    """A completion frees its server, and a preemptive one lets its customer go after each step."""
+    for i in range(lane_count(state) if len(classes.shown_activity) else 0):
+        frees = classes.frees[state.event[i]]
+        _free_servers(state, max(frees, 0), i, int(frees != NONE))
     for a in range(len(state.busy)):
         for i in range(lane_count(state) if classes.preemptive[state.station_of[a]] else 0):
             _free_servers(state, a, i, state.busy[a, i])
@@ -147,14 +150,13 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     _settle_attempts(classes, state)
     for i in range(lane_count(state)):  # With no branch: what an event leaves alone changes by 0.
         e = state.event[i]
-        pays, frees = classes.pays[e], classes.frees[e]
+        pays = classes.pays[e]
         state.length[classes.first_class[e], i] += classes.first_change[e]
         _send_on(classes, state, e, i)
-        _free_servers(state, max(frees, 0), i, int(frees != NONE))
         _lose_customers(classes, state, e, i, rewards)
         state.ended[i], paying[count] = pays + 1, i
         count += pays >= 0
-    _preempt(state, classes)
+    _release(state, classes)
     pay_and_learn(classes, state, paying, count, rewards)
     _show_failures(classes, state)
 

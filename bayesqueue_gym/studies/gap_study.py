@@ -1,4 +1,4 @@
-"""Where each heuristic falls short of the optimum, on random scenarios with other queues."""
+"""Where each heuristic falls short of the optimum, on random scenarios beyond the paper's."""
 
 import itertools
 import os
@@ -11,57 +11,22 @@ from bayesqueue_gym.catalogue.names import make_policy
 from bayesqueue_gym.display.tables import markdown_table
 from bayesqueue_gym.errors import check_integer
 from bayesqueue_gym.evaluation.comparison import compare
-from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.studies.random_scenarios import KINDS, random_scenario
 from bayesqueue_gym.system import progress, storage
 
-KINDS = ("impatient", "pool", "factor")
-HEURISTICS = ("whittle", "greedy", "thompson", "qmdp", "r-mu-theta", "priority")
+HEURISTICS = ("whittle", "greedy", "thompson", "qmdp", "r-mu-theta", "max-weight", "max-pressure")
+HEURISTICS += ("first-come", "learn-then-schedule", "ucb", "priority")
 FAILS = 0.1
 """A heuristic *fails* where its regret is this much above the optimum's."""
 
 
-def random_scenario(seed: int, number: int) -> Scenario:
-    """A known class beside an uncertain one, whose two possible worths lie on either side of it.
-
-    The ``KINDS`` are taken in turn: both are impatient, on one preemptive server; the same in a
-    pool of two to four; or they are patient, and a third class shares the second's factor.
-    """
-    random = np.random.default_rng([seed, number])
-    uniform, kind = random.uniform, KINDS[number % len(KINDS)]
-    servers = int(random.integers(2, 5)) if kind == "pool" else 1
-
-    def two_point(high: float, low: float, p_good: float) -> dict[str, Any]:
-        chances = {"p_good": p_good, "p_bad": 1 - p_good, "prior": prior}
-        shared = {"factor": "market"} if kind == "factor" else {}
-        return {"family": "two_point", "high": high, "low": low, **chances, **shared}
-
-    def queue(rate: float, load: float, reward: dict[str, Any], capacity: int) -> dict[str, Any]:
-        impatience = 0.0 if kind == "factor" else float(np.exp(uniform(np.log(0.1), np.log(1.5))))
-        rates = {"arrival_rate": load * rate * servers, "service_rate": rate}
-        return rates | {"abandonment_rate": impatience, "capacity": capacity, "reward": reward}
-
-    prior, p_good, rates = uniform(0.1, 0.7), uniform(0.55, 0.75), np.exp(uniform(-0.7, 1.4, 3))
-    reward_rate = rates[1] * (2 + 18 * uniform(1 - p_good, p_good))
-    classes = [
-        queue(rates[0], uniform(0.4, 1.1), {"family": "known", "mean": reward_rate / rates[0]}, 8),
-        queue(rates[1], uniform(0.4, 1.1), two_point(20, 2, p_good), 8),
-    ]
-    if kind == "factor":
-        pay, odds = (
-            reward_rate / rates[2] * uniform(0.6, 1),
-            (p_good / (1 - p_good)) ** random.integers(1, 5),
-        )
-        third = two_point(1.1 * pay, 0.9 * pay, odds / (1 + odds))
-        classes.append(queue(rates[2], uniform(0.05, 0.3), third, 3))
-    system = {"discount_rate": uniform(0.1, 0.3), "servers": servers, "preemptive": kind != "pool"}
-    return load_scenario({"name": f"{kind} {number}", **system, "classes": classes})
-
-
 def measure(scenario: Scenario, episodes: int, seed: int) -> dict[str, Any]:
     """Each heuristic's sharpened regret. ``priority`` is the best order on these episodes."""
-    numbers = map(str, range(1, scenario.num_classes + 1))
-    orders = [f"priority:{','.join(order)}" for order in itertools.permutations(numbers)]
+    by_station = itertools.product(*map(itertools.permutations, scenario.network.menus))
+    orders = [
+        f"priority:{','.join(str(a + 1) for own in order for a in own)}" for order in by_station
+    ]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The optimal regret")  # The row shows the bracket.
         policies = {name: make_policy(name, scenario) for name in (*HEURISTICS[:-1], *orders)}
