@@ -17,7 +17,7 @@ ORDER = (2, 3, 1, 6, 5, 4)
 def our_events(policy: PriorityPolicy) -> float:
     """Arrivals and completions in the time that is measured. The warm-up's do not count."""
     result = long_run(policy, duration=2e8)
-    arrivals = sum(c.arrival_rate for c in policy.scenario.classes)
+    arrivals = sum(c.mean_arrival_rate for c in policy.scenario.classes)
     return result.duration * (arrivals + sum(own.throughput for own in result.by_class.values()))
 
 

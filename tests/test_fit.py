@@ -55,8 +55,6 @@ def test_it_recovers_the_rates_and_the_rewards(clinic):
 
 
 def test_the_fitted_model_waits_as_ciw_did(clinic):
-    """The log is first come, first served and the model's order is random. That moves each
-    class's figures a little, so the whole is compared."""
     _, result = clinic
     rows = [c.rows for c in result.classes]
     seen = np.average([c.abandoned_share for c in result.classes], weights=rows)
@@ -148,7 +146,9 @@ def test_every_row_that_is_left_out_is_listed_with_its_cause(tmp_path):
         13: "the class 'Total' has fewer than two measured services",
     }
     (only,) = result.classes
-    assert (only.rows, only.service_rate.value, only.abandonment_rate.value) == (6, 1 / 6, 1 / 9)
+    # The unreadable wait counts as the mean of the other served customers', which is 1.25.
+    assert (only.rows, only.service_rate.value) == (6, 1 / 6)
+    assert only.abandonment_rate.value == 1 / 10.25
 
 
 def test_names_stay_plain_text(tmp_path):
@@ -181,8 +181,8 @@ def test_the_command_writes_a_scenario_that_runs_and_keeps_an_edited_one(clinic,
     ("change", "message"),
     [
         ({"arrival_rate": 1}, "not both"),
-        ({"start": "arrived"}, "--service, or else"),
-        ({"wait": None}, "--abandoned needs --wait"),
+        ({"service": None, "start": "arrived"}, "--service, or else"),
+        ({"profile": "month"}, "'day' or 'week'"),
         ({"service": "taken"}, "has no column 'taken'.*took"),
         ({"service": "outcome"}, "cannot be read"),
         ({"abandoned": "lfet"}, "no row has the outcome 'lfet'. The log has: left, seen"),

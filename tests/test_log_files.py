@@ -7,7 +7,7 @@ import pytest
 
 from bayesqueue_gym import fit
 from bayesqueue_gym.errors import InputError, TooLargeError
-from bayesqueue_gym.fitting import table
+from bayesqueue_gym.fitting import text_table
 from bayesqueue_gym.system import limits
 
 FIRST = datetime.datetime(2024, 3, 12, 22, 0)
@@ -76,7 +76,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_a_form_gives_the_clean_result(tmp_path, monkeypatch, form, chunk):
     clean = fitted(tmp_path, text())
-    monkeypatch.setattr(table, "_CHUNK", chunk)
+    monkeypatch.setattr(text_table, "_CHUNK", chunk)
     assert fitted(tmp_path, FORMS[form]) == clean
 
 
@@ -135,7 +135,8 @@ def test_a_service_may_cross_midnight(tmp_path, dated):
     (tmp_path / "log.csv").write_text(content)
     options = {"start": f"{dated}began", "end": f"{dated}ended"}
     result = fit(tmp_path / "log.csv", "kind", 1e-4, arrival="date+came", **options)
-    assert (result.classes[0].service_rate.value, result.classes[0].mean_wait) == (1 / 180, 250)
+    assert result.classes[0].service_rate.value == 1 / 180
+    assert result.classes[0].mean_wait == (480 + 20 + 0 + 9) / 4  # A bad end spoils no wait.
     with pytest.raises(InputError, match=r"date\+came"):
         fit(tmp_path / "log.csv", "kind", 1e-4, arrival="came", **options)
 
@@ -144,7 +145,7 @@ def test_a_service_may_cross_midnight(tmp_path, dated):
     ("content", "message"),
     [
         (b"", "empty"),
-        (b"PK\x03\x04", "workbook"),
+        (b"PK\x03\x04", "cannot read this file"),
         (text([]), "no rows"),
         (text().replace("Sales desk", '"Sales" desk', 1), "row 3 has a quote"),
         (text(paid=lambda fee: f"{'$€'[fee > 1500]}{fee}"), "one currency"),
@@ -159,6 +160,6 @@ def test_a_bad_file_is_refused(tmp_path, content, message):
 
 def test_a_log_past_the_limit_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "LOG_ROWS", 20)
-    monkeypatch.setattr(table.Table, "chunks", None)
+    monkeypatch.setattr(text_table.TextTable, "chunks", None)
     with pytest.raises(TooLargeError, match="limit of 20 rows"):
         fitted(tmp_path, text())

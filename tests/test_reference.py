@@ -33,6 +33,9 @@ class KernelsLuck(reference.Luck):
         self.time += 1
         return streams.uniform(streams.branch(self.key, streams.EVENTS), self.time - 1)
 
+    def slot(self, count):
+        return int(streams.uniform(self.key, streams.CLOCK) * count)
+
     def truth(self, k, prior):
         return self.truths[k]
 
@@ -125,6 +128,19 @@ def with_unknown_rates(source, random):
     return load_scenario(data)
 
 
+def with_slots(source, random):
+    """Four short slots, in some of which nobody comes or nobody works."""
+    data = source.to_dict() | {"slot_length": random.uniform(0.2, 1)}
+    for c in data["classes"][:-1]:
+        c["arrival_rate"] = (random.uniform(0, 3, 4) * (random.random(4) < 0.7)).tolist()
+    for station in data.get("stations", [data]):
+        most = station.get("servers", 1)
+        station["servers"] = random.permutation(
+            [most, 0, *random.integers(most + 1, size=2)]
+        ).tolist()
+    return load_scenario(data)
+
+
 def observation_of(episode, source):
     beliefs = [
         episode.beliefs[u][name.replace("belief", "prior")]
@@ -132,7 +148,13 @@ def observation_of(episode, source):
         for u in ([episode.rate_unknown[a], a] if a in episode.rate_unknown else [a])
         for name in source.network.unknowns[u].family.belief_names
     ]
-    return [*episode.queues, *beliefs, *np.take(episode.in_service, source.network.committed)]
+    clock = [episode.place / episode.slots] * bool(source.slot_length)
+    return [
+        *episode.queues,
+        *beliefs,
+        *np.take(episode.in_service, source.network.committed),
+        *clock,
+    ]
 
 
 KINDS = {
@@ -141,6 +163,8 @@ KINDS = {
     "impatient": ((*MIXED.families, "two_point"), True),
     "pool": ((*MIXED.families, "two_point"), False),
     "network": ((*MIXED.families, "two_point"), False),
+    "slots": ((*MIXED.families, "two_point"), True),
+    "network of slots": ((*MIXED.families, "two_point"), False),
     "rates": ((*MIXED.families, "two_point"), True),
     "network of rates": ((*MIXED.families, "two_point"), False),
 }
@@ -156,6 +180,7 @@ def test_the_kernels_follow_it_step_for_step(kind, seed):
     source = source if preemptive is None else with_everything(source, preemptive, random)
     source = as_network(source, random) if "network" in kind else source
     source = with_unknown_rates(source, random) if "rates" in kind else source
+    source = with_slots(source, random) if "slots" in kind else source
     sampled, expected = (
         gym.make_vec("BayesQueue-v0", count, scenario=source, reward=kind, horizon=999)
         for kind in ("sampled", "expected")
@@ -186,7 +211,7 @@ def mean_reward(episode, action):
     busy, waiting, classes = list(episode.in_service), list(episode.queues), episode.classes
     for station, menu, j in zip(episode.stations, episode.menus, np.ravel(action), strict=True):
         k = episode.activities[menu[j - 1]]["class"]
-        if j and waiting[k] and sum(busy[a] for a in menu) < station["servers"]:
+        if j and waiting[k] and sum(busy[a] for a in menu) < episode.now(station["servers"]):
             busy[menu[j - 1]] += 1
             waiting[k] -= 1
     refusal = [
@@ -194,7 +219,7 @@ def mean_reward(episode, action):
     ]
     flow = 0.0
     for k, c in enumerate(classes):
-        flow -= c["holding_cost"] * episode.present(k) + c["arrival_rate"] * refusal[k]
+        flow -= c["holding_cost"] * episode.present(k) + episode.now(c["arrival_rate"]) * refusal[k]
         flow -= c["loss_cost"] * c["abandonment_rate"] * waiting[k]
     for a, (count, own) in enumerate(zip(busy, episode.activities, strict=True)):
         belief, rate = episode.beliefs[a], episode.attempt_rates[a]

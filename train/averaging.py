@@ -3,8 +3,8 @@
 An action changes a step's value by far less than the step's event does. So the reward gets
 β (E V(s′) − V(s′)), where V is the learner's own critic. That has mean 0, and leaves the critic's
 error free of the event's noise. The table of events says what can happen, but each one's chance is
-fitted to the observations, so no rate is given away. The belief's move is averaged too where a
-reward is either high or low.
+fitted to the observations, so no rate is given away, but for how arrivals vary by slot. The
+belief's move is averaged too where a reward is either high or low.
 """
 
 from typing import Any
@@ -50,10 +50,9 @@ class Averaging(Watching):
     def step_wait(self) -> VecEnvStepReturn:
         layout, network = self._layout, self._scenario.network
         waiting, busy = self._after_actions()
-        present, counts = (
-            waiting + network.by_class(busy),
-            self._scenario.events.counts(waiting, busy),
-        )
+        shares = network.schedule.arrival_shares[network.schedule.slots_in(self._seen)]
+        present = waiting + network.by_class(busy)
+        counts = self._scenario.events.counts(waiting, busy, shares)
         still = layout.with_counts(self._seen, 0, busy)
         still[:, layout.queues] = present - layout.present(still)
         self._seen, rewards, dones, infos = self.venv.step_wait()
@@ -61,6 +60,7 @@ class Averaging(Watching):
         for i in np.flatnonzero(dones):
             reached[i] = infos[i]["terminal_observation"]
         reached[:, self._held] = still[:, self._held]
+        still[:, layout.services.stop :] = reached[:, layout.services.stop :]  # The clock is sure.
 
         has_room = np.c_[present < self._capacities, np.ones(len(present), np.bool_)][
             :, self._joins

@@ -21,7 +21,9 @@ class EventScales:
         self.scenario = problem = load_scenario(scenario)
         means = [a.reward.mean_at(*a.reward.prior_belief) for a in problem.network.activities]
         self._means = np.maximum(means, 1e-30)
-        self.count = (4 if problem.preemptive else 5) * problem.num_classes
+        self.count = (4 if problem.preemptive else 5) * problem.num_classes + bool(
+            problem.slot_length
+        )
 
     def __call__(self, observations: Array) -> Array:
         layout = self.scenario.layout
@@ -29,7 +31,8 @@ class EventScales:
         busy = layout.in_service(observations)[:, self.scenario.network.committed]
         deviation = np.arcsinh(paid / self._means - ended)
         parts = np.sign(queues) - 0.5, np.log1p(queues) / 2 - 1, ended, deviation
-        return np.hstack([*parts, busy / self.scenario.servers], dtype=np.float32)
+        clock = [observations[:, -1:]] * bool(self.scenario.slot_length)
+        return np.hstack([*parts, busy / self.scenario.network.servers, *clock], dtype=np.float32)
 
 
 class RecurrentPolicy:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, model_validator
 
-from bayesqueue_gym.model.coverage import NETWORK_FORM, ONE_STATION, Coverage
+from bayesqueue_gym.model.coverage import NETWORK_FORM, ONE_STATION, SLOTS, Coverage
 from bayesqueue_gym.model.fields import (
     Flag,
     Probability,
@@ -20,7 +20,9 @@ from bayesqueue_gym.model.scenario import Scenario
 
 ALGORITHMS = ("ppo", "maskable-ppo", "dqn", "recurrent-ppo")
 COVERAGE = Coverage(
-    "train", ONE_STATION - NETWORK_FORM, "Stable-Baselines3's own learners take any scenario."
+    "train",
+    ONE_STATION - NETWORK_FORM | {SLOTS},
+    "Stable-Baselines3's own learners take any scenario.",
 )
 ON_EMPTY = "next"
 

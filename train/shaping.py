@@ -56,7 +56,7 @@ class Shaping(Watching):
         self._steps += 1
 
         delay = self._scale * (1 - 1 / self._scenario.discount_factor) * present
-        idle = 1 - self._usual.sum() / self._scenario.servers
+        idle = 1 - self._usual.sum() / self._scenario.network.schedule.servers.mean()
         by_delay = np.clip(idle / _IDLE_ENOUGH - 1, 0, 1) * ~capped
         earning = self._slopes[:size] * (busy - self._usual)
         earned = (by_delay * delay + (1 - by_delay) * earning) * means

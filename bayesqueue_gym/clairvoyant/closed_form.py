@@ -32,7 +32,9 @@ def _known_rates(scenario: Scenario) -> Array:
 
 def effective_discount_rates(scenario: Scenario, members: Array, service: Any = None) -> Array:
     """η of each set in ``members``, a boolean array of shape (..., K), at these service rates."""
-    arrival = members * np.array([a.customers.arrival_rate for a in scenario.network.activities])
+    arrival = members * np.array(
+        [a.customers.mean_arrival_rate for a in scenario.network.activities]
+    )
     service = _known_rates(scenario) if service is None else service
     eta = scenario.discount_rate + arrival.sum(axis=-1)
     for _ in range(200):  # Newton from above, on a convex function.
@@ -98,7 +100,7 @@ def holding_offset(scenario: Scenario) -> float:
     """The cost of never serving anyone: how far value with h/γ as a reward exceeds true value."""
     gamma = scenario.discount_rate
     return sum(
-        c.holding_cost * (c.initial_queue / gamma + c.arrival_rate / gamma**2)
+        c.holding_cost * (c.initial_queue / gamma + c.mean_arrival_rate / gamma**2)
         for c in scenario.classes
     )
 

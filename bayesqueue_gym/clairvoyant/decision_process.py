@@ -156,10 +156,8 @@ def build_process(space: StateSpace) -> DecisionProcess:
     row, action = np.nonzero(possible)
     present, busy = present[row], busy[row] + starts[action]
 
-    here, counts = (
-        space.places(present, busy),
-        events.counts(present - network.by_class(busy), busy),
-    )
+    here, steady = space.places(present, busy), np.broadcast_to(np.int32(1), present.shape)
+    counts = events.counts(present - network.by_class(busy), busy, steady)
     targets = np.empty((len(row), len(events) + 1), np.int32)
     overflows = np.zeros(counts.shape, np.bool_)
     for e, event in enumerate(events):

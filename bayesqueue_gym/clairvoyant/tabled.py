@@ -28,7 +28,7 @@ _MOST_WORK = 1e10
 
 
 class TabledClairvoyant(Clairvoyant):
-    coverage = Coverage("the clairvoyant", None)
+    coverage = Coverage("the clairvoyant", None, has_clock=False)
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)

@@ -14,7 +14,7 @@ def _column(text: str, metavar: str = "COL") -> Any:
 
 
 def fit(
-    log: Annotated[Path, Argument(help="A CSV or TSV file, with a row for each customer.")],
+    log: Annotated[Path, Argument(help="CSV or TSV, also in gzip or zip; Excel; Parquet.")],
     class_column: Annotated[str, Option("--class", metavar="COL", help="The customer's class.")],
     discount_rate: Annotated[float, Option(help="Per unit. 1 over it is how far ahead to care.")],
     out: Annotated[Path, Option(help="The scenario file to write.")],
@@ -47,12 +47,27 @@ def fit(
     prior_share: Annotated[
         float, Option(help="How much of the log the priors know, from 0 to 1.")
     ] = 1.0,
-    servers: Annotated[int, Option(help="How many servers there are.")] = 1,
+    servers: Annotated[
+        int | None,
+        Option(help="How many servers there are. Default: 1, or with --profile an estimate."),
+    ] = None,
+    profile: Annotated[
+        str | None, Option(help="Fit each hour of the day, or of the week.", metavar="day|week")
+    ] = None,
+    id_column: Annotated[
+        str | None, Option("--id", metavar="COL", help="Merge the rows that agree in this.")
+    ] = None,
+    columns: Annotated[
+        str | None, _column("For a log with no header row: its columns.", "NAME,NAME,...")
+    ] = None,
+    sheet: Annotated[
+        str | None, _column("The workbook's sheet, if it has several.", "NAME")
+    ] = None,
     preemptive: Annotated[
         bool | None, Option(help="A service can be interrupted. Default: with one server.")
     ] = None,
     unit: Annotated[
-        str, Option(help="Of bare numbers and rates: seconds, minutes or hours.")
+        str, Option(help="Of bare numbers and rates: seconds, minutes, hours or days.")
     ] = "seconds",
     between: Annotated[
         str | None, _column("Count only these hours of each day.", "HH:MM-HH:MM")
@@ -89,4 +104,4 @@ def fit(
     result = log_fit.fit(**options, name=out.stem)
     folder = result.save(out, report, overwrite=overwrite)
     print(storage.json_text(result.to_dict()).rstrip() if json else result)
-    progress.announce(f"Wrote {out} and {folder}. Next: bayesqueue compare --scenario {out}")
+    progress.announce(f"Wrote {out} and {folder}. Next: {result.next_command(out)}")

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 
 POLICY_HELP = (
     "optimum, load-aware, whittle, greedy, epsilon-greedy[:ε], thompson[:event], qmdp, r-mu-theta, "
-    "max-weight, max-pressure, first-come, priority[:2,1], priority-reversed, random, clairvoyant, "
+    "max-weight, max-pressure, first-come, learn-then-schedule, ucb, priority[:2,1], "
+    "priority-reversed, random, clairvoyant, "
     "pretrained[:dqn], a run folder, an SB3 .zip, or FILE.py:FUNCTION."
 )
 SEVERAL_HELP = (

@@ -17,6 +17,7 @@ from bayesqueue_gym.compiling.records import (
 )
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model import traffic
+from bayesqueue_gym.model.clock import shown_place
 from bayesqueue_gym.model.constants import class_constants
 from bayesqueue_gym.model.elementary import logarithm
 from bayesqueue_gym.model.events import NONE
@@ -27,6 +28,7 @@ from bayesqueue_gym.model.observing import as_shown, load_observations
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import (
     RATES,
+    SLOTS,
     Blocks,
     Classes,
     State,
@@ -48,12 +50,19 @@ BOUNDS = np.array(
     np.float32,
 )
 """``observation="features"`` is clipped to these. A queue meets its bound past 22,000."""
+CLOCK_BOUNDS = np.array([[-1, -1, 0, -1], [1, 1, 3, 1]], np.float32)
+
+
+def feature_bounds(scenario: Scenario, detailed: bool = False) -> Array:
+    """(2, features)."""
+    count = FEATURES if scenario.has_plain_queues else WITH_SYSTEM
+    if scenario.has_unknown_rates or scenario.slot_length or detailed:
+        count = WITH_RATES if scenario.has_unknown_rates else WITH_DETAIL
+    return np.hstack([BOUNDS[:, :count], *[CLOCK_BOUNDS] * bool(scenario.slot_length)])
 
 
 def feature_count(scenario: Scenario, detailed: bool = False) -> int:
-    if scenario.has_unknown_rates:
-        return WITH_RATES
-    return WITH_DETAIL if detailed else FEATURES if scenario.has_plain_queues else WITH_SYSTEM
+    return len(feature_bounds(scenario, detailed)[0])
 
 
 class Scales(Record):
@@ -79,6 +88,22 @@ def write_features(
     """Write activity k's ``out[k, :, lane]``. ``rounded`` takes the belief as it is observed."""
     _write_of_reward(classes, k, scales, state, rounded, out)
     _write_of_any_rate(classes, k, scales, state, rounded, out)
+    _write_of_clock(classes, k, scales, state, out)
+
+
+@only_if(SLOTS)
+def _write_of_clock(
+    classes: Classes, k: int, scales: Scales, state: State, out: Mutable[Array]
+) -> None:
+    first, s, queue = len(scales.lowest) - 4, state.station_of[k], state.class_of[k]
+    for i in range(lane_count(state)):
+        angle, slot = 2.0 * math.pi * np.float32(shown_place(classes, state, i)), state.slot[i]
+        servers = classes.staffing[slot, s]
+        out[k, first, i], out[k, first + 1, i] = math.sin(angle), math.cos(angle)
+        out[k, first + 2, i] = classes.arrival_share[slot, queue] * (
+            1.0 + logarithm(classes.servers[s] / max(servers, 0.5))
+        )
+        out[k, first + 3, i] = 2.0 * servers / classes.servers[s] - 1.0
 
 
 @only_if(RATES)
@@ -191,6 +216,9 @@ class ClassFeatures:
     Where any service rate is unknown there are always 18. The service rate is then the belief's
     mean, and the last three are the odds of that within its range, and twice how unsure it is.
 
+    With slots there are always the 15 or 18, and then four more: the sine and cosine of the place
+    in the cycle, how hard the class's arrivals press on the present servers, and their number.
+
     In a network each activity has them, of its class, its reward and its station.
 
     None is an index or comes from a solver.
@@ -238,7 +266,7 @@ class ClassFeatures:
         scales.impatience = np.log1p(
             [a.customers.abandonment_rate / a.service_rate for a in network.activities]
         )
-        scales.lowest, scales.highest = BOUNDS[:, : self.count]
+        scales.lowest, scales.highest = feature_bounds(self.scenario, detailed)
         self._width = len(self.scenario.observation_names)
 
     def __call__(self, observations: Array) -> Array:

@@ -28,7 +28,7 @@ def _depths(scenario: Scenario) -> tuple[Array, Array]:
     """How many steps from outside each class and each station lies."""
     network = scenario.network
     of_class, of_station = np.full(len(network.classes), -1), np.full(len(network.stations), -1)
-    layer = [k for k, c in enumerate(network.classes) if c.arrival_rate]
+    layer = [k for k, c in enumerate(network.classes) if c.mean_arrival_rate]
     while layer or (of_class < 0).any():
         layer = layer or [int(np.argmax(of_class < 0))]
         of_class[layer] = np.maximum(of_class[layer], 0)
@@ -72,7 +72,9 @@ def _path(start: complex, end: complex, offset: float) -> Array:
     return np.array([start, *map(complex, xs, ys), end])
 
 
-def draw_network(canvas: Canvas, scenario: Scenario, present: Array, busy: Array) -> None:
+def draw_network(
+    canvas: Canvas, scenario: Scenario, present: Array, busy: Array, servers: Array
+) -> None:
     """Flows have the colour of the class that they come from, and a service under way is bold."""
     network, (queues, stations, *_) = scenario.network, diagram_of(scenario)
     for a, activity in enumerate(network.activities):
@@ -98,7 +100,7 @@ def draw_network(canvas: Canvas, scenario: Scenario, present: Array, busy: Array
     for k in np.flatnonzero(~np.isnan(queues)).tolist():
         c, colour = network.classes[k], CLASS_COLOURS[k % len(CLASS_COLOURS)]
         x, y = queues[k].real, queues[k].imag
-        if c.arrival_rate:
+        if c.mean_arrival_rate:
             canvas.arrow([queues[k] - _QUEUE - 34, queues[k] - _QUEUE], colour)
         canvas.box(x - _QUEUE, x + _QUEUE, y, 9, colour)
         canvas.box(x - _QUEUE, x + _QUEUE - 1, y, 8, "white")
@@ -110,5 +112,5 @@ def draw_network(canvas: Canvas, scenario: Scenario, present: Array, busy: Array
         x, y = stations[s].real, stations[s].imag
         canvas.dot(x, y, _RADIUS, "black")
         canvas.dot(x, y, _RADIUS - 1.5, "#DDDDDD" if at_work[s] else "white")
-        canvas.text(x, y, f"{at_work[s]}/{network.servers[s]}", "mm")
+        canvas.text(x, y, f"{at_work[s]}/{servers[s]}", "mm")
         canvas.text(x, y + _RADIUS + 9, network.station_names[s][:14], "mm", GREY)

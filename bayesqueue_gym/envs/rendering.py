@@ -25,6 +25,15 @@ def _in_service(scenario: Scenario, state: State, lane: int) -> Array:
     return np.asarray(busy)
 
 
+def _on_shift(scenario: Scenario, state: State, lane: int) -> Array:
+    return np.asarray(scenario.network.schedule.servers[state.slot[lane]])
+
+
+def _moment(scenario: Scenario, state: State, lane: int) -> str:
+    slot = f", slot {state.slot[lane] + 1} of {len(scenario.network.schedule)}"
+    return slot * bool(scenario.slot_length)
+
+
 def _belief(scenario: Scenario, state: State, lane: int, a: int) -> str:
     notes = []
     for u, unknown in enumerate(scenario.network.unknowns):
@@ -37,9 +46,10 @@ def _belief(scenario: Scenario, state: State, lane: int, a: int) -> str:
 
 def as_text(scenario: Scenario, state: State, lane: int) -> str:
     network, busy = scenario.network, _in_service(scenario, state, lane)
-    pool = f", {busy.sum()} of {network.servers.sum()} servers busy"
-    alone = scenario.preemptive and not scenario.is_network
-    lines = [f"step {state.time[lane]}{', server idle' * (not busy.any()) if alone else pool}"]
+    pool = f", {busy.sum()} of {_on_shift(scenario, state, lane).sum()} servers busy"
+    alone = scenario.preemptive and not (scenario.is_network or scenario.slot_length)
+    step = f"step {state.time[lane]}{_moment(scenario, state, lane)}"
+    lines = [f"{step}{', server idle' * (not busy.any()) if alone else pool}"]
     width, served = max(map(len, scenario.class_names)), network.by_class(busy)
     for k, (c, name) in enumerate(zip(scenario.classes, scenario.class_names, strict=True)):
         notes = [] if scenario.is_network else [_belief(scenario, state, lane, k)]
@@ -102,12 +112,22 @@ def as_image(scenario: Scenario, state: State, lane: int) -> Array:
     count = len(shown) + len(rates)
     more = f"   ({count} of {len(rows)} rows)" if len(rows) > count else ""
     if diagram:
-        draw_network(canvas, scenario, state.length[:, lane], busy)
+        draw_network(
+            canvas, scenario, state.length[:, lane], busy, _on_shift(scenario, state, lane)
+        )
         more += "   (not all of it fits)" * bool(
             np.isnan(diagram.classes.sum() + diagram.stations.sum())
         )
     else:
-        _draw_queues(canvas, scenario, state.length[:, lane], busy, shown)
+        _draw_queues(
+            canvas,
+            scenario,
+            state.length[:, lane],
+            busy,
+            _on_shift(scenario, state, lane)[0],
+            shown,
+        )
+    more = _moment(scenario, state, lane) + more
     canvas.text(12, 16, f"{scenario.label[:40]}   step {state.time[lane]:,}{more}")
     for unknowns, first in ((shown, top), (rates, rates_top)):
         if unknowns:
@@ -116,11 +136,11 @@ def as_image(scenario: Scenario, state: State, lane: int) -> Array:
 
 
 def _draw_queues(
-    canvas: Canvas, scenario: Scenario, lengths: Array, busy: Array, shown: list[int]
+    canvas: Canvas, scenario: Scenario, lengths: Array, busy: Array, servers: int, shown: list[int]
 ) -> None:
     canvas.text(_SERVER - 34, 42, "queue", "rm", GREY)
-    pool, alone = f"{busy.sum()}/{scenario.servers}", "server" if busy.any() else "idle"
-    canvas.text(_SERVER, 42, pool if scenario.servers > 1 else alone, "mm", GREY)
+    pool, alone = f"{busy.sum()}/{servers}", "server" if busy.any() else "idle"
+    canvas.text(_SERVER, 42, pool if scenario.servers != 1 else alone, "mm", GREY)
     for row, k in enumerate(shown):
         y, colour = _TOP + _ROW * (row + 0.5), CLASS_COLOURS[k % len(CLASS_COLOURS)]
         capacity, length = scenario.classes[k].capacity, int(lengths[k])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from bayesqueue_gym.envs.features import BOUNDS, ClassFeatures, feature_count
+from bayesqueue_gym.envs.features import ClassFeatures, feature_bounds
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
@@ -35,7 +35,7 @@ def observation_space(scenario: Scenario, kind: str = "belief") -> spaces.Box:
     if kind == "events":
         bounds = np.outer([0, 1], scenario.layout.event_bounds)
     elif kind == "features":
-        bounds = np.tile(BOUNDS[:, : feature_count(scenario)], len(scenario.network.activities))
+        bounds = np.tile(feature_bounds(scenario), len(scenario.network.activities))
     return spaces.Box(*(ends.astype(np.float32) for ends in bounds), dtype=np.float32)
 
 

@@ -42,7 +42,7 @@ class ClassAverages(_Figures):
 @dataclass(frozen=True)
 class StationAverages(_Figures):
     utilization: float
-    """The share of its servers that are at work."""
+    """Its servers at work, over those on shift. Overtime can take that above 1."""
     utilization_se: float
     throughput: float
     throughput_se: float
@@ -65,6 +65,8 @@ class LongRun(_Figures):
     lost_share_se: float
     by_class: dict[str, ClassAverages] = field(repr=False)
     by_station: dict[str, StationAverages] = field(repr=False)
+    waiting_by_slot: tuple[float, ...] = field(repr=False)
+    """The mean number who wait in each slot, if there are any; NaN in one that no run met."""
     duration: float
     """The time that was measured, in all."""
     warm_up: float
@@ -83,7 +85,8 @@ class LongRun(_Figures):
             key: {name: _plain(asdict(own)) for name, own in vars(self)[key].items()}
             for key in ("by_class", "by_station")
         }
-        return _plain(vars(self)) | by_name | {"scenario": self.scenario.to_dict()}
+        by_slot = {"waiting_by_slot": [None if math.isnan(x) else x for x in self.waiting_by_slot]}
+        return _plain(vars(self)) | by_name | by_slot | {"scenario": self.scenario.to_dict()}
 
     def _parts(self) -> tuple[str, list[str], list[list[str]], list[str]]:
         names = "mean_present", "mean_wait", "lost_share"

@@ -321,7 +321,9 @@ def _check_fit(setup: Setup, policy: Any, stack: Stack | None, borrowed: Stack |
 def _servers(scenario: Scenario) -> str:
     """All that a built-in policy's actions depend on, to be possible."""
     network = scenario.network
+    if scenario.slot_length:
+        return f"servers by slot of {network.schedule.servers.T.tolist()}"
     if not scenario.is_network:
-        return f"{scenario.servers:,} servers"
+        return f"{network.servers[0]:,} servers"
     served = [(network.class_of[list(menu)] + 1).tolist() for menu in network.menus]
     return f"stations of {network.servers.tolist()} servers for the classes {served}"

@@ -44,15 +44,24 @@ class Stretch(NamedTuple):
     served: Array
     """By activity."""
     reward_rate: Array
+    time_in: Array
+    waiting_in: Array
+    """By slot: its share of the steps, and its part of the mean number who wait."""
 
 
 def _stretch(scenario: Scenario, sums: list[Array], true_means: Array, steps: int) -> Stretch:
     """An event's mean rate is its rate times the mean of its count, which has less noise than
     counting the events themselves."""
-    network, events, (present, busy, turned_away) = scenario.network, scenario.events, sums
+    network, events, (present, busy, turned_away, *by_slot) = (
+        scenario.network,
+        scenario.events,
+        sums,
+    )
+    time_in, waiting_in = (own / steps if scenario.slot_length else own + 1.0 for own in by_slot)
     present, busy, blocked = present / steps, busy / steps, turned_away / steps * scenario.step_rate
     waiting = present - network.by_class(busy)
-    flows = events.counts(waiting, busy) * events.column("rate") * events.shares(true_means)
+    counts = events.counts(waiting, busy, time_in @ network.schedule.arrival_shares)
+    flows = counts * events.column("rate") * events.shares(true_means)
     leaves, joins, pays = (events.column(name) for name in ("leaves", "joins", "pays"))
     # A customer who is sent back to the same class neither leaves nor joins it in the table.
     returns = np.where((pays != NONE) & (leaves == NONE), network.class_of[pays], joins)
@@ -66,7 +75,9 @@ def _stretch(scenario: Scenario, sums: list[Array], true_means: Array, steps: in
     costs += blocked @ [c.loss_cost for c in network.classes]
     entering = by_class(joins, leaves == NONE)
     served, net = busy * network.rates_at(true_means), earned.sum(axis=1) - costs
-    return Stretch(present, waiting, by_class(returns), lost, entering, busy, served, net)
+    return Stretch(
+        present, waiting, by_class(returns), lost, entering, busy, served, net, time_in, waiting_in
+    )
 
 
 class _Runs:
@@ -86,7 +97,10 @@ class _Runs:
         return max(traffic.lasting_load(scenario.network, means) for means in truths)
 
     def advance(self, steps: int) -> Stretch:
-        names, self.time = ("present", "in_service", "turned_away"), self.time + steps
+        names, self.time = (
+            ("present", "in_service", "turned_away", "steps_in", "waiting_in"),
+            self.time + steps,
+        )
         before = list(map(self._read, names))
         self._rollout.map(
             lambda own: own.advance(self.time, self._report), self._groups, self._threads
@@ -108,7 +122,12 @@ def _drifts(earlier: Stretch, later: Stretch) -> Array:
 def _first_stretch(scenario: Scenario) -> int:
     """A few times the slowest service, in steps. A shorter one would show no drift yet."""
     slowest = min(activity.service_rate for activity in scenario.network.activities)
-    return int(np.clip(4 * scenario.step_rate / slowest, 16, _PATIENCE / 16))
+    steps = int(np.clip(4 * scenario.step_rate / slowest, 16, _PATIENCE / 16))
+    # A backlog can build over a whole cycle, or for as long as customers are patient.
+    memory = 10 / max(min(c.abandonment_rate for c in scenario.classes), 1e-300)
+    return max(
+        steps, math.ceil(min(memory, scenario.network.schedule.cycle) * scenario.step_rate / 8)
+    )
 
 
 def _warm_up(runs: _Runs, scenario: Scenario, most: int) -> tuple[Array, bool]:
@@ -148,6 +167,7 @@ def long_run(
     Args:
         policy: Anything that ``evaluate`` takes, as are ``scenario`` and the options below.
         duration: The time that is measured, in the scenario's units, shared among 256 runs.
+            Each run's is rounded up to whole slots, if there are any.
         seed: With one seed, every policy meets the same truths.
         warm_up: The time that each run discards first. By default, as long as it takes to settle.
     """
@@ -172,6 +192,10 @@ def measure(trial: Trial, duration: float, seed: int, warm_up: float | None = No
     rate, seed = trial.setup.scenario.step_rate, check_integer("seed", seed, 0)
     longest = limits.HORIZON / 5 / rate
     steps = math.ceil(check_number("duration", duration, 1 / rate, RUNS * longest) * rate / RUNS)
+    if (
+        per_slot := (trial.setup.scenario.slot_length or 0) * rate
+    ):  # Its start is not typical of it.
+        steps = round(math.ceil(steps / per_slot - 1e-3) * per_slot) or round(per_slot)
     given = (
         None if warm_up is None else math.ceil(check_number("warm_up", warm_up, 0, longest) * rate)
     )
@@ -183,7 +207,10 @@ def measure(trial: Trial, duration: float, seed: int, warm_up: float | None = No
 
 
 def _measure(trial: Trial, steps: int, seed: int, warm_up: int | None, sees_truth: bool) -> LongRun:
-    scenario, most = trial.setup.scenario, max(_PATIENCE, 4 * steps)
+    scenario, most = (
+        trial.setup.scenario,
+        max(_PATIENCE, 4 * steps, 32 * _first_stretch(trial.setup.scenario)),
+    )
     length = steps + (most if warm_up is None else warm_up) + 2
     episodes = draw_episodes(scenario, RUNS, seed_sequence(seed, EVALUATION), length)
     needs_tables = getattr(trial.policy, "sees_truth", False)
@@ -256,6 +283,11 @@ def _of_customers(own: Stretch, classes: Array, arriving: Array, grows: Array) -
     )
 
 
+def _by_slot(own: Stretch) -> tuple[float, ...]:
+    time = own.time_in.sum(axis=0)
+    return tuple((own.waiting_in.sum(axis=0) / np.where(time > 0, time, np.nan)).tolist())
+
+
 def _figures(scenario: Scenario, own: Stretch, grows: Array) -> dict[str, Any]:
     network, size = scenario.network, scenario.num_classes
     served = own.served
@@ -267,10 +299,12 @@ def _figures(scenario: Scenario, own: Stretch, grows: Array) -> dict[str, Any]:
             network.class_names, np.eye(size), network.by_class(served).T, strict=True
         )
     }
-    shares, done = network.by_station(own.in_service) / network.servers, network.by_station(served)
+    at_work, done = network.by_station(own.in_service), network.by_station(served)
+    on_shift = own.time_in @ network.schedule.servers
     by_station = {
         name: StationAverages(
-            **_figure("utilization", shares[:, s]), **_figure("throughput", done[:, s])
+            **_figure("utilization", at_work[:, s], on_shift[:, s]),
+            **_figure("throughput", done[:, s]),
         )
         for s, name in enumerate(network.station_names)
     }
@@ -280,4 +314,5 @@ def _figures(scenario: Scenario, own: Stretch, grows: Array) -> dict[str, Any]:
         **_of_customers(own, np.ones(size), own.entering, grows),
         "by_class": by_class,
         "by_station": by_station,
+        "waiting_by_slot": _by_slot(own) if scenario.slot_length else (),
     }

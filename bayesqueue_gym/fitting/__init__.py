@@ -1,10 +1,11 @@
 """From a log to a scenario. Read in this order:
 
 log_fit         ``fit``, which takes a ``request``
-table           the file, as chunks of text
-numbers         its columns of numbers and durations, and ``moments``, those of dates and times
-reading         which rows count, and why the others do not; it gives the ``customers``
-rates           the three rates, and ``rewards``, a family and a prior
-checks          where the model does not fit
+sources         what kind of ``table`` the log is: a ``text_table`` or a ``frame_table``
+reading         its text as columns of ``numbers`` and ``moments``. No row is judged yet
+customers       which rows count, and why the others do not, after ``merging`` by an id
+cautions        what could make a rate wrong, although every value was read
+rates           the three rates, their ``profile`` by the hour, and ``rewards``
+checks          where the model does not fit, and the waits of its ``prediction``
 result          ``Fit``, with its ``scenario_file`` and its ``report``
 """

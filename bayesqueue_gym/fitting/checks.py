@@ -1,26 +1,22 @@
-"""Where the model does not fit the log, and what it predicts beside what the log shows."""
+"""Where the model does not fit the log."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from bayesqueue_gym.fitting.cautions import closed_hours
 from bayesqueue_gym.fitting.customers import Customers, Log
+from bayesqueue_gym.fitting.hours import count_by_hour
 from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.rates import Watch
 from bayesqueue_gym.fitting.request import DAY, Request
-from bayesqueue_gym.model import traffic
-from bayesqueue_gym.model.loading import load_scenario
-from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.intervals import Z_95, standard_error
-from bayesqueue_gym.system import progress
 
 _RARE, _MATTERS = 1e-3, 0.05
 """A misfit is named if chance would hardly give it, and its distribution is this far off."""
-_LANES, _SAMPLE = 128, 200_000
+_SAMPLE = 200_000
 
 
 @dataclass
@@ -28,6 +24,7 @@ class Checks:
     """What the report says and draws."""
 
     misfits: list[str] = field(default_factory=list)
+    varies_by_hour: bool = False
     hourly: Floats | None = None
     """The arrival rate in each hour of the day; NaN where none was watched."""
     services: dict[str, Floats] = field(default_factory=dict)
@@ -63,17 +60,18 @@ def _uneven(counts: Floats, seconds: Floats) -> tuple[float, float] | None:
 
 def _check_arrivals(checks: Checks, log: Log, watch: Watch, request: Request) -> None:
     if log.has_clock:
-        hours = ((c.arrivals % DAY // 3_600).astype(int) for c in log.classes)
         counts, seconds = (
-            np.sum([np.bincount(own, minlength=24) for own in hours], 0),
+            np.sum([count_by_hour(c.arrivals, 24) for c in log.classes], 0),
             watch.by_hour(),
         )
         checks.hourly = counts / np.where(seconds > 60, seconds, np.nan) * request.seconds
-        if ratios := _uneven(counts, seconds):
+        if not request.profile and (ratios := _uneven(counts, seconds)):
+            checks.varies_by_hour = True
+            log.cautions += closed_hours(counts, seconds)
             checks.misfits.append(
                 f"Arrivals vary by hour, from {ratios[0]:.2f} to {ratios[1]:.2f} times their mean, "
                 f"with the peak at {np.nanargmax(checks.hourly):02}:00. The model has one rate, so "
-                "it understates the waits of busy hours. Fit a steady stretch with --between."
+                "it understates the waits of busy hours."
             )
     begins, ends, parts = watch.begins, watch.ends, "days"
     if len(begins) < 3 and not log.has_clock:
@@ -81,7 +79,11 @@ def _check_arrivals(checks: Checks, log: Log, watch: Watch, request: Request) ->
         begins, ends = cuts[:-1], cuts[1:]
     whole = ends - begins >= 0.9 * np.median(ends - begins)
     passed = np.sum([np.searchsorted(c.arrivals, [begins, ends]) for c in log.classes], axis=0)
-    if ratios := _uneven((passed[1] - passed[0])[whole], (ends - begins)[whole]):
+    counts, expected = (passed[1] - passed[0])[whole], (ends - begins)[whole]
+    if request.profile == "week":  # Each day is held against the others of its name.
+        weekday = (begins[whole] // DAY % 7).astype(int)
+        expected = np.bincount(weekday, counts)[weekday] / np.bincount(weekday)[weekday]
+    if ratios := _uneven(counts, expected):
         checks.misfits.append(
             f"Arrivals vary between {parts}, from {ratios[0]:.2f} to {ratios[1]:.2f} times their "
             "mean. The intervals of the arrival rates leave that out."
@@ -140,64 +142,3 @@ def _check_patience(checks: Checks, classes: Sequence[Customers], rates: Sequenc
 
 def _some(items: Sequence[str]) -> str:
     return ", ".join(items[:6]) + f" and {len(items) - 6} more" * (len(items) > 6)
-
-
-class Prediction(NamedTuple):
-    """A class's mean wait and the share that abandons, each with half its 95% interval."""
-
-    wait: float
-    wait_error: float
-    abandoning: float
-    abandoning_error: float
-
-
-def predict_waits(scenario: Scenario) -> tuple[list[Prediction], bool]:
-    """Simulate the scenario's long run, and say whether its queues had settled.
-
-    A log does not say how customers were picked. Here a free server takes any waiting one, with
-    equal chances, and finishes it. Little's law turns the mean queue into the mean wait.
-    """
-    from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
-
-    data, size = scenario.to_dict(), scenario.num_classes
-    data["preemptive"] = False
-    data["classes"] = [c | {"reward": {"family": "known", "mean": 1}} for c in data["classes"]]
-    arrivals, services, leaving = np.transpose(
-        [
-            (a.customers.arrival_rate, a.service_rate, a.customers.abandonment_rate)
-            for a in scenario.network.activities
-        ]
-    )
-    slowest = (
-        np.average(1 / services, weights=arrivals)
-        / max(1 - traffic.lasting_load(scenario.network), 0.05) ** 2
-    )
-    slowest = max(
-        slowest, np.average(np.where(leaving, 1 / (leaving + 1e-300), 0), weights=arrivals)
-    )
-    third = int(np.clip(15 * slowest * scenario.step_rate, 2_000, 300_000 // (size + 10)))
-    env = BayesQueueVectorEnv(_LANES, load_scenario(data), horizon=3 * third + 1, regret_info=False)
-    random, totals = np.random.default_rng(0), np.zeros((3, _LANES, size))
-    shown, _ = env.reset(seed=0)
-    with progress.task("Simulating the fitted model", 3 * third) as advance:
-        for step in range(3 * third):
-            queues = shown[:, :size].cumsum(axis=1)
-            actions = 1 + (queues > random.random((_LANES, 1)) * queues[:, -1:]).argmax(axis=1)
-            actions *= (queues[:, -1] > 0) & (shown[:, size:].sum(axis=1) < scenario.servers)
-            totals[step // third] += shown[:, :size] - (actions[:, None] == np.arange(1, size + 1))
-            shown = env.step(actions)[0]
-            advance(1)
-    growth = (totals[2] - totals[1]).sum(axis=1)
-    settled = growth.mean() <= max(3 * standard_error(growth), 0.02 * totals[2].sum(axis=1).mean())
-    predictions = []
-    for waits, rate in zip((totals[1:].mean(axis=0) / third / arrivals).T, leaving, strict=True):
-        wait, error = float(waits.mean()), Z_95 * standard_error(waits)
-        predictions.append(Prediction(wait, error, float(rate * wait), float(rate * error)))
-    return predictions, bool(settled)
-
-
-def observed_waits(own: Customers, unit: float) -> tuple[float, float]:
-    """The mean wait of all who joined the queue, and the share that abandoned."""
-    count = len(own.served_waits) + len(own.abandoned_waits)
-    total = float(own.served_waits.sum() + own.abandoned_waits.sum())
-    return total / count / unit if count else math.nan, own.abandonments / own.count

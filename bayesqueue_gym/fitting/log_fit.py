@@ -1,18 +1,22 @@
 """``fit``: a scenario from a log."""
 
+import math
 import os
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayesqueue_gym.errors import MissingExtraError
-from bayesqueue_gym.fitting.request import Request
+from bayesqueue_gym.errors import InputError, MissingExtraError
+from bayesqueue_gym.fitting.request import DAY, Request
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.system import progress
 
 if TYPE_CHECKING:
+    from bayesqueue_gym.fitting.customers import Log
+    from bayesqueue_gym.fitting.profile import Profile
+    from bayesqueue_gym.fitting.rates import Watch
     from bayesqueue_gym.fitting.result import ClassFit, Fit
     from bayesqueue_gym.model.scenario import Scenario
 
@@ -21,85 +25,153 @@ _SUSPECT_LOAD = 1.5
 
 
 def fit(
-    log: str | os.PathLike[str],
+    log: Any,
     class_column: str,
     discount_rate: float,
     *,
     name: str | None = None,
     **options: Any,
 ) -> "Fit":
-    """Estimate a scenario from a CSV or TSV log with one row for each customer.
+    """Estimate a scenario from a log of customers.
 
     It needs the ``fit`` extra. What is ambiguous raises ``InputError``, which names the flag of
     ``bayesqueue fit`` that settles it. Each flag is an option here: ``--arrival-rate`` is
     ``arrival_rate``.
 
     Args:
-        log: The file.
+        log: A polars or pandas dataframe, or a file: CSV or TSV, also in gzip or zip; Excel; or
+            Parquet.
         class_column: The column that holds each customer's class.
         discount_rate: Per ``unit``. One over it is how far ahead the scheduler cares.
         name: The scenario's name. By default the log's.
         **options: ``arrival`` or ``arrival_rate``; ``service``, or ``start`` and ``end``; and any
             of ``wait``, ``outcome``, ``served``, ``abandoned``, ``reward``, ``success``,
-            ``family``, ``prior_share``, ``servers``, ``preemptive``, ``unit``, ``between``,
-            ``encoding``, ``decimal``, ``dates`` and ``clock``.
+            ``family``, ``prior_share``, ``servers``, ``preemptive``, ``profile``, ``unit``,
+            ``between``, ``id_column``, ``columns``, ``sheet``, ``encoding``,
+            ``decimal``, ``dates`` and ``clock``.
     """
     given = {"class_column": class_column, "discount_rate": discount_rate, **options}
     request = parse(Request, {key: value for key, value in given.items() if value is not None}, "")
     MissingExtraError.check("Fitting a log", "fit", "polars")
     from bayesqueue_gym.fitting import checks, rates
-    from bayesqueue_gym.fitting.reading import display_name, read_log
-    from bayesqueue_gym.fitting.result import ClassFit, Fit
-    from bayesqueue_gym.fitting.rewards import fit_rewards
-    from bayesqueue_gym.fitting.table import Table
+    from bayesqueue_gym.fitting.profile import profile_of
+    from bayesqueue_gym.fitting.reading import display_name
+    from bayesqueue_gym.fitting.result import Fit
 
-    path, unit = Path(log), request.seconds
-    with progress.task("Reading the log"):
-        read = read_log(Table(path, request.columns, request.encoding), request)
+    read, source = _read(log, request), os.fspath(log) if isinstance(log, str | os.PathLike) else ""
     watch = rates.watch_of(read, request)
-    classes = [
-        ClassFit(
-            own.name,
-            own.count,
-            rates.arrival_rate(own, read, watch, request),
-            rates.service_rate(own.services, unit),
-            rates.abandonment_rate(own, unit) if request.abandoned else None,
-            reward,
-            *checks.observed_waits(own, unit),
-        )
-        for own, reward in zip(read.classes, fit_rewards(read.classes, request), strict=True)
-    ]
-    label = display_name((name or path.stem).encode(errors="replace").decode())
-    scenario = _scenario(label or "log", classes, request)
+    by_hour = profile_of(read, watch, _hours(read, request)) if watch and request.profile else None
+    classes = _fit_classes(read, watch, by_hour, request)
+    label = display_name(
+        (name or Path(source.removesuffix(".gz")).stem).encode(errors="replace").decode()
+    )
+    scenario = _scenario(label or "log", classes, by_hour, request)
     found = checks.check_log(read, watch, [c.abandonment_rate for c in scenario.classes], request)
-    predictions = None
-    if traffic.lasting_load(scenario.network) >= 1 or scenario.load >= _SUSPECT_LOAD:
-        found.misfits.insert(0, _overload(scenario, traffic.lasting_load(scenario.network)))
+    for caution in read.cautions:
+        warnings.warn(caution, stacklevel=2)
+    predictions, waiting, lasting = (
+        None,
+        tuple[float, ...](),
+        traffic.lasting_load(scenario.network),
+    )
+    if lasting >= 1 or scenario.load >= _SUSPECT_LOAD:
+        found.misfits.insert(0, _overload(scenario, lasting))
         warnings.warn(found.misfits[0], stacklevel=2)
-    if traffic.lasting_load(scenario.network) < 1 and any(
-        len(c.served_waits) for c in read.classes
-    ):
-        predictions, settled = checks.predict_waits(scenario)
-        if not settled:
-            found.misfits.append(
-                "The simulated queues were still growing, so its waits are too low."
-            )
+    if lasting < 1 and any(len(c.served_waits) for c in read.classes):
+        from bayesqueue_gym.fitting.prediction import predict_waits
+
+        predictions, waiting, settled = predict_waits(scenario)
+        found.misfits += ["The simulated queues were still growing, so its waits are too low."] * (
+            not settled
+        )
     return Fit(
-        scenario, tuple(classes), request, read.rows, read.omissions, watch, found, predictions
+        *(scenario, tuple(classes), request, read.rows, read.omissions, watch, found, predictions),
+        *(tuple(read.cautions), tuple(read.notes), by_hour, waiting, source),
     )
 
 
-def _scenario(name: str, classes: "list[ClassFit]", request: Request) -> "Scenario":
-    preemptive = request.servers == 1 if request.preemptive is None else request.preemptive
+def _read(log: Any, request: Request) -> "Log":
+    from bayesqueue_gym.fitting.cautions import repeated_ids
+    from bayesqueue_gym.fitting.customers import customers_of
+    from bayesqueue_gym.fitting.reading import read_rows
+    from bayesqueue_gym.fitting.sources import open_log
+
+    with progress.task("Reading the log"), open_log(log, request) as table:
+        read = customers_of(read_rows(table, request), request)
+        if not request.id_column and not any("--id" in own for own in read.cautions):
+            read.cautions += repeated_ids(table)
+    return read
+
+
+def _hours(log: "Log", request: Request) -> int:
+    days = (log.span[1] - log.span[0]) / DAY if log.span else 0
+    if request.profile == "week" and days < 4:
+        raise InputError(f"--profile: the log covers {days:.2g} days. Accepted for so few: day.")
+    if days < (6 if request.profile == "week" else 0.95):
+        log.notes.append(
+            f"It covers less than a {request.profile}, and nobody arrives in the rest."
+        )
+    return 168 if request.profile == "week" else 24
+
+
+def _fit_classes(
+    log: "Log", watch: "Watch | None", by_hour: "Profile | None", request: Request
+) -> "list[ClassFit]":
+    from bayesqueue_gym.fitting import rates
+    from bayesqueue_gym.fitting.result import ClassFit
+    from bayesqueue_gym.fitting.rewards import fit_rewards
+
+    unit, classes = request.seconds, []
+    waited = [rates.time_waited(own, log) / unit for own in log.classes]
+    has_patience = bool(request.abandoned) and all(map(math.isfinite, waited))
+    if any(c.abandonments for c in log.classes) and not any(
+        len(c.abandoned_waits) for c in log.classes
+    ):
+        log.cautions.append(
+            "Nobody who gave up has a wait. They count as arrivals, and "
+            + (
+                "are taken to have waited as the served did."
+                if has_patience
+                else "the model has no abandonment. See --wait."
+            )
+        )
+    for k, (own, reward) in enumerate(
+        zip(log.classes, fit_rewards(log.classes, request), strict=True)
+    ):
+        estimates = (
+            rates.arrival_rate(own, log, watch, request),
+            rates.service_rate(own.services, unit, own.unfinished),
+        )
+        patience = rates.abandonment_rate(own, waited[k]) if has_patience else None
+        seen = waited[k] / own.count, own.abandonments / own.count
+        hourly = tuple((by_hour.arrival_rates[k] * unit).tolist()) if by_hour else ()
+        classes.append(ClassFit(own.name, own.count, *estimates, patience, reward, *seen, hourly))
+    return classes
+
+
+def _scenario(
+    name: str, classes: "list[ClassFit]", by_hour: "Profile | None", request: Request
+) -> "Scenario":
+    from bayesqueue_gym.fitting.profile import staffing
+
+    servers: Any = request.servers or 1
+    if by_hour and request.servers is None:
+        waited = sum(c.mean_wait * c.rows for c in classes) * request.seconds
+        leaving = sum(c.abandoned_share * c.rows for c in classes if c.abandonment_rate)
+        services = [c.service_rate.value / request.seconds for c in classes]
+        servers = staffing(by_hour, services, leaving / waited if waited > 0 else 0.0)
     return load_scenario(
-        {"name": name, "discount_rate": request.discount_rate, "servers": request.servers}
-        | {"preemptive": preemptive, "classes": [c.to_table() for c in classes]}
+        {"name": name, "discount_rate": request.discount_rate, "servers": servers}
+        | {"preemptive": servers == 1 if request.preemptive is None else request.preemptive}
+        | {"slot_length": by_hour and 3_600 / request.seconds}
+        | {"classes": [c.to_table() for c in classes]}
     )
 
 
 def _overload(scenario: "Scenario", lasting: float) -> str:
     effect = "queues grow without end" if lasting >= 1 else "many customers abandon"
+    servers = scenario.network.schedule.servers.mean()
     return (
-        f"The work that arrives would keep {scenario.load * scenario.servers:.3g} servers busy, "
-        f"and the scenario has {scenario.servers:,}, so {effect}. Check --servers and --unit."
+        f"The work that arrives would keep {scenario.load * servers:.3g} servers busy, and the "
+        f"scenario has {servers:,.4g}, so {effect}. Check --servers and --unit."
     )

@@ -4,7 +4,8 @@ import calendar
 import datetime
 import math
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import polars as pl
@@ -13,19 +14,30 @@ from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.fitting.numbers import Floats, Numbers, by_value, clock_seconds, plain_text
 from bayesqueue_gym.fitting.request import DAY, Request
 from bayesqueue_gym.fitting.table import Table
+from bayesqueue_gym.fitting.zones import split_zones
 
 _ORDERS = ("ymd", "dmy", "mdy")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_TIME = r"\d\d?:\d\d"
-_ZONE = r"(?i)\s*(?:z|(?:utc|gmt)?\s*[-+]\d\d:?(?:\d\d)?|utc|gmt)$"
+_HALVES = {"a": ("上午", "午前", "오전", "vorm."), "p": ("下午", "午後", "오후", "nachm.")}
+_HALF = "|".join([r"\b[ap]\.? ?m\b\.?", *map(re.escape, _HALVES["a"] + _HALVES["p"])])
+_MOMENT = rf"(?is)^(?P<date>.*?)(?P<time>(?:(?:{_HALF})\s*)?\d\d?:\d\d.*)?$"
+_PLAIN_MOMENT = r"^[\d./-]{8,10}[ T]\d\d:\d\d:[\d.]+$"
 _COMPACT = r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\d\d)$"
 _SERIAL_OF_1970 = 25_569
+_SLIP = 3_600
+"""A later time that is up to this much earlier is a mistake, and not one of the next day."""
 
 
 def day_of(text: str, order: str) -> float:
     """The date in seconds since 1970, or NaN. A month's name or a full year overrules ``order``."""
-    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", "", plain_text(text))
+    text = re.sub(
+        r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|( at|t)$|(?<=\d)(st|nd|rd|th)\b",
+        "",
+        plain_text(text),
+    )
     parts = re.findall(r"\d+|[a-z]{3,}", text)
+    if re.sub(r"\d+|[a-z]{3,}|[-/.,_ 年月日년월일]", "", text):
+        return math.nan
     if len(parts) == 1 and len(digits := parts[0]) in (6, 8):
         first = 4 if order == "ymd" and len(digits) == 8 else 2
         parts = [digits[:first], digits[first : first + 2], digits[first + 2 :]]
@@ -48,16 +60,14 @@ def day_of(text: str, order: str) -> float:
 
 def time_of(text: str) -> float:
     """A time of day in seconds, or NaN."""
-    pattern = r"(\d\d?):([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
-    if not (found := re.fullmatch(pattern, plain_text(text))):
+    pattern = rf"({_HALF})? ?(\d\d?):([0-5]\d)(?::((?:[0-5]\d|60)(?:[.,]\d+)?))? ?({_HALF}|[ap]m)?"
+    if not (found := re.fullmatch(pattern, plain_text(text))) or (found[1] and found[5]):
         return math.nan
-    hour = int(found[1]) if found[4] is None else int(found[1]) % 12 + 12 * (found[4] == "p")
-    return 3_600.0 * hour + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
-
-
-def _offset(zone: str) -> float:
-    found = re.search(r"([-+])(\d\d):?(\d\d)?", zone)
-    return float(f"{found[1]}{3_600 * int(found[2]) + 60 * int(found[3] or 0)}") if found else 0.0
+    hour, half = int(found[2]), found[1] or found[5]
+    if half:
+        is_late = half[0] == "p" or half in _HALVES["p"]
+        hour = hour % 12 + 12 * is_late if hour <= (23 if is_late else 12) else 99
+    return 3_600.0 * hour + 60 * int(found[3]) + float((found[4] or "0").replace(",", "."))
 
 
 class Moments:
@@ -71,33 +81,39 @@ class Moments:
         self.table, self.places, self.request = table, table.places[flag], request
         self.name = "+".join(map(table.name_of, self.places))
         self.kind: str | None = None
+        self.offsets: Counter[float | None] = Counter()
+        """How many moments were how far ahead of UTC. None counts those with no zone."""
         self._numbers = Numbers(table, self.places[0], request)
         self._order: str | None = request.dates if request.dates in _ORDERS else None
 
     def text(self, chunk: pl.DataFrame) -> pl.Series:
         return chunk[str(self.places[-1])]
 
-    def seconds(self, chunk: pl.DataFrame) -> tuple[Floats, Floats | float]:
-        """The moments on the log's own clock, and how far that is ahead of UTC."""
+    def seconds(self, chunk: pl.DataFrame) -> Floats:
+        """The moments: in UTC if they name a zone, and else as they are written."""
         self.kind = self.kind or self._kind_of(chunk)
         if self.kind not in ("dated", "clock"):
             numbers = self._numbers.plain(self.text(chunk))
             if self.kind == "serial":
-                return np.round((numbers - _SERIAL_OF_1970) * DAY, 3), 0.0
-            return numbers * {"unix": 1, "unix-ms": 1e-3}.get(
-                self.kind or "", self.request.seconds
-            ), 0.0
+                return np.asarray(np.round((numbers - _SERIAL_OF_1970) * DAY, 3))
+            return numbers * {"unix": 1, "unix-ms": 1e-3}.get(self.kind or "", self.request.seconds)
         dates, times = self._parts(chunk)
-        offsets: Floats | float = 0.0
-        if times.str.contains(_ZONE).any():
-            offsets = by_value(times.str.extract(f"({_ZONE})").fill_null(""), _offset)
-            times = times.str.replace(_ZONE, "")
+        times, offsets = split_zones(times)
         clock = by_value(times, time_of, clock_seconds(times))
         clock[(clock > DAY) | (clock < 0)] = np.nan
-        if self.kind == "clock":
-            return clock, offsets
-        self._order = self._order or self._settle_order(dates)
-        return clock + by_value(dates, self._day), offsets
+        if self.kind == "dated":
+            self._order = self._order or self._settle_order(dates)
+            clock += by_value(dates, self._day)
+        else:
+            clock[(dates != "").to_numpy()] = np.nan
+        zones, counts = np.unique(offsets[~np.isnan(clock)], return_counts=True)
+        self.offsets.update(
+            {
+                None if np.isnan(z) else z: n
+                for z, n in zip(zones.tolist(), counts.tolist(), strict=True)
+            }
+        )
+        return np.asarray(clock - np.nan_to_num(offsets))
 
     def _day(self, text: str) -> float:
         if re.fullmatch(r"\d{5}", text) and self.request.dates == "serial":
@@ -181,7 +197,57 @@ def _cut(text: pl.Series, compact: bool = True) -> tuple[pl.Series, pl.Series]:
     """What stands before a time of day, and the time."""
     if compact and text.head(100).str.contains(_COMPACT).any():
         text = text.str.replace(_COMPACT, "${1} ${2}:${3}:${4}")
-    own = pl.col("text")
-    at = own.str.find(_TIME).fill_null(own.str.len_bytes())
-    parts = text.to_frame("text").select(date=own.str.head(at), time=own.str.slice(at))
-    return parts["date"], parts["time"]
+    if text.str.contains(_PLAIN_MOMENT).all():  # The usual case, which is quicker so.
+        parts = text.str.replace("T", " ", literal=True).str.splitn(" ", 2)
+    else:
+        parts = text.str.extract_groups(_MOMENT)
+    dates, times = parts.struct.unnest().fill_null("")
+    return dates, times
+
+
+def put_on_one_clock(columns: Mapping[Moments, Floats]) -> list[str]:
+    """Move the moments that have zones to the commonest of those. Say so if there are several."""
+    zones: Counter[float] = Counter()
+    for own in columns:
+        if None in own.offsets and len(own.offsets) > 1:
+            raise InputError(
+                f"column {own.name!r}: {own.offsets[None]:,} of its moments have no zone, and the "
+                "others have one. Accepted: a zone for all, or for none."
+            )
+        zones.update({zone: n for zone, n in own.offsets.items() if zone is not None})
+    first = next((own.offsets for own in columns if own.offsets and None not in own.offsets), None)
+    if first is None:
+        return []
+    usual = max(zones, key=lambda zone: (first[zone], zone))
+    for own, seconds in columns.items():
+        seconds += usual * bool(own.offsets and None not in own.offsets)
+    return [f"Moments in {len(zones)} zones were put on the clock of UTC{usual / 3_600:+g}."] * (
+        len(zones) > 1
+    )
+
+
+def time_between(first: Moments, second: Moments, earlier: Floats, later: Floats) -> Floats:
+    """NaN where either is missing. On one day's clock, a time may cross midnight once."""
+    names, kinds = f"columns {first.name!r} and {second.name!r}", {first.kind, second.kind} - {None}
+    if "numbers" in kinds and kinds & {"dated", "clock"}:
+        raise InputError(
+            f"{names}: one holds times and the other numbers. Accepted: two of a kind."
+        )
+    if {None in own.offsets for own in (first, second) if own.offsets} == {True, False}:
+        raise InputError(
+            f"{names}: only one has a zone. Accepted: a zone for both, or for neither."
+        )
+    earlier, later = (np.where(np.isfinite(own), own, np.nan) for own in (earlier, later))
+    gaps = np.round(later - earlier, 12 if "numbers" in kinds else 6) + 0.0
+    one_date = len(second.places) == 2 and first.places[0] == second.places[0]
+    if "clock" not in kinds and not one_date:
+        return np.asarray(gaps)
+    gaps = (gaps + _SLIP) % DAY - _SLIP
+    is_never = ((earlier % DAY == 0) | (later % DAY == 0)) & (gaps > _SLIP)  # Written as 0:00:00.
+    gaps[is_never] = np.nan
+    if np.mean(gaps > 0.75 * DAY) > 0.02:
+        raise InputError(
+            f"{names}: many of the times between them come near a whole day, and without dates "
+            "longer ones cannot be told from short ones. Give each its own date, as DATE+TIME."
+        )
+    return np.asarray(gaps)

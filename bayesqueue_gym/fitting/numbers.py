@@ -1,4 +1,8 @@
-"""Columns of numbers and of durations. What cannot be read becomes NaN, and a doubt raises."""
+"""Columns of numbers and of durations.
+
+A value is read only if all of it is understood. Otherwise it is NaN, and a doubt raises. A dash is
+read as −0, since only the whole column shows whether it means 0.
+"""
 
 import math
 import re
@@ -34,6 +38,7 @@ _UNITS |= dict.fromkeys(("d", "day", "days"), DAY) | dict.fromkeys(("ms", "milli
 _FLAGS = dict.fromkeys(("yes", "y", "true", "t"), 1.0) | dict.fromkeys(
     ("no", "n", "false", "f"), 0.0
 )
+_DASHES, _LONGEST = ("-", "–", "—", "--"), 100
 _NUMBER = r"[-+]?(?:\d[\d.,' ]*\d|\d|[.,]\d+)(?:e[-+]?\d+)?"
 
 
@@ -65,9 +70,14 @@ def clock_seconds(text: pl.Series) -> pl.Series:
     """H:MM:SS in its plainest form, and null for all else."""
     parts = text.str.splitn(":", 3).struct.unnest().select(pl.all().cast(pl.Float64, strict=False))
     hours, minutes, seconds = map(pl.col, parts.columns)
-    valid = minutes.is_between(0, 59) & seconds.is_between(0, 60)
-    valid &= ~pl.lit(text).str.starts_with("-")
+    valid = pl.lit(text.str.contains(r"^\d+:[0-5]?\d:[0-5]?\d(\.\d+)?$"))
     return parts.select(pl.when(valid).then(3_600 * hours + 60 * minutes + seconds)).to_series()
+
+
+def tick_of(values: Floats) -> float:
+    """The largest step of which these are all multiples, to a thousandth."""
+    some = np.round(1_000 * np.minimum(np.abs(values[:: 1 + len(values) // 100_000]), 1e15))
+    return float(np.gcd.reduce(some.astype(np.int64))) / 1_000
 
 
 class Numbers:
@@ -77,6 +87,7 @@ class Numbers:
         self.table, self.place, self.request = table, place, request
         self.name = table.name_of(place)
         self._mark = request.decimal and {"point": ".", "comma": ","}[request.decimal]
+        self._mark = "." if place in table.typed else self._mark
 
     def plain(self, text: pl.Series, read: Callable[[str], float] | None = None) -> Floats:
         return by_value(text, read or self._number, self._quick(text))
@@ -86,7 +97,7 @@ class Numbers:
             self._mark = self._mark_in(text) or self._look_ahead(text)
         if self._mark == ",":
             text = text.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
-        return text.cast(pl.Float64, strict=False)
+        return text.cast(pl.Float64, strict=False).replace(-0.0, 0.0)
 
     @staticmethod
     def _mark_in(text: pl.Series) -> str | None:
@@ -130,9 +141,10 @@ class Durations(Numbers):
 
     def _duration(self, given: str) -> float:
         text = plain_text(given)
-        if clock := re.fullmatch(
-            r"(?:(\d+) days?,? )?(\d+):([0-5]?\d)(:[0-5]?\d)?([.,]\d+)?", text
-        ):
+        if text in _DASHES or len(text) > _LONGEST:
+            return -0.0 if text in _DASHES else math.nan
+        days_first = r"(?:(\d+)(?: ?days?,? | ?d |[. :](?=\d\d?:\d\d:)))?"
+        if clock := re.fullmatch(days_first + r"(\d+):([0-5]?\d)(:[0-5]?\d)?([.,]\d+)?", text):
             days, first, second, third, fraction = clock.groups()
             if not (third or fraction or self.request.clock):
                 raise InputError(
@@ -144,7 +156,9 @@ class Durations(Numbers):
                 total = 60 * total + int((third or ":0")[1:])
             return DAY * int(days or 0) + total + float(f"0.{(fraction or '.0')[1:]}")
         part = rf"({_NUMBER}) ?([a-z]+)\.?,? ?"
-        if re.fullmatch(f"(?:pt)?(?:{part}){{1,4}}", text[:100]):
+        if iso := re.fullmatch(r"p(?:(\d+d)|(\d+d)?t(.+))", text):  # As in P1DT2H30M.
+            text = "".join(filter(None, iso.groups()))
+        if re.fullmatch(f"(?:{part}){{1,4}}", text):
             parts = re.findall(part, text)
             return sum(self._number(amount) * _UNITS.get(unit, math.nan) for amount, unit in parts)
         return self._number(text) * self.request.seconds
@@ -165,8 +179,13 @@ class Amounts(Numbers):
         if text.rstrip(".") in _FLAGS:
             return _FLAGS[text.rstrip(".")]
         sign = r"[a-z]{0,2}[$€£¥₹₩₽₪]|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|brl|pln|sek|nok|dkk|kr"
-        found = re.fullmatch(rf"(-?)({sign})? ?({_NUMBER}) ?({sign})?", text[:100])
-        if found is None:
+        if re.fullmatch(rf"({sign})? ?[-–—]+ ?({sign})?", text):  # With a currency, it is surely 0.
+            return -0.0 if text in _DASHES else 0.0
+        text = re.sub(r"^(\D*)\((.+)\)$", r"-\1\2", text)  # An accountant's minus.
+        found = len(text) <= _LONGEST and re.fullmatch(
+            rf"(-?)({sign})? ?({_NUMBER}) ?({sign})?", text
+        )
+        if not found:
             return math.nan
         if currency := found[2] or found[4]:
             if self._currency not in (None, currency):
@@ -175,4 +194,4 @@ class Amounts(Numbers):
                     f"{currency.upper()}. Convert them to one currency."
                 )
             self._currency = currency
-        return self._number(found[1] + found[3])
+        return self._number(found[1] + found[3]) + 0.0

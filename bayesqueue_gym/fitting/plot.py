@@ -23,6 +23,8 @@ def plot_fit(fit: "Fit") -> Figure:
     """A panel for each check that the log allows. The largest classes are drawn."""
     wanted: dict[Callable[[Any, Fit], None], Any] = {
         _arrivals: fit.checks.hourly is not None,
+        _staffing: fit.profile and not fit.request.servers,
+        _waits_by_hour: fit.model_waiting,
         _services: True,
         _patience: fit.checks.patience,
         _waits: fit.predictions,
@@ -43,11 +45,41 @@ def _arrivals(panel: Any, fit: "Fit") -> None:
     panel.bar(
         np.arange(24) + 0.5, per_hour * np.asarray(fit.checks.hourly), color=BLUE, label="log"
     )
-    panel.axhline(
-        per_hour * sum(c.arrival_rate.value for c in fit.classes), **_MODEL, label="model"
-    )
-    panel.set(title="Arrivals", xlabel="hour of the day", ylabel="arrivals an hour", xlim=(0, 24))
+    rates = fit.scenario.network.schedule.arrival_rates.sum(axis=1)
+    model = _open_days(fit, rates).mean(axis=0) if fit.profile else np.repeat(rates, 24)
+    panel.stairs(per_hour * model, baseline=None, **_MODEL, label="model")
+    _by_hour(panel, "Arrivals", "arrivals an hour")
+    panel.legend()
+
+
+def _open_days(fit: "Fit", by_slot: Any) -> Any:
+    """(days, 24), without the days on which nobody arrives."""
+    arrivals = fit.scenario.network.schedule.arrival_rates.sum(axis=1)
+    return np.reshape(by_slot, (-1, 24))[arrivals.reshape(-1, 24).any(axis=1)]
+
+
+def _by_hour(panel: Any, title: str, ylabel: str) -> None:
+    panel.set(title=title, xlabel="hour of the day", ylabel=ylabel, xlim=(0, 24), ylim=(0, None))
     panel.set_xticks(range(0, 25, 6))
+
+
+def _staffing(panel: Any, fit: "Fit") -> None:
+    servers = _open_days(fit, fit.scenario.network.schedule.servers).mean(axis=0)
+    panel.stairs(servers, baseline=None, **_MODEL)
+    _by_hour(panel, "Staffing, as estimated", "servers")
+
+
+def _waits_by_hour(panel: Any, fit: "Fit") -> None:
+    """By Little's law, in the hours that have a fiftieth of the peak's arrivals."""
+    arrivals = _open_days(fit, fit.scenario.network.schedule.arrival_rates.sum(axis=1)).sum(axis=0)
+    arrivals[arrivals < arrivals.max() / 50] = np.nan
+    seen, model = (
+        _open_days(fit, own).sum(axis=0) / arrivals
+        for own in (fit.profile and fit.profile.waiting, fit.model_waiting)
+    )
+    panel.bar(np.arange(24) + 0.5, seen, color=BLUE, label="log")
+    panel.stairs(model, baseline=None, **_MODEL, label="model")
+    _by_hour(panel, "Mean wait through the day", fit.request.unit)
     panel.legend()
 
 

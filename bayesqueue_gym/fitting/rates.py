@@ -9,9 +9,11 @@ from scipy.special import gammaincinv
 
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.fitting.customers import Customers, Log
+from bayesqueue_gym.fitting.hours import time_by_hour
 from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.request import DAY, Request
 
+_MOST_DAYS = 5_000_000
 _SURELY_CLOSED = 10.0
 """A day without arrivals is taken for a closed one, if an open day expects this many."""
 
@@ -33,28 +35,43 @@ def count_rate(count: int, exposure: float) -> Rate:
     )
 
 
-def service_rate(services: Floats, unit: float) -> Rate:
+def service_rate(services: Floats, unit: float, unfinished: float = 0.0) -> Rate:
     """One over the mean. The interval takes the sample's own spread, so it needs no exponential.
 
     The total is taken for a gamma variable with that spread. Below 30 services the spread is
-    itself unsure, and is given at least the exponential's.
+    itself unsure, and is given at least the exponential's. The time of ``unfinished`` services
+    adds to the total, and not to their number.
     """
     mean, count = float(services.mean()), len(services)
     spread = max(float(services.var(ddof=1)) / mean**2, 1.0 if count < 30 else 1e-12)
     low, high = gammaincinv(count / spread, [0.025, 0.975]) * spread / count
+    mean += unfinished / count
     return Rate(unit / mean, float(low * unit / mean), float(high * unit / mean))
 
 
-def abandonment_rate(own: Customers, unit: float) -> Rate:
+def time_waited(own: Customers, log: Log) -> float:
+    """By all of a class; NaN if no wait shows it. One whose wait is missing is taken to have waited
+    as the others with that outcome did. If no abandonment has a wait, the served who waited stand
+    in for them."""
+
+    def usual(waits: list[Floats]) -> float:
+        known = waits[0] if len(waits[0]) else np.concatenate(waits)
+        return float(known.mean()) if len(known) else math.nan
+
+    served = usual([c.served_waits for c in (own, *log.classes)])
+    left = usual([c.abandoned_waits for c in (own, *log.classes)]) if own.abandonments else 0.0
+    if math.isnan(left):
+        left = usual([c.served_waits[c.served_waits > 0] for c in (own, *log.classes)])
+    return served * (own.count - own.abandonments) + left * own.abandonments
+
+
+def abandonment_rate(own: Customers, waited: float) -> Rate:
     """Abandonments over all the time spent waiting.
 
     A served customer's patience is censored: it is known only to be longer than the wait. Counting
     that wait too gives the maximum-likelihood estimate for exponential patience.
     """
-    waited = float(own.served_waits.sum() + own.abandoned_waits.sum()) / unit
-    if own.abandonments and not len(own.abandoned_waits):
-        raise InputError(f"--wait: no customer of {own.name!r} who abandoned has a wait.")
-    return count_rate(len(own.abandoned_waits), waited) if waited else Rate(0.0, 0.0, math.inf)
+    return count_rate(own.abandonments, waited) if waited > 0 else Rate(0.0, 0.0, math.inf)
 
 
 @dataclass(frozen=True)
@@ -69,14 +86,9 @@ class Watch:
     def seconds(self) -> float:
         return float((self.ends - self.begins).sum())
 
-    def by_hour(self) -> Floats:
-        """The seconds that fall in each hour of the day."""
-
-        def before(moments: Floats) -> Floats:
-            days, clock = np.divmod(moments[:, None], DAY)
-            return np.asarray(3_600 * days + np.clip(clock - 3_600 * np.arange(24), 0, 3_600))
-
-        return np.asarray((before(self.ends) - before(self.begins)).sum(axis=0))
+    def by_hour(self, hours: int = 24) -> Floats:
+        """The seconds that fall in each hour of the day, or of the week."""
+        return time_by_hour(self.begins, self.ends, hours)
 
 
 def watch_of(log: Log, request: Request) -> Watch | None:
@@ -87,11 +99,19 @@ def watch_of(log: Log, request: Request) -> Watch | None:
     if last <= first:
         raise InputError(f"--arrival: every row of {request.arrival!r} has the same time.")
     days = np.unique(np.concatenate([np.unique((c.arrivals - opens) // DAY) for c in log.classes]))
-    closed = int(days[-1] - days[0]) + 1 - len(days)
-    begins, ends = days * DAY + opens, days * DAY + opens + length
-    if sum(c.count for c in log.classes) < _SURELY_CLOSED * len(days):
-        ends[:-1] += (np.diff(days) - 1) * length  # The empty days were open, and quiet.
-        closed = 0
+    count, empty = sum(c.count for c in log.classes), np.diff(days) - 1
+    is_closed = empty > 0
+    if count < _SURELY_CLOSED * len(days):  # In so quiet a log, only a long gap is a closed one.
+        gaps = np.diff(np.sort(np.concatenate([c.arrivals for c in log.classes])))
+        daily = min(count / len(days), math.log(2) * DAY / max(np.median(gaps), 1e-9))
+        is_closed = empty * daily > 2 * _SURELY_CLOSED + math.log(count)
+    if days[-1] - days[0] > _MOST_DAYS:
+        raise InputError(
+            f"--arrival: {request.arrival!r} spans centuries. Check --unit and --dates."
+        )
+    lengths = 1 + np.append(empty * ~is_closed, 0).astype(np.int64)
+    days = np.repeat(days - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+    begins, ends, closed = days * DAY + opens, days * DAY + opens + length, int(empty @ is_closed)
     return Watch(np.maximum(begins, first), np.minimum(ends, last), closed)
 
 

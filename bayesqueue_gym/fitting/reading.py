@@ -1,17 +1,16 @@
-"""From the rows of a log to its customers, with a cause for every row that is left out."""
+"""From a log's text to columns of numbers, with one entry for each row."""
 
 import re
 import unicodedata
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
 from bayesqueue_gym.errors import InputError, TooLargeError, shorten
-from bayesqueue_gym.fitting.customers import Customers, Log
-from bayesqueue_gym.fitting.moments import Moments
+from bayesqueue_gym.fitting.moments import Moments, put_on_one_clock
 from bayesqueue_gym.fitting.numbers import (
     Amounts,
     Durations,
@@ -20,12 +19,12 @@ from bayesqueue_gym.fitting.numbers import (
     plain_text,
     unit_named_in,
 )
-from bayesqueue_gym.fitting.request import DAY, Request
+from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.fitting.table import OVERFLOW, ROW, Table, column_key
 from bayesqueue_gym.system import limits
 
 EVERYTHING = "everything"
-_SERVED, _ABANDONED = 0, 1
+SERVED, ABANDONED, NO_CLASS, UNREADABLE = 0, 1, -1, -np.inf
 _MOST_OTHER_OUTCOMES = 20
 
 
@@ -44,6 +43,20 @@ class Omissions:
         return {key: np.concatenate(self.rows[key]) for key in order}
 
 
+@dataclass
+class Rows:
+    columns: dict[str, Floats]
+    """By flag, and ``row``. A value is NaN if blank, and may be ``UNREADABLE``. A dash is −0.
+    Times are in seconds, and moments are all on one clock."""
+    count: int
+    class_names: list[str]
+    other_outcomes: list[str]
+    """The causes of those from 2 on."""
+    moments: dict[str, Moments]
+    omissions: Omissions
+    notes: list[str]
+
+
 def display_name(text: str) -> str:
     """A name from the log as one plain line."""
     text = re.sub(r"\x1b\[[\d;]*m", "", unicodedata.normalize("NFC", text))
@@ -55,7 +68,7 @@ def _keyword(text: str) -> str:
     return re.sub(r"^(\d+)[.,]0*$", r"\1", word)
 
 
-def read_log(table: Table, request: Request) -> Log:
+def read_rows(table: Table, request: Request) -> Rows:
     reader = _Reader(table, request)
     for chunk in table.chunks([place for own in table.places.values() for place in own]):
         reader.take(chunk)
@@ -66,24 +79,23 @@ class _Reader:
     def __init__(self, table: Table, request: Request) -> None:
         self.table, self.request, self.omissions = table, request, Omissions()
         places = table.places
-        self.moments = {
+        self.moments: dict[str, Moments] = {
             f: Moments(table, f, request) for f in ("arrival", "start", "end") if f in places
         }
-        self.durations = {
+        self.durations: dict[str, Durations] = {
             f: Durations(table, places[f][0], request) for f in ("service", "wait") if f in places
         }
         self.amounts = Amounts(table, places["reward"][0], request) if request.reward else None
-        self.outcomes = dict.fromkeys(map(_keyword, request.served), _SERVED)
+        self.outcomes = dict.fromkeys(map(_keyword, request.served), SERVED)
         if both := self.outcomes.keys() & map(_keyword, request.abandoned):
             raise InputError(f"--abandoned: {shorten(min(both))} is given as --served too.")
-        self.outcomes |= dict.fromkeys(map(_keyword, request.abandoned), _ABANDONED)
+        self.outcomes |= dict.fromkeys(map(_keyword, request.abandoned), ABANDONED)
         self.outcomes_met: dict[str, str] = {}
+        self.others: list[str] = []
         self.numbers: dict[str, int] = {}
         self.spellings: list[Counter[str]] = []
-        self.parts: list[dict[str, list[Floats]]] = []
-        self.rows, self.span = 0, (np.inf, -np.inf)
-        self.read: Counter[str] = Counter()
-        self.unread: Counter[str] = Counter()
+        self.parts: dict[str, list[Floats]] = defaultdict(list)
+        self.count, self.read, self.unread = 0, Counter[str](), Counter[str]()
         self.examples: dict[str, tuple[int, str]] = {}
         for reader in self.durations.values():
             if unit_named_in(reader.name) not in (None, request.seconds):
@@ -95,77 +107,62 @@ class _Reader:
 
     def take(self, chunk: pl.DataFrame) -> None:
         blank = chunk.select(pl.all_horizontal(pl.exclude(ROW, OVERFLOW) == "")).to_series()
-        self.chunk = chunk = chunk.filter(~blank)
-        self.rows += len(chunk)
-        self.kept, self.row = np.ones(len(chunk), bool), chunk[ROW].to_numpy()
-        self._drop(chunk[OVERFLOW].to_numpy(), "more fields than the header has")
-        names, header = self._text("class"), self.table.name_of(self.table.places["class"][0])
-        self._drop(by_value(names, lambda name: bool(display_name(name))) == 0, "no class")
-        self._drop((names == header).to_numpy() & self._repeats_header(), "the header again")
-        arrivals, offsets = self._arrivals()
-        outcomes = self._outcomes()
-        served, abandoned = outcomes == _SERVED, outcomes == _ABANDONED
-        waits = np.full(len(chunk), np.nan)
-        if "wait" in self.durations:
-            waits = self.durations["wait"].seconds(self._text("wait"))
-            self._drop(abandoned & (waits == 0), "left without waiting")
-            waits = self._measured("wait", self._text("wait"), waits, self.kept)
-        services, starts = self._services(served)
-        if "wait" not in self.durations and starts is not None and "arrival" in self.moments:
-            waits = self._waits_until(starts, arrivals - offsets, services)
-        columns = {"row": self.row, "arrivals": arrivals, "services": services, "waits": waits}
-        self._file({**columns, "abandoned": abandoned, "rewards": self._rewards(served)})
+        self.chunk = chunk.filter(~blank)
+        self.count += len(self.chunk)
+        self._drop(self.chunk[OVERFLOW], "more fields than the header has")
+        self._drop(
+            self._is_header("class")
+            & self._is_header("service" if self.request.service else "end"),
+            "the header again",
+        )
+        columns = {
+            ROW: self.chunk[ROW].to_numpy(),
+            "class": self._classes(),
+            "outcome": self._outcomes(),
+        }
+        values = {flag: own.seconds(self.chunk) for flag, own in self.moments.items()}
+        values |= {flag: own.seconds(self._text(flag)) for flag, own in self.durations.items()}
+        if self.amounts:
+            values["reward"] = self.amounts.amounts(self._text("reward"))
+        for flag, own in values.items():
+            least = ABANDONED if flag in ("arrival", "wait") else SERVED
+            self._mark_unreadable(
+                flag, own, (columns["outcome"] <= least) & (columns["class"] >= 0)
+            )
+        if self.request.id_column:
+            ids = self._text("id")
+            columns["id"] = np.where((ids == "").to_numpy(), columns[ROW], ids.hash().to_numpy())
+        for name, own in (columns | values).items():
+            self.parts[name].append(own)
 
     def _text(self, flag: str) -> pl.Series:
         return self.chunk[str(self.table.places[flag][-1])]
 
-    def _repeats_header(self) -> Floats:
-        flag = "service" if "service" in self.table.places else "end"
-        return np.asarray(self._text(flag) == self.table.name_of(self.table.places[flag][-1]))
+    def _is_header(self, flag: str) -> pl.Series:
+        return self._text(flag) == self.table.name_of(self.table.places[flag][-1])
 
-    def _drop(self, faulty: Floats, cause: str) -> None:
-        self.omissions.add(EVERYTHING, cause, self.row[faulty & self.kept])
-        self.kept = self.kept & ~faulty
+    def _drop(self, faulty: pl.Series, cause: str) -> None:
+        self.omissions.add(EVERYTHING, cause, self.chunk[ROW].filter(faulty).to_numpy())
+        self.chunk = self.chunk.filter(~faulty)
 
-    def _unreadable(self, flag: str, text: pl.Series, values: Floats, among: Floats) -> Floats:
+    def _mark_unreadable(self, flag: str, values: Floats, among: Floats) -> None:
         """Count the text that gave no number, so that a wrong column can be refused."""
-        faulty = among & np.isnan(values) & (text != "").to_numpy()
+        text, rows = self._text(flag), self.chunk[ROW]
         self.read[flag] += int((among & ~np.isnan(values)).sum())
-        self.unread[flag] += int(faulty.sum())
-        if faulty.any():
-            first = int(faulty.argmax())
-            self.examples.setdefault(flag, (int(self.row[first]), text[first]))
-        return np.asarray(faulty)
-
-    def _measured(self, flag: str, text: pl.Series, values: Floats, among: Floats) -> Floats:
-        """The values that count for one estimate. The rest become NaN, each with its cause."""
-        of = {"wait": "waits and patience", "reward": "rewards"}.get(flag, "service rates")
-        unreadable = self._unreadable(flag, text, values, among)
-        self.omissions.add(of, f"unreadable {flag}", self.row[unreadable])
-        self.omissions.add(of, f"no {flag}", self.row[among & np.isnan(values) & ~unreadable])
-        negative = (values < 0) & (flag in ("wait", "service"))
-        self.omissions.add(of, f"negative {flag}", self.row[among & negative])
-        return np.where(among & ~negative, values, np.nan)
-
-    def _arrivals(self) -> tuple[Floats, Floats | float]:
-        if "arrival" not in self.moments:
-            return np.full(len(self.row), np.nan), 0.0
-        arrivals, offsets = self.moments["arrival"].seconds(self.chunk)
-        self._drop(
-            self._unreadable("arrival", self._text("arrival"), arrivals, self.kept),
-            "unreadable arrival",
-        )
-        self._drop(np.isnan(arrivals), "no arrival")
-        own = arrivals[self.kept]
-        self.span = own.min(initial=self.span[0]), own.max(initial=self.span[1])
-        opens, length = self.request.window
-        self._drop((arrivals - opens) % DAY >= length, f"outside {self.request.between}")
-        return arrivals, offsets
+        if flag == "reward" and (wrong := among & ((values < 0) | (values > 1e12))).any():
+            first = int(wrong.argmax())
+            raise InputError(
+                f"column {self.request.reward!r}: row {rows[first]:,} has {shorten(text[first])}. "
+                "Accepted: rewards from 0 to 1e12, as in the model."
+            )
+        values[np.isnan(values) & (text != "").to_numpy()] = UNREADABLE
+        if (faulty := among & (values == UNREADABLE)).any():
+            self.unread[flag] += int(faulty.sum())
+            self.examples.setdefault(flag, (rows[int(faulty.argmax())], text[int(faulty.argmax())]))
 
     def _outcomes(self) -> Floats:
         if not self.request.outcome:
-            return np.full(len(self.row), _SERVED)
-        others: list[str] = []
+            return np.full(len(self.chunk), SERVED, np.int8)
 
         def code(text: str) -> float:
             word = _keyword(text)
@@ -177,77 +174,21 @@ class _Reader:
             cause = (
                 f"the outcome {shown!r}" if shown else "another outcome" if word else "no outcome"
             )
-            others.extend({cause} - {*others})
-            return 2 + others.index(cause)
+            self.others.extend({cause} - {*self.others})
+            return 2 + self.others.index(cause)
 
-        outcomes = by_value(self._text("outcome"), code)
-        for number, cause in enumerate(others, start=2):
-            self._drop(outcomes == number, cause)
-        return outcomes
+        return by_value(self._text("outcome"), code).astype(np.int8)
 
-    def _services(self, served: Floats) -> tuple[Floats, Floats | None]:
-        """How long each service took, and when it started if the log says."""
-        among, starts = self.kept & served, None
-        if "service" in self.durations:
-            text = self._text("service")
-            services = self._measured(
-                "service", text, self.durations["service"].seconds(text), among
-            )
-        else:
-            start, end = self.moments["start"], self.moments["end"]
-            clocks = []
-            for flag, reader in (("start", start), ("end", end)):
-                local, offsets = reader.seconds(self.chunk)
-                clocks.append(self._measured(flag, self._text(flag), local - offsets, among))
-                among = among & ~np.isnan(clocks[-1])
-            starts, services = clocks[0], _between(clocks[0], clocks[1], start, end)
-            if _share_a_day(start, end):  # Such logs write 0:00:00 for "never".
-                never = ((clocks[0] % DAY == 0) | (clocks[1] % DAY == 0)) & (abs(services) > 3_600)
-                self.omissions.add(
-                    "service rates", "0:00:00 for a start or an end", self.row[never]
-                )
-                services[never] = np.nan
-            self.omissions.add("service rates", "ends before it starts", self.row[services < 0])
-        self.omissions.add("service rates", "service of no length", self.row[services == 0])
-        return np.where(services > 0, services, np.nan), starts
-
-    def _waits_until(self, starts: Floats, arrivals: Floats, services: Floats) -> Floats:
-        waits = _between(arrivals, starts, self.moments["arrival"], self.moments["start"])
-        faulty = ~(waits >= 0) | np.isnan(services)
-        self.omissions.add("waits", "no start after its arrival", self.row[self.kept & faulty])
-        return np.where(faulty, np.nan, waits)
-
-    def _rewards(self, served: Floats) -> Floats:
-        if self.amounts is None:
-            return np.full(len(self.row), np.nan)
-        text = self._text("reward")
-        rewards = self._measured("reward", text, self.amounts.amounts(text), self.kept & served)
-        if (wrong := (rewards < 0) | (rewards > 1e12)).any():
-            first = int(wrong.argmax())
-            raise InputError(
-                f"column {self.amounts.name!r}: row {self.row[first]:,} has "
-                f"{shorten(text[first])}. Accepted: rewards from 0 to 1e12, as in the model."
-            )
-        return rewards
-
-    def _file(self, columns: dict[str, Floats]) -> None:
-        """Add the rows that are kept to their classes."""
-        names = self._text("class").filter(self.kept)
+    def _classes(self) -> Floats:
+        names = self._text("class")
         for spelling, count in names.value_counts(name=" count").iter_rows():
-            self.spellings[self._number_of(spelling)][display_name(spelling)] += count
-        frame = pl.DataFrame({name: own[self.kept] for name, own in columns.items()})
-        frame = frame.with_columns(number=by_value(names, self._number_of))
-        for (number,), own in frame.partition_by("number", as_dict=True).items():
-            arrays = {name: own[name].to_numpy() for name in columns}
-            waits, abandoned = arrays.pop("waits"), arrays.pop("abandoned")
-            arrays |= {"served_waits": waits[~abandoned], "abandoned_waits": waits[abandoned]}
-            arrays["abandonments"] = np.array([abandoned.sum()])
-            for name, values in arrays.items():
-                self.parts[int(number)].setdefault(name, []).append(values[~np.isnan(values)])
+            if (number := self._number_of(spelling)) != NO_CLASS:
+                self.spellings[number][display_name(spelling)] += count
+        return by_value(names, self._number_of).astype(np.int16)
 
     def _number_of(self, spelling: str) -> int:
         key = plain_text(display_name(spelling))
-        if key not in self.numbers:
+        if key and key not in self.numbers:
             if len(self.numbers) == limits.CLASSES:
                 raise TooLargeError(
                     f"--class: the column {self.request.class_column!r} has more than "
@@ -255,39 +196,23 @@ class _Reader:
                 )
             self.numbers[key] = len(self.numbers)
             self.spellings.append(Counter())
-            self.parts.append({})
-        return self.numbers[key]
+        return self.numbers.get(key, NO_CLASS)
 
-    def finish(self) -> Log:
+    def finish(self) -> Rows:
+        if not self.count:
+            raise InputError(f"{self.table.label}: it has no rows.")
+        names = [min(own, key=lambda name: (-own[name], name)) for own in self.spellings]
         self._check_columns()
-        classes = []
-        for spellings, parts in zip(self.spellings, self.parts, strict=True):
-            name = min(spellings, key=lambda own: (-spellings[own], own))
-            arrays = {part: np.sort(np.concatenate(parts.pop(part))) for part in list(parts)}
-            rows, abandonments = arrays.pop("row"), int(arrays.pop("abandonments").sum())
-            if len(arrays["services"]) < 2:
-                cause = f"the class {name!r} has fewer than two measured services"
-                self.omissions.add(EVERYTHING, cause, rows)
-            else:
-                classes.append(Customers(name, len(rows), abandonments=abandonments, **arrays))
-        omissions = self.omissions.listed()
-        if not classes:
-            causes = [f"{len(rows):,} for {cause}" for (_, cause), rows in omissions.items()]
-            why = f" Left out: {'; '.join(causes[:5])}." if causes else " It has no rows."
-            raise InputError(f"{self.table.path}: no class has two measured services.{why}")
-        self._check_names([own.name for own in classes])
-        classes.sort(key=lambda own: (-own.count, plain_text(own.name)))
-        arrival = self.moments.get("arrival")
-        has_clock = arrival is not None and (
-            arrival.kind != "numbers" or bool(self.request.between)
-        )
-        return Log(classes, self.rows, omissions, self.span if arrival else None, has_clock)
+        self._check_names(names)
+        columns = {name: np.concatenate(self.parts.pop(name)) for name in list(self.parts)}
+        notes = put_on_one_clock({own: columns[flag] for flag, own in self.moments.items()})
+        return Rows(columns, self.count, names, self.others, self.moments, self.omissions, notes)
 
     def _check_columns(self) -> None:
         for flag, (row, text) in self.examples.items():
             count, total = self.unread[flag], self.unread[flag] + self.read[flag]
             message = (
-                f"--{flag}: {count:,} of {total:,} values in {self.request.columns[flag]!r} cannot "
+                f"--{flag}: {count:,} of {total:,} values in {self.request.wanted[flag]!r} cannot "
                 f"be read, such as {shorten(text)} in row {row:,}."
             )
             if 2 * count > total:
@@ -322,32 +247,13 @@ class _Reader:
         for name in foreign:
             if re.search(r"[^\x00-\x7f]{3}|\ufffd|[‚ƒ„†‡ˆ‰‹]", name):
                 raise InputError(
-                    f"{self.table.path}: it is not UTF-8, and as Windows-1252 the column "
+                    f"{self.table.label}: it is not UTF-8, and as Windows-1252 the column "
                     f"{self.request.class_column!r} has {shorten(name)}. Name its encoding, as in "
                     "--encoding cp1251."
                 )
         if foreign:
             warnings.warn(
-                f"{self.table.path}: it is not UTF-8, so it was read as Windows-1252, which gives "
+                f"{self.table.label}: it is not UTF-8, so it was read as Windows-1252, which gives "
                 f"{shorten(foreign[0])}. If that is wrong, pass --encoding.",
                 stacklevel=5,
             )
-
-
-def _share_a_day(first: Moments, second: Moments) -> bool:
-    """Whether the second's date, if it has any, says nothing that the first's does not."""
-    one_date = len(second.places) == 2 and first.places[0] == second.places[0]
-    return "clock" in (first.kind, second.kind) or one_date
-
-
-def _between(earlier: Floats, later: Floats, first: Moments, second: Moments) -> Floats:
-    """On one day's clock, a gap that crosses midnight is taken the short way round."""
-    if (first.kind in ("dated", "clock")) != (second.kind in ("dated", "clock")) and all(
-        (first.kind, second.kind)
-    ):
-        raise InputError(
-            f"columns {first.name!r} and {second.name!r}: one holds times and the other numbers. "
-            "Accepted: two of a kind."
-        )
-    gaps = np.round(later - earlier, 6 if first.kind != "numbers" else 12)
-    return (gaps + DAY / 2) % DAY - DAY / 2 if _share_a_day(first, second) else gaps

@@ -4,6 +4,8 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from bayesqueue_gym.display.tables import markdown_table, plain_markdown, plus_minus
 from bayesqueue_gym.system import storage
 
@@ -14,6 +16,47 @@ _Table = tuple[str, list[str], list[list[str]]]
 """A title, a header and the cells."""
 
 
+BETTER = "Rates and servers by the hour would fit better:"
+_FEW = 0.03
+
+
+def _gaps(fit: "Fit") -> list[str]:
+    """A sentence for each estimate that lacks more than a few of its rows."""
+    kept = sum(c.rows for c in fit.classes)
+    served = sum(c.rows * (1 - c.abandoned_share) for c in fit.classes)
+    causes = {
+        key: len(rows) for key, rows in fit.left_out.items() if not key[1].startswith("outside")
+    }
+    sentences = []
+    for of in dict.fromkeys(of for of, _ in causes):
+        own = {cause: count for (other, cause), count in causes.items() if other == of}
+        lost = sum(own.values())
+        share = min(
+            lost / {"everything": kept + lost, "waits and patience": kept}.get(of, served), 1
+        )
+        if share > _FEW:
+            where = "" if of == "everything" else f" of the {of}"
+            sentences.append(
+                f"{share:.0%} of the rows are left out{where}, which may bias the result. The main "
+                f"cause: {max(own, key=own.__getitem__)}."
+            )
+    return sentences
+
+
+def _staffing(fit: "Fit") -> list[str]:
+    if not fit.profile or fit.request.servers:
+        return []
+    if fit.profile.waiting is None:
+        return [
+            "The log has no waits to calibrate the staffing to. So it is a guess: the fewest "
+            "servers that keep each hour's mean wait within a tenth of a service."
+        ]
+    return [
+        "The staffing is calibrated to the log's waits, hour by hour. So it is no head count, and "
+        "that the waits agree is no test of the model."
+    ]
+
+
 def summary(fit: "Fit") -> str:
     text = f"Fitted from {sum(c.rows for c in fit.classes):,} of the log's {fit.rows:,} rows"
     if fit.watch:
@@ -21,10 +64,9 @@ def summary(fit: "Fit") -> str:
         text += f" within {fit.request.between}" * bool(fit.request.between)
         closed = fit.watch.closed_days
         text += f", not counting {closed:,} days without arrivals" * bool(closed)
-    share = fit.request.prior_share
-    return f"{text}." + f" The priors know {100 * share:.4g}% of its rewards." * bool(
-        fit.request.reward
-    )
+    priors = [f"The priors know {100 * fit.request.prior_share:.4g}% of its rewards."]
+    after = [*fit.notes, *_staffing(fit), *priors * bool(fit.request.reward)]
+    return " ".join([*_gaps(fit), *fit.cautions, f"{text}.", *after])
 
 
 def verdict(fit: "Fit") -> list[str]:
@@ -35,7 +77,7 @@ def tables(fit: "Fit") -> list[_Table]:
     unit, names = fit.request.unit.removesuffix("s"), [*fit.classes[0].rates]
     parts = [
         (
-            f"Rates per {unit}, with 95% intervals",
+            f"{'Mean rates' if fit.profile else 'Rates'} per {unit}, with 95% intervals",
             ["class", "rows", *(name.removesuffix("_rate") for name in names)],
             [[c.name, f"{c.rows:,}", *map(str, c.rates.values())] for c in fit.classes],
         )
@@ -51,7 +93,7 @@ def tables(fit: "Fit") -> list[_Table]:
         parts.append(("Rewards", ["class", "family", "log's mean", "prior's", "why"], cells))
     if any(math.isfinite(c.mean_wait) for c in fit.classes):
         header = ["class", "wait: log", "model", "% abandoning: log", "model"]
-        title = f"Mean waits in {unit}s, with the model's queue served in random order"
+        title = f"Mean waits in {unit}s, with the model's queue served in order of arrival"
         parts.append((title, header, _waits(fit)))
     if fit.left_out:
         cells = [
@@ -73,6 +115,21 @@ def _waits(fit: "Fit") -> list[list[str]]:
         cells.append(
             [c.name, _figure(c.mean_wait), wait, f"{100 * c.abandoned_share:.1f}", abandoning]
         )
+    if fit.waits and fit.predictions and len(cells) > 1:
+        (seen, model, error), rows = fit.waits, [c.rows for c in fit.classes]
+        shares = [
+            (c.abandoned_share, *p[2:]) for c, p in zip(fit.classes, fit.predictions, strict=True)
+        ]
+        left, lost, its_error = 100 * np.average(shares, 0, rows)
+        cells.append(
+            [
+                "all",
+                _figure(seen),
+                plus_minus(model, error),
+                f"{left:.1f}",
+                plus_minus(lost, its_error),
+            ]
+        )
     return cells
 
 
@@ -91,6 +148,7 @@ def write_report(fit: "Fit", folder: Path) -> None:
     parts += [
         "## Where the model does not fit",
         misfits,
+        *[BETTER, f"    {fit.better_command}"] * bool(fit.better_command),
         "![The log and the model](report.png)",
     ]
     storage.write_text(folder / "report.md", "\n\n".join(parts) + "\n")

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import shlex
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, field_validator, model_validator
@@ -11,13 +12,17 @@ from bayesqueue_gym.model.fields import Flag, Positive, Probability, Section, hy
 from bayesqueue_gym.system import limits
 
 DAY = 86_400
-SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3_600.0}
+SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3_600.0, "days": float(DAY)}
 _Word = BeforeValidator(lambda word: word if word is None else hyphenated(word))
 
 
 def _texts(value: Any) -> tuple[str, ...]:
     several = isinstance(value, list | tuple | set)
     return () if value is None else tuple(map(str, value if several else [value]))
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    return _texts(value.split(",") if isinstance(value, str) else value)
 
 
 Values = Annotated[tuple[str, ...], BeforeValidator(_texts)]
@@ -41,9 +46,13 @@ class Request(Section):
         Literal["known", "beta", "poisson", "exponential", "lognormal"] | None, _Word
     ] = None
     prior_share: Probability = 1.0
-    servers: Annotated[int, within(1, limits.SERVERS, whole=True)] = 1
+    servers: Annotated[int, within(1, limits.SERVERS, whole=True)] | None = None
+    profile: Annotated[Literal["day", "week"] | None, _Word] = None
+    id_column: str | None = None
+    columns: Annotated[tuple[str, ...], BeforeValidator(_names)] = ()
+    sheet: str | None = None
     preemptive: Flag | None = None
-    unit: Annotated[Literal["seconds", "minutes", "hours"], _Word] = "seconds"
+    unit: Annotated[Literal["seconds", "minutes", "hours", "days"], _Word] = "seconds"
     between: str | None = None
     encoding: str | None = None
     decimal: Annotated[Literal["point", "comma"] | None, _Word] = None
@@ -66,18 +75,22 @@ class Request(Section):
         faults = {
             "Give --arrival or --arrival-rate, and not both.": (self.arrival is None)
             == (self.arrival_rate is None),
-            "Give --service, or else --start and --end.": (bool(self.start), bool(self.end))
-            != (not self.service,) * 2,
+            "Give --service, or else --start and --end.": not (
+                self.service or (self.start and self.end)
+            ),
+            "Beside --service, give --start or --end, and not both.": self.service
+            and self.start
+            and self.end,
+            "--start and --end name one column.": self.start and self.start == self.end,
+            "--profile needs --arrival.": self.profile and not self.arrival,
             "--outcome and --served go together.": bool(self.outcome) != bool(self.served),
             "--abandoned needs --outcome and --served.": self.abandoned and not self.outcome,
-            "--abandoned needs --wait: patience is estimated from how long customers waited.": (
-                self.abandoned and not self.wait
-            ),
             "--between needs --arrival.": self.between and not self.arrival,
             "--success needs --reward.": self.success and not self.reward,
             "--family needs --reward.": self.family and not self.reward,
             "--prior-share needs --reward.": self.prior_share != 1 and not self.reward,
-            "--preemptive needs one server.": self.preemptive and self.servers > 1,
+            "--preemptive needs one server.": self.preemptive
+            and (self.servers or 1 + bool(self.profile)) > 1,
         }
         if fault := next((message for message, holds in faults.items() if holds), None):
             raise ValueError(fault)
@@ -102,8 +115,22 @@ class Request(Section):
         return ends[0] % DAY, DAY if ends == [0, DAY] else (ends[1] - ends[0]) % DAY
 
     @property
-    def columns(self) -> dict[str, str]:
+    def wanted(self) -> dict[str, str]:
         """The columns that are asked for, by flag."""
         flags = ("arrival", "service", "start", "end", "wait", "outcome", "reward")
         given = {flag: getattr(self, flag) for flag in flags if getattr(self, flag)}
-        return {"class": self.class_column, **given}
+        return {"class": self.class_column, **given} | (
+            {"id": self.id_column} if self.id_column else {}
+        )
+
+    def command(self, log: str, out: str) -> str:
+        """The same request as a line for the shell."""
+        words = ["bayesqueue", "fit", log]
+        for name, value in self.model_dump(exclude_defaults=True).items():
+            flag = "--" + name.removesuffix("_column").replace("_", "-")
+            if isinstance(value, bool):
+                words.append(flag if value else f"--no-{name}")
+                continue
+            values = [",".join(value)] if name == "columns" else _texts(value)
+            words += [word for own in values for word in (flag, own)]
+        return shlex.join([*words, "--out", out])

@@ -2,6 +2,7 @@
 
 import math
 import os
+import shlex
 import textwrap
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,15 +14,17 @@ from bayesqueue_gym.display.tables import (
     html_table,
     text_table,
 )
-from bayesqueue_gym.fitting.report import summary, tables, verdict, write_report
-from bayesqueue_gym.fitting.request import Request
+from bayesqueue_gym.fitting.report import BETTER, summary, tables, verdict, write_report
+from bayesqueue_gym.fitting.request import DAY, Request
 from bayesqueue_gym.fitting.scenario_file import check_target, to_toml
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.system import storage
 
 if TYPE_CHECKING:
-    from bayesqueue_gym.fitting.checks import Checks, Prediction
+    from bayesqueue_gym.fitting.checks import Checks
     from bayesqueue_gym.fitting.numbers import Floats
+    from bayesqueue_gym.fitting.prediction import Prediction
+    from bayesqueue_gym.fitting.profile import Profile
     from bayesqueue_gym.fitting.rates import Rate, Watch
     from bayesqueue_gym.fitting.rewards import Reward
 
@@ -39,6 +42,8 @@ class ClassFit:
     mean_wait: float
     abandoned_share: float
     """These two are the log's own."""
+    hourly_rates: tuple[float, ...] = field(default=(), repr=False)
+    """With a profile, the arrival rate in each hour."""
 
     @property
     def rates(self) -> dict[str, "Rate"]:
@@ -47,10 +52,16 @@ class ClassFit:
 
     def to_table(self) -> dict[str, Any]:
         """As a scenario file has it. ``high`` and ``low`` stay exact, since events must match."""
-        exact = ("family", "high", "low")
+        exact = ("family", "high", "low", "varied")
         reward = {k: v if k in exact else float(f"{v:.6g}") for k, v in self.reward.table.items()}
         rates = {name: float(f"{rate.value:.6g}") for name, rate in self.rates.items()}
-        return {"name": self.name, **rates, "reward": reward}
+        hourly = {"arrival_rate": [float(f"{rate:.4g}") for rate in self.hourly_rates]}
+        return {
+            "name": self.name,
+            **rates,
+            **(hourly if self.hourly_rates else {}),
+            "reward": reward,
+        }
 
 
 @dataclass(frozen=True)
@@ -68,6 +79,52 @@ class Fit:
     checks: "Checks" = field(repr=False)
     predictions: "list[Prediction] | None" = field(repr=False)
     """The fitted model's waits and abandonment, if the log has waits to hold them against."""
+    cautions: tuple[str, ...] = field(default=(), repr=False)
+    """What may have moved a rate. The summary begins with these."""
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    """How the log was read."""
+    profile: "Profile | None" = field(default=None, repr=False)
+    model_waiting: tuple[float, ...] = field(default=(), repr=False)
+    """With a profile, the model's mean number who wait in each hour."""
+    source: str = field(default="", repr=False)
+
+    @property
+    def waits(self) -> tuple[float, float, float] | None:
+        """The mean wait of all: the log's, the model's, and half the interval of that."""
+        pairs = zip(self.classes, self.predictions or (), strict=False)
+        rows = np.array(
+            [(c.mean_wait, *p[:2], c.rows) for c, p in pairs if c.mean_wait + p.wait >= 0]
+        )
+        return tuple(np.average(rows[:, :3], 0, rows[:, 3]).tolist()) if len(rows) else None
+
+    @property
+    def _waits_differ(self) -> bool:
+        seen, model, error = self.waits or (0, 0, 0)
+        return abs(seen - model) > error + 0.25 * max(seen, model)
+
+    @property
+    def better_command(self) -> str | None:
+        """The command that would fit a profile, where steady rates or the given servers are off."""
+        has_clock, request = self.checks.hourly is not None, self.request
+        is_off = self.checks.varies_by_hour or (self._waits_differ and has_clock)
+        if not is_off or not self.watch or (request.profile and not request.servers):
+            return None
+        weeks = (self.watch.ends[-1] - self.watch.begins[0]) / (7 * DAY)
+        changes: dict[str, Any] = {"profile": request.profile or ("week" if weeks > 1.8 else "day")}
+        if any(math.isfinite(c.mean_wait) for c in self.classes):
+            changes |= {"servers": None, "preemptive": None}
+        out = f"{self.scenario.label}-{changes['profile']}.toml"
+        return request.model_copy(update=changes).command(self.source or "LOG", out)
+
+    def next_command(self, path: str | os.PathLike[str]) -> str:
+        """One that soon shows some rules' waits and losses, given the scenario's file."""
+        from bayesqueue_gym.fitting.prediction import affordable_duration
+
+        rules = ["first-come", "greedy", "max-weight"]
+        rules += ["r-mu-theta"] * any(c.abandonment_rate for c in self.scenario.classes)
+        duration = f"{affordable_duration(self.scenario):g}"
+        words = ["--scenario", os.fspath(path), "--long-run", "--duration", duration]
+        return shlex.join(["bayesqueue", "compare", *words, "--policy", *rules])
 
     @property
     def misfits(self) -> list[str]:
@@ -79,17 +136,11 @@ class Fit:
                 found.append(
                     f"The prior of {c.name} expects {mean:.3g}, and the log's mean is {seen:.3g}."
                 )
-        if self.predictions:
-            pairs = zip(self.classes, self.predictions, strict=True)
-            rows = [
-                (c.mean_wait, p.wait, p.wait_error, c.rows) for c, p in pairs if c.mean_wait >= 0
-            ]
-            seen, model, error = np.average(np.array(rows)[:, :3], 0, np.array(rows)[:, 3])
-            if abs(seen - model) > error + 0.25 * max(seen, model):
-                found.append(
-                    f"The log's mean wait is {seen:.3g}, and the model's {model:.3g}. The number "
-                    "of servers may be wrong, or may vary."
-                )
+        if self.waits and self._waits_differ:
+            found.append(
+                f"The log's mean wait is {self.waits[0]:.3g}, and the model's {self.waits[1]:.3g}. "
+                "The number of servers may be wrong, or may vary."
+            )
         return found
 
     def to_toml(self) -> str:
@@ -120,7 +171,10 @@ class Fit:
             "rows": self.rows,
             "classes": classes,
             "left_out": causes,
+            "cautions": list(self.cautions),
+            "notes": list(self.notes),
             "misfits": self.misfits,
+            "better_command": self.better_command,
         }
 
     def plot(self) -> Any:
@@ -154,11 +208,15 @@ class Fit:
             textwrap.fill(line, 100, initial_indent="- ", subsequent_indent="  ")
             for line in verdict(self)
         )
-        return "\n\n".join(
-            [summary(self), *parts, "\n".join(["Where the model does not fit:", *misfits])]
-        )
+        parts += ["\n".join(["Where the model does not fit:", *misfits])]
+        parts += [f"{BETTER}\n{self.better_command}"] * bool(self.better_command)
+        return "\n\n".join([summary(self), *parts])
 
     def _repr_html_(self) -> str:
         *first, last = tables(self)
-        notes = [summary(self), *verdict(self)]
+        notes = [
+            summary(self),
+            *verdict(self),
+            *[f"{BETTER} {self.better_command}"] * bool(self.better_command),
+        ]
         return "".join([*(html_table(*table) for table in first), html_table(*last, notes)])

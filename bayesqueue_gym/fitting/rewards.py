@@ -154,7 +154,8 @@ def _prior(choice: _Choice, own: Floats, peers: list[Floats], share: float) -> d
         paying = own[own > 0] if own.any() else np.concatenate([p[p > 0] for p in peers])
         low, high = choice.levels or (0.0, float(paying.mean()))
         alpha, beta = max(total, 0.01), max(weight - total, 0.01)
-        return {"family": family, "high": high, "low": low, "alpha": alpha, "beta": beta}
+        table = {"family": family, "high": high, "low": low, "alpha": alpha, "beta": beta}
+        return table if choice.levels else table | {"varied": True}
     if family == "poisson":
         return {"family": family, "shape": max(total, 0.01), "rate": weight}
     if family == "exponential":

@@ -30,12 +30,17 @@ def to_toml(fit: "Fit") -> str:
         f"discount_rate = {scenario.discount_rate!r}  # A reward counts for half after "
         f"{math.log(2) / scenario.discount_rate:.4g} {unit}s."
     )
-    lines += [f"servers = {scenario.servers}", f"preemptive = {_toml(scenario.preemptive)}"]
+    if scenario.slot_length:
+        first = "00:00" + " on Monday" * (fit.request.profile == "week")
+        lines.append(
+            f"slot_length = {scenario.slot_length!r}  # An hour. The first is from {first}."
+        )
+    lines += [f"servers = {_toml(scenario.servers)}", f"preemptive = {_toml(scenario.preemptive)}"]
     for c in fit.classes:
         table = c.to_table()
         lines += ["", f"[[classes]]  # {c.rows:,} rows", f"name = {_toml(c.name)}"]
         lines += [
-            f"{name} = {table[name]!r}  # {rate.low:.4g} to {rate.high:.4g}"
+            f"{name} = {_toml(table[name])}  # {rate.low:.4g} to {rate.high:.4g}"
             for name, rate in c.rates.items()
         ]
         lines += _comment(f"{table['reward']['family']}: {c.reward.reason}.")
@@ -74,7 +79,10 @@ def _digest(text: str) -> str:
 
 
 def _toml(value: Any) -> str:
-    """JSON's numbers, flags and strings are TOML's too."""
+    """JSON's numbers, flags and strings are TOML's too. A list has a line for each half day."""
+    if isinstance(value, list | tuple):
+        lines = (", ".join(map(_toml, value[j : j + 12])) for j in range(0, len(value), 12))
+        return "".join(["[\n", *(f"    {line},\n" for line in lines), "]"])
     return json.dumps(value, ensure_ascii=False)
 
 

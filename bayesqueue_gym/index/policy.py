@@ -20,7 +20,14 @@ from bayesqueue_gym.index.rate_table import TOLERANCE as RATE_TOLERANCE
 from bayesqueue_gym.index.rule import CostShifts, Dilations, IndexRule, LastIndex, Schedules
 from bayesqueue_gym.index.table import IndexTables
 from bayesqueue_gym.model import traffic
-from bayesqueue_gym.model.coverage import NETWORKS, PLAIN_QUEUES, REORDERED, UNKNOWN_RATE, Coverage
+from bayesqueue_gym.model.coverage import (
+    NETWORKS,
+    PLAIN_QUEUES,
+    REORDERED,
+    SLOTS,
+    UNKNOWN_RATE,
+    Coverage,
+)
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.model.network import Activity
 from bayesqueue_gym.model.scenario import Scenario
@@ -136,7 +143,7 @@ class WhittlePolicy(CompiledPolicy):
         seed: Seeds the tie-breaks.
     """
 
-    coverage = Coverage("the Whittle index", NETWORKS | {UNKNOWN_RATE})
+    coverage = Coverage("the Whittle index", NETWORKS | {UNKNOWN_RATE, SLOTS})
 
     def __init__(
         self, scenario: ScenarioLike, *, tolerance: float | None = None, seed: int | None = None
@@ -163,6 +170,9 @@ class WhittlePolicy(CompiledPolicy):
             self._tables, self.memory_kind = _RefinedTables(self.scenario, arms, step), LastIndex
         if self.scenario.has_unknown_rates:
             self._add_rates(tolerance)
+        if np.ptp(network.schedule.arrival_rates, axis=0).any():
+            averaged = "The index assumes steady arrivals, so it takes their mean over the slots."
+            self.caveat = " ".join(filter(None, [self.caveat, averaged]))
 
     def _add_rates(self, tolerance: float | None) -> None:
         self._tables = RateTables(self.scenario, self._tables)

@@ -169,7 +169,7 @@ def _solve(scenario: Scenario, a: int, inflow: float) -> tuple[RateArm, Array, A
     span, each = np.ptp(flows), 1 / activity.attempt_rate
     scaled = ((flows - flows.min()) / span).tolist() if span else [[0.0, 1.0]]
     queue = inflow * each, c.abandonment_rate * each, gamma * each, c.capacity
-    arm = RateArm(*queue, tuple(map(tuple, scaled)), **_belief_of(network, a))
+    arm = RateArm(*queue, tuple((low, high) for low, high in scaled), **_belief_of(network, a))
     bonuses = span * bonuses_of(arm)
     lengths = nodes_of(bonuses.shape[-1])
     terms = [resampled(own, np.arange(len(own)), lengths) for own in (*flows.T, rate * shifts)]

@@ -160,7 +160,7 @@ class _OddsGrid:
             if change <= 1e-12 + 1e-4 * np.clip(1 - change / previous, 0, 0.1) * max(
                 values[:, 1].max(), 1
             ):
-                return gains
+                return np.asarray(gains)
             previous = change
         raise ConvergenceError("The index of an unknown service rate did not converge.")
 

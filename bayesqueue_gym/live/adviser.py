@@ -44,9 +44,10 @@ class Adviser:
                 picked = batches.untensored(self.caller(shown, masks))
         if self._idle_reads.found and not warned:
             warnings.warn(IDLE_READ, SetupWarning, stacklevel=4)
-        return np.asarray(
-            space.applied(space.check(picked, 1), rows, self.setup.on_empty == "next")[0]
-        )
+        has_server = (situation.free > 0).reshape(space.shape)
+        serve_next = self.setup.on_empty == "next"
+        applied = space.applied(space.check(picked, 1) * has_server, rows, serve_next)
+        return np.asarray(applied[0] * has_server)
 
     def _shown(self, rows: Array, ended: tuple[int, float] | None) -> Array:
         if self.setup.observation == "features":

@@ -59,8 +59,8 @@ class Line:
         network, choices = self._network, np.zeros(len(self._serving), np.int64)
         taken = [self._held(k) for k in range(len(self._tickets))]
         for s, (station, menu) in enumerate(zip(network.stations, network.menus, strict=True)):
-            a = self._serving[s]
-            if a == NONE and sum(now.in_service[b] for b in menu) < station.servers:
+            a = self._serving[s] = self._serving[s] if now.free[s] > 0 else NONE
+            if a == NONE and now.free[s] > 0:
                 queues = ((b, network.activities[b].queue) for b in menu)
                 heads = [
                     (self._tickets[k][taken[k]], b) for b, k in queues if taken[k] < now.waiting[k]

@@ -4,6 +4,7 @@ import math
 import secrets
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,24 @@ from bayesqueue_gym.live.situation import Situation
 from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.implied import capacity_is_implied
 from bayesqueue_gym.model.loading import load_scenario
+from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.policy import BuiltInPolicy
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.system import limits
 
 _MOST_QUIET_STEPS = 1_000
+
+
+def _differs_in_servers_alone(saved: Mapping[str, Any], given: Scenario) -> bool:
+    pairs = zip(saved.get("stations", ()), given.network.stations, strict=False)
+    stations = [{**old, "servers": new.servers} for old, new in pairs]
+    changes = {"stations": stations} if given.is_network else {"servers": given.servers}
+    try:
+        return load_scenario({**saved, **changes, "slot_length": given.slot_length}).same_problem(
+            given
+        )
+    except InputError:
+        return False
 
 
 class Scheduler:
@@ -92,7 +106,7 @@ class Scheduler:
         then: str | None = None,
         took: float | None = None,
     ) -> None:
-        """A service ends and pays ``reward``, which may be left out if it is ``known``.
+        """A service ends and pays ``reward``, which ``pay`` can report later instead.
 
         ``then`` is the class that the customer went on to. Leave it out if the customer left, or
         could go only one way. One who finds that class full is lost.
@@ -106,21 +120,43 @@ class Scheduler:
         took = None if took is None else check_number("took", took, 0, 1e15)
         self._apply(self._reports.completion(a, then), "complete", paid, took)
 
+    def pay(self, name: str, reward: float, *, station: str | None = None) -> None:
+        """A service that has ended without a reward now pays it."""
+        after = self._situation.after_payment(a := self._reports.activity(name, station), reward)
+        if self._reads_events:
+            self._pass_quiet_steps()
+        self._situation, self._choice, self._ended = after, None, (a, float(reward))
+
+    def set_servers(self, servers: int | None, *, station: str | None = None) -> None:
+        """From now on this many work, whatever the scenario says. None goes back to the scenario.
+
+        A server who leaves finishes the customer first.
+        """
+        stations, staff = self.scenario.network.stations, list(self._situation.staff)
+        s = 0 if station is None and len(stations) == 1 else self._reports.station(station)
+        most = 1 if stations[s].preemptive else limits.SERVERS
+        staff[s] = None if servers is None else check_integer("servers", servers, 0, most)
+        self._situation, self._choice = replace(self._situation, staff=tuple(staff)), None
+
     def abandon(self, name: str) -> None:
         """A waiting customer leaves."""
         self._apply(self._reports.of_class("abandonment", name), "abandon")
 
-    def choose(self, station: str | None = None) -> Any:
+    def choose(self, station: str | None = None, *, time: float | None = None) -> Any:
         """The class to serve or start now, or None to idle. It starts nobody by itself.
 
         With several servers, call it again after each ``start``, until it gives None. With several
         stations and no ``station``, it gives a dict of every station's answer.
+
+        A scenario with slots needs the ``time`` since some cycle began. Later calls may leave it
+        out while it stays the same.
         """
-        network, space, now = self.scenario.network, self.scenario.actions, self._situation
         s = None if station is None else self._reports.station(station)
-        masks = space.masks_at(np.array(now.waiting), np.array(now.in_service))
+        self._set_time(time)
+        network, space, now = self.scenario.network, self.scenario.actions, self._situation
+        ready = (np.array(now.waiting)[network.class_of] > 0) & (now.free[network.station_of] > 0)
         holds = self._reads_events or getattr(self.policy, "redraw", None) == "event"
-        if not masks[space.columns].any() and isinstance(self.policy, BuiltInPolicy):
+        if not ready.any() and isinstance(self.policy, BuiltInPolicy):
             action = 0 * space.sizes  # Other policies are asked even so: they may keep a memory.
         else:
             action = self._choice if holds and self._choice is not None else self._ask()
@@ -131,6 +167,13 @@ class Scheduler:
         if s is None and len(answers) > 1:
             return dict(zip(network.station_names, answers, strict=True))
         return answers[s or 0]
+
+    def _set_time(self, time: float | None) -> None:
+        time = self._situation.time if time is None else check_number("time", time, 0, 1e15)
+        if self.scenario.slot_length and time is None:
+            raise InputError("time: this scenario has slots, so choose needs it.")
+        if self.scenario.slot_length and time != self._situation.time:
+            self._situation, self._choice = replace(self._situation, time=time), None
 
     @property
     def waiting(self) -> dict[str, int]:
@@ -164,17 +207,23 @@ class Scheduler:
         return self._situation.observation()
 
     def to_dict(self) -> dict[str, Any]:
-        """The whole state, as plain data for ``json.dump``. The policy itself is not in it."""
+        """The whole state, as plain data for ``json.dump``. The policy itself is not in it.
+
+        Its format version is 1, or 2 while ``set_servers`` holds.
+        """
         scenario = self.scenario.to_dict()
         for c, plain in zip(self.scenario.classes, scenario["classes"], strict=True):
             if capacity_is_implied(c):
                 del plain["capacity"]
         return {
-            "format_version": storage.FORMAT_VERSION,
+            "format_version": 1 + any(own is not None for own in self._situation.staff),
             "scenario": scenario,
             "waiting": list(self._situation.waiting),
             "in_service": list(self._situation.in_service),
             "beliefs": [list(belief) for belief in self._situation.beliefs],
+            "unpaid": list(self._situation.unpaid),
+            "servers": list(self._situation.staff),
+            "time": self._situation.time,
             "on_empty": self._adviser.setup.on_empty,
             "seed": self._seed,
             "draws": self._draws,
@@ -187,18 +236,25 @@ class Scheduler:
     def from_dict(cls, data: Mapping[str, Any], policy: Any, scenario: Any = None) -> "Scheduler":
         """Go on from ``to_dict``'s data, with this policy.
 
-        Pass ``scenario`` only for the sake of its wrappers. It must be the one that was saved.
+        Pass ``scenario`` for the sake of its wrappers, or of other servers. In all else it must be
+        the one that was saved.
         """
         version = data.get("format_version") if isinstance(data, Mapping) else None
-        if version != storage.FORMAT_VERSION:
+        if version not in (1, 2):
             raise InputError(
-                f"format_version: got {shorten(version)}. Accepted: {storage.FORMAT_VERSION}, as "
+                f"format_version: got {shorten(version)}. Accepted: 1 or 2, as "
                 "to_dict writes it. For a later one, upgrade bayesqueue-gym."
             )
         try:
             saved = load_scenario(dict(data["scenario"]))
             beliefs = tuple((float(a), float(b)) for a, b in data["beliefs"])
-            situation = Situation(saved, tuple(data["waiting"]), tuple(data["in_service"]), beliefs)
+            first, time = Situation.at_start(saved), data.get("time")
+            situation = Situation(
+                *(saved, tuple(data["waiting"]), tuple(data["in_service"]), beliefs),
+                tuple(data.get("unpaid", first.unpaid)),
+                tuple(data.get("servers", first.staff)),
+                time and check_number("time", time, 0, 1e15),
+            )
             situation.check()
             draws, choice = check_integer("draws", data["draws"], 0), data["choice"]
             choice = None if choice is None else saved.actions.check(choice)
@@ -209,7 +265,10 @@ class Scheduler:
             raise InputError(f"state: it is damaged ({fault}).") from None
         scheduler = cls(policy, saved if scenario is None else scenario, **options)
         if not scheduler.scenario.same_problem(saved):
-            raise InputError(f"scenario: the state was saved under another one, {saved.label}.")
+            if not _differs_in_servers_alone(data["scenario"], saved := scheduler.scenario):
+                name = situation.scenario.label
+                raise InputError(f"scenario: the state was saved under another one, {name}.")
+            situation, choice = replace(situation, scenario=saved), None
         scheduler.scenario, scheduler._situation, scheduler._draws = saved, situation, draws
         scheduler._choice, scheduler._ended = choice, ended
         scheduler._adviser.caller.memory = memory
@@ -238,7 +297,7 @@ class Scheduler:
         if self._line:
             self._line.follow(event, after)
         self._situation, self._choice = after, None
-        self._ended = None if event.pays == NONE else (event.pays, float(reward))
+        self._ended = None if reward is None else (event.pays, float(reward))
 
     def _pass_quiet_steps(self) -> None:
         """A policy that remembers events must see each one, and it was trained on steps in which
@@ -249,7 +308,9 @@ class Scheduler:
         served[scenario.network.committed] = 0  # Those begin when the user says so.
         waiting = now.waiting - scenario.network.by_class(served)
         rates = scenario.events.column("rate") * ~scenario.events.column("fails")
-        rate = scenario.events.counts(waiting, served + now.in_service) @ rates
+        schedule = scenario.network.schedule
+        shares = schedule.arrival_shares[schedule.slots_in(now.observation())]
+        rate = scenario.events.counts(waiting, served + now.in_service, shares) @ rates
         chance = min(max(rate / scenario.step_rate, 1 / _MOST_QUIET_STEPS), 1.0)
         for _ in range(np.random.default_rng([self._seed, self._draws]).geometric(chance) - 1):
             self._ask()

@@ -36,12 +36,31 @@ class Situation:
     """By activity."""
     beliefs: tuple[Belief, ...]
     """By unknown."""
+    unpaid: tuple[int, ...]
+    """By activity: the services that have ended, and whose rewards are still to come."""
+    staff: tuple[int | None, ...]
+    """By station: the servers that the user has set, in place of the scenario's."""
+    time: float | None = None
 
     @classmethod
     def at_start(cls, scenario: Scenario) -> "Situation":
         network, queues = scenario.network, tuple(c.initial_queue for c in scenario.classes)
         priors = tuple(unknown.family.prior_belief for unknown in network.unknowns)
-        return cls(scenario, queues, (0,) * len(network.activities), priors)
+        none = (0,) * len(network.activities)
+        return cls(scenario, queues, none, priors, none, (None,) * len(network.stations))
+
+    def _slot_at(self, time: float) -> int:
+        schedule = self.scenario.network.schedule
+        return int(schedule.slots_in(np.array([schedule.shown(time)])))
+
+    @property
+    def free(self) -> Array:
+        """The idle servers of each station. Until a time is known, every shift may be on."""
+        network = self.scenario.network
+        planned = network.schedule.servers[self._slot_at(self.time or 0.0)]
+        planned = network.servers if self.time is None else planned
+        servers = [planned[s] if own is None else own for s, own in enumerate(self.staff)]
+        return np.asarray(servers - network.by_station(np.array(self.in_service)))
 
     @property
     def held(self) -> Array:
@@ -62,10 +81,11 @@ class Situation:
     def after_start(self, a: int) -> "Situation":
         network, activity = self.scenario.network, self.scenario.network.activities[a]
         left, station = self._one_fewer(activity.queue, "start"), network.stations[activity.station]
+        if (free := self.free[activity.station]) <= 0:
+            servers = free + sum(self.in_service[b] for b in network.menus[activity.station])
+            raise InputError(f"start: all {servers:,} servers are busy. See set_servers.")
         if station.preemptive:
             return self
-        if sum(self.in_service[b] for b in network.menus[activity.station]) >= station.servers:
-            raise InputError(f"start: all {station.servers:,} servers are busy.")
         return replace(left, in_service=_added(self.in_service, a, 1))
 
     def after(
@@ -91,8 +111,15 @@ class Situation:
         if event.tries != NONE:
             now = now._knowing(event.tries, now._after_service(event.tries, took))
         if event.pays != NONE:
-            now = now._knowing(event.pays, now._posterior(event.pays, reward))
-        return now
+            now = replace(now, unpaid=_added(now.unpaid, event.pays, 1))
+        return now if reward is None else now.after_payment(event.pays, reward)
+
+    def after_payment(self, a: int, reward: Any) -> "Situation":
+        if not self.unpaid[a]:
+            name = self.scenario.network.activities[a].name
+            raise InputError(f"pay: no service of {name!r} has ended without its reward.")
+        learned = self._knowing(a, self._posterior(a, reward))
+        return replace(learned, unpaid=_added(self.unpaid, a, -1))
 
     def _after_service(self, u: int, took: float | None) -> Belief:
         """The belief about a rate, after a service of this length in which no attempt was seen."""
@@ -135,22 +162,40 @@ class Situation:
         return first, second
 
     def observation(self) -> Array:
-        """What the environment would show. A queue past its capacity is shown as full."""
+        """What the environment would show, or the nearest to that which the scenario allows.
+
+        A queue past its capacity is shown as full. Where more servers work than the scenario has,
+        fewer are shown to be busy, so that those who are free look so.
+        """
+        network, schedule = self.scenario.network, self.scenario.network.schedule
+        time, free, busy = self.time or 0.0, np.maximum(self.free, 0), np.array(self.in_service)
+        unstaffed = ((schedule.servers == 0) & (free > 0)).sum(axis=1)
+        if unstaffed[slot := self._slot_at(time)]:  # So the next slot with a shift is shown.
+            ahead = int(np.roll(unstaffed, -slot).argmin())
+            time, slot = (
+                (slot + ahead) * (schedule.slot_length or 0),
+                (slot + ahead) % len(schedule),
+            )
+        rooms = np.where(free > 0, np.maximum(schedule.servers[slot] - free, 0), network.servers)
+        for menu, room in zip(map(list, network.menus), rooms, strict=True):
+            while busy[menu].sum() > room:
+                busy[menu[busy[menu].argmax()]] -= 1
+        busy = np.minimum(busy, network.capacities[network.class_of])
         queues = np.minimum(
-            self.waiting, np.maximum(self.scenario.network.capacities - self.held, 0)
+            self.waiting, np.maximum(network.capacities - network.by_class(busy), 0)
         )
         beliefs = [list(map(as_shown, belief)) for belief in np.clip(self.beliefs, -1e38, 1e38)]
-        return np.array(self.scenario.layout.row(queues, beliefs, self.in_service), np.float32)
+        return np.array(self.scenario.layout.row(queues, beliefs, busy, time), np.float32)
 
     def check(self) -> None:
         """Refuse a situation that no events lead to. ``ValueError`` says why."""
         scenario, network = self.scenario, self.scenario.network
-        lengths = list(map(len, (self.waiting, self.in_service, self.beliefs)))
-        if lengths != list(map(len, (network.classes, network.activities, network.unknowns))):
-            raise ValueError("it needs one entry for each class, activity and unknown")
-        if not all(
-            type(count) is int and count >= 0 for count in (*self.waiting, *self.in_service)
-        ):
+        own = self.waiting, self.in_service, self.unpaid, self.beliefs, self.staff
+        wanted = network.classes, *[network.activities] * 2, network.unknowns, network.stations
+        if list(map(len, own)) != list(map(len, wanted)):
+            raise ValueError("it needs one entry for each class, activity, unknown and station")
+        counts = *self.waiting, *self.in_service, *self.unpaid, *(n or 0 for n in self.staff)
+        if not all(type(count) is int and 0 <= count <= 1e9 for count in counts):
             raise ValueError("its counts must be whole numbers of at least 0")
         if (
             not np.isfinite(self.beliefs).all()

@@ -55,12 +55,9 @@ class Actions:
 
     def masks(self, rows: Array) -> Array:
         """The boolean masks that go with observations."""
-        return self.masks_at(self._layout.waiting(rows), self._layout.in_service(rows))
-
-    def masks_at(self, waiting: Array, in_service: Array) -> Array:
-        network = self._network
-        free = network.by_station(in_service) < network.servers
-        ready = (waiting[..., network.class_of] > 0) & free[..., network.station_of]
+        network, layout = self._network, self._layout
+        free = network.by_station(layout.in_service(rows)) < layout.servers(rows)
+        ready = (layout.waiting(rows)[..., network.class_of] > 0) & free[..., network.station_of]
         masks = np.empty((*ready.shape[:-1], self.width), np.bool_)
         masks[..., self.columns] = ready
         masks[..., self.firsts] = self._may_idle | ~ready.any(axis=-1, keepdims=True)

@@ -15,6 +15,7 @@ from bayesqueue_gym.model.state import (
     LOSSES,
     RATES,
     ROUTES,
+    SLOTS,
     Classes,
     axis_sizes,
 )
@@ -32,6 +33,7 @@ def _covariance(network: Network, a: int) -> float:
 def class_constants(scenario: Scenario) -> Array:
     """An array of one ``Classes``. It is shared, and nothing may write to it."""
     network, events, layout = scenario.network, scenario.events, scenario.layout
+    schedule = network.schedule
     classes, unknowns, rate = network.classes, network.unknowns, scenario.step_rate
     families, leaders = [unknown.family for unknown in unknowns], scenario.leaders
     used = tuple(name for name in FAMILIES if name in scenario.families)
@@ -41,7 +43,10 @@ def class_constants(scenario: Scenario) -> Array:
         "discount_rate": scenario.discount_rate,
         "servers": network.servers,
         "preemptive": [station.preemptive for station in network.stations],
-        "arrival_rate": [c.arrival_rate for c in classes],
+        "steps_per_slot": (scenario.slot_length or 0) * rate,
+        "staffing": np.vstack([schedule.servers, network.servers]),
+        "arrival_share": np.vstack([schedule.arrival_shares, np.ones(len(classes))]),
+        "arrival_rate": [c.mean_arrival_rate for c in classes],
         "step_cost": [c.holding_cost / rate for c in classes],
         "capacity": [c.capacity or 2 * LONGEST_QUEUE for c in classes],
         "loss_cost": [c.loss_cost for c in classes],
@@ -84,6 +89,7 @@ def class_constants(scenario: Scenario) -> Array:
         "shown_activity": network.committed,
     }
     sizes = axis_sizes(scenario) | {
+        "slot": len(schedule) + 1,
         "event": len(events),
         "outcome": len(events) + 1,
         "family": Fixed(len(used)),
@@ -100,6 +106,7 @@ def class_constants(scenario: Scenario) -> Array:
         *[ROUTES] * has_routes,
         *[FACTORS] * scenario.has_factors,
         *[RATES] * scenario.has_unknown_rates,
+        *[SLOTS] * bool(scenario.slot_length),
     )
     constants = allocate(record_type(Classes, tags, **sizes), 1)
     for name, value in fields.items():

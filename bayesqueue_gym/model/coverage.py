@@ -15,7 +15,7 @@ from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.rates import UnknownRate
 
 SEVERAL_STATIONS, REORDERED = "several stations", "activities in another order than their classes"
-UNKNOWN_RATE = "an unknown service rate"
+UNKNOWN_RATE, SLOTS = "an unknown service rate", "slot_length"
 NETWORK_FORM = frozenset({"stations", "activities", "class", "station"})
 
 PAPER = frozenset(
@@ -65,9 +65,13 @@ class Coverage:
     features: frozenset[str] | None
     """None for a method that reads only the table of events, and so covers all that is in it."""
     advice: str = ""
+    has_clock: bool = True
+    """False for such a method that keeps no time of day, and so needs steady rates."""
 
     def _lacking(self, scenario: _Scenario) -> list[str]:
-        return [] if self.features is None else sorted(scenario.features_used - self.features)
+        if self.features is None:
+            return [] if self.has_clock else sorted(scenario.features_used & {SLOTS})
+        return sorted(scenario.features_used - self.features)
 
     def holds_for(self, scenario: _Scenario) -> bool:
         return not self._lacking(scenario)

@@ -10,8 +10,9 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import only_if, scratch
+from bayesqueue_gym.model.clock import tick
 from bayesqueue_gym.model.elementary import as_float
-from bayesqueue_gym.model.events import IN_SERVICE, NONE, ONCE, WAITING
+from bayesqueue_gym.model.events import BY_SLOT, IN_SERVICE, NONE, ONCE, WAITING
 from bayesqueue_gym.model.learning import pay_and_learn
 from bayesqueue_gym.model.state import (
     LOSSES,
@@ -126,6 +127,9 @@ def write_chances_before_shares(
     elif classes.source[e] == WAITING:
         for i in range(n):
             chances[i] = each * as_float(waiting(state, subject, i))
+    elif classes.source[e] == BY_SLOT:
+        for i in range(n):
+            chances[i] = each * classes.arrival_share[state.slot[i], subject]
     else:
         for i in range(n):
             chances[i] = each
@@ -159,6 +163,7 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     _release(state, classes)
     pay_and_learn(classes, state, paying, count, rewards)
     _show_failures(classes, state)
+    tick(classes, state)
 
 
 @only_if(RATES)

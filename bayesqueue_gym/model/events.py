@@ -14,8 +14,9 @@ from bayesqueue_gym.model.network import NONE as NONE
 from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.numerics.arrays import Array
 
-ONCE, WAITING, IN_SERVICE = range(3)
-"""What an event's rate is multiplied by: 1, those who wait in a class, or those in an activity."""
+ONCE, WAITING, IN_SERVICE, BY_SLOT = range(4)
+"""What an event's rate is multiplied by: 1, those who wait in a class, those in an activity, or a
+class's arrival rate in the present slot over its highest."""
 
 
 class Event(NamedTuple):
@@ -54,12 +55,13 @@ class Group(NamedTuple):
 
 
 def arrivals(network: Network) -> Iterator[Group]:
-    for k, c in enumerate(network.classes):
-        yield Group(c.arrival_rate, [Event("arrival", c.arrival_rate, joins=k)])
+    for k, rates in enumerate(network.schedule.arrival_rates.T.tolist()):
+        source = BY_SLOT if min(rates) < max(rates) else ONCE
+        yield Group(max(rates), [Event("arrival", max(rates), source, k, joins=k)])
 
 
 def completions(network: Network) -> Iterator[Group]:
-    for station, menu in zip(network.stations, network.menus, strict=True):
+    for servers, menu in zip(network.servers.tolist(), network.menus, strict=True):
         events = []
         for a in menu:
             activity = network.activities[a]
@@ -69,7 +71,7 @@ def completions(network: Network) -> Iterator[Group]:
                 events.append(
                     Event("completion", rate, IN_SERVICE, a, leaves, joins, a, pays=a, tries=tries)
                 )
-        yield Group(station.servers * max(network.activities[a].attempt_rate for a in menu), events)
+        yield Group(servers * max(network.activities[a].attempt_rate for a in menu), events)
 
 
 def abandonments(network: Network) -> Iterator[Group]:
@@ -118,11 +120,10 @@ class EventTable:
     def column(self, name: str) -> Array:
         return np.array([getattr(event, name) for event in self.events])
 
-    def counts(self, waiting: Array, in_service: Array) -> Array:
+    def counts(self, waiting: Array, in_service: Array, arrival_shares: Array) -> Array:
         """(..., events): what each rate is multiplied by, once a step's action is applied."""
-        sources = np.concatenate([np.ones_like(waiting[..., :1]), waiting, in_service], axis=-1)
-        first = np.array([0, 1, 1 + waiting.shape[-1]])
-        return sources[..., first[self.column("source")] + self.column("subject")]
+        sources = np.ones_like(waiting), waiting, in_service, arrival_shares
+        return np.stack([sources[event.source][..., event.subject] for event in self], axis=-1)
 
     def shares(self, means: Array) -> Array:
         """(..., events): what each rate is also multiplied by, given the unknowns' means."""

@@ -6,9 +6,17 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar, cast
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
 from bayesqueue_gym.errors import InputError, accepted, shorten
+from bayesqueue_gym.system import limits
 
 Model = TypeVar("Model", bound="Section")
 
@@ -45,6 +53,23 @@ def within(least: float, most: float, *, whole: bool = False) -> BeforeValidator
     return BeforeValidator(lambda value: as_number(value, least, most, whole))
 
 
+def by_slot(least: float, most: float, *, whole: bool = False) -> WrapValidator:
+    """One number, or a list with one for each slot. In a list, 0 is allowed too."""
+
+    def read(value: Any, _: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if not isinstance(value, list | tuple):
+            return as_number(value, least, most, whole)
+        if not 1 <= len(value) <= limits.SLOTS:
+            raise ValueError(f"got {len(value):,} slots. Accepted: 1 to {limits.SLOTS:,}.")
+        amounts = tuple(as_number(own, 0, most, whole) for own in value)
+        if max(amounts) < least:
+            raise ValueError(f"every slot has 0. Accepted: at least {least:g} in some slot.")
+        return amounts
+
+    return WrapValidator(read)
+
+
 def as_label(value: Any) -> str:
     text = str(value).strip() if type(value) in (str, int) else ""
     if not 0 < len(text) <= 200 or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text):
@@ -70,6 +95,12 @@ class Section(BaseModel):
     """A frozen table whose keys may differ in case and hyphens, and in nothing else."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A model that an earlier release saved may hold a table without today's keys."""
+        super().__setstate__(state)
+        for name, field in type(self).model_fields.items():
+            vars(self).setdefault(name, field.default)
 
     @model_validator(mode="before")
     @classmethod

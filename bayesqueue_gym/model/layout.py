@@ -2,7 +2,8 @@
 
 Under ``observation="belief"`` it holds the number who wait in each class, the belief about each
 unknown, and the number in service in each activity that is not preemptive. An activity's rate comes
-just before its reward. A customer whom a preemptive server holds counts as waiting.
+just before its reward. A customer whom a preemptive server holds counts as waiting. With slots, the
+place in their cycle comes last.
 
 The methods take arrays of shape (..., width).
 """
@@ -41,9 +42,11 @@ class Layout:
         self._most_busy = network.servers[network.station_of[network.committed]]
         for a, most in zip(network.committed, self._most_busy, strict=True):
             columns.append((f"in_service_{a + 1}", 0.0, most))
+        self.services = slice(len(columns) - len(network.committed), len(columns))
+        self._has_clock = bool(network.schedule.slot_length)
+        columns += [("place_in_cycle", 0.0, 1.0)] * self._has_clock
         self.names: tuple[str, ...] = tuple(name for name, _, _ in columns)
         self.width, self.bounds = len(columns), np.array([ends for _, *ends in columns], float).T
-        self.services = slice(self.width - len(network.committed), self.width)
 
     def waiting(self, rows: Array) -> Array:
         """(..., classes). This and the next two also read ``observation="events"``."""
@@ -53,8 +56,14 @@ class Layout:
         """(..., activities), with 0 for a preemptive one."""
         committed = self.network.committed
         busy = np.zeros((*rows.shape[:-1], len(self.network.activities)), rows.dtype)
-        busy[..., committed] = rows[..., rows.shape[-1] - len(committed) :]
+        end = rows.shape[-1] - self._has_clock
+        busy[..., committed] = rows[..., end - len(committed) : end]
         return busy
+
+    def servers(self, rows: Array) -> Array:
+        """(..., stations): those who are on shift."""
+        schedule = self.network.schedule
+        return np.asarray(schedule.servers[schedule.slots_in(rows)])
 
     def present(self, rows: Array) -> Array:
         return np.asarray(self.waiting(rows) + self.network.by_class(self.in_service(rows)))
@@ -66,9 +75,12 @@ class Layout:
         changed[..., self.services] = in_service[..., self.network.committed]
         return changed
 
-    def row(self, waiting: Any, beliefs: Sequence[Sequence[float]], in_service: Any) -> list[float]:
+    def row(
+        self, waiting: Any, beliefs: Sequence[Sequence[float]], in_service: Any, time: float = 0.0
+    ) -> list[float]:
         parts = (beliefs[u][part] for u, part in self.belief_columns)
-        return [*waiting, *parts, *(in_service[a] for a in self.network.committed)]
+        clock = [self.network.schedule.shown(time)] * self._has_clock
+        return [*waiting, *parts, *(in_service[a] for a in self.network.committed), *clock]
 
     @property
     def event_bounds(self) -> Array:
@@ -77,7 +89,12 @@ class Layout:
         flag for each unknown rate whose attempt has just failed."""
         news = np.repeat([1.0, MOST_PAID], len(self.network.activities))
         return np.concatenate(
-            [self.bounds[1, self.queues], news, np.ones(len(self._rates)), self._most_busy]
+            [
+                self.bounds[1, self.queues],
+                news,
+                np.ones(len(self._rates)),
+                self.bounds[1, self.services.start :],
+            ]
         )
 
     def news(self, rows: Array) -> tuple[Array, Array]:
@@ -90,5 +107,5 @@ class Layout:
         flags = ended[..., None] == np.arange(1, len(self.network.activities) + 1)
         amounts = np.where(flags, np.minimum(paid, MOST_PAID)[..., None], 0)
         failures = ended[..., None] == self._rates + 1
-        parts = rows[..., self.queues], flags, amounts, failures, rows[..., self.services]
+        parts = rows[..., self.queues], flags, amounts, failures, rows[..., self.services.start :]
         return np.concatenate(parts, axis=-1, dtype=np.float32)

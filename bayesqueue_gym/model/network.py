@@ -15,6 +15,7 @@ import numpy as np
 from bayesqueue_gym.errors import InputError, accepted, shorten
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.rates import UnknownRate
+from bayesqueue_gym.model.schedule import Schedule, build_schedule
 from bayesqueue_gym.model.sections import Customers, NetworkService, Service, Station
 from bayesqueue_gym.numerics.arrays import Array
 
@@ -82,6 +83,7 @@ class Network:
     unknowns: tuple[Unknown, ...]
     class_names: tuple[str, ...]
     station_names: tuple[str, ...]
+    schedule: Schedule
 
     @functools.cached_property
     def menus(self) -> tuple[tuple[int, ...], ...]:
@@ -114,7 +116,8 @@ class Network:
 
     @functools.cached_property
     def servers(self) -> Array:
-        return np.array([station.servers for station in self.stations])
+        """The most that each station has in any slot."""
+        return np.asarray(self.schedule.servers.max(axis=0))
 
     @functools.cached_property
     def capacities(self) -> Array:
@@ -174,7 +177,10 @@ def list_unknowns(services: Sequence[Service]) -> tuple[Unknown, ...]:
 
 
 def build_network(
-    stations: Sequence[Station], classes: Sequence[Customers], services: Sequence[Service]
+    stations: Sequence[Station],
+    classes: Sequence[Customers],
+    services: Sequence[Service],
+    slot_length: float | None,
 ) -> Network:
     """``ValueError`` names the field by which it cannot work."""
     class_names = tuple(c.name or f"class {k}" for k, c in enumerate(classes, start=1))
@@ -198,7 +204,9 @@ def build_network(
         taken = tuple(route for route in routes if route[1])
         activities.append(Activity(class_names[k] + name, k, s, classes[k], *own, taken))
     members = tuple(stations), tuple(classes), tuple(activities), unknowns
-    network = Network(*members, class_names, station_names)
+    network = Network(
+        *members, class_names, station_names, build_schedule(slot_length, stations, classes)
+    )
     _check_activities(network)
     _check_exits(network)
     return network

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.records import scratch, window
+from bayesqueue_gym.model.clock import set_clock, shown_place
 from bayesqueue_gym.model.elementary import as_float
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
@@ -47,10 +48,13 @@ def observe(
             part, u = classes.shown_part[j - size], classes.shown_unknown[j - size]
             for i in range(n):
                 column[i] = as_shown(state.belief[part, u, i])
-        else:
+        elif j < size + len(classes.shown_part) + len(classes.shown_activity):
             a = classes.shown_activity[j - size - len(classes.shown_part)]
             for i in range(n):
                 column[i] = as_float(state.busy[a, i])
+        else:
+            for i in range(n):
+                column[i] = shown_place(classes, state, i)
         _write_column(column, n, rows, j)
 
     allowed = window(masks, state.first, (state.time, classes.actions))
@@ -104,6 +108,7 @@ def load_observation(classes: Classes, state: Mutable[State], i: int, observatio
         state.length[state.class_of[a], i] += busy
         state.held[state.class_of[a], i] += busy
         state.free[state.station_of[a], i] -= busy
+    set_clock(classes, state, i, observation[len(observation) - 1])
 
 
 @inline
@@ -111,7 +116,7 @@ def is_possible(classes: Classes, state: State, i: int) -> bool:
     """Whether a loaded lane keeps to the servers, the capacities and the shared beliefs."""
     possible = True
     for s in range(len(state.free)):
-        possible &= state.free[s, i] >= 0
+        possible &= classes.staffing[state.slot[i], s] - state.free[s, i] <= classes.servers[s]
     for k in range(len(state.length)):
         possible &= state.length[k, i] <= classes.capacity[k]
     for u in range(len(state.mean)):

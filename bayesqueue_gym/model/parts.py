@@ -75,9 +75,14 @@ def _cut_out(scenario: Scenario, classes: Array, stations: Array, activities: Ar
     def named(entries: Any, names: dict[int, str]) -> tuple[Any, ...]:
         return tuple(entries[k].model_copy(update={"name": name}) for k, name in names.items())
 
+    given = [network.classes[k].arrival_rate for k in classes]
+    varies = any(
+        isinstance(x, tuple) for x in (*given, *(network.stations[s].servers for s in stations))
+    )
     return scenario.unnamed().model_copy(
         update={
             "uniformization_rate": scenario.step_rate,
+            "slot_length": scenario.slot_length if varies else None,
             "classes": named(network.classes, queue),
             "stations": named(network.stations, place),
             "activities": tuple(map(service, activities)),

@@ -1,8 +1,8 @@
 """The model in plain Python: the specification that the compiled kernels are held to.
 
 It follows section 3 of Li, Peng and Wu (2025), and adds impatience, capacities, several servers,
-shared factors, networks and unknown service rates. It runs one episode, and is written to be read
-and not to be fast. A scenario is the plain data of ``Scenario.to_dict()``.
+shared factors, networks, unknown service rates and slots. It runs one episode, and is written to be
+read and not to be fast. A scenario is the plain data of ``Scenario.to_dict()``.
 
     episode = Episode(load_scenario("paper").to_dict(), Luck(seed=0))
     reward = episode.step(2)
@@ -69,6 +69,10 @@ class Luck:
         """A uniform number, which picks the step's event."""
         return self.random.random()
 
+    def slot(self, count: int) -> int:
+        """The slot in which the episode starts."""
+        return self.random.randrange(count)
+
     def truth(self, k: int, prior: Table) -> float:
         """Unknown k's hidden θ, drawn once from its prior."""
         p, draw = prior, self.random
@@ -106,6 +110,11 @@ def as_reward(rate: Table) -> Table:
     chances = {"p_good": "fast", "p_bad": "slow", "truth": "truth"}
     scaled = {new: rate[old] / rate["attempt_rate"] for new, old in chances.items() if old in rate}
     return rate | scaled | {"high": 1, "low": 0}
+
+
+def by_slot(amounts: Any) -> list[Any]:
+    """An arrival rate or a number of servers. One that is steady has a single slot."""
+    return amounts if isinstance(amounts, list) else [amounts]
 
 
 def as_network(scenario: Table) -> tuple[list[Table], list[Table], list[Table]]:
@@ -169,6 +178,12 @@ class Episode:
                 truth = prior["p_good"] if good else prior["p_bad"]
             self.truths.append(truth if fixed[u] is None else fixed[u])
 
+        self.slot_length, self.time = scenario.get("slot_length", math.inf), 0
+        lists = [s["servers"] for s in self.stations] + [c["arrival_rate"] for c in self.classes]
+        self.slots = max(len(by_slot(own)) for own in lists)
+        self.first_slot = self.place = float(luck.slot(self.slots) if self.slots > 1 else 0)
+        """A place in the cycle of slots, counted in slots."""
+
         # Uniformization: steps come at a rate m that covers whatever can happen at once.
         self.step_rate = scenario.get("uniformization_rate", sum(most for most, _ in self.events()))
         self.discount_factor = self.step_rate / (self.step_rate + scenario["discount_rate"])
@@ -182,11 +197,8 @@ class Episode:
         choices: Any = action if getattr(action, "ndim", isinstance(action, Sequence)) else [action]
         for station, menu, choice in zip(self.stations, self.menus, choices, strict=True):
             k = self.activities[menu[choice - 1]]["class"]
-            if (
-                choice
-                and self.queues[k]
-                and sum(self.in_service[a] for a in menu) < station["servers"]
-            ):
+            free = self.now(station["servers"]) - sum(self.in_service[a] for a in menu)
+            if choice and self.queues[k] and free > 0:
                 self.queues[k] -= 1
                 self.in_service[menu[choice - 1]] += 1
         holding = sum(c["holding_cost"] * self.present(k) for k, c in enumerate(self.classes))
@@ -195,7 +207,14 @@ class Episode:
             if self.stations[activity["station"]]["preemptive"]:
                 self.queues[activity["class"]] += self.in_service[a]
                 self.in_service[a] = 0
+        self.time += 1
+        self.place = (
+            self.first_slot + self.time / (self.slot_length * self.step_rate)
+        ) % self.slots
         return reward
+
+    def now(self, amounts: Any) -> Any:
+        return amounts[int(self.place)] if isinstance(amounts, list) else amounts
 
     def present(self, k: int) -> int:
         served = (
@@ -206,14 +225,16 @@ class Episode:
     def events(self) -> Iterator[tuple[float, list[Event]]]:
         """All that can happen now, in groups. Each comes with the most that its rates add up to."""
         for k, c in enumerate(self.classes):
-            yield c["arrival_rate"], [(c["arrival_rate"], partial(self.join, k))]
+            rates = c["arrival_rate"]
+            yield max(by_slot(rates)), [(self.now(rates), partial(self.join, k))]
         for station, menu in zip(self.stations, self.menus, strict=True):
             completions: list[Event] = []
             for a in menu:
                 rate, then = self.attempt_rates[a] * self.in_service[a], self.activities[a]["then"]
                 for to, chance in [*then.items(), (None, 1 - sum(then.values()))]:
                     completions.append((rate * chance, partial(self.attempt, a, to)))
-            yield (station["servers"] * max(self.attempt_rates[a] for a in menu), completions)
+            fastest = max(self.attempt_rates[a] for a in menu)
+            yield max(by_slot(station["servers"])) * fastest, completions
         for k, c in enumerate(self.classes):
             if rate := c["abandonment_rate"]:
                 yield rate * c["capacity"], [(rate * self.queues[k], partial(self.abandon, k))]

@@ -56,6 +56,7 @@ class Scenario(Section):
     description: str = ""
     discount_rate: Positive
     uniformization_rate: Positive | None = None
+    slot_length: Positive | None = None
     servers: Servers = 1
     preemptive: Flag = True
     stations: tuple[Station, ...] | None = None
@@ -93,6 +94,11 @@ class Scenario(Section):
                 f"uniformization_rate: got {self.step_rate:g}. Accepted: at least the rate of all "
                 f"that can happen at once, {self.events.most:g}."
             )
+        if self.slot_length and self.slot_length * self.step_rate < 1:
+            raise ValueError(
+                f"slot_length: got {self.slot_length:g}. Accepted: at least one step, which is "
+                f"{1 / self.step_rate:g}. A higher uniformization_rate makes steps shorter."
+            )
         if self.horizon > limits.HORIZON:
             raise ValueError(
                 f"discount_rate: {self.discount_rate:g} gives episodes of {self.horizon:.3g} "
@@ -129,12 +135,6 @@ class Scenario(Section):
     def __getstate__(self) -> dict[Any, Any]:
         return super(Scenario, self.model_copy()).__getstate__()
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A model that an earlier release saved may hold a scenario without today's keys."""
-        super().__setstate__(state)
-        for name, field in type(self).model_fields.items():
-            vars(self).setdefault(name, field.default)
-
     @property
     def _service_key(self) -> str:
         return "activities" if self.stations else "classes"
@@ -146,7 +146,9 @@ class Scenario(Section):
     @functools.cached_property
     def network(self) -> Network:
         alone = Station.model_construct(servers=self.servers, preemptive=self.preemptive)
-        return build_network(self.stations or [alone], self.classes, self._services)
+        return build_network(
+            self.stations or [alone], self.classes, self._services, self.slot_length
+        )
 
     @functools.cached_property
     def events(self) -> EventTable:

@@ -19,25 +19,32 @@ from bayesqueue_gym.model.fields import (
     Section,
     as_label,
     as_number,
+    by_slot,
     of_its_family,
     within,
 )
 from bayesqueue_gym.model.rates import RATE_FAMILIES, UnknownRate
 from bayesqueue_gym.system import limits
 
-Servers = Annotated[int, within(1, limits.SERVERS, whole=True)]
+Servers = Annotated[int | tuple[int, ...], by_slot(1, limits.SERVERS, whole=True)]
+ArrivalRate = Annotated[float | tuple[float, ...], by_slot(0, 1e12)]
 
 
 class Customers(Section):
     """A class of a network: one queue, with its rates and its costs."""
 
     name: Label | None = None
-    arrival_rate: Amount = 0.0
+    arrival_rate: ArrivalRate = 0.0
     holding_cost: Amount = 0.0
     initial_queue: Annotated[int, within(0, 1e9, whole=True)] = 0
     abandonment_rate: Amount = 0.0
     capacity: Annotated[int, within(1, 1e9, whole=True)] | None = None
     loss_cost: Amount = 0.0
+
+    @property
+    def mean_arrival_rate(self) -> float:
+        rate = self.arrival_rate
+        return sum(rate) / len(rate) if isinstance(rate, tuple) else rate
 
     def cost_of_waiting(self, discount_rate: float) -> float:
         """What a customer who is never served costs. A completion spares that."""
@@ -95,7 +102,7 @@ class Service(Section):
 class CustomerClass(Service, Customers):
     """One queue of a single station: its rates, its costs, and what is believed of its rewards."""
 
-    arrival_rate: Amount = Field()
+    arrival_rate: ArrivalRate = Field()
 
 
 class Station(Section):
@@ -111,9 +118,9 @@ class Station(Section):
         return self
 
 
-def check_servers(servers: int, preemptive: bool) -> None:
-    if servers > 1 and preemptive:
-        raise ValueError(f"servers: got {servers:,}. Accepted: 1, or more with preemptive = false.")
+def check_servers(servers: int | tuple[int, ...], preemptive: bool) -> None:
+    if (most := max(servers) if isinstance(servers, tuple) else servers) > 1 and preemptive:
+        raise ValueError(f"servers: got {most:,}. Accepted: 1, or more with preemptive = false.")
 
 
 class NetworkService(Service):

@@ -5,6 +5,7 @@ from typing import Any
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.model import streams
+from bayesqueue_gym.model.clock import start_clock, stop_clock
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.state import Classes, State, true_rate
@@ -19,6 +20,7 @@ def return_to_start(classes: Classes, state: Mutable[State], i: int) -> None:
     """Give lane ``i`` the scenario's first queues and its priors."""
     for s in range(len(state.free)):
         state.free[s, i] = classes.servers[s]
+    stop_clock(classes, state, i)
     for a in range(len(state.busy)):
         state.busy[a, i] = 0
     for k in range(len(state.length)):
@@ -34,6 +36,7 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
     state.episode[i] += 1
     state.time[i] = state.ended[i] = 0
     _open_streams(classes, state, i, key)
+    start_clock(classes, state, i)
     for s in range(len(state.free)):
         state.serving[s, i] = 0
     for u in range(len(state.mean)):

@@ -27,7 +27,7 @@ from bayesqueue_gym.numerics.arrays import Array
 
 LONGEST_QUEUE, SLOWEST = 2**60, 1e-30
 LOSSES, ROUTES, FACTORS, RATES = "loses_customers", "has_routes", "has_factors", "has_unknown_rates"
-POOLED, SHARED = "has_pool", "shares_classes"
+SLOTS, POOLED, SHARED = "has_slots", "has_pool", "shares_classes"
 """The tags by which a kernel gets the code for what goes beyond the paper's model."""
 
 
@@ -42,12 +42,16 @@ class FixedTruths(Record):
 
 class Classes(FixedTruths):
     """The constants of a scenario. Its type is tagged with the reward families that it uses,
-    and with those of ``LOSSES``, ``ROUTES``, ``FACTORS`` and ``RATES`` that apply."""
+    and with those of ``LOSSES``, ``ROUTES``, ``FACTORS``, ``RATES`` and ``SLOTS`` that apply."""
 
     step_rate: float
     discount_rate: float
     servers: Annotated[Ints, "station"]
     preemptive: Annotated[Flags, "station"]
+    steps_per_slot: float
+    staffing: Annotated[Ints, "slot", "station"]
+    arrival_share: Annotated[Floats, "slot", "class"]
+    """As in ``Schedule``, with a last row that has the most of each."""
 
     arrival_rate: Annotated[Floats, "class"]
     step_cost: Annotated[Floats, "class"]
@@ -126,7 +130,7 @@ class Hidden(Record):
 
 
 class State(Hidden):
-    """Its type is tagged ``POOLED`` unless there is just one preemptive server, and ``SHARED``
+    """Its type is tagged ``POOLED`` unless there is always one preemptive server, and ``SHARED``
     if two stations can want the same customer."""
 
     count: int
@@ -143,6 +147,11 @@ class State(Hidden):
     """As in ``Network``. The menus lie end to end, and ``activity_at`` reads them."""
 
     time: Annotated[Ints, "lane"]
+    slot: Annotated[Ints, "lane"]
+    place: Annotated[Floats, "lane"]
+    first_place: Annotated[Floats, "lane"]
+    ticks: Annotated[Ints, "lane"]
+    """Kept only with ``SLOTS``: the place in the cycle, and how many steps ago it was the first."""
     serving: Annotated[Ints, "station", "lane"]
     """The choice that took effect in this step; 0 if it started nobody."""
     event: Annotated[Ints, "lane"]
@@ -275,7 +284,7 @@ class Blocks:
         size = self.sizes["activity"]
         self.width = Fixed(1 if single else 128 if size <= 24 else 32)
         self.number = -(-count // self.width)
-        pooled = scenario.is_network or not scenario.preemptive
+        pooled = scenario.is_network or not scenario.preemptive or bool(scenario.slot_length)
         self._tags = (*[POOLED] * pooled, *[SHARED] * scenario.network.shares_classes)
 
     def record_type(self, kind: type, **sizes: int) -> np.dtype[Any]:

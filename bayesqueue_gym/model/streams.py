@@ -14,7 +14,7 @@ from bayesqueue_gym.model.elementary import cosine_of_turn, exp_minus, logarithm
 
 Key = np.uint64
 
-EVENTS, POLICY, ENDING, TRUTHS, REWARDS = range(5)
+EVENTS, POLICY, ENDING, TRUTHS, REWARDS, CLOCK = range(6)
 """The substreams of an episode."""
 
 _QUICK_MEAN, _QUICK_REACH = 10, 5

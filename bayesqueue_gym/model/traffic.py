@@ -1,4 +1,4 @@
-"""How much work reaches each class and station, if nobody is lost."""
+"""How much work reaches each class and station, if nobody is lost. Slots are averaged."""
 
 from typing import Any
 
@@ -23,7 +23,10 @@ def inflows(network: Network) -> Array:
     Activities that share a class split it in proportion to how fast they can serve it. No class
     gets more than ``most_inflows``.
     """
-    arriving, routing = np.array([c.arrival_rate for c in network.classes]), routing_matrix(network)
+    arriving, routing = (
+        np.array([c.mean_arrival_rate for c in network.classes]),
+        routing_matrix(network),
+    )
     if not routing.any():
         return arriving
     speeds = _speeds(network, [activity.service_rate for activity in network.activities])
@@ -34,14 +37,15 @@ def inflows(network: Network) -> Array:
 
 
 def most_inflows(network: Network) -> Array:
-    """For each class, its arrival rate plus the most that all stations can send to it."""
-    sent = routing_matrix(network) * _speeds(network, network.rate_ranges[1])[:, None]
+    """For each class, its highest arrival rate plus the most that all stations can send to it."""
+    fastest = network.rate_ranges[1] * network.servers[network.station_of]
+    sent = routing_matrix(network) * fastest[:, None]
     routed = sum(sent[list(menu)].max(axis=0) for menu in network.menus)
-    return np.asarray(routed + np.array([c.arrival_rate for c in network.classes]))
+    return np.asarray(routed + network.schedule.arrival_rates.max(axis=0))
 
 
 def _speeds(network: Network, rates: Any) -> Array:
-    return np.asarray(rates * network.servers[network.station_of])
+    return np.asarray(rates * network.schedule.servers.mean(axis=0)[network.station_of])
 
 
 def load(network: Network, counted: Array | None = None, means: Array | None = None) -> float:
@@ -51,7 +55,7 @@ def load(network: Network, counted: Array | None = None, means: Array | None = N
     whose customers must all be served; the others need not be served at all. Unknown rates
     are taken at these ``means`` of the unknowns, or else at the prior's.
     """
-    arriving = np.array([c.arrival_rate for c in network.classes])
+    arriving = np.array([c.mean_arrival_rate for c in network.classes])
     counted = np.ones(len(arriving), bool) if counted is None else counted
     rates = network.rates_at(network.prior_means if means is None else means)
     times, routing = 1 / _speeds(network, rates), routing_matrix(network)

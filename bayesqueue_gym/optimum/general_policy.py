@@ -228,7 +228,7 @@ def _join(
 
 
 class GeneralPolicy(GridPolicy):
-    coverage = Coverage("the general programme", None)
+    coverage = Coverage("the general programme", None, has_clock=False)
     grid_kind, memory_kind = GeneralGrid, GeneralMemory
 
     def __init__(self, scenario: Scenario, solved: Sequence[Solved | None]) -> None:

@@ -118,7 +118,7 @@ def build_problem(scenario: Scenario, grid: StateGrid) -> Problem:
     padded = DOUBLE.zeros(len(diagonals), regrets.weights.shape[1])
     padded[:, :count] = np.reshape(diagonals, (len(diagonals), count))
     return Problem(
-        np.array([c.arrival_rate for c in scenario.classes]),
+        np.array([c.mean_arrival_rate for c in scenario.classes]),
         np.array([c.service_rate for c in scenario.network.activities]),
         scenario.discount_rate,
         up,

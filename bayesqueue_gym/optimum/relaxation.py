@@ -68,7 +68,7 @@ def _cuts(scenario: Scenario, beliefs: list[int]) -> tuple[int, list[int]]:
     caps = []
     for activity, count in zip(scenario.network.activities, beliefs, strict=True):
         c = activity.customers
-        arrivals = 5 * c.arrival_rate / scenario.discount_rate
+        arrivals = 5 * c.mean_arrival_rate / scenario.discount_rate
         enough = (
             c.initial_queue + arrivals + 3 * math.sqrt(arrivals) + scenario.network.servers[0] + 5
         )
@@ -128,6 +128,8 @@ def _unit_price(scenario: Scenario) -> float:
         ]
     )
     order = np.argsort(-reward_rates)
-    loads = np.cumsum([classes[k].customers.arrival_rate / classes[k].service_rate for k in order])
+    loads = np.cumsum(
+        [classes[k].customers.mean_arrival_rate / classes[k].service_rate for k in order]
+    )
     last = order[min(int(np.searchsorted(loads, scenario.network.servers[0])), len(order) - 1)]
     return float(max(reward_rates[last], 1e-3 * reward_rates.max(), 1e-300) / scenario.step_rate)

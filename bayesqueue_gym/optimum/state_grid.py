@@ -107,7 +107,7 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
         u.family.learning_span[0] / 2 / looks[u] / max(offered[u.activity], gamma) for u in learned
     )
     time = min(2 / gamma, max(learning, default=0.0))
-    arrivals = sum(c.arrival_rate for c in network.classes) * time
+    arrivals = sum(c.mean_arrival_rate for c in network.classes) * time
     backlog = arrivals * max(0.0, 1 - 1 / max(scenario.load, 1.0)) + 1.5 * math.sqrt(2 * arrivals)
     total = sum(c.initial_queue for c in network.classes) + math.ceil(backlog) + 6
     caps = [

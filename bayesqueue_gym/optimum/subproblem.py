@@ -127,15 +127,15 @@ def subproblem(scenario: Scenario, k: int, cap: int, revealed: bool) -> Subprobl
     )
     if c.capacity is None:  # Nobody is lost, so the holding cost is a reward, less a constant.
         mean_rewards, holding, loss_cost = mean_rewards + holding / gamma, 0.0, 0.0
-        extra -= c.holding_cost * (c.initial_queue / gamma + c.arrival_rate / gamma**2)
+        extra -= c.holding_cost * (c.initial_queue / gamma + c.mean_arrival_rate / gamma**2)
     real = ~(top & endless)
     servers = np.where(real, np.minimum(lengths, pool), pool)
     leaving = c.abandonment_rate / rate * lengths * real
-    refused = c.arrival_rate / rate * (top & real)
+    refused = c.mean_arrival_rate / rate * (top & real)
     return Subproblem(
         chain,
         mean_rewards,
-        c.arrival_rate / rate * ~top,
+        c.mean_arrival_rate / rate * ~top,
         leaving,
         activity.service_rate / rate * servers,
         c.abandonment_rate / rate * servers * real,

@@ -21,5 +21,5 @@ LEARNER_OPTIONS = {
 
 def learner_options(env_id: str) -> dict[str, str]:
     """Some presets have no clairvoyant, and so no regret to pay."""
-    has_regret = ENV_IDS[env_id] not in ("reentrant", "service-desk")
+    has_regret = ENV_IDS[env_id] not in ("reentrant", "service-desk", "weekday")
     return LEARNER_OPTIONS | ({} if has_regret else {"reward": "expected"})

@@ -5,10 +5,19 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, select
-from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch
+from bayesqueue_gym.compiling.records import Floats, Ints, Record, only_if, scratch
 from bayesqueue_gym.model.dynamics import write_chances
 from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.model.state import LONGEST_QUEUE, Blocks, Classes, State, in_service, lane_count
+from bayesqueue_gym.model.state import (
+    LONGEST_QUEUE,
+    SLOTS,
+    Blocks,
+    Classes,
+    State,
+    in_service,
+    lane_count,
+    waiting,
+)
 from bayesqueue_gym.numerics.arrays import Array
 
 
@@ -17,13 +26,16 @@ class Occupancy(Record):
     in_service: Annotated[Ints, "activity", "lane"]
     turned_away: Annotated[Floats, "class", "lane"]
     """The chance that a customer finds the class full."""
+    steps_in: Annotated[Ints, "slot", "lane"]
+    waiting_in: Annotated[Ints, "slot", "lane"]
+    """Kept only with slots: the steps in each, and all who waited in those steps."""
 
 
 class OccupancySums(NamedTuple):
     """A control that changes no regret, and only keeps its memory."""
 
     def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
-        return blocks.record_type(Occupancy)
+        return blocks.record_type(Occupancy, slot=len(blocks.scenario.network.schedule))
 
     def adjust(
         self, classes: Classes, state: State, sums: Mutable[Occupancy], regret: Array, weight: float
@@ -35,6 +47,7 @@ class OccupancySums(NamedTuple):
         for a in range(len(state.busy)):
             for i in range(n):
                 sums.in_service[a, i] += in_service(state, a, i)
+        _add_by_slot(classes, state, sums)
         for e in range(len(classes.chance)):
             k = classes.joins[e]
             if k != NONE and classes.capacity[k] <= LONGEST_QUEUE:
@@ -42,3 +55,13 @@ class OccupancySums(NamedTuple):
                 for i in range(n):
                     is_full = state.length[k, i] >= classes.capacity[k]
                     sums.turned_away[k, i] += select(is_full, chances[i], 0.0)
+
+
+@only_if(SLOTS)
+def _add_by_slot(classes: Classes, state: State, sums: Mutable[Occupancy]) -> None:
+    for i in range(lane_count(state)):
+        total = 0
+        for k in range(len(state.length)):
+            total += waiting(state, k, i)
+        sums.steps_in[state.slot[i], i] += 1
+        sums.waiting_in[state.slot[i], i] += total

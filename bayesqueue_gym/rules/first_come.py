@@ -25,6 +25,7 @@ class Lines(Memory):
     stamps: Annotated[npt.NDArray[np.uint32], "lane", "class", "depth"]
     """The depth is a power of two. Those who join a longer queue get their stamps later."""
     clock: Annotated[Ints, "lane"]
+    slot: Annotated[Ints, "lane"]
     head: Annotated[Ints, "class", "lane"]
     count: Annotated[Ints, "class", "lane"]
     present: Annotated[Ints, "class", "lane"]
@@ -38,7 +39,8 @@ class FirstCome(NamedTuple):
     def choose(self, classes: Classes, state: State, memory: Mutable[Lines]) -> bool:
         taken = scratch(classes.capacity, np.int64)
         for i in range(lane_count(state)):
-            moved = state.ended[i] > 0
+            moved = (state.ended[i] > 0) | (state.slot[i] != memory.slot[i])
+            memory.slot[i] = state.slot[i]
             for k in range(len(taken)):
                 moved |= (queued(state, k, i) != memory.count[k, i]) | (
                     state.length[k, i] != memory.present[k, i]
@@ -127,17 +129,25 @@ def _follow_queues(state: State, memory: Mutable[Lines], taken: Array, i: int) -
 def _serve_oldest(
     classes: Classes, state: State, memory: Mutable[Lines], taken: Mutable[Array], i: int
 ) -> None:
-    depth = memory.stamps.shape[2]
     for s in range(len(state.free)):
-        if memory.action[s, i] or not (classes.preemptive[s] or state.free[s, i]):
-            continue
-        oldest = -1
-        for j in range(1, state.menu_size[s] + 1):
-            k = state.class_of[activity_at(state, s, j)]
-            if taken[k] < memory.count[k, i]:
-                stamp = memory.stamps[i, k, (memory.head[k, i] + taken[k]) & (depth - 1)]
-                age = _age(memory, int(stamp), i)
-                if age > oldest:
-                    oldest, memory.action[s, i] = age, j
-        if memory.action[s, i]:
-            taken[state.class_of[activity_at(state, s, memory.action[s, i])]] += 1
+        if classes.staffing[state.slot[i], s] == 0:  # Its shift may just have ended.
+            memory.action[s, i] = 0
+        elif not memory.action[s, i] and (classes.preemptive[s] or state.free[s, i] > 0):
+            _take_oldest(state, memory, taken, s, i)
+
+
+@inline
+def _take_oldest(
+    state: State, memory: Mutable[Lines], taken: Mutable[Array], s: int, i: int
+) -> None:
+    depth = memory.stamps.shape[2]
+    oldest = -1
+    for j in range(1, state.menu_size[s] + 1):
+        k = state.class_of[activity_at(state, s, j)]
+        if taken[k] < memory.count[k, i]:
+            stamp = memory.stamps[i, k, (memory.head[k, i] + taken[k]) & (depth - 1)]
+            age = _age(memory, int(stamp), i)
+            if age > oldest:
+                oldest, memory.action[s, i] = age, j
+    if memory.action[s, i]:
+        taken[state.class_of[activity_at(state, s, memory.action[s, i])]] += 1

@@ -43,7 +43,8 @@ class HeldAction(Memory):
 
     held: Annotated[Ints, "station", "lane"]
     held_at: Annotated[Ints, 2, "class", "lane"]
-    """The last action, and how many of each class were present and queued then."""
+    held_in: Annotated[Ints, "lane"]
+    """The last action, how many of each class were present and queued then, and the slot."""
 
 
 @inline
@@ -51,7 +52,8 @@ def hold_between_events(state: State, memory: Mutable[HeldAction]) -> None:
     """Keep the last action where no customer has moved."""
     n, unchanged = lane_count(state), scratch(state.time, np.int64)
     for i in range(n):
-        unchanged[i] = state.time[i] > 0
+        unchanged[i] = (state.time[i] > 0) & (state.slot[i] == memory.held_in[i])
+        memory.held_in[i] = state.slot[i]
     for k in range(len(state.length)):
         for i in range(n):
             present, queue = state.length[k, i], queued(state, k, i)

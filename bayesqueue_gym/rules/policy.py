@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.interface import StepRegret
-from bayesqueue_gym.compiling.jit import Mutable, Pinned, call_at, kernel
+from bayesqueue_gym.compiling.jit import Mutable, Pinned, call_at, inline, kernel
 from bayesqueue_gym.compiling.records import by_tag, with_private_arrays
 from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.envs.simulator import seed_key
@@ -22,7 +22,7 @@ from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import is_possible, load_observation
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import RATES, Blocks, lane_count
+from bayesqueue_gym.model.state import RATES, Blocks, Classes, lane_count
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.choice import Memory, SeeingTruth, compile_rule
 from bayesqueue_gym.rules.table_range import TableRange
@@ -89,12 +89,18 @@ class BuiltInPolicy:
 _DONE, _STALLED, _OUT_OF_BOUNDS = range(3)
 
 
-_moves_alone = by_tag(
+_tells_of_attempts = by_tag(
     RATES,
     lambda classes, j: 0 <= j - len(classes.capacity) < len(classes.shown_part),
     lambda classes, j: False,
 )
-"""(classes, j) → whether column j can change while no customer moves, as at a failed attempt."""
+
+
+@inline
+def _moves_alone(classes: Classes, j: int) -> bool:
+    """Whether column j can change while no customer moves: at a failed attempt, or as a clock."""
+    is_clock = classes.steps_per_slot > 0.0 and j == len(classes.columns) - 1
+    return bool(is_clock or _tells_of_attempts(classes, j))
 
 
 @kernel

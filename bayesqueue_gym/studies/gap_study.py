@@ -15,8 +15,10 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.studies.random_scenarios import KINDS, random_scenario
 from bayesqueue_gym.system import progress, storage
 
-HEURISTICS = ("whittle", "greedy", "thompson", "qmdp", "r-mu-theta", "max-weight", "max-pressure")
-HEURISTICS += ("first-come", "learn-then-schedule", "ucb", "priority")
+HEURISTICS = (
+    *("whittle", "greedy", "thompson", "qmdp", "r-mu-theta", "max-weight", "max-pressure"),
+    *("first-come", "learn-then-schedule", "ucb", "priority"),
+)
 FAILS = 0.1
 """A heuristic *fails* where its regret is this much above the optimum's."""
 

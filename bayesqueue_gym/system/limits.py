@@ -9,6 +9,7 @@ STATIONS = 1_000
 ACTIVITIES = 1_000
 EVENTS = 10_000
 SERVERS = 10_000
+SLOTS = 2_016
 HORIZON = 10**9
 EPISODES = 4 * 10**7
 ENVIRONMENTS = 10**7
@@ -17,6 +18,8 @@ TABLE_BYTES = 2 * 2**30
 DP_STATES = 40_000_000
 LOG_ROWS = 20_000_000
 LOG_BYTES = 8 * 2**30
+WORKBOOK_BYTES = 2**29
+WORKBOOK_CELLS = 3 * 10**7
 
 
 def check_memory(what: str, size: float, advice: str) -> None:

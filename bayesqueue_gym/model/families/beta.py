@@ -14,7 +14,7 @@ from bayesqueue_gym.model.families.high_low import (
     moments_of,
     write_outcomes,
 )
-from bayesqueue_gym.model.fields import Positive
+from bayesqueue_gym.model.fields import Flag, Positive
 from bayesqueue_gym.model.streams import Key, branch, log_gamma
 from bayesqueue_gym.numerics.arrays import Array
 
@@ -69,6 +69,8 @@ class Beta(HighLow):
     family: str = "beta"
     alpha: Positive
     beta: Positive
+    varied: Flag | None = None
+    """Real amounts vary, and ``high`` is the mean of those above ``low``. Each counts as high."""
 
     belief_names = ("alpha", "beta")
     axis_count = 2
@@ -85,6 +87,11 @@ class Beta(HighLow):
     @property
     def mean_range(self) -> tuple[float, float]:
         return self.low, self.high
+
+    def statistic_of(self, reward: float) -> float:
+        if self.varied and reward >= self.low:
+            return float(reward > self.low)
+        return super().statistic_of(reward)
 
     def rules_out(self, truth: float) -> str | None:
         return None if 0 <= truth <= 1 else "a chance from 0 to 1"

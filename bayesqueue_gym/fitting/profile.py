@@ -1,0 +1,85 @@
+"""Arrival rates by the hour, and the staffing that gives the log's waits.
+
+For the staffing, all classes are taken as one. Their number present is then a birth and death
+process, which is followed round the cycle, so that a queue carries over into the next hour.
+"""
+
+import bisect
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from bayesqueue_gym.fitting.customers import Log
+from bayesqueue_gym.fitting.hours import HOUR, count_by_hour
+from bayesqueue_gym.fitting.numbers import Floats
+from bayesqueue_gym.fitting.rates import Watch
+from bayesqueue_gym.system import limits
+
+USUAL_WAIT = 0.1
+"""Where a log has no waits, the staffing keeps the mean wait within this share of a service."""
+_NO_WAIT, _STEPS, _MOST_STATES = 0.002, 12, 20_000
+
+
+class Profile(NamedTuple):
+    """By the hour of the cycle. Rates are per second."""
+
+    arrival_rates: Floats
+    """(classes, hours)."""
+    waiting: Floats | None
+    """The log's mean number who wait."""
+
+
+def profile_of(log: Log, watch: Watch, hours: int) -> Profile:
+    # A sliver of an hour at the log's edge must not stand for all of it.
+    seconds = np.maximum(watch.by_hour(hours), HOUR / 4)
+    rates = np.array([count_by_hour(c.arrivals, hours) for c in log.classes]) / seconds
+    if log.waited is None:
+        return Profile(rates, None)
+    seconds = np.where(watch.by_hour(hours) > 0, seconds, seconds.max())
+    return Profile(rates, log.waited.reshape(-1, hours).sum(axis=0) / seconds)
+
+
+def _hour(chances: Floats, rates: tuple[float, float, float], servers: int) -> tuple[float, Floats]:
+    """The mean queue in an hour, and the chance of each number present after it."""
+    (arrival, service, abandonment), present = rates, np.arange(len(chances))
+    waiting = np.maximum(present - servers, 0)
+    up, down = (
+        arrival * (present < present[-1]),
+        service * (present - waiting) + abandonment * waiting,
+    )
+    bands = HOUR / _STEPS * np.array([-down, up + down + _STEPS / HOUR, -up])
+    queue = 0.0
+    for _ in range(_STEPS):  # Implicit Euler steps, which are stable at any rates.
+        before, chances = chances, solve_banded((1, 1), bands, chances, check_finite=False)
+        queue += float((0.25 * before + 0.75 * chances) @ waiting) / _STEPS
+    return queue, chances
+
+
+def staffing(profile: Profile, service_rates: Sequence[float], abandonment: float) -> list[int]:
+    """The servers of each hour. Whole servers seldom give the log's queue exactly, so of the two
+    nearest numbers it takes the one that keeps the total so far nearer."""
+    arrivals, work = (
+        profile.arrival_rates.sum(axis=0),
+        np.reciprocal(service_rates) @ profile.arrival_rates,
+    )
+    services = np.where(work > 0, arrivals / np.maximum(work, 1e-300), arrivals.sum() / work.sum())
+    queues = USUAL_WAIT * work if profile.waiting is None else profile.waiting
+    most = min(int(work.max() + 6 * work.max() ** 0.5 + 5), limits.SERVERS)
+    chances = np.eye(1, min(most + int(8 * queues.max()) + 60, _MOST_STATES))[0]
+    for _ in range(2):  # The first round only finds the queue with which the cycle begins.
+        servers, excess = list[int](), 0.0
+        for arrival, service, load, wanted in zip(arrivals, services, work, queues, strict=True):
+            hour = functools.cache(
+                functools.partial(_hour, chances, (arrival, service, abandonment))
+            )
+            limit = max(wanted, _NO_WAIT * load, 1e-4)
+            count = bisect.bisect_left(range(most), True, key=lambda c: hour(c)[0] <= limit)
+            if count and profile.waiting is not None:
+                slack = wanted - (excess if count > 1 else 0)  # No hour is closed for a total.
+                count -= abs(hour(count - 1)[0] - slack) < abs(hour(count)[0] - slack)
+            queue, chances = hour(int(count))
+            servers, excess = [*servers, int(count)], excess + queue - wanted
+    return servers if any(servers) else [1] * len(servers)

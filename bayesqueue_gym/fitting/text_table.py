@@ -1,0 +1,147 @@
+"""A CSV or TSV file as people save it: its encoding, its separator, its header and its rows."""
+
+import codecs
+import csv
+import io
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import polars as pl
+
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.fitting.request import Request
+from bayesqueue_gym.fitting.table import OVERFLOW, ROW, TOP_LINES, Table, too_large, trimmed
+from bayesqueue_gym.system import limits
+
+_CHUNK, _LONGEST_LINE, _LONGEST_FIELD = 2**24, 2**24, 1_000
+_AS_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_NOT_TEXT = (
+    b"PK\x03\x04",
+    b"\xd0\xcf\x11\xe0",
+    b"\x1f\x8b",
+    b"PAR1",
+    b"BZh9",
+    b"\xfd7zXZ",
+    b"7z\xbc",
+)
+_SEPARATORS = ",\t;|"
+
+
+class TextTable(Table):
+    def __init__(self, path: Path, opener: Callable[[], Any], size: int, request: Request) -> None:
+        """``opener`` gives the text as ``size`` bytes, unpacked."""
+        self.label, self._opener, self._guesses = str(path), opener, request.encoding is None
+        with opener() as file:
+            top = file.read(2**20)
+        if top.startswith(_NOT_TEXT) or top[257:262] == b"ustar":
+            raise InputError(f"{path}: this is packed in a way that is not read. Unpack it first.")
+        lines = max(top.count(b"\n"), top.count(b"\r"))
+        if size > limits.LOG_BYTES or size * lines > 1.25 * limits.LOG_ROWS * len(top):
+            raise too_large(path)
+        if not top.strip():
+            raise InputError(f"{path}: this file is empty.")
+        self._encoding = request.encoding or json.detect_encoding(top)
+        self._find_header(request)
+
+    def chunks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
+        row = self._skipped + 1
+        with self._open() as file:
+            for _ in range(self._skipped):
+                self._read(file, 0)
+            while text := self._read(file, _CHUNK):
+                frame = self._split(text, sorted({*places, len(self.header)}), row)
+                if row + len(frame) > limits.LOG_ROWS + self._skipped + 1:
+                    raise too_large(self.label)
+                extra = str(len(self.header))
+                yield (
+                    trimmed(frame)
+                    .with_row_index(ROW, row)
+                    .with_columns((pl.col(extra) != "").alias(OVERFLOW))
+                )
+                row += len(frame)
+
+    def _open(self) -> IO[str]:
+        narrow = self._guesses and self._encoding.startswith("utf-8")
+        return io.TextIOWrapper(
+            self._opener(), self._encoding, "surrogateescape" if narrow else None
+        )
+
+    def _read(self, file: IO[str], size: int) -> str:
+        """About ``size`` characters, to the end of a row. What is not UTF-8 is Windows-1252."""
+        try:
+            text = file.read(size) + file.readline(_LONGEST_LINE)
+            quotes = text.count('"') if size else 0
+            rest = io.StringIO()
+            while (
+                quotes % 2
+                and rest.tell() < _LONGEST_LINE
+                and (more := file.readline(_LONGEST_LINE))
+            ):
+                rest.write(more)
+                quotes += more.count('"')
+            text += rest.getvalue()
+        except UnicodeError:
+            raise InputError(
+                f"{self.label}: this is not {self._encoding} text. Name its own with --encoding."
+            ) from None
+        if len(text) - text.rfind("\n") > _LONGEST_LINE:
+            raise InputError(f"{self.label}: a line is longer than {_LONGEST_LINE:,} characters.")
+        try:
+            text.isascii() or codecs.encode(text)
+        except UnicodeEncodeError:
+            self.read_as_windows = True
+            return re.sub("[\udc80-\udcff]", lambda byte: _AS_WINDOWS[ord(byte[0])], text)
+        return text
+
+    def _find_header(self, request: Request) -> None:
+        with self._open() as file:
+            lines = [self._read(file, 0)[:100_000] for _ in range(TOP_LINES)]
+        rows = [
+            next(csv.reader([cleaned], delimiter=separator, skipinitialspace=True), [])
+            for cleaned in (line.lstrip("\ufeff").replace("\0", "") for line in lines)
+            for separator in _SEPARATORS
+        ]
+        if request.columns:  # The separator is the one that parts most lines into enough fields.
+            wide = np.reshape([len(own) >= len(request.columns) for own in rows], (len(lines), -1))
+            usual = int(wide.sum(axis=0).argmax())
+            rows = [own if j % len(_SEPARATORS) == usual else [] for j, own in enumerate(rows)]
+        line, kind = divmod(self._choose_header(rows, request), len(_SEPARATORS))
+        self._skipped, self._separator = 0 if request.columns else line + 1, _SEPARATORS[kind]
+        self.has_commas = self._separator == ","
+
+    def _split(self, text: str, places: list[int], row: int) -> pl.DataFrame:
+        """polars splits plain rows. Python's reader, which is slower, takes any unusual quoting."""
+        text = text if text.endswith("\n") else text + "\n"
+        header = self._separator.join(map(str, range(len(self.header) + 1)))
+        names, spaced = [str(place) for place in places], f'{self._separator} "' in text
+        try:
+            frame = pl.read_csv(
+                f"{header}\n{text}".encode(),
+                separator=self._separator,
+                columns=names,
+                infer_schema=False,
+                truncate_ragged_lines=True,
+            )
+            if len(frame) == text.count("\n") and not spaced:
+                return frame
+        except pl.exceptions.PolarsError:
+            pass
+        reader = csv.reader(
+            io.StringIO(text), delimiter=self._separator, skipinitialspace=True, strict=True
+        )
+        rows, usual_limit = [], csv.field_size_limit(_LONGEST_LINE)
+        try:
+            for fields in reader:
+                rows.append([fields[p][:_LONGEST_FIELD] if p < len(fields) else "" for p in places])
+        except csv.Error as error:
+            raise InputError(
+                f"{self.label}: row {row + len(rows):,} has a quote that does not end where its "
+                f"field does ({error})."
+            ) from None
+        finally:
+            csv.field_size_limit(usual_limit)
+        return pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row")

@@ -1,0 +1,74 @@
+"""A working day: arrival rates and servers that change from one *slot* of time to the next.
+
+The slots repeat in a *cycle*. A *place* in it is counted in slots, and an observation shows that as
+a share of the cycle.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym.model.sections import Customers, Station
+from bayesqueue_gym.numerics.arrays import Array
+
+ROUNDING = 1e-7
+"""More than float32 can move a share of the cycle. That must not move it into another slot."""
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A scenario with steady rates has one slot, of no length."""
+
+    slot_length: float | None
+    arrival_rates: Array
+    """(slots, classes)."""
+    servers: Array
+    """(slots, stations)."""
+
+    def __len__(self) -> int:
+        return len(self.servers)
+
+    @property
+    def cycle(self) -> float:
+        return len(self) * (self.slot_length or 0.0)
+
+    @property
+    def arrival_shares(self) -> Array:
+        """(slots, classes): each rate over its class's highest."""
+        return np.asarray(self.arrival_rates / np.maximum(self.arrival_rates.max(axis=0), 1e-300))
+
+    def shown(self, time: float) -> float:
+        """The last entry of an observation at this time."""
+        slot, part = divmod(time / (self.slot_length or 1.0) % len(self), 1)
+        return (slot + min(part, 1 - 2 * ROUNDING * len(self))) / len(self)
+
+    def slots_in(self, rows: Array) -> Array:
+        """The slot of each observation."""
+        shares = rows[..., -1].astype(float) if self.slot_length else np.zeros(rows.shape[:-1])
+        return np.asarray(((shares + ROUNDING) * len(self)).astype(np.int64) % len(self))
+
+
+def build_schedule(
+    slot_length: float | None, stations: Sequence[Station], classes: Sequence[Customers]
+) -> Schedule:
+    """``ValueError`` names the field that does not go with the others."""
+    given: dict[str, Any] = {
+        f"stations[{s}].servers" if len(stations) > 1 else "servers": own.servers
+        for s, own in enumerate(stations, start=1)
+    }
+    given |= {f"classes[{k}].arrival_rate": c.arrival_rate for k, c in enumerate(classes, start=1)}
+    lengths = {field: len(own) for field, own in given.items() if isinstance(own, tuple)}
+    first, count = next(iter(lengths.items()), ("", 1))
+    if first and not slot_length:
+        raise ValueError(f"slot_length: this key is required where {first} is a list.")
+    if slot_length and not first:
+        raise ValueError("slot_length: it needs a list of servers, or of some arrival_rate.")
+    for field in (field for field, length in lengths.items() if length != count):
+        raise ValueError(
+            f"{field}: got {lengths[field]:,} slots. Accepted: {count:,}, as {first} has."
+        )
+    table = np.column_stack([np.broadcast_to(own, count) for own in given.values()])
+    servers, arrival_rates = np.hsplit(table, [len(stations)])
+    return Schedule(slot_length, arrival_rates.astype(float), servers.astype(np.int64))

@@ -1,0 +1,321 @@
+"""One known log, written in many ways, gives one fit or a refusal that names the cause.
+
+The expected rates are worked out here from the customers, with no code of ``fit``.
+"""
+
+import csv
+import datetime
+import gzip
+import io
+import random
+import tracemalloc
+import warnings
+import zipfile
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xlsxwriter
+
+from bayesqueue_gym import fit
+from bayesqueue_gym.errors import InputError, TooLargeError
+from bayesqueue_gym.fitting import prediction
+
+FIRST = datetime.datetime(2024, 3, 11)
+SECOND = datetime.timedelta(seconds=1)
+
+
+class Customer(NamedTuple):
+    kind: str
+    came: datetime.datetime
+    waited: int
+    took: int | None
+    paid: int | None
+
+
+def customers(seed, count=600):
+    """Over about five days, with times in whole seconds."""
+    luck, came, found = random.Random(seed), FIRST, []
+    for _ in range(count):
+        came += SECOND * (1 + int(luck.expovariate(1 / 700)))
+        waited, kind = 1 + int(luck.expovariate(1 / 40)), luck.choice(["sales", "sales", "help"])
+        served = waited * (luck.random() < 0.5), 1 + int(luck.expovariate(1 / 200))
+        own = (
+            (*served, 20 * (luck.random() < 0.4)) if luck.random() < 0.85 else (waited, None, None)
+        )
+        found.append(Customer(kind, came, *own))
+    return found
+
+
+def expected(log):
+    span, figures = (log[-1].came - log[0].came) / SECOND, {}
+    for kind in ("help", "sales"):
+        own = [c for c in log if c.kind == kind]
+        served = [c for c in own if c.took]
+        figures[kind] = (
+            len(own) / span,
+            len(served) / sum(c.took for c in served),
+            (len(own) - len(served)) / sum(c.waited for c in own),
+            np.mean([c.paid for c in served]),
+        )
+    return figures
+
+
+def figures(result):
+    return {
+        c.name: (*(rate.value for rate in c.rates.values()), c.reward.log_mean)
+        for c in result.classes
+    }
+
+
+@pytest.fixture(autouse=True)
+def no_simulation(monkeypatch):
+    """The fitted model's own waits take seconds, and are tested with the profile."""
+    monkeypatch.setattr(prediction, "predict_waits", lambda _: (None, (), True))
+
+
+def in_some_zone(at):
+    """The same instant, by a clock that depends on the hour."""
+    name, hours = [("UTC", 0), ("EST", -5), ("+05:30", 5.5), ("GMT+8", 8)][at.hour % 4]
+    return f"{at + datetime.timedelta(hours=hours)} {name}"
+
+
+MOMENTS = [
+    str,
+    "{:%Y-%m-%dT%H:%M:%S.000Z}".format,
+    "{:%m/%d/%Y %I:%M:%S %p}".format,
+    "{:%Y-%m-%d %p %I:%M:%S}".format,
+    "{:%d.%m.%Y %H:%M:%S}".format,
+    "{:%a, %d %b %Y %H:%M:%S}".format,
+    "{:%Y-%m-%d\xa0%H:%M:%S}".format,
+    "{:%Y年%m月%d日 %H:%M:%S}".format,
+    in_some_zone,
+]
+DURATIONS = [
+    str,
+    lambda s: str(s or "-"),
+    lambda s: str(SECOND * s),
+    lambda s: f"0.{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}",
+    lambda s: f"{s // 60}m {s % 60}s",
+    lambda s: f"PT{s // 60}M{s % 60}S",
+    lambda s: f"{1000 * s} ms",
+]
+PAYMENTS = [str, lambda x: f"${x}.00" if x else " $-   ", lambda x: f"{x} EUR", lambda x: x or "-"]
+
+
+def rows_of(log, moment=str, duration=str, payment=str, from_moments=False):
+    """A dict for each customer, and the options that read them."""
+    options = {"arrival": "came", "outcome": "how", "served": "ok", "abandoned": "gone"}
+    options |= {"reward": "paid", "servers": 3}
+    options |= {"start": "began", "end": "ended"} if from_moments else {}
+    options |= {} if from_moments else {"wait": "waited", "service": "took"}
+    rows = []
+    for number, c in enumerate(log):
+        row = {"ticket": f"T{number}", "kind": c.kind, "came": moment(c.came)}
+        row |= {"how": "ok" if c.took else "gone", "paid": payment(c.paid) if c.took else None}
+        if from_moments:
+            began = c.came + SECOND * c.waited
+            row["began"] = moment(began) if c.took else None
+            row["ended"] = moment(began + SECOND * (c.took or 0))
+        else:
+            row |= {"waited": duration(c.waited), "took": c.took and duration(c.took)}
+        rows.append(row)
+    return rows, options
+
+
+def as_text(rows, separator=",", header=True):
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), delimiter=separator)
+    if header:
+        writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode()
+
+
+def as_zip(path, **members):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(f"export/{name}.csv", content)
+
+
+def as_workbook(path, rows):
+    with xlsxwriter.Workbook(path, {"default_date_format": "yyyy-mm-dd hh:mm:ss"}) as book:
+        book.add_worksheet("About").write(0, 0, "Exported for the planners")
+        sheet = book.add_worksheet("Calls")
+        for number, cells in enumerate([["Calls"], [], rows[0], *(r.values() for r in rows)]):
+            sheet.write_row(number, 0, list(cells))
+
+
+def stored(path, rows, kind, luck=random):
+    """What to pass as the log, and any options that this kind needs."""
+    if kind in ("polars", "pandas"):
+        return (pl.DataFrame if kind == "polars" else pd.DataFrame)(rows), {}
+    if kind == "parquet":
+        pl.DataFrame(rows).write_parquet(path)
+        return path, {}
+    if kind == "excel":
+        as_workbook(path, rows)
+        return path, {"sheet": "Calls"}
+    content = as_text(rows, luck.choice(",;\t|"), kind != "no header")
+    if kind == "zip":
+        as_zip(path, calls=content)
+    else:
+        path.write_bytes(gzip.compress(content) if kind == "gzip" else content)
+    return path, {"columns": ",".join(rows[0])} if kind == "no header" else {}
+
+
+TYPED = ["excel", "parquet", "polars", "pandas"]
+KINDS = ["plain", "gzip", "zip", "no header", *TYPED]
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_any_way_of_writing_a_log_gives_its_rates(tmp_path, seed):
+    luck, log = random.Random(seed), customers(seed)
+    forms = luck.choice(MOMENTS), luck.choice(DURATIONS), luck.choice(PAYMENTS)
+    rows, options = rows_of(log, *forms[:2], lambda x: str(forms[2](x)), luck.random() < 0.3)
+    if luck.random() < 0.3:  # A row for each change of state.
+        rows = [row for row in rows for _ in range(luck.randint(1, 3))]
+        options["id_column"] = "ticket"
+    if luck.random() < 0.5:
+        luck.shuffle(rows)
+    source, more = stored(tmp_path / "log", rows, KINDS[seed % len(KINDS)], luck)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        found = figures(fit(source, "kind", 1e-3, **options, **more))
+    for kind, own in expected(log).items():
+        assert found[kind] == pytest.approx(own, rel=1e-9)
+
+
+@pytest.mark.parametrize("from_moments", [False, True])
+@pytest.mark.parametrize("kind", TYPED)
+def test_columns_with_types_give_the_same_rates(tmp_path, kind, from_moments):
+    rows, options = rows_of(log := customers(0), lambda at: at, SECOND.__mul__, int, from_moments)
+    source, more = stored(tmp_path / "log", rows, kind)
+    found = figures(fit(source, "kind", 1e-3, **options, **more))
+    for name, own in expected(log).items():
+        assert found[name] == pytest.approx(own, rel=1e-9)
+
+
+def said_by(source, **options):
+    """The fit, if any, and all that the user is told before the tables."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = fit(source, "kind", 1e-3, **options)
+        except InputError as error:
+            return None, str(error)
+    return result, " ".join([str(result).partition("\n")[0], *(str(w.message) for w in caught)])
+
+
+def changed(rows, chosen, **cells):
+    return [
+        row | {key: own(row[key]) for key, own in cells.items()} if chosen(j, row) else row
+        for j, row in enumerate(rows)
+    ]
+
+
+def one_served(j, row):
+    return j in (301, 302) and row["took"]
+
+
+def is_long(_, row):
+    return int(row["took"] or 0) > 400
+
+
+FAULTS = {
+    "far from all": lambda rows: changed(rows, lambda j, _: j == 9, came=lambda t: f"2004{t[4:]}"),
+    "alone raises": lambda rows: changed(rows, one_served, took=lambda _: "9999999"),
+    "repeat": lambda rows: [row for row in rows for _ in range(3)],
+    "cannot be read": lambda rows: changed(rows, one_served, took=lambda t: f"{t}.5.1"),
+    "have no zone": lambda rows: changed(rows, lambda j, _: j % 2, came=lambda t: f"{t} EST"),
+    "unreadable arrival": lambda rows: changed(rows, lambda j, _: j % 9 == 0, came="{} XYZ".format),
+    "no service": lambda rows: changed(rows, is_long, took=lambda _: ""),
+    "--between 08:00-18:00": lambda rows: [r for r in rows if "08" <= r["came"][11:13] < "18"],
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("cause", FAULTS)
+def test_a_fault_that_could_move_a_rate_is_named_first(cause, seed):
+    rows, options = rows_of(customers(seed, 1500))
+    assert cause not in said_by(pl.DataFrame(rows), **options)[1]
+    assert cause in said_by(pl.DataFrame(FAULTS[cause](rows)), **options)[1]
+
+
+def test_callers_whose_wait_is_missing_still_arrive_and_give_up():
+    rows, options = rows_of(log := customers(1, 6000))
+    rows = changed(rows, lambda j, row: j % 2 and row["how"] == "gone", waited=lambda _: "")
+    found = figures(said_by(pl.DataFrame(rows), **options)[0])
+    for kind, own in expected(log).items():
+        assert found[kind][:2] == pytest.approx(own[:2], rel=1e-9)
+        assert found[kind][2] == pytest.approx(own[2], rel=0.02)
+
+
+@pytest.mark.parametrize("mean", [20, 60, 300])
+def test_services_shorter_than_the_clocks_tick_count(mean):
+    luck = np.random.default_rng(mean)
+    began = np.datetime64("2024-03-11", "ms") + luck.integers(10**10, size=20_000)
+    ended = began + luck.exponential(1000 * mean, 20_000).astype(np.int64)
+    minutes = {
+        "began": began.astype("M8[m]").astype(str),
+        "ended": ended.astype("M8[m]").astype(str),
+    }
+    frame = pl.DataFrame(minutes).with_columns(kind=pl.lit("a"))
+    result = fit(frame, "kind", 1e-3, arrival_rate=1e-4, start="began", end="ended")
+    assert 1 / result.classes[0].service_rate.value == pytest.approx(mean, rel=0.04)
+
+
+def test_stays_that_outlast_the_log_count():
+    """Their mean is 20 days, and those that have ended after 60 days have a mean of 13."""
+    luck = np.random.default_rng(0)
+    days = luck.uniform(0, 60, 8000)
+    ends = days + luck.exponential(20, 8000)
+    frame = pl.DataFrame({"in": days, "out": np.where(ends < 60, ends, np.nan), "kind": "a"})
+    options = {"arrival": "in", "start": "in", "end": "out", "unit": "days", "servers": 5000}
+    result = fit(frame, "kind", 0.01, **options)
+    assert 1 / result.classes[0].service_rate.value == pytest.approx(20, rel=0.05)
+
+
+def test_rows_of_one_customer_add_up_or_repeat_a_total():
+    rows, options = rows_of(log := customers(2))
+    halves = [
+        row | {"took": row["took"] and str(int(row["took"]) * share)}
+        for row in rows
+        for share in (0.75, 0.25)
+    ]
+    result = fit(pl.DataFrame(halves), "kind", 1e-3, id_column="ticket", **options)
+    assert "merged into 600 customers, with each one's service added up" in str(result)
+    assert figures(result)["help"] == pytest.approx(expected(log)["help"])
+
+
+def test_what_cannot_be_opened_says_what_to_do(tmp_path):
+    rows, options = rows_of(customers(0, 30))
+    as_zip(tmp_path / "two.zip", march=as_text(rows), april=as_text(rows))
+    as_workbook(tmp_path / "book.xlsx", rows)
+    (tmp_path / "bare.csv").write_bytes(as_text(rows, header=False))
+    (tmp_path / "cut.gz").write_bytes(gzip.compress(as_text(rows))[:-40])
+    for name, more, message in (
+        ("two.zip", {}, "an archive of one CSV"),
+        ("book.xlsx", {}, "Name one with --sheet"),
+        ("book.xlsx", {"sheet": "Call"}, "Did you mean 'Calls'"),
+        ("bare.csv", {}, "no header row, name its columns with --columns"),
+        ("bare.csv", {"sheet": "Calls", "columns": list(rows[0])}, "no workbook"),
+        ("cut.gz", {}, "cannot read this file"),
+    ):
+        assert message in said_by(tmp_path / name, **options, **more)[1]
+
+
+def test_an_archive_past_the_limit_is_refused_in_little_memory(tmp_path):
+    """Each holds 16 GiB, of lines or of one line. gzip's members may be joined."""
+    for name, piece in (("lines.gz", b"a,1\n"), ("line.gz", b"0000")):
+        (tmp_path / name).write_bytes(gzip.compress(piece * 2**22) * 1024)
+    as_zip(tmp_path / "lines.zip", calls=b"kind,took\n" + b"a,1\n" * 30_000_000)
+    tracemalloc.start()
+    try:
+        for path in tmp_path.iterdir():
+            with pytest.raises(TooLargeError, match="past the limit"):
+                fit(path, "kind", 1e-3, arrival_rate=1, service="took")
+        assert tracemalloc.get_traced_memory()[1] < 2**27
+    finally:
+        tracemalloc.stop()
