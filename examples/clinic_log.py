@@ -17,21 +17,34 @@ CLASSES = {
 }
 """Rates are per minute. A customer who pays brings 20."""
 SERVERS = 3
+SHIFTS = [(8, 0, 0), (11, 1.6, 5), (13, 1.2, 3), (17, 0.8, 3), (19, 0.4, 2), (24, 0, 1)]
+"""A working day: the hour at which each shift ends, its share of those arrivals, and its desks."""
 
 
-def simulate(minutes, seed=0):
-    """A row for each customer, served in the order of arrival. Times are in minutes."""
+def simulate(minutes, seed=0, shifts=None):
+    """A row for each customer, served in the order of arrival. Times are in minutes.
+
+    Without ``shifts``, the clinic is always open and equally busy.
+    """
 
     def times(kind):
         return {name: [ciw.dists.Exponential(own[kind])] for name, own in CLASSES.items()}
 
+    ciw.seed(seed)
+    arrivals, servers = times("arrival"), SERVERS
+    if shifts:
+        hours, shares, desks = zip(*shifts, strict=True)
+        ends = [60 * hour for hour in hours]
+        servers = ciw.Schedule(list(desks), ends)
+        for name, own in CLASSES.items():
+            rates = [own["arrival"] * share for share in shares]
+            arrivals[name] = [ciw.dists.PoissonIntervals(rates, ends, minutes)]
     network = ciw.create_network(
-        arrival_distributions=times("arrival"),
+        arrival_distributions=arrivals,
         service_distributions=times("service"),
         reneging_time_distributions=times("abandonment"),
-        number_of_servers=[SERVERS],
+        number_of_servers=[servers],
     )
-    ciw.seed(seed)
     simulation, luck = ciw.Simulation(network), random.Random(seed)
     simulation.simulate_until_max_time(minutes)
     for record in sorted(simulation.get_all_records(), key=lambda record: record.arrival_date):
@@ -56,4 +69,4 @@ def write(path, rows):
 
 
 if __name__ == "__main__":
-    write(sys.argv[1], list(simulate(14 * 24 * 60)))
+    write(sys.argv[1], list(simulate(28 * 24 * 60, shifts=SHIFTS)))

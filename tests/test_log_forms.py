@@ -73,7 +73,7 @@ def figures(result):
 @pytest.fixture(autouse=True)
 def no_simulation(monkeypatch):
     """The fitted model's own waits take seconds, and are tested with the profile."""
-    monkeypatch.setattr(prediction, "predict_waits", lambda _: (None, (), True))
+    monkeypatch.setattr(prediction, "predict_waits", lambda _: prediction.Predicted())
 
 
 def in_some_zone(at):

@@ -46,17 +46,24 @@ def repeated_arrivals(by_class: Sequence[Floats]) -> list[str]:
 
 
 def repeated_ids(table: Table) -> list[str]:
-    """A column that is named like an id, and whose values come again among the first rows."""
+    """A column that is named like an id, and whose values come again among the first rows. A
+    counter that merely starts over comes again in other classes too."""
     places = [j for j, name in enumerate(table.header) if re.fullmatch(_ID, column_key(name))]
-    chunk = next(table.chunks(places), None) if places else None
-    for place in places:
+    (kind,) = table.places["class"]
+    chunk = next(table.chunks([kind, *places]), None) if places else None
+    for place in (place for place in places if place != kind):
         if chunk is None or str(place) not in chunk.columns:
             break
-        ids = chunk[str(place)].filter(chunk[str(place)] != "")
-        if max(len(ids) / 100, 10) <= ids.n_unique() < 0.9 * len(ids):
+        rows = chunk.filter(chunk[str(place)] != "").select(str(place), str(kind))
+        ids, pairs = rows[str(place)].n_unique(), rows.n_unique()
+        if (
+            max(len(rows) / 100, 10) <= ids < 0.9 * len(rows)
+            and pairs - ids < (len(rows) - ids) / 5
+        ):
+            name = table.name_of(place)
             return [
-                f"The values of {table.name_of(place)!r} repeat, and each row counts as a "
-                f"customer. If they are rows of one, pass --id {table.name_of(place)!r}."
+                f"The values of {name!r} repeat, and each row counts as a customer. If they are "
+                f"rows of one, pass --id {name!r}."
             ]
     return []
 

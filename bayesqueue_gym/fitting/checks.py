@@ -105,7 +105,7 @@ def _check_services(checks: Checks, classes: Sequence[Customers]) -> None:
     for c in classes:
         scaled = _thinned(c.services) / c.services.mean()
         checks.services[c.name] = np.quantile(scaled, LEVELS)
-        distance, logs = _distance(scaled, stats.expon()), np.log(scaled)
+        distance, logs = _distance(scaled, stats.expon()), np.log(scaled[scaled > 0])
         if distance > _MATTERS and stats.kstwo.sf(distance, len(scaled)) < _RARE:
             off.append(f"{c.name} {c.services.std() / c.services.mean():.2f}")
             nearer += _distance(logs, stats.norm(logs.mean(), logs.std() + 1e-9)) < distance

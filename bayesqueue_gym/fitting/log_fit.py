@@ -53,7 +53,7 @@ def fit(
     given = {"class_column": class_column, "discount_rate": discount_rate, **options}
     request = parse(Request, {key: value for key, value in given.items() if value is not None}, "")
     MissingExtraError.check("Fitting a log", "fit", "polars")
-    from bayesqueue_gym.fitting import checks, rates
+    from bayesqueue_gym.fitting import checks, prediction, rates
     from bayesqueue_gym.fitting.profile import profile_of
     from bayesqueue_gym.fitting.reading import display_name
     from bayesqueue_gym.fitting.result import Fit
@@ -66,27 +66,27 @@ def fit(
         (name or Path(source.removesuffix(".gz")).stem).encode(errors="replace").decode()
     )
     scenario = _scenario(label or "log", classes, by_hour, request)
+    lasting, predicted = traffic.lasting_load(scenario.network), prediction.Predicted()
+    if lasting < 1 and any(len(c.served_waits) for c in read.classes):
+        predicted = prediction.predict_waits(scenario)
+    if by_hour and request.servers is None and (aim := by_hour.corrected(predicted.waiting)):
+        other = _scenario(scenario.label, classes, aim, request)
+        if traffic.lasting_load(other.network) < 1:
+            again = prediction.predict_waits(other)
+            if by_hour.miss(again.waiting) < by_hour.miss(predicted.waiting):
+                scenario, predicted = other, again
     found = checks.check_log(read, watch, [c.abandonment_rate for c in scenario.classes], request)
     for caution in read.cautions:
         warnings.warn(caution, stacklevel=2)
-    predictions, waiting, lasting = (
-        None,
-        tuple[float, ...](),
-        traffic.lasting_load(scenario.network),
-    )
     if lasting >= 1 or scenario.load >= _SUSPECT_LOAD:
         found.misfits.insert(0, _overload(scenario, lasting))
         warnings.warn(found.misfits[0], stacklevel=2)
-    if lasting < 1 and any(len(c.served_waits) for c in read.classes):
-        from bayesqueue_gym.fitting.prediction import predict_waits
-
-        predictions, waiting, settled = predict_waits(scenario)
-        found.misfits += ["The simulated queues were still growing, so its waits are too low."] * (
-            not settled
-        )
+    if not predicted.settled:
+        found.misfits.append("The simulated queues were still growing, so its waits are too low.")
     return Fit(
-        *(scenario, tuple(classes), request, read.rows, read.omissions, watch, found, predictions),
-        *(tuple(read.cautions), tuple(read.notes), by_hour, waiting, source),
+        *(scenario, tuple(classes), request, read.rows, read.omissions, watch, found),
+        *(predicted.classes, tuple(read.cautions), tuple(read.notes)),
+        *(by_hour, predicted.waiting, source),
     )
 
 

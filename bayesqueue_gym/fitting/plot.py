@@ -31,7 +31,7 @@ def plot_fit(fit: "Fit") -> Figure:
         _abandonment: fit.predictions and fit.request.abandoned,
     }
     drawers = [draw for draw, possible in wanted.items() if possible]
-    columns = min(len(drawers), 3)
+    columns = min(len(drawers), 3 + (len(drawers) > 6))
     figure, axes = panels(math.ceil(len(drawers) / columns), columns, 2.7)
     for panel, draw in zip(axes, drawers, strict=False):
         draw(panel, fit)

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.agents import FirstComePolicy
 from bayesqueue_gym.errors import SetupWarning
-from bayesqueue_gym.evaluation.steady_state import RUNS, long_run
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
@@ -24,19 +22,28 @@ class Prediction(NamedTuple):
     abandoning_error: float
 
 
+class Predicted(NamedTuple):
+    classes: list[Prediction] | None = None
+    waiting: tuple[float, ...] = ()
+    """The mean number who wait in each slot."""
+    settled: bool = True
+
+
 def affordable_duration(scenario: Scenario) -> float:
     """A time that takes a rule a few seconds to run for, to two digits."""
+    from bayesqueue_gym.evaluation.steady_state import RUNS
+
     steps = (5e8 if scenario.slot_length else 1e8) / (scenario.num_classes + 10)
     return float(
         f"{min(steps / scenario.step_rate, RUNS * scenario.network.schedule.cycle or math.inf):.2g}"
     )
 
 
-def predict_waits(scenario: Scenario) -> tuple[list[Prediction], tuple[float, ...], bool]:
-    """Those of each class, the mean number who wait in each slot, and whether it had settled.
+def predict_waits(scenario: Scenario) -> Predicted:
+    """A log does not say how customers were picked. Here the first to come is served, in full."""
+    from bayesqueue_gym.agents import FirstComePolicy
+    from bayesqueue_gym.evaluation.steady_state import RUNS, long_run
 
-    A log does not say how customers were picked. Here the first to come is served, to the end.
-    """
     data, activities = scenario.to_dict(), scenario.network.activities
     data["preemptive"] = False
     data["classes"] = [c | {"reward": {"family": "known", "mean": 1}} for c in data["classes"]]
@@ -59,4 +66,4 @@ def predict_waits(scenario: Scenario) -> tuple[list[Prediction], tuple[float, ..
         Prediction(own.mean_wait, Z_95 * own.mean_wait_se, own.lost_share, Z_95 * own.lost_share_se)
         for own in result.by_class.values()
     ]
-    return predictions, result.waiting_by_slot, result.settled or warm_up >= 15 * memory
+    return Predicted(predictions, result.waiting_by_slot, result.settled or warm_up >= 15 * memory)

@@ -31,6 +31,18 @@ class Profile(NamedTuple):
     waiting: Floats | None
     """The log's mean number who wait."""
 
+    def miss(self, simulated: Sequence[float]) -> float:
+        """How far a model's queues are from the log's in all, as a logarithm."""
+        if self.waiting is None or not (self.waiting.any() and any(simulated)):
+            return 0.0
+        return float(abs(np.log(sum(simulated) / self.waiting.sum())))
+
+    def corrected(self, simulated: Sequence[float]) -> "Profile | None":
+        """What to staff for instead, where the classes together queue otherwise than one would."""
+        if self.waiting is None or self.miss(simulated) < 0.05:
+            return None
+        return self._replace(waiting=self.waiting * self.waiting.sum() / sum(simulated))
+
 
 def profile_of(log: Log, watch: Watch, hours: int) -> Profile:
     # A sliver of an hour at the log's edge must not stand for all of it.
@@ -75,7 +87,7 @@ def staffing(profile: Profile, service_rates: Sequence[float], abandonment: floa
             hour = functools.cache(
                 functools.partial(_hour, chances, (arrival, service, abandonment))
             )
-            limit = max(wanted, _NO_WAIT * load, 1e-4)
+            limit = max(wanted, _NO_WAIT * load, 0.03 * queues.mean(), 1e-4)
             count = bisect.bisect_left(range(most), True, key=lambda c: hour(c)[0] <= limit)
             if count and profile.waiting is not None:
                 slack = wanted - (excess if count > 1 else 0)  # No hour is closed for a total.

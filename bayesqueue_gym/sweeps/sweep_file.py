@@ -24,7 +24,7 @@ Seed = Annotated[int, within(0, 2**52, whole=True)]
 _SETTINGS = [name for name in TrainSettings.model_fields if name not in ("algo", "seed")]
 _PARAMETERS = sorted({key for _, keys in catalogue.BASELINES.values() for key in keys})
 _SCENARIO_KEYS: tuple[str, ...] = ("discount_rate", "uniformization_rate", "servers", "preemptive")
-_SCENARIO_KEYS += ("classes", "stations", "activities")
+_SCENARIO_KEYS += ("slot_length", "classes", "stations", "activities")
 
 
 class Experiment(Section):
