@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from bayesqueue_gym.model.scenario import CustomerClass, Scenario
     from bayesqueue_gym.optimum.relaxation import regret_lower_bound, value_upper_bound
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Comparison",
     "CustomerClass",

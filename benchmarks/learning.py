@@ -10,7 +10,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from bayesqueue_gym.train import make_sb3_env
-from bayesqueue_gym.train.training import lean_torch
+from bayesqueue_gym.train.gradients import lean_torch
 from benchmarks.timing import Race, race, seconds
 
 ENVS, STEPS = 64, 256

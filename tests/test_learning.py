@@ -48,7 +48,7 @@ def returns_of(env, policy, steps):
     return total
 
 
-@pytest.mark.parametrize("arrivals", [1, 6], ids=["by delay", "by earnings"])
+@pytest.mark.parametrize("arrivals", [1, 6], ids=["often idle", "always busy"])
 def test_shaping_keeps_the_difference_between_policies_and_cuts_the_noise(arrivals, monkeypatch):
     data = SMALL.to_dict()
     data["classes"][0]["arrival_rate"] = arrivals

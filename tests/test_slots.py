@@ -123,7 +123,7 @@ def test_the_long_run_is_that_of_ciws_schedule():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algo", ["ppo", "dqn", "recurrent-ppo"])
+@pytest.mark.parametrize("algo", ["ppo", "dqn", "recurrent-ppo", "es"])
 def test_a_learner_trains_on_it(tmp_path, algo):
     train(DAY, tmp_path, algo=algo, steps=4000)
     policy = load_policy(tmp_path)

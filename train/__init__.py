@@ -1,4 +1,4 @@
-"""Training with Stable-Baselines3. That needs the ``train`` extra; loading a run does not."""
+"""Training schedulers. Stable-Baselines3's learners need the ``train`` extra; nothing else does."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,12 +7,14 @@ from bayesqueue_gym.errors import MissingExtraError
 from bayesqueue_gym.train.settings import ALGORITHMS, TrainSettings
 
 if TYPE_CHECKING:
+    from bayesqueue_gym.train.evolved import EvolvedPolicy
     from bayesqueue_gym.train.learned import LearnedPolicy, load_policy
     from bayesqueue_gym.train.training import resume, train
     from bayesqueue_gym.train.vec_env import make_sb3_env
 
 __all__ = [
     "ALGORITHMS",
+    "EvolvedPolicy",
     "LearnedPolicy",
     "TrainSettings",
     "load_policy",
@@ -22,6 +24,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "EvolvedPolicy": "evolved",
     "LearnedPolicy": "learned",
     "load_policy": "learned",
     "make_sb3_env": "vec_env",
@@ -30,15 +33,16 @@ _HOMES = {
 }
 
 
-def require_extra() -> None:
-    """Say what to install if the ``train`` extra is missing."""
+def require_extra(algo: str | None = None) -> None:
+    """Say what to install if the ``train`` extra is missing, unless the learner is ``es``."""
     modules = ("torch", "stable_baselines3", "sb3_contrib", "tensorboard")
-    MissingExtraError.check("Training", "train", *modules)
+    if algo != "es":
+        MissingExtraError.check("Training", "train", *modules)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOMES[name] != "learned":
+    if _HOMES[name] == "vec_env":
         require_extra()
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -14,6 +14,7 @@ from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.system import limits
 from bayesqueue_gym.train.averaging import Averaging
+from bayesqueue_gym.train.joint import JointActions
 from bayesqueue_gym.train.networks import policy_recipe
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.shaping import Shaping
@@ -66,20 +67,25 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
     shaped = settings.shaping and settings.reward != "regret" and not recurrent
     shaped &= not scenario.fixes_truth  # Then the belief is not calibrated.
     scale = settings.value_scale / typical_return(scenario, settings.reward) * (10 if shaped else 1)
+    short = min(settings.episode_steps, scenario.steps_until(0.05))
     env: Any = make_sb3_env(
         scenario,
         envs,
         reward=settings.reward,
         on_empty=ON_EMPTY,
-        horizon=min(settings.episode_steps, scenario.steps_until(0.05)),
+        horizon=max(short, scenario.steps_until(0.01)) if settings.long_share else short,
         regret_info=False,
         observation="events" if recurrent else "belief",
         reward_scale=scale,
-        stagger=True,
+        stagger=not settings.long_share,
     )
+    if settings.long_share:  # Evenly spaced, since the environments differ in their noise too.
+        is_long = np.diff(np.floor(np.arange(envs + 1) * settings.long_share)) > 0
+        env.cut_at(np.where(is_long, env.horizon, short))
     env = Shaping(env, scenario, scale) if shaped else env
     averages = settings.averaging and settings.algo in ("ppo", "maskable-ppo")
     env = Averaging(env, scenario) if averages else env
+    env = JointActions(env, scenario) if settings.algo == "dqn" and scenario.is_network else env
     policy, policy_kwargs = policy_recipe(scenario, settings)
     own: dict[str, Any]
     if settings.algo == "dqn":

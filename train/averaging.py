@@ -4,7 +4,8 @@ An action changes a step's value by far less than the step's event does. So the 
 β (E V(s′) − V(s′)), where V is the learner's own critic. That has mean 0, and leaves the critic's
 error free of the event's noise. The table of events says what can happen, but each one's chance is
 fitted to the observations, so no rate is given away, but for how arrivals vary by slot. The
-belief's move is averaged too where a reward is either high or low.
+belief's move is averaged too where a reward is either high or low, and at an attempt. An event that
+moves nobody cannot be fitted so, and has the table's chance.
 """
 
 from typing import Any
@@ -45,6 +46,7 @@ class Averaging(Watching):
         self._alike = (self._leaves == self._leaves[:, None]) & (
             self._joins == self._joins[:, None]
         )
+        self._unseen = (self._leaves == self._joins) * events.column("rate") / scenario.step_rate
         self._exposure, self._seen_moves = np.eye(len(events)), np.zeros(len(events))
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -52,7 +54,10 @@ class Averaging(Watching):
         waiting, busy = self._after_actions()
         shares = network.schedule.arrival_shares[network.schedule.slots_in(self._seen)]
         present = waiting + network.by_class(busy)
-        counts = self._scenario.events.counts(waiting, busy, shares)
+        counts = self._scenario.events.counts(waiting, busy, shares).astype(np.float64)
+        for e, event in enumerate(self._scenario.events):
+            if event.tries in self._families:
+                counts[:, e] *= self._learned(self._seen, event.tries)[event.fails][0]
         still = layout.with_counts(self._seen, 0, busy)
         still[:, layout.queues] = present - layout.present(still)
         self._seen, rewards, dones, infos = self.venv.step_wait()
@@ -65,7 +70,7 @@ class Averaging(Watching):
         has_room = np.c_[present < self._capacities, np.ones(len(present), np.bool_)][
             :, self._joins
         ]
-        each = np.linalg.solve(self._exposure * self._alike, self._seen_moves)
+        each = np.linalg.solve(self._exposure * self._alike, self._seen_moves) + self._unseen
         chances, states = self._outcomes(still, counts * each, has_room)
         possible = chances != 0
         with torch.no_grad():
@@ -85,7 +90,7 @@ class Averaging(Watching):
         # A customer who finds the next class full looks like one who leaves.
         blocked = ((counts > 0) & ~has_room) @ (self._leaves[:, None] == self._leaves)
         shows = has_room & ~(blocked & (self._joins == NONE)) & (self._leaves != self._joins)
-        causes = (counts * shows).astype(np.float64)
+        causes = counts * shows
         self._exposure += causes.T @ causes
         self._seen_moves += (causes * happened).sum(axis=0)
 
@@ -94,17 +99,24 @@ class Averaging(Watching):
         outcomes = []
         for event, chance, room in zip(self._scenario.events, chances.T, has_room.T, strict=True):
             after = self._moved(still, event, room)
-            if event.pays not in self._families:
+            if event.tries in self._families:
+                after = self._learned(after, event.tries)[event.fails][1]
+            if event.pays in self._families:
+                outcomes += [(chance * p, own) for p, own in self._learned(after, event.pays)]
+            else:
                 outcomes.append((chance, after))
-                continue
-            shown, leaders = still[:, self._layout.beliefs[event.pays]], self._scenario.leaders
-            for share, belief in _rewards(self._families[event.pays], shown):
-                outcomes.append((chance * share, learned := after.copy()))
-                for u in (u for u, leader in enumerate(leaders) if leader == leaders[event.pays]):
-                    learned[:, self._layout.beliefs[u]] = belief
         outcomes.append((1 - chances.sum(axis=1), still))
         weights, states = map(np.stack, zip(*outcomes, strict=True))
         return weights.astype(np.float32), states
+
+    def _learned(self, rows: Array, u: int) -> list[tuple[Array, Array]]:
+        """The chances that unknown u gives high and low, each with the rows that would follow."""
+        outcomes, leaders = [], self._scenario.leaders
+        for share, belief in _rewards(self._families[u], rows[:, self._layout.beliefs[u]]):
+            outcomes.append((share, learned := rows.copy()))
+            for other in (other for other, own in enumerate(leaders) if own == leaders[u]):
+                learned[:, self._layout.beliefs[other]] = belief
+        return outcomes
 
     def _moved(self, still: Array, event: Event, has_room: Array) -> Array:
         network, waiting, busy = (

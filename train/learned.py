@@ -18,18 +18,19 @@ from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.neural import Activations, NetworkRule
-from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
 from bayesqueue_gym.train import require_extra
+from bayesqueue_gym.train.evolved import EvolvedPolicy
 from bayesqueue_gym.train.remembering import RecurrentPolicy
 from bayesqueue_gym.train.runs import Run
-from bayesqueue_gym.train.settings import COVERAGE, ON_EMPTY, TrainSettings
+from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.weights import is_detailed, read_network
 
 
 class LearnedPolicy(CompiledPolicy):
     """A trained network's most likely action, or under ``deterministic=False`` a sampled one.
 
-    It returns the class that the action served in training, where a masked action moves on to the
+    It returns the action as it took effect in training, where a masked action moves on to the
     next non-empty class. So it behaves alike under either ``on_empty``.
 
     Args:
@@ -39,7 +40,7 @@ class LearnedPolicy(CompiledPolicy):
         seed: Seeds the sampling.
     """
 
-    coverage = COVERAGE
+    coverage = ANY_SCENARIO
     on_empty = ON_EMPTY
     memory_kind = Activations
     needs_reachable_beliefs = False
@@ -60,10 +61,10 @@ class LearnedPolicy(CompiledPolicy):
         self._weights = network if isinstance(network, Mapping) else None
         self._network = None if isinstance(network, Mapping) else network
         if self._weights is not None:
-            size = self.scenario.num_classes
+            size, scores = len(self.scenario.network.activities), self.scenario.actions.width
             features = self.rule().scales["lowest"].size
-            units = size + 1 + size * features + self.rule().network.room(size)
-            self.memory_sizes = {"unit": units, "action": size + 1, "feature": Fixed(features)}
+            units = scores + size * features + self.rule().network.room(size)
+            self.memory_sizes = {"unit": units, "action": scores, "feature": Fixed(features)}
 
     @property
     def network(self) -> Any:
@@ -103,23 +104,21 @@ class LearnedPolicy(CompiledPolicy):
             return super().predict(observation)
         array = check_observations(observation, self.scenario)
         rows = array.reshape(-1, array.shape[-1])
-        masks = self.scenario.actions.masks(rows)
-        actions = masks.argmax(axis=1)  # Right where there is no choice.
-        choice = np.flatnonzero(masks.sum(axis=1) > 1)
+        space = self.scenario.actions
+        masks = space.masks(rows)
+        scores, choice = masks.astype(float), np.flatnonzero(space.has_choice(masks))
         if len(choice):
-            allowed, scores = masks[choice], self._scores(rows, choice)
-            if self.masks:
-                scores = np.where(allowed, scores, -np.inf)
-            picked = scores.argmax(axis=1) if deterministic else self._sampled(scores)
-            actions[choice] = self.scenario.actions.applied(picked, rows[choice], True)
-        return actions.reshape(array.shape[:-1]), None
+            scores[choice] = self._scores(rows, choice)
+            scores[choice] += 0.0 if deterministic else self._noise(len(choice))
+        picked = space.best(np.where(masks, scores, -np.inf) if self.masks else scores)
+        return space.applied(picked, rows, True).reshape(array.shape[:-1] + space.shape), None
 
-    def _sampled(self, scores: Array) -> Array:
-        if self.algo != "dqn":  # The best of the logits plus Gumbel noise follows their softmax.
-            return np.asarray((scores + self._random.gumbel(size=scores.shape)).argmax(axis=1))
-        count, actions = scores.shape
-        explores = self._random.random(count) < self.exploration
-        return np.where(explores, self._random.integers(actions, size=count), scores.argmax(axis=1))
+    def _noise(self, count: int) -> Array:
+        """The best of the logits plus Gumbel noise follows their softmax."""
+        noise = self._random.gumbel(size=(count, self.scenario.actions.width))
+        if self.algo == "dqn":  # Where it explores, the noise drowns the values.
+            noise *= 1e30 * (self._random.random((count, 1)) < self.exploration)
+        return noise
 
     def _scores(self, rows: Array, choice: Array) -> Array:
         if self._network is not None:
@@ -132,6 +131,8 @@ class LearnedPolicy(CompiledPolicy):
 
 
 def policy_of(weights: Mapping[str, Array], scenario: Scenario, settings: TrainSettings) -> Any:
+    if settings.algo == "es":
+        return EvolvedPolicy(weights, scenario)
     if settings.algo == "recurrent-ppo":
         return RecurrentPolicy(weights, scenario)
     read_network(weights, scenario, settings)
@@ -139,6 +140,11 @@ def policy_of(weights: Mapping[str, Array], scenario: Scenario, settings: TrainS
     return LearnedPolicy(
         weights, scenario, settings.algo, exploration=settings.exploration, masks=masks
     )
+
+
+def _shape(scenario: Scenario) -> tuple[Any, ...]:
+    network = scenario.network
+    return scenario.observation_names, scenario.is_network, network.menus, [*network.class_of]
 
 
 def load_policy(
@@ -172,8 +178,10 @@ def load_policy(
             f"{target.label} has {target.families}. Use a scenario with the same families in the "
             "same order, or train on this one."
         )
-    if target is not None and target.observation_names != run.scenario.observation_names:
-        raise InputError(f"{path}: this run and {target.label} differ in preemptive.")
+    if target is not None and _shape(target) != _shape(run.scenario):
+        raise InputError(
+            f"{path}: this run and {target.label} differ in preemptive, slots or stations."
+        )
     checkpoint, settings = run.last_checkpoint(), run.settings
     if checkpoint is None:
         raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")

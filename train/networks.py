@@ -17,6 +17,7 @@ from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.neural import SharedWeights
+from bayesqueue_gym.train.joint import JointQNetwork, joint_space
 from bayesqueue_gym.train.recurrent import QuickLstmPolicy, ScaledEvents
 from bayesqueue_gym.train.settings import TrainSettings
 from bayesqueue_gym.train.steady import SteadyPolicy
@@ -28,7 +29,9 @@ class ScaledFeatures(BaseFeaturesExtractor):
         self, observation_space: spaces.Box, scenario: dict[str, Any], detailed: bool = False
     ) -> None:
         features = ClassFeatures(scenario, detailed)
-        super().__init__(observation_space, features.scenario.num_classes * features.count)
+        super().__init__(
+            observation_space, len(features.scenario.network.activities) * features.count
+        )
         self.features = features
 
     def forward(self, observations: Tensor) -> Tensor:
@@ -37,34 +40,62 @@ class ScaledFeatures(BaseFeaturesExtractor):
 
 
 class SharedScores(nn.Module):
-    """One score for each action, from weights that all classes share.
+    """One score for each choice of each station, from weights that all activities share.
 
-    Each class is encoded alone, then scored beside the mean of all the encodings. Reordering the
-    classes reorders the scores, and the number of weights does not depend on K.
+    Each activity is encoded alone, then scored beside the mean of its station's encodings.
+    Reordering the activities reorders the scores, and the number of weights does not depend on how
+    many there are. With no ``scenario``, all belong to one station.
     """
 
-    def __init__(self, width: int, features: int = FEATURES) -> None:
+    def __init__(
+        self, width: int, features: int = FEATURES, scenario: Scenario | None = None
+    ) -> None:
         super().__init__()
         self.encode, self.own = nn.Linear(features, width), nn.Linear(width, width)
         self.others = nn.Linear(width, width, bias=False)
         self.score, self.common = nn.Linear(width, 1), nn.Linear(width, 2)
+        self._scenario = scenario if scenario and scenario.is_network else None
 
     def forward(self, features: Tensor) -> Tensor:
-        by_class = features.view(len(features), -1, self.encode.in_features)
-        each = nn.functional.silu(self.encode(by_class))
-        each = nn.functional.silu(self.own(each) + self.others(each.mean(1, keepdim=True)))
-        level, idle = self.common(each.mean(1)).split(1, dim=1)
-        return torch.cat([idle, self.score(each).squeeze(2)], dim=1).add(level)
+        each = nn.functional.silu(
+            self.encode(features.view(len(features), -1, self.encode.in_features))
+        )
+        each = nn.functional.silu(self.own(each) + self._of_own(self.others(self._pooled(each))))
+        level, idle = self.common(self._pooled(each)).split(1, dim=2)
+        scores = torch.cat([idle + level, self.score(each) + self._of_own(level)], dim=1)[:, :, 0]
+        if self._scenario is None:
+            return scores
+        space = self._scenario.actions
+        return scores[:, np.argsort([*space.firsts, *space.columns])]
+
+    def _pooled(self, by_activity: Tensor) -> Tensor:
+        """Each station's mean."""
+        if self._scenario is None:
+            return by_activity.mean(1, keepdim=True)
+        menus = self._scenario.network.menus
+        sums = by_activity.new_zeros(len(by_activity), len(menus), by_activity.shape[2])
+        sums = sums.index_add(1, torch.from_numpy(self._scenario.network.station_of), by_activity)
+        return sums / torch.tensor([[len(menu)] for menu in menus])
+
+    def _of_own(self, by_station: Tensor) -> Tensor:
+        """For each activity, its station's."""
+        if self._scenario is None:
+            return by_station
+        return by_station.index_select(1, torch.from_numpy(self._scenario.network.station_of))
+
+
+def _shared_scores(width: int, extractor: Any) -> SharedScores:
+    return SharedScores(width, extractor.features.count, extractor.features.scenario)
 
 
 class _SharedActorCritic(nn.Module):
     """Stands in for SB3's ``MlpExtractor``. The critic reads its network's scores linearly."""
 
-    def __init__(self, width: int, actions: int, inputs: int) -> None:
+    def __init__(self, width: int, extractor: Any) -> None:
         super().__init__()
-        self.latent_dim_pi = self.latent_dim_vf = actions
-        self.forward_actor = SharedScores(width, inputs // (actions - 1))
-        self.forward_critic = SharedScores(width, inputs // (actions - 1))
+        self.latent_dim_pi = self.latent_dim_vf = extractor.features.scenario.actions.width
+        self.forward_actor = _shared_scores(width, extractor)
+        self.forward_critic = _shared_scores(width, extractor)
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
         return self.forward_actor(features), self.forward_critic(features)
@@ -76,9 +107,7 @@ class _Mean(nn.Module):
 
 
 def _share_weights(policy: Any, lr_schedule: Any) -> None:
-    policy.mlp_extractor = _SharedActorCritic(
-        policy.net_arch[0], int(policy.action_space.n), policy.features_dim
-    )
+    policy.mlp_extractor = _SharedActorCritic(policy.net_arch[0], policy.features_extractor)
     policy.action_net, policy.value_net = nn.Identity(), _Mean()
     policy.optimizer = policy.optimizer_class(
         policy.parameters(), lr=lr_schedule(1), **policy.optimizer_kwargs
@@ -100,11 +129,20 @@ class SharedMaskablePolicy(MaskableActorCriticPolicy):
         _share_weights(self, lr_schedule)
 
 
-class SharedDQNPolicy(DQNPolicy):
+class StationsDQNPolicy(DQNPolicy):
+    """At one station it is SB3's own."""
+
+    def make_q_net(self) -> QNetwork:
+        arguments = self._update_features_extractor(self.net_args, features_extractor=None)
+        scores = arguments["features_extractor"].features.scenario.actions.width
+        arguments["action_space"] = spaces.Discrete(scores)
+        return JointQNetwork(**arguments).to(self.device)
+
+
+class SharedDQNPolicy(StationsDQNPolicy):
     def make_q_net(self) -> QNetwork:
         network: Any = super().make_q_net()
-        features = network.features_dim // (int(network.action_space.n) - 1)
-        network.q_net = SharedScores(self.net_arch[0], features).to(self.device)
+        network.q_net = _shared_scores(self.net_arch[0], network.features_extractor).to(self.device)
         return network  # type: ignore[no-any-return]
 
 
@@ -120,7 +158,7 @@ class CpuAdam(torch.optim.Adam):
 _POLICIES: dict[str, dict[str, Any]] = {
     "ppo": {"mlp": ActorCriticPolicy, "shared": SharedPolicy},
     "maskable-ppo": {"mlp": MaskableActorCriticPolicy, "shared": SharedMaskablePolicy},
-    "dqn": {"mlp": DQNPolicy, "shared": SharedDQNPolicy},
+    "dqn": {"mlp": StationsDQNPolicy, "shared": SharedDQNPolicy},
 }
 
 
@@ -142,7 +180,7 @@ def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dic
     arguments |= {"net_arch": [settings.width] * 2, "features_extractor_class": ScaledFeatures}
     if settings.algo == "ppo" and settings.masks:
         kind = SharedSteadyPolicy if settings.network == "shared" else SteadyPolicy
-        return kind, arguments | {"persistence": settings.persistence}
+        return kind, arguments | {"persistence": settings.persistence, "barrier": settings.barrier}
     return _POLICIES[settings.algo][settings.network], arguments
 
 
@@ -155,7 +193,7 @@ def rebuild(scenario: Scenario, algo: str, weights: Mapping[str, Array], masks: 
         | {"features": "detailed" if is_detailed(layers, scenario) else "basic"}
     )
     kind, arguments = policy_recipe(scenario, settings)
-    actions = spaces.Discrete(scenario.num_classes + 1)
+    actions = joint_space(scenario) if algo == "dqn" else scenario.actions.space()
     with torch.random.fork_rng(devices=[]):  # This must not move the caller's random numbers.
         policy = kind(observation_space(scenario), actions, lambda _: 0.0, **arguments)
     policy.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})

@@ -21,18 +21,17 @@ class EventScales:
         self.scenario = problem = load_scenario(scenario)
         means = [a.reward.mean_at(*a.reward.prior_belief) for a in problem.network.activities]
         self._means = np.maximum(means, 1e-30)
-        self.count = (4 if problem.preemptive else 5) * problem.num_classes + bool(
-            problem.slot_length
-        )
+        self.count = self(np.zeros((1, len(problem.layout.event_bounds)), np.float32)).shape[1]
 
     def __call__(self, observations: Array) -> Array:
-        layout = self.scenario.layout
+        layout, network = self.scenario.layout, self.scenario.network
         queues, (ended, paid) = layout.waiting(observations), layout.news(observations)
-        busy = layout.in_service(observations)[:, self.scenario.network.committed]
+        busy = layout.in_service(observations) / network.servers[network.station_of]
         deviation = np.arcsinh(paid / self._means - ended)
         parts = np.sign(queues) - 0.5, np.log1p(queues) / 2 - 1, ended, deviation
+        rest = layout.failures(observations), busy[:, network.committed]
         clock = [observations[:, -1:]] * bool(self.scenario.slot_length)
-        return np.hstack([*parts, busy / self.scenario.network.servers, *clock], dtype=np.float32)
+        return np.hstack([*parts, *rest, *clock], dtype=np.float32)
 
 
 class RecurrentPolicy:
@@ -53,7 +52,7 @@ class RecurrentPolicy:
         except KeyError:
             raise InputError("network: these are not the weights of a recurrent run.") from None
         ends = len(self._layers[0][0]), len(self._layers[-1][1])
-        if ends != (self._scales.count, scenario.num_classes + 1):
+        if ends != (self._scales.count, scenario.actions.width):
             raise InputError("network: these weights belong to another scenario.")
 
     def _layer(self, number: int, inputs: Array) -> Array:
@@ -85,5 +84,6 @@ class RecurrentPolicy:
         logits = self._layer(3, hidden * expit(hidden))
         if not deterministic:
             logits += np.random.gumbel(size=logits.shape)  # noqa: NPY002  evaluate seeds it.
-        actions = self.scenario.actions.applied(logits.argmax(axis=1), rows, True)
-        return actions.reshape(array.shape[:-1]), np.stack([shown, cells])
+        space = self.scenario.actions
+        actions = space.applied(space.best(logits), rows, True)
+        return actions.reshape(array.shape[:-1] + space.shape), np.stack([shown, cells])

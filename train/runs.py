@@ -4,7 +4,7 @@
     scenario.json   the scenario, as ``load_scenario`` reads it
     weights.npz     the last checkpoint: weights, optimizer state, step count and learning curve
     curve.csv       the learning curve again, for people
-    tensorboard/    logs
+    tensorboard/    logs, except of ``es``
 
 A checkpoint is that one ``.npz`` file, replaced atomically, so a kill cannot leave it half written.
 
@@ -32,7 +32,7 @@ from bayesqueue_gym.system import storage
 from bayesqueue_gym.train.settings import ADDED, TrainSettings
 
 _NEXT = ".next"
-_LIBRARIES = ("gymnasium", "numba", "numpy", "sb3-contrib", "stable-baselines3", "torch")
+_FOR_GRADIENTS = ("sb3-contrib", "stable-baselines3", "torch")
 
 
 class Checkpoint(NamedTuple):
@@ -70,7 +70,8 @@ class Run:
         (home / "scenario.json").unlink(missing_ok=True)
         shutil.rmtree(home / "tensorboard", ignore_errors=True)
         versions = {"bayesqueue-gym": __version__, "python": platform.python_version()}
-        versions |= {name: version(name) for name in _LIBRARIES}
+        own = ("cmaes",) if settings.algo == "es" else _FOR_GRADIENTS
+        versions |= {name: version(name) for name in ("gymnasium", "numba", "numpy", *own)}
         storage.write_json(
             home / "run.json", {"settings": settings.model_dump(), "versions": versions}
         )

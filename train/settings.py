@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, model_validator
 
-from bayesqueue_gym.model.coverage import NETWORK_FORM, ONE_STATION, SLOTS, Coverage
 from bayesqueue_gym.model.fields import (
     Flag,
     Probability,
@@ -18,12 +17,7 @@ from bayesqueue_gym.model.fields import (
 )
 from bayesqueue_gym.model.scenario import Scenario
 
-ALGORITHMS = ("ppo", "maskable-ppo", "dqn", "recurrent-ppo")
-COVERAGE = Coverage(
-    "train",
-    ONE_STATION - NETWORK_FORM | {SLOTS},
-    "Stable-Baselines3's own learners take any scenario.",
-)
+ALGORITHMS = ("ppo", "maskable-ppo", "dqn", "recurrent-ppo", "es")
 ON_EMPTY = "next"
 
 Count = Annotated[int, within(1, 1e7, whole=True)]
@@ -31,6 +25,8 @@ _Word = BeforeValidator(hyphenated)
 
 _PPO_ONLY = ("epochs", "gae_lambda", "entropy", "entropy_falls", "averaging")
 _DQN_ONLY = ("buffer_size", "n_steps", "target_interval", "exploration")
+_ES_ONLY = ("population", "generations")
+_OF_ALL = ("algo", "steps", "seed", "reward", "checkpoints", "curve_episodes")
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "ppo": {
         "steps": 2_000_000,
@@ -40,6 +36,10 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         "gae_lambda": 0.85,
         "entropy": 0.03,
         "persistence": 512,
+        "envs": 512,
+        "batch_size": 2048,
+        "barrier": 0.03,
+        "long_share": 0.25,
         **dict.fromkeys(("entropy_falls", "masks", "averaging", "shaping"), True),
     },
     "dqn": {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"},
@@ -60,6 +60,10 @@ ADDED = {
     "shaping": False,
     "averaging": False,
     "entropy_falls": False,
+    "barrier": 0.0,
+    "long_share": 0.0,
+    "population": 32,
+    "generations": 200,
 }
 """Settings that the first runs do not record, and what those runs did."""
 
@@ -70,14 +74,14 @@ class TrainSettings(Section):
     The fields' defaults are ``maskable-ppo``'s. The manual's page on training has the others'.
     """
 
-    algo: Annotated[Literal["ppo", "maskable-ppo", "dqn", "recurrent-ppo"], _Word]
+    algo: Annotated[Literal["ppo", "maskable-ppo", "dqn", "recurrent-ppo", "es"], _Word]
     steps: Annotated[int, within(1, 1e12, whole=True)] = 700_000
-    """Environment steps, rounded down to whole rollouts."""
+    """Environment steps, rounded down to whole rollouts. ``es`` finishes its last generation."""
     seed: Annotated[int, within(0, 2**53, whole=True)] = 0
     reward: Annotated[Literal["regret", "sampled", "expected"], _Word] = "regret"
     """The training signal. ``regret`` uses knowledge of the model; ``sampled`` is the paper's."""
     network: Annotated[Literal["shared", "mlp"], _Word] = "shared"
-    """``shared`` scores every class with the same weights; ``mlp`` is a plain perceptron."""
+    """``shared`` scores every activity with the same weights; ``mlp`` is a plain perceptron."""
     width: Annotated[int, within(1, 4096, whole=True)] = 32
     features: Annotated[Literal["basic", "detailed"], _Word] = "basic"
     """``basic`` is what ``observation="features"`` shows. See ``ClassFeatures``."""
@@ -94,6 +98,9 @@ class TrainSettings(Section):
     episode_steps: Count = 500
     """Training episodes are cut here, or at β^t = 0.05 if that is sooner, and bootstrapped."""
 
+    long_share: Probability = 0.0
+    """The share of the environments whose episodes go on to β^t = 0.01 instead."""
+
     epochs: Count = 3
     """PPO: passes over each rollout."""
     gae_lambda: Probability = 0.8
@@ -108,6 +115,9 @@ class TrainSettings(Section):
     persistence: Count = 1
     """``ppo`` with masks: the most steps, on average, that the noise behind actions is kept."""
 
+    barrier: Probability = 0.0
+    """``ppo`` with masks: the weight of the log barrier, as a share of the entropy's."""
+
     buffer_size: Count = 200_000
     """DQN: transitions kept for replay."""
     n_steps: Count = 1
@@ -116,6 +126,11 @@ class TrainSettings(Section):
     """DQN: environment steps between copies to the target network."""
     exploration: Probability = 0.02
     """DQN: the chance of a random action, reached after a fifth of the run."""
+
+    population: Annotated[int, within(4, 1e4, whole=True)] = 32
+    """``es``: the candidates of each generation."""
+    generations: Annotated[int, within(1, 1e5, whole=True)] = 200
+    """``es``: about how many generations share the steps, if each can have a few episodes."""
 
     checkpoints: Annotated[int, within(1, 1e4, whole=True)] = 10
     """How often the run is saved and its regret measured."""
@@ -130,18 +145,20 @@ class TrainSettings(Section):
     @property
     def total_steps(self) -> int:
         """``steps`` in whole rollouts."""
-        rollout = math.prod(self.rollout_shape)
+        rollout = 1 if self.algo == "es" else math.prod(self.rollout_shape)
         return max(1, self.steps // rollout) * rollout
 
     @property
     def unused(self) -> list[str]:
         """The settings that were changed, but belong to another algorithm."""
-        others: tuple[str, ...] = _PPO_ONLY if self.algo == "dqn" else _DQN_ONLY
+        others: tuple[str, ...] = _ES_ONLY + (_PPO_ONLY if self.algo == "dqn" else _DQN_ONLY)
         others += () if self.algo == "ppo" else ("masks",)
-        others += () if self.algo == "ppo" and self.masks else ("persistence",)
+        others += () if self.algo == "ppo" and self.masks else ("persistence", "barrier")
         others += (
             ("network", "features", "shaping", "averaging") if self.algo == "recurrent-ppo" else ()
         )
+        if self.algo == "es":
+            others = tuple(n for n in TrainSettings.model_fields if n not in _OF_ALL + _ES_ONLY)
         usual = TrainSettings.model_validate({"algo": self.algo})
         return [name for name in others if getattr(self, name) != getattr(usual, name)]
 
@@ -155,28 +172,47 @@ class TrainSettings(Section):
         return {**{k: v for k, v in own.items() if k not in given}, **data}
 
 
+_FORMER_PPO: dict[str, dict[str, Any]] = {
+    "0.1": {
+        name: TrainSettings.model_fields[name].default
+        for name in (*_DEFAULTS["ppo"], "rollout_steps")
+    },
+    "0.2": {"steps": 2_000_000, "envs": 256, "rollout_steps": 16, "batch_size": 1024}
+    | {"barrier": 0.0, "long_share": 0.0},
+}
+FORMER_VERSIONS = tuple(_FORMER_PPO)
+"""Those that had other defaults for ``ppo``. A sweep that began under one goes on under them."""
+
+
 def choose_settings(
-    scenario: Scenario, given: Mapping[str, Any], former: bool = False
+    scenario: Scenario, given: Mapping[str, Any], former: str | None = None
 ) -> TrainSettings:
     """Check ``given`` and fill in the rest, by the scenario's size and the reward.
 
-    ``former`` gives ``ppo`` the defaults of version 0.1, which are the fields' own.
+    ``former`` is one of ``FORMER_VERSIONS``.
     """
     from bayesqueue_gym.clairvoyant.solving import why_no_regret
 
-    named, size = {canonical(key): value for key, value in given.items()}, scenario.num_classes
+    named = {canonical(key): value for key, value in given.items()}
+    algo, size = canonical(named.get("algo")), len(scenario.network.activities)
     reward = named.get("reward") or ("expected" if why_no_regret(scenario) else "regret")
     fitting: dict[str, Any] = {"reward": reward}
-    if size > 3 and canonical(named.get("algo")) != "recurrent_ppo":
-        fitting["network"] = "shared"
-    if canonical(named.get("algo")) == "ppo":
+    if algo == "es":  # A step's cost grows with the size.
+        fitting["steps"] = int(round(4e9 / max(size + 2, 8), -6))
+    elif algo != "recurrent_ppo":
+        fitting |= {"network": "shared"} if size > 3 else {}
+        fitting |= {"features": "detailed"} if scenario.is_network else {}
+    if algo == "ppo":
         if size > 3:  # Many actions are then nearly as good, and the bonus would blur them.
             fitting |= {"entropy": 0.01, "learning_rate": 1e-2}
         if size > 8:  # Its cost grows with the square of the size.
             fitting["averaging"] = False
-        if canonical(reward) != "regret":  # What an action earns then comes late.
+        if canonical(reward) != "regret" and former:
             fitting["gae_lambda"] = 0.97
-        if former:
-            fitting |= {name: TrainSettings.model_fields[name].default for name in _DEFAULTS["ppo"]}
+        elif canonical(reward) != "regret":
+            # What an action earns then comes late, and short rollouts lean on the critic's errors.
+            fitting |= {"envs": 256, "rollout_steps": 64, "gae_lambda": 0.99, "entropy": 0.01}
+            fitting |= {"steps": 4_000_000} if size <= 8 else {}
+        fitting |= _FORMER_PPO[former] if former else {}
     unnamed = {name: value for name, value in fitting.items() if name not in named}
     return parse(TrainSettings, {**unnamed, **given}, "settings")

@@ -6,11 +6,12 @@ value by the same amount.
 
 1. A least-squares fit of the reward on what is in service and who waits stands in for the reward.
 2. From what a class earns, its usual share of the servers times r̄ is taken off. No policy can
-   change the mean of r̄.
-3. A class without a capacity loses nobody, so all that matters is when its customers pay. What it
-   earns may be replaced by the cost of that delay, −(1 − β)/β · q · r̄. That is done where the
-   servers are sometimes idle. Where they never are, queues grow, and their cost would drown the
-   choice.
+   change the mean of r̄. With plain queues that is done only while the server is busy, which is the
+   same time under every policy that never idles. So only the differences between classes are left.
+3. Elsewhere, a class without a capacity loses nobody, so all that matters is when its customers
+   pay. What it earns may be replaced by the cost of that delay, −(1 − β)/β · q · r̄. That is done
+   where the servers are sometimes idle, at one station with known rates. Where they never are,
+   queues grow, and their cost would drown the choice.
 """
 
 from typing import Any
@@ -19,6 +20,7 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from bayesqueue_gym.model.constants import class_constants
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.observing import load_observations
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks
@@ -35,18 +37,24 @@ class Shaping(Watching):
 
     def __init__(self, venv: Any, scenario: Scenario, scale: float) -> None:
         super().__init__(venv, scenario)
-        self._scale, size = scale, scenario.num_classes
+        self._scale, size = scale, len(scenario.network.activities)
+        columns = size + 3 * scenario.num_classes
         self._blocks = Blocks(scenario, self.num_envs)
         self._states, self._steps = self._blocks.allocate_states(), 0
-        self._moments = np.zeros((4 * size + 1,) * 2)
-        self._slopes: Array = np.zeros(4 * size)
+        self._moments = np.zeros((columns + 1,) * 2)
+        self._slopes: Array = np.zeros(columns)
         self._usual = np.zeros(size)
 
     def step_wait(self) -> VecEnvStepReturn:
         present, busy, means = self._situation()
         self._seen, rewards, dones, infos = self.venv.step_wait()
-        capped, size = np.isfinite(self._capacities), self._scenario.num_classes
-        costs = np.hstack([present, (present - busy) * capped, present >= self._capacities])
+        capped, size, network = (
+            np.isfinite(self._capacities),
+            len(self._usual),
+            self._scenario.network,
+        )
+        waiting = present - network.by_class(busy)
+        costs = np.hstack([present, waiting * capped, present >= self._capacities])
         costs *= self._has_costs
         rows = np.column_stack([busy * means, costs, rewards])
         self._moments += rows.T @ rows
@@ -55,21 +63,39 @@ class Shaping(Watching):
             self._slopes = np.linalg.lstsq(self._moments[:-1, :-1], self._moments[:-1, -1], None)[0]
         self._steps += 1
 
-        delay = self._scale * (1 - 1 / self._scenario.discount_factor) * present
-        idle = 1 - self._usual.sum() / self._scenario.network.schedule.servers.mean()
-        by_delay = np.clip(idle / _IDLE_ENOUGH - 1, 0, 1) * ~capped
-        earning = self._slopes[:size] * (busy - self._usual)
-        earned = (by_delay * delay + (1 - by_delay) * earning) * means
+        earned = self._earned(present[:, network.class_of], busy) * means
         shaped = earned.sum(axis=1) + costs @ self._slopes[size:]
         return self._seen, shaped.astype(np.float32), dones, infos
+
+    def _earned(self, present: Array, busy: Array) -> Array:
+        """What each activity is credited with, in units of its r̄."""
+        scenario, network, usual = self._scenario, self._scenario.network, self._usual
+        slopes, is_known = self._slopes[: len(usual)], network.rate_of == NONE
+        if scenario.has_plain_queues and is_known.all() and not scenario.may_idle:
+            shares = usual / max(usual.sum(), 1e-9)
+            return np.asarray(slopes * (busy - shares * busy.sum(axis=1, keepdims=True)))
+        delay = self._scale * (1 - 1 / scenario.discount_factor) * present
+        idle = 1 - usual.sum() / network.schedule.servers.mean()
+        can_delay = (
+            np.isinf(self._capacities)[network.class_of] & is_known & (not scenario.is_network)
+        )
+        by_delay = np.clip(idle / _IDLE_ENOUGH - 1, 0, 1) * can_delay
+        return np.asarray(by_delay * delay + (1 - by_delay) * slopes * (busy - usual))
 
     @property
     def _has_costs(self) -> bool:
         return any(c.holding_cost or c.loss_cost for c in self._scenario.classes)
 
     def _situation(self) -> tuple[Array, Array, Array]:
-        """The numbers present and in service once the actions are applied, and each r̄."""
+        """The numbers present and in service once the actions are applied, and each r̄.
+
+        With an unknown rate, r̄ is the mean of the rate times the reward, over the prior's rate.
+        """
         rows, everyone = self._seen.astype(np.float64), np.ones(self.num_envs, np.bool_)
         load_observations(class_constants(self._scenario), self._states, rows, everyone)
         present, means = (self._blocks.read(self._states, name) for name in ("length", "mean"))
-        return present, self._after_actions()[1].astype(np.int64), means
+        network, classes = self._scenario.network, class_constants(self._scenario)[0]
+        size, good = len(self._usual), self._blocks.read(self._states, "belief")[:, 0]
+        doubt = classes.covariance * (good * (1 - good))[:, :size]
+        earnings = (means[:, :size] * network.rates_at(means) + doubt) / classes.service_rate
+        return present, self._after_actions()[1].astype(np.int64), earnings

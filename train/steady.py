@@ -9,10 +9,15 @@ long time, and PPO sees what that costs.
 Noise that is kept also blurs what a single choice is worth. So the environments differ: the first
 draws its noise at every step, the last keeps it longest, and the rest lie evenly between on a
 logarithmic scale.
+
+An action that is bad in most states, such as holding a server back, soon has a chance near 0 in
+all. There the entropy's gradient vanishes, so the states in which it is best are never found. The
+bonus therefore has a *log barrier* too: the sum of the log-chances, whose gradient does not vanish.
 """
 
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor
@@ -21,34 +26,45 @@ _BARRED = -1e9
 
 
 class SteadyPolicy(ActorCriticPolicy):
-    def __init__(self, *arguments: Any, persistence: int = 1, **options: Any) -> None:
+    def __init__(
+        self, *arguments: Any, persistence: int = 1, barrier: float = 0, **options: Any
+    ) -> None:
         super().__init__(*arguments, **options)
-        self.persistence, self._noise = persistence, torch.zeros(0)
+        self.persistence, self.barrier, self._noise = persistence, barrier, torch.zeros(0)
+        extractor: Any = self.features_extractor
+        self._actions = space = extractor.features.scenario.actions
+        # Arrays have the shape (choices, stations, batch), since torch is slow along a short last
+        # axis. A station with fewer choices than another has barred ones.
+        choices = np.arange(space.sizes.max())[:, None]
+        self._is_real = choices < space.sizes
+        self._columns = space.firsts + choices * self._is_real
 
     def _heads(self, observations: Any) -> tuple[Tensor, Tensor]:
-        """The log-chances of the actions, and the values."""
-        extractor: Any = self.features_extractor
-        for_actor, for_critic = self.mlp_extractor(extractor(observations))
-        allowed = extractor.features.scenario.actions.masks(observations.cpu().numpy())
-        barred = torch.from_numpy(~allowed).to(observations.device)
-        logits = self.action_net(for_actor).masked_fill(barred, _BARRED)
-        return logits.log_softmax(dim=1), self.value_net(for_critic)
+        """The log-chances of each station's choices, and the values."""
+        for_actor, for_critic = self.mlp_extractor(self.features_extractor(observations))
+        allowed = self._actions.masks(observations.cpu().numpy()).T[self._columns]
+        barred = torch.from_numpy(~(allowed & self._is_real[:, :, None])).to(observations.device)
+        logits = self.action_net(for_actor).T[self._columns, :].masked_fill(barred, _BARRED)
+        return logits.log_softmax(dim=0), self.value_net(for_critic)
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Only rollouts call this. The best logit under Gumbel noise follows the softmax."""
         logits, values = self._heads(obs)
         fresh = -torch.empty_like(logits).exponential_().log()
         if self._noise.shape == fresh.shape:
-            spans = self.persistence ** torch.linspace(0, 1, len(fresh))[:, None]
-            kept = torch.rand(len(fresh), 1) * spans >= 1
-            fresh = torch.where(kept, self._noise, fresh)
+            spans = self.persistence ** torch.linspace(0, 1, len(obs))
+            fresh = torch.where(torch.rand(fresh.shape[1:]) * spans >= 1, self._noise, fresh)
         self._noise = fresh
-        actions = (logits if deterministic else logits + fresh).argmax(dim=1)
-        return actions, values, logits.gather(1, actions[:, None])[:, 0]
+        choices = (logits if deterministic else logits + fresh).argmax(dim=0)
+        actions = choices.T.reshape(len(obs), *self._actions.shape)
+        return actions, values, logits.gather(0, choices[None]).sum(dim=(0, 1))
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         logits, values = self._heads(obs)
-        return values, logits.gather(1, actions[:, None])[:, 0], -(logits.exp() * logits).sum(dim=1)
+        taken = logits.gather(0, actions.long().reshape(len(actions), -1).T[None])
+        bonus = (self.barrier * (logits > _BARRED / 2) - logits.exp()) * logits
+        return values, taken.sum(dim=(0, 1)), bonus.sum(dim=(0, 1))
 
     def get_distribution(self, obs: Any) -> Any:
-        return self.action_dist.proba_distribution(action_logits=self._heads(obs)[0])
+        logits = self._heads(obs)[0].permute(2, 1, 0)[:, torch.from_numpy(self._is_real.T)]
+        return self.action_dist.proba_distribution(action_logits=logits)

@@ -18,6 +18,9 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.presets import ENV_IDS, learner_options
 from bayesqueue_gym.rollout.episodes import TRAINING, seed_sequence
 
+_CUT_EVERY = 4
+"""Episodes are cut only this often, since a reset costs as much for one as for many."""
+
 
 class _Native:
     """An attribute that is the native environment's."""
@@ -50,6 +53,18 @@ class BayesQueueVecEnv(VecEnv):
         )
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
         self._actions: Array = np.zeros(self.num_envs, np.int64)
+        self._periods, self._steps = np.zeros(0, np.int64), 0
+
+    def cut_at(self, lengths: Array) -> None:
+        """Also truncate each environment's episodes at about a length of its own, staggered."""
+        self._periods = np.maximum(lengths // _CUT_EVERY, 1)
+
+    def _to_cut(self) -> Array:
+        self._steps += 1
+        if not len(self._periods) or self._steps % _CUT_EVERY:
+            return np.zeros(self.num_envs, np.bool_)
+        ahead = np.arange(self.num_envs) * self._periods.min() // self.num_envs
+        return np.asarray((self._steps // _CUT_EVERY + ahead) % self._periods == 0)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Seed the next reset. Runs seeded 0 and 1 share no stream, unlike under seed + i."""
@@ -93,11 +108,14 @@ class BayesQueueVecEnv(VecEnv):
             infos = [{"regret": regret} for regret in regrets.tolist()]
         else:
             infos = [{} for _ in range(self.num_envs)]
-        dones = terminated | truncated
-        if final is not None:
+        ended, reached = terminated | truncated, observations
+        cut = self._to_cut() & ~ended
+        if cut.any():
+            observations = self.native.reset(options={"reset_mask": cut})[0]
+        if (dones := ended | cut).any():
             for i in np.flatnonzero(dones):
-                infos[i]["terminal_observation"] = info["final_obs"][i]
-                infos[i]["TimeLimit.truncated"] = bool(truncated[i] and not terminated[i])
+                infos[i]["terminal_observation"] = reached[i] if cut[i] else info["final_obs"][i]
+                infos[i]["TimeLimit.truncated"] = bool(not terminated[i])
                 infos[i]["episode"] = {
                     "r": float(self._returns[i] / self._scales[i]),
                     "l": int(self._lengths[i]),

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesqueue_gym.envs.features import WITH_DETAIL, feature_count
+from bayesqueue_gym.envs.features import feature_count
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
@@ -30,10 +30,10 @@ def read_network(
     if settings and (settings.width, settings.network == "shared") != (width, bool(shared)):
         raise InputError("network: these weights belong to other settings.")
 
-    size, features = scenario.num_classes, feature_count(scenario)
+    size, features = len(scenario.network.activities), feature_count(scenario)
     first = weights.get(f"{shared[0]}.encode.weight" if shared else f"{plain[0][0]}.weight")
-    if np.shape(first)[-1:] == (WITH_DETAIL * (1 if shared else size),):  # type: ignore[arg-type]
-        features = WITH_DETAIL
+    if np.shape(first)[-1:] == (feature_count(scenario, True) * (1 if shared else size),):  # type: ignore[arg-type]
+        features = feature_count(scenario, True)
 
     def layer(name: str, outputs: int, inputs: int, biased: bool = True) -> Layer:
         matrix = weights.get(f"{name}.weight")
@@ -43,7 +43,7 @@ def read_network(
         return Layer(*(np.array(part, np.float32, order="C") for part in (matrix, bias)))
 
     if not shared:
-        shapes = (width, size * features), (width, width), (size + 1, width)
+        shapes = (width, size * features), (width, width), (scenario.actions.width, width)
         return Perceptron(*(layer(n, *shape) for n, shape in zip(plain[0], shapes, strict=True)))
     common = layer(f"{shared[0]}.common", 2, width)
     return SharedWeights(
@@ -57,5 +57,5 @@ def read_network(
 
 def is_detailed(network: Perceptron | SharedWeights, scenario: Scenario) -> bool:
     """Whether it reads the detailed features."""
-    classes = 1 if isinstance(network, SharedWeights) else scenario.num_classes
-    return bool(network[0].weights.shape[1] == WITH_DETAIL * classes)
+    size = 1 if isinstance(network, SharedWeights) else len(scenario.network.activities)
+    return bool(network[0].weights.shape[1] == feature_count(scenario, True) * size)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def train(
     out: Annotated[Path, Option(help="The run folder.")],
-    algo: Annotated[str | None, Option(help="ppo, maskable-ppo, dqn or recurrent-ppo.")] = None,
+    algo: Annotated[str | None, Option(help="ppo, es, dqn, maskable-ppo or recurrent-ppo.")] = None,
     scenario: Annotated[
         str | None, Option("--scenario", "-s", help=f"{SCENARIO_HELP} Default: paper.")
     ] = None,
@@ -26,7 +26,7 @@ def train(
         str | None, Option(help="regret (default, where there is one), sampled or expected.")
     ] = None,
     network: Annotated[
-        str | None, Option(help="shared, the same weights for all classes, or mlp.")
+        str | None, Option(help="shared, the same weights for all activities, or mlp.")
     ] = None,
     setting: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any other setting.")
@@ -39,12 +39,10 @@ def train(
     ] = False,
 ) -> None:
     """Train a scheduler into a run folder."""
-    from bayesqueue_gym.train import ALGORITHMS, require_extra
-
-    require_extra()
     from bayesqueue_gym.model.fields import canonical
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.system.storage import prepare_folder
+    from bayesqueue_gym.train import ALGORITHMS, require_extra
     from bayesqueue_gym.train.runs import Run
     from bayesqueue_gym.train.settings import choose_settings
 
@@ -60,9 +58,10 @@ def train(
             lead = f"{out}: there is no run to resume, so " if resume else ""
             raise InputError(f"{lead}--algo is required. Accepted: {', '.join(ALGORITHMS)}.")
         settings = choose_settings(problem or load_scenario("paper"), given)
+        require_extra(settings.algo)
         Run.check_room(prepare_folder(out), overwrite)
 
-    from bayesqueue_gym.train import training  # It takes seconds, so mistakes are found first.
+    from bayesqueue_gym.train import training
 
     if stopped is None:
         training.train(problem or "paper", out, overwrite=overwrite, **settings.model_dump())

@@ -9,11 +9,17 @@ from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.records import (
     Fixed,
     Floats,
-    Record,
     allocate,
     only_if,
     record_type,
     scratch,
+)
+from bayesqueue_gym.envs.neighbours import (
+    LINKED,
+    NEIGHBOUR_BOUNDS,
+    Links,
+    neighbour_weights,
+    write_neighbours,
 )
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model import traffic
@@ -58,14 +64,15 @@ def feature_bounds(scenario: Scenario, detailed: bool = False) -> Array:
     count = FEATURES if scenario.has_plain_queues else WITH_SYSTEM
     if scenario.has_unknown_rates or scenario.slot_length or detailed:
         count = WITH_RATES if scenario.has_unknown_rates else WITH_DETAIL
-    return np.hstack([BOUNDS[:, :count], *[CLOCK_BOUNDS] * bool(scenario.slot_length)])
+    linked = [NEIGHBOUR_BOUNDS] * (detailed and scenario.is_network)
+    return np.hstack([BOUNDS[:, :count], *linked, *[CLOCK_BOUNDS] * bool(scenario.slot_length)])
 
 
 def feature_count(scenario: Scenario, detailed: bool = False) -> int:
     return len(feature_bounds(scenario, detailed)[0])
 
 
-class Scales(Record):
+class Scales(Links):
     unit: float
     """A typical reward."""
     contrast: float
@@ -83,12 +90,14 @@ class Scales(Record):
 
 @inline
 def write_features(
-    classes: Classes, k: int, scales: Scales, state: State, rounded: bool, out: Mutable[Array]
+    classes: Classes, scales: Scales, state: State, rounded: bool, out: Mutable[Array]
 ) -> None:
-    """Write activity k's ``out[k, :, lane]``. ``rounded`` takes the belief as it is observed."""
-    _write_of_reward(classes, k, scales, state, rounded, out)
-    _write_of_any_rate(classes, k, scales, state, rounded, out)
-    _write_of_clock(classes, k, scales, state, out)
+    """Write ``out[activity, feature, lane]``. ``rounded`` takes the belief as it is observed."""
+    for k in range(activity_count(state)):
+        _write_of_reward(classes, k, scales, state, rounded, out)
+        _write_of_any_rate(classes, k, scales, state, rounded, out)
+        _write_of_clock(classes, k, scales, state, out)
+    write_neighbours(scales, state, out)
 
 
 @only_if(SLOTS)
@@ -190,8 +199,7 @@ def _write(
     columns = scratch((scales[0].centre, scales[0].lowest, states[0].time), np.float32)
     for b in range(len(states)):
         state = states[b]
-        for k in range(activity_count(state)):
-            write_features(constants[0], k, scales[0], state, False, columns)
+        write_features(constants[0], scales[0], state, False, columns)
         for i in range(lane_count(state)):
             for k in range(activity_count(state)):
                 for f in range(len(scales[0].lowest)):
@@ -219,7 +227,8 @@ class ClassFeatures:
     With slots there are always the 15 or 18, and then four more: the sine and cosine of the place
     in the cycle, how hard the class's arrivals press on the present servers, and their number.
 
-    In a network each activity has them, of its class, its reward and its station.
+    In a network each activity has them, of its class, its reward and its station. ``detailed``
+    then adds 28 about its neighbours, before those of the slots. See ``envs.neighbours``.
 
     None is an index or comes from a solver.
     """
@@ -249,9 +258,14 @@ class ClassFeatures:
         variance += sum(f.formulas.mean_variance(*b) / f.mean_at(*b) ** 2 for f, b in rates) / len(
             pay
         )
-        sizes = {"activity": len(families), "feature": Fixed(self.count)}
-        self.scales = allocate(record_type(Scales, (), **sizes), 1)
+        is_linked = detailed and self.scenario.is_network
+        weights = neighbour_weights(network) if is_linked else np.zeros((1, 1, 1))
+        links = np.nonzero(weights if weights.any() else weights[:1, :1, :1] + 1)
+        sizes = {"activity": len(families), "feature": Fixed(self.count), "link": len(links[0])}
+        self.scales = allocate(record_type(Scales, (LINKED,) * is_linked, **sizes), 1)
         scales = self.scales[0]
+        scales.first_linked = WITH_RATES if self.scenario.has_unknown_rates else WITH_DETAIL
+        scales.group, scales.target, scales.source, scales.weight = *links, weights[links]
         scales.unit, scales.contrast = (
             np.exp(np.log(pay).mean()),
             1 / max(math.sqrt(variance), 0.02),

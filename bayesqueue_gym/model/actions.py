@@ -66,6 +66,11 @@ class Actions:
     def has_choice(self, masks: Array) -> Array:
         return np.asarray(masks.sum(axis=-1) > len(self.sizes))
 
+    def best(self, scores: Array) -> Array:
+        """The batch of actions with the highest scores, which are laid out as masks are."""
+        choices = [own.argmax(axis=1) for own in np.split(scores, self.firsts[1:], axis=1)]
+        return np.column_stack(choices).reshape(len(scores), *self.shape)
+
     def by_station(self, actions: Array) -> Array:
         """A batch of actions, with shape (n, stations)."""
         return actions.reshape(len(actions), len(self.sizes))

@@ -102,6 +102,11 @@ class Layout:
         first, count = self.queues.stop, len(self.network.activities)
         return rows[..., first : first + count], rows[..., first + count : first + 2 * count]
 
+    def failures(self, rows: Array) -> Array:
+        """The flags of failed attempts in such observations."""
+        first = self.queues.stop + 2 * len(self.network.activities)
+        return rows[..., first : first + len(self._rates)]
+
     def with_news(self, rows: Array, ended: Array, paid: Array) -> Array:
         """Observations of beliefs as those of events. ``ended`` is as in a ``State``."""
         flags = ended[..., None] == np.arange(1, len(self.network.activities) + 1)

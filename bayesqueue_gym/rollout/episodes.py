@@ -27,12 +27,16 @@ class Episodes(NamedTuple):
 
 
 def draw_episodes(
-    scenario: Scenario, count: int, seeds: np.random.SeedSequence, horizon: int | None = None
+    scenario: Scenario,
+    count: int,
+    seeds: np.random.SeedSequence,
+    horizon: int | None = None,
+    tail_weight: float = TAIL_WEIGHT,
 ) -> Episodes:
     for_keys, for_lengths = map(np.random.default_rng, seeds.spawn(2))
     keys = for_keys.integers(2**64, size=count, dtype=np.uint64)
     if horizon is not None:
         return Episodes(keys, np.full(count, horizon), horizon)
-    full_steps = scenario.steps_until(TAIL_WEIGHT)
+    full_steps = scenario.steps_until(tail_weight)
     tails = for_lengths.geometric(1 - scenario.discount_factor, size=count)
     return Episodes(keys, full_steps + tails, full_steps)

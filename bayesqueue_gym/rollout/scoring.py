@@ -7,7 +7,7 @@ import numpy as np
 from bayesqueue_gym.clairvoyant.interface import StepRegret, write_regret
 from bayesqueue_gym.compiling.jit import Mutable, call_at, kernel, method
 from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch, window
-from bayesqueue_gym.model.dynamics import assign_servers, transition
+from bayesqueue_gym.model.dynamics import assign_servers, expected_reward, transition
 from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import Memory
@@ -48,6 +48,20 @@ class NoControl(NamedTuple):
         self, classes: Classes, state: State, memory: Any, regret: Array, weight: float
     ) -> None:
         return
+
+
+class ExpectedReward(NamedTuple):
+    """Gives minus the step's expected reward in place of a regret."""
+
+    def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
+        return blocks.record_type(Record)
+
+    def adjust(
+        self, classes: Classes, state: State, memory: Any, regret: Mutable[Array], weight: float
+    ) -> None:
+        expected_reward(classes, state, False, regret)
+        for i in range(lane_count(state)):
+            regret[i] *= -classes.step_rate / (classes.step_rate + classes.discount_rate)
 
 
 class Given(NamedTuple):

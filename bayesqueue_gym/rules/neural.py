@@ -13,7 +13,15 @@ from bayesqueue_gym.compiling.jit import Mutable, fused, inline, method, routine
 from bayesqueue_gym.compiling.records import Floats, scratch
 from bayesqueue_gym.compiling.simd import SINGLE
 from bayesqueue_gym.envs.features import write_features
-from bayesqueue_gym.model.state import Classes, State, class_count, is_ready, lane_count
+from bayesqueue_gym.model.state import (
+    Classes,
+    State,
+    activity_at,
+    activity_count,
+    is_ready,
+    lane_count,
+    queued,
+)
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import Memory, serve_any
 
@@ -22,9 +30,9 @@ load, store, fill, multiply_add = SINGLE.load, SINGLE.store, SINGLE.fill, SINGLE
 
 
 class Activations(Memory):
-    features: Annotated[Floats, "class", "feature", "lane"]
+    features: Annotated[Floats, "activity", "feature", "lane"]
     units: Annotated[npt.NDArray[np.float32], "unit", PACK]
-    """The K + 1 scores, then the features, and then whatever the network needs."""
+    """The scores in the order of a mask, then the features, and then whatever the network needs."""
     logits: Annotated[Floats, "action", "lane"]
     """The network's score of each action, in the lanes that had a choice."""
 
@@ -36,7 +44,12 @@ class Layer(NamedTuple):
 
 
 forward = method("forward")
-"""(network, K, units) fills the first K + 1 rows, from the features in the rows that follow."""
+"""(network, state, units) fills the rows of the scores, from the features in those that follow."""
+
+
+@inline
+def _score_count(state: State) -> int:
+    return len(state.busy) + len(state.free)
 
 
 class Perceptron(NamedTuple):
@@ -47,9 +60,9 @@ class Perceptron(NamedTuple):
     def room(self, size: int) -> int:
         return 2 * len(self.first.bias)
 
-    def forward(self, size: int, units: Mutable[Array]) -> None:
-        width, hidden = len(self.first.bias), size + 1 + self.first.weights.shape[1]
-        _apply(self.first, units, size + 1, hidden)
+    def forward(self, state: State, units: Mutable[Array]) -> None:
+        width, hidden = len(self.first.bias), _score_count(state) + self.first.weights.shape[1]
+        _apply(self.first, units, _score_count(state), hidden)
         _activate(units, hidden, width)
         _apply(self.second, units, hidden, hidden + width)
         _activate(units, hidden + width, width)
@@ -68,22 +81,25 @@ class SharedWeights(NamedTuple):
     def room(self, size: int) -> int:
         return (size + 3) * len(self.encode.bias)
 
-    def forward(self, size: int, units: Mutable[Array]) -> None:
+    def forward(self, state: State, units: Mutable[Array]) -> None:
         width, features = self.encode.weights.shape
-        pooled = size + 1 + size * features
+        pooled = _score_count(state) + activity_count(state) * features
         context, mixed, encoded = pooled + width, pooled + 2 * width, pooled + 3 * width
-        for k in range(size):
-            _apply(self.encode, units, size + 1 + k * features, encoded + k * width)
-            _activate(units, encoded + k * width, width)
-            _accumulate(units, encoded + k * width, pooled, width, 1.0 / size, k > 0)
-        _apply(self.others, units, pooled, context)
-        for k in range(size):
-            _apply(self.own, units, encoded + k * width, mixed)
-            _accumulate(units, context, mixed, width, 1.0, True)
-            _activate(units, mixed, width)
-            _apply(self.score, units, mixed, k + 1)
-            _accumulate(units, mixed, pooled, width, 1.0 / size, k > 0)
-        _apply(self.idle, units, pooled, 0)
+        for s in range(len(state.free)):
+            size, first = state.menu_size[s], state.menu_start[s] + s
+            for j in range(size):
+                source = _score_count(state) + activity_at(state, s, j + 1) * features
+                _apply(self.encode, units, source, encoded + j * width)
+                _activate(units, encoded + j * width, width)
+                _accumulate(units, encoded + j * width, pooled, width, 1.0 / size, j > 0)
+            _apply(self.others, units, pooled, context)
+            for j in range(size):
+                _apply(self.own, units, encoded + j * width, mixed)
+                _accumulate(units, context, mixed, width, 1.0, True)
+                _activate(units, mixed, width)
+                _apply(self.score, units, mixed, first + j + 1)
+                _accumulate(units, mixed, pooled, width, 1.0 / size, j > 0)
+            _apply(self.idle, units, pooled, first)
 
 
 @routine
@@ -135,7 +151,7 @@ def _silu(x: Any) -> Any:
 
 
 class NetworkRule(NamedTuple):
-    """The best-scoring action. A masked one moves on to the next waiting class, as in training."""
+    """Each station's best-scoring choice. A masked one moves on to the next, as in training."""
 
     network: Perceptron | SharedWeights
     scales: Array
@@ -143,39 +159,56 @@ class NetworkRule(NamedTuple):
     """Whether it was trained to choose among the allowed actions alone."""
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Activations]) -> bool:
-        size, lanes, count = class_count(state), scratch(state.time, np.int64), 0
-        options = scratch(state.time, np.int64)
+        scores, lanes, count = _score_count(state), scratch(state.time, np.int64), 0
+        options, features = scratch(state.time, np.int64), memory.features.shape[1]
         serve_any(state, memory, options)
         for i in range(lane_count(state)):
             lanes[count] = i
             count += options[i] > 0
-        for k in range(size if count else 0):
-            write_features(classes, k, self.scales[0], state, True, memory.features)
+        if count:
+            write_features(classes, self.scales[0], state, True, memory.features)
         for first in range(0, count, PACK):
             taken = min(count - first, PACK)
             for j in range(taken):
-                for k in range(size):
-                    for f in range(memory.features.shape[1]):
-                        row = size + 1 + k * memory.features.shape[1] + f
-                        memory.units[row, j] = memory.features[k, f, lanes[first + j]]
-            forward(self.network, size, memory.units)
+                for a in range(activity_count(state)):
+                    for f in range(features):
+                        row = scores + a * features + f
+                        memory.units[row, j] = memory.features[a, f, lanes[first + j]]
+            forward(self.network, state, memory.units)
             for j in range(taken):
-                for action in range(size + 1):
+                for action in range(scores):
                     memory.logits[action, lanes[first + j]] = memory.units[action, j]
+        taken_now = scratch(state.length, np.int64)
         for j in range(count):
-            _serve_highest(state, memory, self.masks_scores, lanes[j])
+            for k in range(len(state.length)):
+                taken_now[k, lanes[j]] = 0
+            for s in range(len(state.free)):
+                _serve_highest(state, memory, self.masks_scores, s, lanes[j], taken_now)
         return True
 
 
 @inline
-def _serve_highest(state: State, memory: Mutable[Activations], masks_scores: bool, i: int) -> None:
-    picked, best = 0, -np.inf if masks_scores & (not state.may_idle) else memory.logits[0, i]
-    for k in range(class_count(state)):
-        logit = memory.logits[k + 1, i]
-        better = (logit > best) & (is_ready(state, k, i) | (not masks_scores))
-        picked, best = k + 1 if better else picked, logit if better else best
+def _serve_highest(
+    state: State,
+    memory: Mutable[Activations],
+    masks_scores: bool,
+    s: int,
+    i: int,
+    taken: Mutable[Array],
+) -> None:
+    """``taken`` counts the customers of each class whom earlier stations have just started."""
+    first, picked = state.menu_start[s] + s, 0
+    best = -np.inf if masks_scores & (not state.may_idle) else memory.logits[first, i]
+    for j in range(1, state.menu_size[s] + 1):
+        logit = memory.logits[first + j, i]
+        better = (logit > best) & (
+            is_ready(state, activity_at(state, s, j), i) | (not masks_scores)
+        )
+        picked, best = j if better else picked, logit if better else best
     found = 0
-    for k in range(0 if state.may_idle & (picked == 0) else class_count(state)):
-        in_turn = (found == 0) | ((found < picked) & (picked <= k + 1))
-        found = k + 1 if in_turn & is_ready(state, k, i) else found
-    memory.action[0, i] = found
+    for j in range(1, 0 if state.may_idle & (picked == 0) else state.menu_size[s] + 1):
+        a, in_turn = activity_at(state, s, j), (found == 0) | ((found < picked) & (picked <= j))
+        is_left = queued(state, state.class_of[a], i) > taken[state.class_of[a], i]
+        found = j if in_turn & is_ready(state, a, i) & is_left else found
+    memory.action[s, i] = found
+    taken[state.class_of[activity_at(state, s, max(found, 1))], i] += found > 0

@@ -95,12 +95,8 @@ def _measure(cell: Cell) -> dict[str, Any]:
 
     with contextlib.ExitStack() as stack:
         if cell.learned:
-            from bayesqueue_gym.train import require_extra
+            from bayesqueue_gym.train.training import train
 
-            require_extra()
-            from bayesqueue_gym.train.training import lean_torch, train
-
-            stack.enter_context(lean_torch())
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             policy = train(scenario, folder, **cell.settings)
             files = (path for path in folder.rglob("*") if path.is_file() and path.name != LOCK)

@@ -16,6 +16,7 @@ from bayesqueue_gym.sweeps.summary import SweepResult, draw_learning, summarize
 from bayesqueue_gym.sweeps.sweep_file import read_cells
 from bayesqueue_gym.system import progress, storage
 from bayesqueue_gym.system.threads import thread_count
+from bayesqueue_gym.train.settings import FORMER_VERSIONS
 
 
 def run_sweep(
@@ -62,17 +63,18 @@ def run_sweep(
 def _cells(file: Path, folder: Path) -> list[Cell]:
     """A sweep that began under older defaults goes on under them, so that its seeds are alike."""
     cells = read_cells(file)
-    with warnings.catch_warnings(action="ignore"):
-        former = read_cells(file, former=True)
-    old, new = ({cell.key for cell in group} for group in (former, cells))
-    if not any(_has_version(folder / "cells" / f"{key}.json", "0.1.") for key in old - new):
-        return cells
-    warnings.warn(
-        f"{folder}: this sweep began under version 0.1, so ppo keeps that version's defaults. "
-        "For today's, use a new folder.",
-        stacklevel=3,
-    )
-    return former
+    for version in FORMER_VERSIONS:
+        with warnings.catch_warnings(action="ignore"):
+            former = read_cells(file, version)
+        changed = {cell.key for cell in former} - {cell.key for cell in cells}
+        if any(_has_version(folder / "cells" / f"{key}.json", f"{version}.") for key in changed):
+            warnings.warn(
+                f"{folder}: this sweep began under version {version}, so ppo keeps that version's "
+                "defaults. For today's, use a new folder.",
+                stacklevel=3,
+            )
+            return former
+    return cells
 
 
 def _has_version(record: Path, prefix: str) -> bool:

@@ -51,8 +51,8 @@ class SweepFile(Experiment):
     experiments: tuple[Experiment, ...] = ()
 
 
-def read_cells(path: Path, former: bool = False) -> list[Cell]:
-    """Every cell of a sweep file, checked before any runs. ``former`` takes the old defaults."""
+def read_cells(path: Path, former: str | None = None) -> list[Cell]:
+    """Every cell of a sweep file, checked before any runs. ``former`` is a version of defaults."""
     sweep = parse(SweepFile, read_document(path), str(path))
     cells: dict[str, Cell] = {}
     for own in sweep.experiments or (Experiment(),):
@@ -96,7 +96,9 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _expand(experiment: Experiment, folder: Path, so_far: int, former: bool) -> Iterator[Cell]:
+def _expand(
+    experiment: Experiment, folder: Path, so_far: int, former: str | None
+) -> Iterator[Cell]:
     grid = _flatten(experiment.grid)
     for key in (*grid, *experiment.settings):
         if key.partition(".")[0] not in (known := [*_SETTINGS, *_PARAMETERS, *_SCENARIO_KEYS]):

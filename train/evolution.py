@@ -1,0 +1,146 @@
+"""Training by an evolution strategy: CMA-ES, from the library ``cmaes``.
+
+All candidates of a generation run the same episodes, in the compiled loop, so that their ranks show
+the candidates and not their luck. Each generation has new episodes.
+
+A checkpoint holds every candidate and its score. A resumed run tells those to a new optimizer,
+which so reaches the old one's state with no pickle.
+"""
+
+import warnings
+
+import numpy as np
+from cmaes import CMA, SepCMA
+
+from bayesqueue_gym.agents.heuristics import RandomPolicy
+from bayesqueue_gym.clairvoyant.solving import why_no_regret
+from bayesqueue_gym.envs.features import ClassFeatures
+from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rollout.episodes import TRAINING, Episodes, draw_episodes
+from bayesqueue_gym.rollout.runner import Rollout
+from bayesqueue_gym.rollout.scoring import ExpectedReward, NoControl
+from bayesqueue_gym.rules.linear import OWN
+from bayesqueue_gym.system.threads import thread_map
+from bayesqueue_gym.train.checkpoints import Recorder
+from bayesqueue_gym.train.evolved import EvolvedPolicy
+from bayesqueue_gym.train.settings import TrainSettings
+
+_TAIL_WEIGHT = 0.2
+"""From this β^t on, episodes end at random. They are then short, and still unbiased."""
+_FEWEST_EPISODES, _FEWEST_GENERATIONS, _LANES = 4, 10, 128
+_MOST_FOR_FULL_COVARIANCE = 200
+_FIRST_SCORE = 6.0
+"""So far above 0 that the first candidates seldom idle."""
+_OWN_SCALE = 0.3
+"""What belongs to one activity varies less at first than what all of them share."""
+
+
+class Search:
+    """From a point of the search to a policy's weights.
+
+    A point has the shared weights, each activity's own weights and bias, and a common level. It
+    leaves out features that never vary, and centres the others, so that they do not move the level.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        seen = _typical_features(scenario)
+        own = seen[:, :, 1 : 1 + OWN]
+        self._centre, self._varies = seen.mean(axis=(0, 1)), seen.std(axis=(0, 1)) > 1e-4
+        self._own_centre, self._own_varies = own.mean(axis=0), own.std(axis=0) > 1e-4
+        self._ends = np.cumsum([self._varies.sum(), self._own_varies.sum(), seen.shape[1]])
+        self.dimension = int(self._ends[-1]) + 1
+
+    def weights_at(self, points: Array) -> dict[str, Array]:
+        """For one point, or with a row for each of several."""
+        shared, own, biases, level = np.split(points, self._ends, axis=-1)
+        weights = np.zeros(points.shape[:-1] + self._varies.shape)
+        own_weights = np.zeros(points.shape[:-1] + self._own_varies.shape)
+        weights[..., self._varies], own_weights[..., self._own_varies] = shared, _OWN_SCALE * own
+        offsets = weights @ self._centre[:, None] + (own_weights * self._own_centre).sum(axis=-1)
+        biases = _FIRST_SCORE + level + _OWN_SCALE * biases - offsets
+        return {"weights": weights, "biases": biases, "own_weights": own_weights}
+
+
+def _typical_features(scenario: Scenario) -> Array:
+    """(states, activities, features), as a policy that picks at random meets them."""
+    envs = BayesQueueVectorEnv(32, scenario, regret_info=False)
+    policy, steps = RandomPolicy(scenario, seed=0), min(scenario.steps_until(0.3), 2_000)
+    seen = [envs.reset(seed=0)[0]]
+    for _ in range(steps):
+        seen.append(envs.step(policy.predict(seen[-1])[0])[0])
+    return ClassFeatures(scenario, True)(np.concatenate(seen[:: 1 + steps // 16])).astype(float)
+
+
+class EvolutionLearner:
+    def __init__(self, scenario: Scenario, settings: TrainSettings) -> None:
+        if settings.reward == "regret" and (missing := why_no_regret(scenario)):
+            raise InputError(f"reward: got 'regret', but {missing}. Accepted: sampled, expected.")
+        self._scenario, self._settings, self._search = scenario, settings, Search(scenario)
+        start = np.zeros(self._search.dimension)
+        kind = CMA if len(start) <= _MOST_FOR_FULL_COVARIANCE else SepCMA
+        self._optimizer = kind(start, 1.0, population_size=settings.population)
+        self._length = scenario.steps_until(_TAIL_WEIGHT) + 1 / (1 - scenario.discount_factor)
+        fewest = settings.population * _FEWEST_EPISODES * _FEWEST_GENERATIONS
+        self._horizon = None
+        if self._length * fewest > settings.steps:
+            self._horizon = self._length = max(settings.steps // fewest, 1)
+            warnings.warn(
+                f"steps: {settings.steps:,} are too few for whole episodes, so es cuts them after "
+                f"{self._horizon:,}.",
+                stacklevel=4,
+            )
+
+    def learn(self, recorder: Recorder) -> None:
+        optimizer, total, steps = self._optimizer, self._settings.total_steps, recorder.last.steps
+        points, costs = self._replay(recorder)
+        while steps < total:
+            seeds = np.random.SeedSequence(self._settings.seed, spawn_key=(TRAINING, len(points)))
+            optimizer.reseed_rng(int(seeds.generate_state(1)[0]))
+            points.append(np.array([optimizer.ask() for _ in range(optimizer.population_size)]))
+            episodes = self._episodes(seeds, steps / total)
+            costs.append(self._costs(points[-1], episodes))
+            optimizer.tell(list(zip(points[-1], costs[-1], strict=True)))
+            steps += int(episodes.lengths.sum()) * optimizer.population_size
+            if recorder.is_due(steps) or steps >= total:
+                # The mean of the last tenth of the generations has less noise than the last one's.
+                recent = np.mean(points[-1 - len(points) // 10 :], axis=(0, 1))
+                history = {"points": np.array(points), "costs": np.array(costs)}
+                recorder.save(steps, self._search.weights_at(recent), history)
+                recorder.take_place()
+
+    def _replay(self, recorder: Recorder) -> tuple[list[Array], list[Array]]:
+        points, costs = (list(recorder.last.optimizer.get(key, ())) for key in ("points", "costs"))
+        shape = self._settings.population, self._search.dimension
+        if recorder.last.steps and {np.shape(own) for own in points} != {shape}:
+            raise InputError(f"{recorder.run.folder}: its candidates do not fit its settings.")
+        for generation in zip(points, costs, strict=True):
+            self._optimizer.tell(list(zip(*generation, strict=True)))
+        return points, costs
+
+    def _episodes(self, seeds: np.random.SeedSequence, progress: float) -> Episodes:
+        """They grow in number as the run goes on, since the candidates grow more alike."""
+        settings = self._settings
+        usual = settings.steps / (settings.generations * settings.population * self._length)
+        count = max(round(usual * (0.3 + 2 * progress)), _FEWEST_EPISODES)
+        return draw_episodes(self._scenario, count, seeds, self._horizon, _TAIL_WEIGHT)
+
+    def _costs(self, points: Array, episodes: Episodes) -> Array:
+        """Each candidate's mean regret, or minus its mean return."""
+        reward, size = self._settings.reward, len(points)
+        order = np.argsort(-episodes.lengths, kind="stable").repeat(size)
+        policy = EvolvedPolicy(self._search.weights_at(points), self._scenario)
+        control = ExpectedReward() if reward == "expected" else NoControl()
+        plan = Rollout(policy, self._scenario, episodes, True, control, False, reward == "regret")
+        plan.group(order[:1]).compile()
+
+        def run(chosen: Array) -> Array:
+            group = plan.group(chosen)
+            group.advance(int(episodes.lengths.max()), lambda _: None)
+            return -group.read("discounted_return") if reward == "sampled" else group.read("regret")
+
+        each = size * max(_LANES // size, 1)
+        costs = thread_map(run, [order[j : j + each] for j in range(0, len(order), each)])
+        return np.asarray(np.concatenate(costs).reshape(-1, size).mean(axis=0))

@@ -1,0 +1,49 @@
+"""The policy that ``es`` trains."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayesqueue_gym.compiling.records import Fixed
+from bayesqueue_gym.envs.features import ClassFeatures
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import Blocks
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rules.linear import OWN, LinearRule, LinearWeights
+from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
+
+
+class EvolvedPolicy(CompiledPolicy):
+    """An activity's score is a weighted sum of its detailed features, plus a bias of its own.
+
+    Args:
+        weights: A run's ``weights``, ``biases`` and ``own_weights``, by those names. In training
+            each has a row for every candidate, and the lanes take them in turn.
+    """
+
+    coverage, algo = ANY_SCENARIO, "es"
+    memory_kind = LinearWeights
+    needs_reachable_beliefs = False
+
+    def __init__(self, weights: Mapping[str, Array], scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self._features = ClassFeatures(self.scenario, detailed=True)
+        self.memory_sizes = {"feature": Fixed(self._features.count)}
+        size = len(self.scenario.network.activities)
+        shapes = {"weights": (self._features.count,), "biases": (size,), "own_weights": (size, OWN)}
+        self._weights = {
+            name: np.array(weights.get(name, ()), ndmin=1 + len(own))
+            for name, own in shapes.items()
+        }
+        if any(self._weights[name].shape[1:] != own for name, own in shapes.items()):
+            raise InputError("weights: these belong to another scenario.")
+
+    def allocate_memories(self, blocks: Blocks) -> Array:
+        memories = super().allocate_memories(blocks)
+        for name, rows in self._weights.items():
+            blocks.write(memories, name, rows[np.arange(blocks.count) % len(rows)])
+        return memories
+
+    def rule(self) -> LinearRule:
+        return LinearRule(self._features.scales)
