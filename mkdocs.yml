@@ -36,27 +36,24 @@ plugins:
             filters: ["!^_"]
 nav:
   - Home: index.md
-  - Learn:
+  - Start here:
       - tutorial.md
-      - logs.md
       - your-agent.md
-      - libraries.md
-  - Reference:
+      - leaderboard.md
+  - Look up:
       - environment.md
       - scenarios.md
       - networks.md
-      - rates.md
       - policies.md
       - evaluation.md
       - training.md
-      - sweeps.md
-      - fitting.md
-      - scheduler.md
+      - libraries.md
       - api.md
       - glossary.md
-  - Results:
-      - leaderboard.md
-      - studies.md
+  - Your own system:
+      - logs.md
+      - fitting.md
+  - Background:
       - paper.md
       - performance.md
-  - architecture.md
+      - architecture.md

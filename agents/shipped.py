@@ -22,7 +22,8 @@ def pretrained(preset: ScenarioLike, algo: str = "ppo") -> Any:
 
     Args:
         preset: A leaderboard preset: its name, its id, its environment or its scenario.
-        algo: ``"ppo"`` or ``"dqn"``, or on ``exploration`` also ``"recurrent-ppo"``.
+        algo: A learner that the leaderboard has there: ``"ppo"``, ``"es"`` or ``"dqn"``, or on
+            ``exploration`` also ``"recurrent-ppo"``.
     """
     from bayesqueue_gym.train.learned import load_policy
 

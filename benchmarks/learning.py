@@ -1,5 +1,6 @@
-"""Our SB3 adapter against a ``DummyVecEnv`` of our single environment."""
+"""Our SB3 adapter against a ``DummyVecEnv``, and the evolution strategy against ``ppo``."""
 
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from bayesqueue_gym.train import make_sb3_env
+from bayesqueue_gym.train import make_sb3_env, train
 from bayesqueue_gym.train.gradients import lean_torch
+from bayesqueue_gym.train.runs import Run
 from benchmarks.timing import Race, race, seconds
 
 ENVS, STEPS = 64, 256
@@ -32,10 +34,23 @@ def steps_alone(env: Any) -> Callable[[], float]:
     return run
 
 
+def training(preset: str, algo: str, steps: int) -> Callable[[], float]:
+    def run() -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            train(preset, folder, algo=algo, steps=steps, checkpoints=1, curve_episodes=2)
+            return Run.open(folder).last_checkpoint().steps
+
+    return run
+
+
 def races() -> list[Race]:
     dummy = DummyVecEnv([lambda: gym.make("BayesQueue-v0")] * ENVS)
     ours, theirs = steps_alone(make_sb3_env("paper", ENVS)), steps_alone(dummy)
-    return [race("SB3 vector step, 64 envs", ours, "DummyVecEnv", theirs, None)]
+    results = [race("SB3 vector step, 64 envs", ours, "DummyVecEnv", theirs, None)]
+    for preset in ("impatient", "many-classes", "branches"):
+        ours, theirs = training(preset, "es", 10_000_000), training(preset, "ppo", 65_536)
+        results.append(race(f"training es, {preset}", ours, "ppo", theirs, 50, rounds=1))
+    return results
 
 
 def environment_share() -> float:

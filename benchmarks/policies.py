@@ -1,59 +1,42 @@
-"""Whittle and a trained network, against the same calls in the release."""
+"""Whittle and a trained network in compiled code, against a network under torch."""
 
-import statistics
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import Any
 
-from benchmarks.release import RELEASE, ROOT, last_number, released_tree
-from benchmarks.timing import Race
+import numpy as np
+from stable_baselines3 import PPO
 
-TIMED = """
-import statistics, tempfile, timeit, numpy as np
-from bayesqueue_gym import agents, evaluate, train
-folder = tempfile.TemporaryDirectory()
-{}
-work()
-print(statistics.median(timeit.repeat(work, number={calls}, repeat=3)) / {calls})
-"""
+from bayesqueue_gym import agents, evaluate
+from bayesqueue_gym.train import make_sb3_env
+from bayesqueue_gym.train.gradients import lean_torch
+from benchmarks.timing import Race, race
 
-EVALUATE = 'policy = {}; work = lambda: evaluate(policy, "{}", {})'
-PREDICT = "policy = {}; seen = np.float32({}); work = lambda: policy.predict(seen)"
-TRAIN = 'train.train("{}", folder.name, algo="ppo", network="shared", steps=20_000)'
-
-WORK = {
-    "evaluate of Whittle, many-classes": (
-        EVALUATE.format('agents.WhittlePolicy("many-classes")', "many-classes", 10_000),
-        1,
-        5,
-    ),
-    "predict of Whittle, one observation": (
-        PREDICT.format('agents.WhittlePolicy("paper")', [3, 2, 0.5, 0.4]),
-        10_000,
-        8,
-    ),
-    "predict of Whittle, one observation, many-classes": (
-        PREDICT.format('agents.WhittlePolicy("many-classes")', [3] * 10 + [0.4] * 10),
-        10_000,
-        None,
-    ),
-    "evaluate of a run's network, paper-fast": (
-        EVALUATE.format(TRAIN.format("paper-fast"), "paper-fast", 4096),
-        1,
-        4,
-    ),
-    "evaluate of a run's network, many-classes": (
-        EVALUATE.format(TRAIN.format("many-classes"), "many-classes", 1024),
-        1,
-        None,
-    ),
-}
-"""The code, how many calls to time at once, and the target."""
+CALLS = 2_000
+SEEN = {"paper": [3, 2, 0.5, 0.4], "many-classes": [3] * 10 + [0.4] * 10}
 
 
-def races() -> Iterator[Race]:
-    with released_tree() as released:
-        for work, (code, calls, target) in WORK.items():
-            timed = TIMED.format(code, calls=calls)
-            rounds = [[last_number(tree, timed) for tree in (ROOT, released)] for _ in range(3)]
-            shown = [f"{statistics.median(own):.3g} s" for own in zip(*rounds, strict=True)]
-            ratio = statistics.median(theirs / ours for ours, theirs in rounds)
-            yield Race(work, RELEASE, *shown, ratio, target)
+def predicting(policy: Any, preset: str) -> Callable[[], float]:
+    seen = np.float32(SEEN[preset])
+    return lambda: len([policy.predict(seen) for _ in range(CALLS)])
+
+
+def evaluating(preset: str, under_torch: bool) -> Callable[[], float]:
+    policy = agents.pretrained(preset)
+    if under_torch:
+        policy.network = policy.network  # From here on, torch acts.
+    return lambda: evaluate(policy, episodes=1_024).steps
+
+
+def races() -> list[Race]:
+    results = []
+    with lean_torch():
+        for preset in SEEN:
+            ours = predicting(agents.WhittlePolicy(preset), preset)
+            theirs = predicting(PPO("MlpPolicy", make_sb3_env(preset, 2), device="cpu"), preset)
+            work, calls = f"predict of Whittle, one observation, {preset}", ("calls", "calls")
+            results.append(race(work, ours, "SB3's predict", theirs, None, 3, calls))
+        for preset in ("paper-fast", "many-classes"):
+            ours, theirs = (evaluating(preset, under_torch) for under_torch in (False, True))
+            work = f"evaluate of a run's network, {preset}"
+            results.append(race(work, ours, "the same under torch", theirs, None, 3))
+    return results

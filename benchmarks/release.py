@@ -11,11 +11,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-RELEASE = "3c7f1b6"
 
 
 @contextlib.contextmanager
-def released_tree(commit: str = RELEASE) -> Iterator[Path]:
+def released_tree(commit: str) -> Iterator[Path]:
     packages = ["bayesqueue_gym", "agents", "train"]
     archive = subprocess.check_output(["git", "archive", commit, *packages], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:

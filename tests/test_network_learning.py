@@ -38,6 +38,7 @@ def states_met(source, steps=60):
     return np.concatenate(seen)
 
 
+@pytest.mark.kernels
 def test_an_activity_sees_its_neighbours():
     """In ``tour``: new at x, new at y, after-x at y, and after-y at x."""
     features = ClassFeatures("tour", detailed=True)(states_met("tour"))
@@ -57,6 +58,7 @@ def test_one_set_of_weights_scores_a_part_alike_in_a_larger_network():
 
 
 @pytest.mark.slow
+@pytest.mark.kernels
 @pytest.mark.parametrize("algo", ["ppo", "maskable-ppo", "dqn"])
 @pytest.mark.parametrize("kind", ["mlp", "shared"])
 def test_a_run_on_a_network_acts_as_its_sb3_model(algo, kind, tmp_path):
@@ -143,6 +145,7 @@ def test_dqn_refuses_too_many_joint_actions(tmp_path):
         train(wide, tmp_path, algo="dqn", reward="expected", **TINY)
 
 
+@pytest.mark.kernels
 def test_an_evolved_policy_serves_the_highest_positive_score():
     centre, rows = load_scenario("call-centre"), states_met("call-centre", 200)
     luck, features = np.random.default_rng(0), ClassFeatures(centre, detailed=True)(rows)

@@ -104,7 +104,7 @@ DESK = scenario(
         (("complete", "sure", 7), "high, 20, or low, 2"),
         (("complete", "sure", 2), "the belief rules this one out"),
         (("complete", "counts", 1.5), "a whole number"),
-        (("complete", "counts"), "a finite number"),
+        (("pay", "counts", 1), "no service of 'counts'"),
         (("complete", "counts", 1e30), "within the observation's bounds"),
         (("complete", "amounts", 0), "above 0"),
         (("complete", "amounts", float("nan")), "a finite number"),
@@ -159,10 +159,10 @@ def test_a_restored_scheduler_goes_on_as_the_first_does(kind):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format_version: got 2"),
+        ({"format_version": 3}, "format_version: got 3"),
         ({"waiting": [1, -1, 0, 0]}, "damaged"),
         ({"waiting": [3, 0, 0, 0]}, "past its capacity"),
-        ({"in_service": [0, 4, 0, 0]}, "in_service_2 is 4"),
+        ({"in_service": [0, 0.5, 0, 0]}, "whole numbers"),
         ({"beliefs": [[2, 0]] * 4}, "damaged"),
         ({"beliefs": None}, "damaged"),
     ],

@@ -39,7 +39,7 @@ class Watcher:
     def hints_of(self, frame):
         """The annotations of a kernel, or of a function of ours that runs inside one."""
         module = frame.f_globals.get("__name__", "")
-        if not module.startswith("bayesqueue_gym") or module.endswith("record_access"):
+        if not module.startswith("bayesqueue_gym") or ".record_" in module:  # Those do the writing.
             return None
         first, *rest = frame.f_code.co_qualname.split(".")
         function = frame.f_globals.get(first)

@@ -198,7 +198,7 @@ def choose_settings(
     reward = named.get("reward") or ("expected" if why_no_regret(scenario) else "regret")
     fitting: dict[str, Any] = {"reward": reward}
     if algo == "es":  # A step's cost grows with the size.
-        fitting["steps"] = int(round(4e9 / max(size + 2, 8), -6))
+        fitting["steps"] = int(round(4e9 / max(size, 20), -6))
     elif algo != "recurrent_ppo":
         fitting |= {"network": "shared"} if size > 3 else {}
         fitting |= {"features": "detailed"} if scenario.is_network else {}

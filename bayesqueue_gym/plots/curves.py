@@ -42,7 +42,10 @@ def draw_curves(panel: Any, curves: Mapping[str, Sequence[Rows]], rows: Rows) ->
     dashes = itertools.cycle(["-", "--", "-.", ":"])
     for name, seeds in curves.items():
         steps = [point["steps"] for point in seeds[0]]
-        heights = np.array([[point[figure] for point in curve] for curve in seeds])
+        points = ([[point[key] for point in curve] for key in ("steps", figure)] for curve in seeds)
+        heights = np.array(
+            [np.interp(steps, *own) for own in points]
+        )  # Those of es differ in steps.
         band = heights.min(axis=0), heights.max(axis=0)
         if len(seeds) == 1:
             half = Z_95 * np.array([point[f"{figure}_se"] for point in seeds[0]])

@@ -39,6 +39,7 @@ _POLICIES = {
     "ppo": (VERMILION, "v"),
     "maskable-ppo": (WINE, "<"),
     "dqn": (PINK, "X"),
+    "es": (SKY, "p"),
     "qmdp": (INDIGO, "D"),
     "r-mu-theta": (WINE, "P"),
     "recurrent-ppo": (VERMILION, "o"),

@@ -1,69 +1,149 @@
-"""Publishes a finished ``results/leaderboard``. Run it from the repository's root.
+"""Fills in the tables and pictures of the leaderboard, from its committed cells and agents.
 
-It copies the cells and the curves into the manual, fills in the table of ``docs/leaderboard.md``,
-and ships each learner's median seed.
+Run it from the repository's root.
 """
 
-import json
+import contextlib
+import csv
 import re
-import shutil
+import statistics
 from pathlib import Path
 
+from bayesqueue_gym import __version__
 from bayesqueue_gym.agents.shipped import FOLDER
-from bayesqueue_gym.display.tables import markdown_table, shortfall
-from bayesqueue_gym.system import storage
-from bayesqueue_gym.train import ALGORITHMS
+from bayesqueue_gym.display.tables import markdown_table, plus_minus, shortfall
+from bayesqueue_gym.numerics.intervals import Z_95
+from bayesqueue_gym.plots.curves import plot_sweep_curves
+from bayesqueue_gym.plots.regret import plot_regrets
+from bayesqueue_gym.plots.style import save
 from bayesqueue_gym.train.runs import Run
 
-SWEEP, PAGE = Path("results/leaderboard"), Path("docs/leaderboard.md")
-COLUMNS = {
-    **{name: name for name in ("ppo", "dqn", "whittle", "load-aware", "greedy", "qmdp")},
-    **{"epsilon-greedy": "ε-greedy", "thompson": "thompson", "r-mu-theta": "rμθ"},
-    **{"ppo (reward=sampled)": "ppo, sampled"},
-}
+CELLS, PAGE = Path("docs/data/leaderboard.csv"), Path("docs/leaderboard.md")
+GROUPS = (
+    "paper paper-fast paper-truth switching-curve busy-server",
+    "impatient call-centre scout exploration unknown-speed beta poisson exponential lognormal",
+    "skills tour criss-cross n-model queueing-bandit",
+    "branches many-classes service-desk weekday reentrant",
+)
+COLUMNS = ("ppo", "ppo (reward=sampled)", "es", "maskable-ppo", "dqn", "whittle")
+LONG_RUN = ("reentrant",)
+PICTURED = ("impatient", "call-centre", "scout", "paper", "tour", "branches")
+BOUNDS = ("optimum_lower", "regret_lower_bound", "value_upper_bound")
 
 
-def distance(row):
-    """Over the optimum as a share, or at most so far from it, or else the regret itself."""
-    if row["over_optimum"] is not None:
-        return f"{row['over_optimum']:+,.{0 if row['over_optimum'] > 0.995 else 1}%}"
-    if row["gap_at_most"] is not None:
-        return f"≤ {row['gap_at_most']:#.3g}"
-    return f"({row['regret']:#.3g})"
+def read_cells():
+    def value(text):
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                return kind(text)
+        return {"": None, "True": True, "False": False}.get(text, text)
+
+    with CELLS.open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    return [{k: value(text) for k, text in row.items() if k != "format_version"} for row in rows]
 
 
-def table(summary):
+def by_row(cells):
+    """The finished cells of each scenario and policy."""
+    rows = {}
+    for cell in (cell for cell in cells if cell["status"] == "done"):
+        rows.setdefault((cell["scenario"], cell["policy"]), []).append(cell)
+    return rows
+
+
+def bounds_of(rows):
+    cells = [cell for seeds in rows.values() for cell in seeds]
+    return {name: next((c[name] for c in cells if c.get(name)), None) for name in BOUNDS}
+
+
+def rank(cell):
+    return cell.get("long_run_cost") or shortfall(cell)
+
+
+def distance(cell, bounds):
+    def share(excess):
+        return f"{excess:+,.{0 if excess > 0.995 else 1}%}"
+
+    if cell.get("long_run_cost"):
+        return f"cost {cell['long_run_cost']:.2f}"
+    if cell["regret"] is None:
+        most = bounds["value_upper_bound"]
+        return f"≤ {most - cell['value']:#.3g}" if most else f"value {cell['value']:.1f}"
+    if bounds["optimum_lower"]:
+        return share(cell["regret"] / bounds["optimum_lower"] - 1)
+    if cell["clairvoyant_value"] < 0:
+        return share(cell["regret"] / -cell["clairvoyant_value"])
+    if least := bounds["regret_lower_bound"]:
+        return f"≤ {cell['regret'] - least:#.3g}"
+    return f"regret {cell['regret']:#.3g}"
+
+
+def entry(seeds, bounds):
+    ordered = sorted(seeds, key=rank)
+    median, worst = (distance(ordered[j], bounds) for j in (len(ordered) // 2, -1))
+    is_former = seeds[0]["policy"].startswith("ppo") and seeds[0]["version"] != __version__
+    return median + f" ({worst.split()[-1]})" * (len(seeds) > 1) + " †" * is_former
+
+
+def group_table(presets, boards):
+    columns = [name for name in COLUMNS if any(name in boards[preset] for preset in presets)]
     lines = []
-    for scenario in dict.fromkeys(row["scenario"] for row in summary):
-        own = {row["policy"]: row for row in summary if row["scenario"] == scenario}
-        optimum = own["whittle"]["optimum_lower"]
-        cells = [distance(own[name]) if name in own else "" for name in COLUMNS]
-        lines.append([scenario, f"{optimum:#.4g}" if optimum else "", *cells])
-    return markdown_table(["preset", "optimal regret", *COLUMNS.values()], lines)
+    for preset in presets:
+        rows, bounds = boards[preset], bounds_of(boards[preset])
+        rules = (
+            own[0] for name, own in rows.items() if name != "optimum" and not own[0]["learned"]
+        )
+        best, optimum = min(rules, key=rank), bounds["optimum_lower"]
+        cells = [entry(rows[name], bounds) if name in rows else "" for name in columns]
+        cells.append(f"{best['policy']}, {distance(best, bounds)}")
+        lines.append([preset, f"{optimum:#.4g}" if optimum else "", *cells])
+    header = [name.replace(" (reward=sampled)", ", sampled") for name in columns]
+    return markdown_table(["preset", "optimal regret", *header, "best rule"], lines)
 
 
-def ship(cells):
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    learners = [row for row in cells if row["policy"] in ALGORITHMS]
-    for key in {(row["scenario"], row["policy"]) for row in learners}:
-        seeds = sorted((r for r in learners if (r["scenario"], r["policy"]) == key), key=shortfall)
-        median, folder = seeds[len(seeds) // 2], storage.prepare_folder(FOLDER.joinpath(*key))
-        source = SWEEP / median["run"]
-        flags = f"--algo {key[1]} --scenario {key[0]} --seed {median['seed']} --out run"
-        record = storage.read_json(source / "run.json")
-        storage.write_json(folder / "run.json", {"command": f"bayesqueue train {flags}", **record})
-        shutil.copy(source / "scenario.json", folder)
-        last = Run.open(source).last_checkpoint()
-        weights = {f"weights/{name}": array for name, array in last.weights.items()}
-        arrays = {"steps": last.steps, "curve": json.dumps(last.curve), **weights}
-        storage.write_arrays(folder / "weights.npz", arrays)
+def lead_table(rows):
+    lines = []
+    for (preset, learner), seeds in rows.items():
+        if seeds[0].get("best_rule"):
+            ordered = sorted(seeds, key=lambda cell: -cell["lead"])
+            shown = (ordered[j] for j in (len(ordered) // 2, -1))
+            leads = [plus_minus(cell["lead"], Z_95 * cell["lead_se"], "+") for cell in shown]
+            lines.append([preset, learner, seeds[0]["best_rule"], *leads])
+    return markdown_table(["preset", "learner", "best rule", "median lead", "worst seed's"], lines)
 
 
-results = storage.read_json(SWEEP / "results.json")
-shutil.copy(SWEEP / "results.csv", "docs/data/leaderboard.csv")
-shutil.copy(SWEEP / "summary.csv", "docs/data/leaderboard-summary.csv")
-shutil.copy(SWEEP / "curves.png", "docs/figures/curves.png")
-first_table = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
-text = first_table.sub(lambda _: table(results["summary"]) + "\n", PAGE.read_text("utf-8"), 1)
-PAGE.write_text(text, "utf-8")
-ship(results["cells"])
+def medians(preset, rows):
+    """The learners on their default rewards, and the four best rules."""
+    lines = []
+    for policy, seeds in rows.items():
+        regrets = [cell["regret"] for cell in seeds]
+        spread = {"regret_low": min(regrets), "regret_high": max(regrets)}
+        own = {"scenario": preset, "policy": policy, "regret": statistics.median(regrets)}
+        lines.append(own | spread | bounds_of(rows) | {"learned": seeds[0]["learned"]})
+    rules = [line for line in lines if not line["learned"] and line["policy"] != "optimum"]
+    learners = [line for line in lines if line["learned"] and "(" not in line["policy"]]
+    return learners + sorted(rules, key=shortfall)[:4]
+
+
+def draw(boards):
+    lines = [line for preset in PICTURED for line in medians(preset, boards[preset])]
+    save(
+        plot_regrets(lines, bars="median and range of seeds"), Path("docs/figures/leaderboard.png")
+    )
+    curves = {
+        preset: {run.name: [Run.open(run).last_checkpoint().curve] for run in sorted(own)}
+        for preset in PICTURED
+        if (own := list((FOLDER / preset).glob("*")))
+    }
+    rules = [line for line in lines if not line["learned"]]
+    save(plot_sweep_curves(curves, rules), Path("docs/figures/curves.png"))
+
+
+if __name__ == "__main__":
+    rows, boards = by_row(read_cells()), {}
+    for (preset, policy), seeds in rows.items():
+        boards.setdefault(preset, {})[policy] = seeds
+    tables = [*(group_table(group.split(), boards) for group in GROUPS), lead_table(rows)]
+    page, table = PAGE.read_text("utf-8"), re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
+    PAGE.write_text(table.sub(lambda _: tables.pop(0) + "\n", page, len(tables)), "utf-8")
+    draw(boards)
