@@ -21,7 +21,7 @@ import xlsxwriter
 
 from bayesqueue_gym import fit
 from bayesqueue_gym.errors import InputError, TooLargeError
-from bayesqueue_gym.fitting import prediction
+from bayesqueue_gym.fitting import merging, prediction
 
 FIRST = datetime.datetime(2024, 3, 11)
 SECOND = datetime.timedelta(seconds=1)
@@ -277,7 +277,9 @@ def test_stays_that_outlast_the_log_count():
     assert 1 / result.classes[0].service_rate.value == pytest.approx(20, rel=0.05)
 
 
-def test_rows_of_one_customer_add_up_or_repeat_a_total():
+@pytest.mark.parametrize("part", [2**19, 300], ids=["whole", "in parts"])
+def test_rows_of_one_customer_add_up(monkeypatch, part):
+    monkeypatch.setattr(merging, "_PART", part)
     rows, options = rows_of(log := customers(2))
     halves = [
         row | {"took": row["took"] and str(int(row["took"]) * share)}

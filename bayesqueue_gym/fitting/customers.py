@@ -19,6 +19,7 @@ from bayesqueue_gym.fitting.request import DAY, Request
 
 ESTIMATES = {"service": "service rates", "wait": "waits and patience", "reward": "rewards"}
 """What is estimated from each column."""
+_PART = 2**19
 
 
 @dataclass
@@ -87,9 +88,9 @@ class _Sifter:
         self.rows, self.request, self.omissions = rows, request, rows.omissions
         self.notes, self.cautions, self.columns = rows.notes, list[str](), rows.columns
         if request.id_column:
-            self.columns.setdefault("service", self._between("start", "end"))
-            self.columns, note = merge_by_id(self.columns)
-            self.notes.append(note)
+            if "service" not in self.columns:
+                self.columns["service"] = self._between("start", "end")
+            self.notes.append(merge_by_id(self.columns))
         self.row, self.kept = self.columns["row"], self.columns["class"] != NO_CLASS
         self.omissions.add(EVERYTHING, "no class", self.row[~self.kept])
 
@@ -127,12 +128,8 @@ class _Sifter:
         if self.request.reward:
             values["reward"] = self._measured("reward", self.columns["reward"], served)
         classes = self._classes(values, abandoned, unfinished)
-        arrival, waited = self.rows.moments.get("arrival"), None
-        if arrival and waits is not None and (known := self.kept & ~np.isnan(waits)).any():
-            begins = self.columns["arrival"][known]
-            waited = (
-                time_by_hour(begins, begins + waits[known], WEEK) * self.kept.sum() / len(begins)
-            )
+        arrival = self.rows.moments.get("arrival")
+        waited = self._waited_by_hour(waits) if arrival and waits is not None else None
         if arrival and not self.request.id_column:
             self.cautions += cautions.repeated_arrivals([c.arrivals for c in classes])
         has_clock = bool(
@@ -142,6 +139,14 @@ class _Sifter:
         return Log(
             classes, self.rows.count, omissions, span, has_clock, waited, self.notes, self.cautions
         )
+
+    def _waited_by_hour(self, waits: Floats) -> Floats | None:
+        """Those whose wait is missing are taken to wait as the others do."""
+        total, known = np.zeros(WEEK), self.kept & ~np.isnan(waits)
+        for part in (slice(first, first + _PART) for first in range(0, len(waits), _PART)):
+            begins = self.columns["arrival"][part][known[part]]
+            total += time_by_hour(begins, begins + waits[part][known[part]], WEEK)
+        return total * self.kept.sum() / known.sum() if known.any() else None
 
     def _sift_arrivals(self) -> tuple[float, float] | None:
         if (arrivals := self.columns.get("arrival")) is None:
@@ -164,7 +169,10 @@ class _Sifter:
         return own.min(initial=np.inf), own.max(initial=-np.inf)
 
     def _measured(self, flag: str, values: Floats, among: Floats) -> Floats:
-        """The values that count for one estimate. The rest become NaN, each with its cause."""
+        """The values that count for one estimate. The rest become NaN, each with its cause.
+
+        It works in place, since a column can take a tenth of a gigabyte.
+        """
         among, of = among & self.kept, ESTIMATES[flag]
         dashes = among & (values == 0) & np.signbit(values)
         if dashes.any() and (among & ~dashes & (values == 0)).any():
@@ -175,7 +183,8 @@ class _Sifter:
         self.omissions.add(of, f"unreadable {flag}", self.row[among & unreadable])
         self.omissions.add(of, f"no {flag}", self.row[among & np.isnan(values)])
         self.omissions.add(of, f"negative {flag}", self.row[among & (values < 0) & ~unreadable])
-        return np.where(among & (values >= 0), values + 0.0, np.nan)
+        values[~(among & (values >= 0))] = np.nan
+        return np.abs(values, out=values)
 
     def _keeps_zeros(self, times: Floats, what: str) -> bool:
         if keeps := bool((times == 0).any() and _explained_by_rounding(times)):

@@ -7,6 +7,8 @@ from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.reading import NO_CLASS
 
 _AMOUNTS = ("service", "wait", "reward")
+_PART = 2**19
+"""About this many rows are merged at a time, to spare memory."""
 
 
 def _is_total(frame: pl.DataFrame, name: str) -> bool:
@@ -16,33 +18,49 @@ def _is_total(frame: pl.DataFrame, name: str) -> bool:
     return bool(2 * (steps == 0).sum() > len(steps) or (len(steps) >= 10 and (steps >= 0).all()))
 
 
-def merge_by_id(columns: dict[str, Floats]) -> tuple[dict[str, Floats], str]:
-    """A customer has the first arrival and start, the last end and class, and was served if any
-    row says so. The sentence says what was done."""
-    floats = pl.col(pl.Float64)
-    frame = pl.DataFrame(columns).with_columns(pl.when(floats.is_finite()).then(floats))
-    frame = frame.unique(
-        [name for name in columns if name != "row"], keep="first", maintain_order=True
+def _repeats(columns: dict[str, Floats], ids: Floats, chosen: Floats) -> pl.DataFrame:
+    """The chosen rows that share their id, in order of time. ``place`` is where each lies."""
+    chosen = chosen[pl.Series(ids[chosen]).is_duplicated().to_numpy()]
+    frame = pl.DataFrame({name: own[chosen] for name, own in columns.items()})
+    floats, moments = pl.col(pl.Float64), [n for n in ("arrival", "start", "end") if n in columns]
+    frame = frame.with_columns(
+        pl.when(floats.is_finite()).then(floats), id=ids[chosen], place=chosen
     )
-    frame = frame.sort(
-        [name for name in ("arrival", "start", "end", "row") if name in columns], nulls_last=True
-    )
-    parts = [
-        pl.col(name).min() for name in ("row", "outcome", "arrival", "start") if name in columns
-    ]
-    parts += [pl.col("end").max()] * ("end" in columns)
+    return frame.sort([*moments, "place"], nulls_last=True)
+
+
+def _merged(frame: pl.DataFrame, added: list[str]) -> pl.DataFrame:
+    firsts = pl.col([n for n in ("place", "outcome", "arrival", "start") if n in frame.columns])
+    parts = [firsts.min(), *[pl.col("end").max()] * ("end" in frame.columns)]
     parts += [pl.col("class").filter(pl.col("class") != NO_CLASS).last().fill_null(NO_CLASS)]
-    added = [name for name in _AMOUNTS if name in columns and not _is_total(frame, name)]
-    for name in (name for name in _AMOUNTS if name in columns):
+    for name in (name for name in _AMOUNTS if name in frame.columns):
         own = pl.col(name)
-        parts.append(
-            pl.when(own.count() > 1)
-            .then(own.sum() if name in added else own.max())
-            .otherwise(own.max())
-        )
-    merged = frame.group_by("id").agg(parts).drop("id").sort("row")
-    note = f"{len(columns['row']):,} rows were merged into {len(merged):,} customers"
-    note += f", with each one's {' and '.join(added)} added up" * bool(
-        added and len(merged) < len(frame)
-    )
-    return {own.name: np.array(own.to_numpy()) for own in merged}, f"{note}."
+        total = own.sum() if name in added else own.max()
+        parts.append(pl.when(own.count() > 1).then(total).otherwise(own.max()))
+    return frame.group_by("id").agg(parts).drop("id")
+
+
+def merge_by_id(columns: dict[str, Floats]) -> str:
+    """Merge the rows in place, and say what was done. A customer has the first arrival and start,
+    the last end and class, and was served if any row says so."""
+    ids, added = columns.pop("id"), None
+    kept, parts = np.ones(len(ids), np.bool_), (ids % (1 + len(ids) // _PART)).astype(np.uint8)
+    for part in np.unique(parts):
+        frame = _repeats(columns, ids, np.flatnonzero(parts == part))
+        if frame.is_empty():
+            continue
+        kept[frame["place"].to_numpy()] = False
+        frame = frame.unique(["id", *columns.keys() - {"row"}], keep="first", maintain_order=True)
+        if added is None:
+            amounts = [name for name in _AMOUNTS if name in columns]
+            has_several = frame["id"].is_duplicated().any()
+            added = [name for name in amounts if has_several and not _is_total(frame, name)]
+        merged = _merged(frame, added)
+        places = merged.drop_in_place("place").to_numpy()
+        kept[places] = True
+        for own in merged:
+            columns[own.name][places] = own.to_numpy()
+    for name in columns:
+        columns[name] = columns[name][kept]
+    note = f"{len(ids):,} rows were merged into {kept.sum():,} customers"
+    return f"{note}, with each one's {' and '.join(added)} added up." if added else f"{note}."
