@@ -12,8 +12,8 @@ demo:
 	$(BIN)/bayesqueue train --algo ppo --scenario impatient --out $(DEMO)/ppo --overwrite
 	$(BIN)/bayesqueue compare --scenario impatient --episodes 4000 --out $(DEMO)/impatient \
 		--policy baselines $(DEMO)/ppo
-	$(BIN)/bayesqueue compare --scenario paper-fast --episodes 4000 --out $(DEMO)/paper-fast \
-		--policy baselines pretrained:ppo pretrained:dqn
+	$(BIN)/bayesqueue compare --scenario tour --episodes 4000 --out $(DEMO)/tour \
+		--policy baselines pretrained
 
 test: lint
 	$(BIN)/python $(PYTEST) -m "not long"

@@ -9,7 +9,7 @@ import re
 import statistics
 from pathlib import Path
 
-from bayesqueue_gym import __version__
+from bayesqueue_gym import __version__, load_scenario
 from bayesqueue_gym.agents.shipped import FOLDER
 from bayesqueue_gym.display.tables import markdown_table, plus_minus, shortfall
 from bayesqueue_gym.numerics.intervals import Z_95
@@ -60,6 +60,10 @@ def rank(cell):
     return cell.get("long_run_cost") or shortfall(cell)
 
 
+def paired_rank(cell):
+    return -cell["lead"] if cell.get("lead") else rank(cell)
+
+
 def distance(cell, bounds):
     def share(excess):
         return f"{excess:+,.{0 if excess > 0.995 else 1}%}"
@@ -67,11 +71,12 @@ def distance(cell, bounds):
     if cell.get("long_run_cost"):
         return f"cost {cell['long_run_cost']:.2f}"
     if cell["regret"] is None:
-        most = bounds["value_upper_bound"]
-        return f"≤ {most - cell['value']:#.3g}" if most else f"value {cell['value']:.1f}"
+        if most := bounds["value_upper_bound"]:
+            return f"≤ {most - cell['value']:#.3g}"
+        return f"lead {cell['lead']:+.2f}" if cell.get("lead") else f"value {cell['value']:.1f}"
     if bounds["optimum_lower"]:
         return share(cell["regret"] / bounds["optimum_lower"] - 1)
-    if cell["clairvoyant_value"] < 0:
+    if not load_scenario(cell["scenario"]).has_unknowns:
         return share(cell["regret"] / -cell["clairvoyant_value"])
     if least := bounds["regret_lower_bound"]:
         return f"≤ {cell['regret'] - least:#.3g}"
@@ -79,7 +84,7 @@ def distance(cell, bounds):
 
 
 def entry(seeds, bounds):
-    ordered = sorted(seeds, key=rank)
+    ordered = sorted(seeds, key=rank if any(bounds.values()) else paired_rank)
     median, worst = (distance(ordered[j], bounds) for j in (len(ordered) // 2, -1))
     is_former = seeds[0]["policy"].startswith("ppo") and seeds[0]["version"] != __version__
     return median + f" ({worst.split()[-1]})" * (len(seeds) > 1) + " †" * is_former
@@ -144,6 +149,6 @@ if __name__ == "__main__":
     for (preset, policy), seeds in rows.items():
         boards.setdefault(preset, {})[policy] = seeds
     tables = [*(group_table(group.split(), boards) for group in GROUPS), lead_table(rows)]
-    page, table = PAGE.read_text("utf-8"), re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
+    page, table = PAGE.read_text("utf-8"), re.compile(r"^\| preset .*\n(?:\|.*\n)+", re.MULTILINE)
     PAGE.write_text(table.sub(lambda _: tables.pop(0) + "\n", page, len(tables)), "utf-8")
     draw(boards)

@@ -12,7 +12,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from leaderboard import CELLS, LONG_RUN, by_row, read_cells
+from leaderboard import CELLS, LONG_RUN, by_row, paired_rank, read_cells
 
 from bayesqueue_gym import evaluate, load_scenario, long_run
 from bayesqueue_gym.agents.shipped import FOLDER
@@ -52,10 +52,7 @@ def add_leads(runs, rules, sweep):
 
 
 def ship(seeds, sweep):
-    def rank(cell):
-        return cell.get("long_run_cost") or -cell.get("lead", -shortfall(cell))
-
-    median = sorted(seeds, key=rank)[len(seeds) // 2]
+    median = sorted(seeds, key=paired_rank)[len(seeds) // 2]
     scenario, algo, source = median["scenario"], median["policy"], sweep / median["run"]
     folder = storage.prepare_folder(FOLDER / scenario / algo)
     flags = f"--algo {algo} --scenario {scenario} --seed {median['seed']} --out run"
