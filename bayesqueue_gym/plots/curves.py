@@ -42,10 +42,9 @@ def draw_curves(panel: Any, curves: Mapping[str, Sequence[Rows]], rows: Rows) ->
     dashes = itertools.cycle(["-", "--", "-.", ":"])
     for name, seeds in curves.items():
         steps = [point["steps"] for point in seeds[0]]
-        points = ([[point[key] for point in curve] for key in ("steps", figure)] for curve in seeds)
-        heights = np.array(
-            [np.interp(steps, *own) for own in points]
-        )  # Those of es differ in steps.
+        heights = np.array(  # The seeds of es save at slightly different steps.
+            [np.interp(steps, [p["steps"] for p in own], [p[figure] for p in own]) for own in seeds]
+        )
         band = heights.min(axis=0), heights.max(axis=0)
         if len(seeds) == 1:
             half = Z_95 * np.array([point[f"{figure}_se"] for point in seeds[0]])

@@ -3,6 +3,8 @@
 It uses public names only. ``freeze`` stores it, and tests redo it.
 """
 
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 
@@ -14,6 +16,7 @@ from bayesqueue_gym import (
     load_scenario,
     value_upper_bound,
 )
+from bayesqueue_gym.train import load_policy
 from tests.released.measure import episodes
 from tests.support import beta, exponential, known, lognormal, poisson, queue, scenario, two_point
 
@@ -88,7 +91,8 @@ def scores(name):
         policies["clairvoyant"] = agents.ClairvoyantPolicy(problem)
     if name not in OWN:
         policies["whittle"] = agents.WhittlePolicy(problem)
-        policies["pretrained"] = agents.pretrained(problem)
+        kept = Path(__file__).parent / "99c1ee8" / "runs" / f"shipped-{name}"  # Since retrained.
+        policies["pretrained"] = load_policy(kept) if kept.exists() else agents.pretrained(problem)
     return {
         f"{name}/{label}": episodes(policy, problem, "values", on_empty="next")
         for label, policy in policies.items()
