@@ -12,6 +12,8 @@ from tests.support import MIXED, known, queue, scenario, two_point
 
 
 def arrays_in(value):
+    if type(value).__name__ == "_View":  # A rule gets its records through one.
+        return arrays_in(vars(value).get("_record"))
     if isinstance(value, tuple):
         return [array for item in value for array in arrays_in(item)]
     return [value] if isinstance(value, np.ndarray | np.void) else []
