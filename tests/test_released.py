@@ -62,11 +62,12 @@ def test_an_interrupted_run_loads_and_resumes(tmp_path):
     assert after.optimizer["0/step"] == 2 * before.optimizer["0/step"]
 
 
-def test_a_sweep_keeps_its_cells_and_their_runs(tmp_path):
-    folder = shutil.copytree(V1 / "sweep", tmp_path / "sweep")
-    result = cli("sweep", V1 / "sweep.toml", "--out", folder)
+@pytest.mark.parametrize("release", [V1, WIDER], ids=lambda folder: folder.name)
+def test_a_sweep_keeps_its_cells_and_their_runs(release, tmp_path):
+    folder = shutil.copytree(release / "sweep", tmp_path / "sweep")
+    result = cli("sweep", release / "sweep.toml", "--out", folder)
     assert "5 kept, 0 to run" in result.stderr
-    old, new = (json.loads((f / "results.json").read_text()) for f in (V1 / "sweep", folder))
+    old, new = (json.loads((f / "results.json").read_text()) for f in (release / "sweep", folder))
     for part in ("cells", "summary"):
         for stored, row in zip(old[part], new[part], strict=True):
             assert {key: row[key] for key in stored} == stored
@@ -103,6 +104,11 @@ def test_brackets_and_bounds(name):
 def test_a_run_of_each_learner_keeps_its_score(algo):
     scored = measure.episodes(load_policy(WIDER / "runs" / algo), None)
     assert_stored("runs.npz", {algo: scored}, 1e-7, WIDER)
+
+
+@pytest.mark.parametrize("algo", wider.SAMPLING)
+def test_a_seed_gives_the_same_sampled_actions(algo):
+    assert_stored("draws.npz", wider.draws(algo), release=WIDER)
 
 
 @pytest.mark.parametrize("name", wider.LIVE)

@@ -109,16 +109,20 @@ class LearnedPolicy(CompiledPolicy):
         scores, choice = masks.astype(float), np.flatnonzero(space.has_choice(masks))
         if len(choice):
             scores[choice] = self._scores(rows, choice)
-            scores[choice] += 0.0 if deterministic else self._noise(len(choice))
-        picked = space.best(np.where(masks, scores, -np.inf) if self.masks else scores)
+        scores = np.where(masks, scores, -np.inf) if self.masks else scores
+        picked = space.best(scores)
+        if len(choice) and not deterministic:
+            picked[choice] = self._sampled(scores[choice])
         return space.applied(picked, rows, True).reshape(array.shape[:-1] + space.shape), None
 
-    def _noise(self, count: int) -> Array:
-        """The best of the logits plus Gumbel noise follows their softmax."""
-        noise = self._random.gumbel(size=(count, self.scenario.actions.width))
-        if self.algo == "dqn":  # Where it explores, the noise drowns the values.
-            noise *= 1e30 * (self._random.random((count, 1)) < self.exploration)
-        return noise
+    def _sampled(self, scores: Array) -> Array:
+        space = self.scenario.actions
+        if self.algo != "dqn":  # The best of the logits plus Gumbel noise follows their softmax.
+            return space.best(scores + self._random.gumbel(size=scores.shape))
+        best = space.by_station(space.best(scores))
+        explores = self._random.random((len(best), 1)) < self.exploration
+        drawn = self._random.integers(space.sizes, size=best.shape)
+        return np.where(explores, drawn, best).reshape(len(best), *space.shape)
 
     def _scores(self, rows: Array, choice: Array) -> Array:
         if self._network is not None:

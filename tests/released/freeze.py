@@ -61,9 +61,14 @@ def freeze_first(folder):
     tables = {run.name: measure.episodes(load_policy(run), None) for run in runs.iterdir()}
     np.savez_compressed(folder / "runs.npz", **tables)
 
+    freeze_sweep(folder)
+
+
+def freeze_sweep(folder):
     (folder / "sweep.toml").write_text(SWEEP)
     subprocess.run(command("sweep", folder / "sweep.toml", "--out", folder / "sweep"), check=True)
-    (folder / "sweep" / "summary.png").unlink()
+    for picture in [*(folder / "sweep").glob("*.png")]:
+        picture.unlink()
 
 
 def freeze_wider(folder):
@@ -78,6 +83,8 @@ def freeze_wider(folder):
     policies = {algo: load_policy(folder / "runs" / algo) for algo in wider.ALGORITHMS}
     tables = {algo: measure.episodes(policy, None) for algo, policy in policies.items()}
     np.savez_compressed(folder / "runs.npz", **tables)
+    store(folder, wider.draws, wider.SAMPLING)
+    freeze_sweep(folder)
 
     states = {name: wider.live(name) for name in wider.LIVE}
     (folder / "schedulers.json").write_text(json.dumps(states))

@@ -48,6 +48,7 @@ SCENARIOS = ("impatient", "call-centre", "scout", "service-desk", *OWN)
 BRACKETED = ("impatient", "call-centre", "scout", "switching-curve")
 WITHOUT_REGRET = ("service-desk", "everything")
 ALGORITHMS = ("ppo", "maskable-ppo", "dqn", "recurrent-ppo")
+SAMPLING = ALGORITHMS[:3]
 
 
 def source(name):
@@ -97,6 +98,14 @@ def scores(name):
         f"{name}/{label}": episodes(policy, problem, "values", on_empty="next")
         for label, policy in policies.items()
     }
+
+
+def draws(algo):
+    """A run's sampled actions, under a seed, with both classes waiting and a server free."""
+    policy = load_policy(Path(__file__).parent / "99c1ee8" / "runs" / algo)
+    policy.exploration = 0.5
+    with policy.drawing_from(np.random.SeedSequence(3)):
+        return {algo: policy.predict(np.tile([2, 3, 0.5, 0, 0], (200, 1)), deterministic=False)[0]}
 
 
 def bounds(name):
