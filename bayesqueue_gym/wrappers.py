@@ -14,6 +14,16 @@ __all__ = ["JointAction", "MaskInObservation"]
 MOST_JOINT_ACTIONS = 100_000
 
 
+def joint_space(sizes: list[int], asker: str) -> "spaces.Discrete[np.int64]":
+    """One action for each combination of the stations' choices."""
+    if (count := math.prod(sizes)) > MOST_JOINT_ACTIONS:
+        raise TooLargeError(
+            f"{asker}: the stations have about 10^{math.log10(count):.1f} joint actions. "
+            f"Accepted: at most {MOST_JOINT_ACTIONS:,}. ppo and es take the network's own actions."
+        )
+    return spaces.Discrete(count)
+
+
 class MaskInObservation(
     gymnasium.Wrapper[dict[str, Any], Any, Any, Any], gymnasium.utils.RecordConstructorArgs
 ):
@@ -85,17 +95,13 @@ class JointAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
                 "For a vector, pass wrappers=[JointAction] and vectorization_mode='sync'."
             )
         sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
-        if math.prod(sizes.tolist()) > MOST_JOINT_ACTIONS:
-            raise TooLargeError(
-                f"env: its stations have about 10^{np.log10(sizes).sum():.1f} joint actions. "
-                f"Accepted: at most {MOST_JOINT_ACTIONS:,}. PPO takes the network's own actions."
-            )
+        joint = joint_space(sizes.tolist(), "env")
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         gymnasium.Wrapper.__init__(self, env)
         choices = np.indices(sizes.tolist()).reshape(len(sizes), -1).T
         self._choices = choices.reshape(-1, *space.shape or ())
         self._entries = choices + np.cumsum(sizes) - sizes
-        self.action_space = spaces.Discrete(len(choices))
+        self.action_space = joint
 
     def action(self, action: Any) -> Any:
         """The stations' choices in a joint action."""

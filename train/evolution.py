@@ -13,7 +13,7 @@ import numpy as np
 from cmaes import CMA, SepCMA
 
 from bayesqueue_gym.agents.heuristics import RandomPolicy
-from bayesqueue_gym.clairvoyant.solving import why_no_regret
+from bayesqueue_gym.clairvoyant.solving import check_reward
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError
@@ -76,8 +76,7 @@ def _typical_features(scenario: Scenario) -> Array:
 
 class EvolutionLearner:
     def __init__(self, scenario: Scenario, settings: TrainSettings) -> None:
-        if settings.reward == "regret" and (missing := why_no_regret(scenario)):
-            raise InputError(f"reward: got 'regret', but {missing}. Accepted: sampled, expected.")
+        check_reward(scenario, settings.reward)
         self._scenario, self._settings, self._search = scenario, settings, Search(scenario)
         start = np.zeros(self._search.dimension)
         kind = CMA if len(start) <= _MOST_FOR_FULL_COVARIANCE else SepCMA

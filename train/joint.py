@@ -4,37 +4,25 @@ In a step at most one event happens, so the stations' effects on its value all b
 network therefore scores each station's choices, and a joint action's value is their sum.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.dqn.policies import QNetwork
 from torch import Tensor
 
-from bayesqueue_gym.errors import TooLargeError
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.wrappers import MOST_JOINT_ACTIONS
-
-
-def joint_space(scenario: Scenario) -> spaces.Discrete[np.int64]:
-    if (count := math.prod(scenario.actions.sizes.tolist())) > MOST_JOINT_ACTIONS:
-        raise TooLargeError(
-            f"algo: dqn needs a value for each of 10^{math.log10(count):.1f} joint actions, and "
-            f"the limit is {MOST_JOINT_ACTIONS:,}. Use ppo or es."
-        )
-    return spaces.Discrete(count)
+from bayesqueue_gym.wrappers import joint_space
 
 
 class JointActions(VecEnvWrapper):
     """``wrappers.JointAction`` for a vector."""
 
     def __init__(self, venv: Any, scenario: Scenario) -> None:
-        super().__init__(venv, action_space=joint_space(scenario))
         self._sizes = scenario.actions.sizes.tolist()
+        super().__init__(venv, action_space=joint_space(self._sizes, "dqn"))
 
     def reset(self) -> Any:
         return self.venv.reset()

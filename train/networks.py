@@ -17,11 +17,12 @@ from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.neural import SharedWeights
-from bayesqueue_gym.train.joint import JointQNetwork, joint_space
+from bayesqueue_gym.train.joint import JointQNetwork
 from bayesqueue_gym.train.recurrent import QuickLstmPolicy, ScaledEvents
 from bayesqueue_gym.train.settings import TrainSettings
 from bayesqueue_gym.train.steady import SteadyPolicy
 from bayesqueue_gym.train.weights import is_detailed, read_network
+from bayesqueue_gym.wrappers import joint_space
 
 
 class ScaledFeatures(BaseFeaturesExtractor):
@@ -193,7 +194,8 @@ def rebuild(scenario: Scenario, algo: str, weights: Mapping[str, Array], masks: 
         | {"features": "detailed" if is_detailed(layers, scenario) else "basic"}
     )
     kind, arguments = policy_recipe(scenario, settings)
-    actions = joint_space(scenario) if algo == "dqn" else scenario.actions.space()
+    sizes = scenario.actions.sizes.tolist()
+    actions = joint_space(sizes, algo) if algo == "dqn" else scenario.actions.space()
     with torch.random.fork_rng(devices=[]):  # This must not move the caller's random numbers.
         policy = kind(observation_space(scenario), actions, lambda _: 0.0, **arguments)
     policy.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})

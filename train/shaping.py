@@ -39,7 +39,8 @@ class Shaping(Watching):
         super().__init__(venv, scenario)
         self._scale, size = scale, len(scenario.network.activities)
         columns = size + 3 * scenario.num_classes
-        self._blocks = Blocks(scenario, self.num_envs)
+        self._blocks, self._constants = Blocks(scenario, self.num_envs), class_constants(scenario)
+        self._has_costs = any(c.holding_cost or c.loss_cost for c in scenario.classes)
         self._states, self._steps = self._blocks.allocate_states(), 0
         self._moments = np.zeros((columns + 1,) * 2)
         self._slopes: Array = np.zeros(columns)
@@ -82,19 +83,15 @@ class Shaping(Watching):
         by_delay = np.clip(idle / _IDLE_ENOUGH - 1, 0, 1) * can_delay
         return np.asarray(by_delay * delay + (1 - by_delay) * slopes * (busy - usual))
 
-    @property
-    def _has_costs(self) -> bool:
-        return any(c.holding_cost or c.loss_cost for c in self._scenario.classes)
-
     def _situation(self) -> tuple[Array, Array, Array]:
         """The numbers present and in service once the actions are applied, and each r̄.
 
         With an unknown rate, r̄ is the mean of the rate times the reward, over the prior's rate.
         """
         rows, everyone = self._seen.astype(np.float64), np.ones(self.num_envs, np.bool_)
-        load_observations(class_constants(self._scenario), self._states, rows, everyone)
+        load_observations(self._constants, self._states, rows, everyone)
         present, means = (self._blocks.read(self._states, name) for name in ("length", "mean"))
-        network, classes = self._scenario.network, class_constants(self._scenario)[0]
+        network, classes = self._scenario.network, self._constants[0]
         size, good = len(self._usual), self._blocks.read(self._states, "belief")[:, 0]
         doubt = classes.covariance * (good * (1 - good))[:, :size]
         earnings = (means[:, :size] * network.rates_at(means) + doubt) / classes.service_rate

@@ -9,7 +9,7 @@ from bayesqueue_gym.clairvoyant.interface import Clairvoyant, NoRegret, StepRegr
 from bayesqueue_gym.clairvoyant.priority_rule import PriorityClairvoyant
 from bayesqueue_gym.clairvoyant.tabled import TabledClairvoyant
 from bayesqueue_gym.clairvoyant.tables import gross_value
-from bayesqueue_gym.errors import TooLargeError
+from bayesqueue_gym.errors import InputError, TooLargeError
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, State
@@ -34,6 +34,12 @@ def _found(scenario: Scenario) -> Clairvoyant | str:
 def why_no_regret(scenario: Scenario) -> str | None:
     """None if the scenario has a clairvoyant."""
     return found if isinstance(found := _found(scenario), str) else None
+
+
+def check_reward(scenario: Scenario, reward: str) -> None:
+    """Refuse the regret reward where there is no regret."""
+    if reward == "regret" and (missing := why_no_regret(scenario)):
+        raise InputError(f"reward: got 'regret', but {missing}. Accepted: sampled, expected.")
 
 
 def clairvoyant_of(scenario: Scenario, asker: str = "") -> Clairvoyant:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesqueue_gym.clairvoyant.solving import (
     averages_over_belief,
+    check_reward,
     clairvoyant_of,
     reaching,
     step_regrets,
@@ -19,7 +20,6 @@ from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.spaces import check_starts, encoder, observation_space
 from bayesqueue_gym.envs.watching import open_watch, report_read
 from bayesqueue_gym.errors import (
-    InputError,
     SetupWarning,
     TooLargeError,
     check_choice,
@@ -52,10 +52,8 @@ class Simulator:
         self.space = observation_space(scenario, options.observation)
         self.encoder = encoder(scenario, options.observation)
         regret = options.reward == "regret"
-        missing = why_no_regret(scenario) if regret or options.regret_info else None
-        if regret and missing:
-            raise InputError(f"reward: got 'regret', but {missing}. Accepted: sampled, expected.")
-        self.regret_info = options.regret_info and not missing
+        check_reward(scenario, options.reward)
+        self.regret_info = options.regret_info and not why_no_regret(scenario)
         self.reward_scale = options.scale_in(scenario)
         self._reset_under: int | None = None
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import Floats, Record, scratch
-from bayesqueue_gym.model.dynamics import expected_reward, write_chances
+from bayesqueue_gym.model.dynamics import write_chances
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.state import Blocks, Classes, State, in_service, lane_count
 from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.rollout.scoring import write_expected_cost
 
 SUMS = 10
 _FOLDS, _MOST_NUMBERS = 5, 5e7
@@ -52,10 +53,8 @@ class InnovationControl(NamedTuple):
     ) -> None:
         _add_innovations(self.sees_truth, classes, state, memory)
         _expect(self.sees_truth, classes, state, memory)
-        expected_reward(classes, state, self.sees_truth, regret)
+        write_expected_cost(classes, state, self.sees_truth, regret)
         memory.weight = weight
-        for i in range(lane_count(state)):
-            regret[i] *= -classes.step_rate / (classes.step_rate + classes.discount_rate)
 
 
 @inline

@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.interface import StepRegret, write_regret
-from bayesqueue_gym.compiling.jit import Mutable, call_at, kernel, method
+from bayesqueue_gym.compiling.jit import Mutable, call_at, inline, kernel, method
 from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch, window
 from bayesqueue_gym.model.dynamics import assign_servers, expected_reward, transition
 from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
@@ -59,9 +59,17 @@ class ExpectedReward(NamedTuple):
     def adjust(
         self, classes: Classes, state: State, memory: Any, regret: Mutable[Array], weight: float
     ) -> None:
-        expected_reward(classes, state, False, regret)
-        for i in range(lane_count(state)):
-            regret[i] *= -classes.step_rate / (classes.step_rate + classes.discount_rate)
+        write_expected_cost(classes, state, False, regret)
+
+
+@inline
+def write_expected_cost(
+    classes: Classes, state: State, sees_truth: bool, out: Mutable[Array]
+) -> None:
+    """Minus the step's expected reward, discounted to the step's start."""
+    expected_reward(classes, state, sees_truth, out)
+    for i in range(lane_count(state)):
+        out[i] *= -classes.step_rate / (classes.step_rate + classes.discount_rate)
 
 
 class Given(NamedTuple):
