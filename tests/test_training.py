@@ -137,6 +137,13 @@ def test_dqn_shares_weights_only_among_many_classes():
     assert choose_settings(MIXED, {"algo": "dqn", "Network": "mlp"}).network == "mlp"
 
 
+@pytest.mark.parametrize("discount_rate", [0.3, 0.03, 0.005])
+def test_ppo_trains_for_long_enough_to_finish_a_long_episode(discount_rate):
+    source = load_scenario("paper").model_copy(update={"name": "", "discount_rate": discount_rate})
+    settings = choose_settings(source, {"algo": "ppo"})
+    assert settings.steps / settings.envs > source.steps_until(0.01)
+
+
 def test_the_shared_network_is_equivariant():
     network, features, order = SharedScores(8), torch.randn(5, 4, FEATURES), [2, 0, 3, 1]
     scores, reordered = network(features.flatten(1)), network(features[:, order].flatten(1))

@@ -197,22 +197,39 @@ def choose_settings(
     algo, size = canonical(named.get("algo")), len(scenario.network.activities)
     reward = named.get("reward") or ("expected" if why_no_regret(scenario) else "regret")
     fitting: dict[str, Any] = {"reward": reward}
-    if algo == "es":  # A step's cost grows with the size.
-        fitting["steps"] = int(round(4e9 / max(size, 20), -6))
+    if algo == "es":
+        fitting["steps"] = _steps_of_es(scenario)
     elif algo != "recurrent_ppo":
         fitting |= {"network": "shared"} if size > 3 else {}
         fitting |= {"features": "detailed"} if scenario.is_network else {}
     if algo == "ppo":
-        if size > 3:  # Many actions are then nearly as good, and the bonus would blur them.
-            fitting |= {"entropy": 0.01, "learning_rate": 1e-2}
-        if size > 8:  # Its cost grows with the square of the size.
-            fitting["averaging"] = False
-        if canonical(reward) != "regret" and former:
-            fitting["gae_lambda"] = 0.97
-        elif canonical(reward) != "regret":
-            # What an action earns then comes late, and short rollouts lean on the critic's errors.
-            fitting |= {"envs": 256, "rollout_steps": 64, "gae_lambda": 0.99, "entropy": 0.01}
-            fitting |= {"steps": 4_000_000} if size <= 8 else {}
-        fitting |= _FORMER_PPO[former] if former else {}
+        fitting |= _fitted_ppo(scenario, canonical(reward) == "regret", former)
     unnamed = {name: value for name, value in fitting.items() if name not in named}
     return parse(TrainSettings, {**unnamed, **given}, "settings")
+
+
+def _steps_of_es(scenario: Scenario) -> int:
+    """A step's cost grows with the size, and is several times as high in a network."""
+    size = len(scenario.network.activities)
+    if size > 8 and not scenario.is_network:  # Each class's weights then move the score little.
+        return int(round(8e9 / size, -6))
+    return int(round(4e9 / max(size, 20), -6))
+
+
+def _fitted_ppo(scenario: Scenario, on_regret: bool, former: str | None) -> dict[str, Any]:
+    size = len(scenario.network.activities)
+    fitting: dict[str, Any] = {}
+    if size > 3:  # Many actions are then nearly as good, and the bonus would blur them.
+        fitting |= {"entropy": 0.01, "learning_rate": 1e-2}
+    if size > 8:  # Its cost grows with the square of the size.
+        fitting["averaging"] = False
+    if former:
+        return fitting | ({} if on_regret else {"gae_lambda": 0.97}) | _FORMER_PPO[former]
+    longer = {"envs": 256, "steps": 4_000_000 if size <= 8 else 2_000_000}
+    if not on_regret:
+        # What an action earns then comes late, and short rollouts lean on the critic's errors.
+        fitting |= longer | {"rollout_steps": 64, "gae_lambda": 0.99, "entropy": 0.01}
+    elif scenario.steps_until(0.01) > _DEFAULTS["ppo"]["steps"] / _DEFAULTS["ppo"]["envs"]:
+        # Otherwise the run would be over before any long episode is.
+        fitting |= longer | {"batch_size": 1024}
+    return fitting

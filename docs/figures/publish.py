@@ -23,8 +23,9 @@ from bayesqueue_gym.system import storage
 from bayesqueue_gym.train import ALGORITHMS
 from bayesqueue_gym.train.runs import Run
 
-SEED, EPISODES, DURATION, RIVALS = 2000, 16_000, 1e8, 3
-PAIRED = ("many-classes", "service-desk", "weekday")
+SEED, DURATION, RIVALS = 2000, 1e8, 3
+PAIRED = {"many-classes": 64_000, "service-desk": 16_000, "weekday": 16_000}
+"""The episodes on which the runs of ``ppo`` and ``es`` are held against the rules."""
 
 
 def policy_of(cell, sweep):
@@ -42,7 +43,7 @@ def add_leads(runs, rules, sweep):
     """Each run's lead over the best, on these episodes, of the three rules that scored highest."""
 
     def values(cell):
-        return evaluate(policy_of(cell, sweep), episodes=EPISODES, seed=SEED).values
+        return evaluate(policy_of(cell, sweep), episodes=PAIRED[cell["scenario"]], seed=SEED).values
 
     rivals = {cell["policy"]: values(cell) for cell in sorted(rules, key=shortfall)[:RIVALS]}
     best = max(rivals, key=lambda name: rivals[name].mean())
@@ -71,7 +72,7 @@ def publish(sweep):
     for (scenario, policy), seeds in fresh.items():
         if scenario in LONG_RUN:
             add_long_runs(seeds, sweep)
-        elif scenario in PAIRED and seeds[0]["learned"]:
+        elif scenario in PAIRED and policy in ("ppo", "es"):
             others = (own[0] for key, own in rows.items() if key[0] == scenario)
             add_leads(seeds, [cell for cell in others if not cell["learned"]], sweep)
         if policy in ALGORITHMS and policy != "maskable-ppo":
