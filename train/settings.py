@@ -217,6 +217,8 @@ def _steps_of_es(scenario: Scenario) -> int:
 
 
 def _fitted_ppo(scenario: Scenario, on_regret: bool, former: str | None) -> dict[str, Any]:
+    from bayesqueue_gym.model.traffic import lasting_load
+
     size = len(scenario.network.activities)
     fitting: dict[str, Any] = {}
     if size > 3:  # Many actions are then nearly as good, and the bonus would blur them.
@@ -226,7 +228,10 @@ def _fitted_ppo(scenario: Scenario, on_regret: bool, former: str | None) -> dict
     if former:
         return fitting | ({} if on_regret else {"gae_lambda": 0.97}) | _FORMER_PPO[former]
     longer = {"envs": 256, "steps": 4_000_000 if size <= 8 else 2_000_000}
-    if not on_regret:
+    if not on_regret and lasting_load(scenario.network) >= 1:
+        # Work that is put off is then lost, which shows at once. Frequent updates count for more.
+        fitting |= longer | {"batch_size": 1024, "gae_lambda": 0.97}
+    elif not on_regret:
         # What an action earns then comes late, and short rollouts lean on the critic's errors.
         fitting |= longer | {"rollout_steps": 64, "gae_lambda": 0.99, "entropy": 0.01}
     elif scenario.steps_until(0.01) > _DEFAULTS["ppo"]["steps"] / _DEFAULTS["ppo"]["envs"]:
