@@ -9,7 +9,7 @@ import re
 import statistics
 from pathlib import Path
 
-from bayesqueue_gym import __version__, load_scenario
+from bayesqueue_gym import load_scenario
 from bayesqueue_gym.agents.shipped import FOLDER
 from bayesqueue_gym.display.tables import markdown_table, plus_minus, shortfall
 from bayesqueue_gym.numerics.intervals import Z_95
@@ -86,8 +86,7 @@ def distance(cell, bounds):
 def entry(seeds, bounds):
     ordered = sorted(seeds, key=rank if any(bounds.values()) else paired_rank)
     median, worst = (distance(ordered[j], bounds) for j in (len(ordered) // 2, -1))
-    is_former = seeds[0]["policy"].startswith("ppo") and seeds[0]["version"] != __version__
-    return median + f" ({worst.split()[-1]})" * (len(seeds) > 1) + " †" * is_former
+    return median + f" ({worst.split()[-1]})" * (len(seeds) > 1)
 
 
 def group_table(presets, boards):
