@@ -94,7 +94,7 @@ Label = Annotated[str, BeforeValidator(as_label)]
 class Section(BaseModel):
     """A frozen table whose keys may differ in case and hyphens, and in nothing else."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid")
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """A model that an earlier release saved may hold a table without today's keys."""
