@@ -190,10 +190,17 @@ class _Clock(gymnasium.wrappers.TimeLimit[Any, Any]):
         return self.env.step(action)
 
 
+def _source_of_bits(copied: Any) -> Any:
+    """Before numpy 2, a generator's bit generator is copied outside the memo."""
+    if isinstance(copied, np.random.RandomState):
+        return copied._bit_generator
+    return copied.bit_generator if isinstance(copied, np.random.Generator) else copied
+
+
 def prepare_for_episode(memo: Memo, key: int) -> None:
     """Lift the copies' time limits, and seed their generators, which would repeat each other."""
     seeds = ([key, number] for number in itertools.count(1))
-    for own in {id(x): x for x in memo.values()}.values():
+    for own in {id(x): x for x in map(_source_of_bits, memo.values())}.values():
         if type(own) is gymnasium.wrappers.TimeLimit:
             own.__class__ = _Clock
         elif isinstance(own, np.random.BitGenerator):
