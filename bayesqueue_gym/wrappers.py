@@ -19,7 +19,7 @@ def joint_space(sizes: list[int], asker: str) -> "spaces.Discrete[np.int64]":
     if (count := math.prod(sizes)) > MOST_JOINT_ACTIONS:
         raise TooLargeError(
             f"{asker}: the stations have about 10^{math.log10(count):.1f} joint actions. "
-            f"Accepted: at most {MOST_JOINT_ACTIONS:,}. ppo and es take the network's own actions."
+            f"Accepted: at most {MOST_JOINT_ACTIONS:,}. Use ppo or es, which need no joint ones."
         )
     return spaces.Discrete(count)
 
