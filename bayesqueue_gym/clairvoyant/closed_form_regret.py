@@ -16,7 +16,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses
-from bayesqueue_gym.compiling.jit import Mutable, fused, inline, kernel, select
+from bayesqueue_gym.compiling.jit import Mutable, fma, inline, kernel, select
 from bayesqueue_gym.compiling.records import Floats, Ints, Record, private, scratch
 from bayesqueue_gym.model.elementary import as_float, exp_minus, one_minus_exp
 from bayesqueue_gym.model.state import Classes, State, class_count, lane_count, true_rate
@@ -144,7 +144,7 @@ def _write_lengths(state: State, lengths: Mutable[Array]) -> None:
             lengths[k, i] = as_float(state.length[state.class_of[k], i])
 
 
-@fused
+@inline
 def _write_set_exponents(
     ranking: Ranking, j: int, lengths: Array, first: int, end: int, exponent: Mutable[Array]
 ) -> None:
@@ -152,11 +152,11 @@ def _write_set_exponents(
     odd = len(lengths) % 2
     for i in range(first, end):
         total = ranking.decay[j, 0, i] * lengths[0, i]
-        exponent[i] = total if odd else total + ranking.decay[j, 1, i] * lengths[1, i]
+        exponent[i] = total if odd else fma(ranking.decay[j, 1, i], lengths[1, i], total)
     for k in range(2 - odd, len(lengths), 2):
         for i in range(first, end):
-            total = exponent[i] + ranking.decay[j, k, i] * lengths[k, i]
-            exponent[i] = total + ranking.decay[j, k + 1, i] * lengths[k + 1, i]
+            total = fma(ranking.decay[j, k, i], lengths[k, i], exponent[i])
+            exponent[i] = fma(ranking.decay[j, k + 1, i], lengths[k + 1, i], total)
 
 
 class BelievedRegret(NamedTuple):

@@ -1,8 +1,8 @@
 """How code is compiled and cached.
 
 Python calls a ``kernel``, and kernels call ``routine`` and ``inline`` functions. Python validates
-and allocates, so numba can drop reference counting. Arithmetic is never reordered, so a lane gives
-the same bits whether it runs in a SIMD register or alone.
+and allocates, so numba can drop reference counting. Arithmetic is never reordered, and fused only
+by ``fma``, so a lane gives the same bits whether it runs in a SIMD register or alone.
 """
 
 import contextlib
@@ -14,7 +14,6 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, compiler, types
-from numba.core.cpu_options import FastMathOptions
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
@@ -66,9 +65,7 @@ class Pinned:
         return self.call(*arguments)
 
 
-def specialized(
-    function: Function, body: Callable[..., Any], *, inlined: bool = True, fuses: bool = False
-) -> Function:
+def specialized(function: Function, body: Callable[..., Any], *, inlined: bool = True) -> Function:
     """Let kernels call ``function``. What they run is the function ``body(*argument types)``.
 
     Python can still call it, and then runs it as it is written.
@@ -79,7 +76,6 @@ def specialized(
         flags, context = compiler.Flags(), cpu_target.target_context
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inlined
-        flags.fastmath = FastMathOptions({"contract"} if fuses else False)
         library, source = (
             InlinedLibrary(context.codegen(), function.__name__),
             body(*argument_types),
@@ -116,11 +112,6 @@ def routine(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A function that becomes part of its callers, so that loops see its constants."""
     return specialized(function, lambda *_: function)
-
-
-def fused(function: Function) -> Function:
-    """As ``inline``, with each product and sum rounded once where the processor can."""
-    return specialized(function, lambda *_: function, fuses=True)
 
 
 def method(name: str, *, inlined: bool = True) -> Callable[..., Any]:
@@ -184,3 +175,25 @@ def _select(context: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 select: Any = (lambda test, yes, no: yes if test else no) if INTERPRETED else intrinsic(_select)
 """``yes if test else no`` with no branch. A loop that holds the latter may not vectorize."""
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _fmuladd(context: Any, a: Any, b: Any, c: Any) -> Any:
+    kind = context.unify_types(a, b, c)
+
+    def build(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        number = given[0].type
+        shape = ir.FunctionType(number, [number] * 3)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [number], shape), given
+        )
+
+    return kind(kind, kind, kind), build
+
+
+def fma(a: Any, b: Any, c: Any) -> Any:
+    """The fused multiply-add of floats. Compiled, it is rounded once where the processor can."""
+    return a * b + c
+
+
+specialized(fma, lambda *_: lambda a, b, c: _fmuladd(a, b, c))

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayesqueue_gym.compiling.jit import fused, inline
+from bayesqueue_gym.compiling.jit import fma, inline
 
 _LOG_2_HEAD = 0.693145751953125  # Few bits, so that its multiples are exact.
 _LOG_2_TAIL = 1.42860682030941723212e-6
@@ -24,28 +24,29 @@ def as_float(count: int) -> float:
     return float(np.uint64(count))
 
 
-@fused
+@inline
 def _polynomial(c: tuple[float, ...], x: float) -> float:
     """Σ c_n x^n for twelve coefficients, by Estrin's scheme, which has no long chain to wait on."""
     square = x * x
-    low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * square
-    middle = (c[4] + c[5] * x) + (c[6] + c[7] * x) * square
-    high = (c[8] + c[9] * x) + (c[10] + c[11] * x) * square
-    return low + (middle + high * (square * square)) * (square * square)
+    low = fma(square, fma(x, c[3], c[2]), fma(x, c[1], c[0]))
+    middle = fma(square, fma(x, c[7], c[6]), fma(x, c[5], c[4]))
+    high = fma(square, fma(x, c[11], c[10]), fma(x, c[9], c[8]))
+    fourth = square * square
+    return float(fma(fourth, fma(fourth, high, middle), low))
 
 
-@fused
+@inline
 def _split(x: float) -> tuple[float, float]:
     """A power of two and a small excess, with e^−x = power · (1 + excess)."""
     x = 700.0 if x > 700.0 else x
-    rounded = _ROUNDER - x * (1.0 / math.log(2.0))
+    rounded = fma(x, -1.0 / math.log(2.0), _ROUNDER)
     halvings = _ROUNDER - rounded
-    rest = (halvings * _LOG_2_HEAD - x) + halvings * _LOG_2_TAIL
+    rest = fma(halvings, _LOG_2_TAIL, fma(halvings, _LOG_2_HEAD, -x))
     power = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
     # Padé's approximant of degree 6 is (even + odd) / (even − odd).
     square = rest * rest
-    even = 665280.0 + square * (75600.0 + square * (840.0 + square))
-    odd = rest * (332640.0 + square * (10080.0 + square * 42.0))
+    even = fma(square, fma(square, 840.0 + square, 75600.0), 665280.0)
+    odd = rest * fma(square, fma(square, 42.0, 10080.0), 332640.0)
     return float(power), (odd + odd) / (even - odd)
 
 
@@ -63,7 +64,7 @@ def one_minus_exp(x: float) -> float:
     return (1.0 - power) - power * excess
 
 
-@fused
+@inline
 def logarithm(x: float) -> float:
     """log x for an x above 1e-307."""
     bits = np.float64(x).view(np.uint64)
@@ -72,7 +73,7 @@ def logarithm(x: float) -> float:
     rest = np.uint64(bits + np.uint64(1023 << 52) - (exponent << np.uint64(52))).view(np.float64)
     t = (rest - 1.0) / (rest + 1.0)
     doublings = float(np.int32(exponent)) - 1023.0
-    return float(doublings * math.log(2.0) + 2.0 * t * _polynomial(_AREA_TANGENT, t * t))
+    return float(fma(doublings, math.log(2.0), 2.0 * t * _polynomial(_AREA_TANGENT, t * t)))
 
 
 @inline

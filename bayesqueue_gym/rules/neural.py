@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from bayesqueue_gym.compiling.jit import Mutable, fused, inline, method, routine
+from bayesqueue_gym.compiling.jit import Mutable, fma, inline, method, routine
 from bayesqueue_gym.compiling.records import Floats, scratch
 from bayesqueue_gym.compiling.simd import SINGLE
 from bayesqueue_gym.envs.features import write_features
@@ -139,15 +139,16 @@ def _activate(units: Mutable[Array], first: int, count: int) -> None:
 _F = np.float32
 
 
-@fused
+@inline
 def _silu(x: Any) -> Any:
     """x / (1 + e^−x), in single precision throughout. The C library's would not vectorize."""
     y = min(max(-x, _F(-80)), _F(80))
-    whole = np.floor(y * _F(1.4426950409) + _F(0.5))
-    r = y - whole * _F(0.693359375) + whole * _F(2.12194440e-4)  # log 2, in two parts.
-    series = _F(1 / 24) + r * (_F(1 / 120) + r * _F(1 / 720))
-    series = _F(1) + r * (_F(1) + r * (_F(1 / 2) + r * (_F(1 / 6) + r * series)))
-    return x / (_F(1) + series * np.int32((np.int32(whole) + 127) << 23).view(np.float32))
+    whole = np.floor(fma(y, _F(1.4426950409), _F(0.5)))
+    r = fma(whole, _F(2.12194440e-4), fma(whole, _F(-0.693359375), y))  # log 2, in two parts.
+    series = fma(r, fma(r, fma(r, _F(1 / 720), _F(1 / 120)), _F(1 / 24)), _F(1 / 6))
+    series = fma(r, fma(r, fma(r, series, _F(1 / 2)), _F(1)), _F(1))
+    power = np.int32((np.int32(whole) + 127) << 23).view(np.float32)
+    return x / fma(series, power, _F(1))
 
 
 class NetworkRule(NamedTuple):
