@@ -3,6 +3,7 @@ import json
 import resource
 import signal
 import subprocess
+import sys
 import time
 
 import pytest
@@ -220,6 +221,24 @@ def test_ctrl_c_ends_a_long_command_and_leaves_no_partial_output(tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130  # The whole command would take a quarter of an hour.
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("aftermath", ["pass", "raise TypeError", "raise SystemExit(1)"])
+def test_ctrl_c_is_reported_whatever_a_library_makes_of_it(aftermath):
+    program = f"""
+import signal
+from bayesqueue_gym.cli.signals import ended_by_signals
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with ended_by_signals():
+    print("so far")
+    try:
+        signal.raise_signal(signal.SIGINT)
+    except KeyboardInterrupt:
+        {aftermath}
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (ended.returncode, ended.stdout, ended.stderr) == (130, "so far\n", "")
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

@@ -1,14 +1,8 @@
-"""The entry point: the commands, and how errors and Ctrl-C end them."""
+"""The entry point: the commands, and how errors end them."""
 
-import contextlib
 import functools
 import io
-import os
-import signal
-import socket
 import sys
-import threading
-import time
 import warnings
 from collections.abc import Callable
 from typing import Annotated, Any, NoReturn
@@ -17,6 +11,7 @@ import typer
 
 from bayesqueue_gym import __version__
 from bayesqueue_gym.cli import experiments, fitting, learning, measuring, solving
+from bayesqueue_gym.cli.signals import ended_by_signals
 from bayesqueue_gym.errors import ConvergenceError, InputError, MissingExtraError
 from bayesqueue_gym.system.progress import show_progress
 
@@ -92,59 +87,9 @@ for _command in (
     app.command()(_guarded(_command))
 
 
-def _end_children() -> None:
-    from bayesqueue_gym.system import processes
-
-    processes.kill(processes.descendants())
-
-
-def _exit_soon_after_signals() -> None:
-    """End on Ctrl-C, ``kill`` or a closed terminal, and take every started process along.
-
-    Python sees a signal only between bytecodes, and the compiler can swallow the exception. Every
-    output is atomic, so a hard exit after a moment's grace loses nothing.
-    """
-    reader, writer = socket.socketpair()
-    writer.setblocking(False)
-    signal.set_wakeup_fd(writer.fileno())
-    named = (getattr(signal, name, None) for name in ("SIGTERM", "SIGHUP"))
-    endings = [number for number in named if number and signal.getsignal(number) == signal.SIG_DFL]
-
-    def terminate(number: int, _: Any) -> None:
-        _end_children()  # First, since unwinding may wait for them.
-        raise SystemExit(128 + number)
-
-    def watch() -> None:
-        with reader, writer:
-            while (number := reader.recv(1)[0]) not in (signal.SIGINT, *endings):
-                pass
-            time.sleep(1.2)
-            _end_children()
-            with contextlib.suppress(OSError):
-                os.write(2, b"\x1b[?25h\n" if os.isatty(2) else b"")  # Show the cursor again.
-            os._exit(128 + number)
-
-    def leave_to_the_parent() -> None:
-        """A forked child would report its own signals to the parent's watcher."""
-        signal.set_wakeup_fd(-1)
-        for number in endings:
-            signal.signal(number, signal.SIG_DFL)
-
-    for number in endings:
-        signal.signal(number, terminate)
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=leave_to_the_parent)
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A name may not fit the terminal's encoding.
             stream.reconfigure(errors="backslashreplace")
-    _exit_soon_after_signals()
-    try:
+    with ended_by_signals():
         app(prog_name="bayesqueue")
-    except SystemExit as ending:
-        if ending.code == INTERRUPTED:
-            _end_children()
-        raise
