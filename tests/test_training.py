@@ -144,6 +144,21 @@ def test_ppo_trains_for_long_enough_to_finish_a_long_episode(discount_rate):
     assert settings.steps / settings.envs > source.steps_until(0.01)
 
 
+@pytest.mark.parametrize(("arrival_rate", "rollout_steps"), [(0.9, 64), (1.1, 16)])
+def test_sampled_rewards_get_long_rollouts_unless_the_server_is_overloaded(
+    arrival_rate, rollout_steps
+):
+    source = scenario(0.4, queue(arrival_rate, 2, known(3)), queue(arrival_rate, 2, known(1)))
+    settings = choose_settings(source, {"algo": "ppo", "reward": "sampled"})
+    assert settings.rollout_steps == rollout_steps  # The load is the arrival rate.
+
+
+@pytest.mark.parametrize(("classes", "steps"), [(8, 200e6), (10, 800e6), (40, 200e6)])
+def test_es_takes_the_steps_that_the_manual_states(classes, steps):
+    source = scenario(0.4, *(queue(0.1, 5, known(1 + k)) for k in range(classes)))
+    assert choose_settings(source, {"algo": "es"}).steps == steps
+
+
 def test_the_shared_network_is_equivariant():
     network, features, order = SharedScores(8), torch.randn(5, 4, FEATURES), [2, 0, 3, 1]
     scores, reordered = network(features.flatten(1)), network(features[:, order].flatten(1))

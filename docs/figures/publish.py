@@ -69,12 +69,14 @@ def ship(seeds, sweep):
 def publish(sweep):
     fresh = by_row(storage.read_json(sweep / "results.json")["cells"])
     rows = by_row(read_cells()) | fresh
+    for scenario in PAIRED:
+        runs = [cell for algo in ("ppo", "es") for cell in fresh.get((scenario, algo), [])]
+        firsts = (seeds[0] for key, seeds in rows.items() if key[0] == scenario)
+        if runs:
+            add_leads(runs, [cell for cell in firsts if not cell["learned"]], sweep)
     for (scenario, policy), seeds in fresh.items():
         if scenario in LONG_RUN:
             add_long_runs(seeds, sweep)
-        elif scenario in PAIRED and policy in ("ppo", "es"):
-            others = (own[0] for key, own in rows.items() if key[0] == scenario)
-            add_leads(seeds, [cell for cell in others if not cell["learned"]], sweep)
         if policy in ALGORITHMS and policy != "maskable-ppo":
             ship(seeds, sweep)
     storage.write_csv(CELLS, [cell for seeds in rows.values() for cell in seeds])

@@ -20,6 +20,7 @@ from bayesqueue_gym.train import load_policy
 from tests.released.measure import episodes
 from tests.support import beta, exponential, known, lognormal, poisson, queue, scenario, two_point
 
+RUNS = Path(__file__).parent / "99c1ee8" / "runs"
 MARKET = {"factor": "market"}
 OWN = {
     # Every key at once, so that there is no clairvoyant.
@@ -92,7 +93,7 @@ def scores(name):
         policies["clairvoyant"] = agents.ClairvoyantPolicy(problem)
     if name not in OWN:
         policies["whittle"] = agents.WhittlePolicy(problem)
-        kept = Path(__file__).parent / "99c1ee8" / "runs" / f"shipped-{name}"  # Since retrained.
+        kept = RUNS / f"shipped-{name}"  # Since retrained.
         policies["pretrained"] = load_policy(kept) if kept.exists() else agents.pretrained(problem)
     return {
         f"{name}/{label}": episodes(policy, problem, "values", on_empty="next")
@@ -102,7 +103,7 @@ def scores(name):
 
 def draws(algo):
     """A run's sampled actions, under a seed, with both classes waiting and a server free."""
-    policy = load_policy(Path(__file__).parent / "99c1ee8" / "runs" / algo)
+    policy = load_policy(RUNS / algo)
     policy.exploration = 0.5
     with policy.drawing_from(np.random.SeedSequence(3)):
         return {algo: policy.predict(np.tile([2, 3, 0.5, 0, 0], (200, 1)), deterministic=False)[0]}
