@@ -117,7 +117,7 @@ def growth(label: str, effective_horizon: int) -> Race:
         peer,
         building(effective_horizon // 10),
         1 / 3,
-        1,
+        rounds=1 if label == "beta" else 5,  # One hiccup would sway a table that takes a moment.
         warm=False,
     )
 
