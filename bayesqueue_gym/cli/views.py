@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesqueue_gym.agents import WhittlePolicy
 from bayesqueue_gym.clairvoyant.closed_form import reward_rate_ranges
+from bayesqueue_gym.envs.spaces import check_observations, observation_space
 from bayesqueue_gym.errors import InputError, check_integer
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.families.family import Family
@@ -81,7 +82,9 @@ def index_rows(
                 )
             parts = dict(zip(names, belief, strict=True))
             label = ", ".join(f"{n.replace('belief', 'χ')} {v:.4g}" for n, v in parts.items())
-            indices = policy.indices([[q, *belief] for q in lengths])[:, 0].tolist()
+            states = [[q, *belief] for q in lengths]
+            check_observations(states, own, observation_space(own))  # Before anything compiles.
+            indices = policy.indices(states)[:, 0].tolist()
             rows += [
                 {
                     "class": number,
