@@ -236,6 +236,7 @@ with ended_by_signals():
         signal.raise_signal(signal.SIGINT)
     except KeyboardInterrupt:
         {aftermath}
+assert {aftermath == "pass"}, "An exception must not let the program go on."
 """
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (ended.returncode, ended.stdout, ended.stderr) == (130, "so far\n", "")

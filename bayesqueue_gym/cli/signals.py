@@ -84,5 +84,6 @@ def ended_by_signals() -> Iterator[None]:
     try:
         yield
     except BaseException:
-        if not received:
-            raise
+        if received:
+            raise SystemExit(128 + received[0]) from None
+        raise
