@@ -1,8 +1,8 @@
 """How code is compiled and cached.
 
 Python calls a ``kernel``, and kernels call ``routine`` and ``inline`` functions. Python validates
-and allocates, so numba can drop reference counting. Arithmetic is never reordered, and fused only
-by ``fma``, so a lane gives the same bits whether it runs in a SIMD register or alone.
+and allocates, so numba can drop reference counting. A lane's arithmetic is never reordered, and
+fused only by ``fma``, so it gives the same bits whether it runs in a SIMD register or alone.
 """
 
 import contextlib
