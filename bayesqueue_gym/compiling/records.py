@@ -16,6 +16,7 @@ import numpy.typing as npt
 from bayesqueue_gym.compiling.jit import INTERPRETED, Function, specialized
 from bayesqueue_gym.compiling.record_access import CACHE_LINE, on_the_stack, part_of, view_without
 from bayesqueue_gym.compiling.record_types import HEADER, Entry, hidden_field
+from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.numerics.arrays import Array, aligned_zeros
 
 Floats = npt.NDArray[np.float64]
@@ -23,6 +24,10 @@ Ints = npt.NDArray[np.int64]
 Keys = npt.NDArray[np.uint64]
 Flags = npt.NDArray[np.uint8]
 """0 or 1. numba has no arrays of booleans inside a record."""
+
+_NUMBERS = [np.dtype(code).type for code in "?bhilqBHILQfdFD"]
+_ELEMENT_TYPES: dict[Any, type] = {npt.NDArray[kind]: kind for kind in _NUMBERS}  # type: ignore[valid-type]
+"""The element of each array type. They are looked up, as numpy does not say what is inside one."""
 
 
 class Fixed(int):
@@ -49,7 +54,11 @@ def record_type(kind: type, tags: tuple[str, ...] = (), /, **sizes: int) -> np.d
         if not axes:
             scalars[name] = np.dtype(hint)
             continue
-        element = get_args(get_args(array)[1])[0]
+        if (element := _ELEMENT_TYPES.get(array)) is None:
+            raise InputError(
+                f"{kind.__name__}.{name}: got {shorten(array)}. Accepted: an array of one numpy "
+                "type, such as numpy.typing.NDArray[numpy.float64], with the names of its axes."
+            )
         arrays[name] = np.dtype((element, tuple(sizes.get(axis, axis) for axis in axes)))
         varying = ("-" if isinstance(sizes.get(x, Fixed()), Fixed) else x for x in axes)
         titles[name] = " ".join([name, *varying])

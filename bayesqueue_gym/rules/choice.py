@@ -4,7 +4,7 @@ A rule is a named tuple of constants, with a method ``choose``. What it keeps fr
 lives in its own record, a ``Memory``, of which each block of lanes has one.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_type_hints
 
 from numba.core.errors import NumbaError
 
@@ -27,7 +27,8 @@ class SeeingTruth(NamedTuple):
     rule: Any
 
 
-_visible, _read_only = viewer(*Hidden.__annotations__, *FixedTruths.__annotations__), viewer()
+_visible = viewer(*get_type_hints(Hidden), *get_type_hints(FixedTruths))
+_read_only = viewer()
 
 
 def _choose_blindly(rule: Any, classes: Any, state: Any, memory: Mutable[Memory]) -> Any:
