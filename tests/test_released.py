@@ -1,4 +1,4 @@
-"""Every commit gives what the releases gave. Commits 3c7f1b6 and 99c1ee8 stored the values.
+"""Every commit gives what the releases gave. Commits 3c7f1b6, 99c1ee8 and d04ce19 stored it.
 
 Processors round a few operations differently, so floats may differ in their last digits.
 """
@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bayesqueue_gym import Scheduler, agents, load_scenario
+from bayesqueue_gym import Scheduler, agents, evaluate, load_scenario
 from bayesqueue_gym.train import load_policy, resume
 from bayesqueue_gym.train.runs import Run
 from tests.released import measure, wider
 from tests.support import cli
 
-V1, WIDER = (Path(__file__).parent / "released" / name for name in ("v1", "99c1ee8"))
+RELEASES = [Path(__file__).parent / "released" / name for name in ("v1", "99c1ee8", "d04ce19")]
+V1, WIDER, NETWORKED = RELEASES
 
 
 def assert_stored(file, tables, rtol=1e-9, release=V1, atol=1e-12):
@@ -62,7 +63,7 @@ def test_an_interrupted_run_loads_and_resumes(tmp_path):
     assert after.optimizer["0/step"] == 2 * before.optimizer["0/step"]
 
 
-@pytest.mark.parametrize("release", [V1, WIDER], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 def test_a_sweep_keeps_its_cells_and_their_runs(release, tmp_path):
     folder = shutil.copytree(release / "sweep", tmp_path / "sweep")
     result = cli("sweep", release / "sweep.toml", "--out", folder)
@@ -72,11 +73,15 @@ def test_a_sweep_keeps_its_cells_and_their_runs(release, tmp_path):
         for stored, row in zip(old[part], new[part], strict=True):
             assert {key: row[key] for key in stored} == stored
     (run,) = (row["run"] for row in new["cells"] if row["learned"])
-    assert load_policy(folder / run).predict([0, 3, 0.5])[0] == 2
+    policy = load_policy(folder / run)
+    if release is NETWORKED:
+        assert evaluate(policy, episodes=40).regret == pytest.approx(new["cells"][-1]["regret"])
+    else:
+        assert policy.predict([0, 3, 0.5])[0] == 2
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", [V1, WIDER], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 def test_a_program_on_the_public_names_runs(release, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(release / "program.py"))
