@@ -1,6 +1,9 @@
 """Other people's machines: wrong virtual environments, old Pythons and missing builds."""
 
+import importlib
+import re
 import runpy
+import subprocess
 import sys
 import tomllib
 
@@ -20,6 +23,35 @@ def test_a_wrong_virtual_environment_is_found_and_replaced(tmp_path):
     assert fault_of(folder, True) is None
     assert (tmp_path / "venv-old-1" / "notes.txt").read_text() == "mine"
     assert "another place" in fault_of(folder.rename(tmp_path / "moved"), False)
+
+
+@pytest.mark.slow
+def test_only_an_environment_that_the_script_made_is_deleted(tmp_path):
+    folder = tmp_path / "venv"
+    subprocess.check_call([sys.executable, "-m", "venv", "--without-pip", folder])
+    (folder / "notes.txt").write_text("mine")
+    PREPARE["create"](folder, PREPARE["fault_of"](folder, False))
+    (folder / "broken").touch()
+    PREPARE["create"](folder, "is broken")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["venv", "venv-old-1"]
+    assert (tmp_path / "venv-old-1" / "notes.txt").read_text() == "mine"
+    assert not (folder / "broken").exists()
+
+
+def test_make_has_a_target_for_each_task(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    tasks = runpy.run_path(str(ROOT / "scripts" / "run.py"))["TASKS"]
+    targets = re.search(r"^TASKS := (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1]
+    assert sorted(targets.split()) == sorted(tasks)
+
+
+def test_the_search_for_a_newer_python_fails_if_it_finds_none(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    tools = importlib.import_module("find_tools")
+    monkeypatch.setattr(tools, "program_from_conda_forge", lambda _: None)
+    monkeypatch.setattr(tools, "version_of", lambda _: tools.LEAST)
+    with pytest.raises(SystemExit, match="found no Python newer than"):
+        tools.newest_python()
 
 
 def test_an_old_python_is_told_so(tmp_path, monkeypatch):
