@@ -5,6 +5,7 @@ on first use, so the import itself brings in neither numba, matplotlib nor torch
 """
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
@@ -26,7 +27,12 @@ if TYPE_CHECKING:
     from bayesqueue_gym.model.scenario import CustomerClass, Scenario
     from bayesqueue_gym.optimum.relaxation import regret_lower_bound, value_upper_bound
 
-__version__ = "0.3.0"
+# A clone has agents/ and train/ beside this package, and a symlink to each inside it. Where Git
+# makes no symlinks, as on Windows, it writes a text file in their place.
+if Path(__file__).with_name("agents").is_file():
+    __path__.append(str(Path(__file__).parent.parent))
+
+__version__ = "0.4.0"
 __all__ = [
     "Comparison",
     "CustomerClass",

@@ -11,6 +11,7 @@ from bayesqueue_gym.system.threads import thread_count
 PARTS = ("simulation", "networks", "rates", "policies", "index", "solvers", "learning", "logs")
 PARTS += ("cold", "scaling")
 
+sys.stdout.reconfigure(errors="backslashreplace")  # Some rows have Greek letters.
 chosen = [check_choice("part", part, PARTS) for part in sys.argv[1:]] or PARTS
 modules = {part: importlib.import_module(f"benchmarks.{part}") for part in chosen}
 print(f"{platform.machine()}, {thread_count()} cores, Python {platform.python_version()}\n")

@@ -1,10 +1,12 @@
 """Short ways to write scenarios, and to run the command."""
 
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from typer.testing import CliRunner
 
 from bayesqueue_gym import load_scenario
@@ -12,6 +14,10 @@ from bayesqueue_gym.cli.app import app
 
 ROOT = Path(__file__).parent.parent
 RECIPES = ROOT / "docs" / "libraries.md"
+
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or limits")
+KILL = getattr(signal, "SIGKILL", None)
+START_METHOD = "spawn" if sys.platform == "win32" else "fork"
 
 HIDE_EXTRAS = """
 import sys

@@ -1,6 +1,5 @@
 import csv
 import json
-import resource
 import signal
 import subprocess
 import sys
@@ -12,7 +11,7 @@ from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
 from bayesqueue_gym.presets import PRESETS
 from bayesqueue_gym.system import storage
-from tests.support import cli, command, known, python, queue
+from tests.support import cli, command, known, posix_only, python, queue
 
 
 def rows_of(path):
@@ -192,6 +191,8 @@ print([name for name in ("numba", "torch", "matplotlib") if name in sys.modules]
     ids=["classes", "nesting", "states"],
 )
 def test_limits_hold_under_a_cap_on_memory_and_time(content, message, tmp_path):
+    resource = pytest.importorskip("resource")  # Windows has no such limits.
+
     def cap():
         resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
         resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
@@ -207,6 +208,7 @@ def test_limits_hold_under_a_cap_on_memory_and_time(content, message, tmp_path):
 
 
 @pytest.mark.slow
+@posix_only
 def test_ctrl_c_ends_a_long_command_and_leaves_no_partial_output(tmp_path):
     arguments = command("compare", "-p", "greedy", "--episodes", 10**7, "--out", tmp_path)
     arguments.append("--no-optimum")

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.support import ROOT, python
+from tests.support import ROOT, posix_only, python
 from tests.test_released import V1
 
 pytestmark = pytest.mark.slow
@@ -87,10 +87,11 @@ def test_kernels_that_different_processes_cached_stay_apart(tmp_path):
     assert together.splitlines() == apart == ["[8.] 1.0", "[9. 8. 0. 0.] 2.0"]
 
 
+@posix_only
 def test_a_cached_kernel_follows_edits_through_damage_and_a_full_disk(tmp_path):
     package = tmp_path / "bayesqueue_gym" / "example"
     package.mkdir(parents=True)
-    for name in ("compiling", "numerics"):
+    for name in ("compiling", "numerics", "system"):
         shutil.copytree(ROOT / "bayesqueue_gym" / name, package.with_name(name))
     shutil.copy(ROOT / "bayesqueue_gym" / "errors.py", package.parent)
     package.with_name("__init__.py").touch()

@@ -20,7 +20,7 @@ from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.system import storage
 from bayesqueue_gym.train import load_policy, train
 from bayesqueue_gym.train.runs import Run
-from tests.support import MIXED, cli, command
+from tests.support import KILL, MIXED, cli, command, posix_only
 
 NAME = "switching-curve"
 TINY = {"steps": 512, "checkpoints": 2, "curve_episodes": 2, "reward": "sampled", "width": 4}
@@ -224,11 +224,12 @@ def is_gone(process):
     ("name", "how"),
     [
         ("sweep", signal.SIGTERM),
-        ("sweep", signal.SIGKILL),
+        ("sweep", KILL),
         ("compare", signal.SIGTERM),
         ("compare", signal.SIGINT),
     ],
 )
+@posix_only
 def test_a_terminated_command_leaves_no_process(name, how, tmp_path):
     arguments = project(tmp_path, "stuck")
     if name == "compare":
@@ -239,7 +240,7 @@ def test_a_terminated_command_leaves_no_process(name, how, tmp_path):
         wait_until((tmp_path / "started").exists)
         family = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(how)
-        assert process.wait(30) in (128 + how, -signal.SIGKILL)
+        assert process.wait(30) in (128 + how, -KILL)
     assert family
     wait_until(lambda: all(map(is_gone, family)))
 

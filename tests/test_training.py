@@ -25,7 +25,7 @@ from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.networks import FEATURES, SharedScores
 from bayesqueue_gym.train.runs import Run
 from bayesqueue_gym.train.settings import choose_settings
-from tests.support import MIXED, cli, command, known, queue, scenario, two_point
+from tests.support import KILL, MIXED, cli, command, known, posix_only, queue, scenario, two_point
 
 TINY = {"steps": 2048, "checkpoints": 2, "curve_episodes": 4}
 
@@ -237,7 +237,8 @@ def test_a_damaged_or_newer_run_gets_a_clear_error(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("algo", "how"), [("ppo", signal.SIGINT), ("dqn", signal.SIGKILL)])
+@posix_only
+@pytest.mark.parametrize(("algo", "how"), [("ppo", signal.SIGINT), ("dqn", KILL)])
 def test_resume_goes_on_from_the_last_checkpoint(algo, how, tmp_path):
     arguments = ["--algo", algo, "-s", "beta", "--steps", 81_920, "--set", "curve_episodes=4"]
     with subprocess.Popen(
@@ -247,7 +248,7 @@ def test_resume_goes_on_from_the_last_checkpoint(algo, how, tmp_path):
         while not (tmp_path / "weights.npz").exists() and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(how)
-    assert process.returncode in (130, -signal.SIGKILL)
+    assert process.returncode in (130, -KILL)
     before = Run.open(tmp_path).last_checkpoint()
     resume(tmp_path)
     after = Run.open(tmp_path).last_checkpoint()

@@ -24,7 +24,7 @@ from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.numerics.intervals import standard_error
 from bayesqueue_gym.train import make_sb3_env
 from bayesqueue_gym.wrappers import MaskInObservation
-from tests.support import beta, queue, scenario, within
+from tests.support import START_METHOD, beta, queue, scenario, within
 
 pytestmark = pytest.mark.filterwarnings("error::bayesqueue_gym.errors.SetupWarning")
 
@@ -70,9 +70,11 @@ DISGUISES = {
     "sync": lambda: gym.vector.SyncVectorEnv([disguised] * 3),
     "async": lambda: gym.vector.AsyncVectorEnv([disguised] * 2),
     "dummy": lambda: vec_env.DummyVecEnv([disguised] * 3),
-    "subproc": lambda: vec_env.SubprocVecEnv([disguised] * 2, "fork"),
+    "subproc": lambda: vec_env.SubprocVecEnv([disguised] * 2, START_METHOD),
     "over dummy": lambda: Negating(vec_env.DummyVecEnv([lambda: from_zero(make())] * 3)),
-    "over subproc": lambda: Negating(vec_env.SubprocVecEnv([lambda: from_zero(make())], "fork")),
+    "over subproc": lambda: Negating(
+        vec_env.SubprocVecEnv([lambda: from_zero(make())], START_METHOD)
+    ),
     "over sync": lambda: wrappers.vector.TransformObservation(
         gym.make_vec(ID, 3, "sync", wrappers=[from_zero], scenario=SOURCE), np.negative
     ),

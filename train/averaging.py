@@ -18,6 +18,7 @@ from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.families.high_low import HighLow
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics import linear_systems
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.train.watching import Watching
 
@@ -70,7 +71,7 @@ class Averaging(Watching):
         has_room = np.c_[present < self._capacities, np.ones(len(present), np.bool_)][
             :, self._joins
         ]
-        each = np.linalg.solve(self._exposure * self._alike, self._seen_moves) + self._unseen
+        each = linear_systems.solve(self._exposure * self._alike, self._seen_moves) + self._unseen
         chances, states = self._outcomes(still, counts * each, has_room)
         possible = chances != 0
         with torch.no_grad():

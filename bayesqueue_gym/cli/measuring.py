@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.comparison import Comparison
 
 POLICY_HELP = (
-    "optimum, load-aware, whittle, greedy, epsilon-greedy[:ε], thompson[:event], qmdp, r-mu-theta, "
-    "max-weight, max-pressure, first-come, learn-then-schedule, ucb, priority[:2,1], "
+    "optimum, load-aware, whittle, greedy, epsilon-greedy[:0.1], thompson[:event], qmdp, "
+    "r-mu-theta, max-weight, max-pressure, first-come, learn-then-schedule, ucb, priority[:2,1], "
     "priority-reversed, random, clairvoyant, "
     "pretrained[:dqn], a run folder, an SB3 .zip, or FILE.py:FUNCTION."
 )

@@ -1,9 +1,12 @@
-"""The disk cache of kernels: numba's, made safe for code that calls across files.
+"""The disk cache of kernels. It stands in for numba's, which is unsafe for calls across files.
 
 numba stamps a kernel with its own file only, and would keep stale code from a callee. Its index
 can also point at another version's machine code, after a failed or a concurrent write. Here there
 is no index: a file is named for all that it depends on, appears whole or not at all, and has a
 checksum. A cache that cannot be read or written costs a compilation and nothing else.
+
+A kernel is read from any of its folders, so a read-only one still serves. It is written to the
+first that takes it.
 """
 
 import contextlib
@@ -20,13 +23,16 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import types
-from numba.core.caching import FunctionCache
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
 from bayesqueue_gym.compiling.sources import is_ours, source_digest, was_edited
+from bayesqueue_gym.system.folders import kernel_folders
 
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DISABLE_INTEL_SVML")
 """Those of numba's that change the machine code."""
+_CHECKSUM_BYTES = 32
 
 
 def _modules_of(kinds: Any) -> Iterator[str]:
@@ -38,62 +44,72 @@ def _modules_of(kinds: Any) -> Iterator[str]:
             yield from _modules_of(kind)
 
 
-class _Files:
-    """numba's ``key`` holds the signature, the processor and the kernel's bytecode."""
+class KernelCache(NullCache):  # type: ignore[misc]
+    """The machine code of one kernel, with a file for each signature."""
 
-    def __init__(self, folder: str, function: Callable[..., Any]) -> None:
-        self._folder, self._module = Path(folder), function.__module__
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._module = function, function.__module__
+        self._folders = kernel_folders(Path(function.__code__.co_filename))
         python = f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')}"
         self._name = f"{self._module.partition('.')[2]}.{function.__name__}.{python}"
 
-    def path(self, key: Any) -> Path:
-        versions = numba.__version__, llvmlite.__version__, np.__version__
-        settings = [getattr(numba.config, name) for name in _SETTINGS]
-        described = repr(([kind.name for kind in key[0]], key[1:], versions, settings))
-        variant = hashlib.sha256(described.encode()).hexdigest()[:16]
-        own, brought = source_digest(self._module), source_digest(*_modules_of(key[0]))
-        return self._folder / f"{self._name}.{own}.{variant}.{brought}.nbc"
-
-    def load(self, key: Any) -> Any:
-        content = self.path(key).read_bytes()
-        if hashlib.sha256(content[32:]).digest() != content[:32]:
-            return None
-        stored_key, data = pickle.loads(content[32:])
-        return data if stored_key == key else None
-
-    def save(self, key: Any, data: Any) -> None:
-        modules, path = [self._module, *_modules_of(key[0])], self.path(key)
-        if not all(map(is_ours, modules)) or was_edited(*modules):  # No hash covers a user's rule.
-            return
-        content, partial = dumps((key, data)), self._folder / f"{uuid.uuid4().hex}.partial"
-        try:
-            partial.write_bytes(hashlib.sha256(content).digest() + content)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-        own, variant = path.name.split(".")[-4:-2]
-        for other in self._folder.glob(f"{glob.escape(self._name)}.*.nbc"):
-            if other != path and (own not in other.name or variant in other.name):
-                other.unlink(missing_ok=True)
-
-    def flush(self) -> None:
-        for path in self._folder.glob(f"{glob.escape(self._name)}.*.nbc"):
-            path.unlink(missing_ok=True)
-
-
-class KernelCache(FunctionCache):  # type: ignore[misc]
-    """It raises ``RuntimeError`` where no folder is writable."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file = _Files(self._cache_path, function)
-
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # A missing file, or a pickle that names what is gone.
-            return None
+        context.refresh()
+        name = self._file_name(signature, context.codegen())
+        for folder in self._folders:
+            # The file may be missing, or its pickle may name what is gone.
+            with contextlib.suppress(Exception):
+                stored_signature, reduced = _read_checked(folder / name)
+                if stored_signature == signature:
+                    return CompileResult._rebuild(context, *reduced)
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(signature, compiled)
+        modules = [self._module, *_modules_of(signature)]
+        if not all(map(is_ours, modules)) or was_edited(*modules):  # No hash covers a user's rule.
+            return
+        if compiled.library.has_dynamic_globals:  # Their addresses hold in this process alone.
+            return
+        name = self._file_name(signature, compiled.codegen)
+        content = dumps((signature, compiled._reduce()))
+        for folder in self._folders:
+            with contextlib.suppress(OSError):
+                _write_checked(folder / name, content)
+                self._remove_older_than(folder / name)
+                return
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        """``NAME.SOURCE.VARIANT.ARGUMENTS.nbc``, where the last three are hashes."""
+        arguments = [kind.name for kind in signature]
+        closure = dumps([cell.cell_contents for cell in self._function.__closure__ or ()])
+        versions = numba.__version__, llvmlite.__version__, np.__version__
+        settings = [getattr(numba.config, name) for name in _SETTINGS]
+        described = repr((arguments, closure, codegen.magic_tuple(), versions, settings))
+        variant = hashlib.sha256(described.encode()).hexdigest()[:16]
+        source, brought = source_digest(self._module), source_digest(*_modules_of(signature))
+        return f"{self._name}.{source}.{variant}.{brought}.nbc"
+
+    def _remove_older_than(self, path: Path) -> None:
+        """Remove the kernel's files that were compiled from other sources."""
+        source, variant = path.name.split(".")[-4:-2]
+        for other in path.parent.glob(f"{glob.escape(self._name)}.*.nbc"):
+            if other != path and (source not in other.name or variant in other.name):
+                other.unlink(missing_ok=True)
+
+
+def _read_checked(path: Path) -> Any:
+    stored = path.read_bytes()
+    checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    if hashlib.sha256(content).digest() != checksum:
+        raise OSError(f"{path} is damaged.")
+    return pickle.loads(content)
+
+
+def _write_checked(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_bytes(hashlib.sha256(content).digest() + content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

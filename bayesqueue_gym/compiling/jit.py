@@ -5,7 +5,6 @@ and allocates, so numba can drop reference counting. A lane's arithmetic is neve
 fused only by ``fma``, so it gives the same bits whether it runs in a SIMD register or alone.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, cast
@@ -38,8 +37,7 @@ def kernel(function: Function) -> Function:
         return np.errstate(all="ignore")(function)
     options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = numba.njit(nogil=True, pipeline_class=LeanCompiler, **options)(function)
-    with contextlib.suppress(RuntimeError):  # No folder is writable.
-        dispatcher._cache = KernelCache(function)
+    dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
 
 

@@ -14,6 +14,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 
 from bayesqueue_gym.compiling.sources import is_ours
+from bayesqueue_gym.compiling.working_space import free_at_returns
 
 _UNNEEDED = {
     *("with_lifting", "inline_closure_likes", "make_function_op_code_to_jit_function"),
@@ -49,6 +50,10 @@ class LeanCompiler(compiler.CompilerBase):  # type: ignore[misc]
 
 class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
     """Optimized once. numba's first round of passes is for reference counts, which it has not."""
+
+    def add_ir_module(self, module: Any) -> None:
+        free_at_returns(module)
+        super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout

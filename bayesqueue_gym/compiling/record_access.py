@@ -18,8 +18,8 @@ from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_seta
 from numba.extending import intrinsic
 
 from bayesqueue_gym.compiling.record_types import Axis, FieldType, RecordType
+from bayesqueue_gym.compiling.working_space import CACHE_LINE, reserve
 
-CACHE_LINE = 64
 _DATA, _SHAPE = 4, 5
 """Where numba's array structure keeps these."""
 _constant = cgutils.intp_t
@@ -142,17 +142,18 @@ def view_without(hidden: tuple[str, ...]) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def on_the_stack(_: Any, like: Any, element: Any) -> Any:
+def working_array(_: Any, like: Any, element: Any) -> Any:
     """``records.scratch``."""
     kind = FieldType(element.dtype, _axes(like), "scratch")
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lengths, item = _lengths(builder, like, arguments[0]), context.get_data_type(kind.dtype)
         if any(isinstance(axis, Axis) for axis in kind.axes):
-            room = builder.alloca(item, _product(builder, lengths))
+            size = _product(builder, [_constant(context.get_abi_sizeof(item)), *lengths])
+            room = reserve(context, builder, size)
         else:
             room = cgutils.alloca_once(builder, item, max(math.prod(kind.axes), 1))
-        room.align = CACHE_LINE
+            room.align = CACHE_LINE
         return _as_field(context, builder, kind, room, lengths)
 
     return kind(like, element), build

@@ -39,7 +39,7 @@ class Axis(NamedTuple):
 
 
 class FieldType(types.Array):  # type: ignore[misc]
-    """An array in a record, on the stack, or in a part of another. No two labels overlap."""
+    """An array in a record, in working space, or in part of another. No two labels overlap."""
 
     def __init__(self, dtype: Any, axes: tuple[int | Axis, ...], label: str, mutable: bool = True):
         self.axes, self.label = axes, label

@@ -14,8 +14,9 @@ import numpy as np
 import numpy.typing as npt
 
 from bayesqueue_gym.compiling.jit import INTERPRETED, Function, specialized
-from bayesqueue_gym.compiling.record_access import CACHE_LINE, on_the_stack, part_of, view_without
+from bayesqueue_gym.compiling.record_access import part_of, view_without, working_array
 from bayesqueue_gym.compiling.record_types import HEADER, Entry, hidden_field
+from bayesqueue_gym.compiling.working_space import CACHE_LINE
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.numerics.arrays import Array, aligned_zeros
 
@@ -136,7 +137,7 @@ def _window(array: Array, first: int, like: Any) -> Array:
     return array.reshape(-1, *_scratch(like, bool).shape[1:])[first:]
 
 
-scratch: Any = _scratch if INTERPRETED else on_the_stack
+scratch: Any = _scratch if INTERPRETED else working_array
 """``scratch(state.length, np.float64)`` is an array of that field's shape, with any content.
 
 A tuple of fields, or of named tuples, gives their shapes joined. The array belongs to the function

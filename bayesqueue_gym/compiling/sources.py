@@ -9,17 +9,22 @@ import hashlib
 import re
 from pathlib import Path
 
-PACKAGE = Path(__file__).parent.parent
+from bayesqueue_gym.system.folders import source_folders
+
 _IMPORT = re.compile(rb"^from (bayesqueue_gym[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
-def _module_name(path: Path) -> str:
-    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
-        ".__init__"
-    )
+def _paths_by_module() -> dict[str, Path]:
+    paths = {}
+    for package, folder in source_folders().items():
+        for path in folder.rglob("*.py"):
+            module = ".".join([package, *path.relative_to(folder).with_suffix("").parts])
+            paths[module.removesuffix(".__init__")] = path
+    del paths["bayesqueue_gym"]  # It holds only the version and the list of public names.
+    return paths
 
 
-_PATHS = {_module_name(path): path for path in PACKAGE.glob("*/**/*.py")}
+_PATHS = _paths_by_module()
 _SOURCES = {name: path.read_bytes() for name, path in _PATHS.items()}
 """As they were when the package was imported."""
 
@@ -42,9 +47,8 @@ def _dependencies(modules: tuple[str, ...]) -> list[str]:
 
 @functools.cache
 def source_digest(*modules: str) -> str:
-    return hashlib.sha256(b"".join(map(_SOURCES.__getitem__, _dependencies(modules)))).hexdigest()[
-        :16
-    ]
+    sources = b"".join(_SOURCES[name] for name in _dependencies(modules))
+    return hashlib.sha256(sources).hexdigest()[:16]
 
 
 def was_edited(*modules: str) -> bool:

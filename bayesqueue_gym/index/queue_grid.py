@@ -15,6 +15,7 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.simd import SINGLE
 from bayesqueue_gym.index.interpolation import nodes_between
+from bayesqueue_gym.numerics import linear_systems
 from bayesqueue_gym.numerics.arrays import Array
 
 TIER_BITS = 3
@@ -184,7 +185,7 @@ def queue_steps(
         np.ascontiguousarray(fours, np.float32).reshape(len(fours), -1, 4 * size),
         bands,
         np.array(earnings, np.float32),
-        np.linalg.solve(np.eye(size) - matrix, earnings[0]).astype(np.float32),
+        linear_systems.solve(np.eye(size) - matrix, earnings[0]).astype(np.float32),
         np.searchsorted(nodes, wanted),
     )
 

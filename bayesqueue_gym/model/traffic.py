@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.numerics import linear_systems
 from bayesqueue_gym.numerics.arrays import Array
 
 
@@ -32,7 +33,7 @@ def inflows(network: Network) -> Array:
     speeds = _speeds(network, [activity.service_rate for activity in network.activities])
     onward = network.by_class(routing.T * speeds / network.by_class(speeds)[network.class_of])
     # A loop that only abandonment leaves would make the equations singular.
-    flows = np.linalg.solve(np.eye(len(arriving)) - onward * (1 - 1e-12), arriving)
+    flows = linear_systems.solve(np.eye(len(arriving)) - onward * (1 - 1e-12), arriving)
     return np.asarray(np.clip(flows, 0, most_inflows(network)))
 
 

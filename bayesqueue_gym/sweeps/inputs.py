@@ -6,18 +6,22 @@ import functools
 import hashlib
 import importlib.util
 import os
+import re
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from bayesqueue_gym.catalogue.policy_files import neighbour_files
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.system import folders, storage
 
 Stamps = dict[str, str]
 """For each path, a hash of its content or its listing; "" where there was nothing."""
+
+_COMPILED = re.compile(r"__pycache__|torchinductor_|kernels-[0-9a-f]{12}|\.nb[ic]$")
+"""What Python, torch, this package and numba keep of compiled code, the user's own included."""
 
 _recordings: list[tuple[Stamps, set[str]]] = []
 
@@ -26,8 +30,8 @@ def stamp(path: str) -> str:
     """A path that ends in a separator stands for that folder's listing."""
     try:
         if path.endswith(os.sep):
-            names = (entry.name for entry in Path(path).iterdir())
-            return storage.content_key(sorted(set(names) - {"__pycache__"}))
+            entries = Path(path).iterdir()
+            return storage.content_key(sorted(x.name for x in entries if not _is_cached(str(x))))
         if not Path(path).is_file():
             return ""
         with Path(path).open("rb") as file:
@@ -37,7 +41,36 @@ def stamp(path: str) -> str:
 
 
 def first_change(stamps: Mapping[str, str]) -> str | None:
-    return next((path for path, known in stamps.items() if stamp(path) != known), None)
+    """Earlier releases stamped compiled code too, so that is passed over."""
+    inputs = (path for path in stamps if not _is_cached(path))
+    return next((path for path in inputs if stamp(path) != stamps[path]), None)
+
+
+def _is_input(path: str) -> bool:
+    """Whether a file is the user's, and no part of a library, of this package or of a cache."""
+    return not (_lies_in(path, _installed_folders()) or _is_cached(path))
+
+
+def _is_cached(path: str) -> bool:
+    caches = [os.environ.get(name) for name in ("NUMBA_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR")]
+    with contextlib.suppress(RuntimeError):  # There may be no home folder.
+        caches.append(str(folders.cache_folder()))
+    # A cache may be set to the working folder, which holds the user's files too.
+    apart = (cache for cache in caches if cache and not _lies_in(str(Path.cwd()), [cache]))
+    return bool(_COMPILED.search(path)) or _lies_in(path, apart)
+
+
+@functools.cache
+def _installed_folders() -> list[str | Path]:
+    libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
+    ours = folders.source_folders().values()
+    return [*libraries, site.getusersitepackages(), *ours, "/dev", "/proc", "/sys"]
+
+
+def _lies_in(path: str, parents: Iterable[str | Path]) -> bool:
+    """A folder counts under its own name, and under the one that its links lead to."""
+    spellings = (spell(x) for x in parents for spell in (os.path.abspath, os.path.realpath))
+    return any(map(Path(path).is_relative_to, spellings))
 
 
 @contextlib.contextmanager
@@ -73,17 +106,6 @@ def _paths_named_in(source: Path) -> set[str]:
 @functools.cache
 def _listen() -> None:
     """Python cannot remove an audit hook, so there is one, and it idles between recordings."""
-    libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    ours = Path(storage.__file__).parent
-    ignored = tuple(
-        f"{folder}{os.sep}"
-        for folder in (
-            *libraries,
-            *(ours, (ours / "agents").resolve(), (ours / "train").resolve()),
-            *(site.getusersitepackages(), storage.cache_folder()),
-            *(os.environ.get("NUMBA_CACHE_DIR") or "/dev", "/dev", "/proc", "/sys"),
-        )
-    )
 
     def hear(event: str, arguments: tuple[Any, ...]) -> None:
         if not _recordings or event not in ("open", "os.listdir", "os.scandir"):
@@ -97,7 +119,7 @@ def _listen() -> None:
                 path = importlib.util.source_from_cache(path)
         path += "" if event == "open" else os.sep
         stamps, written = _recordings[-1]
-        if path in stamps or path in written or path.startswith(ignored):
+        if path in stamps or path in written or not _is_input(path):
             return
         written.add(path)  # Stamping opens it again.
         if event != "open" or not arguments[2] & (os.O_WRONLY | os.O_TRUNC | os.O_EXCL):

@@ -7,6 +7,7 @@ import io
 import json
 import os
 import re
+import sys
 import tempfile
 import time
 import uuid
@@ -19,9 +20,12 @@ import numpy as np
 import numpy.typing as npt
 
 from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.system.folders import cache_folder
 
 FORMAT_VERSION = 1
 LOCK = ".lock"
+_PARTIAL_FILES = f".{'[0-9a-f]' * 32}.partial"
+"""The names under which ``atomic_file`` writes."""
 
 
 def prepare_folder(folder: str | os.PathLike[str]) -> Path:
@@ -37,28 +41,44 @@ def prepare_folder(folder: str | os.PathLike[str]) -> Path:
 
 @contextlib.contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
-    """Hold a folder against other writers. The system lets go when this process ends."""
+    """Hold a folder against other writers. The system lets go when this process ends.
+
+    A disk without locks gets a warning. A file that marked the folder as held would outlive a job
+    that dies on another machine, and then nobody could go on with it.
+    """
     from filelock import FileLock, Timeout
 
-    lock = FileLock(folder / LOCK)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(
-            f"{folder}: another command is writing to this folder. Wait for it, or choose another."
-        ) from None
-    except NotImplementedError:
-        warnings.warn(
-            f"{folder}: this disk has no locks, so run one command at a time in it.", stacklevel=3
-        )
-    try:
-        for leftover in folder.glob(
-            f".{'[0-9a-f]' * 32}.partial"
-        ):  # From a writer that was killed.
+    with contextlib.ExitStack() as held:
+        if _has_locks(folder):
+            try:
+                held.enter_context(FileLock(folder / LOCK, timeout=0))
+            except Timeout:
+                raise InputError(
+                    f"{folder}: another command is writing to this folder. Wait for it, or choose "
+                    "another."
+                ) from None
+        else:
+            warnings.warn(
+                f"{folder}: this disk has no locks, so run one command at a time in it.",
+                stacklevel=3,
+            )
+        for leftover in folder.glob(_PARTIAL_FILES):  # They are from a writer that was killed.
             leftover.unlink(missing_ok=True)
         yield
-    finally:
-        lock.release()
+
+
+def _has_locks(folder: Path) -> bool:
+    """Some network disks refuse to lock even a file that nobody else can open."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as file:
+        try:
+            fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 def replace(source: Path, target: Path) -> None:
@@ -162,12 +182,6 @@ def file_name(name: str) -> str:
 def content_key(*parts: Any) -> str:
     """A short hash of JSON-like content."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
-
-
-def cache_folder() -> Path:
-    if chosen := os.environ.get("BAYESQUEUE_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayesqueue"
 
 
 def _cache_path(key: str) -> Path:
