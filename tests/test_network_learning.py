@@ -207,3 +207,15 @@ def test_es_says_what_it_cannot_honour(tmp_path):
     ]
     with pytest.raises(InputError, match="reward: got 'regret'"):
         train("weekday", tmp_path / "other", algo="es", reward="regret")
+
+
+@pytest.mark.slow
+def test_es_keeps_its_weights_bounded_over_many_generations(tmp_path):
+    # With no penalty, this run's weights pass 1e14.
+    policy = train("switching-curve", tmp_path, algo="es", steps=20_000_000, generations=2_000)
+    weights = Run.open(tmp_path).last_checkpoint().weights
+    assert max(np.abs(part).max() for part in weights.values()) < 1e4
+    regrets = [
+        evaluate(x, episodes=2_000).regret for x in (policy, agents.RandomPolicy(policy.scenario))
+    ]
+    assert regrets[0] < regrets[1] / 2

@@ -36,6 +36,8 @@ _FIRST_SCORE = 6.0
 """So far above 0 that the first candidates seldom idle."""
 _OWN_SCALE = 0.3
 """What belongs to one activity varies less at first than what all of them share."""
+_RADIUS = 1_000.0
+"""A point with a larger coordinate is penalized. Runs of the default length stay well inside."""
 
 
 class Search:
@@ -74,6 +76,18 @@ def _typical_features(scenario: Scenario) -> Array:
     return ClassFeatures(scenario, True)(np.concatenate(seen[:: 1 + steps // 16])).astype(float)
 
 
+def _with_penalty(costs: Array, points: Array) -> Array:
+    """Rank the candidates outside ``_RADIUS`` lower, the farther out they are.
+
+    A policy stays the same when all its weights are scaled, so nothing else holds them back. The
+    penalty has the costs' own spread, so that those still decide the direction of the search.
+    """
+    excess = np.log(np.maximum(np.abs(points).max(axis=1) / _RADIUS, 1.0))
+    if not excess.std():
+        return costs
+    return np.asarray(costs + (costs.std() or 1.0) * excess / excess.std())
+
+
 class EvolutionLearner:
     def __init__(self, scenario: Scenario, settings: TrainSettings) -> None:
         check_reward(scenario, settings.reward)
@@ -100,7 +114,7 @@ class EvolutionLearner:
             optimizer.reseed_rng(int(seeds.generate_state(1)[0]))
             points.append(np.array([optimizer.ask() for _ in range(optimizer.population_size)]))
             episodes = self._episodes(seeds, steps / total)
-            costs.append(self._costs(points[-1], episodes))
+            costs.append(_with_penalty(self._costs(points[-1], episodes), points[-1]))
             optimizer.tell(list(zip(points[-1], costs[-1], strict=True)))
             steps += int(episodes.lengths.sum()) * optimizer.population_size
             if recorder.is_due(steps) or steps >= total:
