@@ -69,7 +69,7 @@ class MaskInObservation(
         return self._joined(observation, info), reward, terminated, truncated, info
 
     def _joined(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
-        mask = np.array(info.get("action_mask", ()), np.int8)
+        mask = np.array(info.get("action_mask", ()), np.int8).ravel()
         if mask.shape != (self._actions,):
             raise InputError(
                 f"MaskInObservation: info['action_mask'] has {mask.size} entries for "
@@ -127,7 +127,7 @@ class JointAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         return observation, reward, terminated, truncated, self._with_joint_mask(info)
 
     def _joint(self, mask: Any) -> Any:
-        return np.asarray(mask)[self._entries].min(axis=1)
+        return np.ravel(mask)[self._entries].min(axis=1)
 
     def _with_joint_mask(self, info: dict[str, Any]) -> dict[str, Any]:
         return (

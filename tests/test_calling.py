@@ -118,7 +118,8 @@ def test_a_model_brings_its_scenario_options_and_wrappers():
     assert json.loads(json.dumps(result.to_dict()))["wrappers"] == ["VecNormalize"]
     with warnings.catch_warnings(action="ignore"):  # An untrained model may always pick 0.
         expected = score(by_hand, "exploration", on_empty="next")
-    assert score(model, "exploration") == expected
+    with pytest.warns(SetupWarning, match="another prior"):
+        assert score(model, "exploration") == expected
     table = compare({"ppo": model, "longest": longest}, episodes=12, optimum=False)
     assert (table["ppo"].regret, table["longest"].regret) == (result.regret, score(longest, SOURCE))
     with pytest.warns(SetupWarning, match="trained behind VecNormalize"):
@@ -144,6 +145,9 @@ def test_an_archive_says_what_it_has_to_guess(tmp_path):
 
     _, loaded = saved(VecNormalize(make_sb3_env(SOURCE, 2)))
     with pytest.warns(SetupWarning, match="such as VecNormalize"):
+        score(loaded, NAME, on_empty="next")
+    del loaded._last_obs  # SB3 does not promise it.
+    with pytest.warns(SetupWarning, match="does not show whether"):
         score(loaded, NAME, on_empty="next")
     with pytest.raises(InputError, match="observations of shape"):
         load_policy(tmp_path / "m.zip", "paper", allow_pickle=True)
@@ -190,7 +194,8 @@ def test_sampled_actions_are_seeded_and_leave_the_generators_alone():
 
 def test_a_baseline_that_draws_through_predict_is_repeatable():
     policy = ThompsonPolicy("exploration")
-    assert score(policy, SOURCE) == score(policy, SOURCE)
+    with pytest.warns(SetupWarning, match="another prior"):
+        assert score(policy, SOURCE) == score(policy, SOURCE)
 
 
 @pytest.mark.parametrize("on_empty", ["idle", "next"])

@@ -1,6 +1,7 @@
 """One table of events, and solvers that say what they cover."""
 
 import ast
+import dataclasses
 import graphlib
 
 import gymnasium as gym
@@ -17,10 +18,17 @@ from bayesqueue_gym import (
     long_run,
     value_upper_bound,
 )
-from bayesqueue_gym.errors import UnsupportedError
+from bayesqueue_gym.clairvoyant.tabled import TabledClairvoyant
+from bayesqueue_gym.errors import InputError, UnsupportedError
+from bayesqueue_gym.evaluation import trial
+from bayesqueue_gym.live import scheduler
 from bayesqueue_gym.model import events
 from bayesqueue_gym.model.events import IN_SERVICE, Event, Group
-from tests.support import ROOT, known, queue, two_point, within
+from bayesqueue_gym.model.families.two_point import TwoPoint
+from bayesqueue_gym.model.rates import TwoPointRate
+from bayesqueue_gym.optimum.general_policy import GeneralPolicy
+from bayesqueue_gym.train import train
+from tests.support import ROOT, known, queue, two_point, two_rates, within
 
 
 class Fragile(CustomerClass):
@@ -34,17 +42,34 @@ def breakages(network):
         yield Group(rate, [Event("breakage", rate, IN_SERVICE, a, a, frees=a, cost=3.0)])
 
 
+def with_new_key(*classes, **more):
+    return Scenario(discount_rate=0.5, classes=[Fragile(**c) for c in classes], **more)
+
+
+READERS_OF_THE_TABLE = [
+    (TabledClairvoyant, "coverage"),
+    (GeneralPolicy, "coverage"),
+    (agents.ExactDPPolicy, "coverage"),
+    (agents.EpsilonGreedyPolicy, "coverage"),
+    (agents.PriorityPolicy, "coverage"),
+    (agents.RandomPolicy, "coverage"),
+    (trial, "SCORING"),
+    (scheduler, "COVERAGE"),
+]
+
+
 @pytest.fixture
 def fragile(monkeypatch):
+    """The new event has its row, and the methods that read the table declare its key."""
     monkeypatch.setattr(events, "KINDS", [*events.KINDS, breakages])
+    for method, name in READERS_OF_THE_TABLE:
+        before = getattr(method, name)
+        declared = dataclasses.replace(before, features=before.features | {"breakage_rate"})
+        monkeypatch.setattr(method, name, declared)
+    return with_new_key
 
-    def build(*classes, **more):
-        return Scenario(discount_rate=0.5, classes=[Fragile(**c) for c in classes], **more)
 
-    return build
-
-
-def test_a_new_kind_of_event_needs_only_a_key_and_a_row(fragile):
+def test_a_new_kind_of_event_needs_only_a_key_a_row_and_a_declaration(fragile):
     # One customer, who pays 10 at the rate 2 or costs 3 at the rate 1: (20 − 3) / (0.5 + 2 + 1).
     source = fragile(queue(0, 2, known(10), breakage_rate=1, initial_queue=1))
     assert (source.step_rate, source.has_plain_queues) == (3, False)
@@ -74,10 +99,10 @@ def test_the_bracket_and_its_control_variate_follow_the_new_event(fragile):
     assert 0 < lower <= upper < sharp.regret
     assert within(sharp.regret, np.hypot(sharp.regret_se, plain.regret_se), plain.regret)
     assert within(plain.discounted_return, plain.discounted_return_se, sharp.value)
-    scheduler = Scheduler(policy)
-    scheduler.arrive("class 2")
-    scheduler._apply(source.events.events[-1], "break")
-    assert scheduler.waiting == {"class 1": 0, "class 2": 0}
+    live = Scheduler(policy)
+    live.arrive("class 2")
+    live._apply(source.events.events[-1], "break")
+    assert live.waiting == {"class 1": 0, "class 2": 0}
 
 
 @pytest.mark.parametrize(
@@ -87,6 +112,50 @@ def test_a_special_solver_refuses_a_key_that_it_has_never_seen(fragile, solver):
     solver(fragile(queue(1, 2, known(10))))  # The key at its default changes nothing.
     with pytest.raises(UnsupportedError, match="does not cover a scenario with `breakage_rate`"):
         solver(fragile(queue(1, 2, known(10), breakage_rate=1)))
+
+
+def first_class(observations):
+    return np.ones(len(observations), int)
+
+
+METHODS = {
+    "clairvoyant": clairvoyant_value,
+    "regret reward": lambda source: gym.make("BayesQueue-v0", scenario=source, reward="regret"),
+    "relaxation": value_upper_bound,
+    "evaluate": lambda source: evaluate(first_class, source, 2),
+    "long_run": lambda source: long_run(first_class, source),
+    "Scheduler": lambda source: Scheduler(first_class, source),
+    "train": lambda source: train(source, "unused", algo="es"),
+    "PriorityPolicy": lambda source: agents.PriorityPolicy(source, [1]),
+}
+METHODS |= {n: getattr(agents, n) for n in agents.__all__ if n not in (*METHODS, "pretrained")}
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_every_method_refuses_a_key_until_it_declares_it(method):
+    with pytest.raises(InputError, match="does not cover a scenario with `breakage_rate`"):
+        method(with_new_key(queue(1, 2, two_point(), breakage_rate=0.7)))
+
+
+class DriftingReward(TwoPoint):
+    drift: float = 0.0
+
+
+class DriftingRate(TwoPointRate):
+    drift: float = 0.0
+
+
+@pytest.mark.parametrize(
+    "customers",
+    [
+        queue(1, 2, DriftingReward(**two_point(), drift=0.1)),
+        queue(1, DriftingRate(**two_rates(), drift=0.1), known(1)),
+    ],
+    ids=["reward", "rate"],
+)
+def test_a_new_key_of_a_prior_is_refused_too(customers):
+    with pytest.raises(UnsupportedError, match="does not cover a scenario with `drift`"):
+        clairvoyant_value(Scenario(discount_rate=0.5, classes=[customers]))
 
 
 def imports_of_modules():

@@ -46,7 +46,8 @@ class Recorder:
         episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
         policy = policy_of(weights, scenario, settings)
         if settings.algo == "recurrent-ppo":
-            policy = DirectPlayer(Caller(policy, True), scenario, "events")
+            caller = Caller(policy, True, scenario.actions.space())
+            policy = DirectPlayer(caller, scenario, "events")
         figure, sign = ("value", -1) if why_no_regret(scenario) else ("regret", 1)
         control = ExpectedReward() if figure == "value" else NoControl()
         rollout = Rollout(policy, scenario, episodes, True, control)

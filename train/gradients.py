@@ -15,11 +15,20 @@ from bayesqueue_gym.train.checkpoints import Recorder
 from bayesqueue_gym.train.settings import TrainSettings
 
 
+def _validates_arguments() -> bool:
+    """torch has a function to set that, and none to read it."""
+    try:
+        torch.distributions.Bernoulli(probs=2.0)
+    except ValueError:
+        return True
+    return False
+
+
 @contextlib.contextmanager
 def lean_torch() -> Iterator[None]:
     """One thread is fastest for networks this small, and makes a run repeatable."""
     threads, distribution = torch.get_num_threads(), torch.distributions.Distribution
-    validate = distribution._validate_args
+    validate = _validates_arguments()
     torch.set_num_threads(1)
     distribution.set_default_validate_args(False)
     try:

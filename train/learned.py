@@ -99,9 +99,10 @@ class LearnedPolicy(CompiledPolicy):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
+        action_masks: Any = None,
     ) -> tuple[Array, None]:
         if deterministic and self._network is None:
-            return super().predict(observation)
+            return super().predict(observation, action_masks=action_masks)
         array = check_observations(observation, self.scenario)
         rows = array.reshape(-1, array.shape[-1])
         space = self.scenario.actions
@@ -113,7 +114,10 @@ class LearnedPolicy(CompiledPolicy):
         picked = space.best(scores)
         if len(choice) and not deterministic:
             picked[choice] = self._sampled(scores[choice])
-        return space.applied(picked, rows, True).reshape(array.shape[:-1] + space.shape), None
+        actions = space.applied(picked, rows, True)
+        if action_masks is not None:
+            space.warn_if_masked(actions, action_masks)
+        return actions.reshape(array.shape[:-1] + space.shape), None
 
     def _sampled(self, scores: Array) -> Array:
         space = self.scenario.actions
@@ -173,7 +177,7 @@ def load_policy(
         model = load_archive(path, allow_pickle)
         if target is not None:
             choose_setup(model, target, None, None, comparing=False)
-            model.loaded_for = target.to_dict()
+            model.loaded_for = target.to_dict(implied=False)
         return model
     run = Run.open(path)
     if target is not None and target.families != run.scenario.families:

@@ -134,9 +134,12 @@ class StationsDQNPolicy(DQNPolicy):
     """At one station it is SB3's own."""
 
     def make_q_net(self) -> QNetwork:
-        arguments = self._update_features_extractor(self.net_args, features_extractor=None)
-        scores = arguments["features_extractor"].features.scenario.actions.width
-        arguments["action_space"] = spaces.Discrete(scores)
+        extractor: Any = self.make_features_extractor()
+        arguments: dict[str, Any] = self.net_args | {
+            "features_extractor": extractor,
+            "features_dim": extractor.features_dim,
+            "action_space": spaces.Discrete(extractor.features.scenario.actions.width),
+        }
         return JointQNetwork(**arguments).to(self.device)
 
 

@@ -1,5 +1,6 @@
 """A trained ``recurrent-ppo`` as a policy, in numpy."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayesqueue_gym.envs.spaces import observation_space
-from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
@@ -64,6 +65,7 @@ class RecurrentPolicy:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
+        action_masks: Any = None,
     ) -> tuple[Array, Array]:
         array = np.asarray(observation, np.float32)
         if array.shape[-1:] != self.observation_space.shape:
@@ -72,6 +74,14 @@ class RecurrentPolicy:
                 f"shows, (..., {self.observation_space.shape[0]})."
             )
         rows = array.reshape(-1, array.shape[-1])
+        goes_on = episode_start is not None and not np.all(episode_start)
+        if state is None and goes_on and action_masks is not None:
+            warnings.warn(
+                "state: got None in the middle of an episode, so the policy has lost its memory. "
+                "sb3-contrib's evaluate_policy does that. Pass it use_masking=False.",
+                SetupWarning,
+                stacklevel=2,
+            )
         if state is None:
             state = np.zeros((2, len(rows), len(self._layers[1][0])), np.float32)
         elif episode_start is not None:
@@ -86,4 +96,6 @@ class RecurrentPolicy:
             logits += np.random.gumbel(size=logits.shape)  # noqa: NPY002  evaluate seeds it.
         space = self.scenario.actions
         actions = space.applied(space.best(logits), rows, True)
+        if action_masks is not None:
+            space.warn_if_masked(actions, action_masks)
         return actions.reshape(array.shape[:-1] + space.shape), np.stack([shown, cells])

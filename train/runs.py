@@ -13,10 +13,12 @@ a checkpoint there, and then moves up, with ``weights.npz`` last. So at every mo
 holds one whole run.
 """
 
+import contextlib
 import json
 import os
 import platform
 import shutil
+import warnings
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -75,7 +77,7 @@ class Run:
         storage.write_json(
             home / "run.json", {"settings": settings.model_dump(), "versions": versions}
         )
-        storage.write_json(home / "scenario.json", scenario.to_dict())
+        storage.write_json(home / "scenario.json", scenario.to_dict(implied=False))
         return cls(home, scenario, settings)
 
     @classmethod
@@ -87,10 +89,14 @@ class Run:
         if not (path / "run.json").is_file():
             raise InputError(f"{path}: not a run folder, as it has no run.json.")
         record, scenario = path / "run.json", path / "scenario.json"
-        stored = storage.read_json(record).get("settings")
+        described = storage.read_json(record)
+        stored = described.get("settings")
         stored = ADDED | stored if isinstance(stored, dict) else stored
         settings = parse(TrainSettings, stored, str(record))
-        return cls(path, parse(Scenario, read_document(scenario), str(scenario)), settings)
+        problem = parse(Scenario, read_document(scenario), str(scenario))
+        if _wrote_implied_capacities(described.get("versions")):
+            problem = _with_capacities_implied_again(problem)
+        return cls(path, problem, settings)
 
     @classmethod
     def all_in(cls, folder: Path) -> list["Run"]:
@@ -144,6 +150,23 @@ class Run:
             return Checkpoint(int(arrays["steps"]), curve, weights, optimizer)
         except Exception as error:  # zipfile and numpy raise many kinds on a damaged archive.
             raise InputError(f"{path}: this checkpoint is damaged ({error}).") from None
+
+
+def _wrote_implied_capacities(versions: Any) -> bool:
+    release = versions.get("bayesqueue-gym") if isinstance(versions, dict) else None
+    return str(release).startswith(("0.1.", "0.2.", "0.3."))
+
+
+def _with_capacities_implied_again(scenario: Scenario) -> Scenario:
+    """A capacity is taken as implied if the scenario is the same without it."""
+    for k, customers in enumerate(scenario.classes):
+        if customers.abandonment_rate > 0:
+            data = scenario.to_dict(implied=False)
+            data["classes"][k].pop("capacity", None)
+            with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+                without = parse(Scenario, data, "")
+                scenario = without if without == scenario else scenario
+    return scenario
 
 
 def _has_checkpoint(folder: Path) -> bool:

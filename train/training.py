@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
+from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.system import progress, storage
@@ -14,6 +15,9 @@ from bayesqueue_gym.train.checkpoints import Recorder
 from bayesqueue_gym.train.learned import load_policy
 from bayesqueue_gym.train.runs import Checkpoint, Run
 from bayesqueue_gym.train.settings import TrainSettings, choose_settings
+
+COVERAGE = Coverage("training", WORKING_DAYS)
+"""What the features, the shaping and the averaging allow for."""
 
 
 def train(
@@ -25,6 +29,7 @@ def train(
     """
     warn_of_what_is_left(scenario, "train")
     problem = load_scenario(scenario)
+    COVERAGE.check(problem)
     chosen = choose_settings(problem, settings)
     require_extra(chosen.algo)
     folder = storage.prepare_folder(out)

@@ -1,7 +1,8 @@
 """The native vector environment as a Stable-Baselines3 ``VecEnv``."""
 
+import copy
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,16 @@ class BayesQueueVecEnv(VecEnv):
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
         self._actions: Array = np.zeros(self.num_envs, np.int64)
         self._periods, self._steps = np.zeros(0, np.int64), 0
+        self._forget_next_reset()
+
+    def _forget_next_reset(self) -> None:
+        self._next_seeds: list[int | None] = [None] * self.num_envs
+        self._next_options: list[dict[str, Any]] = [{}] * self.num_envs
+
+    def _lanes(self, indices: VecEnvIndices) -> Iterable[int]:
+        if indices is None:
+            return range(self.num_envs)
+        return [indices] if isinstance(indices, int) else indices
 
     def cut_at(self, lengths: Array) -> None:
         """Also truncate each environment's episodes at about a length of its own, staggered."""
@@ -70,29 +81,34 @@ class BayesQueueVecEnv(VecEnv):
         """Seed the next reset. Runs seeded 0 and 1 share no stream, unlike under seed + i."""
         entropy = np.random.SeedSequence().entropy if seed is None else seed
         sequence = seed_sequence(check_integer("seed", entropy, 0), TRAINING)
-        self._seeds = sequence.generate_state(self.num_envs, np.uint64).tolist()
-        return list(self._seeds)
+        self._next_seeds = sequence.generate_state(self.num_envs, np.uint64).tolist()
+        return list(self._next_seeds)
+
+    def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
+        """Give the next reset these options, or each environment its own."""
+        options = copy.deepcopy(options or {})
+        self._next_options = [options] * self.num_envs if isinstance(options, dict) else options
 
     def reset(self) -> Array:
-        observations, info = self.native.reset(seed=self._seeds, options=self._joined_options())
+        options = self._joined_options()
+        observations, info = self.native.reset(seed=self._next_seeds, options=options)
         if self.stagger:
             self.native.stagger()
         self.reset_infos = [{"action_mask": mask} for mask in info["action_mask"]]
-        self._reset_seeds()
-        self._reset_options()
+        self._forget_next_reset()
         self._returns[:], self._lengths[:] = 0.0, 0
         return observations
 
     def _joined_options(self) -> dict[str, Any] | None:
         """SB3 keeps options for each environment, and the native vector takes them as one."""
-        if not any(self._options):
+        if not any(self._next_options):
             return None
-        if any(set(own) != {"observation"} for own in self._options):
+        if any(set(own) != {"observation"} for own in self._next_options):
             raise InputError(
-                f"options: got {shorten(self._options)}. Accepted: an observation for every "
+                f"options: got {shorten(self._next_options)}. Accepted: an observation for every "
                 "environment, or none."
             )
-        return {"observation": [own["observation"] for own in self._options]}
+        return {"observation": [own["observation"] for own in self._next_options]}
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
@@ -132,14 +148,14 @@ class BayesQueueVecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if attr_name == "stagger":
-            return [self.stagger for _ in self._get_indices(indices)]
+            return [self.stagger for _ in self._lanes(indices)]
         if callable(method := getattr(type(self.native), attr_name, None)):
-            return [method.__get__(self.native) for _ in self._get_indices(indices)]
+            return [method.__get__(self.native) for _ in self._lanes(indices)]
         values = self.native.get_attr(attr_name)
-        return [values[i] for i in self._get_indices(indices)]
+        return [values[i] for i in self._lanes(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        lanes = list(self._get_indices(indices))
+        lanes = list(self._lanes(indices))
         if len(set(lanes)) == self.num_envs:
             if attr_name == "stagger":
                 self.stagger = check_flag("stagger", value)
@@ -161,12 +177,12 @@ class BayesQueueVecEnv(VecEnv):
                 f"env_method: got {method_name!r}. Accepted: action_masks, render."
             )
         each = getattr(self.native, method_name)(*args, **kwargs)
-        return list(each) if indices is None else [each[i] for i in self._get_indices(indices)]
+        return list(each) if indices is None else [each[i] for i in self._lanes(indices)]
 
     def env_is_wrapped(
         self, wrapper_class: type[Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
-        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+        return [wrapper_class is Monitor for _ in self._lanes(indices)]
 
 
 def make_sb3_env(

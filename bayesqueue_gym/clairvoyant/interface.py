@@ -99,8 +99,9 @@ def affordable_levels(scenario: Scenario, most: float) -> int:
     most = min(most, MOST_HYPOTHESES)
     count = min(int((most * 0.5**two_valued) ** (1 / max(smooth, 1)) + 1e-9), MOST_LEVELS)
     if count < (3 if smooth else 1):
+        affordable = f"{int(most):,} are affordable" if most >= 2 else "its tables allow only one"
         raise TooLargeError(
             "it has too many unknowns. The clairvoyant is needed at each combination of their "
-            f"values, and {most:,.0f} are affordable"
+            f"values, and {affordable}"
         )
     return max(count, 2)

@@ -16,7 +16,7 @@ from bayesqueue_gym.clairvoyant.state_index import build_index
 from bayesqueue_gym.clairvoyant.tabled_regret import TabledRegret, Tables
 from bayesqueue_gym.clairvoyant.tables import Programme, Solution, gross_value, programme
 from bayesqueue_gym.clairvoyant.value_iteration import WIDTH
-from bayesqueue_gym.model.coverage import Coverage
+from bayesqueue_gym.model.coverage import STEADY_NETWORKS, Coverage
 from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks
@@ -28,7 +28,7 @@ _MOST_WORK = 1e10
 
 
 class TabledClairvoyant(Clairvoyant):
-    coverage = Coverage("the clairvoyant", None, has_clock=False)
+    coverage = Coverage("the clairvoyant", STEADY_NETWORKS)
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)

@@ -180,13 +180,17 @@ def _stored(scenario: Scenario, hypotheses: Hypotheses | None) -> dict[str, Arra
     return found
 
 
-def _most_rows(space: StateSpace, hypotheses: Hypotheses | None) -> int:
+def _check_size(space: StateSpace, hypotheses: Hypotheses | None) -> None:
     count = MOST_HYPOTHESES if hypotheses is None else len(hypotheses.means)
-    most = MOST_ROWS_EACH if hypotheses is None else MOST_ROWS // -(-count // WIDTH)
-    if not space.scenario.is_network:
-        return most
-    pairs = 10 * most if hypotheses is None else MOST_PAIRS // -(-count // 4)
-    return pairs // space.action_count
+    most_rows = MOST_ROWS_EACH if hypotheses is None else MOST_ROWS // -(-count // WIDTH)
+    limit = f"{most_rows:,} states"
+    if space.scenario.is_network:
+        most_pairs = 10 * most_rows if hypotheses is None else MOST_PAIRS // -(-count // 4)
+        most_rows = most_pairs // space.action_count
+        limit = f"{most_pairs:,} pairs of a state and a joint action"
+    if space.size > most_rows:
+        each = ", each for a table of its own in every episode" if hypotheses is None else ""
+        raise TooLargeError(f"its queues and servers have more than {limit}{each}")
 
 
 def _worth_of_a_customer(scenario: Scenario, means: Array) -> Array:
@@ -221,9 +225,7 @@ def _search(scenario: Scenario, hypotheses: Hypotheses | None) -> dict[str, Arra
     while True:
         caps = np.where(cut, least + int(room), network.capacities).astype(np.int64)
         space = StateSpace(scenario, caps)
-        if space.size > (most := _most_rows(space, hypotheses)):
-            each = ", each for a table of its own in every episode" * (hypotheses is None)
-            raise TooLargeError(f"its queues and servers have more than {most:,} states{each}")
+        _check_size(space, hypotheses)
         if trial is None:
             few = hypotheses is not None and len(hypotheses.means) <= WIDTH // 2
             trial = hypotheses.means if hypotheses and few else _trial_means(scenario)

@@ -48,8 +48,6 @@ class Attributes:
     """The base of both environments, beside Gymnasium's."""
 
     _simulator: Simulator | Mixture
-    _np_random: np.random.Generator | None
-    _np_random_seed: int | None
     _started = False
     _spec: EnvSpec | None = None
 
@@ -73,7 +71,8 @@ class Attributes:
 
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
-        self._np_random, self._np_random_seed = check_generator(generator), -1
+        inherited = super(Attributes, type(self)).np_random  # type: ignore[misc]
+        inherited.fset(self, check_generator(generator))
         if self._started:
             self._redraw(self._draw_keys())
 
@@ -103,12 +102,10 @@ class Attributes:
 
     def _plain_scenario(self, given: Any) -> Any:
         several = isinstance(given, list | tuple)
-        plain = [
-            source if isinstance(source, str) and find_preset(source) else part.scenario.to_dict()
-            for source, part in zip(
-                given if several else [given], self._simulator.parts, strict=True
-            )
-        ]
+        plain = []
+        for source, part in zip(given if several else [given], self._simulator.parts, strict=True):
+            is_preset = isinstance(source, str) and find_preset(source)
+            plain.append(source if is_preset else part.scenario.to_dict(implied=False))
         return plain if several else plain[0]
 
     def _visit(self, function: Callable[[Self], Any]) -> Any:

@@ -6,6 +6,7 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from bayesqueue_gym.numerics.arrays import Array
 
@@ -44,6 +45,37 @@ def length(batch: Any) -> int:
     while isinstance(batch, Mapping | tuple):
         batch = next(iter(batch.values() if isinstance(batch, Mapping) else batch))
     return len(batch)
+
+
+def has_shape(leaf: Any, shape: tuple[int, ...]) -> bool:
+    if isinstance(leaf, tuple | Mapping):
+        return False
+    try:
+        return as_numpy(leaf).shape == shape
+    except ValueError:  # Its rows differ in length.
+        return False
+
+
+def is_batch_of(space: spaces.Space[Any], batch: Any, rows: int) -> bool:
+    """Whether this has the form in which Gymnasium lays out so many elements of the space."""
+    if isinstance(space, spaces.Tuple):
+        fits = isinstance(batch, tuple) and len(batch) == len(space)
+        return fits and all(is_batch_of(*pair, rows) for pair in zip(space, batch, strict=True))
+    if isinstance(space, spaces.Dict):
+        fits = isinstance(batch, Mapping) and set(batch) == set(space.keys())
+        return fits and all(is_batch_of(space[key], batch[key], rows) for key in batch)
+    return space.shape is not None and has_shape(batch, (rows, *space.shape))
+
+
+def outside(space: spaces.Space[Any], batch: Any) -> Array:
+    """For each number in an element of the space, whether some row has it beyond its bounds."""
+    if isinstance(space, spaces.Tuple) and isinstance(batch, tuple):
+        return np.concatenate([outside(*pair) for pair in zip(space, batch, strict=False)])
+    if isinstance(space, spaces.Dict) and isinstance(batch, Mapping):
+        return np.concatenate([outside(part, batch.get(key)) for key, part in space.items()])
+    if isinstance(space, spaces.Box) and (rows := as_numpy(batch)).shape[1:] == space.shape:
+        return np.ravel((rows.min(axis=0) < space.low) | (rows.max(axis=0) > space.high))
+    return np.zeros(0, np.bool_)
 
 
 def copy(batch: Any) -> Any:

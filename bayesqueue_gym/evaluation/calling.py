@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
 
 from bayesqueue_gym.envs.spaces import encoder
 from bayesqueue_gym.errors import InputError, shorten
@@ -35,18 +36,22 @@ def is_sb3_model(policy: Any) -> bool:
     return hasattr(policy, "get_env") and hasattr(policy, "learn")
 
 
+def check_policy(policy: Any) -> None:
+    if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
+        raise InputError(
+            f"policy: got {shorten(policy)}. Accepted: an object with predict, or a function "
+            "from a batch of observations to actions."
+        )
+
+
 class Caller:
     """One policy, called on the batches of one block of episodes after another."""
 
-    def __init__(self, policy: Any, deterministic: bool) -> None:
-        has_predict = hasattr(policy, "predict")
-        if isinstance(policy, type) or not (has_predict or callable(policy)):
-            raise InputError(
-                f"policy: got {shorten(policy)}. Accepted: an object with predict, or a function "
-                "from a batch of observations to actions."
-            )
+    def __init__(self, policy: Any, deterministic: bool, action_space: Space[Any]) -> None:
+        check_policy(policy)
+        self._action_space = action_space
         self._function, self._deterministic = getattr(policy, "predict", policy), deterministic
-        self._keywords = _keywords(self._function, has_predict)
+        self._keywords = _keywords(self._function, hasattr(policy, "predict"))
         # A policy that is told where episodes start may remember each row in its own way.
         stateless = is_sb3_model(policy) or isinstance(policy, BuiltInPolicy)
         self._remembers = "episode_start" in self._keywords and not stateless
@@ -89,9 +94,24 @@ class Caller:
             "deterministic": self._deterministic,
         }
         actions = self._call(batches.copy(observations), offer)
-        if isinstance(actions, tuple) and len(actions) == 2 and not np.isscalar(actions[0]):
+        if self._has_state(actions, rows):
             actions, self.memory = actions
         return batches.take(actions, slice(n)) if rows > n else actions
+
+    def _has_state(self, returned: Any, rows: int) -> bool:
+        """Whether the policy returned its actions and its state, and not the actions alone."""
+        if not (isinstance(returned, tuple) and len(returned) == 2) or np.isscalar(returned[0]):
+            return False
+        space = self._action_space
+        if space.shape is None:  # A Tuple space's own batch may be a pair too.
+            return not batches.is_batch_of(space, returned, rows)
+        if space.shape == (2,) and all(batches.has_shape(part, (rows,)) for part in returned):
+            raise InputError(
+                f"action: got two arrays of shape {(rows,)}, which stand for the actions and the "
+                f"policy's state. Accepted: one array of shape {(rows, 2)}, with a column for "
+                "each station, as numpy.column_stack makes it."
+            )
+        return True
 
     def _call(self, observations: Any, offer: dict[str, Any]) -> Any:
         while True:

@@ -19,7 +19,7 @@ from bayesqueue_gym.envs.options import OBSERVATIONS, ON_EMPTY, Options
 from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning, check_choice, check_integer, shorten
 from bayesqueue_gym.evaluation.calling import is_sb3_model
-from bayesqueue_gym.evaluation.wrapped.layers import is_env, is_unfitted, reencodes
+from bayesqueue_gym.evaluation.wrapped.layers import descends_from, is_env, is_unfitted, reencodes
 from bayesqueue_gym.evaluation.wrapped.player import Wrappers, rehearse
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
 from bayesqueue_gym.model.loading import load_scenario
@@ -42,6 +42,17 @@ class Setup:
     """A note that applies only if the policy ever picks a masked action."""
     knows_on_empty: bool = False
     """Whether the policy was trained under this ``on_empty``."""
+    trained_on_empty: str | None = None
+    """The one that it was trained under, if that is known."""
+    guesses_on_empty: bool = False
+    """Whether neither the policy nor anything that the user passed has chosen it."""
+    trained_in: Options | None = None
+    """The options of the policy's own environment, or else of the one that was passed."""
+
+    @property
+    def action_space(self) -> gymnasium.Space[Any]:
+        """That from which the policy picks."""
+        return self.wrappers.stack.spaces[1] if self.wrappers else self.scenario.actions.space()
 
 
 def read_source(source: Any) -> Stack | Scenario | None:
@@ -113,6 +124,8 @@ def choose_setup(
         )
     if isinstance(getattr(policy, "caveat", None), str):
         setup.notes.append(policy.caveat)
+    if environment := own or given:
+        setup.trained_in = environment.options
     _choose_horizon(setup, horizon, given or (own if source is None else None))
     _choose_on_empty(setup, policy, on_empty, given, own)
     if isinstance(policy, BuiltInPolicy) or getattr(policy, "algo", None) == "recurrent-ppo":
@@ -120,6 +133,7 @@ def choose_setup(
     else:
         stack = _choose_view(setup, policy, given, own)
     _check_fit(setup, policy, stack, own if given is None else None)
+    _check_priors(setup, policy, own)
     if stack:
         _check_wrappers(setup, stack, own if given else None)
     if isinstance(policy, BuiltInPolicy) and not policy.sees_truth:
@@ -148,16 +162,20 @@ def _choose_on_empty(
         trained = own.options.on_empty if own else None
     chosen = asked if asked is not None else given.options.on_empty if given else trained or "idle"
     setup.on_empty = check_choice("on_empty", chosen, ON_EMPTY)
+    setup.trained_on_empty = trained
+    setup.guesses_on_empty = asked is None and trained is None and given is None
     setup.knows_on_empty = chosen == trained or (trained is None and is_sb3_model(policy))
     if asked is None and trained not in (None, chosen):
         setup.if_masked = (
             f"The policy was trained under on_empty={trained!r}, and picks masked actions, but "
-            f"this environment has on_empty={chosen!r}. Pass on_empty to settle it."
+            f"this environment has on_empty={chosen!r}. Pass on_empty={trained!r} to score it as "
+            "it was trained."
         )
-    elif asked is None and trained is None and given is None and is_sb3_model(policy):
+    elif setup.guesses_on_empty and is_sb3_model(policy):
         setup.if_masked = (
             "The model picks masked actions, and does not say what they did in its training, so "
-            "on_empty='idle' is a guess. Pass on_empty, or --on-empty, or its environment."
+            "on_empty='idle' is a guess. Pass the on_empty, or --on-empty, that it was trained "
+            "under, or its environment."
         )
 
 
@@ -173,12 +191,8 @@ def _choose_view(setup: Setup, policy: Any, given: Stack | None, own: Stack | No
     else:
         space = getattr(policy, "observation_space", None)
         setup.observation = _kind_of(space, setup.scenario) or "belief"
-    if not (own or (stack and stack.active)) and _was_trained_on_other_numbers(policy, setup):
-        setup.notes.append(
-            "The model's last observation in training is none that this environment shows, so it "
-            "was trained behind a wrapper such as VecNormalize. Its score without that means "
-            "little. Pass the wrapped environment to evaluate."
-        )
+    if not (own or (stack and stack.active)):
+        _check_last_observations(setup, policy)
     return stack
 
 
@@ -236,15 +250,31 @@ def _keep_observations(wrappers: Wrappers) -> bool:
     return bool(kept) and all(kept)
 
 
-def _was_trained_on_other_numbers(policy: Any, setup: Setup) -> bool:
-    """An SB3 archive keeps no environment, but it does keep its last observations."""
-    last = getattr(policy, "_last_obs", None)
+def _check_last_observations(setup: Setup, model: Any) -> None:
+    """An SB3 archive keeps no environment, but it does keep its last observations.
+
+    SB3 does not document that, and has no other sign of a wrapper. So if they are gone, the user is
+    told that nothing could be checked.
+    """
+    advice = "Its score without that means little. Pass the wrapped environment to evaluate."
+    if not hasattr(model, "_last_obs") and descends_from(model, "BaseAlgorithm"):
+        setup.notes.append(
+            f"The model does not show whether it was trained behind VecNormalize. {advice}"
+        )
+        return
+    last = getattr(model, "_last_obs", None)
     if not isinstance(last, np.ndarray) or last.ndim != 2:
-        return False
+        return
     if setup.observation == "features":
-        return bool(np.any(np.abs(last[:, :: feature_count(setup.scenario)]) != 1))
-    queues = setup.scenario.layout.waiting(last)
-    return bool(np.any(queues != np.floor(np.abs(queues))))
+        is_foreign = np.abs(last[:, :: feature_count(setup.scenario)]) != 1
+    else:
+        queues = setup.scenario.layout.waiting(last)
+        is_foreign = queues != np.floor(np.abs(queues))
+    if is_foreign.any():
+        setup.notes.append(
+            "The model's last observation in training is none that this environment shows, so it "
+            f"was trained behind a wrapper such as VecNormalize. {advice}"
+        )
 
 
 def _choose_bare_view(
@@ -316,6 +346,31 @@ def _check_fit(setup: Setup, policy: Any, stack: Stack | None, borrowed: Stack |
         and not sees_truth
     ):
         raise InputError(f"policy: it was made for {made}, and {scenario.label} has {given}.")
+
+
+def _check_priors(setup: Setup, policy: Any, own: Stack | None) -> None:
+    """A policy is shown the belief of the scenario that it is scored on, whatever its own is."""
+    named = getattr(policy, "scenario", None)
+    made_for = [named] if isinstance(named, Scenario) else own.scenarios if own else []
+    if not made_for or setup.observation == "events" or getattr(policy, "sees_truth", False):
+        return
+    scenario = setup.scenario
+    if all(_basis_of_belief(other) != _basis_of_belief(scenario) for other in made_for):
+        setup.notes.append(
+            f"The policy was made for another prior or likelihood than {scenario.label} has, but "
+            "is shown this scenario's own belief. So the score is of a policy that is told the "
+            "right prior, and not what a wrong one costs. For that cost, evaluate it on its own "
+            "scenario with each `truth` fixed, and average by the true chances."
+        )
+
+
+def _basis_of_belief(scenario: Scenario) -> list[Any]:
+    """All that decides which belief the same outcomes lead to."""
+    return [
+        (unknown.leader, unknown.family.model_dump(exclude={"high", "low", "factor", "varied"}))
+        for unknown in scenario.network.unknowns
+        if unknown.family.belief_names
+    ]
 
 
 def _servers(scenario: Scenario) -> str:

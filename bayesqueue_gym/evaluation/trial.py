@@ -12,11 +12,19 @@ from bayesqueue_gym.clairvoyant.solving import clairvoyant_value, why_no_regret
 from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.envs.watching import IDLE_READ, IdleReads
 from bayesqueue_gym.errors import InputError, SetupWarning, TruthSeenError, check_flag
-from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer, owner_of, seeded_draws
+from bayesqueue_gym.evaluation.calling import (
+    Caller,
+    DirectPlayer,
+    check_policy,
+    owner_of,
+    seeded_draws,
+)
+from bayesqueue_gym.evaluation.diagnosis import notes_on_learning, notes_on_masks
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
+from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.numerics.intervals import is_surely_below, standard_error
@@ -29,13 +37,12 @@ from bayesqueue_gym.rollout.episodes import (
     draw_episodes,
     seed_sequence,
 )
-from bayesqueue_gym.rollout.group import Tally
 from bayesqueue_gym.rollout.innovations import InnovationControl, without_innovations, worth_fitting
 from bayesqueue_gym.rollout.runner import Rollout, runs_compiled
 from bayesqueue_gym.rollout.scoring import NoControl
 
-OFTEN = 0.01
-"""Wasting this share of its choices already costs a policy more than a good one's whole regret."""
+SCORING = Coverage("scoring a policy", WORKING_DAYS)
+"""What the estimates of a value and of the long run allow for."""
 
 
 class Trial:
@@ -53,10 +60,13 @@ class Trial:
     ) -> None:
         self.policy, self.name, self.threads = owner_of(policy), name, threads
         self.deterministic = check_flag("deterministic", deterministic)
-        self.caller = Caller(self.policy, deterministic)
+        check_policy(self.policy)
         self.setup = choose_setup(self.policy, source, on_empty, horizon, comparing)
+        self.caller = Caller(self.policy, deterministic, self.setup.action_space)
+        SCORING.check(self.setup.scenario)
         self._label = f"{name}: " if comparing else ""
         self.notes: tuple[str, ...] = ()
+        self._is_diagnosed = False
         self.bounds = Bounds()
         """What the caller knows of the optimum."""
         self.warn(self.setup.notes)
@@ -108,6 +118,8 @@ class Trial:
             is_ours(type(self.policy).__module__) and getattr(self.policy, "sees_truth", False)
         ):
             self.warn(self._notes_on_bounds(regrets, values))
+        if not self._is_diagnosed:
+            self.warn(notes_on_learning(self.policy, setup, regrets))
         return Evaluation(
             regret=float(regrets.mean()),
             regret_se=standard_error(regrets),
@@ -162,7 +174,10 @@ class Trial:
             yield rollout
         if player is not self.policy:
             self.warn([IDLE_READ] * idle.found)
-            self.warn(self._notes_on_play(player) + self._notes_on_masks(rollout.tally))
+            self.warn(self._notes_on_play(player))
+            on_masks = notes_on_masks(self.policy, setup, rollout.tally)
+            self._is_diagnosed = bool(on_masks)
+            self.warn(on_masks)
 
     def _player(self, may_compile: bool, sees_truth: bool) -> Any:
         setup = self.setup
@@ -198,29 +213,13 @@ class Trial:
                 "The wrappers change the actions and not the masks, so the policy got no masks. "
                 "Give the wrapper an action_masks method."
             )
+        if isinstance(player, WrappedPlayer) and player.outlasts_training:
+            notes.append(
+                f"After step {player.cut:,}, where training episodes end, the wrappers show "
+                "values outside their observation space, as a clock does. The policy never met "
+                f"those. Train without that, or pass horizon={player.cut} to score so many steps."
+            )
         return notes
-
-    def _notes_on_masks(self, tally: Tally) -> list[str]:
-        setup, size = self.setup, self.setup.scenario.num_classes
-        if setup.if_masked and tally.masked:
-            return [setup.if_masked]
-        often_idles = tally.picks[0] > OFTEN * np.sum(tally.picks)
-        from_zero = not setup.scenario.is_network and tally.picks[size] == 0 and often_idles
-        if setup.scenario.may_idle and from_zero and not setup.knows_on_empty:
-            return [
-                f"The policy never started class {size}, and often left a server idle. If it "
-                "counts classes from 0: the action 0 idles, and k serves class k."
-            ]
-        harmless = setup.on_empty == "next" and (setup.knows_on_empty or not from_zero)
-        if tally.masked_share <= OFTEN or harmless:
-            return []
-        note = (
-            f"The policy picked a masked action in {tally.masked_share:.0%} of the steps with a "
-            f"customer waiting, under on_empty={setup.on_empty!r}."
-        )
-        if from_zero:
-            return [f"{note} It seems to count classes from 0, but 0 idles and k serves class k."]
-        return [f"{note} That wastes them. If it was trained under on_empty='next', pass that."]
 
     def warn(self, notes: list[str]) -> None:
         self.notes += tuple(notes)

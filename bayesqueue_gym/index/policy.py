@@ -21,11 +21,9 @@ from bayesqueue_gym.index.rule import CostShifts, Dilations, IndexRule, LastInde
 from bayesqueue_gym.index.table import IndexTables
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.coverage import (
-    NETWORKS,
     PLAIN_QUEUES,
     REORDERED,
-    SLOTS,
-    UNKNOWN_RATE,
+    WORKING_DAYS,
     Coverage,
 )
 from bayesqueue_gym.model.loading import ScenarioLike
@@ -143,7 +141,7 @@ class WhittlePolicy(CompiledPolicy):
         seed: Seeds the tie-breaks.
     """
 
-    coverage = Coverage("the Whittle index", NETWORKS | {UNKNOWN_RATE, SLOTS})
+    coverage = Coverage("the Whittle index", WORKING_DAYS)
 
     def __init__(
         self, scenario: ScenarioLike, *, tolerance: float | None = None, seed: int | None = None

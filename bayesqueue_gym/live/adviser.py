@@ -21,7 +21,8 @@ class Adviser:
     def __init__(self, policy: Any, setup: Setup) -> None:
         if getattr(policy, "sees_truth", False):
             raise UnsupportedError("policy: the clairvoyant needs the truth, which no event shows.")
-        self.policy, self.setup, self.caller = policy, setup, Caller(policy, True)
+        self.policy, self.setup = policy, setup
+        self.caller = Caller(policy, True, setup.action_space)
         self._wrapped, self._idle_reads = None, IdleReads()
         if setup.wrappers:
             self._wrapped = Memoryless(setup.wrappers, 1)

@@ -18,14 +18,15 @@ from bayesqueue_gym.live.line import Line
 from bayesqueue_gym.live.memory import from_plain, to_plain
 from bayesqueue_gym.live.reports import Reports
 from bayesqueue_gym.live.situation import Situation
+from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
 from bayesqueue_gym.model.events import NONE, Event
-from bayesqueue_gym.model.implied import capacity_is_implied
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.policy import BuiltInPolicy
 from bayesqueue_gym.system import limits
 
+COVERAGE = Coverage("Scheduler", WORKING_DAYS)
 _MOST_QUIET_STEPS = 1_000
 
 
@@ -69,6 +70,7 @@ class Scheduler:
         if scenario is None and own_scenario(policy) is None:
             raise InputError("scenario: this policy has none of its own, so one is required.")
         setup = choose_setup(policy, read_source(scenario), on_empty, math.inf, False)
+        COVERAGE.check(setup.scenario)
         self.scenario, self._adviser = setup.scenario, Adviser(policy, setup)
         for note in filter(None, [*setup.notes, setup.if_masked]):
             warnings.warn(note, SetupWarning, stacklevel=2)
@@ -211,13 +213,9 @@ class Scheduler:
 
         Its format version is 1, or 2 while ``set_servers`` holds.
         """
-        scenario = self.scenario.to_dict()
-        for c, plain in zip(self.scenario.classes, scenario["classes"], strict=True):
-            if capacity_is_implied(c):
-                del plain["capacity"]
         return {
             "format_version": 1 + any(own is not None for own in self._situation.staff),
-            "scenario": scenario,
+            "scenario": self.scenario.to_dict(implied=False),
             "waiting": list(self._situation.waiting),
             "in_service": list(self._situation.in_service),
             "beliefs": [list(belief) for belief in self._situation.beliefs],

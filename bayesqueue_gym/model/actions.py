@@ -4,12 +4,13 @@ Each station makes a *choice*: 0 starts nobody, and j starts its j-th activity. 
 choice, or in a network one for each station. A mask is the stations' masks joined.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.errors import InputError, SetupWarning, shorten
 from bayesqueue_gym.model.layout import Layout
 from bayesqueue_gym.numerics.arrays import Array
 
@@ -62,6 +63,23 @@ class Actions:
         masks[..., self.columns] = ready
         masks[..., self.firsts] = self._may_idle | ~ready.any(axis=-1, keepdims=True)
         return masks
+
+    def warn_if_masked(self, actions: Array, masks: Any) -> None:
+        """For a policy that reads the observation alone. The masks may have any shape."""
+        entries = actions.reshape(-1, len(self.sizes)) + self.firsts
+        allowed = np.asarray(masks, bool)
+        if allowed.size != len(entries) * self.width:
+            raise InputError(
+                f"action_masks: got shape {allowed.shape}. Accepted: {self.width} entries for "
+                "each observation."
+            )
+        if not np.take_along_axis(allowed.reshape(-1, self.width), entries, axis=1).all():
+            warnings.warn(
+                "The policy picked an action that action_masks forbids. It reads what is possible "
+                "from the observation, and cannot follow narrower masks.",
+                SetupWarning,
+                stacklevel=3,
+            )
 
     def has_choice(self, masks: Array) -> Array:
         return np.asarray(masks.sum(axis=-1) > len(self.sizes))

@@ -1,7 +1,9 @@
 """What a scenario uses of the model, and what a method covers.
 
-A *feature* is a key that has another value than its default, or a shape of network. A special
-solver lists the features that it covers. So it refuses a new key until that is added to its list.
+A *feature* is a key that has another value than its default, or a shape of network. Every
+method lists the features that it covers. So it refuses a new key until that is added to its list.
+
+The sets below are fixed. A new feature joins none of them: each method names it beside its set.
 """
 
 from collections.abc import Iterator
@@ -30,6 +32,14 @@ PAPER = frozenset(
 PLAIN_QUEUES = PAPER | {"factor", REORDERED}
 ONE_STATION = PLAIN_QUEUES | {"servers", "preemptive", "abandonment_rate", "capacity"}
 NETWORKS = ONE_STATION | {SEVERAL_STATIONS, "then"}
+STEADY_NETWORKS = NETWORKS | {UNKNOWN_RATE}
+WORKING_DAYS = STEADY_NETWORKS | {SLOTS}
+
+_KEYS_OF_PRIORS = {
+    *("family", "mean", "high", "low", "p_good", "p_bad", "prior", "alpha", "beta", "varied"),
+    *("shape", "rate", "variance", "noise_variance", "fast", "slow", "attempt_rate", "truth"),
+}
+"""These are no features, since methods know a reward's or a rate's family only by its formulas."""
 
 
 def features_of(scenario: Section, network: Network) -> frozenset[str]:
@@ -41,14 +51,12 @@ def features_of(scenario: Section, network: Network) -> frozenset[str]:
 
 
 def _keys_in(section: Section) -> Iterator[str]:
-    if isinstance(section, Family):  # Solvers know a family only through its methods.
-        yield from ["factor"] * bool(section.shared_factor)
-        return
     if isinstance(section, UnknownRate):
-        yield from [UNKNOWN_RATE, *_keys_in(section.attempts)]
-        return
+        yield UNKNOWN_RATE
+    is_prior = isinstance(section, Family | UnknownRate)
     for name, field in type(section).model_fields.items():
-        if (value := getattr(section, name)) != field.default:
+        value = getattr(section, name)
+        if value != field.default and not (is_prior and name in _KEYS_OF_PRIORS):
             yield field.alias or name
             for part in value if isinstance(value, tuple) else [value]:
                 yield from _keys_in(part) if isinstance(part, Section) else ()
@@ -62,15 +70,10 @@ class _Scenario(Protocol):
 @dataclass(frozen=True)
 class Coverage:
     method: str
-    features: frozenset[str] | None
-    """None for a method that reads only the table of events, and so covers all that is in it."""
+    features: frozenset[str]
     advice: str = ""
-    has_clock: bool = True
-    """False for such a method that keeps no time of day, and so needs steady rates."""
 
     def _lacking(self, scenario: _Scenario) -> list[str]:
-        if self.features is None:
-            return [] if self.has_clock else sorted(scenario.features_used & {SLOTS})
         return sorted(scenario.features_used - self.features)
 
     def holds_for(self, scenario: _Scenario) -> bool:

@@ -36,13 +36,21 @@ def read_document(path: Path) -> Any:
         raise InputError(f"{path}: {_explain(str(error), text)}") from None
 
 
+def _unicode_encoding(raw: bytes) -> str:
+    """A document starts with a byte-order mark or an ASCII character, and either one shows it."""
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        first = raw[: len("a".encode(encoding))].decode(encoding, errors="replace")
+        if first == "\ufeff" or (first.isascii() and first.strip("\0")):
+            return encoding
+    return "utf-8"
+
+
 def _decode(path: Path, raw: bytes) -> str:
-    # A document starts with an ASCII character, so JSON's test for wide encodings fits TOML too.
-    encoding = json.detect_encoding(raw)
+    encoding = _unicode_encoding(raw)
     try:
         return raw.decode(encoding)
     except UnicodeDecodeError:
-        if not encoding.startswith("utf-8"):
+        if encoding != "utf-8":
             raise
     text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252")
     # Western text has an accent here and there. Runs of them are another encoding misread.

@@ -38,8 +38,8 @@ def with_capacities(network: Network, discount_rate: float) -> tuple[Customers, 
                     f"classes[{k + 1}].capacity: so patient a class would need more than 1e9. "
                     "Give a capacity, or leave out abandonment_rate."
                 )
-            filled[k] = c.model_copy(update={"capacity": int(capacity)})
-            filled[k].model_fields_set.discard("capacity")
+            keys = dict(c) | {"capacity": int(capacity)}
+            filled[k] = c.model_construct(c.model_fields_set - {"capacity"}, **keys)
     return tuple(filled)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import (
+    Field,
     SerializeAsAny,
     TypeAdapter,
     ValidationInfo,
@@ -18,7 +19,7 @@ from bayesqueue_gym.model import coverage, traffic
 from bayesqueue_gym.model.actions import Actions
 from bayesqueue_gym.model.events import EventTable, build_events
 from bayesqueue_gym.model.fields import Flag, Label, Positive, Section, within
-from bayesqueue_gym.model.implied import with_capacities, with_shared_truths
+from bayesqueue_gym.model.implied import capacity_is_implied, with_capacities, with_shared_truths
 from bayesqueue_gym.model.layout import Layout
 from bayesqueue_gym.model.network import Network, build_network
 from bayesqueue_gym.model.sections import (
@@ -53,7 +54,7 @@ class Scenario(Section):
 
     format_version: Annotated[Literal[1], within(1, 1, whole=True)] = 1
     name: Label | None = None
-    description: str = ""
+    description: str = Field(default="", repr=False)
     discount_rate: Positive
     uniformization_rate: Positive | None = None
     slot_length: Positive | None = None
@@ -307,10 +308,17 @@ class Scenario(Section):
         pace = len(self.network.committed) and self.step_rate
         return self.without_truth().model_dump(exclude=ignored), routes, pace
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data that ``load_scenario`` reads back to an equal scenario."""
+    def to_dict(self, *, implied: bool = True) -> dict[str, Any]:
+        """Plain data that ``load_scenario`` reads back to an equal scenario.
+
+        A class that abandons and was given no capacity has an *implied* one, which the data then
+        gives. ``implied=False`` leaves it out, so that it is still implied once it is read back.
+        """
         data = self.model_dump(mode="json", exclude_none=True, by_alias=True)
         for table in (data, *(entry for key in _LISTS for entry in data.get(key, ()))):
             for key in [key for key, x in table.items() if x is None or x == _USUAL.get(key)]:
                 del table[key]
+        for customers, table in zip(self.classes, data["classes"], strict=True):
+            if capacity_is_implied(customers) and not implied:
+                del table["capacity"]
         return data

@@ -38,8 +38,6 @@ CONFIDENCE = 0.99
 _MOST_STEPS = 4e8
 _MOST_ROUNDS = 40
 _certified: dict[str, float] = {}
-PROGRAMMES = PlainPolicy, GeneralPolicy
-"""A scenario gets the first that covers it."""
 
 
 @dataclass(frozen=True)
@@ -130,8 +128,9 @@ def _is_tight(optimum: Optimum, tolerance: float) -> bool:
 @functools.lru_cache(maxsize=2)
 def _cached(scenario: Scenario, tolerance: float | None, label: str) -> Optimum:
     clairvoyant_of(scenario, f"The optimum of {label}")
+    kind = PlainPolicy if PlainPolicy.coverage.holds_for(scenario) else GeneralPolicy
+    kind.coverage.check(scenario)
     if len(parts := parts_of(scenario)) == 1:
-        kind = next(kind for kind in PROGRAMMES if kind.coverage.holds_for(scenario))
         return _solve_part(kind, scenario, tolerance, label)
     alone = [at_own_pace(part.scenario) for part in parts]
     solved = {

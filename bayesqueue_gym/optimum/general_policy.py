@@ -17,7 +17,7 @@ from bayesqueue_gym.clairvoyant.state_index import (
 )
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import scratch
-from bayesqueue_gym.model.coverage import Coverage
+from bayesqueue_gym.model.coverage import STEADY_NETWORKS, Coverage
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.parts import Part, parts_of
 from bayesqueue_gym.model.scenario import Scenario
@@ -228,7 +228,7 @@ def _join(
 
 
 class GeneralPolicy(GridPolicy):
-    coverage = Coverage("the general programme", None, has_clock=False)
+    coverage = Coverage("the general programme", STEADY_NETWORKS)
     grid_kind, memory_kind = GeneralGrid, GeneralMemory
 
     def __init__(self, scenario: Scenario, solved: Sequence[Solved | None]) -> None:

@@ -17,7 +17,7 @@ from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.model.constants import class_constants
-from bayesqueue_gym.model.coverage import ONE_STATION, REORDERED, Coverage
+from bayesqueue_gym.model.coverage import ONE_STATION, REORDERED, WORKING_DAYS, Coverage
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import is_possible, load_observation
@@ -27,7 +27,8 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.choice import Memory, SeeingTruth, compile_rule
 from bayesqueue_gym.rules.table_range import TableRange
 
-ANY_SCENARIO = Coverage("this policy", None)
+ANY_SCENARIO = Coverage("this policy", WORKING_DAYS)
+"""Stations, routes, losses, factors, unknown rates and slots, but no later feature."""
 
 
 class BuiltInPolicy:
@@ -234,13 +235,18 @@ class CompiledPolicy(BuiltInPolicy, ABC):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
+        action_masks: Any = None,
     ) -> tuple[Array, None]:
         """The action for one observation, or the actions for a batch.
 
         A policy that draws keeps drawing under ``deterministic=True``: that is what it is.
+        The observation shows which actions are possible, so ``action_masks`` are only checked.
         """
         with self._turn:
-            return self._decide(observation, self.rule, episode_start)[0], None
+            actions = self._decide(observation, self.rule, episode_start)[0]
+        if action_masks is not None:
+            self.scenario.actions.warn_if_masked(actions, action_masks)
+        return actions, None
 
     def _decide(
         self, observation: Any, rule: Callable[[], Any], starts: Any = None

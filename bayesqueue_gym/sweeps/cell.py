@@ -42,12 +42,14 @@ class Cell:
     scoring: dict[str, Any] = field(default_factory=dict)
     """The options of ``evaluate`` that the sweep file sets."""
     allow_pickle: bool = False
+    as_written: dict[str, Any] | None = None
+    """The scenario without the capacities that it implies."""
 
     @functools.cached_property
     def key(self) -> str:
         """Names the result. What does not change the work is left out."""
         parts = asdict(self) | {"label": None}
-        del parts["allow_pickle"]
+        del parts["allow_pickle"], parts["as_written"]
         if not self.scoring:  # As in format version 1, whose cells must keep their names.
             del parts["scoring"]
         parts["settings"] = {
@@ -83,7 +85,7 @@ def failure(reason: str) -> dict[str, Any]:
 
 
 def _measure(cell: Cell) -> dict[str, Any]:
-    scenario = Scenario.model_validate(cell.scenario)
+    scenario = Scenario.model_validate(cell.as_written or cell.scenario)
     outcome: dict[str, Any] = {"status": "done"}
     is_optimum = not cell.learned and baseline_name(cell.policy) == "optimum"
     if (is_optimum or cell.sharpen) and not scenario.fixes_truth:

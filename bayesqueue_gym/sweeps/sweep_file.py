@@ -13,7 +13,6 @@ from bayesqueue_gym.catalogue import names as catalogue
 from bayesqueue_gym.errors import InputError, TooLargeError, accepted, shorten
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import Label, Section, canonical, parse, within
-from bayesqueue_gym.model.implied import capacity_is_implied
 from bayesqueue_gym.model.loading import find_preset, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.sweeps.cell import Cell
@@ -131,6 +130,7 @@ def _expand(
         for seed in experiment.seeds:
             common: dict[str, Any] = {
                 "scenario": scenario.to_dict(),
+                "as_written": scenario.to_dict(implied=False),
                 "seed": seed,
                 "evaluation_seed": experiment.evaluation_seed + seed,
                 "episodes": experiment.episodes,
@@ -166,10 +166,7 @@ def _label(name: str, values: Mapping[str, Any]) -> str:
 
 def _changed(base: Scenario, changes: Mapping[str, Any], name: str) -> Scenario:
     """The scenario with values set at paths such as ``classes.2.reward.prior``."""
-    data: dict[str, Any] = base.to_dict() | {"name": name[:200]}
-    for c, own in zip(base.classes, data["classes"], strict=True):
-        if capacity_is_implied(c):  # It follows the rates.
-            del own["capacity"]
+    data: dict[str, Any] = base.to_dict(implied=False) | {"name": name[:200]}
     for path, value in changes.items():
         *parents, last = path.split(".")
         table: Any = data

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import SyncVectorEnv
 
+from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.evaluation import batches
@@ -32,6 +33,12 @@ class _Copy:
         for feed in self.feeds:
             feed.observation = None
         self.observation, self._info = (self.env.reset(), {}) if self._is_sb3 else self.env.reset()
+        if any(feed.observation is None for feed in self.feeds):
+            raise ForbiddenError(
+                "does not reset the environment that it wraps, as when it draws a new scenario for "
+                "each episode",
+                "A regret belongs to one scenario, so pass each in turn.",
+            )
 
     def step(self, actions: Any, live: int) -> None:
         self.observation, _, *endings, self._info = self.env.step(actions)
@@ -54,6 +61,11 @@ def _masker(env: Any) -> Any:
     layers, core = known.peel(env)
     own = [*layers, core] if not known.library_name(core) else layers
     return next((x for x in own if "action_masks" in dir(x)), None)
+
+
+def _mask_width(space: spaces.Space[Any]) -> int:
+    """sb3-contrib masks both values of each entry of a ``MultiBinary``."""
+    return spaces.flatdim(space) * (2 if isinstance(space, spaces.MultiBinary) else 1)
 
 
 class Copies:
@@ -91,8 +103,10 @@ class Copies:
             observations = batches.take(join([own.observation for own in live]), slice(n))
             if not with_masks or self.lacks_masks:
                 return observations, None
-            masks = np.vstack([batches.as_numpy(own.masks()).astype(bool) for own in live])[:n]
-        self.lacks_masks = masks.shape[1] != spaces.flatdim(self.action_space)
+            # As sb3-contrib does, this takes an environment's masks in any shape.
+            flat = [batches.as_numpy(copy.masks()).reshape(self._width, -1) for copy in live]
+            masks = np.vstack(flat).astype(bool)[:n]
+        self.lacks_masks = masks.shape[1] != _mask_width(self.action_space)
         return observations, None if self.lacks_masks else masks
 
     def step(self, actions: Any, n: int) -> None:
@@ -154,6 +168,8 @@ class Copies:
         if not self._is_single:
             memo[id(stack.base)] = base = _vector_like(stack.base, env)
             env = known.copy_layers(stack.layers, base, memo, not self._is_wide)
+        held = (x for x in memo.values() if type(x) is BayesQueueEnv)
+        self.holds_other_scenarios = any(env.scenario not in stack.scenarios for env in held)
         known.prepare_for_episode(memo, int(self._keys[first]))
         return _Copy(env, feeds)
 
@@ -181,10 +197,10 @@ class Copies:
             yield
         except InputError:
             raise
-        except ForbiddenError as deed:
+        except ForbiddenError as error:
             raise InputError(
-                f"scenario: {self.names} {deed}, so its episodes are not the scenario's. Pass the "
-                "environment without that."
+                f"scenario: {self.names} {error.deed}, so its episodes are not the scenario's. "
+                f"{error.advice}"
             ) from None
         except Exception as error:  # The layers are the user's code.
             reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]

@@ -8,8 +8,8 @@ import copy
 import itertools
 import random
 from collections.abc import Sequence
-from types import CellType, FunctionType, ModuleType
-from typing import Any
+from types import CellType, FunctionType, ModuleType, SimpleNamespace
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
@@ -41,14 +41,16 @@ _REENCODING = {
     *("MaskInObservation", "NumpyToTorch"),
 }
 """These show the same state in another form, for a network's sake."""
-_FROZEN = {
+_FROZEN: dict[str, dict[str, Any]] = {
     "VecNormalize": {"training": False},
-    "NormalizeObservation": {"_update_running_mean": False},
-    "NormalizeReward": {"_update_running_mean": False},
+    "NormalizeObservation": {"update_running_mean": False},
+    "NormalizeReward": {"update_running_mean": False},
     "Monitor": {"results_writer": None, "allow_early_resets": True},
     "VecMonitor": {"results_writer": None},
 }
 """The attributes under which a copy learns no statistics and writes no file."""
+_SEED_OF_SPACES = 2**96
+"""Added to an episode's 64-bit key, it gives a seed that no generator of that episode has."""
 
 
 def library_name(layer: Any) -> str:
@@ -122,14 +124,15 @@ def takes_any_width(layer: Any) -> bool:
 
 def copy_attributes(source: Any, memo: Memo, **replaced: Any) -> None:
     """Fill in ``source``'s copy, which ``memo`` holds already."""
-    state = vars(source) | replaced
+    frozen: dict[str, Any] = {}
     for kind in type(source).__mro__:
-        state |= _FROZEN.get(kind.__name__, {})
+        frozen |= _FROZEN.get(kind.__name__, {})
+    state = vars(source) | replaced | frozen
     for name, value in state.items():
-        if isinstance(value, ModuleType | EnvSpec) or name in ("class_attributes", "_saved_kwargs"):
+        if isinstance(value, ModuleType | EnvSpec) or name == "class_attributes":
             memo[id(value)] = value
-        elif isinstance(value, gymnasium.Space):
-            memo.setdefault(id(value), copy.copy(value))
+        elif isinstance(value, gymnasium.Space) and value.shape is not None:
+            memo.setdefault(id(value), copy.copy(value))  # Its bounds can be shared.
         elif isinstance(value, FunctionType):
             memo[id(value)] = _rebound(value, memo)
     try:
@@ -139,6 +142,8 @@ def copy_attributes(source: Any, memo: Memo, **replaced: Any) -> None:
             f"scenario: each episode needs its own {type(source).__name__}, and it cannot be "
             f"copied ({error}). Pass the environment without it."
         ) from None
+    for name, value in frozen.items():  # Some of these are properties.
+        setattr(memo[id(source)], name, value)
 
 
 def _rebound(function: FunctionType, memo: Memo) -> FunctionType:
@@ -180,32 +185,46 @@ def copy_layers(layers: Sequence[Any], inner: Any, memo: Memo, whole: bool = Tru
     return inner
 
 
+def time_limit_of(layer: Any) -> int:
+    """A ``TimeLimit`` tells its limit only in its spec, and has none unless what it wraps has."""
+    over_spec = copy.copy(layer)
+    over_spec.env = SimpleNamespace(spec=EnvSpec("Any-v0"))
+    return int(over_spec.spec.max_episode_steps)
+
+
 class _Clock(gymnasium.wrappers.TimeLimit[Any, Any]):
     """A ``TimeLimit`` that other layers can read, and that cuts no episode."""
 
-    _elapsed_steps: Any
-
     def step(self, action: Any) -> Any:
-        self._elapsed_steps += 1
-        return self.env.step(action)
-
-
-def _source_of_bits(copied: Any) -> Any:
-    """Before numpy 2, a generator's bit generator is copied outside the memo."""
-    if isinstance(copied, np.random.RandomState):
-        return copied._bit_generator
-    return copied.bit_generator if isinstance(copied, np.random.Generator) else copied
+        inner: Any = self.env
+        outcome = inner.step(action)
+        # TimeLimit counts a replay of the step, and its verdict is dropped.
+        self.env = cast(Any, SimpleNamespace(step=lambda _: outcome))
+        super().step(action)
+        self.env = inner
+        return outcome
 
 
 def prepare_for_episode(memo: Memo, key: int) -> None:
     """Lift the copies' time limits, and seed their generators, which would repeat each other."""
+    copies = list({id(x): x for x in map(_source_of_bits, memo.values())}.values())
+    legacy = [(x, repr(x.get_state(False))) for x in copies if isinstance(x, np.random.RandomState)]
     seeds = ([key, number] for number in itertools.count(1))
-    for own in {id(x): x for x in map(_source_of_bits, memo.values())}.values():
-        if type(own) is gymnasium.wrappers.TimeLimit:
-            own.__class__ = _Clock
-        elif isinstance(own, np.random.BitGenerator):
-            own.state = type(own)(next(seeds)).state
-        elif isinstance(own, random.Random):
-            own.seed(str(next(seeds)))
-        elif isinstance(own, gymnasium.Space):
-            own._np_random = np.random.default_rng([key, 0, 1])
+    for copied in copies:
+        if type(copied) is gymnasium.wrappers.TimeLimit:
+            copied.__class__ = _Clock
+        elif isinstance(copied, np.random.BitGenerator):
+            copied.state = type(copied)(next(seeds)).state
+        elif isinstance(copied, random.Random):
+            copied.seed(str(next(seeds)))
+        elif isinstance(copied, gymnasium.Space):
+            copied.seed(key + _SEED_OF_SPACES)
+    for generator, before in legacy:
+        state: Any = generator.get_state(False)
+        if repr(state) == before:  # From numpy 2 on, its bit generator was among the copies.
+            generator.set_state(getattr(np.random, state["bit_generator"])(next(seeds)).state)
+
+
+def _source_of_bits(copied: Any) -> Any:
+    """Before numpy 2, a generator's bit generator is copied outside the memo."""
+    return copied.bit_generator if isinstance(copied, np.random.Generator) else copied

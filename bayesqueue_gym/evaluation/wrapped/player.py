@@ -9,6 +9,7 @@ and ``info``, so there the blind copy plays beside one that is not, in every ste
 import copy
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -108,6 +109,11 @@ class Wrappers:
         if stack.is_as_made:
             return
         shortened = self.copies(blind=True)
+        if shortened.holds_other_scenarios:
+            self.notes.append(
+                f"{shortened.names} holds environments of other scenarios, but the score is of "
+                f"{scenario.label} alone. If it changes between them, pass each scenario in turn."
+            )
         try:
             feeds = functools.partial(self.episode_feed, REHEARSAL_KEYS, 0, False)
             self.whole = not rehearse(Copies(stack, feeds, REHEARSAL_KEYS, True), shortened)
@@ -145,6 +151,10 @@ class WrappedPlayer:
 
     def __init__(self, caller: Caller, wrappers: Wrappers, sees_truth: bool) -> None:
         self._caller, self._wrappers, self._sees_truth = caller, wrappers, sees_truth
+        self.cut = wrappers.stack.episode_length
+        self.outlasts_training = False
+        """Set if an entry leaves the observation space only after ``cut``, where training ends."""
+        self._outside_in_training = np.zeros((), np.bool_)
 
     def start(self, keys: Array, lengths: Array) -> Callable[..., Array]:
         wrappers, caller = self._wrappers, self._caller
@@ -155,7 +165,22 @@ class WrappedPlayer:
             copies = Lockstep(wrappers.copies(keys, int(lengths[0])), self._first)
         copies.reset()
         caller.begin()
-        return lambda states, _, masks: next_actions(copies, caller, len(masks), caller.takes_masks)
+        steps = itertools.count()
+
+        def act(states: Array, _: Array, masks: Array) -> Array:
+            choose = functools.partial(self._choose, next(steps))
+            return next_actions(copies, choose, len(masks), caller.takes_masks)
+
+        return act
+
+    def _choose(self, step: int, observations: Any, masks: Array | None) -> Any:
+        if self.cut < self._wrappers.scenario.horizon and not self.outlasts_training:
+            outside = batches.outside(self._wrappers.stack.spaces[0], observations)
+            if step <= self.cut:
+                self._outside_in_training = self._outside_in_training | outside
+            else:
+                self.outlasts_training = bool(np.any(outside & ~self._outside_in_training))
+        return self._caller(observations, masks)
 
     @property
     def lacks_masks(self) -> bool:

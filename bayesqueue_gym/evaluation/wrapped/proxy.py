@@ -8,6 +8,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
+import gymnasium
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
@@ -17,12 +18,14 @@ from bayesqueue_gym.errors import TruthSeenError
 from bayesqueue_gym.evaluation.wrapped.layers import Memo, copy_attributes
 
 _FALSE_REGRET = 1e3
-_UNSEEDED = np.random.default_rng(0)
-"""Each proxy gets a copy as its ``np_random``, which is seeded with the layers' generators."""
 
 
 class ForbiddenError(Exception):
-    """A layer did something to its core that no score can allow for. The message says what."""
+    """A layer did something to its core that no score can allow for."""
+
+    def __init__(self, deed: str, advice: str = "Pass the environment without that.") -> None:
+        super().__init__(deed, advice)
+        self.deed, self.advice = deed, advice
 
 
 @dataclass
@@ -115,6 +118,17 @@ def _proxy_class(kind: type, is_vector: bool) -> type:
     return type(kind.__name__, (kind, _proxy_class(ours, is_vector)), {})
 
 
+@functools.cache
+def _unseeded(is_vector: bool) -> dict[str, Any]:
+    """The attributes in which Gymnasium keeps an environment's ``np_random``.
+
+    Each proxy gets a copy of them, which is then seeded with the layers' generators.
+    """
+    blank: Any = gymnasium.vector.VectorEnv() if is_vector else gymnasium.Env()
+    blank.np_random = np.random.default_rng(0)
+    return dict(vars(blank))
+
+
 def make_proxy(core: Any, feed: Feed, memo: Memo) -> Any:
     """A proxy with the core's attributes. It is a vector if the feed is, whatever the core is."""
     is_vector, as_vector = isinstance(feed.seeds, list), {}
@@ -130,6 +144,6 @@ def make_proxy(core: Any, feed: Feed, memo: Memo) -> Any:
         for name in ("observation_space", "action_space"):
             space = getattr(core, single + name)
             as_vector |= {f"single_{name}": space, name: batch_space(space, len(feed.seeds))}
-    copy_attributes(core, memo, **dict.fromkeys(unused), **as_vector, _np_random=_UNSEEDED)
+    copy_attributes(core, memo, **dict.fromkeys(unused), **as_vector, **_unseeded(is_vector))
     proxy._feed, proxy._original, proxy._started = feed, core, True
     return proxy

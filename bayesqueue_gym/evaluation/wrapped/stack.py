@@ -21,6 +21,7 @@ from bayesqueue_gym.evaluation.wrapped.layers import (
     library_name,
     peel,
     reencodes,
+    time_limit_of,
 )
 from bayesqueue_gym.model.scenario import Scenario
 
@@ -114,9 +115,14 @@ class Stack:
     def limit(self) -> int | None:
         """The step at which the user has episodes cut."""
         layers = (layer for chain in self.chains for layer in chain.layers)
-        limits = [x._max_episode_steps for x in layers if library_name(x) == "TimeLimit"]
-        limits += [chain.core._simulator.options.chosen_limit for chain in self.chains]
+        limits = [chain.core._simulator.options.chosen_limit for chain in self.chains]
+        limits += [time_limit_of(x) for x in layers if library_name(x) == "TimeLimit"]
         return min(filter(None, limits), default=None)
+
+    @property
+    def episode_length(self) -> int:
+        """The most steps that one of its episodes has."""
+        return int(min(self.core.horizon, self.limit or self.core.horizon))
 
     @property
     def scenarios(self) -> list[Scenario]:

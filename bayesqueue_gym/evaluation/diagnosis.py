@@ -1,0 +1,112 @@
+"""Why a policy may have done badly, as far as its play and its training show.
+
+Each finding is a *note*, which the user gets as a warning.
+"""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from bayesqueue_gym.clairvoyant.solving import clairvoyant_of, stakes, why_no_regret
+from bayesqueue_gym.evaluation.calling import is_sb3_model
+from bayesqueue_gym.evaluation.setup import Setup
+from bayesqueue_gym.model.loading import load_scenario
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.numerics.intervals import is_surely_below
+from bayesqueue_gym.presets import ENV_IDS, LEARNER_OPTIONS
+from bayesqueue_gym.rollout.group import Tally
+
+OFTEN = 0.01
+"""Wasting this share of its choices already costs a policy more than a good one's whole regret."""
+FAR = 4.0
+"""A ``gamma`` is far off if the number of steps that it looks ahead is wrong by this factor."""
+NOTICEABLE = 0.01
+"""A smaller regret than this share of all that is at stake never counts as doing badly."""
+
+
+def notes_on_masks(policy: Any, setup: Setup, tally: Tally) -> list[str]:
+    """A note if the policy wastes its choices, with all the causes that can be seen."""
+    scenario = setup.scenario
+    if setup.if_masked and tally.masked:
+        return [setup.if_masked]
+    last_class = scenario.num_classes
+    often_idles = tally.picks[0] > OFTEN * np.sum(tally.picks)
+    seems_to_count_from_0 = not scenario.is_network and tally.picks[last_class] == 0 and often_idles
+    if scenario.may_idle and seems_to_count_from_0 and not setup.knows_on_empty:
+        return [
+            f"The policy never started class {last_class}, and often left a server idle. If it "
+            "counts classes from 0: the action 0 idles, and k serves class k."
+        ]
+    is_harmless = setup.on_empty == "next" and (setup.knows_on_empty or not seems_to_count_from_0)
+    if tally.masked_share <= OFTEN or is_harmless:
+        return []
+
+    sentences = [
+        f"The policy picked a masked action in {tally.masked_share:.0%} of the steps with a "
+        f"customer waiting, under on_empty={setup.on_empty!r}."
+    ]
+    if seems_to_count_from_0 and not is_sb3_model(policy):
+        sentences.append("It seems to count classes from 0, but 0 idles and k serves class k.")
+    elif setup.guesses_on_empty:
+        sentences.append("That wastes them. If it was trained under on_empty='next', pass that.")
+    elif setup.trained_on_empty not in (None, setup.on_empty):
+        sentences.append(f"It was trained under on_empty={setup.trained_on_empty!r}.")
+    else:
+        sentences.append(
+            "That wastes them, and the score counts it. A policy that takes action_masks, as "
+            "MaskablePPO does, can avoid them."
+        )
+    if is_sb3_model(policy):
+        sentences += _on_gamma(policy, setup) + _on_options(setup)
+    return [" ".join(sentences)]
+
+
+def notes_on_learning(policy: Any, setup: Setup, regrets: Array) -> list[str]:
+    """A note if a learner's model does badly, and has learned with a ``gamma`` that is far off."""
+    if not (is_sb3_model(policy) and getattr(policy, "num_timesteps", 0) > 0):
+        return []
+    on_gamma, scenario = _on_gamma(policy, setup), setup.scenario
+    if not on_gamma or why_no_regret(scenario):
+        return []
+    clairvoyant = clairvoyant_of(scenario)
+    without_learning = clairvoyant.value[0] - clairvoyant.value_without_learning()
+    if not is_surely_below(-regrets, -max(without_learning, NOTICEABLE * stakes(scenario))):
+        return []
+    finding = f"The regret, {regrets.mean():.4g}, is above that of a rule that never learns."
+    return [" ".join([finding, *on_gamma, *_on_options(setup)])]
+
+
+def _on_gamma(model: Any, setup: Setup) -> list[str]:
+    gamma, discount_factor = getattr(model, "gamma", None), setup.scenario.discount_factor
+    if not isinstance(gamma, numbers.Real):
+        return []
+    advice = f"gamma={discount_factor:.6g}, the scenario's discount factor"
+    in_effect = float(gamma)
+    if setup.trained_in is not None and setup.trained_in.ending == "geometric":
+        advice = "gamma=1, since ending='geometric' does the discounting"
+        in_effect *= discount_factor
+    if 1 / FAR < (1 - in_effect) / (1 - discount_factor) < FAR:
+        return []
+    return [f"Its gamma of {gamma:g} is far off, so it learns another task. Train with {advice}."]
+
+
+def _on_options(setup: Setup) -> list[str]:
+    """Point to the id that is ready for learners, unless the model learned under its options."""
+    scenario, options = setup.scenario, vars(setup.trained_in) if setup.trained_in else {}
+    ready = LEARNER_OPTIONS | ({"reward": "expected"} if why_no_regret(scenario) else {})
+    lacking = [f"{name}={value!r}" for name, value in ready.items() if options.get(name) != value]
+    if not lacking:
+        return []
+    if env_id := _id_of(scenario):
+        return [f"{env_id} is this scenario, ready for learners: it has {', '.join(lacking)}."]
+    return [
+        f"A stock learner does better with {', '.join(lacking)}, as in the ids that are ready for "
+        "learners, such as BayesQueue-PaperFast-v0."
+    ]
+
+
+def _id_of(scenario: Scenario) -> str | None:
+    named = (env_id for env_id, preset in ENV_IDS.items() if preset == scenario.name)
+    return next((env_id for env_id in named if load_scenario(env_id) == scenario), None)
