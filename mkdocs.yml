@@ -48,6 +48,7 @@ nav:
       - evaluation.md
       - training.md
       - libraries.md
+      - systems.md
       - api.md
       - glossary.md
   - Your own system:
