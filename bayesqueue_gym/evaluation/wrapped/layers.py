@@ -133,8 +133,8 @@ def copy_attributes(source: Any, memo: Memo, **replaced: Any) -> None:
             memo[id(value)] = value
         elif isinstance(value, gymnasium.Space) and value.shape is not None:
             memo.setdefault(id(value), copy.copy(value))  # Its bounds can be shared.
-        elif isinstance(value, FunctionType):
-            memo[id(value)] = _rebound(value, memo)
+        elif isinstance(value, FunctionType):  # deepcopy returns a function as it is.
+            state[name] = _rebound(value, memo)
     try:
         memo[id(source)].__dict__.update(copy.deepcopy(state, memo))
     except Exception as error:  # Copying runs the user's code.
