@@ -34,14 +34,14 @@ def installed_pythons():
 
 
 def newest_python():
-    """It must be newer than the least that the project allows, or a check would prove nothing."""
+    """The newest interpreter to be had. Trying the project's least version would prove nothing."""
     found = filter(None, [program_from_conda_forge("python"), *installed_pythons()])
     versions = {python: version_of(python) or () for python in found}
     newest = max(versions, key=versions.get)
     if versions[newest] <= LEAST:
         sys.exit(
             "error: found no Python newer than {}.{}. Install one, or micromamba or conda to get "
-            "it with. Or name one, as in `make PYTHON=python3.14`.".format(*LEAST)
+            "it with. Or choose: python3.14 scripts/run.py TASK --this-python".format(*LEAST)
         )
     say("The newest Python is {}.{}".format(*versions[newest]))
     return newest

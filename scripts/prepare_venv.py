@@ -1,4 +1,4 @@
-"""Make sure that a virtual environment is sound, and has this project with some extras.
+"""Make sure that a virtual environment works, and has this project with some extras.
 
     python scripts/prepare_venv.py FOLDER EXTRA... [--this-python]
 
@@ -6,6 +6,7 @@
 deleted only if this script made it, and is otherwise moved aside.
 """
 
+import argparse
 import hashlib
 import os
 import re
@@ -44,8 +45,10 @@ def version_of(python):
 def check_python():
     if sys.version_info < LEAST:
         sys.exit(
-            "error: BayesQueue needs Python {}.{} or later, and this is {}.{}. Run this with "
-            "another, as in: make PYTHON=python3.12".format(*LEAST, *sys.version_info[:2])
+            "error: BayesQueue needs Python {}.{} or later, and this is {}.{}. Run the task "
+            "with another, as in: python3.12 scripts/run.py TASK".format(
+                *LEAST, *sys.version_info[:2]
+            )
         )
 
 
@@ -103,7 +106,9 @@ def install(folder, extras, versions):
     pins = (ROOT / "constraints.txt").read_text("utf-8")
     wanted = hashlib.sha256((project + pins + str(ROOT)).encode()).hexdigest()
     stamps = [folder / (".with-" + extra) for extra in extras]
-    is_current = all(stamp.is_file() and stamp.read_text("utf-8") == wanted for stamp in stamps)
+    is_current = stamps and all(
+        stamp.is_file() and stamp.read_text("utf-8") == wanted for stamp in stamps
+    )
     if is_current and versions != "newest":
         return
 
@@ -137,6 +142,16 @@ def prepare(name, extras, this_python=False, versions="pinned"):
     return program_in(folder, "python")
 
 
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", help="a name that starts with .venv, in the project's folder")
+    parser.add_argument("extras", nargs="*", metavar="extra")
+    parser.add_argument("--this-python", action="store_true", help="replace another version's")
+    arguments = parser.parse_args()
+    if not arguments.folder.startswith(".venv"):
+        parser.error("the folder's name must start with .venv")
+    prepare(arguments.folder, arguments.extras, arguments.this_python)
+
+
 if __name__ == "__main__":
-    name, *extras = [word for word in sys.argv[1:] if word != "--this-python"]
-    prepare(name, extras, "--this-python" in sys.argv)
+    main()

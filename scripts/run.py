@@ -2,8 +2,8 @@
 
     python scripts/run.py TASK [--this-python]
 
-``make TASK`` does the same. ``--this-python`` uses the Python that runs this script, where a task
-would keep an environment of another version, or look for the newest.
+``make TASK`` does the same. With ``--this-python`` a task uses the Python that runs this script.
+It then rebuilds an environment of another version, and does not look for the newest Python.
 
 Any Python 3.6 or later can run this far enough to say that it is too old.
 """
@@ -20,9 +20,9 @@ from find_tools import newest_python, program_from_conda_forge
 from prepare_venv import ROOT, check_python, prepare, say
 from try_install import try_install
 
-FOR_TESTS = ("train", "cluster", "fit", "docs", "test")
+EXTRAS_FOR_TESTS = ("train", "cluster", "fit", "docs", "test")
 PYTEST = ("pytest", "-n", "2", "--dist", "loadfile")
-QUICK = ("environment", "families", "log_files", "scenario_files")
+QUICK_FILES = ("environment", "families", "log_files", "scenario_files")
 
 
 def run(python, *arguments, folder=ROOT, **variables):
@@ -43,9 +43,13 @@ def check_types(python):
         package = Path(copy, "bayesqueue_gym")
         shutil.copytree(ROOT / "bayesqueue_gym", package)
         for name in ("agents", "train"):
-            (package / name).unlink()
+            (package / name).unlink()  # Git has left a text file in place of the link.
             shutil.copytree(ROOT / name, package / name)
         run(python, "mypy", "--config-file", str(ROOT / "pyproject.toml"), folder=copy)
+
+
+def with_test_tools(this_python):
+    return prepare(".venv", EXTRAS_FOR_TESTS, this_python)
 
 
 def demo(this_python):
@@ -63,26 +67,28 @@ def demo(this_python):
 
 def lint(this_python):
     """ruff and strict mypy."""
-    python = prepare(".venv", FOR_TESTS, this_python)
+    python = with_test_tools(this_python)
     run(python, "ruff", "check", ".")
     run(python, "ruff", "format", "--check", ".")
     check_types(python)
-    return python
 
 
 def quick(this_python):
     """Lint, types, and the fast tests of the environment, the reward families and files."""
-    run(lint(this_python), *PYTEST, "-m", "not slow", *(f"tests/test_{name}.py" for name in QUICK))
+    lint(this_python)
+    files = [f"tests/test_{name}.py" for name in QUICK_FILES]
+    run(with_test_tools(this_python), *PYTEST, "-m", "not slow", *files)
 
 
 def test(this_python):
     """Lint, types and tests."""
-    run(lint(this_python), *PYTEST, "-m", "not long")
+    lint(this_python)
+    run(with_test_tools(this_python), *PYTEST, "-m", "not long")
 
 
 def test_long(this_python):
     """The longest tests, and then the kernels' tests again with bounds checks."""
-    python = prepare(".venv", FOR_TESTS, this_python)
+    python = with_test_tools(this_python)
     run(python, "pytest", "-n", "2", "-m", "long")
     run(python, *PYTEST, "-m", "kernels", NUMBA_BOUNDSCHECK="1")
 
@@ -111,12 +117,12 @@ def interop(this_python):
 
 def oldest(this_python):
     """The tests, under the least version of each dependency that pyproject.toml allows."""
-    run(prepare(".venv-oldest", FOR_TESTS, this_python, "oldest"), *PYTEST, "-m", "not long")
+    run(prepare(".venv-oldest", EXTRAS_FOR_TESTS, this_python, "oldest"), *PYTEST, "-m", "not long")
 
 
 def newest(this_python):
     """The tests, under the newest Python and the newest version of each dependency."""
-    python = prepare(".venv-newest", FOR_TESTS, this_python, "newest")
+    python = prepare(".venv-newest", EXTRAS_FOR_TESTS, this_python, "newest")
     run(python, *PYTEST, "-m", "not long")
 
 
@@ -142,11 +148,13 @@ TASKS = {task.__name__.replace("_", "-"): task for task in (*FOR_USERS, *LONGER_
 
 def main():
     parser = argparse.ArgumentParser(
-        description="\n".join(f"{name:10} {task.__doc__}" for name, task in TASKS.items()),
+        description="tasks:" + "".join(f"\n  {name:10} {t.__doc__}" for name, t in TASKS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("task", choices=TASKS, metavar="TASK")
-    parser.add_argument("--this-python", action="store_true", help="use no other Python")
+    parser.add_argument("task", choices=TASKS, metavar="TASK", help="one of those above")
+    parser.add_argument(
+        "--this-python", action="store_true", help="use this Python, even if .venv must be rebuilt"
+    )
     arguments = parser.parse_args()
     task = TASKS[arguments.task]
     try:

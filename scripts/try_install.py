@@ -22,7 +22,7 @@ BESIDE_THE_SOURCES = ("pyproject.toml", "README.md", "LICENSE")
 OPTIMUM_OF_PAPER_FAST = 0.2186
 """From the dynamic programme. Whittle's policy, in the README's example, is within 1% of it."""
 
-DESCRIBE = """
+CHECK_AND_LIST_VERSIONS = """
 import importlib.metadata, importlib.util, platform, sys
 import bayesqueue_gym
 
@@ -64,7 +64,8 @@ def try_readme_example(folder, python):
     printed = output_of(folder, python, "-c", example)
     say(f"The README's example prints {printed.strip()}")
     low, high = map(float, re.findall(r"\d+\.\d+", printed))
-    if not low < OPTIMUM_OF_PAPER_FAST < high < 1.1 * low:
+    is_narrow = high < 1.1 * low
+    if not (is_narrow and low < OPTIMUM_OF_PAPER_FAST < high):
         sys.exit(f"error: that is no narrow interval around {OPTIMUM_OF_PAPER_FAST}.")
 
 
@@ -84,10 +85,10 @@ def try_install(source=None):
         source = source or build_wheel(folder, python)
         say(f"Installing {source}")
         output_of(folder, python, "-m", "pip", "install", "--quiet", source)
-        say(output_of(folder, python, "-c", DESCRIBE))
+        say(output_of(folder, python, "-c", CHECK_AND_LIST_VERSIONS))
         try_readme_example(folder, python)
         try_comparison(folder, program_in(folder / "venv", "bayesqueue"))
 
 
 if __name__ == "__main__":
-    try_install(*sys.argv[1:])
+    try_install(*(Path(word).resolve() if Path(word).exists() else word for word in sys.argv[1:]))

@@ -75,6 +75,12 @@ def test_a_geometric_ending_needs_no_discount():
     assert "gamma=1," in warning_on(always(2, gamma=0.5, ending="geometric"))
 
 
+def test_a_loaded_model_may_have_had_a_geometric_ending(tmp_path):
+    always(2, gamma=1.0, ending="geometric").save(tmp_path / "model.zip")
+    warning = warning_on(PPO.load(tmp_path / "model.zip"), NAME, on_empty="idle")
+    assert "Unless it was trained with ending='geometric'" in warning
+
+
 def believing(reward, service_rate=3):
     return scenario(0.5, queue(1, 3, known(9)), queue(1, service_rate, reward))
 

@@ -223,6 +223,13 @@ def test_a_lock_file_that_nobody_holds_stops_nothing(tmp_path):
             sys.exit("A second writer got in.")
 
 
+def test_a_file_that_is_read_after_an_append_is_an_input(tmp_path):
+    with recorded_inputs() as stamps:
+        (tmp_path / "history.csv").open("a").close()
+        (tmp_path / "history.csv").read_text()
+    assert str(tmp_path / "history.csv") in stamps
+
+
 def test_compiled_code_is_no_input_of_a_sweeps_cell(tmp_path):
     compiled = [tmp_path / "__pycache__" / "agent.score-3.py311.nbi", tmp_path / "score.1.nbc"]
     ours, weights = PACKAGE / "errors.py", tmp_path / "weights.txt"

@@ -53,7 +53,10 @@ def source_digest(*modules: str) -> str:
 
 def was_edited(*modules: str) -> bool:
     """Whether the code in this process may be of another version than its digest says."""
-    return any(_PATHS[name].read_bytes() != _SOURCES[name] for name in _dependencies(modules))
+    try:
+        return any(_PATHS[name].read_bytes() != _SOURCES[name] for name in _dependencies(modules))
+    except OSError:  # A file is gone, as after a change of branch.
+        return True
 
 
 def is_ours(module: str | None) -> bool:

@@ -13,13 +13,13 @@ CACHE_LINE = 64
 MOST_STACK_BYTES = 32 * 1024
 """For one array. A kernel has a dozen at most at once, and a thread may have only 1 MB of stack."""
 
-_BYTE, _POINTER, _WHOLE = ir.IntType(8), cgutils.voidptr_t, cgutils.intp_t
+_BYTE, _POINTER, _INTP = ir.IntType(8), cgutils.voidptr_t, cgutils.intp_t
 
 
 def reserve(context: Any, builder: Any, size: Any) -> Any:
     """Emit the code for ``size`` bytes that start on a cache line, and return their address."""
-    is_large = builder.icmp_signed(">", size, _WHOLE(MOST_STACK_BYTES))
-    on_stack = builder.alloca(_BYTE, builder.select(is_large, _WHOLE(0), size))
+    is_large = builder.icmp_signed(">", size, _INTP(MOST_STACK_BYTES))
+    on_stack = builder.alloca(_BYTE, builder.select(is_large, _INTP(0), size))
     on_stack.align = CACHE_LINE
     address = cgutils.alloca_once_value(builder, on_stack)
     with builder.if_then(is_large, likely=False):
@@ -28,22 +28,27 @@ def reserve(context: Any, builder: Any, size: Any) -> Any:
 
 
 def _on_heap(context: Any, builder: Any, size: Any) -> Any:
-    """The function notes the allocation in a variable, which is null until then."""
+    """The block's address is kept in a variable, which is null at first. So a request in a loop
+    reuses the block. ``free_at_returns`` finds these variables as the function's ``allocations``.
+    """
     noted = cgutils.alloca_once(builder, _POINTER)
     vars(builder.function).setdefault("allocations", []).append(noted)
-    shape = ir.FunctionType(_POINTER, [_POINTER, _WHOLE])
+    shape = ir.FunctionType(_POINTER, [_POINTER, _INTP])
     reallocate = cgutils.get_or_insert_function(builder.module, shape, "PyMem_RawRealloc")
     reallocate.return_value.add_attribute("noalias")
-    start = builder.call(reallocate, [builder.load(noted), builder.add(size, _WHOLE(CACHE_LINE))])
+    start = builder.call(reallocate, [builder.load(noted), builder.add(size, _INTP(CACHE_LINE))])
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, start)):
         context.call_conv.return_user_exc(builder, MemoryError, ())
     builder.store(start, noted)
-    padding = builder.and_(builder.neg(builder.ptrtoint(start, _WHOLE)), _WHOLE(CACHE_LINE - 1))
+    padding = builder.and_(builder.neg(builder.ptrtoint(start, _INTP)), _INTP(CACHE_LINE - 1))
     return builder.gep(start, [padding], inbounds=True)
 
 
 def free_at_returns(module: Any) -> None:
-    """Make each function of a finished module free what it has put on the heap."""
+    """Make each function of a finished module free what it has put on the heap.
+
+    The compiler's pipeline calls this on every module.
+    """
     for function in list(module.functions):
         allocations = vars(function).get("allocations", [])
         returning = [block for block in function.blocks if isinstance(block.terminator, ir.Ret)]

@@ -1,6 +1,7 @@
 """Why a policy may have done badly, as far as its play and its training show.
 
-Each finding is a *note*, which the user gets as a warning.
+Each finding is a *note*, which the user gets as a warning. A ``Setup`` says what the policy was
+scored on and trained in, and a ``Tally`` counts the actions that it picked.
 """
 
 import numbers
@@ -14,7 +15,7 @@ from bayesqueue_gym.evaluation.setup import Setup
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.numerics.intervals import is_surely_below
+from bayesqueue_gym.numerics.intervals import standard_error
 from bayesqueue_gym.presets import ENV_IDS, LEARNER_OPTIONS
 from bayesqueue_gym.rollout.group import Tally
 
@@ -23,7 +24,9 @@ OFTEN = 0.01
 FAR = 4.0
 """A ``gamma`` is far off if the number of steps that it looks ahead is wrong by this factor."""
 NOTICEABLE = 0.01
-"""A smaller regret than this share of all that is at stake never counts as doing badly."""
+"""Where learning gains nothing, a model does badly if it loses this share of what serving earns."""
+STANDARD_ERRORS = 4
+"""A regret must be so many of these above that of a poor policy to count as bad."""
 
 
 def notes_on_masks(policy: Any, setup: Setup, tally: Tally) -> list[str]:
@@ -50,13 +53,16 @@ def notes_on_masks(policy: Any, setup: Setup, tally: Tally) -> list[str]:
     if seems_to_count_from_0 and not is_sb3_model(policy):
         sentences.append("It seems to count classes from 0, but 0 idles and k serves class k.")
     elif setup.guesses_on_empty:
-        sentences.append("That wastes them. If it was trained under on_empty='next', pass that.")
+        sentences.append(
+            "Those steps serve nobody. Only if it was trained under on_empty='next', pass that, "
+            "which serves another class in them."
+        )
     elif setup.trained_on_empty not in (None, setup.on_empty):
         sentences.append(f"It was trained under on_empty={setup.trained_on_empty!r}.")
     else:
         sentences.append(
-            "That wastes them, and the score counts it. A policy that takes action_masks, as "
-            "MaskablePPO does, can avoid them."
+            "Those steps serve nobody, and the score counts that. A policy that takes "
+            "action_masks, as MaskablePPO does, can avoid them."
         )
     if is_sb3_model(policy):
         sentences += _on_gamma(policy, setup) + _on_options(setup)
@@ -71,8 +77,10 @@ def notes_on_learning(policy: Any, setup: Setup, regrets: Array) -> list[str]:
     if not on_gamma or why_no_regret(scenario):
         return []
     clairvoyant = clairvoyant_of(scenario)
-    without_learning = clairvoyant.value[0] - clairvoyant.value_without_learning()
-    if not is_surely_below(-regrets, -max(without_learning, NOTICEABLE * stakes(scenario))):
+    regret_of_rule = clairvoyant.value[0] - clairvoyant.value_without_learning()
+    is_negligible = regret_of_rule <= 1e-6 * stakes(scenario)
+    poor_regret = NOTICEABLE * stakes(scenario) if is_negligible else regret_of_rule
+    if regrets.mean() - STANDARD_ERRORS * standard_error(regrets) <= poor_regret:
         return []
     finding = f"The regret, {regrets.mean():.4g}, is above that of a rule that never learns."
     return [" ".join([finding, *on_gamma, *_on_options(setup)])]
@@ -89,7 +97,8 @@ def _on_gamma(model: Any, setup: Setup) -> list[str]:
         in_effect *= discount_factor
     if 1 / FAR < (1 - in_effect) / (1 - discount_factor) < FAR:
         return []
-    return [f"Its gamma of {gamma:g} is far off, so it learns another task. Train with {advice}."]
+    subject = "Its" if setup.trained_in else "Unless it was trained with ending='geometric', its"
+    return [f"{subject} gamma of {gamma:g} is far off, so it learns another task. Use {advice}."]
 
 
 def _on_options(setup: Setup) -> list[str]:
@@ -99,11 +108,16 @@ def _on_options(setup: Setup) -> list[str]:
     lacking = [f"{name}={value!r}" for name, value in ready.items() if options.get(name) != value]
     if not lacking:
         return []
+    if setup.trained_in is None and setup.observation == "features":  # It may be from that id.
+        return []
     if env_id := _id_of(scenario):
-        return [f"{env_id} is this scenario, ready for learners: it has {', '.join(lacking)}."]
+        return [
+            f"Train it again on {env_id}, which is this scenario with options that suit "
+            f"learners: {', '.join(lacking)}."
+        ]
     return [
-        f"A stock learner does better with {', '.join(lacking)}, as in the ids that are ready for "
-        "learners, such as BayesQueue-PaperFast-v0."
+        f"Train it again with {', '.join(lacking)}, which suit learners. The presets' ids, such as "
+        "BayesQueue-PaperFast-v0, have those."
     ]
 
 

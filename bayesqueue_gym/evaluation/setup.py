@@ -359,8 +359,9 @@ def _check_priors(setup: Setup, policy: Any, own: Stack | None) -> None:
         setup.notes.append(
             f"The policy was made for another prior or likelihood than {scenario.label} has, but "
             "is shown this scenario's own belief. So the score is of a policy that is told the "
-            "right prior, and not what a wrong one costs. For that cost, evaluate it on its own "
-            "scenario with each `truth` fixed, and average by the true chances."
+            "right prior, and not what a wrong one costs. For that cost, evaluate it on copies of "
+            "its own scenario, one for each value of `truth`, such as p_good and p_bad. Then "
+            "weight the regrets by this scenario's prior."
         )
 
 

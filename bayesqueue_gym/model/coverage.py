@@ -1,9 +1,11 @@
 """What a scenario uses of the model, and what a method covers.
 
-A *feature* is a key that has another value than its default, or a shape of network. Every
-method lists the features that it covers. So it refuses a new key until that is added to its list.
+A *feature* is a key that has another value than its default, or a shape of network. A *method* is
+a solver, a policy, or a job such as scoring or training. Each lists the features that it covers, so
+it refuses a new key until that is added to its list.
 
-The sets below are fixed. A new feature joins none of them: each method names it beside its set.
+The sets below are fixed. A new feature joins none of them. A method that has been checked with it
+names it beside its set, as in ``NETWORKS | {"new_key"}``.
 """
 
 from collections.abc import Iterator
@@ -33,6 +35,7 @@ PLAIN_QUEUES = PAPER | {"factor", REORDERED}
 ONE_STATION = PLAIN_QUEUES | {"servers", "preemptive", "abandonment_rate", "capacity"}
 NETWORKS = ONE_STATION | {SEVERAL_STATIONS, "then"}
 STEADY_NETWORKS = NETWORKS | {UNKNOWN_RATE}
+"""Their rates and their servers do not change with the time of day."""
 WORKING_DAYS = STEADY_NETWORKS | {SLOTS}
 
 _KEYS_OF_PRIORS = {

@@ -11,6 +11,7 @@ import site
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,17 @@ Stamps = dict[str, str]
 _COMPILED = re.compile(r"__pycache__|torchinductor_|kernels-[0-9a-f]{12}|\.nb[ic]$")
 """What Python, torch, this package and numba keep of compiled code, the user's own included."""
 
-_recordings: list[tuple[Stamps, set[str]]] = []
+
+@dataclass
+class _Recording:
+    stamps: Stamps = field(default_factory=dict)
+    seen: set[str] = field(default_factory=set)
+    """The paths that were read, or written anew."""
+    appended: set[str] = field(default_factory=set)
+    """What these held before may still be read."""
+
+
+_recordings: list[_Recording] = []
 
 
 def stamp(path: str) -> str:
@@ -41,7 +52,7 @@ def stamp(path: str) -> str:
 
 
 def first_change(stamps: Mapping[str, str]) -> str | None:
-    """Earlier releases stamped compiled code too, so that is passed over."""
+    """The first path whose stamp differs now. Earlier releases stamped compiled code too."""
     inputs = (path for path in stamps if not _is_cached(path))
     return next((path for path in inputs if stamp(path) != stamps[path]), None)
 
@@ -81,16 +92,14 @@ def recorded_inputs() -> Iterator[Stamps]:
     To catch most of that, any path that the policy's source spells out is stamped too.
     """
     _listen()
-    stamps: Stamps = {}
-    written: set[str] = set()
-    _recordings.append((stamps, written))
+    _recordings.append(recording := _Recording())
     try:
-        yield stamps
+        yield recording.stamps
     finally:
         _recordings.pop()
-    for source in neighbour_files().values():
-        for path in {str(source), *_paths_named_in(source)} - written - stamps.keys():
-            stamps[path] = stamp(path)
+    for source in neighbour_files().values():  # The policy's file, and the user's own imports.
+        for path in {str(source), *_paths_named_in(source)} - recording.seen - recording.appended:
+            recording.stamps[path] = stamp(path)
 
 
 def _paths_named_in(source: Path) -> set[str]:
@@ -118,11 +127,14 @@ def _listen() -> None:
             with contextlib.suppress(ValueError):
                 path = importlib.util.source_from_cache(path)
         path += "" if event == "open" else os.sep
-        stamps, written = _recordings[-1]
-        if path in stamps or path in written or not _is_input(path):
+        recording, flags = _recordings[-1], arguments[2] if event == "open" else os.O_RDONLY
+        if path in recording.seen or not _is_input(path):
             return
-        written.add(path)  # Stamping opens it again.
-        if event != "open" or not arguments[2] & (os.O_WRONLY | os.O_TRUNC | os.O_EXCL):
-            stamps[path] = stamp(path)
+        if flags & os.O_APPEND and flags & os.O_WRONLY:
+            recording.appended.add(path)
+            return
+        recording.seen.add(path)  # First, since stamping opens it again.
+        if not flags & (os.O_WRONLY | os.O_TRUNC | os.O_EXCL):
+            recording.stamps[path] = stamp(path)
 
     sys.addaudithook(hear)

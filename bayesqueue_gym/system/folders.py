@@ -18,16 +18,17 @@ def source_folders() -> dict[str, Path]:
 
 
 def cache_folder() -> Path:
-    """That of solutions. It raises ``RuntimeError`` if there is no home folder to put it in."""
+    """Where solved optima and tables are cached. With no home folder it raises ``RuntimeError``."""
     if chosen := os.environ.get("BAYESQUEUE_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayesqueue"
 
 
 def kernel_folders(source: Path) -> list[Path]:
-    """Where the kernels of a source file may be cached, in order of preference.
+    """Where the compiled kernels of a source file may be cached, in order of preference.
 
-    Each installation has folders of its own, since a kernel replaces those of other sources.
+    Each installation has folders of its own, since saving a kernel deletes the copies that were
+    compiled from other versions of the code.
     """
     installation = "kernels-" + hashlib.sha256(os.fsencode(PACKAGE)).hexdigest()[:12]
     chosen = os.environ.get("NUMBA_CACHE_DIR")
