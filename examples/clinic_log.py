@@ -21,6 +21,13 @@ SHIFTS = [(8, 0, 0), (11, 1.6, 5), (13, 1.2, 3), (17, 0.8, 3), (19, 0.4, 2), (24
 """A working day: the hour at which each shift ends, its share of those arrivals, and its desks."""
 
 
+class ArrivalsByInterval(ciw.dists.PoissonIntervals):
+    """For one simulation. Ciw copies its own class, which fails from Python 3.14 on."""
+
+    def __deepcopy__(self, memo):
+        return self
+
+
 def simulate(minutes, seed=0, shifts=None):
     """A row for each customer, served in the order of arrival. Times are in minutes.
 
@@ -38,7 +45,7 @@ def simulate(minutes, seed=0, shifts=None):
         servers = ciw.Schedule(list(desks), ends)
         for name, own in CLASSES.items():
             rates = [own["arrival"] * share for share in shares]
-            arrivals[name] = [ciw.dists.PoissonIntervals(rates, ends, minutes)]
+            arrivals[name] = [ArrivalsByInterval(rates, ends, minutes)]
     network = ciw.create_network(
         arrival_distributions=arrivals,
         service_distributions=times("service"),

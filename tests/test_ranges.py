@@ -78,7 +78,7 @@ def test_a_loaded_policy_is_bound_to_the_scenario_that_it_was_given():
 
 @pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv, DummyVecEnv])
 def test_the_clairvoyant_reads_the_truth_of_any_vector(kind):
-    envs = kind([lambda: gym.make("BayesQueue-v0", scenario="exploration")] * 2)
+    envs = kind([lambda: gym.make("bayesqueue_gym:BayesQueue-v0", scenario="exploration")] * 2)
     policy, served = agents.ClairvoyantPolicy(envs), set()
     reward = policy.scenario.classes[1].reward
     for seed in range(8):

@@ -20,6 +20,7 @@ from bayesqueue_gym import (
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.numerics.intervals import standard_error
 from bayesqueue_gym.train import load_policy, train
+from examples.clinic_log import ArrivalsByInterval
 from tests.support import beta, known, queue, scenario, within
 
 ID = "BayesQueue-v0"
@@ -104,7 +105,7 @@ def test_the_long_run_is_that_of_ciws_schedule():
     for seed in range(12):
         ciw.seed(seed)
         theirs = ciw.create_network(
-            arrival_distributions=[ciw.dists.PoissonIntervals(rates, ends, 48 * days)],
+            arrival_distributions=[ArrivalsByInterval(rates, ends, 48 * days)],
             service_distributions=[ciw.dists.Exponential(1)],
             reneging_time_distributions=[ciw.dists.Exponential(0.2)],
             number_of_servers=[ciw.Schedule(servers, ends)],
