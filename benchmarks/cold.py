@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks.release import ROOT, last_number, released_tree
 from benchmarks.timing import Race
 
-RELEASE = "99c1ee8"
+RELEASE = "d04ce19"
 
 TIMED = """
 import time, gymnasium, numba
@@ -21,14 +21,30 @@ env = gymnasium.make("bayesqueue_gym:BayesQueue-v0")
 env.reset(seed=0), env.step(1)
 """
 
+OTHER_KINDS = "beta poisson exponential lognormal impatient call-centre scout unknown-speed tour"
+OTHER_KINDS += " weekday"
+TEN_MORE = f"""
+{FIRST_STEP}
+start = time.perf_counter()
+for name in {OTHER_KINDS.split()}:
+    env = gymnasium.make("BayesQueue-v0", scenario=name)
+    env.reset(seed=0), env.step(env.action_space.sample())
+"""
+
+COMPILE = """
+from bayesqueue_gym.cli.app import app
+app(["compile"], standalone_mode=False)
+"""
+COMPILE_SECONDS = 120
+
 COMPARE = """
 from bayesqueue_gym.cli.app import app
 app(["compare", "--scenario", "{}"], standalone_mode=False)
 """
 
 WORK = {
-    "first step": (FIRST_STEP, None),
-    "first compare of the baselines, paper-fast": (COMPARE.format("paper-fast"), 2),
+    "first step": (FIRST_STEP, 1 / 1.3),
+    "first compare of the baselines, paper-fast": (COMPARE.format("paper-fast"), None),
     "first compare of the baselines, paper": (COMPARE.format("paper"), None),
 }
 
@@ -63,6 +79,18 @@ def new_size() -> Race:
     )
 
 
+def more_kinds() -> Race:
+    first, others = (from_nothing(ROOT, code) for code in (FIRST_STEP, TEN_MORE))
+    times = f"{others:.3g} s", f"{first:.3g} s"
+    return Race("first steps of ten more kinds", "the first step", *times, first / others, 1)
+
+
+def compiling_ahead() -> Race:
+    seconds = from_nothing(ROOT, COMPILE)
+    times = f"{seconds:.3g} s", f"{COMPILE_SECONDS} s"
+    return Race("bayesqueue compile", "two minutes", *times, COMPILE_SECONDS / seconds, 1)
+
+
 def races() -> list[Race]:
     results = []
     with released_tree(RELEASE) as released:
@@ -70,4 +98,4 @@ def races() -> list[Race]:
             ours, theirs = (from_nothing(tree, code) for tree in (ROOT, released))
             times = f"{ours:.3g} s", f"{theirs:.3g} s"
             results.append(Race(work, RELEASE, *times, theirs / ours, target))
-    return [*results, new_size()]
+    return [*results, more_kinds(), compiling_ahead(), new_size()]

@@ -52,9 +52,15 @@ def with_test_tools(this_python):
     return prepare(".venv", EXTRAS_FOR_TESTS, this_python)
 
 
+def compiled(python):
+    """The interpreter, once all of the package's code is in the cache."""
+    run(python, "bayesqueue_gym", "compile")
+    return python
+
+
 def demo(this_python):
     """Train PPO, and hold it against the rules and the optimum, on a network too."""
-    python = prepare(".venv", ["train"], this_python)
+    python = compiled(prepare(".venv", ["train"], this_python))
     for command in (
         "train --algo ppo --scenario impatient --out results/demo/ppo --overwrite",
         "compare --scenario impatient --episodes 4000 --out results/demo/impatient"
@@ -83,12 +89,12 @@ def quick(this_python):
 def test(this_python):
     """Lint, types and tests."""
     lint(this_python)
-    run(with_test_tools(this_python), *PYTEST, "-m", "not long")
+    run(compiled(with_test_tools(this_python)), *PYTEST, "-m", "not long")
 
 
 def test_long(this_python):
     """The longest tests, and then the kernels' tests again with bounds checks."""
-    python = with_test_tools(this_python)
+    python = compiled(with_test_tools(this_python))
     run(python, "pytest", "-n", "2", "-m", "long")
     run(python, *PYTEST, "-m", "kernels", NUMBA_BOUNDSCHECK="1")
 
@@ -117,13 +123,14 @@ def interop(this_python):
 
 def oldest(this_python):
     """The tests, under the least version of each dependency that pyproject.toml allows."""
-    run(prepare(".venv-oldest", EXTRAS_FOR_TESTS, this_python, "oldest"), *PYTEST, "-m", "not long")
+    python = prepare(".venv-oldest", EXTRAS_FOR_TESTS, this_python, "oldest")
+    run(compiled(python), *PYTEST, "-m", "not long")
 
 
 def newest(this_python):
     """The tests, under the newest Python and the newest version of each dependency."""
     python = prepare(".venv-newest", EXTRAS_FOR_TESTS, this_python, "newest")
-    run(python, *PYTEST, "-m", "not long")
+    run(compiled(python), *PYTEST, "-m", "not long")
 
 
 def installed(_):

@@ -15,17 +15,16 @@ pytestmark = pytest.mark.slow
 
 FIRST_STEP = """
 import sys, gymnasium
-from numba.core import compiler
+from numba.core import event
 
-compiled, original = [], compiler.compile_extra
-def spy(typing, target, function, *arguments, **options):
-    compiled.append(f"{function.__module__}.{function.__name__}")
-    return original(typing, target, function, *arguments, **options)
-compiler.compile_extra = spy
-
-env = gymnasium.make("bayesqueue_gym:BayesQueue-v0", scenario="beta")
-env.reset(), env.step(1), env.reset(seed=1), env.step(2.0)
-print(*compiled, *sys.modules)
+with event.install_recorder("numba:compile") as recorder:
+    env = gymnasium.make("bayesqueue_gym:BayesQueue-v0", scenario="beta")
+    env.reset(), env.step(1), env.reset(seed=1), env.step(2.0)
+for _, compilation in recorder.buffer:
+    if compilation.is_start:
+        first_argument = str(compilation.data["args"][0]).partition("(")[0]
+        print(f"{compilation.data['dispatcher'].py_func.__name__}:{first_argument}")
+print(*sys.modules)
 """
 
 
@@ -37,12 +36,12 @@ def test_a_first_step_compiles_only_what_its_scenario_uses_and_says_so_once(tmp_
         return done.stdout.split(), done.stderr
 
     (names, _), (again, silence) = run(), run()
-    families = {name.split(".")[3] for name in names if name.endswith(".predictive_mean")}
-    assert families == {"known", "beta"}
-    assert names.count("bayesqueue_gym.envs.stepping.step_lanes") == 1
+    families = {name.partition(":")[2] for name in names if name.startswith("_pay_and_learn:")}
+    assert families == {"KnownFormulas", "BetaFormulas"}
+    assert names.count("step_lanes:array") == 1
     unneeded = ("bayesqueue_gym.index", "bayesqueue_gym.optimum", "torch", "matplotlib")
-    assert not [n for n in names if n.startswith(unneeded) or n.endswith("_write_weights")]
-    assert "bayesqueue_gym.envs.stepping.step_lanes" not in again
+    assert not [name for name in names if name.startswith((*unneeded, "expected_reward", "tick"))]
+    assert not [name for name in again if ":" in name]
     assert silence == ""
 
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesqueue_gym.compiling.records import Fixed
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.scenario import Scenario
@@ -29,7 +28,7 @@ class EvolvedPolicy(CompiledPolicy):
     def __init__(self, weights: Mapping[str, Array], scenario: Scenario) -> None:
         super().__init__(scenario)
         self._features = ClassFeatures(self.scenario, detailed=True)
-        self.memory_sizes = {"feature": Fixed(self._features.count)}
+        self.memory_sizes = {"feature": self._features.count}
         size = len(self.scenario.network.activities)
         shapes = {"weights": (self._features.count,), "biases": (size,), "own_weights": (size, OWN)}
         self._weights = {

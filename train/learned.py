@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.compiling.records import Fixed
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.spaces import check_observations
 from bayesqueue_gym.errors import InputError, SetupWarning
@@ -64,7 +63,11 @@ class LearnedPolicy(CompiledPolicy):
             size, scores = len(self.scenario.network.activities), self.scenario.actions.width
             features = self.rule().scales["lowest"].size
             units = scores + size * features + self.rule().network.room(size)
-            self.memory_sizes = {"unit": units, "action": scores, "feature": Fixed(features)}
+            self.memory_sizes = {"unit": units, "action": scores, "feature": features}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The rule is made again, since another release may have laid out its records."""
+        super().__setstate__({name: value for name, value in state.items() if name != "_rule"})
 
     @property
     def network(self) -> Any:

@@ -166,7 +166,7 @@ def belief_terms(scenario: Scenario) -> Array | None:
     if len(bands) > MOST_TERMS:
         return None
     sizes = {"class": scenario.num_classes, "unknown": len(unknowns)}
-    terms = allocate(record_type(Term, (), **sizes), len(bands))
+    terms = allocate(record_type(Term, **sizes), len(bands))
     bands.sort(key=lambda own: tuple(own[1]))
     for term, (band, decay, verdicts) in zip(terms, bands, strict=True):
         term.base, term.decay = 1.0, decay

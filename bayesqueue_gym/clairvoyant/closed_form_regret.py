@@ -17,9 +17,9 @@ import numpy as np
 
 from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses
 from bayesqueue_gym.compiling.jit import Mutable, fma, inline, kernel, select
-from bayesqueue_gym.compiling.records import Floats, Ints, Record, private, scratch
+from bayesqueue_gym.compiling.records import Floats, Ints, Record, copy_fields, scratch
 from bayesqueue_gym.model.elementary import as_float, exp_minus, one_minus_exp
-from bayesqueue_gym.model.state import Classes, State, class_count, lane_count, true_rate
+from bayesqueue_gym.model.state import Blocks, Classes, State, class_count, lane_count, true_rate
 from bayesqueue_gym.numerics.arrays import Array
 
 NEGLIGIBLE_CHANCE = 1e-13
@@ -109,8 +109,10 @@ class RankedRegret(NamedTuple):
 
     rankings: Array
 
-    def with_private_lanes(self) -> "RankedRegret":
-        return RankedRegret(private(self.rankings))
+    def with_private_lanes(self, blocks: Blocks) -> "RankedRegret":
+        rankings = blocks.allocate(Ranking)
+        copy_fields(self.rankings, rankings)
+        return RankedRegret(rankings)
 
     def write_regret(self, classes: Classes, state: State, regret: Mutable[Array]) -> None:
         size, n = class_count(state), lane_count(state)
@@ -169,7 +171,7 @@ class BelievedRegret(NamedTuple):
 
     terms: Array
 
-    def with_private_lanes(self) -> "BelievedRegret":
+    def with_private_lanes(self, blocks: Blocks) -> "BelievedRegret":
         return self
 
     def write_regret(self, classes: Classes, state: State, regret: Mutable[Array]) -> None:

@@ -5,7 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 
 from bayesqueue_gym.clairvoyant.decision_process import StateSpace
 from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses, count_kinds
-from bayesqueue_gym.compiling.jit import method
+from bayesqueue_gym.compiling.closures import Bound, Closure, values_of
+from bayesqueue_gym.compiling.jit import Mutable, method
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.errors import TooLargeError
 from bayesqueue_gym.model.coverage import Coverage
 from bayesqueue_gym.model.scenario import Scenario
@@ -16,7 +18,20 @@ MOST_HYPOTHESES, MOST_LEVELS = 1024, 33
 
 StepRegret = Any
 """A named tuple with the methods of ``NoRegret``."""
-write_regret = method("write_regret")
+_write_regret = method("write_regret")
+
+
+@stage
+def _write_bound_regret(
+    bound: Bound, classes: Classes, state: State, regret: Mutable[Array]
+) -> None:
+    _write_regret(values_of(bound)[0], classes, state, regret)
+
+
+def regret_writer(regret: StepRegret) -> Closure:
+    """A closure that takes ``(classes, state, regret)``, as the method ``write_regret`` does."""
+    return Closure(_write_bound_regret, regret)
+
 
 ActionValues = Any
 """A named tuple with ``hypotheses``, the ``index`` of the parts, and these two methods."""
@@ -28,7 +43,7 @@ times its Q_θ less that of idling; −∞ if it is impossible."""
 
 
 class NoRegret(NamedTuple):
-    def with_private_lanes(self) -> "NoRegret":
+    def with_private_lanes(self, blocks: Blocks) -> "NoRegret":
         """With a copy of all that belongs to single lanes. The rest is only ever read."""
         return self
 

@@ -32,6 +32,7 @@ from bayesqueue_gym.model.starting import begin_episode, return_to_start
 from bayesqueue_gym.model.state import Blocks
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.system import progress
 
 MOST_ENUMERATED, MOST_RATES = 12, 8
 
@@ -41,6 +42,10 @@ class PriorityClairvoyant(Clairvoyant):
 
     @functools.cached_property
     def value(self) -> tuple[float, float]:
+        with progress.task("Averaging the clairvoyant's value"):
+            return self._average_value()
+
+    def _average_value(self) -> tuple[float, float]:
         scenario, offset = self.scenario, closed_form.holding_offset(self.scenario)
         rates = [u for u in scenario.network.unknowns if u.is_rate and u.truth is None]
         has_cases = all(u.family.two_valued for u in rates) and len(rates) <= MOST_RATES

@@ -50,7 +50,7 @@ def index_of_parts(parts: Sequence[Part]) -> Array:
             ("station", "stations"),
         )
     }
-    found = allocate(record_type(StateIndex, (), part=len(parts), **sizes), 1)
+    found = allocate(record_type(StateIndex, part=len(parts), **sizes), 1)
     index = found[0]
     for p, part in enumerate(parts):
         choices = part.scenario.actions.sizes

@@ -38,7 +38,8 @@ class TabledClairvoyant(Clairvoyant):
 
     @functools.cached_property
     def value(self) -> tuple[float, float]:
-        values, errors = zip(*map(_value_of, self._programmes), strict=True)
+        with progress.task("Averaging the clairvoyant's value"):
+            values, errors = zip(*map(_value_of, self._programmes), strict=True)
         # Equal parts are sampled alike, so their errors may not cancel.
         return math.fsum(values), math.fsum(errors)
 

@@ -15,7 +15,7 @@ from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import private, scratch
 from bayesqueue_gym.model.dynamics import share_at, write_chances_before_shares
 from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.model.state import Classes, State, lane_count
+from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.numerics.arrays import Array
 
 
@@ -68,7 +68,7 @@ class TabledRegret(NamedTuple):
     averaged: bool
     """Over the hypotheses by each lane's belief, and not under its hidden truth."""
 
-    def with_private_lanes(self) -> "TabledRegret":
+    def with_private_lanes(self, blocks: Blocks) -> "TabledRegret":
         tables = self.tables
         if not tables.by_lane.any():
             return self

@@ -25,7 +25,7 @@ from bayesqueue_gym.clairvoyant.hypotheses import (
 )
 from bayesqueue_gym.clairvoyant.policy_iteration import improve
 from bayesqueue_gym.clairvoyant.value_iteration import WIDTH, iterate_truths
-from bayesqueue_gym.compiling.sources import source_digest
+from bayesqueue_gym.compiling.sources import code_digest
 from bayesqueue_gym.errors import TooLargeError
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.parts import at_own_pace
@@ -136,10 +136,10 @@ class Programme:
 
     def solve(self, means: Array, threads: int | None = None) -> Solution:
         """A table for each row of means."""
-        quick, process = self._processes
-        return _with_regrets(
-            process, means, *_solve(quick, means, 5 * _MOST_WORK, None, threads)[:2]
-        )
+        with progress.task("Solving the clairvoyant for each truth"):
+            quick, process = self._processes
+            solved = _solve(quick, means, 5 * _MOST_WORK, None, threads)
+            return _with_regrets(process, means, solved.values, solved.noise)
 
 
 def programme(scenario: Scenario) -> Programme:
@@ -162,7 +162,7 @@ def _programme(scenario: Scenario) -> Programme | str:
 
 
 def _stored(scenario: Scenario, hypotheses: Hypotheses | None) -> dict[str, Array]:
-    key = "clairvoyant-" + content_key(scenario.to_dict(), source_digest(__name__))
+    key = "clairvoyant-" + content_key(scenario.to_dict(), code_digest(__name__))
     if (found := load_cached(key)) is not None:
         return found
     quick = at_own_pace(scenario)

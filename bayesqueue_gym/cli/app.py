@@ -10,7 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from bayesqueue_gym import __version__
-from bayesqueue_gym.cli import experiments, fitting, learning, measuring, solving
+from bayesqueue_gym.cli import building, experiments, fitting, learning, measuring, solving
 from bayesqueue_gym.cli.signals import ended_by_signals
 from bayesqueue_gym.errors import ConvergenceError, InputError, MissingExtraError
 from bayesqueue_gym.system.progress import show_progress
@@ -85,6 +85,7 @@ for _command in (
     experiments.gap_study,
 ):
     app.command()(_guarded(_command))
+app.command("compile")(_guarded(building.compile_ahead))
 
 
 def main() -> None:

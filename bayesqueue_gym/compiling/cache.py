@@ -1,11 +1,11 @@
-"""The disk cache of kernels. It stands in for numba's, which is unsafe for calls across files.
+"""The disk cache of machine code. It stands in for numba's, which is unsafe for calls across files.
 
 numba stamps a kernel with its own file only, and would keep stale code from a callee. Its index
 can also point at another version's machine code, after a failed or a concurrent write. Here there
 is no index: a file is named for all that it depends on, appears whole or not at all, and has a
 checksum. A cache that cannot be read or written costs a compilation and nothing else.
 
-A kernel is read from any of its folders, so a read-only one still serves. It is written to the
+Code is read from any of its folders, so a read-only one still serves. It is written to the
 first that takes it.
 """
 
@@ -23,8 +23,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import types
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
 from bayesqueue_gym.compiling.sources import is_ours, source_digest, was_edited
@@ -42,59 +41,69 @@ def _modules_of(kinds: Any) -> Iterator[str]:
             yield kind.instance_class.__module__
         if isinstance(kind, types.BaseTuple):
             yield from _modules_of(kind)
+        elif hasattr(kind, "bound_values"):  # Those of a closure.
+            yield from _modules_of([kind.bound_values])
 
 
-class KernelCache(NullCache):  # type: ignore[misc]
-    """The machine code of one kernel, with a file for each signature."""
+class CodeCache:
+    """The machine code of one function, with a file for each list of argument types."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._module = function, function.__module__
+        self._module = function.__module__
         self._folders = kernel_folders(Path(function.__code__.co_filename))
         python = f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')}"
         self._name = f"{self._module.partition('.')[2]}.{function.__name__}.{python}"
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        name = self._file_name(signature, context.codegen())
+    def load(self, argument_types: tuple[Any, ...]) -> Any:
+        """What was saved for these types, or None."""
+        cpu_target.target_context.refresh()
+        name = self._file_name(argument_types)
         for folder in self._folders:
             # The file may be missing, or its pickle may name what is gone.
             with contextlib.suppress(Exception):
-                stored_signature, reduced = _read_checked(folder / name)
-                if stored_signature == signature:
-                    return CompileResult._rebuild(context, *reduced)
+                stored_types, code = _read_checked(folder / name)
+                if stored_types == argument_types:
+                    return code
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        modules = [self._module, *_modules_of(signature)]
-        if not all(map(is_ours, modules)) or was_edited(*modules):  # No hash covers a user's rule.
+    def save(self, argument_types: tuple[Any, ...], code: Any) -> None:
+        """A user's own code is not saved, since its edits would go unnoticed."""
+        modules = [self._module, *_modules_of(argument_types)]
+        if not all(map(is_ours, modules)) or was_edited(*modules):
             return
-        if compiled.library.has_dynamic_globals:  # Their addresses hold in this process alone.
-            return
-        name = self._file_name(signature, compiled.codegen)
-        content = dumps((signature, compiled._reduce()))
+        name, content = self._file_name(argument_types), dumps((argument_types, code))
         for folder in self._folders:
             with contextlib.suppress(OSError):
                 _write_checked(folder / name, content)
-                self._remove_older_than(folder / name)
+                self._remove_outdated(folder / name)
                 return
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
-        """``NAME.SOURCE.VARIANT.ARGUMENTS.nbc``, where the last three are hashes."""
-        arguments = [kind.name for kind in signature]
-        closure = dumps([cell.cell_contents for cell in self._function.__closure__ or ()])
+    def _file_name(self, argument_types: tuple[Any, ...]) -> str:
+        """``NAME.SOURCE.VARIANT.METHODS.nbc``. The last three are hashes of the function's source,
+        of its argument types and the compiler, and of the source of those arguments' methods."""
+        processor = cpu_target.target_context.codegen().magic_tuple()
         versions = numba.__version__, llvmlite.__version__, np.__version__
         settings = [getattr(numba.config, name) for name in _SETTINGS]
-        described = repr((arguments, closure, codegen.magic_tuple(), versions, settings))
+        described = repr(([kind.name for kind in argument_types], processor, versions, settings))
         variant = hashlib.sha256(described.encode()).hexdigest()[:16]
-        source, brought = source_digest(self._module), source_digest(*_modules_of(signature))
-        return f"{self._name}.{source}.{variant}.{brought}.nbc"
+        source, methods = source_digest(self._module), source_digest(*_modules_of(argument_types))
+        return f"{self._name}.{source}.{variant}.{methods}.nbc"
 
-    def _remove_older_than(self, path: Path) -> None:
-        """Remove the kernel's files that were compiled from other sources."""
+    def _remove_outdated(self, path: Path) -> None:
+        """Those are the files of another source, and those of this variant with other methods."""
         source, variant = path.name.split(".")[-4:-2]
         for other in path.parent.glob(f"{glob.escape(self._name)}.*.nbc"):
             if other != path and (source not in other.name or variant in other.name):
                 other.unlink(missing_ok=True)
+
+
+def can_be_written() -> bool:
+    for folder in kernel_folders(Path(__file__)):
+        with contextlib.suppress(OSError):
+            _write_checked(probe := folder / f"{uuid.uuid4().hex}.probe", b"")
+            probe.unlink()
+            return True
+    return False
 
 
 def _read_checked(path: Path) -> Any:

@@ -1,8 +1,9 @@
 """How code is compiled and cached.
 
-Python calls a ``kernel``, and kernels call ``routine`` and ``inline`` functions. Python validates
-and allocates, so numba can drop reference counting. A lane's arithmetic is never reordered, and
-fused only by ``fma``, so it gives the same bits whether it runs in a SIMD register or alone.
+Python calls a ``kernel``, and kernels call ``routine`` and ``inline`` functions, and those of
+``stages``. Python validates and allocates, so numba can drop reference counting. A lane's
+arithmetic is never reordered, and fused only by ``fma``, so it gives the same bits whether it runs
+in a SIMD register or alone.
 """
 
 import functools
@@ -12,14 +13,16 @@ from typing import Annotated, Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, compiler, types
+from numba.core import types
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
-from bayesqueue_gym.compiling.cache import KernelCache
-from bayesqueue_gym.compiling.pipeline import InlinedLibrary, LeanCompiler
-from bayesqueue_gym.compiling.sources import is_ours
+from bayesqueue_gym.compiling.cache import CodeCache
+from bayesqueue_gym.compiling.pipeline import InlinedLibrary, LeanCompiler, compile_function
+from bayesqueue_gym.compiling.stages import VARIANTS, variants_called_by
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Argument = TypeVar("Argument")
@@ -31,21 +34,32 @@ INTERPRETED = bool(numba.config.DISABLE_JIT)
 """``NUMBA_DISABLE_JIT=1`` runs every kernel as plain Python, for a debugger."""
 
 
+class _KernelCache(NullCache):  # type: ignore[misc]
+    """A ``CodeCache``, as numba's dispatcher uses one."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._cache = CodeCache(function)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (stored := self._cache.load(signature)) is None:
+            return None
+        reduced, callees = stored
+        VARIANTS.update(callees)
+        return CompileResult._rebuild(context, *reduced)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not compiled.library.has_dynamic_globals:  # Those are addresses in this process.
+            self._cache.save(signature, (compiled._reduce(), variants_called_by(compiled.library)))
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     if INTERPRETED:  # Random streams rely on integers that wrap around.
         return np.errstate(all="ignore")(function)
     options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = numba.njit(nogil=True, pipeline_class=LeanCompiler, **options)(function)
-    dispatcher._cache = KernelCache(function)
+    dispatcher._cache = _KernelCache(function)
     return cast(Function, dispatcher)
-
-
-def _compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> Any:
-    signature = tuple(map(dispatcher.typeof_pyval, arguments))
-    if signature not in dispatcher.overloads:
-        dispatcher.compile(signature)
-    return dispatcher.overloads[signature]
 
 
 class Pinned:
@@ -59,7 +73,8 @@ class Pinned:
         self.call = function if INTERPRETED else self._first_call
 
     def _first_call(self, *arguments: Any) -> Any:
-        self.call = _compiled(self._kernel, arguments).entry_point
+        dispatcher: Any = self._kernel
+        self.call = dispatcher.compile(tuple(map(dispatcher.typeof_pyval, arguments)))
         return self.call(*arguments)
 
 
@@ -71,20 +86,8 @@ def specialized(function: Function, body: Callable[..., Any], *, inlined: bool =
 
     @functools.cache
     def compiled(*argument_types: Any) -> Any:
-        flags, context = compiler.Flags(), cpu_target.target_context
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inlined
-        library, source = (
-            InlinedLibrary(context.codegen(), function.__name__),
-            body(*argument_types),
-        )
-        # A slip in a user's rule must not end the process, and that rule may use all of numba.
-        flags.boundscheck = not is_ours(source.__module__)
-        pipeline = compiler.Compiler if flags.boundscheck else LeanCompiler
-        return compiler.compile_extra(
-            *(cpu_target.typing_context, context, source, argument_types, None),
-            *(flags, {}, library, pipeline),
-        )
+        library = InlinedLibrary(cpu_target.target_context.codegen(), function.__name__)
+        return compile_function(body(*argument_types), argument_types, library, inlined=inlined)
 
     class Typing(AbstractTemplate):  # type: ignore[misc]
         key = staticmethod(function)
@@ -123,40 +126,6 @@ def method(name: str, *, inlined: bool = True) -> Callable[..., Any]:
 
     call.__name__ = name
     return specialized(call, lambda owner, *_: getattr(owner.instance_class, name), inlined=inlined)
-
-
-def address_of(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Where a kernel's machine code for such arguments lies. ``call_at`` runs it.
-
-    A kernel that calls another this way holds no copy of it, and so compiles sooner.
-    """
-    if INTERPRETED:
-        return function
-    compiled = _compiled(function, arguments)
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-
-
-def _call_at(_: Any, address: Any, arguments: Any) -> Any:
-    kinds = tuple(map(types.unliteral, arguments))
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        shape = context.call_conv.get_function_type(types.boolean, kinds)
-        callee = builder.inttoptr(values[0], shape.as_pointer())
-        given = cgutils.unpack_tuple(builder, values[1])
-        status, result = context.call_conv.call_function(
-            builder, callee, types.boolean, kinds, given
-        )
-        with builder.if_then(status.is_error, likely=False):
-            context.call_conv.return_status_propagate(builder, status)
-        return result
-
-    return types.boolean(address, arguments), build
-
-
-call_at: Any = (lambda function, given: function(*given)) if INTERPRETED else intrinsic(_call_at)
-"""``call_at(address, arguments)``, with a tuple of the same types that ``address_of`` was given.
-
-The kernel must return a ``bool``."""
 
 
 def _select(context: Any, condition: Any, yes: Any, no: Any) -> Any:

@@ -3,9 +3,9 @@
 import copy
 import functools
 import gc
-import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -15,7 +15,9 @@ from numba.core.registry import cpu_target
 
 from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.compiling.working_space import free_at_returns
+from bayesqueue_gym.system import progress
 
+_COMPILING = "BayesQueue is compiling, once. `bayesqueue compile` does all of that ahead."
 _UNNEEDED = {
     *("with_lifting", "inline_closure_likes", "make_function_op_code_to_jit_function"),
     *("inline_inlinables", "inline_overloads", "find_literally", "literal_unroll"),
@@ -43,12 +45,12 @@ class LeanCompiler(compiler.CompilerBase):  # type: ignore[misc]
         manager.passes = [step for step in manager.passes if step[0].name() not in _UNNEEDED]
         manager._ENFORCING = False
         if self.state.library is None:
-            self.state.library = _KernelLibrary(self.state.targetctx.codegen(), "kernel")
+            self.state.library = KernelLibrary(self.state.targetctx.codegen(), "kernel")
             self.state.library.enable_object_caching()
         return [manager]
 
 
-class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
+class KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
     """Optimized once. numba's first round of passes is for reference counts, which it has not."""
 
     def add_ir_module(self, module: Any) -> None:
@@ -69,7 +71,7 @@ class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-class InlinedLibrary(_KernelLibrary):
+class InlinedLibrary(KernelLibrary):
     """Code that is only ever linked into a kernel.
 
     numba would optimize each function and make machine code for it, and do so again inside each
@@ -83,6 +85,33 @@ class InlinedLibrary(_KernelLibrary):
         self._finalized = True
 
 
+def compile_function(
+    function: Callable[..., Any],
+    argument_types: tuple[Any, ...],
+    library: KernelLibrary,
+    return_type: Any = None,
+    inlined: bool = False,
+) -> Any:
+    """Compile a function that only compiled code calls, into the library."""
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inlined
+    # A slip in a user's rule must not end the process, and that rule may use all of numba.
+    is_users = not is_ours(function.__module__)
+    flags.boundscheck = is_users
+    return compiler.compile_extra(
+        cpu_target.typing_context,
+        cpu_target.target_context,
+        function,
+        argument_types,
+        return_type,
+        flags,
+        {},
+        library,
+        compiler.Compiler if is_users else LeanCompiler,
+    )
+
+
 class _Notice(event.Listener):  # type: ignore[misc]
     """Says once that it is compiling, when a second has gone into that.
 
@@ -90,11 +119,12 @@ class _Notice(event.Listener):  # type: ignore[misc]
     """
 
     def __init__(self) -> None:
-        self._patience, self._said = 1.0, False
+        self._patience = progress.PATIENCE
 
     def on_start(self, compilation: Any) -> None:
         if is_ours(compilation.data["dispatcher"].py_func.__module__):
-            self._began, self._timer = time.monotonic(), threading.Timer(self._patience, self._say)
+            self._began = time.monotonic()
+            self._timer = threading.Timer(self._patience, progress.say_once, [_COMPILING])
             self._timer.start()
             self._collecting = gc.isenabled()
             gc.disable()
@@ -106,11 +136,6 @@ class _Notice(event.Listener):  # type: ignore[misc]
             self._timer.cancel()
             self._timer.join()
             self._patience -= time.monotonic() - self._began
-
-    def _say(self) -> None:
-        if not self._said and sys.stderr is not None:
-            self._said = True
-            print("BayesQueue is compiling for this kind of scenario, once.", file=sys.stderr)
 
 
 event.register("numba:compile", _Notice())

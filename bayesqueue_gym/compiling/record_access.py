@@ -20,6 +20,8 @@ from numba.extending import intrinsic
 from bayesqueue_gym.compiling.record_types import Axis, FieldType, RecordType
 from bayesqueue_gym.compiling.working_space import CACHE_LINE, reserve
 
+MOST_LANES = 128
+"""The greatest length of the axis called "lane"."""
 _DATA, _SHAPE = 4, 5
 """Where numba's array structure keeps these."""
 _constant = cgutils.intp_t
@@ -142,9 +144,19 @@ def view_without(hidden: tuple[str, ...]) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def view_at_one_station(_: Any, record: Any) -> Any:
+    """``records.at_one_station``."""
+    return record.with_length(Axis("station"), 1)(record), lambda *call: call[3][0]
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def working_array(_: Any, like: Any, element: Any) -> Any:
     """``records.scratch``."""
-    kind = FieldType(element.dtype, _axes(like), "scratch")
+    axes = _axes(like)
+    if {axis for axis in axes if isinstance(axis, Axis)} == {Axis("lane")}:
+        # Room for the widest block is small, and a constant size costs nothing to reserve.
+        axes = tuple(MOST_LANES if isinstance(axis, Axis) else axis for axis in axes)
+    kind = FieldType(element.dtype, axes, "scratch")
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lengths, item = _lengths(builder, like, arguments[0]), context.get_data_type(kind.dtype)
@@ -152,7 +164,8 @@ def working_array(_: Any, like: Any, element: Any) -> Any:
             size = _product(builder, [_constant(context.get_abi_sizeof(item)), *lengths])
             room = reserve(context, builder, size)
         else:
-            room = cgutils.alloca_once(builder, item, max(math.prod(kind.axes), 1))
+            lengths = [_constant(length) for length in axes]
+            room = cgutils.alloca_once(builder, item, max(math.prod(axes), 1))
             room.align = CACHE_LINE
         return _as_field(context, builder, kind, room, lengths)
 

@@ -1,7 +1,7 @@
 """The types by which numba knows records and their fields.
 
 A record's type knows its axes by name, and a kernel finds their lengths in the record's header.
-So one kernel serves every number of classes. Only the lengths of ``Fixed`` axes are constants.
+So one kernel serves every number of classes, stations and lanes.
 """
 
 import functools
@@ -95,6 +95,16 @@ class RecordType(types.Record):  # type: ignore[misc]
     def view(self, hidden: tuple[str, ...]) -> "RecordType":
         fields = {name: field[:2] for name, field in self.fields.items()}
         return RecordType(fields, self.size, tuple(sorted({*hidden, *(self.hidden or ())})))
+
+    def with_length(self, axis: Axis, length: int) -> "RecordType":
+        """The type of those records in which this axis has this length."""
+        fields = {}
+        for name, (kind, offset, *_) in self.fields.items():
+            if isinstance(kind, FieldType):
+                axes = tuple(length if each == axis else each for each in kind.axes)
+                kind = FieldType(kind.dtype, axes, name)
+            fields[name] = kind, offset
+        return RecordType(fields, self.size, self.hidden)
 
 
 def hidden_field(name: str) -> TruthSeenError:

@@ -6,15 +6,18 @@ two fields never overlap. ``record_types`` says how one kernel serves records of
 """
 
 import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, cast, get_args, get_type_hints
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 import numpy.typing as npt
 
-from bayesqueue_gym.compiling.jit import INTERPRETED, Function, specialized
-from bayesqueue_gym.compiling.record_access import part_of, view_without, working_array
+from bayesqueue_gym.compiling.jit import INTERPRETED
+from bayesqueue_gym.compiling.record_access import (
+    part_of,
+    view_at_one_station,
+    view_without,
+    working_array,
+)
 from bayesqueue_gym.compiling.record_types import HEADER, Entry, hidden_field
 from bayesqueue_gym.compiling.working_space import CACHE_LINE
 from bayesqueue_gym.errors import InputError, shorten
@@ -31,8 +34,8 @@ _ELEMENT_TYPES: dict[Any, type] = {npt.NDArray[kind]: kind for kind in _NUMBERS}
 """The element of each array type. They are looked up, as numpy does not say what is inside one."""
 
 
-class Fixed(int):
-    """The length of an axis that a kernel has as a constant."""
+Fixed = int
+"""Pickles from version 0.3 name this as the type of some lengths."""
 
 
 class Record:
@@ -42,13 +45,10 @@ class Record:
     """
 
 
-@functools.lru_cache(maxsize=None, typed=True)
-def record_type(kind: type, tags: tuple[str, ...] = (), /, **sizes: int) -> np.dtype[Any]:
-    """The structured type, given the size of each named axis.
-
-    Each of ``tags`` becomes an unused field, by which a kernel can be specialized.
-    """
-    hints: dict[str, Any] = get_type_hints(kind, include_extras=True) | dict.fromkeys(tags, bool)
+@functools.cache
+def record_type(kind: type, /, **sizes: int) -> np.dtype[Any]:
+    """The structured type, given the size of each named axis."""
+    hints: dict[str, Any] = get_type_hints(kind, include_extras=True)
     scalars, arrays, titles = {}, {}, {}
     for name, hint in hints.items():
         array, *axes = get_args(hint) or [hint]
@@ -61,7 +61,7 @@ def record_type(kind: type, tags: tuple[str, ...] = (), /, **sizes: int) -> np.d
                 "type, such as numpy.typing.NDArray[numpy.float64], with the names of its axes."
             )
         arrays[name] = np.dtype((element, tuple(sizes.get(axis, axis) for axis in axes)))
-        varying = ("-" if isinstance(sizes.get(x, Fixed()), Fixed) else x for x in axes)
+        varying = (axis if isinstance(axis, str) else "-" for axis in axes)
         titles[name] = " ".join([name, *varying])
     if arrays:
         scalars[HEADER] = np.dtype((np.int64, (sum(1 + form.ndim for form in arrays.values()),)))
@@ -105,27 +105,11 @@ def private(array: Array) -> Array:
     return own.reshape(array.shape)
 
 
-def by_tag(tag: str, tagged: Callable[..., Any], plain: Callable[..., Any]) -> Any:
-    """One function where its first argument, a record, has the tag, and another elsewhere.
-
-    A kernel holds the code of only the one that applies.
-    """
-
-    def call(record: Any, *arguments: Any) -> Any:
-        return (tagged if tag in record.dtype.fields else plain)(record, *arguments)
-
-    return specialized(call, lambda record, *_: tagged if tag in record.fields else plain)
-
-
-def only_if(tag: str) -> Callable[[Function], Function]:
-    """Marks a function that does nothing unless its first argument has the tag."""
-
-    def decorate(function: Function) -> Function:
-        names = ", ".join(inspect.signature(function).parameters)
-        nothing = eval(f"lambda {names}: None", {"__name__": __name__})  # numba takes no *args.
-        return cast(Function, by_tag(tag, function, nothing))
-
-    return decorate
+def copy_fields(source: Array, target: Array) -> None:
+    """Copy the arrays that two kinds of record share, as from one that an older release pickled."""
+    for name in set(source.dtype.names or ()) & set(target.dtype.names or ()) - {HEADER}:
+        if target.dtype[name].shape:
+            target[name] = source[name]
 
 
 def _scratch(like: Any, kind: Any) -> Array:
@@ -158,6 +142,10 @@ class _View:
         if name in self._hidden:
             raise hidden_field(name)
         return getattr(self._record, name)
+
+
+at_one_station: Any = (lambda record: record) if INTERPRETED else view_at_one_station
+"""A record of a single station, whose fields may be indexed without it: ``memory.action[i]``."""
 
 
 def viewer(*hidden: str) -> Any:

@@ -4,12 +4,14 @@ They cover the module and all that it imports from this package, directly or not
 plot or a command discards no kernel.
 """
 
+import ast
 import functools
 import hashlib
 import re
 from pathlib import Path
 
 from bayesqueue_gym.system.folders import source_folders
+from bayesqueue_gym.system.storage import load_cached, store_cached
 
 _IMPORT = re.compile(rb"^from (bayesqueue_gym[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
@@ -49,6 +51,31 @@ def _dependencies(modules: tuple[str, ...]) -> list[str]:
 def source_digest(*modules: str) -> str:
     sources = b"".join(_SOURCES[name] for name in _dependencies(modules))
     return hashlib.sha256(sources).hexdigest()[:16]
+
+
+@functools.cache
+def code_digest(module: str) -> str:
+    """As ``source_digest``, but blind to comments, docstrings and layout. Solutions go by this.
+
+    Parsing all those files takes a moment, so the result is cached under their own digest.
+    """
+    key = f"code-{source_digest(module)}"
+    if stored := load_cached(key):
+        return str(stored["digest"])
+    code = "".join(_bare_code(_SOURCES[name]) for name in _dependencies((module,)))
+    digest = hashlib.sha256(code.encode()).hexdigest()[:16]
+    store_cached(key, {"digest": digest})
+    return digest
+
+
+@functools.cache
+def _bare_code(source: bytes) -> str:
+    return ast.unparse(_WithoutDocstrings().visit(ast.parse(source)))
+
+
+class _WithoutDocstrings(ast.NodeTransformer):
+    def visit_Expr(self, node: ast.Expr) -> ast.Expr | None:
+        return None if isinstance(node.value, ast.Constant) else node
 
 
 def was_edited(*modules: str) -> bool:

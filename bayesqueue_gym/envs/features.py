@@ -5,17 +5,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
+from bayesqueue_gym.compiling.jit import Mutable, inline, kernel, select
 from bayesqueue_gym.compiling.records import (
-    Fixed,
     Floats,
     allocate,
-    only_if,
     record_type,
     scratch,
 )
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.envs.neighbours import (
-    LINKED,
     NEIGHBOUR_BOUNDS,
     Links,
     neighbour_weights,
@@ -28,13 +26,11 @@ from bayesqueue_gym.model.constants import class_constants
 from bayesqueue_gym.model.elementary import logarithm
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families import formulas
-from bayesqueue_gym.model.families.dispatch import with_family
+from bayesqueue_gym.model.families.dispatch import with_family, with_high_low_family
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import as_shown, load_observations
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import (
-    RATES,
-    SLOTS,
     Blocks,
     Classes,
     State,
@@ -88,19 +84,24 @@ class Scales(Links):
     """The ``BOUNDS``."""
 
 
-@inline
+@stage
 def write_features(
     classes: Classes, scales: Scales, state: State, rounded: bool, out: Mutable[Array]
 ) -> None:
     """Write ``out[activity, feature, lane]``. ``rounded`` takes the belief as it is observed."""
     for k in range(activity_count(state)):
         _write_of_reward(classes, k, scales, state, rounded, out)
-        _write_of_any_rate(classes, k, scales, state, rounded, out)
-        _write_of_clock(classes, k, scales, state, out)
-    write_neighbours(scales, state, out)
+        if classes.has_unknown_rates:
+            _write_of_any_rate(classes, k, scales, state, rounded, out)
+        if classes.has_slots:
+            _write_of_clock(classes, k, scales, state, out)
+        if len(scales.lowest) > FEATURES:
+            _write_of_system(classes, k, scales, state, out)
+    if scales.has_links:
+        write_neighbours(scales, state, out)
 
 
-@only_if(SLOTS)
+@inline
 def _write_of_clock(
     classes: Classes, k: int, scales: Scales, state: State, out: Mutable[Array]
 ) -> None:
@@ -115,7 +116,7 @@ def _write_of_clock(
         out[k, first + 3, i] = 2.0 * servers / classes.servers[s] - 1.0
 
 
-@only_if(RATES)
+@inline
 def _write_of_any_rate(
     classes: Classes, k: int, scales: Scales, state: State, rounded: bool, out: Mutable[Array]
 ) -> None:
@@ -125,7 +126,8 @@ def _write_of_any_rate(
         _write_of_rate(classes, classes.rate_of[k], scales, state, rounded, out)
 
 
-@with_family
+@with_high_low_family
+@stage
 def _write_of_rate(
     family: Any,
     classes: Classes,
@@ -150,6 +152,7 @@ def _write_of_rate(
 
 
 @with_family
+@stage
 def _write_of_reward(
     family: Any,
     classes: Classes,
@@ -160,36 +163,65 @@ def _write_of_reward(
     out: Mutable[Array],
 ) -> None:
     at_first = max(formulas.correlation(family, classes.prior[k, 0], classes.prior[k, 1]), 1e-300)
-    queue, s = state.class_of[k], state.station_of[k]
+    means, uncertainties = scratch(state.time, np.float64), scratch(state.time, np.float64)
     for i in range(lane_count(state)):
-        length, a, b = queued(state, queue, i), state.belief[0, k, i], state.belief[1, k, i]
+        a, b = state.belief[0, k, i], state.belief[1, k, i]
         a, b = as_shown(a) if rounded else a, as_shown(b) if rounded else b
-        mean, uncertainty = (
-            formulas.predictive_mean(family, a, b),
-            formulas.correlation(family, a, b),
-        )
-        deviation = (mean - scales.centre[k]) * (1.0 / scales.spread[k])
-        pay = (mean + classes.waiting_cost[k]) * (1.0 / scales.unit)
+        means[i] = formulas.predictive_mean(family, a, b)
+        uncertainties[i] = formulas.correlation(family, a, b) * (1.0 / at_first)
+    _write_of_belief(classes, k, scales, state, means, uncertainties, out)
+
+
+@stage
+def _write_of_belief(
+    classes: Classes,
+    k: int,
+    scales: Scales,
+    state: State,
+    means: Array,
+    uncertainties: Array,
+    out: Mutable[Array],
+) -> None:
+    """Given each lane's mean reward, and how unsure that is as a share of the prior's."""
+    queue, n = state.class_of[k], lane_count(state)
+    for i in range(n):
+        length = queued(state, queue, i)
         out[k, 0, i] = 1.0 if length > 0 else -1.0
         out[k, 1, i] = 0.5 * logarithm(1.0 + length) - 1.0
+    for i in range(n):
+        deviation = (means[i] - scales.centre[k]) * (1.0 / scales.spread[k])
+        pay = (means[i] + classes.waiting_cost[k]) * (1.0 / scales.unit)
         out[k, 2, i] = deviation / math.sqrt(1.0 + deviation * deviation / 16.0)
-        out[k, 3, i] = 2.0 * math.sqrt(min(uncertainty * (1.0 / at_first), 4.0)) - 1.0
+        out[k, 3, i] = 2.0 * math.sqrt(min(uncertainties[i], 4.0)) - 1.0
         out[k, 4, i] = scales.contrast * logarithm(1e-3 + pay)
-        out[k, 5, i], out[k, 6, i] = scales.speed[k], scales.load[k]
-        if len(scales.lowest) > FEATURES:
-            out[k, 7, i] = 2.0 * state.length[queue, i] * (1.0 / classes.capacity[queue]) - 1.0
-            out[k, 8, i] = 2.0 * state.busy[k, i] * (1.0 / classes.servers[s]) - 1.0
-            out[k, 9, i] = 1.0 - 2.0 / (1.0 + max(state.free[s, i], 0))
-            out[k, 10, i] = scales.impatience[k]
-            out[k, 11, i] = classes.loss_cost[queue] / (classes.loss_cost[queue] + scales.unit)
-        if len(scales.lowest) > WITH_SYSTEM:
-            least, margin = classes.least_mean[k], 1e-5 * scales.spread[k]
-            room = min(classes.greatest_mean[k], 2.0 * scales.centre[k] + mean) - mean
-            room = classes.greatest_mean[k] - mean if classes.two_valued[k] else room
-            odds = 0.5 * logarithm((max(mean - least, 0.0) + margin) / (max(room, 0.0) + margin))
-            out[k, 12, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
-            out[k, 13, i] = 2.0 / (1.0 + length) - 1.0
-            out[k, 14, i] = 1.0 + 0.25 * logarithm(1e-4 + min(uncertainty * (1.0 / at_first), 50.0))
+    for i in range(n):
+        out[k, 5, i] = scales.speed[k]
+        out[k, 6, i] = scales.load[k]
+    if len(scales.lowest) <= WITH_SYSTEM:
+        return
+    least, margin = classes.least_mean[k], 1e-5 * scales.spread[k]
+    for i in range(n):
+        mean = means[i]
+        room = min(classes.greatest_mean[k], 2.0 * scales.centre[k] + mean) - mean
+        room = select(classes.two_valued[k], classes.greatest_mean[k] - mean, room)
+        odds = 0.5 * logarithm((max(mean - least, 0.0) + margin) / (max(room, 0.0) + margin))
+        out[k, 12, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
+        out[k, 13, i] = 2.0 / (1.0 + queued(state, queue, i)) - 1.0
+        out[k, 14, i] = 1.0 + 0.25 * logarithm(1e-4 + min(uncertainties[i], 50.0))
+
+
+@inline
+def _write_of_system(
+    classes: Classes, k: int, scales: Scales, state: State, out: Mutable[Array]
+) -> None:
+    queue, s = state.class_of[k], state.station_of[k]
+    for i in range(lane_count(state)):
+        out[k, 7, i] = 2.0 * state.length[queue, i] * (1.0 / classes.capacity[queue]) - 1.0
+        out[k, 8, i] = 2.0 * state.busy[k, i] * (1.0 / classes.servers[s]) - 1.0
+        out[k, 9, i] = 1.0 - 2.0 / (1.0 + max(state.free[s, i], 0))
+    for i in range(lane_count(state)):
+        out[k, 10, i] = scales.impatience[k]
+        out[k, 11, i] = classes.loss_cost[queue] / (classes.loss_cost[queue] + scales.unit)
 
 
 @kernel
@@ -261,9 +293,10 @@ class ClassFeatures:
         is_linked = detailed and self.scenario.is_network
         weights = neighbour_weights(network) if is_linked else np.zeros((1, 1, 1))
         links = np.nonzero(weights if weights.any() else weights[:1, :1, :1] + 1)
-        sizes = {"activity": len(families), "feature": Fixed(self.count), "link": len(links[0])}
-        self.scales = allocate(record_type(Scales, (LINKED,) * is_linked, **sizes), 1)
+        sizes = {"activity": len(families), "feature": self.count, "link": len(links[0])}
+        self.scales = allocate(record_type(Scales, **sizes), 1)
         scales = self.scales[0]
+        scales.has_links = is_linked
         scales.first_linked = WITH_RATES if self.scenario.has_unknown_rates else WITH_DETAIL
         scales.group, scales.target, scales.source, scales.weight = *links, weights[links]
         scales.unit, scales.contrast = (
@@ -282,6 +315,11 @@ class ClassFeatures:
         )
         scales.lowest, scales.highest = feature_bounds(self.scenario, detailed)
         self._width = len(self.scenario.observation_names)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The records are made again, since another release may have laid them out."""
+        is_detailed = state["count"] != feature_count(state["scenario"])
+        ClassFeatures.__init__(self, state["scenario"], is_detailed)
 
     def __call__(self, observations: Array) -> Array:
         rows = np.ascontiguousarray(observations, np.float64)

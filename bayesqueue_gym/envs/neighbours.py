@@ -15,18 +15,18 @@ from typing import Annotated
 
 import numpy as np
 
-from bayesqueue_gym.compiling.jit import Mutable
-from bayesqueue_gym.compiling.records import Floats, Ints, Record, only_if
+from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.records import Floats, Ints, Record
 from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.state import State, lane_count
 from bayesqueue_gym.numerics.arrays import Array
 
-LINKED = "has_links"
 GROUPS, PER_GROUP = 4, 7
 NEIGHBOUR_BOUNDS = np.tile([[0, -1, -1, -4, -10, -1, -1], [1, 4, 1, 4, 10, 1, 1]], GROUPS)
 
 
 class Links(Record):
+    has_links: bool
     first_linked: int
     """The first of these features among all."""
     target: Annotated[Ints, "link"]
@@ -53,7 +53,7 @@ def neighbour_weights(network: Network) -> Array:
     return np.array([onward, *groups / np.maximum(groups.sum(axis=2, keepdims=True), 1e-300)])
 
 
-@only_if(LINKED)
+@inline
 def write_neighbours(links: Links, state: State, out: Mutable[Array]) -> None:
     """``out[activity, feature, lane]`` must hold every activity's own features."""
     n = lane_count(state)

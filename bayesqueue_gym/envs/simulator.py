@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.clairvoyant.interface import regret_writer
 from bayesqueue_gym.clairvoyant.solving import (
     averages_over_belief,
     check_reward,
@@ -14,7 +15,7 @@ from bayesqueue_gym.clairvoyant.solving import (
     why_no_regret,
 )
 from bayesqueue_gym.compiling.jit import Pinned
-from bayesqueue_gym.compiling.records import allocate, record_type, with_private_arrays
+from bayesqueue_gym.compiling.records import allocate, private, record_type
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.spaces import check_starts, encoder, observation_space
@@ -69,16 +70,20 @@ class Simulator:
         self._bind()
 
     def _bind(self) -> None:
-        self.step_arguments = self.constants, self.states, *self._regrets, self._settings
+        self._regret_writers = [regret_writer(regret) for regret in self._regrets]
+        frames = (writer.frame for writer in self._regret_writers)
+        self.step_arguments = self.constants, self.states, *frames, self._settings
         self.step_kernel = Pinned(stepping.step_lanes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"step_arguments": None, "step_kernel": None}
+        return vars(self) | dict.fromkeys(("step_arguments", "step_kernel", "_regret_writers"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Even a shallow copy has episodes of its own."""
-        vars(self).update(with_private_arrays(state))
-        self._regrets = [regret.with_private_lanes() for regret in self._regrets]
+        vars(self).update(state)
+        self.constants = class_constants(self.scenario)
+        self.states, self._settings = self.blocks.copy_of(self.states), private(self._settings)
+        self._regrets = [regret.with_private_lanes(self.blocks) for regret in self._regrets]
         self._bind()
 
     @property
@@ -155,7 +160,7 @@ class Simulator:
         """Step every lane. The count is ``stepping.BAD_ACTION`` if one is out of range."""
         observations, masks, amounts, endings = self.buffers()
         ended = self.step_kernel.call(
-            *self.step_arguments, actions, observations, masks, amounts, endings
+            *self.step_arguments, actions.ravel(), observations, masks, amounts, endings
         )
         return ended, self.shown(observations), masks, amounts, endings
 

@@ -86,7 +86,7 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         """A step reuses its buffers and calls the kernel itself, which halves its time."""
         self._simulator, self._regret_info = simulator, simulator.regret_info
         actions, buffers = np.zeros((1, *simulator.actions.shape), np.int64), simulator.buffers()
-        self._arguments = (*simulator.step_arguments, actions, *buffers)
+        self._arguments = (*simulator.step_arguments, actions.ravel(), *buffers)
         whole = () if simulator.actions.shape else (int, np.int64)
         self._buffers = actions, whole, buffers[0][0], buffers[1][0], *buffers[2:]
 

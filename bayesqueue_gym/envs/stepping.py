@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.interface import StepRegret, write_regret
+from bayesqueue_gym.compiling.closures import Frame, call
 from bayesqueue_gym.compiling.jit import Mutable, kernel, select
 from bayesqueue_gym.compiling.records import Record, scratch, window
 from bayesqueue_gym.model.dynamics import assign_servers, expected_reward, transition
@@ -49,8 +49,8 @@ def redraw_lanes(constants: Array, states: Mutable[Array], chosen: Array) -> Non
 def step_lanes(
     constants: Array,
     states: Mutable[Array],
-    true: StepRegret,
-    averaged: StepRegret,
+    true_regret: Frame,
+    averaged_regret: Frame,
     options: Array,
     actions: Array,
     observations: Mutable[Array],
@@ -60,9 +60,10 @@ def step_lanes(
 ) -> int:
     """Step every lane. Return how many endings there were, or BAD_ACTION with nothing changed.
 
-    ``amounts`` gets the rewards and the regrets; ``endings`` gets terminated and truncated.
+    The two regrets are closures from ``regret_writer``, and ``actions`` is flat. ``amounts`` gets
+    the rewards and the regrets, and ``endings`` gets terminated and truncated.
     """
-    classes, settings, count, ended, bad = constants[0], options[0], len(actions), 0, 0
+    classes, settings, count, ended, bad = constants[0], options[0], amounts.shape[1], 0, 0
     choices = scratch(states[0].serving, np.int64)
     for b in range(len(states)):
         state = states[b]
@@ -73,6 +74,7 @@ def step_lanes(
     if bad:
         return BAD_ACTION
 
+    paid, regret = scratch(states[0].time, np.float64), scratch(states[0].time, np.float64)
     mean = scratch(states[0].time, np.float64)
     for b in range(len(states)):
         state = states[b]
@@ -82,27 +84,26 @@ def step_lanes(
             for i in range(n):
                 choices[s, i] = given[i, s]
         assign_servers(state, choices, settings.serve_next)
-        rewards, regrets = (
-            window(amounts, first, state.time),
-            window(amounts, count + first, state.time),
-        )
-        write_regret(true, classes, state, regrets)
-        if (
-            settings.pays_regret
-        ):  # The belief's average takes the truth's place, where there is one.
+        call(true_regret, (classes, state, regret))
+        if settings.pays_regret:
+            # The belief's average takes the truth's place, where there is one.
             for i in range(n):
-                mean[i] = regrets[i]
-            write_regret(averaged, classes, state, mean)
+                mean[i] = regret[i]
+            call(averaged_regret, (classes, state, mean))
         elif settings.pays_expected:
             expected_reward(classes, state, False, mean)
-        transition(classes, state, rewards)
+        transition(classes, state, paid)
         observe(classes, state, observations, masks)
 
         if settings.pays_regret or settings.pays_expected:
             for i in range(n):
-                rewards[i] = select(settings.pays_regret, 0.0 - mean[i], mean[i])
-        for i in range(n if settings.reward_scale != 1.0 else 0):
-            rewards[i] *= settings.reward_scale
+                paid[i] = select(settings.pays_regret, 0.0 - mean[i], mean[i])
+        rewards = window(amounts, first, state.time)
+        regrets = window(amounts, count + first, state.time)
+        for i in range(n):
+            rewards[i] = paid[i] * settings.reward_scale
+        for i in range(n):
+            regrets[i] = regret[i]
         terminated = window(endings, first, state.time)
         truncated = window(endings, count + first, state.time)
         for i in range(n):

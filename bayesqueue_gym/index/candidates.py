@@ -13,6 +13,7 @@ from typing import Any
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import Record, allocate, record_type
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.index.arm import Arm
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
@@ -73,6 +74,7 @@ def find_candidates(
 
 
 @with_family
+@stage
 def _mark(
     family: Any,
     classes: Classes,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bayesqueue_gym.compiling.jit import inline
-from bayesqueue_gym.compiling.sources import source_digest
+from bayesqueue_gym.compiling.sources import code_digest
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.index.queue_grid import emptying_exponent
 from bayesqueue_gym.index.rate_solver import WORK_ROWS, Queue, pass_beta, sweep_two_point
@@ -98,7 +98,7 @@ class RateArm:
 @functools.lru_cache(maxsize=32)
 def bonuses_of(arm: RateArm) -> Array:
     """(counts, chances, queues), on the common grids. A two-valued belief has no counts."""
-    key = "rate-index-" + content_key(repr(arm), source_digest(__name__))
+    key = "rate-index-" + content_key(repr(arm), code_digest(__name__))
     if (stored := load_cached(key)) is None:
         with progress.task("Solving the index of an unknown rate"):
             own = _two_point(arm)[None] if arm.likelihoods else _beta(arm)

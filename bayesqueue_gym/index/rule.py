@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import Floats, Ints, scratch
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.index.candidates import find_candidates
 from bayesqueue_gym.index.lookup import (
     MEAN_UNIT,
@@ -272,6 +273,7 @@ def _on_fidelity(
 
 
 @with_family
+@stage
 def _index(
     family: Any,
     classes: Classes,

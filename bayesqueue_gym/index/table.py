@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.records import allocate, record_type
-from bayesqueue_gym.compiling.sources import source_digest
+from bayesqueue_gym.compiling.sources import code_digest
 from bayesqueue_gym.index.arm import Arm
 from bayesqueue_gym.index.lookup import (
     LATTICE_SIZE,
@@ -258,7 +258,7 @@ class IndexTables:
             self.lookup = self.lookup._replace(slots=slots, rows=np.resize(rows, 2 * size))
 
     def _name(self, table: int) -> str:
-        return "index-" + content_key(repr(self.arms[table]), source_digest(__name__))
+        return "index-" + content_key(repr(self.arms[table]), code_digest(__name__))
 
     def _restore(self, table: int) -> None:
         self._unsaved[table] = 0.0

@@ -1,12 +1,12 @@
-"""Each lane's place in a ``Schedule``, in compiled code."""
+"""Each lane's place in a ``Schedule``, in compiled code. Call these only if there are slots."""
 
 import math
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
-from bayesqueue_gym.compiling.records import only_if
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model import streams
 from bayesqueue_gym.model.schedule import ROUNDING
-from bayesqueue_gym.model.state import SLOTS, Classes, State, lane_count
+from bayesqueue_gym.model.state import Classes, State, lane_count
 
 
 @inline
@@ -14,7 +14,7 @@ def slot_count(classes: Classes) -> int:
     return len(classes.staffing) - 1
 
 
-@only_if(SLOTS)
+@inline
 def stop_clock(classes: Classes, state: Mutable[State], i: int) -> None:
     """Until it is set, the lane is in no slot, and has all its servers."""
     state.slot[i] = slot_count(classes)
@@ -29,7 +29,7 @@ def _move_to(classes: Classes, state: Mutable[State], i: int, place: float) -> N
     state.slot[i] = slot
 
 
-@only_if(SLOTS)
+@stage
 def start_clock(classes: Classes, state: Mutable[State], i: int) -> None:
     """At the start of a slot that is drawn evenly, unless the clock has been set."""
     if state.slot[i] == slot_count(classes):
@@ -38,7 +38,7 @@ def start_clock(classes: Classes, state: Mutable[State], i: int) -> None:
     state.first_place[i], state.ticks[i] = state.place[i], 0
 
 
-@only_if(SLOTS)
+@stage
 def set_clock(classes: Classes, state: Mutable[State], i: int, shown: float) -> None:
     """To the place that an observation shows."""
     count, share = slot_count(classes), min(max(shown, 0.0), 1.0)
@@ -52,7 +52,7 @@ def shown_place(classes: Classes, state: State, i: int) -> float:
     return float(min(state.place[i], state.slot[i] + 1 - 2 * ROUNDING * count) / count)
 
 
-@only_if(SLOTS)
+@stage
 def tick(classes: Classes, state: Mutable[State]) -> None:
     count = slot_count(classes)
     for i in range(lane_count(state)):

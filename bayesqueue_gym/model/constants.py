@@ -4,21 +4,12 @@ import functools
 
 import numpy as np
 
-from bayesqueue_gym.compiling.records import Fixed, allocate, record_type
+from bayesqueue_gym.compiling.records import allocate, record_type
 from bayesqueue_gym.model.events import NONE, NOTHING, Event
 from bayesqueue_gym.model.families import FAMILIES
 from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import (
-    FACTORS,
-    LONGEST_QUEUE,
-    LOSSES,
-    RATES,
-    ROUTES,
-    SLOTS,
-    Classes,
-    axis_sizes,
-)
+from bayesqueue_gym.model.state import LONGEST_QUEUE, Classes, axis_sizes
 from bayesqueue_gym.numerics.arrays import Array
 
 
@@ -39,6 +30,11 @@ def class_constants(scenario: Scenario) -> Array:
     used = tuple(name for name in FAMILIES if name in scenario.families)
     leaves, joins = (np.append(events.column(name), NONE) for name in ("leaves", "joins"))
     fields = {
+        "has_losses": scenario.loses_customers or events.column("cost").any(),
+        "has_routes": np.any(np.minimum(leaves, joins) != NONE),
+        "has_factors": scenario.has_factors,
+        "has_unknown_rates": scenario.has_unknown_rates,
+        "has_slots": bool(scenario.slot_length),
         "step_rate": rate,
         "discount_rate": scenario.discount_rate,
         "servers": network.servers,
@@ -92,23 +88,13 @@ def class_constants(scenario: Scenario) -> Array:
         "slot": len(schedule) + 1,
         "event": len(events),
         "outcome": len(events) + 1,
-        "family": Fixed(len(used)),
+        "family": len(used),
         "belief": len(layout.belief_columns),
         "service": len(network.committed),
         "column": layout.width,
         "action": scenario.actions.width,
     }
-    has_losses = scenario.loses_customers or bool(events.column("cost").any())
-    has_routes = bool(np.any(np.minimum(leaves, joins) != NONE))
-    tags = (
-        *used,
-        *[LOSSES] * has_losses,
-        *[ROUTES] * has_routes,
-        *[FACTORS] * scenario.has_factors,
-        *[RATES] * scenario.has_unknown_rates,
-        *[SLOTS] * bool(scenario.slot_length),
-    )
-    constants = allocate(record_type(Classes, tags, **sizes), 1)
+    constants = allocate(record_type(Classes, **sizes), 1)
     for name, value in fields.items():
         constants[name] = value
     return constants

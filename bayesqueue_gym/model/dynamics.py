@@ -9,82 +9,100 @@ import math
 import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
-from bayesqueue_gym.compiling.records import only_if, scratch
+from bayesqueue_gym.compiling.records import scratch
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model.clock import tick
 from bayesqueue_gym.model.elementary import as_float
 from bayesqueue_gym.model.events import BY_SLOT, IN_SERVICE, NONE, ONCE, WAITING
 from bayesqueue_gym.model.learning import pay_and_learn
 from bayesqueue_gym.model.state import (
-    LOSSES,
-    POOLED,
-    RATES,
-    ROUTES,
     Classes,
     State,
     activity_at,
     believed_pay,
-    in_service,
-    is_ready,
     lane_count,
-    waiting,
+    queued,
 )
 from bayesqueue_gym.model.streams import uniform
 from bayesqueue_gym.numerics.arrays import Array
 
 
-@inline
+@stage
 def assign_servers(state: Mutable[State], choices: Array, serve_next: bool) -> None:
     """Turn ``choices[station, lane]`` into ``serving``, one station after another.
 
     A choice that finds nobody idles, or under ``serve_next`` moves on to the next activity that is
     ready, in cyclic order. Where idling is allowed, the choice 0 stands.
     """
-    n = lane_count(state)
+    n, picked = lane_count(state), scratch(state.time, np.int64)
     for s in range(len(state.free)):
+        if serve_next:
+            _move_on(state, choices, s, picked)
+        else:
+            for i in range(n):
+                picked[i] = choices[s, i]
         for i in range(n):
-            state.serving[s, i] = 0
-        for j in range(1, state.menu_size[s] + 1):
-            a = activity_at(state, s, j)
-            for i in range(0 if serve_next else n):
-                takes = (choices[s, i] == j) & is_ready(state, a, i)
-                state.serving[s, i] = select(takes, j, state.serving[s, i])
-            for i in range(n if serve_next else 0):
-                wanted, found = choices[s, i], state.serving[s, i]
-                # The first that is ready is the fallback; the first from the choice on replaces it.
-                in_turn = (found == 0) | ((found < wanted) & (wanted <= j))
-                takes = in_turn & (wanted >= state.may_idle) & is_ready(state, a, i)
-                state.serving[s, i] = select(takes, j, found)
-        _start_services(state, s)
+            picked[i] = select(state.free[s, i] > 0, picked[i], 0)
+        _start_services(state, s, picked)
 
 
-@only_if(POOLED)
-def _start_services(state: Mutable[State], s: int) -> None:
+@inline
+def _move_on(state: State, choices: Array, s: int, found: Mutable[Array]) -> None:
+    """The first activity with a queue is the fallback. The first from the choice on replaces it."""
+    for i in range(lane_count(state)):
+        found[i] = 0
+    for j in range(1, state.menu_size[s] + 1):
+        k = state.class_of[activity_at(state, s, j)]
+        for i in range(lane_count(state)):
+            wanted = choices[s, i]
+            in_turn = (found[i] == 0) | ((found[i] < wanted) & (wanted <= j))
+            takes = in_turn & (wanted >= state.may_idle) & (queued(state, k, i) > 0)
+            found[i] = select(takes, j, found[i])
+
+
+@inline
+def _start_services(state: Mutable[State], s: int, choices: Array) -> None:
+    """Station s has a free server wherever its choice is not 0."""
+    n, started = lane_count(state), scratch(state.time, np.int64)
+    for i in range(n):
+        started[i] = 0
+    for j in range(1, state.menu_size[s] + 1):
+        a = activity_at(state, s, j)
+        k = state.class_of[a]
+        for i in range(n):
+            starts = np.int64((choices[i] == j) & (queued(state, k, i) > 0))
+            state.busy[a, i] += starts
+            state.held[k, i] += starts
+            started[i] |= starts
+    for i in range(n):
+        state.serving[s, i] = select(started[i], choices[i], 0)
+        state.free[s, i] -= started[i]
+
+
+@inline
+def _free_finished_servers(classes: Classes, state: Mutable[State]) -> None:
+    """A completion frees its server. That is left to ``_preempt`` where the station preempts."""
+    for i in range(lane_count(state)):
+        frees = classes.frees[state.event[i]]
+        a = max(frees, 0)
+        s = state.station_of[a]
+        count = int((frees != NONE) & (classes.preemptive[s] == 0))
+        state.busy[a, i] -= count
+        state.held[state.class_of[a], i] -= count
+        state.free[s, i] += count
+
+
+@inline
+def _preempt(state: Mutable[State], s: int) -> None:
+    """A preemptive server lets its customer go after each step."""
     for j in range(1, state.menu_size[s] + 1):
         a = activity_at(state, s, j)
         k = state.class_of[a]
         for i in range(lane_count(state)):
-            starts = np.int64(state.serving[s, i] == j)
-            state.busy[a, i] += starts
-            state.held[k, i] += starts
-            state.free[s, i] -= starts
-
-
-@only_if(POOLED)
-def _free_servers(state: Mutable[State], a: int, i: int, count: int) -> None:
-    state.busy[a, i] -= count
-    state.held[state.class_of[a], i] -= count
-    state.free[state.station_of[a], i] += count
-
-
-@only_if(POOLED)
-def _release(state: Mutable[State], classes: Classes) -> None:
-    """A completion frees its server, and a preemptive one lets its customer go after each step."""
-    for i in range(lane_count(state) if len(classes.shown_activity) else 0):
-        frees = classes.frees[state.event[i]]
-        _free_servers(state, max(frees, 0), i, int(frees != NONE))
-    for a in range(len(state.busy)):
-        for i in range(lane_count(state) if classes.preemptive[state.station_of[a]] else 0):
-            _free_servers(state, a, i, state.busy[a, i])
+            state.held[k, i] -= state.busy[a, i]
+            state.busy[a, i] = 0
+    for i in range(lane_count(state)):
+        state.free[s, i] += state.serving[s, i] > 0
 
 
 @inline
@@ -94,13 +112,6 @@ def write_chances(
     """The chance of event ``e`` in each lane, once the step's action is applied. It is under the
     belief or the truth, and a fixed truth holds."""
     write_chances_before_shares(classes, state, e, chances)
-    _take_shares(classes, state, e, under_truth, chances)
-
-
-@only_if(RATES)
-def _take_shares(
-    classes: Classes, state: State, e: int, under_truth: bool, chances: Mutable[Array]
-) -> None:
     u = classes.tries[e]
     if u != NONE:
         is_known = under_truth or not math.isnan(classes.fixed_mean[u])
@@ -123,10 +134,10 @@ def write_chances_before_shares(
     n, each, subject = lane_count(state), classes.chance[e], classes.subject[e]
     if classes.source[e] == IN_SERVICE:
         for i in range(n):
-            chances[i] = each * as_float(in_service(state, subject, i))
+            chances[i] = each * as_float(state.busy[subject, i])
     elif classes.source[e] == WAITING:
         for i in range(n):
-            chances[i] = each * as_float(waiting(state, subject, i))
+            chances[i] = each * as_float(queued(state, subject, i))
     elif classes.source[e] == BY_SLOT:
         for i in range(n):
             chances[i] = each * classes.arrival_share[state.slot[i], subject]
@@ -145,28 +156,37 @@ def _charge_holding_costs(classes: Classes, state: State, rewards: Mutable[Array
             rewards[i] -= cost * as_float(state.length[k, i])
 
 
-@inline
+@stage
 def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array]) -> None:
     """Advance every lane by one step, and write what it paid."""
     paying, count = scratch(state.time, np.int64), 0
     _charge_holding_costs(classes, state, rewards)
     _draw_events(classes, state)
-    _settle_attempts(classes, state)
+    if classes.has_unknown_rates:
+        _settle_attempts(classes, state)
     for i in range(lane_count(state)):  # With no branch: what an event leaves alone changes by 0.
         e = state.event[i]
         pays = classes.pays[e]
         state.length[classes.first_class[e], i] += classes.first_change[e]
-        _send_on(classes, state, e, i)
-        _lose_customers(classes, state, e, i, rewards)
         state.ended[i], paying[count] = pays + 1, i
         count += pays >= 0
-    _release(state, classes)
+    if classes.has_routes:
+        _send_on(classes, state)
+    if classes.has_losses:
+        _lose_customers(classes, state, rewards)
+    if len(classes.shown_activity):  # Those are the activities that cannot be interrupted.
+        _free_finished_servers(classes, state)
+    for s in range(len(state.free)):
+        if classes.preemptive[s]:
+            _preempt(state, s)
     pay_and_learn(classes, state, paying, count, rewards)
-    _show_failures(classes, state)
-    tick(classes, state)
+    if classes.has_unknown_rates:
+        _show_failures(classes, state)
+    if classes.has_slots:
+        tick(classes, state)
 
 
-@only_if(RATES)
+@inline
 def _settle_attempts(classes: Classes, state: Mutable[State]) -> None:
     """A completion at an unknown rate is only an attempt. It is drawn as a reward of M or 0."""
     trying, count = scratch(state.time, np.int64), 0
@@ -180,7 +200,7 @@ def _settle_attempts(classes: Classes, state: Mutable[State]) -> None:
         state.event[i] = select(drawn[i] > 0.0, state.event[i], classes.failure[state.event[i]])
 
 
-@only_if(RATES)
+@inline
 def _show_failures(classes: Classes, state: Mutable[State]) -> None:
     for i in range(lane_count(state)):
         e = state.event[i]
@@ -207,26 +227,29 @@ def _draw_events(classes: Classes, state: Mutable[State]) -> None:
                 state.event[i] = select((start <= draw[i]) & (draw[i] < end), e, state.event[i])
         else:
             for i in range(n):
-                happens = (start <= draw[i]) & (draw[i] < end) & (in_service(state, subject, i) > 0)
+                happens = (start <= draw[i]) & (draw[i] < end) & (state.busy[subject, i] > 0)
                 state.event[i] = select(happens, e, state.event[i])
 
 
-@only_if(ROUTES)
-def _send_on(classes: Classes, state: Mutable[State], e: int, i: int) -> None:
-    state.length[max(classes.joins[e], 0), i] += min(classes.leaves[e], classes.joins[e]) != NONE
-
-
-@only_if(LOSSES)
-def _lose_customers(
-    classes: Classes, state: Mutable[State], e: int, i: int, rewards: Mutable[Array]
-) -> None:
-    k = max(classes.joins[e], 0)
-    lost = state.length[k, i] > classes.capacity[k]
-    state.length[k, i] -= lost
-    rewards[i] -= classes.cost[e] + select(lost, classes.loss_cost[k], 0.0)
+@inline
+def _send_on(classes: Classes, state: Mutable[State]) -> None:
+    for i in range(lane_count(state)):
+        e = state.event[i]
+        goes_on = min(classes.leaves[e], classes.joins[e]) != NONE
+        state.length[max(classes.joins[e], 0), i] += goes_on
 
 
 @inline
+def _lose_customers(classes: Classes, state: Mutable[State], rewards: Mutable[Array]) -> None:
+    for i in range(lane_count(state)):
+        e = state.event[i]
+        k = max(classes.joins[e], 0)
+        lost = state.length[k, i] > classes.capacity[k]
+        state.length[k, i] -= lost
+        rewards[i] -= classes.cost[e] + select(lost, classes.loss_cost[k], 0.0)
+
+
+@stage
 def expected_reward(
     classes: Classes, state: State, under_truth: bool, rewards: Mutable[Array]
 ) -> None:

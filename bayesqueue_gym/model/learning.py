@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
-from bayesqueue_gym.compiling.records import only_if, scratch
+from bayesqueue_gym.compiling.records import scratch
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import of_column, with_family
-from bayesqueue_gym.model.state import FACTORS, Classes, State, lane_count
+from bayesqueue_gym.model.state import Classes, State, lane_count
 from bayesqueue_gym.model.streams import branch
 from bayesqueue_gym.numerics.arrays import Array
 
@@ -18,20 +19,29 @@ def pay_and_learn(
     classes: Classes, state: Mutable[State], lanes: Array, count: int, rewards: Mutable[Array]
 ) -> None:
     """In the first ``count`` of ``lanes`` an unknown has ``ended``. Draw, add, and learn."""
-    own = scratch(state.time, np.int64)
+    if len(classes.first_of_family) == 1:
+        _pay_and_learn(classes, classes.first_of_family[0], state, lanes, count, rewards)
+    else:
+        _pay_by_family(classes, state, lanes, count, rewards)
+    if classes.has_factors:
+        _share_beliefs(classes, state, state.ended)
+
+
+@inline
+def _pay_by_family(
+    classes: Classes, state: Mutable[State], lanes: Array, count: int, rewards: Mutable[Array]
+) -> None:
+    of_family = scratch(state.time, np.int64)
     for f in range(len(classes.first_of_family)):
         first, found = classes.first_of_family[f], 0
-        if len(classes.first_of_family) == 1:
-            _pay_and_learn(classes, first, state, lanes, count, rewards)
-            break
         for j in range(count):
-            own[found] = lanes[j]
+            of_family[found] = lanes[j]
             found += classes.family[state.ended[lanes[j]] - 1] == classes.family[first]
-        _pay_and_learn(classes, first, state, own, found, rewards)
-    _share_beliefs(classes, state, state.ended)
+        _pay_and_learn(classes, first, state, of_family, found, rewards)
 
 
 @with_family
+@stage
 def _pay_and_learn(
     family: Any,
     classes: Classes,
@@ -76,7 +86,7 @@ def _pay_and_learn(
         rewards[i] += reward[j]
 
 
-@only_if(FACTORS)
+@stage
 def _share_beliefs(classes: Classes, state: Mutable[State], learned: Array) -> None:
     """What was learned of one unknown, counted from 1, holds for all of its factor."""
     for i in range(lane_count(state)):
@@ -88,6 +98,7 @@ def _share_beliefs(classes: Classes, state: Mutable[State], learned: Array) -> N
 
 
 @with_family
+@inline
 def _copy_belief(
     family: Any, classes: Classes, u: int, state: Mutable[State], i: int, source: int
 ) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.records import scratch, window
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model.clock import set_clock, shown_place
 from bayesqueue_gym.model.elementary import as_float
 from bayesqueue_gym.model.families import formulas
@@ -32,7 +33,7 @@ def as_shown(part: float) -> float:
     return np.float64(np.float32(_BELOW_ONE if (part > _BELOW_ONE) & (part < 1.0) else part))
 
 
-@inline
+@stage
 def observe(
     classes: Classes, state: State, observations: Mutable[Array], masks: Mutable[Array]
 ) -> None:
@@ -89,7 +90,7 @@ def observe_blocks(
         observe(constants[0], states[b], observations, masks)
 
 
-@inline
+@stage
 def load_observation(classes: Classes, state: Mutable[State], i: int, observation: Array) -> None:
     """Put an observation into lane ``i``, as far as it shows the state."""
     size = len(state.length)
@@ -108,7 +109,8 @@ def load_observation(classes: Classes, state: Mutable[State], i: int, observatio
         state.length[state.class_of[a], i] += busy
         state.held[state.class_of[a], i] += busy
         state.free[state.station_of[a], i] -= busy
-    set_clock(classes, state, i, observation[len(observation) - 1])
+    if classes.has_slots:
+        set_clock(classes, state, i, observation[len(observation) - 1])
 
 
 @inline
@@ -125,6 +127,7 @@ def is_possible(classes: Classes, state: State, i: int) -> bool:
 
 
 @with_family
+@inline
 def _complete_belief(family: Any, classes: Classes, u: int, state: Mutable[State], i: int) -> None:
     a, b = formulas.belief_from(family, state.belief[0, u, i], state.belief[1, u, i])
     state.belief[0, u, i], state.belief[1, u, i] = a, b

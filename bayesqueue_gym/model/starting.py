@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model import streams
 from bayesqueue_gym.model.clock import start_clock, stop_clock
 from bayesqueue_gym.model.families import formulas
@@ -20,7 +21,8 @@ def return_to_start(classes: Classes, state: Mutable[State], i: int) -> None:
     """Give lane ``i`` the scenario's first queues and its priors."""
     for s in range(len(state.free)):
         state.free[s, i] = classes.servers[s]
-    stop_clock(classes, state, i)
+    if classes.has_slots:
+        stop_clock(classes, state, i)
     for a in range(len(state.busy)):
         state.busy[a, i] = 0
     for k in range(len(state.length)):
@@ -36,7 +38,8 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
     state.episode[i] += 1
     state.time[i] = state.ended[i] = 0
     _open_streams(classes, state, i, key)
-    start_clock(classes, state, i)
+    if classes.has_slots:
+        start_clock(classes, state, i)
     for s in range(len(state.free)):
         state.serving[s, i] = 0
     for u in range(len(state.mean)):
@@ -48,6 +51,7 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
 
 
 @with_family
+@stage
 def _draw_truth(
     family: Any, classes: Classes, u: int, state: Mutable[State], i: int, key: Key
 ) -> None:

@@ -10,15 +10,16 @@ from typing import Annotated, Any
 import numpy as np
 
 from bayesqueue_gym.compiling.jit import inline, select
+from bayesqueue_gym.compiling.record_access import MOST_LANES
 from bayesqueue_gym.compiling.records import (
-    Fixed,
     Flags,
     Floats,
     Ints,
     Keys,
     Record,
     allocate,
-    by_tag,
+    copy_fields,
+    private,
     record_type,
 )
 from bayesqueue_gym.model.events import NONE
@@ -26,9 +27,8 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 
 LONGEST_QUEUE, SLOWEST = 2**60, 1e-30
-LOSSES, ROUTES, FACTORS, RATES = "loses_customers", "has_routes", "has_factors", "has_unknown_rates"
-SLOTS, POOLED, SHARED = "has_slots", "has_pool", "shares_classes"
-"""The tags by which a kernel gets the code for what goes beyond the paper's model."""
+WIDE_BLOCK, NARROW_BLOCK, MOST_FOR_WIDE = MOST_LANES, 32, 24
+"""Past that many activities a block has fewer lanes, so that it still fits the fastest cache."""
 
 
 class FixedTruths(Record):
@@ -41,8 +41,14 @@ class FixedTruths(Record):
 
 
 class Classes(FixedTruths):
-    """The constants of a scenario. Its type is tagged with the reward families that it uses,
-    and with those of ``LOSSES``, ``ROUTES``, ``FACTORS``, ``RATES`` and ``SLOTS`` that apply."""
+    """The constants of a scenario."""
+
+    has_losses: bool
+    has_routes: bool
+    has_factors: bool
+    has_unknown_rates: bool
+    has_slots: bool
+    """What it uses beyond the paper's model. A step skips the work for the others."""
 
     step_rate: float
     discount_rate: float
@@ -130,14 +136,15 @@ class Hidden(Record):
 
 
 class State(Hidden):
-    """Its type is tagged ``POOLED`` unless there is always one preemptive server, and ``SHARED``
-    if two stations can want the same customer."""
+    """A block of lanes, with what a rule must know of the stations."""
 
     count: int
     """How many of the lanes are in use."""
     first: int
     """The number of this block's first lane."""
     may_idle: bool
+    shares_classes: bool
+    """Whether two stations can want the same customer."""
     class_of: Annotated[Ints, "activity"]
     station_of: Annotated[Ints, "activity"]
     choice_of: Annotated[Ints, "activity"]
@@ -151,7 +158,7 @@ class State(Hidden):
     place: Annotated[Floats, "lane"]
     first_place: Annotated[Floats, "lane"]
     ticks: Annotated[Ints, "lane"]
-    """Kept only with ``SLOTS``: the place in the cycle, and how many steps ago it was the first."""
+    """Kept only with slots: the place in the cycle, and how many steps ago it was the first."""
     serving: Annotated[Ints, "station", "lane"]
     """The choice that took effect in this step; 0 if it started nobody."""
     event: Annotated[Ints, "lane"]
@@ -163,7 +170,8 @@ class State(Hidden):
     free: Annotated[Ints, "station", "lane"]
     busy: Annotated[Ints, "activity", "lane"]
     held: Annotated[Ints, "class", "lane"]
-    """Kept only if ``POOLED``: the idle servers, and those at work by activity and by class."""
+    """The idle servers, and those at work by activity and by class. A preemptive one is at work
+    only from the action to the end of the step."""
 
     length: Annotated[Ints, "class", "lane"]
     """The customers present, those in service included."""
@@ -192,7 +200,7 @@ def block_width(state: State) -> int:
 
 @inline
 def lane_count(state: State) -> int:
-    return min(state.count, len(state.time))
+    return state.count
 
 
 @inline
@@ -200,69 +208,46 @@ def activity_at(state: State, s: int, choice: int) -> int:
     return int(state.menus[state.menu_start[s] + choice - 1])
 
 
-queued = by_tag(
-    POOLED,
-    lambda state, k, i: state.length[k, i] - state.held[k, i],
-    lambda state, k, i: state.length[k, i],
-)
-"""(state, k, i) → class k's queue as it is observed: the customers whom no server is tied to."""
-
-is_ready = by_tag(
-    POOLED,
-    lambda state, a, i: (
-        (state.length[state.class_of[a], i] > state.held[state.class_of[a], i])
-        & (state.free[state.station_of[a], i] > 0)
-    ),
-    lambda state, a, i: state.length[a, i] > 0,
-)
-"""(state, a, i) → whether activity a can be started."""
-
-in_service = by_tag(
-    POOLED,
-    lambda state, a, i: state.busy[a, i],
-    lambda state, a, i: np.int64(state.serving[0, i] == a + 1),
-)
-"""(state, a, i) → how many activity a serves, once the step's action is applied."""
-
-waiting = by_tag(
-    POOLED,
-    lambda state, k, i: state.length[k, i] - state.held[k, i],
-    lambda state, k, i: state.length[k, i] - (state.serving[0, i] == k + 1),
-)
-"""(state, k, i) → how many of class k wait, once the step's action is applied."""
+@inline
+def queued(state: State, k: int, i: int) -> int:
+    """The customers of class k whom no server holds. An observation shows this number."""
+    return int(state.length[k, i] - state.held[k, i])
 
 
-rate_among = by_tag(
-    RATES,
-    lambda classes, means, a, i: select(
-        classes.rate_of[a] == NONE,
-        classes.service_rate[a],
-        max(means[max(classes.rate_of[a], 0), i], SLOWEST),
-    ),
-    lambda classes, means, a, i: classes.service_rate[a],
-)
-"""(classes, means, a, i) → activity a's service rate, given the unknowns' means in each lane."""
+@inline
+def is_ready(state: State, a: int, i: int) -> bool:
+    """Whether activity a can be started."""
+    has_server = state.free[state.station_of[a], i] > 0
+    return bool((queued(state, state.class_of[a], i) > 0) & has_server)
+
+
+@inline
+def rate_among(classes: Classes, means: Array, a: int, i: int) -> float:
+    """Activity a's service rate, given the means of the unknowns in each lane."""
+    u = classes.rate_of[a]
+    return float(select(u == NONE, classes.service_rate[a], max(means[max(u, 0), i], SLOWEST)))
 
 
 @inline
 def believed_rate(classes: Classes, state: State, a: int, i: int) -> float:
-    return float(rate_among(classes, state.mean, a, i))
+    return rate_among(classes, state.mean, a, i)
 
 
 @inline
 def true_rate(classes: Classes, state: State, a: int, i: int) -> float:
-    return float(rate_among(classes, state.true_mean, a, i))
+    return rate_among(classes, state.true_mean, a, i)
 
 
 @inline
-def _pay_given_success(classes: Classes, state: State, a: int, i: int) -> float:
+def believed_pay(classes: Classes, state: State, a: int, i: int) -> float:
+    """What a completion in this step is expected to pay.
+
+    Where the rate shares the reward's factor, that the completion comes at all is evidence.
+    """
+    if classes.covariance[a] == 0.0:
+        return float(state.mean[a, i])
     chi, rate = state.belief[0, a, i], believed_rate(classes, state, a, i)
     return float(state.mean[a, i] + classes.covariance[a] * chi * (1.0 - chi) / rate)
-
-
-believed_pay = by_tag(RATES, _pay_given_success, lambda classes, state, a, i: state.mean[a, i])
-"""(classes, state, a, i) → what a completion in this step is expected to pay. Where the rate shares
-the reward's factor, that it comes at all is evidence."""
 
 
 def axis_sizes(scenario: Scenario) -> dict[str, int]:
@@ -271,7 +256,7 @@ def axis_sizes(scenario: Scenario) -> dict[str, int]:
         "class": len(network.classes),
         "activity": len(network.activities),
         "unknown": len(network.unknowns),
-        "station": len(network.stations) if scenario.is_network else Fixed(1),
+        "station": len(network.stations),
     }
 
 
@@ -279,17 +264,14 @@ class Blocks:
     """How ``count`` lanes of a scenario are cut into blocks, and Python's way into those."""
 
     def __init__(self, scenario: Scenario, count: int, single: bool = False) -> None:
-        """``single`` makes blocks of one lane, whose kernels have no loops over lanes."""
+        """``single`` makes blocks of one lane, which take the least memory."""
         self.scenario, self.count, self.sizes = scenario, count, axis_sizes(scenario)
-        size = self.sizes["activity"]
-        self.width = Fixed(1 if single else 128 if size <= 24 else 32)
+        usual = WIDE_BLOCK if self.sizes["activity"] <= MOST_FOR_WIDE else NARROW_BLOCK
+        self.width = 1 if single else usual
         self.number = -(-count // self.width)
-        pooled = scenario.is_network or not scenario.preemptive or bool(scenario.slot_length)
-        self._tags = (*[POOLED] * pooled, *[SHARED] * scenario.network.shares_classes)
 
     def record_type(self, kind: type, **sizes: int) -> np.dtype[Any]:
-        tags = self._tags if kind is State else ()
-        return record_type(kind, tags, **self.sizes, lane=self.width, **sizes)
+        return record_type(kind, **self.sizes, lane=self.width, **sizes)
 
     def bytes_of(self, *kinds: type) -> int:
         return self.number * sum(self.record_type(kind).itemsize for kind in kinds)
@@ -303,11 +285,20 @@ class Blocks:
         states["first"] = self.width * np.arange(self.number)
         states["count"] = np.minimum(self.count - states["first"], self.width)
         states["may_idle"], sizes = self.scenario.may_idle, self.scenario.actions.sizes - 1
+        states["shares_classes"] = network.shares_classes
         for name in ("class_of", "station_of", "choice_of"):
             states[name] = getattr(network, name)
         states["menus"] = np.concatenate(network.menus)
         states["menu_start"], states["menu_size"] = np.cumsum(sizes) - sizes, sizes
         return states
+
+    def copy_of(self, states: Array) -> Array:
+        """States of its own, from those that any release has pickled."""
+        if states.dtype == self.record_type(State):
+            return private(states)
+        copy = self.allocate_states()
+        copy_fields(states, copy)
+        return copy
 
     def read(self, records: Array, name: str) -> Array:
         """A copy of one field, with the lane as its first axis."""

@@ -20,9 +20,10 @@ from bayesqueue_gym.compiling.records import (
     allocate,
     record_type,
 )
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families import formulas
-from bayesqueue_gym.model.families.dispatch import with_family
+from bayesqueue_gym.model.families.dispatch import with_high_low_family
 from bayesqueue_gym.model.families.two_point import TwoPoint, from_log_odds
 from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.state import Classes, State
@@ -185,7 +186,8 @@ def _add_corners(
     at.corners[i, stencil] = first + count
 
 
-@with_family
+@with_high_low_family
+@stage
 def _locate(
     family: Any, classes: Classes, u: int, grid: BeliefAxes, at: Mutable[GridPositions], i: int
 ) -> None:

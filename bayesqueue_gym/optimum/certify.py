@@ -16,7 +16,7 @@ import numpy as np
 
 from bayesqueue_gym.clairvoyant.closed_form import reward_rate_ranges
 from bayesqueue_gym.clairvoyant.solving import averages_over_belief, clairvoyant_of
-from bayesqueue_gym.compiling.sources import source_digest
+from bayesqueue_gym.compiling.sources import code_digest
 from bayesqueue_gym.errors import ConvergenceError, check_number
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.parts import at_own_pace, parts_of
@@ -105,7 +105,7 @@ def certified_regret(scenario: Scenario) -> float | None:
 
 
 def _bound_key(scenario: Scenario) -> str:
-    return "lower-bound-" + content_key(scenario.unnamed().to_dict(), source_digest(__name__))
+    return "lower-bound-" + content_key(scenario.unnamed().to_dict(), code_digest(__name__))
 
 
 def order_is_certain(scenario: Scenario) -> bool:
@@ -157,7 +157,7 @@ def _solve_part(
     grid = first_grid(scenario, kind.grid_kind, label)
     is_small = not is_plain and grid.log_size(scenario) < 5
     aim = tolerance or (DEFAULT_TOLERANCE / 10 if is_small else DEFAULT_TOLERANCE)
-    key = "optimum-" + content_key(scenario.to_dict(), aim, kind.__name__, source_digest(__name__))
+    key = "optimum-" + content_key(scenario.to_dict(), aim, kind.__name__, code_digest(__name__))
     if stored := load_cached(key):
         caps, total_cap, extents = json.loads(str(stored["grid"])).values()
         grid = type(grid)(tuple(caps), total_cap, tuple(Extent(**e) for e in extents))

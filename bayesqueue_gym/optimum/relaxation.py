@@ -14,7 +14,7 @@ import numpy as np
 
 from bayesqueue_gym.clairvoyant.closed_form import reward_rate
 from bayesqueue_gym.clairvoyant.solving import clairvoyant_value, why_no_regret
-from bayesqueue_gym.compiling.sources import source_digest
+from bayesqueue_gym.compiling.sources import code_digest
 from bayesqueue_gym.model.coverage import ONE_STATION, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
@@ -54,7 +54,7 @@ def value_upper_bound(scenario: ScenarioLike) -> float:
 
 @functools.lru_cache(maxsize=64)
 def _cached(scenario: Scenario) -> float:
-    key = "relaxation-" + content_key(scenario.to_dict(), source_digest(__name__))
+    key = "relaxation-" + content_key(scenario.to_dict(), code_digest(__name__))
     if (stored := load_cached(key)) is None:
         with progress.task("Bounding the optimum"):
             stored = {"bound": np.array(_least_sum(scenario))}

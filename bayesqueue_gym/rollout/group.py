@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from bayesqueue_gym.clairvoyant.interface import regret_writer
 from bayesqueue_gym.clairvoyant.solving import clairvoyant_of, step_regrets
-from bayesqueue_gym.compiling.jit import address_of
 from bayesqueue_gym.compiling.records import allocate
 from bayesqueue_gym.envs.stepping import reset_lanes
 from bayesqueue_gym.model import streams
@@ -16,8 +16,8 @@ from bayesqueue_gym.model.observing import observe_blocks
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks
 from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.rollout.scoring import Given, Scoring, Totals, Weighting, run_blocks, take_step
-from bayesqueue_gym.rules.choice import Memory, SeeingTruth, compile_rule
+from bayesqueue_gym.rollout.scoring import Given, Scoring, Totals, Weighting, adjuster, run_blocks
+from bayesqueue_gym.rules.choice import Memory, as_it_is_called, compile_rule
 from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.system.threads import stop_if_cancelled
 
@@ -65,8 +65,6 @@ class Plan:
     tally: Tally
     watch: Callable[[Array, Array, Array, float], None] | None = None
     """For a policy in Python: gets each step's observations, actions, regrets and weight."""
-    addresses: tuple[Any, Any]
-    """Those of the rule's kernel and of the step's, once a group has compiled them."""
 
 
 class Group:
@@ -77,17 +75,17 @@ class Group:
         scenario, everyone = plan.scenario, np.ones(len(keys), np.bool_)
         self._blocks = blocks = Blocks(scenario, len(keys))
         self._constants, self._states = class_constants(scenario), blocks.allocate_states()
-        regret = step_regrets(blocks, scenario, plan.true, plan.averaged)[plan.averaged]
-        totals, kept = (
-            blocks.allocate(Totals),
-            allocate(plan.control.memory_type(blocks), blocks.number),
-        )
-        self._scoring = Scoring(regret, plan.control, kept, totals, plan.weighting)
+        self._regret = step_regrets(blocks, scenario, plan.true, plan.averaged)[plan.averaged]
+        self._control_memories = allocate(plan.control.memory_type(blocks), blocks.number)
+        self._writer = regret_writer(self._regret)
+        self._adjuster = adjuster(plan.control, self._control_memories)
+        totals = blocks.allocate(Totals)
+        self._scoring = Scoring(self._writer.frame, self._adjuster.frame, totals, plan.weighting)
         blocks.write(self._states, "seed", keys)
         blocks.write(totals, "steps", lengths)
         reset_lanes(self._constants, self._states, everyone, True)
         if plan.true:
-            clairvoyant_of(scenario).refresh(regret, blocks, self._states, everyone, 1)
+            clairvoyant_of(scenario).refresh(self._regret, blocks, self._states, everyone, 1)
 
         compiled = self._compiled = plan.policy if isinstance(plan.policy, CompiledPolicy) else None
         self._memories = compiled.allocate_memories(blocks) if compiled else blocks.allocate(Memory)
@@ -97,18 +95,15 @@ class Group:
             self._memories["key"] ^= np.random.SeedSequence(compiled.seed).generate_state(
                 1, np.uint64
             )
-        self._choices = np.zeros(self._states["serving"].shape[1:], np.int64)
         self._act: Any = None
 
     def compile(self) -> None:
-        """Call it on one group before any thread starts, so that Ctrl-C can interrupt it."""
-        lanes = self._constants, self._states
-        choose = compile_rule(*lanes, self._memories, self._rule())
-        self._plan.addresses = (
-            choose,
-            address_of(take_step, *lanes, 0, self._choices, self._scoring),
-        )
-        self._run(0)
+        """Take one step of a group that is then thrown away, before any thread starts.
+
+        That compiles what a step needs, where Ctrl-C can interrupt it.
+        """
+        compile_rule(self._constants, self._states, self._memories, self._rule())
+        self._run(1)
 
     def advance(self, until: int, report: Callable[[float], None]) -> None:
         """Run to step ``until``, or to the end. ``report`` gets the numbers of steps taken."""
@@ -127,21 +122,19 @@ class Group:
 
     def read(self, name: str) -> Array:
         """A field of the totals, of the control's memory or of the state, by episode."""
-        records = self._scoring.totals, self._scoring.control_memories, self._states
+        records = self._scoring.totals, self._control_memories, self._states
         return self._blocks.read(next(r for r in records if name in (r.dtype.names or ())), name)
 
     def _rule(self) -> Any:
-        if not self._compiled:
+        policy, scenario, sees_truth = self._compiled, self._plan.scenario, self._plan.sees_truth
+        if not policy:
             return Given()
-        if not self._plan.sees_truth:
-            return self._compiled.rule()
-        return SeeingTruth(self._compiled.rule_beside(self._plan.scenario, self._scoring.regret))
+        rule = policy.rule_beside(scenario, self._regret) if sees_truth else policy.rule()
+        return as_it_is_called(rule, scenario, sees_truth)
 
     def _run(self, until: int) -> bool:
-        lanes, (choose, step) = (self._constants, self._states), self._plan.addresses
-        return run_blocks(
-            *lanes, self._rule(), self._memories, choose, step, self._choices, self._scoring, until
-        )
+        lanes = self._constants, self._states
+        return run_blocks(*lanes, self._rule(), self._memories, self._scoring, until)
 
     def _step_in_python(self, time: int) -> int:
         plan, space, n = (
@@ -151,7 +144,9 @@ class Group:
         )
         if self._act is None and not isinstance(plan.policy, CompiledPolicy):
             self._act = plan.policy.start(self._keys, self._lengths)
-            self._actions = np.zeros((self._blocks.number, *self._choices.shape[::-1]), np.int64)
+            self._actions = np.zeros(
+                (self._blocks.number, self._blocks.width, len(space.sizes)), np.int64
+            )
         observations = np.empty((n, plan.scenario.layout.width), np.float32)
         masks = np.empty((n, space.width), np.int8)
         observe_blocks(self._constants, self._states, observations, masks)

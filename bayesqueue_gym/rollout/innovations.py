@@ -15,7 +15,7 @@ from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import Floats, Record, scratch
 from bayesqueue_gym.model.dynamics import write_chances
 from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.model.state import Blocks, Classes, State, in_service, lane_count
+from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rollout.scoring import write_expected_cost
 
@@ -65,7 +65,7 @@ def _expect(sees_truth: bool, classes: Classes, state: State, memory: Mutable[In
             memory.length[k, i] = memory.expected_length[k, i] = state.length[k, i]
     for a in range(len(state.busy)):
         for i in range(n):
-            memory.busy[a, i] = in_service(state, a, i)
+            memory.busy[a, i] = state.busy[a, i]
             memory.expected_served[a, i] = state.served[a, i]
     for u in range(len(state.mean)):
         for i in range(n):

@@ -4,19 +4,17 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.compiling.jit import Mutable, select
-from bayesqueue_gym.compiling.records import Floats, Ints, Record, only_if, scratch
+from bayesqueue_gym.compiling.jit import Mutable, inline, select
+from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch
 from bayesqueue_gym.model.dynamics import write_chances
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.state import (
     LONGEST_QUEUE,
-    SLOTS,
     Blocks,
     Classes,
     State,
-    in_service,
     lane_count,
-    waiting,
+    queued,
 )
 from bayesqueue_gym.numerics.arrays import Array
 
@@ -46,8 +44,9 @@ class OccupancySums(NamedTuple):
                 sums.present[k, i] += state.length[k, i]
         for a in range(len(state.busy)):
             for i in range(n):
-                sums.in_service[a, i] += in_service(state, a, i)
-        _add_by_slot(classes, state, sums)
+                sums.in_service[a, i] += state.busy[a, i]
+        if classes.has_slots:
+            _add_by_slot(classes, state, sums)
         for e in range(len(classes.chance)):
             k = classes.joins[e]
             if k != NONE and classes.capacity[k] <= LONGEST_QUEUE:
@@ -57,11 +56,11 @@ class OccupancySums(NamedTuple):
                     sums.turned_away[k, i] += select(is_full, chances[i], 0.0)
 
 
-@only_if(SLOTS)
+@inline
 def _add_by_slot(classes: Classes, state: State, sums: Mutable[Occupancy]) -> None:
     for i in range(lane_count(state)):
         total = 0
         for k in range(len(state.length)):
-            total += waiting(state, k, i)
+            total += queued(state, k, i)
         sums.steps_in[state.slot[i], i] += 1
         sums.waiting_in[state.slot[i], i] += total

@@ -4,13 +4,14 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.interface import StepRegret, write_regret
-from bayesqueue_gym.compiling.jit import Mutable, call_at, inline, kernel, method
-from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch, window
+from bayesqueue_gym.compiling.closures import Bound, Closure, Frame, call, values_of
+from bayesqueue_gym.compiling.jit import Mutable, inline, kernel, method
+from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model.dynamics import assign_servers, expected_reward, transition
 from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.rules.scores import Memory
+from bayesqueue_gym.rules.choice import Memory, choose_in_block
 
 
 class Totals(Record):
@@ -79,63 +80,69 @@ class Given(NamedTuple):
         return True
 
 
+@stage
+def _adjust_bound(
+    bound: Mutable[Bound], classes: Classes, state: State, regret: Mutable[Array], weight: float
+) -> None:
+    control, memories = values_of(bound)
+    adjust(control, classes, state, memories[state.first // len(state.time)], regret, weight)
+
+
+def adjuster(control: Any, memories: Array) -> Closure:
+    """A closure that takes ``(classes, state, regret, weight)``, and finds the block's memory."""
+    return Closure(_adjust_bound, control, memories)
+
+
 class Scoring(NamedTuple):
     """What scoring needs beside the state."""
 
-    regret: StepRegret
-    control: Any
-    control_memories: Array
+    write_regret: Frame
+    adjust: Frame
+    """The closures from ``regret_writer`` and ``adjuster``."""
     totals: Array
     weighting: Weighting
 
 
-@kernel
+@stage
 def take_step(
-    constants: Array, states: Mutable[Array], b: int, actions: Array, scoring: Mutable[Scoring]
-) -> bool:
-    """Score block ``b``'s actions, and take them."""
-    classes, state, totals = constants[0], states[b], scoring.totals[b]
+    classes: Classes, state: Mutable[State], actions: Array, scoring: Mutable[Scoring]
+) -> None:
+    """Score a block's actions, and take them."""
+    totals = scoring.totals[state.first // len(state.time)]
     beta, full_steps, serve_next = scoring.weighting
     regret, reward = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    choices = scratch(state.serving, np.int64)
+    for s in range(len(choices)):
+        for i in range(lane_count(state)):
+            choices[s, i] = actions[s, i]
     weight = beta ** float(min(state.time[0], full_steps))
-    assign_servers(state, window(actions, 0, state.serving), serve_next)
-    write_regret(scoring.regret, classes, state, regret)
-    adjust(scoring.control, classes, state, scoring.control_memories[b], regret, weight)
+    assign_servers(state, choices, serve_next)
+    call(scoring.write_regret, (classes, state, regret))
+    call(scoring.adjust, (classes, state, regret, weight))
     transition(classes, state, reward)
     for i in range(lane_count(state)):
         totals.regret[i] += weight * regret[i]
         totals.discounted_return[i] += weight * beta * reward[i]
     while state.count and totals.steps[state.count - 1] <= state.time[0]:
         state.count -= 1
-    return True
 
 
 @kernel
 def run_blocks(
     constants: Array,
     states: Mutable[Array],
-    rule: Any,
+    rule: Mutable[Any],
     memories: Mutable[Array],
-    choose: Any,
-    step: Any,
-    actions: Mutable[Array],
     scoring: Mutable[Scoring],
     until: int,
 ) -> bool:
-    """Run each block to step ``until``, or to its end. False if the rule stalled in any.
-
-    ``choose`` and ``step`` are the addresses of ``choose_block`` and ``take_step``.
-    """
-    complete = True
+    """Run each block to step ``until``, or to its end. False if the rule stalled in any."""
+    classes, complete = constants[0], True
     for b in range(len(states)):
         state, memory = states[b], memories[b]
         while state.count and state.time[0] < until:
-            if not call_at(choose, (constants, states, memories, b, rule)):
+            if not choose_in_block(rule, classes, state, memory):
                 complete = False
                 break
-            chosen = window(actions, 0, state.serving)
-            for s in range(len(chosen)):
-                for i in range(lane_count(state)):
-                    chosen[s, i] = memory.action[s, i]
-            call_at(step, (constants, states, b, actions, scoring))
+            take_step(classes, state, memory.action, scoring)
     return complete

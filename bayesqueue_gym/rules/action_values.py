@@ -14,6 +14,7 @@ from bayesqueue_gym.clairvoyant.state_index import StateIndex
 from bayesqueue_gym.clairvoyant.tabled_regret import Tables, write_true_tables
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Floats, scratch
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.state import Classes, State, lane_count
@@ -45,7 +46,7 @@ def take_best(index: StateIndex, p: int, state: State, memory: Mutable[Advantage
     level = np.inf if best == -np.inf or (state.may_idle and best < 0.0) else best - TIE * abs(best)
     for joint in range(1, index.action_count[p]):
         tied += gains[joint] >= level
-    to_pass = draw_among(state, memory, i, p, tied) if tied > 1 else 0
+    to_pass = draw_among(state, memory.key, i, p, tied) if tied > 1 else 0
     for joint in range(1, index.action_count[p]):
         taken = select((gains[joint] >= level) & (to_pass == 0), joint, taken)
         to_pass -= gains[joint] >= level
@@ -124,6 +125,7 @@ def average_advantages(
 
 
 @with_family
+@stage
 def _weigh_nodes(
     family: Any,
     classes: Classes,

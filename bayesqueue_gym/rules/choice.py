@@ -6,12 +6,16 @@ lives in its own record, a ``Memory``, of which each block of lanes has one.
 
 from typing import Any, NamedTuple, get_type_hints
 
+import numba
 from numba.core.errors import NumbaError
 
-from bayesqueue_gym.compiling.jit import Mutable, address_of, kernel, method, specialized
-from bayesqueue_gym.compiling.records import viewer
+from bayesqueue_gym.compiling.jit import INTERPRETED, Mutable, method, specialized
+from bayesqueue_gym.compiling.records import at_one_station, viewer
+from bayesqueue_gym.compiling.sources import is_ours
+from bayesqueue_gym.compiling.stages import stage, stage_of
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.model.state import FixedTruths, Hidden
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.state import Classes, FixedTruths, Hidden, State
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import Memory, serve_best
 
@@ -25,6 +29,23 @@ class SeeingTruth(NamedTuple):
     """A rule that may read all of the state. Whoever wraps one so must score it under the truth."""
 
     rule: Any
+
+
+class AtOneStation(NamedTuple):
+    """A user's rule at a single station. It may leave the station out, as in ``action[i]``."""
+
+    rule: Any
+
+    def choose(self, classes: Any, state: Any, memory: Mutable[Memory]) -> Any:
+        views = at_one_station(classes), at_one_station(state), at_one_station(memory)
+        return choose(self.rule, views[0], views[1], views[2])
+
+
+def as_it_is_called(rule: Any, scenario: Scenario, sees_truth: bool) -> Any:
+    """The rule, inside what says how it sees the state."""
+    if not (scenario.is_network or is_ours(type(rule).__module__)):
+        rule = AtOneStation(rule)
+    return SeeingTruth(rule) if sees_truth else rule
 
 
 _visible = viewer(*get_type_hints(Hidden), *get_type_hints(FixedTruths))
@@ -49,18 +70,22 @@ specialized(
 )
 
 
-@kernel
-def choose_block(
-    constants: Array, states: Array, memories: Mutable[Array], b: int, rule: Mutable[Any]
+@stage
+def choose_in_block(
+    rule: Mutable[Any], classes: Classes, state: State, memory: Mutable[Memory]
 ) -> bool:
-    """The one kernel of a rule, which ``predict`` and ``evaluate`` both call by its address."""
-    return bool(_decide(rule, constants[0], states[b], memories[b]))
+    """A rule's code, which ``predict`` and ``evaluate`` share."""
+    return bool(_decide(rule, classes, state, memory))
 
 
 def compile_rule(constants: Array, states: Array, memories: Array, rule: Any) -> Any:
-    """The address of ``choose_block``. A rule that reads the truth raises ``TruthSeenError``."""
+    """Compile a rule now, and return its address. One that reads the truth raises
+    ``TruthSeenError``."""
+    if INTERPRETED:
+        return choose_in_block
+    records = (numba.typeof(array).dtype for array in (constants, states, memories))
     try:
-        return address_of(choose_block, constants, states, memories, 0, rule)
+        return stage_of(choose_in_block).address((numba.typeof(rule), *records))
     except NumbaError as error:
         if "modify readonly" not in str(error):
             raise

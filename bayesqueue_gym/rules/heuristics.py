@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Ints, scratch
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
 from bayesqueue_gym.model.state import (
@@ -126,6 +127,7 @@ class Thompson(NamedTuple):
 
 
 @with_family
+@stage
 def _draw_means(
     family: Any, classes: Classes, u: int, state: State, memory: Memory, means: Mutable[Array]
 ) -> None:

@@ -7,12 +7,13 @@ may displace another station, which takes another customer or idles, and so on.
 import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
-from bayesqueue_gym.compiling.records import only_if, scratch
-from bayesqueue_gym.model.state import SHARED, State, activity_at, is_ready, lane_count, queued
+from bayesqueue_gym.compiling.records import scratch
+from bayesqueue_gym.compiling.stages import stage
+from bayesqueue_gym.model.state import State, activity_at, is_ready, lane_count, queued
 from bayesqueue_gym.numerics.arrays import Array
 
 
-@only_if(SHARED)
+@stage
 def settle_conflicts(state: State, scores: Array, least: float, choices: Mutable[Array]) -> None:
     """``choices`` are each station's best alone. They stand wherever they are possible together."""
     n, spare, short = (

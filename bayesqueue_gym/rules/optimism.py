@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import scratch
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.dispatch import with_family
@@ -22,6 +23,7 @@ _WIDEST = 1e3
 
 
 @with_family
+@stage
 def _write_deviation(
     family: Any, classes: Classes, u: int, state: State, deviations: Mutable[Array]
 ) -> None:

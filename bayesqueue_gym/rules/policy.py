@@ -10,9 +10,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayesqueue_gym.clairvoyant.interface import StepRegret
-from bayesqueue_gym.compiling.jit import Mutable, Pinned, call_at, inline, kernel
-from bayesqueue_gym.compiling.records import by_tag, with_private_arrays
+from bayesqueue_gym.compiling.jit import Mutable, Pinned, inline, kernel
+from bayesqueue_gym.compiling.records import with_private_arrays
 from bayesqueue_gym.compiling.sources import is_ours
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning
@@ -22,9 +23,9 @@ from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.observing import is_possible, load_observation
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import RATES, Blocks, Classes, lane_count
+from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.rules.choice import Memory, SeeingTruth, compile_rule
+from bayesqueue_gym.rules.choice import Memory, as_it_is_called, choose_in_block, compile_rule
 from bayesqueue_gym.rules.table_range import TableRange
 
 ANY_SCENARIO = Coverage("this policy", WORKING_DAYS)
@@ -90,18 +91,39 @@ class BuiltInPolicy:
 _DONE, _STALLED, _OUT_OF_BOUNDS = range(3)
 
 
-_tells_of_attempts = by_tag(
-    RATES,
-    lambda classes, j: 0 <= j - len(classes.capacity) < len(classes.shown_part),
-    lambda classes, j: False,
-)
-
-
 @inline
 def _moves_alone(classes: Classes, j: int) -> bool:
     """Whether column j can change while no customer moves: at a failed attempt, or as a clock."""
-    is_clock = classes.steps_per_slot > 0.0 and j == len(classes.columns) - 1
-    return bool(is_clock or _tells_of_attempts(classes, j))
+    is_clock = classes.has_slots and j == len(classes.columns) - 1
+    is_belief = 0 <= j - len(classes.capacity) < len(classes.shown_part)
+    return bool(is_clock or (classes.has_unknown_rates and is_belief))
+
+
+@stage
+def _load_rows(
+    classes: Classes,
+    state: Mutable[State],
+    bounds: Array,
+    strict: bool,
+    rows: Array,
+    previous: Array,
+) -> bool:
+    """Put a block's observations into its lanes. False if one is out of bounds.
+
+    A time above 0 tells a rule that the lane goes on from the last call, with no event since.
+    """
+    for i in range(lane_count(state)):
+        row, same = state.first + i, True
+        for j in range(len(classes.columns)):
+            if not bounds[0, j] <= rows[row, j] <= bounds[1, j]:
+                return False
+            same &= rows[row, j] == previous[row, j] or _moves_alone(classes, j)
+        load_observation(classes, state, i, rows[row])
+        if strict and not is_possible(classes, state, i):
+            return False
+        state.ended[i] = NONE  # An observation does not show it.
+        state.time[i] = same
+    return True
 
 
 @kernel
@@ -115,36 +137,41 @@ def _decide_blocks(
     previous: Mutable[Array],
     keys: Array,
     actions: Mutable[Array],
-    choose: Any,
-    rule: Any,
+    rule: Mutable[Any],
 ) -> int:
-    """Choose an action for each row, unless one is out of bounds or a table must grow first.
-
-    A time above 0 tells a rule that the lane goes on from the last call, with no event since.
-    """
+    """Choose an action for each row, unless one is out of bounds or a table must grow first."""
     classes, complete = constants[0], True
     for b in range(len(states)):
         state, memory = states[b], memories[b]
-        first = state.first
-        for i in range(lane_count(state)):
-            row, same = first + i, True
-            for j in range(len(classes.columns)):
-                if not bounds[0, j] <= rows[row, j] <= bounds[1, j]:
-                    return _OUT_OF_BOUNDS
-                same &= rows[row, j] == previous[row, j] or _moves_alone(classes, j)
-            load_observation(classes, state, i, rows[row])
-            if strict and not is_possible(classes, state, i):
-                return _OUT_OF_BOUNDS
-            state.ended[i] = NONE  # An observation does not show it.
-            state.time[i], memory.key[i] = same, keys[row] >> np.uint64(1)
-        complete &= call_at(choose, (constants, states, memories, b, rule))
-        for i in range(lane_count(state)):
-            for s in range(len(state.free)):
-                actions[first + i, s] = memory.action[s, i]
-    for row in range(len(rows) if complete else 0):
-        for j in range(len(classes.columns)):
-            previous[row, j] = rows[row, j]
-    return _DONE if complete else _STALLED
+        if not _load_rows(classes, state, bounds, strict, rows, previous):
+            return _OUT_OF_BOUNDS
+        _load_keys(state, keys, memory.key)
+        complete &= choose_in_block(rule, classes, state, memory)
+        _write_actions(state, memory.action, actions)
+    if not complete:
+        return _STALLED
+    _copy_rows(rows, previous)
+    return _DONE
+
+
+@stage
+def _load_keys(state: State, keys: Array, by_lane: Mutable[Array]) -> None:
+    for i in range(lane_count(state)):
+        by_lane[i] = keys[state.first + i] >> np.uint64(1)
+
+
+@stage
+def _write_actions(state: State, choices: Array, actions: Mutable[Array]) -> None:
+    for i in range(lane_count(state)):
+        for s in range(len(state.free)):
+            actions[state.first + i, s] = choices[s, i]
+
+
+@stage
+def _copy_rows(rows: Array, copy: Mutable[Array]) -> None:
+    for row in range(len(rows)):
+        for j in range(rows.shape[1]):
+            copy[row, j] = rows[row, j]
 
 
 class Lanes:
@@ -164,15 +191,14 @@ class Lanes:
         self._is_ours = is_ours(type(policy).__module__)
         self._pinned: tuple[Pinned, Any] | None = None
 
-    def decide(self, rule: Any) -> int:
+    def decide(self, rule: Any, sees_truth: bool) -> int:
+        if sees_truth or not self._is_ours:
+            rule = as_it_is_called(rule, self.blocks.scenario, sees_truth)
         if self._pinned is None or not self._is_ours:
-            choose = compile_rule(self.constants, self.states, self.memories, rule)
-            checks = self.bounds, self.space is not None, self.rows, self.previous
             lanes = self.constants, self.states, self.memories
-            self._pinned = (
-                Pinned(_decide_blocks),
-                (*lanes, *checks, self.keys, self.actions, choose),
-            )
+            compile_rule(*lanes, rule)
+            checks = self.bounds, self.space is not None, self.rows, self.previous
+            self._pinned = Pinned(_decide_blocks), (*lanes, *checks, self.keys, self.actions)
         return self._pinned[0].call(*self._pinned[1], rule)  # type: ignore[no-any-return]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -180,6 +206,8 @@ class Lanes:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_private_arrays(state))
+        self.constants = class_constants(self.blocks.scenario)
+        self.states = self.blocks.copy_of(self.states)
 
 
 class CompiledPolicy(BuiltInPolicy, ABC):
@@ -269,7 +297,7 @@ class CompiledPolicy(BuiltInPolicy, ABC):
             lanes.keys[0] = draw()
         else:
             lanes.keys[:] = draw(lanes.count)
-        while outcome := lanes.decide(SeeingTruth(rule()) if self.sees_truth else rule()):
+        while outcome := lanes.decide(rule(), self.sees_truth):
             if outcome == _OUT_OF_BOUNDS:
                 check_observations(array, self.scenario, lanes.space)
             self.extend_tables()

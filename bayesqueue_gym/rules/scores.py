@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Floats, Ints, Keys, Record, scratch
+from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.model.state import (
     Classes,
     State,
@@ -42,9 +43,9 @@ def step_key(state: State, memory: Memory, i: int) -> Key:
 
 
 @inline
-def draw_among(state: State, memory: Memory, i: int, s: int, count: int) -> int:
-    """One of ``count`` tied choices, from 0. Each station has a draw of its own."""
-    return int(uniform(step_key(state, memory, i), TIE_BREAK + (s << 32)) * count)
+def draw_among(state: State, keys: Array, i: int, s: int, count: int) -> int:
+    """One of ``count`` tied choices, from 0, by a memory's keys. Each station draws apart."""
+    return int(uniform(branch(keys[i], state.time[i]), TIE_BREAK + (s << 32)) * count)
 
 
 @inline
@@ -67,6 +68,14 @@ def serve_best(state: State, memory: Mutable[Memory]) -> None:
 @inline
 def serve_above(state: State, memory: Mutable[Memory], least: float) -> None:
     """As ``serve_best``, but start no activity that scores below ``least``."""
+    _serve_above(state, memory.key, memory.score, float(least), memory.action)
+
+
+@stage
+def _serve_above(
+    state: State, keys: Array, given: Array, least: float, actions: Mutable[Array]
+) -> None:
+    """It takes the fields and not the record, so that all kinds of memory share its code."""
     n, level = lane_count(state), scratch(state.time, np.float64)
     scores, tied = scratch(state.busy, np.float64), scratch(state.time, np.int64)
     for s in range(len(state.free)):
@@ -75,37 +84,44 @@ def serve_above(state: State, memory: Mutable[Memory], least: float) -> None:
         for j in range(1, state.menu_size[s] + 1):
             a = activity_at(state, s, j)
             for i in range(n):
-                score = select(memory.score[a, i] > _LARGEST, _LARGEST, memory.score[a, i])
+                score = select(given[a, i] > _LARGEST, _LARGEST, given[a, i])
                 score = scores[a, i] = select(is_ready(state, a, i), score, -np.inf)
                 tying = score - TIE * abs(score)
                 level[i] = select(tying > level[i], tying, level[i])
         for i in range(n):
-            tied[i], memory.action[s, i] = 0, 0
+            tied[i], actions[s, i] = 0, 0
         for j in range(1, state.menu_size[s] + 1):
             a = activity_at(state, s, j)
             for i in range(n):
                 is_best = scores[a, i] >= level[i]
-                memory.action[s, i] = select(is_best, j, memory.action[s, i])
+                actions[s, i] = select(is_best, j, actions[s, i])
                 tied[i] += is_best
         several = 0
         for i in range(n):
             several |= tied[i] >> 1
         if several:
-            _break_ties(state, memory, s, scores, level, tied)
-    settle_conflicts(state, memory.score, least, memory.action)
+            _break_ties(state, keys, s, scores, level, tied, actions)
+    if state.shares_classes:
+        settle_conflicts(state, given, least, actions)
 
 
 @inline
 def _break_ties(
-    state: State, memory: Mutable[Memory], s: int, scores: Array, level: Array, tied: Mutable[Array]
+    state: State,
+    keys: Array,
+    s: int,
+    scores: Array,
+    level: Array,
+    tied: Mutable[Array],
+    actions: Mutable[Array],
 ) -> None:
     for i in range(lane_count(state)):
-        tied[i] = draw_among(state, memory, i, s, tied[i])
+        tied[i] = draw_among(state, keys, i, s, tied[i])
     for j in range(1, state.menu_size[s] + 1):
         a = activity_at(state, s, j)
         for i in range(lane_count(state)):
             is_best = scores[a, i] >= level[i]
-            memory.action[s, i] = select(is_best & (tied[i] == 0), j, memory.action[s, i])
+            actions[s, i] = select(is_best & (tied[i] == 0), j, actions[s, i])
             tied[i] -= is_best
 
 

@@ -9,6 +9,7 @@ import os
 import re
 import sys
 import tempfile
+import threading
 import time
 import uuid
 import warnings
@@ -26,6 +27,8 @@ FORMAT_VERSION = 1
 LOCK = ".lock"
 _PARTIAL_FILES = f".{'[0-9a-f]' * 32}.partial"
 """The names under which ``atomic_file`` writes."""
+
+_cache_is_off = threading.Event()
 
 
 def prepare_folder(folder: str | os.PathLike[str]) -> Path:
@@ -188,8 +191,20 @@ def _cache_path(key: str) -> Path:
     return cache_folder() / f"{key}.npz"
 
 
+@contextlib.contextmanager
+def without_cached_solutions() -> Iterator[None]:
+    """Inside the block, no thread reads or writes the cache of solutions."""
+    _cache_is_off.set()
+    try:
+        yield
+    finally:
+        _cache_is_off.clear()
+
+
 def load_cached(key: str) -> dict[str, npt.NDArray[Any]] | None:
     """The arrays cached under ``key``; None if absent or damaged. The archive's CRCs tell."""
+    if _cache_is_off.is_set():
+        return None
     try:
         arrays = read_arrays(_cache_path(key))
         if arrays.pop("format_version") != FORMAT_VERSION or arrays.pop("key") != key:
@@ -201,6 +216,8 @@ def load_cached(key: str) -> dict[str, npt.NDArray[Any]] | None:
 
 def store_cached(key: str, arrays: Mapping[str, Any]) -> None:
     """Cache arrays under ``key``. Without a writable folder they are just computed again."""
+    if _cache_is_off.is_set():
+        return
     with contextlib.suppress(OSError, RuntimeError):
         path = _cache_path(key)
         path.parent.mkdir(parents=True, exist_ok=True)

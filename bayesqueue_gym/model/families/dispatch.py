@@ -1,43 +1,52 @@
 """From a class's number to its family's code."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from bayesqueue_gym.compiling.jit import inline, specialized
+from bayesqueue_gym.compiling.jit import specialized
 from bayesqueue_gym.model.families import FAMILIES
+from bayesqueue_gym.model.families.family import Family
+from bayesqueue_gym.model.families.high_low import HighLow
 
 _KINDS = [family.formulas_kind for family in FAMILIES.values()]
 
 
-def with_family(body: Callable[..., Any]) -> Callable[..., Any]:
-    """Turn ``body(family, classes, k, ...)`` into a function of ``(classes, k, ...)``.
+def _dispatcher(families: Sequence[type[Family]]) -> Callable[..., Any]:
+    """A decorator that turns ``body(family, classes, k, ...)`` into ``f(classes, k, ...)``.
 
-    It passes class k's ``Formulas`` as ``family``. A kernel gets one copy of the body for each
-    family that its scenario uses, as in
+    That passes unknown k's ``Formulas`` as ``family``, by code such as
 
         if classes.family[k] == 0: return body(TwoPointFormulas(...), classes, k, ...)
         return body(KnownFormulas(...), classes, k, ...)
+
+    If the body is a stage, a family's copy of it is compiled only once that family is met.
     """
+    codes = [_KINDS.index(family.formulas_kind) for family in families]
+    tests = [f"if classes.family[k] == {code}: " for code in codes[:-1]] + [""]
 
-    @functools.wraps(body)
-    def call(classes: Any, k: int, *arguments: Any) -> Any:
-        return body(
-            _formulas(_KINDS[classes.family[k]], classes.parameters, k), classes, k, *arguments
-        )
+    def decorate(body: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(body)
+        def call(classes: Any, k: int, *arguments: Any) -> Any:
+            family = _formulas(_KINDS[classes.family[k]], classes.parameters, k)
+            return body(family, classes, k, *arguments)
 
-    def write_out(classes: Any, *others: Any) -> Any:
-        names = ", ".join(["classes", "k", *(f"x{j}" for j in range(len(others) - 1))])
-        used = [code for code, name in enumerate(FAMILIES) if name in classes.fields]
-        tests = [f"if classes.family[k] == {code}: " for code in used[:-1]] + [""]
-        lines = [
-            f"{test}return body({_construction(_KINDS[code], 'classes.parameters')}, {names})"
-            for test, code in zip(tests, used, strict=True)
-        ]
-        return _define(body.__name__, names, lines, body=body)
+        def write_out(classes: Any, k: Any, *others: Any) -> Any:
+            names = ", ".join(["classes", "k", *(f"x{j}" for j in range(len(others)))])
+            lines = [
+                f"{test}return body({_construction(_KINDS[code], 'table')}, {names})"
+                for test, code in zip(tests, codes, strict=True)
+            ]
+            return _define(body.__name__, names, ["table = classes.parameters", *lines], body=body)
 
-    inline(body)
-    return specialized(call, write_out)
+        return specialized(call, write_out)
+
+    return decorate
+
+
+with_family = _dispatcher([*FAMILIES.values()])
+with_high_low_family = _dispatcher([f for f in FAMILIES.values() if issubclass(f, HighLow)])
+"""For an unknown whose rewards, or attempts, are known to have two outcomes."""
 
 
 def of_column(family: Any, table: Any, k: int) -> Any:
