@@ -17,12 +17,16 @@ from bayesqueue_gym.numerics.arrays import Array
 
 class Actions:
     def __init__(self, layout: Layout, is_network: bool, may_idle: bool) -> None:
-        self._layout, self._network, self._may_idle = layout, layout.network, may_idle
+        self._layout = layout
+        self._network = layout.network
+        self._may_idle = may_idle
         self.sizes = np.array([len(menu) + 1 for menu in layout.network.menus])
         self.shape: tuple[int, ...] = (len(self.sizes),) if is_network else ()
-        self.width, self.firsts = int(self.sizes.sum()), np.cumsum(self.sizes) - self.sizes
+        self.width = int(self.sizes.sum())
+        self.firsts = np.cumsum(self.sizes) - self.sizes
+        """These are the columns of a mask that hold each station's choice of nobody."""
         self.columns = self.firsts[self._network.station_of] + self._network.choice_of
-        """Where a mask has each activity. ``firsts`` has each station's choice of nobody."""
+        """These are the columns of a mask that hold each activity."""
 
     def space(self) -> Any:
         return spaces.MultiDiscrete(self.sizes) if self.shape else spaces.Discrete(self.width)
@@ -36,27 +40,33 @@ class Actions:
         return InputError(f"action: got {shorten(got)}. Accepted: {wanted}.")
 
     def check(self, actions: Any, *count: int) -> Array:
-        """One action, or ``count`` of them, as a fresh int64 array."""
+        """Check one action, or ``count`` of them, and return a fresh int64 array."""
+        shape = (*count, *self.shape)
         try:
-            array, shape = np.asarray(actions), (*count, *self.shape)
+            array = np.asarray(actions)
         except (ValueError, TypeError):
             raise self.error(actions) from None
         if array.dtype.kind not in "iuf":
             raise self.error(actions)
         if array.shape != shape:
-            each = " and ".join(["environment"] * len(count) + ["station"] * len(self.shape))
+            axes = ["environment" for _ in count]
+            if self.shape:
+                axes.append("station")
+            each = " and ".join(axes)
             wanted = f"one for each {each}, shape {shape}" if shape else "a single action"
             raise InputError(f"action: got shape {array.shape}. Accepted: {wanted}.")
         valid = (array >= 0) & (array < self.sizes.reshape(self.shape))
         if array.dtype.kind == "f":
             valid &= array == np.floor(array)
         if not valid.all():
-            raise self.error(array[~(valid.all(axis=-1) if self.shape else valid)][0].tolist())
+            valid_actions = valid.all(axis=-1) if self.shape else valid
+            raise self.error(array[~valid_actions][0].tolist())
         return array.astype(np.int64, order="C")
 
     def masks(self, rows: Array) -> Array:
         """The boolean masks that go with observations."""
-        network, layout = self._network, self._layout
+        network = self._network
+        layout = self._layout
         free = network.by_station(layout.in_service(rows)) < layout.servers(rows)
         ready = (layout.waiting(rows)[..., network.class_of] > 0) & free[..., network.station_of]
         masks = np.empty((*ready.shape[:-1], self.width), np.bool_)
@@ -65,7 +75,10 @@ class Actions:
         return masks
 
     def warn_if_masked(self, actions: Array, masks: Any) -> None:
-        """For a policy that reads the observation alone. The masks may have any shape."""
+        """Warn if a policy that reads only the observation picked what the masks forbid.
+
+        The masks may have any shape.
+        """
         entries = actions.reshape(-1, len(self.sizes)) + self.firsts
         allowed = np.asarray(masks, bool)
         if allowed.size != len(entries) * self.width:
@@ -86,7 +99,8 @@ class Actions:
 
     def best(self, scores: Array) -> Array:
         """The batch of actions with the highest scores, which are laid out as masks are."""
-        choices = [own.argmax(axis=1) for own in np.split(scores, self.firsts[1:], axis=1)]
+        by_station = np.split(scores, self.firsts[1:], axis=1)
+        choices = [station_scores.argmax(axis=1) for station_scores in by_station]
         return np.column_stack(choices).reshape(len(scores), *self.shape)
 
     def by_station(self, actions: Array) -> Array:
@@ -94,16 +108,19 @@ class Actions:
         return actions.reshape(len(actions), len(self.sizes))
 
     def started(self, actions: Array) -> Array:
-        """(n, activities): whether a batch of actions names each."""
+        """(n, activities): whether each action of a batch names each activity."""
         network = self._network
         return np.asarray(self.by_station(actions)[:, network.station_of] == network.choice_of)
 
     def applied(self, actions: Array, rows: Array, serve_next: bool) -> Array:
         """The actions as they take effect at these observations. Stations act in their order."""
-        masks, waiting = self.masks(rows), self._layout.waiting(rows).copy()
-        choices, lanes = self.by_station(actions).copy(), np.arange(len(rows))
+        masks = self.masks(rows)
+        waiting = self._layout.waiting(rows).copy()
+        choices = self.by_station(actions).copy()
+        lanes = np.arange(len(rows))
         for s, menu in enumerate(self._network.menus):
-            queues, first = self._network.class_of[list(menu)], self.firsts[s]
+            queues = self._network.class_of[list(menu)]
+            first = self.firsts[s]
             allowed = masks[:, first : first + self.sizes[s]]
             allowed[:, 1:] &= waiting[:, queues] > 0
             if serve_next:
@@ -115,6 +132,6 @@ class Actions:
         return choices.reshape(actions.shape)
 
     def describe(self, action: Any) -> str:
-        """Whom an action starts."""
+        """Name the activities that an action starts."""
         named = np.flatnonzero(self.started(np.array([action]))[0])
         return ", ".join(self._network.activities[a].name for a in named) or "nobody"

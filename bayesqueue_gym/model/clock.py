@@ -1,4 +1,7 @@
-"""Each lane's place in a ``Schedule``, in compiled code. Call these only if there are slots."""
+"""Each lane's place in a ``Schedule``, in compiled code.
+
+These functions may be called only for a scenario that has slots.
+"""
 
 import math
 
@@ -16,32 +19,40 @@ def slot_count(classes: Classes) -> int:
 
 @inline
 def stop_clock(classes: Classes, state: Mutable[State], i: int) -> None:
-    """Until it is set, the lane is in no slot, and has all its servers."""
+    """Put lane ``i`` in no slot, where it has all its servers until its clock is set."""
     state.slot[i] = slot_count(classes)
 
 
 @inline
 def _move_to(classes: Classes, state: Mutable[State], i: int, place: float) -> None:
-    """If too few servers are free for a shift to end, their number goes below 0."""
-    state.place[i], slot, last = place, min(int(place), slot_count(classes) - 1), state.slot[i]
-    for s in range(len(state.free) if slot != last else 0):
-        state.free[s, i] += classes.staffing[slot, s] - classes.staffing[last, s]
+    """Move lane ``i`` to a place in the cycle, and change shifts if the slot is a new one.
+
+    If too few servers are free for a shift to end, the number of free servers goes below 0.
+    """
+    slot = min(int(place), slot_count(classes) - 1)
+    last_slot = state.slot[i]
+    state.place[i] = place
+    if slot != last_slot:
+        for s in range(len(state.free)):
+            state.free[s, i] += classes.staffing[slot, s] - classes.staffing[last_slot, s]
     state.slot[i] = slot
 
 
 @stage
 def start_clock(classes: Classes, state: Mutable[State], i: int) -> None:
-    """At the start of a slot that is drawn evenly, unless the clock has been set."""
+    """Start the clock where it was set, or else at the start of a slot that is drawn uniformly."""
     if state.slot[i] == slot_count(classes):
         draw = streams.uniform(state.episode_key[i], streams.CLOCK)
         _move_to(classes, state, i, float(math.floor(draw * slot_count(classes))))
-    state.first_place[i], state.ticks[i] = state.place[i], 0
+    state.first_place[i] = state.place[i]
+    state.ticks[i] = 0
 
 
 @stage
 def set_clock(classes: Classes, state: Mutable[State], i: int, shown: float) -> None:
-    """To the place that an observation shows."""
-    count, share = slot_count(classes), min(max(shown, 0.0), 1.0)
+    """Set lane ``i``'s clock to the place that an observation shows as a share of the cycle."""
+    count = slot_count(classes)
+    share = min(max(shown, 0.0), 1.0)
     place = max(share * count, math.floor((share + ROUNDING) * count))
     _move_to(classes, state, i, place if place < count else 0.0)
 

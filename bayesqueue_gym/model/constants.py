@@ -12,8 +12,12 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import LONGEST_QUEUE, Classes, axis_sizes
 from bayesqueue_gym.numerics.arrays import Array
 
+_MOST_PARAMETERS = 6
+"""``Classes.parameters`` has this many rows. A family with fewer parameters is padded with 0."""
+
 
 def _covariance(network: Network, a: int) -> float:
+    """Return the covariance of activity a's rate and its mean reward, over χ (1 − χ)."""
     if not network.shares_factor(a):
         return 0.0
     reward, rate = (np.diff(network.unknowns[u].family.ends) for u in (a, network.rate_of[a]))
@@ -22,11 +26,17 @@ def _covariance(network: Network, a: int) -> float:
 
 @functools.lru_cache(maxsize=64)
 def class_constants(scenario: Scenario) -> Array:
-    """An array of one ``Classes``. It is shared, and nothing may write to it."""
-    network, events, layout = scenario.network, scenario.events, scenario.layout
+    """Return an array of one ``Classes``. The array is shared, and nothing may write to it."""
+    network = scenario.network
+    events = scenario.events
+    layout = scenario.layout
     schedule = network.schedule
-    classes, unknowns, rate = network.classes, network.unknowns, scenario.step_rate
-    families, leaders = [unknown.family for unknown in unknowns], scenario.leaders
+    classes = network.classes
+    unknowns = network.unknowns
+    rate = scenario.step_rate
+    families = [unknown.family for unknown in unknowns]
+    leaders = scenario.leaders
+    padding = [0] * _MOST_PARAMETERS
     used = tuple(name for name in FAMILIES if name in scenario.families)
     leaves, joins = (np.append(events.column(name), NONE) for name in ("leaves", "joins"))
     fields = {
@@ -69,11 +79,11 @@ def class_constants(scenario: Scenario) -> Array:
         "family": [[*FAMILIES].index(f.family) for f in families],
         "leader": leaders,
         "follower": [
-            leaders.index(own, u + 1) if own in leaders[u + 1 :] else own
-            for u, own in enumerate(leaders)
+            leaders.index(leader, u + 1) if leader in leaders[u + 1 :] else leader
+            for u, leader in enumerate(leaders)
         ],
         "first_of_family": [scenario.families.index(name) for name in used],
-        "parameters": np.transpose([(*f.formulas, *[0] * 6)[:6] for f in families]),
+        "parameters": np.transpose([(*f.formulas, *padding)[:_MOST_PARAMETERS] for f in families]),
         "prior": [f.prior_belief for f in families],
         "fixed_truth": [np.nan if u.truth is None else u.truth for u in unknowns],
         "fixed_mean": [np.nan if u.truth is None else u.prior_mean for u in unknowns],

@@ -18,8 +18,10 @@ from bayesqueue_gym.model.fields import Section
 from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.rates import UnknownRate
 
-SEVERAL_STATIONS, REORDERED = "several stations", "activities in another order than their classes"
-UNKNOWN_RATE, SLOTS = "an unknown service rate", "slot_length"
+SEVERAL_STATIONS = "several stations"
+REORDERED = "activities in another order than their classes"
+UNKNOWN_RATE = "an unknown service rate"
+SLOTS = "slot_length"
 NETWORK_FORM = frozenset({"stations", "activities", "class", "station"})
 
 PAPER = frozenset(
@@ -35,14 +37,14 @@ PLAIN_QUEUES = PAPER | {"factor", REORDERED}
 ONE_STATION = PLAIN_QUEUES | {"servers", "preemptive", "abandonment_rate", "capacity"}
 NETWORKS = ONE_STATION | {SEVERAL_STATIONS, "then"}
 STEADY_NETWORKS = NETWORKS | {UNKNOWN_RATE}
-"""Their rates and their servers do not change with the time of day."""
+"""The rates and the servers of a steady network do not change with the time of day."""
 WORKING_DAYS = STEADY_NETWORKS | {SLOTS}
 
 _KEYS_OF_PRIORS = {
     *("family", "mean", "high", "low", "p_good", "p_bad", "prior", "alpha", "beta", "varied"),
     *("shape", "rate", "variance", "noise_variance", "fast", "slow", "attempt_rate", "truth"),
 }
-"""These are no features, since methods know a reward's or a rate's family only by its formulas."""
+"""These keys are not features, since methods know a family only by its formulas."""
 
 
 def features_of(scenario: Section, network: Network) -> frozenset[str]:
@@ -61,8 +63,10 @@ def _keys_in(section: Section) -> Iterator[str]:
         value = getattr(section, name)
         if value != field.default and not (is_prior and name in _KEYS_OF_PRIORS):
             yield field.alias or name
-            for part in value if isinstance(value, tuple) else [value]:
-                yield from _keys_in(part) if isinstance(part, Section) else ()
+            entries = value if isinstance(value, tuple) else [value]
+            for entry in entries:
+                if isinstance(entry, Section):
+                    yield from _keys_in(entry)
 
 
 class _Scenario(Protocol):

@@ -11,6 +11,10 @@ from typing import Any
 from bayesqueue_gym.errors import InputError, TooLargeError, shorten
 from bayesqueue_gym.system import limits
 
+_END_OF_FILE_MARK = "\x1a"
+"""Some DOS and Windows programs end a text file with this character."""
+_MOST_SEARCHED = 2000
+"""A decimal comma is looked for in this many characters of a faulty line."""
 _STRINGS_AND_COMMENTS = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
 
 
@@ -24,7 +28,8 @@ def read_document(path: Path) -> Any:
     if len(raw) > limits.FILE_BYTES:
         raise TooLargeError(f"{path}: larger than the limit of {limits.FILE_BYTES // 2**20} MiB.")
     try:
-        text = re.sub(r"\r+\n?", "\n", _decode(path, raw)).lstrip("\ufeff").rstrip("\x1a")
+        text = re.sub(r"\r+\n?", "\n", _decode(path, raw))
+        text = text.lstrip("\ufeff").rstrip(_END_OF_FILE_MARK)
     except UnicodeError:
         raise InputError(f"{path}: not text. Accepted: UTF-8, UTF-16 or Windows-1252.") from None
     _check_nesting(path, text)
@@ -37,7 +42,7 @@ def read_document(path: Path) -> Any:
 
 
 def _unicode_encoding(raw: bytes) -> str:
-    """A document starts with a byte-order mark or an ASCII character, and either one shows it."""
+    """Tell the encoding from the first character, which is a byte-order mark or ASCII."""
     for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
         first = raw[: len("a".encode(encoding))].decode(encoding, errors="replace")
         if first == "\ufeff" or (first.isascii() and first.strip("\0")):
@@ -92,7 +97,7 @@ def _explain(problem: str, text: str) -> str:
         return f"{problem}."
     number = min(int(place[1] or len(lines)), len(lines))
     line = lines[number - 1].strip()
-    if comma := re.search(r"""([\w-]{1,60})["']?\s*[=:]\s*([-+]?\d+,\d+)""", line[:2000]):
+    if comma := re.search(r"""([\w-]{1,60})["']?\s*[=:]\s*([-+]?\d+,\d+)""", line[:_MOST_SEARCHED]):
         return (
             f"line {number}: {comma[1]}: got {comma[2]}. Accepted: a number with a decimal point "
             "in place of a comma, and no thousands separator."

@@ -34,7 +34,8 @@ def assign_servers(state: Mutable[State], choices: Array, serve_next: bool) -> N
     A choice that finds nobody idles, or under ``serve_next`` moves on to the next activity that is
     ready, in cyclic order. Where idling is allowed, the choice 0 stands.
     """
-    n, picked = lane_count(state), scratch(state.time, np.int64)
+    n = lane_count(state)
+    picked = scratch(state.time, np.int64)
     for s in range(len(state.free)):
         if serve_next:
             _move_on(state, choices, s, picked)
@@ -48,7 +49,10 @@ def assign_servers(state: Mutable[State], choices: Array, serve_next: bool) -> N
 
 @inline
 def _move_on(state: State, choices: Array, s: int, found: Mutable[Array]) -> None:
-    """The first activity with a queue is the fallback. The first from the choice on replaces it."""
+    """Find station s's first activity with a queue, from each lane's choice on, in cyclic order.
+
+    The first such activity on the menu is the fallback. The first from the choice on replaces it.
+    """
     for i in range(lane_count(state)):
         found[i] = 0
     for j in range(1, state.menu_size[s] + 1):
@@ -62,8 +66,9 @@ def _move_on(state: State, choices: Array, s: int, found: Mutable[Array]) -> Non
 
 @inline
 def _start_services(state: Mutable[State], s: int, choices: Array) -> None:
-    """Station s has a free server wherever its choice is not 0."""
-    n, started = lane_count(state), scratch(state.time, np.int64)
+    """Start what station s chose. It must have a free server wherever its choice is not 0."""
+    n = lane_count(state)
+    started = scratch(state.time, np.int64)
     for i in range(n):
         started[i] = 0
     for j in range(1, state.menu_size[s] + 1):
@@ -109,8 +114,11 @@ def _preempt(state: Mutable[State], s: int) -> None:
 def write_chances(
     classes: Classes, state: State, e: int, under_truth: bool, chances: Mutable[Array]
 ) -> None:
-    """The chance of event ``e`` in each lane, once the step's action is applied. It is under the
-    belief or the truth, and a fixed truth holds."""
+    """Write the chance of event ``e`` in each lane, once the step's action is applied.
+
+    The chance is taken under the belief or under the truth. A truth that the scenario fixes is
+    used in both cases.
+    """
     write_chances_before_shares(classes, state, e, chances)
     u = classes.tries[e]
     if u != NONE:
@@ -131,7 +139,10 @@ def share_at(classes: Classes, e: int, rate: float) -> float:
 def write_chances_before_shares(
     classes: Classes, state: State, e: int, chances: Mutable[Array]
 ) -> None:
-    n, each, subject = lane_count(state), classes.chance[e], classes.subject[e]
+    """Write the chance of event ``e`` in each lane, as if every attempt ended as it does."""
+    n = lane_count(state)
+    each = classes.chance[e]
+    subject = classes.subject[e]
     if classes.source[e] == IN_SERVICE:
         for i in range(n):
             chances[i] = each * as_float(state.busy[subject, i])
@@ -152,23 +163,27 @@ def _charge_holding_costs(classes: Classes, state: State, rewards: Mutable[Array
         rewards[i] = 0.0
     for k in range(len(state.length)):
         cost = classes.step_cost[k]
-        for i in range(lane_count(state) if cost else 0):
-            rewards[i] -= cost * as_float(state.length[k, i])
+        if cost:
+            for i in range(lane_count(state)):
+                rewards[i] -= cost * as_float(state.length[k, i])
 
 
 @stage
 def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array]) -> None:
     """Advance every lane by one step, and write what it paid."""
-    paying, count = scratch(state.time, np.int64), 0
+    paying = scratch(state.time, np.int64)
+    count = 0
     _charge_holding_costs(classes, state, rewards)
     _draw_events(classes, state)
     if classes.has_unknown_rates:
         _settle_attempts(classes, state)
-    for i in range(lane_count(state)):  # With no branch: what an event leaves alone changes by 0.
+    # The loop needs no branch, since an event that moves nobody changes a queue by 0.
+    for i in range(lane_count(state)):
         e = state.event[i]
         pays = classes.pays[e]
         state.length[classes.first_class[e], i] += classes.first_change[e]
-        state.ended[i], paying[count] = pays + 1, i
+        state.ended[i] = pays + 1
+        paying[count] = i
         count += pays >= 0
     if classes.has_routes:
         _send_on(classes, state)
@@ -189,11 +204,14 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
 @inline
 def _settle_attempts(classes: Classes, state: Mutable[State]) -> None:
     """A completion at an unknown rate is only an attempt. It is drawn as a reward of M or 0."""
-    trying, count = scratch(state.time, np.int64), 0
+    trying = scratch(state.time, np.int64)
+    count = 0
     drawn = scratch(state.time, np.float64)
     for i in range(lane_count(state)):
         u = classes.tries[state.event[i]]
-        state.ended[i], trying[count], drawn[i] = u + 1, i, 0.0
+        state.ended[i] = u + 1
+        trying[count] = i
+        drawn[i] = 0.0
         count += u >= 0
     pay_and_learn(classes, state, trying, count, drawn)
     for i in range(lane_count(state)):
@@ -209,18 +227,26 @@ def _show_failures(classes: Classes, state: Mutable[State]) -> None:
 
 @inline
 def _draw_events(classes: Classes, state: Mutable[State]) -> None:
-    n, size, draw = lane_count(state), len(classes.chance), scratch(state.time, np.float64)
-    left, chances = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    """Pick each lane's row of the table. In the row after the last event, nothing happens."""
+    n = lane_count(state)
+    size = len(classes.chance)
+    draw = scratch(state.time, np.float64)
+    left = scratch(state.time, np.float64)
+    chances = scratch(state.time, np.float64)
     for i in range(n):
-        draw[i], state.event[i] = uniform(state.event_key[i], state.time[i]), size
+        draw[i] = uniform(state.event_key[i], state.time[i])
+        state.event[i] = size
         state.time[i] += 1
     for e in range(size):
-        start, end, subject = classes.start[e], classes.end[e], classes.subject[e]
-        if math.isnan(end):  # Its interval is as long as its chance, and may follow another's.
+        start, end = classes.start[e], classes.end[e]
+        subject = classes.subject[e]
+        if math.isnan(end):
+            # The event's interval is as long as its chance, and may follow the previous event's.
             write_chances_before_shares(classes, state, e, chances)
             for i in range(n):
                 past = select(math.isnan(start), left[i], draw[i] - start)
-                happens, left[i] = (past >= 0.0) & (past < chances[i]), past - chances[i]
+                happens = (past >= 0.0) & (past < chances[i])
+                left[i] = past - chances[i]
                 state.event[i] = select(happens, e, state.event[i])
         elif classes.source[e] == ONCE:
             for i in range(n):
@@ -253,14 +279,21 @@ def _lose_customers(classes: Classes, state: Mutable[State], rewards: Mutable[Ar
 def expected_reward(
     classes: Classes, state: State, under_truth: bool, rewards: Mutable[Array]
 ) -> None:
-    """The mean of the coming step's reward, under the belief or the truth. A fixed truth holds."""
-    n, chances = lane_count(state), scratch(state.time, np.float64)
+    """Write the mean of the coming step's reward, under the belief or under the truth.
+
+    A truth that the scenario fixes is used in both cases.
+    """
+    n = lane_count(state)
+    chances = scratch(state.time, np.float64)
     _charge_holding_costs(classes, state, rewards)
     for e in range(len(classes.chance)):
         write_chances(classes, state, e, under_truth, chances)
-        cost, joins, pays = classes.cost[e], classes.joins[e], classes.pays[e]
-        for i in range(n if cost else 0):
-            rewards[i] -= chances[i] * cost
+        cost = classes.cost[e]
+        joins = classes.joins[e]
+        pays = classes.pays[e]
+        if cost:
+            for i in range(n):
+                rewards[i] -= chances[i] * cost
         if joins != NONE and classes.loss_cost[joins]:
             for i in range(n):
                 is_full = state.length[joins, i] >= classes.capacity[joins]
@@ -268,6 +301,6 @@ def expected_reward(
         if pays != NONE:
             is_known = under_truth or not math.isnan(classes.fixed_mean[pays])
             for i in range(n):
-                rewards[i] += chances[i] * select(
-                    is_known, state.true_mean[pays, i], believed_pay(classes, state, pays, i)
-                )
+                true_pay = state.true_mean[pays, i]
+                pay = select(is_known, true_pay, believed_pay(classes, state, pays, i))
+                rewards[i] += chances[i] * pay

@@ -10,10 +10,12 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import fma, inline
 
-_LOG_2_HEAD = 0.693145751953125  # Few bits, so that its multiples are exact.
+_LOG_2_HEAD = 0.693145751953125  # The head has few bits, so that its multiples are exact.
 _LOG_2_TAIL = 1.42860682030941723212e-6
 _SINE = tuple((-1.0) ** n / math.factorial(2 * n + 1) for n in range(12))
 _AREA_TANGENT = tuple(1.0 / (2 * n + 1) for n in range(12))
+_LARGEST_EXPONENT = 700.0
+"""e^−x is still a normal float at this x."""
 _ROUNDER = 1.5 * 2.0**52 + 1023.0
 """A sum with this is rounded to a whole number, and its last bits are a float's exponent."""
 
@@ -38,7 +40,7 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
 @inline
 def _split(x: float) -> tuple[float, float]:
     """A power of two and a small excess, with e^−x = power · (1 + excess)."""
-    x = 700.0 if x > 700.0 else x
+    x = _LARGEST_EXPONENT if x > _LARGEST_EXPONENT else x
     rounded = fma(x, -1.0 / math.log(2.0), _ROUNDER)
     halvings = _ROUNDER - rounded
     rest = fma(halvings, _LOG_2_TAIL, fma(halvings, _LOG_2_HEAD, -x))

@@ -1,7 +1,8 @@
 """The table of events: all that can happen in a step, at what rate, and with what effect.
 
 The simulator, the expected reward, the decision process, the control variates, PPO's averaging and
-``Scheduler`` read this table, and know no event by name. ``reference.py`` says the same apart.
+``Scheduler`` read this table, and know no event by name. ``reference.py`` states the same model
+independently.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,20 +28,22 @@ class Event(NamedTuple):
     """The class or the activity that ``source`` counts."""
     leaves: int = NONE
     joins: int = NONE
-    """The classes that lose and gain a customer. One who finds it full is lost, at its cost."""
+    """These classes lose and gain a customer. One who joins a full class is lost, at its cost."""
     frees: int = NONE
     """The activity that gives a server back."""
     cost: float = 0.0
     pays: int = NONE
     """The unknown whose reward is drawn, paid and learned from."""
     tries: int = NONE
+    """This is the unknown rate at which the event is an attempt. The attempt is learned from
+    before any reward is."""
     fails: bool = False
-    """The unknown rate of which this is an attempt, and how that ends. ``rate`` is then that of
-    all attempts, of which only a *share* end so. It is learned from, before any reward."""
+    """This says how an attempt ends. ``rate`` is then the rate of all attempts, of which only a
+    *share* end in this way."""
 
     @property
     def shows(self) -> int:
-        """The last unknown that it tells of."""
+        """The last unknown about which the event gives evidence."""
         return self.tries if self.pays == NONE else self.pays
 
 
@@ -67,7 +70,8 @@ def completions(network: Network) -> Iterator[Group]:
             activity = network.activities[a]
             for k, chance in (*activity.routes, (NONE, activity.exit_chance)):
                 leaves, joins = (NONE, NONE) if k == activity.queue else (activity.queue, k)
-                rate, tries = activity.attempt_rate * chance, activity.rate_unknown
+                rate = activity.attempt_rate * chance
+                tries = activity.rate_unknown
                 events.append(
                     Event("completion", rate, IN_SERVICE, a, leaves, joins, a, pays=a, tries=tries)
                 )
@@ -81,7 +85,7 @@ def abandonments(network: Network) -> Iterator[Group]:
 
 
 def failed_attempts(network: Network) -> Iterator[Group]:
-    """They take no room of their own, as each is drawn in the place of a completion."""
+    """Failed attempts add nothing to the step rate, as each is drawn in place of a completion."""
     for a, activity in enumerate(network.activities):
         if (u := activity.rate_unknown) != NONE:
             rate = activity.attempt_rate
@@ -103,7 +107,7 @@ class EventTable:
 
     every: tuple[Event, ...]
     events: tuple[Event, ...]
-    """Those of them that have a rate. The table is a sequence of these."""
+    """These are the events of ``every`` whose rate is not 0. The table is a sequence of them."""
     starts: Array
     ends: Array
     """An event's interval, wherever its count is not 0. The end is NaN where the interval grows
@@ -143,7 +147,9 @@ class EventTable:
 
 
 def build_events(network: Network) -> EventTable:
-    every, intervals, most = list[Event](), list[tuple[float, float]](), 0.0
+    every: list[Event] = []
+    intervals: list[tuple[float, float]] = []
+    most = 0.0
     for kind in KINDS:
         groups = list(kind(network))
         edges = most + np.cumsum([0.0, *(group.most for group in groups)])
@@ -156,15 +162,20 @@ def build_events(network: Network) -> EventTable:
 
 
 def _intervals(network: Network, events: list[Event], start: float) -> list[tuple[float, float]]:
-    """They are fixed if each rate counts once, or if all belong to one server, who has only one
-    activity at a time. Fixed intervals are quicker to draw from."""
+    """Return the intervals of one group's events, as ``EventTable`` describes them.
+
+    The intervals are fixed if each rate counts once, or if all belong to one server, who has only
+    one activity at a time. Fixed intervals are quicker to draw from.
+    """
     if any(event.fails for event in events):
         return [(0.0, 0.0)] * len(events)
     sources = {event.source for event in events}
     stations = {network.station_of[event.subject] for event in events if event.source == IN_SERVICE}
-    if sources != {ONCE} and (sources != {IN_SERVICE} or network.servers[list(stations)].sum() > 1):
+    has_one_server = sources == {IN_SERVICE} and network.servers[list(stations)].sum() <= 1
+    if sources != {ONCE} and not has_one_server:
         return [(np.nan if j else start, np.nan) for j in range(len(events))]
-    intervals, ends = [], dict[int, float]()
+    intervals: list[tuple[float, float]] = []
+    ends: dict[int, float] = {}
     for event in events:
         first = ends.get(event.subject, start)
         ends[event.subject] = first + event.rate

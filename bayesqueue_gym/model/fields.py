@@ -27,7 +27,7 @@ def canonical(word: object) -> str:
 
 
 def hyphenated(word: object) -> str:
-    """As ``canonical``, for the names that are spelt with hyphens: presets and policies."""
+    """Spell a word as ``canonical`` does, but with hyphens, as presets and policies are named."""
     return canonical(word).replace("_", "-")
 
 
@@ -62,7 +62,7 @@ def by_slot(least: float, most: float, *, whole: bool = False) -> WrapValidator:
             return as_number(value, least, most, whole)
         if not 1 <= len(value) <= limits.SLOTS:
             raise ValueError(f"got {len(value):,} slots. Accepted: 1 to {limits.SLOTS:,}.")
-        amounts = tuple(as_number(own, 0, most, whole) for own in value)
+        amounts = tuple(as_number(amount, 0, most, whole) for amount in value)
         if max(amounts) < least:
             raise ValueError(f"every slot has 0. Accepted: at least {least:g} in some slot.")
         return amounts

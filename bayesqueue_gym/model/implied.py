@@ -9,6 +9,10 @@ from bayesqueue_gym.model.traffic import most_inflows
 AnyService = TypeVar("AnyService", bound=Service)
 
 FULL_CHANCE = 1e-6
+"""An episode reaches an implied capacity with about this chance at most."""
+_LEAST_TAIL = 1e-15
+"""No quantile of the Poisson distribution is taken farther out in its tail than this."""
+_MOST_CAPACITY = 1e9
 _EPISODE = 7.0
 """The length of an episode, in units of 1/γ."""
 
@@ -31,9 +35,12 @@ def with_capacities(network: Network, discount_rate: float) -> tuple[Customers, 
     servers = network.by_class(network.servers[network.station_of])
     for k, (c, inflow) in enumerate(zip(network.classes, most_inflows(network), strict=True)):
         if capacity_is_implied(c):
-            arrivals, mean = _EPISODE * inflow / discount_rate, inflow / c.abandonment_rate
-            most = stats.poisson.isf(max(FULL_CHANCE / (1 + arrivals), 1e-15), min(mean, arrivals))
-            if not (capacity := c.initial_queue + servers[k] + most + 2) <= 1e9:
+            arrivals = _EPISODE * inflow / discount_rate
+            mean = inflow / c.abandonment_rate
+            tail = max(FULL_CHANCE / (1 + arrivals), _LEAST_TAIL)
+            most = stats.poisson.isf(tail, min(mean, arrivals))
+            capacity = c.initial_queue + servers[k] + most + 2
+            if not capacity <= _MOST_CAPACITY:  # This also refuses NaN.
                 raise ValueError(
                     f"classes[{k + 1}].capacity: so patient a class would need more than 1e9. "
                     "Give a capacity, or leave out abandonment_rate."
@@ -49,13 +56,19 @@ def with_shared_truths(services: tuple[AnyService, ...], field: str) -> tuple[An
     verdicts: dict[str, bool] = {}
     unknowns: list[Any] = [u for u in list_unknowns(services) if u.family.shared_factor]
     for unknown in unknowns:
-        family, factor = unknown.family, unknown.family.factor
-        place = f"{field}[{unknown.activity + 1}]" + ".service_rate" * unknown.is_rate
-        earlier = "an earlier class" if field == "classes" else "an earlier activity"
-        earlier = "a reward or an earlier rate" if unknown.is_rate else earlier
+        family = unknown.family
+        factor = family.factor
+        place = f"{field}[{unknown.activity + 1}]"
+        if unknown.is_rate:
+            place += ".service_rate"
+            prior_place = place
+            earlier = "a reward or an earlier rate"
+        else:
+            prior_place = f"{place}.reward"
+            earlier = "an earlier class" if field == "classes" else "an earlier activity"
         if priors.setdefault(factor, family.prior) != family.prior:
             raise ValueError(
-                f"{place}{'.reward' * (not unknown.is_rate)}.prior: got {family.prior:g}. "
+                f"{prior_place}.prior: got {family.prior:g}. "
                 f"Accepted: {priors[factor]:g}, which {earlier} gives the factor {factor!r}."
             )
         if unknown.truth is not None and family.p_good != family.p_bad:
@@ -67,7 +80,9 @@ def with_shared_truths(services: tuple[AnyService, ...], field: str) -> tuple[An
                     f"{factor!r} {'bad' if good else 'good'}. Give one truth for each factor."
                 )
     filled = list(services)
-    for unknown in (u for u in unknowns if u.family.factor in verdicts):
-        theta = unknown.family.p_good if verdicts[unknown.family.factor] else unknown.family.p_bad
-        filled[unknown.activity] = filled[unknown.activity].with_truth(theta, unknown.is_rate)
+    for unknown in unknowns:
+        family = unknown.family
+        if family.factor in verdicts:
+            theta = family.p_good if verdicts[family.factor] else family.p_bad
+            filled[unknown.activity] = filled[unknown.activity].with_truth(theta, unknown.is_rate)
     return tuple(filled)

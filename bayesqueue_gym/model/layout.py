@@ -22,20 +22,24 @@ MOST_PAID = 1e36
 
 class Layout:
     def __init__(self, network: Network) -> None:
-        self.network, size = network, len(network.classes)
+        self.network = network
         columns = [
             (f"queue_{k}", 0.0, c.capacity or UNBOUNDED) for k, c in enumerate(network.classes, 1)
         ]
-        self.queues, self.beliefs = slice(size), [slice(0)] * len(network.unknowns)
+        self.queues = slice(len(network.classes))
+        self.beliefs = [slice(0)] * len(network.unknowns)
         self.belief_columns: list[tuple[int, int]] = []
         """The unknown, and the part of its belief, in each column after the queues."""
         self._rates = network.rate_of[network.rate_of != NONE]
-        for u in (
+        shown = [
             u for a, rate in enumerate(network.rate_of.tolist()) for u in (rate, a) if u != NONE
-        ):
-            unknown, first = network.unknowns[u], len(columns)
+        ]
+        for u in shown:
+            unknown = network.unknowns[u]
+            first = len(columns)
+            prefix = "rate_" if unknown.is_rate else ""
             for part, bounds in enumerate(unknown.family.belief_bounds):
-                name = "rate_" * unknown.is_rate + unknown.family.belief_names[part]
+                name = prefix + unknown.family.belief_names[part]
                 columns.append((f"{name}_{unknown.activity + 1}", *bounds))
                 self.belief_columns.append((u, part))
             self.beliefs[u] = slice(first, len(columns))
@@ -44,16 +48,21 @@ class Layout:
             columns.append((f"in_service_{a + 1}", 0.0, most))
         self.services = slice(len(columns) - len(network.committed), len(columns))
         self._has_clock = bool(network.schedule.slot_length)
-        columns += [("place_in_cycle", 0.0, 1.0)] * self._has_clock
+        if self._has_clock:
+            columns.append(("place_in_cycle", 0.0, 1.0))
         self.names: tuple[str, ...] = tuple(name for name, _, _ in columns)
-        self.width, self.bounds = len(columns), np.array([ends for _, *ends in columns], float).T
+        self.width = len(columns)
+        self.bounds = np.array([ends for _, *ends in columns], float).T
 
     def waiting(self, rows: Array) -> Array:
-        """(..., classes). This and the next two also read ``observation="events"``."""
+        """(..., classes): the number who wait.
+
+        This method, ``in_service`` and ``servers`` also read ``observation="events"``.
+        """
         return rows[..., self.queues]
 
     def in_service(self, rows: Array) -> Array:
-        """(..., activities), with 0 for a preemptive one."""
+        """(..., activities): the number in service, which is 0 for a preemptive activity."""
         committed = self.network.committed
         busy = np.zeros((*rows.shape[:-1], len(self.network.activities)), rows.dtype)
         end = rows.shape[-1] - self._has_clock
@@ -61,7 +70,7 @@ class Layout:
         return busy
 
     def servers(self, rows: Array) -> Array:
-        """(..., stations): those who are on shift."""
+        """(..., stations): the number of servers on shift."""
         schedule = self.network.schedule
         return np.asarray(schedule.servers[schedule.slots_in(rows)])
 
@@ -79,7 +88,7 @@ class Layout:
         self, waiting: Any, beliefs: Sequence[Sequence[float]], in_service: Any, time: float = 0.0
     ) -> list[float]:
         parts = (beliefs[u][part] for u, part in self.belief_columns)
-        clock = [self.network.schedule.shown(time)] * self._has_clock
+        clock = [self.network.schedule.shown(time)] if self._has_clock else []
         return [*waiting, *parts, *(in_service[a] for a in self.network.committed), *clock]
 
     @property
@@ -88,27 +97,23 @@ class Layout:
         flag for each activity that has just completed, then what each has just paid, and then a
         flag for each unknown rate whose attempt has just failed."""
         news = np.repeat([1.0, MOST_PAID], len(self.network.activities))
-        return np.concatenate(
-            [
-                self.bounds[1, self.queues],
-                news,
-                np.ones(len(self._rates)),
-                self.bounds[1, self.services.start :],
-            ]
-        )
+        _, upper = self.bounds
+        failures = np.ones(len(self._rates))
+        return np.concatenate([upper[self.queues], news, failures, upper[self.services.start :]])
 
     def news(self, rows: Array) -> tuple[Array, Array]:
-        """The flags and the amounts in such observations."""
-        first, count = self.queues.stop, len(self.network.activities)
+        """Return the flags of completions, and the amounts paid, in observations of events."""
+        first = self.queues.stop
+        count = len(self.network.activities)
         return rows[..., first : first + count], rows[..., first + count : first + 2 * count]
 
     def failures(self, rows: Array) -> Array:
-        """The flags of failed attempts in such observations."""
+        """Return the flags of failed attempts in observations of events."""
         first = self.queues.stop + 2 * len(self.network.activities)
         return rows[..., first : first + len(self._rates)]
 
     def with_news(self, rows: Array, ended: Array, paid: Array) -> Array:
-        """Observations of beliefs as those of events. ``ended`` is as in a ``State``."""
+        """Turn observations of beliefs into those of events. ``ended`` is as in a ``State``."""
         flags = ended[..., None] == np.arange(1, len(self.network.activities) + 1)
         amounts = np.where(flags, np.minimum(paid, MOST_PAID)[..., None], 0)
         failures = ended[..., None] == self._rates + 1

@@ -18,7 +18,10 @@ from bayesqueue_gym.numerics.arrays import Array
 def pay_and_learn(
     classes: Classes, state: Mutable[State], lanes: Array, count: int, rewards: Mutable[Array]
 ) -> None:
-    """In the first ``count`` of ``lanes`` an unknown has ``ended``. Draw, add, and learn."""
+    """Draw a reward in the first ``count`` of ``lanes``, add it to ``rewards``, and learn from it.
+
+    In each of those lanes, ``state.ended`` names the unknown that is drawn, counted from 1.
+    """
     if len(classes.first_of_family) == 1:
         _pay_and_learn(classes, classes.first_of_family[0], state, lanes, count, rewards)
     else:
@@ -33,7 +36,8 @@ def _pay_by_family(
 ) -> None:
     of_family = scratch(state.time, np.int64)
     for f in range(len(classes.first_of_family)):
-        first, found = classes.first_of_family[f], 0
+        first = classes.first_of_family[f]
+        found = 0
         for j in range(count):
             of_family[found] = lanes[j]
             found += classes.family[state.ended[lanes[j]] - 1] == classes.family[first]
@@ -53,35 +57,42 @@ def _pay_and_learn(
 ) -> None:
     """The lanes of one family are put side by side, so that its formulas vectorize."""
     ended = state.ended
-    keys, parameters = scratch(state.time, np.uint64), scratch((family, state.time), np.float64)
-    a, b = scratch(state.time, np.float64), scratch(state.time, np.float64)
-    truth, mean = scratch(state.time, np.float64), scratch(state.time, np.float64)
-    reward, statistic = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    keys = scratch(state.time, np.uint64)
+    parameters = scratch((family, state.time), np.float64)
+    a = scratch(state.time, np.float64)
+    b = scratch(state.time, np.float64)
+    truth = scratch(state.time, np.float64)
+    mean = scratch(state.time, np.float64)
+    reward = scratch(state.time, np.float64)
+    statistic = scratch(state.time, np.float64)
     served = scratch(state.time, np.int64)
     for j in range(count):
         i = lanes[j]
         u = ended[i] - 1
-        keys[j], served[j] = state.reward_key[u, i], state.served[u, i]
+        keys[j] = state.reward_key[u, i]
+        served[j] = state.served[u, i]
         state.served[u, i] += 1
-        a[j], b[j], truth[j] = state.belief[0, u, i], state.belief[1, u, i], state.truth[u, i]
+        a[j], b[j] = state.belief[0, u, i], state.belief[1, u, i]
+        truth[j] = state.truth[u, i]
         for p in range(len(family)):
             parameters[p, j] = classes.parameters[p, u]
     for j in range(count):
-        own = of_column(family, parameters, j)
+        lane_family = of_column(family, parameters, j)
         keys[j] = branch(keys[j], served[j])
-        reward[j], statistic[j] = formulas.quick_reward(own, truth[j], keys[j])
+        reward[j], statistic[j] = formulas.quick_reward(lane_family, truth[j], keys[j])
     for j in range(count):
-        own = of_column(family, parameters, j)
-        if formulas.gave_up(own, reward[j]):
-            reward[j], statistic[j] = formulas.draw_reward(own, truth[j], keys[j])
+        lane_family = of_column(family, parameters, j)
+        if formulas.gave_up(lane_family, reward[j]):
+            reward[j], statistic[j] = formulas.draw_reward(lane_family, truth[j], keys[j])
     for j in range(count):
-        own = of_column(family, parameters, j)
-        a[j], b[j] = formulas.update(own, a[j], b[j], 1.0, statistic[j])
-        mean[j] = formulas.predictive_mean(own, a[j], b[j])
+        lane_family = of_column(family, parameters, j)
+        a[j], b[j] = formulas.update(lane_family, a[j], b[j], 1.0, statistic[j])
+        mean[j] = formulas.predictive_mean(lane_family, a[j], b[j])
     for j in range(count):
         i = lanes[j]
         u = ended[i] - 1
-        state.belief[0, u, i], state.belief[1, u, i], state.mean[u, i] = a[j], b[j], mean[j]
+        state.belief[0, u, i], state.belief[1, u, i] = a[j], b[j]
+        state.mean[u, i] = mean[j]
         state.paid[i] = reward[j]
         rewards[i] += reward[j]
 

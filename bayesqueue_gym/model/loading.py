@@ -15,6 +15,10 @@ from bayesqueue_gym.model.fields import hyphenated, parse
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.presets import ENV_IDS, PRESETS
 
+_LEAST_LIKELY_FACTOR = 0.9
+"""A discount rate from here up to 1 was probably meant as a discount factor."""
+_LONGEST_NAME_SHOWN = 300
+
 ScenarioLike = (
     Scenario
     | str
@@ -64,13 +68,15 @@ def _locate(source: str | os.PathLike[str]) -> Path:
         return preset
     if not os.path.exists(source):  # noqa: PTH110  Path.exists raises on an over-long name.
         name = os.fspath(source)
-        raise InputError(f"{name[:300]}: no such file or preset. {accepted(name, PRESETS)}")
+        raise InputError(
+            f"{name[:_LONGEST_NAME_SHOWN]}: no such file or preset. {accepted(name, PRESETS)}"
+        )
     return Path(source)
 
 
 def _checked(data: Any, source: str) -> Scenario:
     scenario = parse(Scenario, data, source)
-    if 0.9 <= scenario.discount_rate < 1:
+    if _LEAST_LIKELY_FACTOR <= scenario.discount_rate < 1:
         guess = scenario.step_rate * (1 / scenario.discount_rate - 1)
         warnings.warn(
             f"{source}: discount_rate = {scenario.discount_rate:g} looks like an RL discount "

@@ -20,6 +20,9 @@ from bayesqueue_gym.model.sections import Customers, NetworkService, Service, St
 from bayesqueue_gym.numerics.arrays import Array
 
 NONE = -1
+_ROUNDING_OF_CHANCES = 1e-9
+"""Routes whose chances add up to within this of 1 let nobody leave."""
+_MOST_NAMES_OFFERED = 20
 
 
 @dataclass(frozen=True)
@@ -40,19 +43,20 @@ class Unknown:
 
     @property
     def prior_mean(self) -> float:
-        """The mean of what it governs: at the fixed truth, or else under the prior."""
-        family, truth = self.family, self.truth
-        return family.mean_at(*family.prior_belief) if truth is None else family.true_mean_at(truth)
+        """The mean reward or rate, at the fixed truth or else under the prior."""
+        if self.truth is None:
+            return self.family.mean_at(*self.family.prior_belief)
+        return self.family.true_mean_at(self.truth)
 
     @property
     def is_open(self) -> bool:
-        """Whether that mean differs from one episode to the next."""
+        """Whether the true mean reward or rate differs from one episode to the next."""
         return self.truth is None and self.family.mean_range[0] < self.family.mean_range[1]
 
 
 @dataclass(frozen=True)
 class Activity:
-    """Its reward is the unknown with the same number."""
+    """One station serves one class. An activity's reward is the unknown with the same number."""
 
     name: str
     queue: int
@@ -60,10 +64,10 @@ class Activity:
     station: int
     customers: Customers
     service_rate: float
-    """Its mean under the prior, if it is not known."""
+    """For a rate that is not known, this is its mean under the prior."""
     attempt_rate: float
     rate_unknown: int
-    """The number of that unknown. For a known rate it is NONE, and every attempt succeeds."""
+    """This numbers the rate's unknown. For a known rate it is NONE, and every attempt succeeds."""
     reward: Family
     truth: float | None
     routes: tuple[tuple[int, float], ...]
@@ -72,7 +76,7 @@ class Activity:
     @property
     def exit_chance(self) -> float:
         left = 1 - sum(chance for _, chance in self.routes)
-        return left if left > 1e-9 else 0.0
+        return left if left > _ROUNDING_OF_CHANCES else 0.0
 
 
 @dataclass(frozen=True)
@@ -116,12 +120,12 @@ class Network:
 
     @functools.cached_property
     def servers(self) -> Array:
-        """The most that each station has in any slot."""
+        """The most servers that each station has in any slot."""
         return np.asarray(self.schedule.servers.max(axis=0))
 
     @functools.cached_property
     def capacities(self) -> Array:
-        """Infinity for an *open* class, which has none."""
+        """Each class's capacity, which is infinite for an *open* class."""
         return np.array([c.capacity or np.inf for c in self.classes])
 
     @functools.cached_property
@@ -166,14 +170,16 @@ def _add_up(amounts: Array, owners: Array, count: int) -> Array:
 
 
 def list_unknowns(services: Sequence[Service]) -> tuple[Unknown, ...]:
-    priors = [(own.reward, own.truth, a) for a, own in enumerate(services)]
-    rates = ((own.unknown_rate, a) for a, own in enumerate(services))
-    priors += [(rate.attempts, rate.true_chance, a) for rate, a in rates if rate]
+    priors = [(service.reward, service.truth, a) for a, service in enumerate(services)]
+    for a, service in enumerate(services):
+        if rate := service.unknown_rate:
+            priors.append((rate.attempts, rate.true_chance, a))
     leaders: dict[object, int] = {}
-    return tuple(
-        Unknown(family, truth, leaders.setdefault(family.shared_factor or u, u), a, u != a)
-        for u, (family, truth, a) in enumerate(priors)
-    )
+    unknowns: list[Unknown] = []
+    for u, (family, truth, a) in enumerate(priors):
+        leader = leaders.setdefault(family.shared_factor or u, u)
+        unknowns.append(Unknown(family, truth, leader, activity=a, is_rate=u != a))
+    return tuple(unknowns)
 
 
 def build_network(
@@ -182,30 +188,55 @@ def build_network(
     services: Sequence[Service],
     slot_length: float | None,
 ) -> Network:
-    """``ValueError`` names the field by which it cannot work."""
+    """Build the network, or raise a ``ValueError`` that names the field at fault."""
     class_names = tuple(c.name or f"class {k}" for k, c in enumerate(classes, start=1))
     station_names = tuple(s.name or f"station {k}" for k, s in enumerate(stations, start=1))
-    queues, places = Names(class_names, "classes"), Names(station_names, "stations")
-    activities, unknowns = [], list_unknowns(services)
-    rates = {own.activity: u for u, own in enumerate(unknowns) if own.is_rate}
+    queues = Names(class_names, "classes")
+    places = Names(station_names, "stations")
+    unknowns = list_unknowns(services)
+    rate_unknowns = {unknown.activity: u for u, unknown in enumerate(unknowns) if unknown.is_rate}
+    activities: list[Activity] = []
     for a, service in enumerate(services):
-        k, s, name, routes = a, 0, "", list[tuple[int, float]]()
+        # Outside a network, activity a serves class a at the only station.
+        k = a
+        s = 0
+        suffix = ""
+        routes: list[tuple[int, float]] = []
         if isinstance(service, NetworkService):
             field = f"activities[{a + 1}]"
             k = queues.find(service.class_name, f"{field}.class")
             s = places.find(service.station, f"{field}.station")
             routes = [(queues.find(to, f"{field}.then"), p) for to, p in service.then]
-            name = f" at {station_names[s]}"
+            suffix = f" at {station_names[s]}"
         if isinstance(rate := service.service_rate, UnknownRate):
-            speed = rate.attempts.mean_at(*rate.attempts.prior_belief), rate.attempt_rate, rates[a]
+            service_rate = rate.attempts.mean_at(*rate.attempts.prior_belief)
+            attempt_rate = rate.attempt_rate
+            rate_unknown = rate_unknowns[a]
         else:
-            speed = rate, rate, NONE
-        own = *speed, service.reward, service.truth
-        taken = tuple(route for route in routes if route[1])
-        activities.append(Activity(class_names[k] + name, k, s, classes[k], *own, taken))
-    members = tuple(stations), tuple(classes), tuple(activities), unknowns
+            service_rate = attempt_rate = rate
+            rate_unknown = NONE
+        activities.append(
+            Activity(
+                name=class_names[k] + suffix,
+                queue=k,
+                station=s,
+                customers=classes[k],
+                service_rate=service_rate,
+                attempt_rate=attempt_rate,
+                rate_unknown=rate_unknown,
+                reward=service.reward,
+                truth=service.truth,
+                routes=tuple((to, chance) for to, chance in routes if chance),
+            )
+        )
     network = Network(
-        *members, class_names, station_names, build_schedule(slot_length, stations, classes)
+        stations=tuple(stations),
+        classes=tuple(classes),
+        activities=tuple(activities),
+        unknowns=unknowns,
+        class_names=class_names,
+        station_names=station_names,
+        schedule=build_schedule(slot_length, stations, classes),
     )
     _check_activities(network)
     _check_exits(network)
@@ -213,10 +244,11 @@ def build_network(
 
 
 class Names:
-    """Numbers by name. Two spellings of one Unicode text are the same name."""
+    """This finds numbers by name. Two spellings of one Unicode text are the same name."""
 
     def __init__(self, names: Sequence[str], field: str) -> None:
-        self._names, self._numbers = names, dict[str, int]()
+        self._names = names
+        self._numbers: dict[str, int] = {}
         for k, name in enumerate(names):
             if self._numbers.setdefault(unicodedata.normalize("NFC", name), k) != k:
                 raise ValueError(
@@ -226,7 +258,9 @@ class Names:
     def find(self, name: object, field: str) -> int:
         key = unicodedata.normalize("NFC", name) if isinstance(name, str) else ""
         if key not in self._numbers:
-            raise InputError(f"{field}: got {shorten(name)}. {accepted(name, self._names[:20])}")
+            raise InputError(
+                f"{field}: got {shorten(name)}. {accepted(name, self._names[:_MOST_NAMES_OFFERED])}"
+            )
         return self._numbers[key]
 
 

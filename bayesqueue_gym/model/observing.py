@@ -25,6 +25,11 @@ from bayesqueue_gym.model.state import (
 from bayesqueue_gym.numerics.arrays import Array
 
 _BELOW_ONE = 1.0 - 2.0**-24
+"""This is the greatest float32 below 1."""
+_MOST_IN_SERVICE = 1e9
+"""A loaded number in service is cut to this, so that it fits an integer."""
+_BELIEF_TOLERANCE = 1e-6
+"""The loaded beliefs of unknowns that share a factor may differ by this much."""
 
 
 @inline
@@ -38,15 +43,18 @@ def observe(
     classes: Classes, state: State, observations: Mutable[Array], masks: Mutable[Array]
 ) -> None:
     """Write the block's rows of the observations and of the action masks."""
-    size, n = len(state.length), lane_count(state)
+    size = len(state.length)
+    n = lane_count(state)
     rows = window(observations, state.first, (state.time, classes.columns))
-    column = scratch(state.time, np.float32)  # Converted at once, and then spread over the rows.
+    # A whole column is converted to float32 at once, and then spread over the rows.
+    column = scratch(state.time, np.float32)
     for j in range(len(classes.columns)):
         if j < size:
             for i in range(n):
                 column[i] = as_float(queued(state, j, i))
         elif j < size + len(classes.shown_part):
-            part, u = classes.shown_part[j - size], classes.shown_unknown[j - size]
+            part = classes.shown_part[j - size]
+            u = classes.shown_unknown[j - size]
             for i in range(n):
                 column[i] = as_shown(state.belief[part, u, i])
         elif j < size + len(classes.shown_part) + len(classes.shown_activity):
@@ -59,7 +67,8 @@ def observe(
         _write_column(column, n, rows, j)
 
     allowed = window(masks, state.first, (state.time, classes.actions))
-    ready, idles = scratch(state.time, np.int64), scratch(state.time, np.int64)
+    ready = scratch(state.time, np.int64)
+    idles = scratch(state.time, np.int64)
     for s in range(len(state.free)):
         for i in range(n):
             idles[i] = 1
@@ -74,10 +83,12 @@ def observe(
 
 @inline
 def _write_column(column: Array, n: int, rows: Mutable[Array], j: int) -> None:
-    """Four rows at a time, as the loop itself would otherwise take as long as its work."""
+    """Write four rows at a time, as the loop's overhead would otherwise equal its work."""
     for i in range(0, n - 3, 4):
-        rows[i, j], rows[i + 1, j] = column[i], column[i + 1]
-        rows[i + 2, j], rows[i + 3, j] = column[i + 2], column[i + 3]
+        rows[i, j] = column[i]
+        rows[i + 1, j] = column[i + 1]
+        rows[i + 2, j] = column[i + 2]
+        rows[i + 3, j] = column[i + 3]
     for i in range(n & ~3, n):
         rows[i, j] = column[i]
 
@@ -103,9 +114,9 @@ def load_observation(classes: Classes, state: Mutable[State], i: int, observatio
         _complete_belief(classes, u, state, i)
     for j in range(len(classes.shown_activity)):
         a = classes.shown_activity[j]
-        busy = state.busy[a, i] = math.ceil(
-            min(observation[size + len(classes.shown_part) + j], 1e9)
-        )
+        shown = observation[size + len(classes.shown_part) + j]
+        busy = math.ceil(min(shown, _MOST_IN_SERVICE))
+        state.busy[a, i] = busy
         state.length[state.class_of[a], i] += busy
         state.held[state.class_of[a], i] += busy
         state.free[state.station_of[a], i] -= busy
@@ -122,7 +133,8 @@ def is_possible(classes: Classes, state: State, i: int) -> bool:
     for k in range(len(state.length)):
         possible &= state.length[k, i] <= classes.capacity[k]
     for u in range(len(state.mean)):
-        possible &= abs(state.belief[0, u, i] - state.belief[0, classes.leader[u], i]) <= 1e-6
+        gap = abs(state.belief[0, u, i] - state.belief[0, classes.leader[u], i])
+        possible &= gap <= _BELIEF_TOLERANCE
     return possible
 
 

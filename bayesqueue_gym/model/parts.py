@@ -14,12 +14,12 @@ from bayesqueue_gym.numerics.arrays import Array
 
 class Part(NamedTuple):
     scenario: Scenario
-    """It has the whole's steps, and numbers in place of names, so that equal parts are equal."""
+    """A part keeps the whole's step rate. Numbers replace names, so that equal parts are equal."""
     classes: Array
     stations: Array
     activities: Array
     unknowns: Array
-    """The numbers that its own have in the whole."""
+    """These four arrays number the part's members as the whole network does."""
 
 
 @functools.lru_cache(maxsize=16)
@@ -33,13 +33,13 @@ def parts_of(scenario: Scenario) -> tuple[Part, ...]:
         stations = np.unique(network.station_of[activities])
         unknowns = np.flatnonzero(np.isin([u.activity for u in network.unknowns], activities))
         is_whole = len(classes) == len(labels)
-        own = scenario if is_whole else _cut_out(scenario, classes, stations, activities)
-        parts.append(Part(own, classes, stations, activities, unknowns))
+        alone = scenario if is_whole else _cut_out(scenario, classes, stations, activities)
+        parts.append(Part(alone, classes, stations, activities, unknowns))
     return tuple(parts)
 
 
 def _label_classes(scenario: Scenario) -> Array:
-    """The same number for classes that anything links."""
+    """Give the same label to classes that a station, a route or a factor links."""
     network = scenario.network
     queue = network.class_of
     links = [(queue[menu[0]], queue[a]) for menu in network.menus for a in menu]
@@ -54,8 +54,11 @@ def _label_classes(scenario: Scenario) -> Array:
 
 
 def _cut_out(scenario: Scenario, classes: Array, stations: Array, activities: Array) -> Scenario:
-    network, services = scenario.network, scenario.activities or ()
-    queue, place = ({k: str(j + 1) for j, k in enumerate(own)} for own in (classes, stations))
+    """Build the scenario that has only these classes, stations and activities."""
+    network = scenario.network
+    services = scenario.activities or ()
+    class_names = {k: str(j + 1) for j, k in enumerate(classes)}
+    station_names = {s: str(j + 1) for j, s in enumerate(stations)}
     factors: dict[str, str] = {}
 
     def with_number(prior: Any) -> Any:
@@ -66,34 +69,37 @@ def _cut_out(scenario: Scenario, classes: Array, stations: Array, activities: Ar
         )
 
     def service(a: int) -> Any:
-        own = network.activities[a]
-        then = tuple((queue[k], chance) for k, chance in own.routes)
-        names = {"class_name": queue[own.queue], "station": place[own.station], "then": then}
+        activity = network.activities[a]
+        names = {
+            "class_name": class_names[activity.queue],
+            "station": station_names[activity.station],
+            "then": tuple((class_names[k], chance) for k, chance in activity.routes),
+        }
         priors = {key: with_number(getattr(services[a], key)) for key in ("reward", "service_rate")}
         return services[a].model_copy(update=names | priors)
 
     def named(entries: Any, names: dict[int, str]) -> tuple[Any, ...]:
         return tuple(entries[k].model_copy(update={"name": name}) for k, name in names.items())
 
-    given = [network.classes[k].arrival_rate for k in classes]
-    varies = any(
-        isinstance(x, tuple) for x in (*given, *(network.stations[s].servers for s in stations))
-    )
+    arrival_rates = [network.classes[k].arrival_rate for k in classes]
+    servers = [network.stations[s].servers for s in stations]
+    varies = any(isinstance(amounts, tuple) for amounts in (*arrival_rates, *servers))
     return scenario.unnamed().model_copy(
         update={
             "uniformization_rate": scenario.step_rate,
             "slot_length": scenario.slot_length if varies else None,
-            "classes": named(network.classes, queue),
-            "stations": named(network.stations, place),
+            "classes": named(network.classes, class_names),
+            "stations": named(network.stations, station_names),
             "activities": tuple(map(service, activities)),
         }
     )
 
 
 def at_own_pace(scenario: Scenario) -> Scenario:
-    """With the fewest steps that give the same values, which is quickest to solve.
+    """Return the scenario with the fewest steps that give the same values, as it solves quickest.
 
-    A station starts one customer a step at most, so m matters only to one of several servers.
+    A station starts one customer a step at most, so the step rate m matters only where a station
+    has several servers.
     """
     if scenario.network.servers.max() > 1:
         return scenario

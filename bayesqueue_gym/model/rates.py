@@ -60,12 +60,17 @@ class TwoPointRate(UnknownRate):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        fast, slow, attempts = self.fast, self.slow, self.attempt_rate
+        fast, slow = self.fast, self.slow
+        attempts = self.attempt_rate
         if fast < slow:
             raise ValueError(f"fast: got {fast:g}. Accepted: at least slow, {slow:g}.")
         if attempts < fast:
             raise ValueError(f"attempt_rate: got {attempts:g}. Accepted: at least fast, {fast:g}.")
-        possible = [fast] * (self.prior > 0) + [slow] * (self.prior < 1)
+        possible: list[float] = []
+        if self.prior > 0:
+            possible.append(fast)
+        if self.prior < 1:
+            possible.append(slow)
         if self.truth is not None and self.truth not in possible:
             allowed = " or ".join(f"{rate:g}" for rate in possible)
             raise ValueError(f"truth: the prior rules out {self.truth:g}. Accepted: {allowed}.")

@@ -75,7 +75,8 @@ class Luck:
 
     def truth(self, k: int, prior: Table) -> float:
         """Unknown k's hidden θ, drawn once from its prior."""
-        p, draw = prior, self.random
+        p = prior
+        draw = self.random
         match p["family"]:
             case "two_point":
                 return float(p["p_good"] if draw.random() < p["prior"] else p["p_bad"])
@@ -89,14 +90,17 @@ class Luck:
 
     def reward(self, k: int, prior: Table, theta: float) -> float:
         """What unknown k pays, given θ."""
-        p, draw = prior, self.random
+        p = prior
+        draw = self.random
         match p["family"]:
             case "two_point" | "beta":
                 return float(p["high"] if draw.random() < theta else p["low"])
-            case "poisson":  # The events of a process with rate 1, in a time of θ.
-                count, time = 0, draw.expovariate(1)
+            case "poisson":  # Count the events of a process with rate 1, in a time of θ.
+                count = 0
+                time = draw.expovariate(1)
                 while time < theta:
-                    count, time = count + 1, time + draw.expovariate(1)
+                    count += 1
+                    time += draw.expovariate(1)
                 return count
             case "exponential":
                 return draw.expovariate(theta)
@@ -142,29 +146,31 @@ def as_network(scenario: Table) -> tuple[list[Table], list[Table], list[Table]]:
 
 
 Event = tuple[float, Callable[[], float]]
-"""A rate, and what happens. That returns its reward."""
+"""An event is a rate, and a function that makes it happen and returns its reward."""
 
 
 class Episode:
     """Queues and their servers. The scheduler sees all but ``truths``."""
 
     def __init__(self, scenario: Table, luck: Luck) -> None:
-        (self.stations, self.classes, self.activities), self.luck = as_network(scenario), luck
+        self.stations, self.classes, self.activities = as_network(scenario)
+        self.luck = luck
         self.menus = [
-            [a for a, own in enumerate(self.activities) if own["station"] == s]
+            [a for a, activity in enumerate(self.activities) if activity["station"] == s]
             for s in range(len(self.stations))
         ]
         self.queues = [c["initial_queue"] for c in self.classes]
-        """Those who wait. A preempted customer goes back here after each step."""
+        """The queues count those who wait. A preempted customer goes back here after each step."""
         self.in_service = [0] * len(self.activities)
         self.beliefs = [activity["reward"] for activity in self.activities]
-        """One for each activity's reward, and then one for each rate that is not known."""
+        """There is a belief for each activity's reward, and then one for each unknown rate."""
         fixed = [activity.get("truth") for activity in self.activities]
         self.attempt_rates = [activity["service_rate"] for activity in self.activities]
         self.rate_unknown: dict[int, int] = {}
         for a, rate in enumerate(self.attempt_rates):
             if isinstance(rate, dict):
-                self.attempt_rates[a], self.rate_unknown[a] = rate["attempt_rate"], len(fixed)
+                self.attempt_rates[a] = rate["attempt_rate"]
+                self.rate_unknown[a] = len(fixed)
                 self.beliefs.append(as_reward(rate))
                 fixed.append(self.beliefs[-1].get("truth"))
 
@@ -173,14 +179,16 @@ class Episode:
         is_good: dict[str, bool] = {}
         for u, prior in enumerate(self.beliefs):
             truth = luck.truth(u, prior)
-            if "factor" in prior and prior["p_good"] != prior["p_bad"]:  # Good or bad together.
+            # The unknowns of one factor are good or bad together.
+            if "factor" in prior and prior["p_good"] != prior["p_bad"]:
                 good = is_good.setdefault(prior["factor"], truth == prior["p_good"])
                 truth = prior["p_good"] if good else prior["p_bad"]
             self.truths.append(truth if fixed[u] is None else fixed[u])
 
-        self.slot_length, self.time = scenario.get("slot_length", math.inf), 0
+        self.slot_length = scenario.get("slot_length", math.inf)
+        self.time = 0
         lists = [s["servers"] for s in self.stations] + [c["arrival_rate"] for c in self.classes]
-        self.slots = max(len(by_slot(own)) for own in lists)
+        self.slots = max(len(by_slot(amounts)) for amounts in lists)
         self.first_slot = self.place = float(luck.slot(self.slots) if self.slots > 1 else 0)
         """A place in the cycle of slots, counted in slots."""
 
@@ -230,7 +238,8 @@ class Episode:
         for station, menu in zip(self.stations, self.menus, strict=True):
             completions: list[Event] = []
             for a in menu:
-                rate, then = self.attempt_rates[a] * self.in_service[a], self.activities[a]["then"]
+                rate = self.attempt_rates[a] * self.in_service[a]
+                then = self.activities[a]["then"]
                 for to, chance in [*then.items(), (None, 1 - sum(then.values()))]:
                     completions.append((rate * chance, partial(self.attempt, a, to)))
             fastest = max(self.attempt_rates[a] for a in menu)

@@ -38,7 +38,7 @@ __all__ = ["CustomerClass", "Scenario"]
 NEGLIGIBLE_WEIGHT = 1e-3
 _LISTS = {"classes": limits.CLASSES, "stations": limits.STATIONS, "activities": limits.ACTIVITIES}
 _USUAL = {"servers": 1, "preemptive": True, "abandonment_rate": 0, "loss_cost": 0}
-"""Left out of plain data, so that the paper's scenarios keep their text and their cached names."""
+"""Plain data omits these values, so that the paper's scenarios keep their text and cached names."""
 
 
 @functools.cache
@@ -109,16 +109,18 @@ class Scenario(Section):
 
     def _check_form(self) -> None:
         if bool(self.stations) != bool(self.activities):
-            given, lacking = ("stations", "activities")[:: 1 if self.stations else -1]
+            given = "stations" if self.stations else "activities"
+            lacking = "activities" if self.stations else "stations"
             raise ValueError(f"{lacking}: this key is required beside [[{given}]].")
-        for key in ("servers", "preemptive") if self.stations else ():
-            if getattr(self, key) != _USUAL[key]:
-                raise ValueError(f"{key}: in a network it belongs to each of the [[stations]].")
-        for k, c in enumerate(self.classes if self.stations else (), start=1):
-            if isinstance(c, Service):
-                raise ValueError(
-                    f"classes[{k}].service_rate: in a network it belongs to activities."
-                )
+        if self.stations:
+            for key in ("servers", "preemptive"):
+                if getattr(self, key) != _USUAL[key]:
+                    raise ValueError(f"{key}: in a network it belongs to each of the [[stations]].")
+            for k, c in enumerate(self.classes, start=1):
+                if isinstance(c, Service):
+                    raise ValueError(
+                        f"classes[{k}].service_rate: in a network it belongs to activities."
+                    )
         check_servers(self.servers, self.preemptive)
 
     def _set(self, field: str, value: Any) -> None:
@@ -193,9 +195,10 @@ class Scenario(Section):
         one_server = coverage.ONE_STATION - {"preemptive"} | {coverage.UNKNOWN_RATE}
         if self.is_network or not self.features_used <= one_server:
             return True
+        slowest_rates, _ = self.network.rate_ranges
         return any(
             c.abandonment_rate > slowest and c.holding_cost > self.discount_rate * c.loss_cost
-            for c, slowest in zip(self.classes, self.network.rate_ranges[0], strict=True)
+            for c, slowest in zip(self.classes, slowest_rates, strict=True)
         )
 
     @property
@@ -269,12 +272,13 @@ class Scenario(Section):
         """The same problem with the θ of these unknowns fixed, or drawn where it is None."""
         services = list(self._services)
         for u, theta in truths.items():
-            a, is_rate = self.network.unknowns[u].activity, self.network.unknowns[u].is_rate
-            services[a] = services[a].with_truth(theta, is_rate)
+            unknown = self.network.unknowns[u]
+            a = unknown.activity
+            services[a] = services[a].with_truth(theta, unknown.is_rate)
         return self.model_copy(update={self._service_key: tuple(services)})
 
     def with_known_rates(self) -> "Scenario":
-        """With each unknown rate at its fixed truth, or else at its mean. Steps stay as long."""
+        """Set each unknown rate to its fixed truth, or else to its mean. The step rate is kept."""
         rates = self.network.rates_at(self.network.prior_means).tolist()
         services = tuple(
             service.model_copy(update={"service_rate": rate})
@@ -291,7 +295,7 @@ class Scenario(Section):
         return self.with_truths(dict.fromkeys(range(len(self.network.unknowns))))
 
     def unnamed(self) -> "Scenario":
-        """Without what no solution depends on."""
+        """Drop the name and the description, on which no solution depends."""
         return self.model_copy(update={"name": None, "description": ""})
 
     def same_problem(self, other: "Scenario") -> bool:
@@ -305,7 +309,7 @@ class Scenario(Section):
         ignored |= dict.fromkeys(("name", "description", "uniformization_rate"), True)
         routes = [(a.queue, a.station, a.routes) for a in self.network.activities]
         # Without preemption a step starts one customer at most, so its length matters.
-        pace = len(self.network.committed) and self.step_rate
+        pace = self.step_rate if len(self.network.committed) else 0
         return self.without_truth().model_dump(exclude=ignored), routes, pace
 
     def to_dict(self, *, implied: bool = True) -> dict[str, Any]:

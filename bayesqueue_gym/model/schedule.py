@@ -14,7 +14,7 @@ from bayesqueue_gym.model.sections import Customers, Station
 from bayesqueue_gym.numerics.arrays import Array
 
 ROUNDING = 1e-7
-"""More than float32 can move a share of the cycle. That must not move it into another slot."""
+"""This margin exceeds the error of a share of the cycle in float32, so rounding keeps its slot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,22 +53,24 @@ class Schedule:
 def build_schedule(
     slot_length: float | None, stations: Sequence[Station], classes: Sequence[Customers]
 ) -> Schedule:
-    """``ValueError`` names the field that does not go with the others."""
-    given: dict[str, Any] = {
-        f"stations[{s}].servers" if len(stations) > 1 else "servers": own.servers
-        for s, own in enumerate(stations, start=1)
+    """Build the schedule, or raise a ``ValueError`` that names the field that does not fit."""
+    given: dict[str, Any] = {}
+    for s, station in enumerate(stations, start=1):
+        field = f"stations[{s}].servers" if len(stations) > 1 else "servers"
+        given[field] = station.servers
+    for k, c in enumerate(classes, start=1):
+        given[f"classes[{k}].arrival_rate"] = c.arrival_rate
+    lengths = {
+        field: len(amounts) for field, amounts in given.items() if isinstance(amounts, tuple)
     }
-    given |= {f"classes[{k}].arrival_rate": c.arrival_rate for k, c in enumerate(classes, start=1)}
-    lengths = {field: len(own) for field, own in given.items() if isinstance(own, tuple)}
     first, count = next(iter(lengths.items()), ("", 1))
     if first and not slot_length:
         raise ValueError(f"slot_length: this key is required where {first} is a list.")
     if slot_length and not first:
         raise ValueError("slot_length: it needs a list of servers, or of some arrival_rate.")
-    for field in (field for field, length in lengths.items() if length != count):
-        raise ValueError(
-            f"{field}: got {lengths[field]:,} slots. Accepted: {count:,}, as {first} has."
-        )
-    table = np.column_stack([np.broadcast_to(own, count) for own in given.values()])
+    for field, length in lengths.items():
+        if length != count:
+            raise ValueError(f"{field}: got {length:,} slots. Accepted: {count:,}, as {first} has.")
+    table = np.column_stack([np.broadcast_to(amounts, count) for amounts in given.values()])
     servers, arrival_rates = np.hsplit(table, [len(stations)])
     return Schedule(slot_length, arrival_rates.astype(float), servers.astype(np.int64))

@@ -47,7 +47,7 @@ class Customers(Section):
         return sum(rate) / len(rate) if isinstance(rate, tuple) else rate
 
     def cost_of_waiting(self, discount_rate: float) -> float:
-        """What a customer who is never served costs. A completion spares that."""
+        """Return the discounted cost of a customer who is never served. A completion saves it."""
         patience = discount_rate + self.abandonment_rate
         return (self.holding_cost + self.abandonment_rate * self.loss_cost) / patience
 
@@ -83,7 +83,7 @@ class Service(Section):
     @model_validator(mode="after")
     def _check_truth(self) -> Self:
         if self.truth is not None and (allowed := self.reward.rules_out(self.truth)):
-            hint = " A rate's truth goes inside service_rate." * (self.unknown_rate is not None)
+            hint = "" if self.unknown_rate is None else " A rate's truth goes inside service_rate."
             raise ValueError(
                 f"truth: the prior rules out {self.truth:g}. Accepted: {allowed}.{hint}"
             )
@@ -119,7 +119,8 @@ class Station(Section):
 
 
 def check_servers(servers: int | tuple[int, ...], preemptive: bool) -> None:
-    if (most := max(servers) if isinstance(servers, tuple) else servers) > 1 and preemptive:
+    most = max(servers) if isinstance(servers, tuple) else servers
+    if most > 1 and preemptive:
         raise ValueError(f"servers: got {most:,}. Accepted: 1, or more with preemptive = false.")
 
 

@@ -26,7 +26,8 @@ def return_to_start(classes: Classes, state: Mutable[State], i: int) -> None:
     for a in range(len(state.busy)):
         state.busy[a, i] = 0
     for k in range(len(state.length)):
-        state.length[k, i], state.held[k, i] = classes.initial_queue[k], 0
+        state.length[k, i] = classes.initial_queue[k]
+        state.held[k, i] = 0
     for u in range(len(state.mean)):
         state.belief[0, u, i], state.belief[1, u, i] = classes.prior[u, 0], classes.prior[u, 1]
 
@@ -43,7 +44,9 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
     for s in range(len(state.free)):
         state.serving[s, i] = 0
     for u in range(len(state.mean)):
-        _draw_truth(classes, u, state, i, branch(branch(key, streams.TRUTHS), classes.leader[u]))
+        # Unknowns with one leader draw from one key, so they are good or bad together.
+        truth_key = branch(branch(key, streams.TRUTHS), classes.leader[u])
+        _draw_truth(classes, u, state, i, truth_key)
         state.served[u, i] = 0
     for a in range(len(state.busy)):
         pay = state.true_mean[a, i] + classes.waiting_cost[a]
@@ -55,10 +58,12 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
 def _draw_truth(
     family: Any, classes: Classes, u: int, state: Mutable[State], i: int, key: Key
 ) -> None:
-    a, b, truth = state.belief[0, u, i], state.belief[1, u, i], classes.fixed_truth[u]
+    a, b = state.belief[0, u, i], state.belief[1, u, i]
+    truth = classes.fixed_truth[u]
     if math.isnan(truth):
         truth = formulas.draw_truth(family, a, b, key)
-    state.truth[u, i], state.mean[u, i] = truth, formulas.predictive_mean(family, a, b)
+    state.truth[u, i] = truth
+    state.mean[u, i] = formulas.predictive_mean(family, a, b)
     state.true_mean[u, i] = formulas.true_mean(family, truth)
 
 
@@ -70,7 +75,8 @@ def redraw_future(classes: Classes, state: Mutable[State], i: int) -> None:
 
 @inline
 def _open_streams(classes: Classes, state: Mutable[State], i: int, key: Key) -> None:
-    state.episode_key[i], state.event_key[i] = key, branch(key, streams.EVENTS)
+    state.episode_key[i] = key
+    state.event_key[i] = branch(key, streams.EVENTS)
     log_discount = -math.log1p(classes.discount_rate / classes.step_rate)
     remaining = math.ceil(math.log(uniform(key, streams.ENDING)) / log_discount)
     state.last_step[i] = state.time[i] + remaining

@@ -26,18 +26,22 @@ from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 
-LONGEST_QUEUE, SLOWEST = 2**60, 1e-30
-WIDE_BLOCK, NARROW_BLOCK, MOST_FOR_WIDE = MOST_LANES, 32, 24
-"""Past that many activities a block has fewer lanes, so that it still fits the fastest cache."""
+LONGEST_QUEUE = 2**60
+SLOWEST = 1e-30
+"""An unknown service rate counts as at least this, so that it can be divided by."""
+WIDE_BLOCK = MOST_LANES
+NARROW_BLOCK = 32
+MOST_FOR_WIDE = 24
+"""With more activities than this a block is narrow, so that it still fits the fastest cache."""
 
 
 class FixedTruths(Record):
     """The part of ``Classes`` that a rule cannot read."""
 
     fixed_truth: Annotated[Floats, "unknown"]
-    """NaN where θ is drawn."""
+    """This is the θ that the scenario fixes, or NaN where θ is drawn."""
     fixed_mean: Annotated[Floats, "unknown"]
-    """E[R | θ] at that truth, or NaN."""
+    """This is E[R | θ] at the fixed truth, or NaN where θ is drawn."""
 
 
 class Classes(FixedTruths):
@@ -48,7 +52,7 @@ class Classes(FixedTruths):
     has_factors: bool
     has_unknown_rates: bool
     has_slots: bool
-    """What it uses beyond the paper's model. A step skips the work for the others."""
+    """These flags say what the scenario adds to the paper's model. A step skips unused work."""
 
     step_rate: float
     discount_rate: float
@@ -57,11 +61,11 @@ class Classes(FixedTruths):
     steps_per_slot: float
     staffing: Annotated[Ints, "slot", "station"]
     arrival_share: Annotated[Floats, "slot", "class"]
-    """As in ``Schedule``, with a last row that has the most of each."""
+    """These two tables are as in ``Schedule``, with a last row that has each column's maximum."""
 
     arrival_rate: Annotated[Floats, "class"]
     step_cost: Annotated[Floats, "class"]
-    """h / m, which each customer present costs in a step."""
+    """Each customer present costs h / m in a step."""
     capacity: Annotated[Ints, "class"]
     loss_cost: Annotated[Floats, "class"]
     initial_queue: Annotated[Ints, "class"]
@@ -69,17 +73,26 @@ class Classes(FixedTruths):
     service_rate: Annotated[Floats, "activity"]
     attempt_rate: Annotated[Floats, "activity"]
     rate_of: Annotated[Ints, "activity"]
-    """As in ``Activity``. ``believed_rate`` gives a rate that may be unknown."""
+    """These three are as in ``Activity``. ``believed_rate`` gives a rate that may be unknown."""
     covariance: Annotated[Floats, "activity"]
-    """Of its rate and its mean reward, over χ (1 − χ). It is 0 unless they share a factor."""
+    """This is the covariance of an activity's rate and its mean reward, over χ (1 − χ).
+
+    It is 0 unless the two share a factor.
+    """
     waiting_cost: Annotated[Floats, "activity"]
-    """The cost of waiting, which a completion earns on top of its reward: h / γ if patient."""
+    """A completion earns the cost of waiting on top of its reward.
+
+    For a class that never abandons, that cost is h / γ.
+    """
 
     chance: Annotated[Floats, "event"]
     start: Annotated[Floats, "event"]
     end: Annotated[Floats, "event"]
-    """The table's rates and intervals, over m. Its other columns follow, as ``Event`` names them.
-    Those have one more row, in which nothing happens."""
+    """These three are the rates and the intervals of the table of events, over the step rate m.
+
+    The table's other columns follow, as ``Event`` names them. Those have one more row, in which
+    nothing happens.
+    """
     source: Annotated[Ints, "outcome"]
     subject: Annotated[Ints, "outcome"]
     leaves: Annotated[Ints, "outcome"]
@@ -92,16 +105,21 @@ class Classes(FixedTruths):
     failure: Annotated[Ints, "outcome"]
     first_class: Annotated[Ints, "outcome"]
     first_change: Annotated[Ints, "outcome"]
-    """The class that a customer leaves, and −1; or else the one joined, and 1; or 0 and 0."""
+    """An event first changes the length of ``first_class`` by ``first_change``.
+
+    That is −1 for the class that a customer leaves, or else 1 for the class that one joins. If
+    nobody moves, both are 0.
+    """
 
     activity_of: Annotated[Ints, "unknown"]
     family: Annotated[Ints, "unknown"]
     """The family's place in ``FAMILIES``. ``with_family`` turns it into code."""
     leader: Annotated[Ints, "unknown"]
     follower: Annotated[Ints, "unknown"]
-    """The first unknown with the same hidden truth, and the next one, in a ring."""
+    """Unknowns that share a hidden truth form a ring. ``leader`` is the first of them, and
+    ``follower`` is the next."""
     first_of_family: Annotated[Ints, "family"]
-    """One unknown of each family in use."""
+    """This lists the first unknown of each family in use."""
     parameters: Annotated[Floats, 6, "unknown"]
     prior: Annotated[Floats, "unknown", 2]
     least_mean: Annotated[Floats, "unknown"]
@@ -111,10 +129,10 @@ class Classes(FixedTruths):
     shown_unknown: Annotated[Ints, "belief"]
     shown_part: Annotated[Ints, "belief"]
     shown_activity: Annotated[Ints, "service"]
-    """What the columns of an observation hold after the queues. See ``Layout``."""
+    """These three say what the columns of an observation hold after the queues. See ``Layout``."""
     columns: Annotated[Flags, "column"]
     actions: Annotated[Flags, "action"]
-    """They only give the shapes of an observation and of a mask."""
+    """``columns`` and ``actions`` only give the shapes of an observation and of a mask."""
 
 
 class Hidden(Record):
@@ -122,11 +140,11 @@ class Hidden(Record):
 
     truth: Annotated[Floats, "unknown", "lane"]
     true_mean: Annotated[Floats, "unknown", "lane"]
-    """θ, and E[R | θ]."""
+    """``truth`` is θ, and ``true_mean`` is E[R | θ]."""
     reward_rate: Annotated[Floats, "activity", "lane"]
-    """c = μ (E[R | θ] + h / γ)."""
+    """The reward rate is c = μ (E[R | θ] + h / γ)."""
     last_step: Annotated[Ints, "lane"]
-    """Where a geometric ending falls."""
+    """An episode with a geometric ending stops at this step."""
     seed: Annotated[Keys, "lane"]
     episode: Annotated[Ints, "lane"]
     """How many episodes this seed has begun."""
@@ -151,27 +169,31 @@ class State(Hidden):
     menus: Annotated[Ints, "activity"]
     menu_start: Annotated[Ints, "station"]
     menu_size: Annotated[Ints, "station"]
-    """As in ``Network``. The menus lie end to end, and ``activity_at`` reads them."""
+    """These are as in ``Network``. The menus lie end to end, and ``activity_at`` reads them."""
 
     time: Annotated[Ints, "lane"]
     slot: Annotated[Ints, "lane"]
     place: Annotated[Floats, "lane"]
     first_place: Annotated[Floats, "lane"]
     ticks: Annotated[Ints, "lane"]
-    """Kept only with slots: the place in the cycle, and how many steps ago it was the first."""
+    """The clock is kept only with slots. ``place`` in the cycle was ``first_place`` when the clock
+    started, ``ticks`` steps ago."""
     serving: Annotated[Ints, "station", "lane"]
     """The choice that took effect in this step; 0 if it started nobody."""
     event: Annotated[Ints, "lane"]
     """The row of the table that happened in the last step."""
     ended: Annotated[Ints, "lane"]
+    """This is the unknown, counted from 1, that the last step's event ``shows``, or else 0.
+
+    It belongs to the activity that completed, or to the rate whose attempt failed.
+    """
     paid: Annotated[Floats, "lane"]
-    """The unknown, from 1, that the last step's event ``shows``, or 0: the activity that
-    completed, or the rate whose attempt failed. And what a completion paid."""
+    """This is what a completion paid."""
     free: Annotated[Ints, "station", "lane"]
     busy: Annotated[Ints, "activity", "lane"]
     held: Annotated[Ints, "class", "lane"]
-    """The idle servers, and those at work by activity and by class. A preemptive one is at work
-    only from the action to the end of the step."""
+    """``free`` counts the idle servers. ``busy`` and ``held`` count those at work, by activity and
+    by class. A preemptive server is at work only from the action to the end of the step."""
 
     length: Annotated[Ints, "class", "lane"]
     """The customers present, those in service included."""
@@ -242,11 +264,12 @@ def true_rate(classes: Classes, state: State, a: int, i: int) -> float:
 def believed_pay(classes: Classes, state: State, a: int, i: int) -> float:
     """What a completion in this step is expected to pay.
 
-    Where the rate shares the reward's factor, that the completion comes at all is evidence.
+    Where the rate shares the reward's factor, the completion itself is evidence about the reward.
     """
     if classes.covariance[a] == 0.0:
         return float(state.mean[a, i])
-    chi, rate = state.belief[0, a, i], believed_rate(classes, state, a, i)
+    chi = state.belief[0, a, i]
+    rate = believed_rate(classes, state, a, i)
     return float(state.mean[a, i] + classes.covariance[a] * chi * (1.0 - chi) / rate)
 
 
@@ -265,7 +288,9 @@ class Blocks:
 
     def __init__(self, scenario: Scenario, count: int, single: bool = False) -> None:
         """``single`` makes blocks of one lane, which take the least memory."""
-        self.scenario, self.count, self.sizes = scenario, count, axis_sizes(scenario)
+        self.scenario = scenario
+        self.count = count
+        self.sizes = axis_sizes(scenario)
         usual = WIDE_BLOCK if self.sizes["activity"] <= MOST_FOR_WIDE else NARROW_BLOCK
         self.width = 1 if single else usual
         self.number = -(-count // self.width)
@@ -281,19 +306,22 @@ class Blocks:
         return allocate(self.record_type(kind, **sizes), self.number)
 
     def allocate_states(self) -> Array:
-        states, network = self.allocate(State), self.scenario.network
+        states = self.allocate(State)
+        network = self.scenario.network
         states["first"] = self.width * np.arange(self.number)
         states["count"] = np.minimum(self.count - states["first"], self.width)
-        states["may_idle"], sizes = self.scenario.may_idle, self.scenario.actions.sizes - 1
+        states["may_idle"] = self.scenario.may_idle
         states["shares_classes"] = network.shares_classes
         for name in ("class_of", "station_of", "choice_of"):
             states[name] = getattr(network, name)
         states["menus"] = np.concatenate(network.menus)
-        states["menu_start"], states["menu_size"] = np.cumsum(sizes) - sizes, sizes
+        menu_sizes = self.scenario.actions.sizes - 1
+        states["menu_start"] = np.cumsum(menu_sizes) - menu_sizes
+        states["menu_size"] = menu_sizes
         return states
 
     def copy_of(self, states: Array) -> Array:
-        """States of its own, from those that any release has pickled."""
+        """Return a private copy of states, which any release may have pickled."""
         if states.dtype == self.record_type(State):
             return private(states)
         copy = self.allocate_states()

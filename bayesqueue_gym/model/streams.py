@@ -17,7 +17,12 @@ Key = np.uint64
 EVENTS, POLICY, ENDING, TRUTHS, REWARDS, CLOCK = range(6)
 """The substreams of an episode."""
 
-_QUICK_MEAN, _QUICK_REACH = 10, 5
+_QUICK_MEAN = 10
+"""``quick_poisson`` covers the means below this."""
+_QUICK_REACH = 5
+"""``quick_poisson`` looks this many counts to each side of the mode."""
+_NEGLIGIBLE_CHANCE = 1e-18
+"""``poisson`` stops at a count this unlikely, in case rounding has left some mass over."""
 
 
 @inline
@@ -77,7 +82,7 @@ def poisson(key: Key, mean: float) -> float:
     up = down = np.floor(mean)
     p_up = p_down = math.exp(up * math.log(mean) - mean - math.lgamma(up + 1.0))
     left = as_uniform(key) - p_up
-    while left > 0.0 and p_up > 1e-18:
+    while left > 0.0 and p_up > _NEGLIGIBLE_CHANCE:
         if down > 0.0:
             p_down *= down / mean
             down -= 1.0
@@ -92,12 +97,17 @@ def poisson(key: Key, mean: float) -> float:
 
 @inline
 def quick_poisson(key: Key, mean: float) -> float:
-    """``poisson`` with no branch, so that it vectorizes. NaN unless the mean is small and the
-    variate lies near it."""
-    mode, p_up = np.floor(mean), exp_minus(mean)
+    """Draw as ``poisson`` does, but with no branch, so that a loop of draws vectorizes.
+
+    The result is NaN unless the mean is small and the variate lies near it.
+    """
+    mode = np.floor(mean)
+    p_up = exp_minus(mean)
     for n in range(1, _QUICK_MEAN):
         p_up *= mean * (1.0 / n) if n <= mode else 1.0
-    value, p_down, inverse = mode, p_up, 1.0 / max(mean, 1e-300)
+    value = mode
+    p_down = p_up
+    inverse = 1.0 / max(mean, 1e-300)
     left = as_uniform(key) - p_up
     for n in range(1, _QUICK_REACH + 1):
         p_down *= (mode - (n - 1)) * inverse  # It stays 0 once it has passed the count 0.

@@ -12,9 +12,9 @@ from bayesqueue_gym.numerics.arrays import Array
 def routing_matrix(network: Network) -> Array:
     """(activities, classes): the chance that a completion sends its customer to each class."""
     chances = np.zeros((len(network.activities), len(network.classes)))
-    for own, activity in zip(chances, network.activities, strict=True):
+    for row, activity in zip(chances, network.activities, strict=True):
         for k, chance in activity.routes:
-            own[k] += chance
+            row[k] += chance
     return chances
 
 
@@ -24,10 +24,8 @@ def inflows(network: Network) -> Array:
     Activities that share a class split it in proportion to how fast they can serve it. No class
     gets more than ``most_inflows``.
     """
-    arriving, routing = (
-        np.array([c.mean_arrival_rate for c in network.classes]),
-        routing_matrix(network),
-    )
+    arriving = np.array([c.mean_arrival_rate for c in network.classes])
+    routing = routing_matrix(network)
     if not routing.any():
         return arriving
     speeds = _speeds(network, [activity.service_rate for activity in network.activities])
@@ -39,7 +37,8 @@ def inflows(network: Network) -> Array:
 
 def most_inflows(network: Network) -> Array:
     """For each class, its highest arrival rate plus the most that all stations can send to it."""
-    fastest = network.rate_ranges[1] * network.servers[network.station_of]
+    _, greatest_rates = network.rate_ranges
+    fastest = greatest_rates * network.servers[network.station_of]
     sent = routing_matrix(network) * fastest[:, None]
     routed = sum(sent[list(menu)].max(axis=0) for menu in network.menus)
     return np.asarray(routed + network.schedule.arrival_rates.max(axis=0))
@@ -59,13 +58,16 @@ def load(network: Network, counted: Array | None = None, means: Array | None = N
     arriving = np.array([c.mean_arrival_rate for c in network.classes])
     counted = np.ones(len(arriving), bool) if counted is None else counted
     rates = network.rates_at(network.prior_means if means is None else means)
-    times, routing = 1 / _speeds(network, rates), routing_matrix(network)
+    times = 1 / _speeds(network, rates)
+    routing = routing_matrix(network)
     if not network.shares_classes and not routing.any():
         return float(network.by_station((arriving * counted)[network.class_of] * times).max())
     from scipy.optimize import linprog
 
+    # The variables are each activity's flow and, last, the utilization that is minimized.
     balance = network.by_class(np.eye(len(times))).T - routing.T
-    work, stations = network.by_station(np.diag(times)).T, len(network.stations)
+    work = network.by_station(np.diag(times)).T
+    stations = len(network.stations)
     scale = max(arriving.max(), 1e-300)
     solution = linprog(
         np.r_[0 * times, 1],
@@ -78,6 +80,6 @@ def load(network: Network, counted: Array | None = None, means: Array | None = N
 
 
 def lasting_load(network: Network, means: Array | None = None) -> float:
-    """The load of the classes that lose nobody. From 1 on, queues grow under every policy."""
+    """The load of the classes that lose nobody. At 1 or more, no policy keeps them stable."""
     is_open = np.isinf(network.capacities)
     return load(network, is_open, means) if is_open.any() else 0.0

@@ -26,8 +26,8 @@ class _Parameters(NamedTuple):
 
 class BetaFormulas(_Parameters, HighLowFormulas):
     def draw_truth(self, alpha: float, beta: float, key: Key) -> float:
-        odds_against = log_gamma(branch(key, 1), beta) - log_gamma(branch(key, 0), alpha)
-        return 1.0 / (1.0 + math.exp(odds_against))
+        log_odds_against = log_gamma(branch(key, 1), beta) - log_gamma(branch(key, 0), alpha)
+        return 1.0 / (1.0 + math.exp(log_odds_against))
 
     def update(self, alpha: float, beta: float, count: float, highs: float) -> Belief:
         if self.high == self.low:  # Equal rewards tell nothing.
@@ -70,7 +70,7 @@ class Beta(HighLow):
     alpha: Positive
     beta: Positive
     varied: Flag | None = None
-    """Real amounts vary, and ``high`` is the mean of those above ``low``. Each counts as high."""
+    """If set, real amounts vary. Each above ``low`` counts as high, and ``high`` is their mean."""
 
     belief_names = ("alpha", "beta")
     axis_count = 2

@@ -1,4 +1,4 @@
-"""From a class's number to its family's code."""
+"""From an unknown's number to its family's code."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -46,7 +46,7 @@ def _dispatcher(families: Sequence[type[Family]]) -> Callable[..., Any]:
 
 with_family = _dispatcher([*FAMILIES.values()])
 with_high_low_family = _dispatcher([f for f in FAMILIES.values() if issubclass(f, HighLow)])
-"""For an unknown whose rewards, or attempts, are known to have two outcomes."""
+"""This decorator is for an unknown whose rewards, or attempts, are known to have two outcomes."""
 
 
 def of_column(family: Any, table: Any, k: int) -> Any:
@@ -67,8 +67,9 @@ def _formulas(kind: Any, table: Any, k: int) -> Any:
 
 
 def _construction(kind: Any, table: str) -> str:
-    """``_formulas`` as source, since compiled code cannot spread an array over arguments."""
-    return f"{kind.__name__}({', '.join(f'{table}[{j}, k]' for j in range(len(kind._fields)))})"
+    """Write ``_formulas`` as source, since compiled code cannot spread an array over arguments."""
+    arguments = ", ".join(f"{table}[{j}, k]" for j in range(len(kind._fields)))
+    return f"{kind.__name__}({arguments})"
 
 
 def _define(name: str, parameters: str, lines: list[str], **names: Any) -> Any:

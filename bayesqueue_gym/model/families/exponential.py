@@ -19,6 +19,7 @@ from bayesqueue_gym.numerics.arrays import Array
 
 REACH = 16.0
 """The quadrature leaves a chance of e^-REACH to its last node."""
+_FEWEST_CELLS = 6
 
 
 class ExponentialFormulas(GammaFormulas):
@@ -48,8 +49,12 @@ class ExponentialFormulas(GammaFormulas):
         A cell gets two nodes, a standard deviation to each side of its exact mean. So the
         predictive mean stays a martingale however heavy the tail is.
         """
-        cells = max(points // 2, 6)
-        start, above, excess = 0.0, 1.0, rate / (shape - 1.0)
+        cells = max(points // 2, _FEWEST_CELLS)
+        # A cell begins at ``start``. E lies past that with the chance ``above``, and that tail adds
+        # ``excess`` to the mean of R.
+        start = 0.0
+        above = 1.0
+        excess = rate / (shape - 1.0)
         for j in range(cells):
             end = REACH * ((j + 1.0) / cells) ** 2
             beyond = math.exp(-end)
@@ -61,8 +66,11 @@ class ExponentialFormulas(GammaFormulas):
             spread = min(math.sqrt(max(variance, 0.0)) * (rate + centre) / shape, centre)
             statistics[2 * j], statistics[2 * j + 1] = centre - spread, centre + spread
             chances[2 * j] = chances[2 * j + 1] = 0.5 * chance
-            start, above, excess = end, beyond, tail
-        statistics[2 * cells], chances[2 * cells] = excess / above, above
+            start = end
+            above = beyond
+            excess = tail
+        statistics[2 * cells] = excess / above
+        chances[2 * cells] = above
         return 2 * cells + 1
 
     def mean_variance(self, shape: float, rate: float) -> float:
@@ -72,12 +80,13 @@ class ExponentialFormulas(GammaFormulas):
         return 1.0 / shape
 
     def moments(self, shape: float, rate: float) -> tuple[float, float, float]:
-        """Where the tail is too heavy to have them, the mean sets the scale."""
+        """Where the tail is too heavy for the higher moments, the mean sets the scale."""
         mean = rate / (shape - 1.0)
         if shape < 4.0:
             return mean, 2.0 * mean * mean, math.inf
         ratio = shape / (shape - 2.0)
-        return mean, ratio * mean * mean, 2.0 * (shape + 1.0) / (shape - 3.0) / math.sqrt(ratio)
+        skewness = 2.0 * (shape + 1.0) / (shape - 3.0) / math.sqrt(ratio)
+        return mean, ratio * mean * mean, skewness
 
     def axes(self, shape: float, rate: float) -> tuple[float, float]:
         return shape - 1.0, 1.0
@@ -107,7 +116,8 @@ class Exponential(GammaPrior):
         return 1 + u, u
 
     def expected_excess(self, a: Any, b: Any, levels: Any) -> Any:
-        plain, weighted = self.mean_distribution(a, b), self.mean_distribution(a - 1, b)
+        plain = self.mean_distribution(a, b)
+        weighted = self.mean_distribution(a - 1, b)
         return plain.mean() * weighted.sf(levels) - levels * plain.sf(levels)
 
     def belief_with_mean(self, u: float, mean: float) -> Belief:

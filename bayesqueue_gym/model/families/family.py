@@ -72,7 +72,7 @@ class Family(Section):
 
     @property
     def alone(self) -> "Family":
-        """The same rewards with no factor, and with ``good`` the better end."""
+        """This family pays the same rewards, has no factor, and has ``good`` as its better end."""
         return self
 
     def belief_at(self, u: float, v: float) -> Belief:
@@ -103,7 +103,8 @@ class Family(Section):
     def most_odds(self, discount: float) -> float:
         """The most that an index adds to the log-odds of a mean between the ends of its range.
 
-        ``discount`` is from one completion to the next. This holds even if one reward showed θ.
+        ``discount`` is the discount factor from one completion to the next. The bound holds even if
+        one reward were to show θ.
         """
         return -math.log1p(-discount)
 

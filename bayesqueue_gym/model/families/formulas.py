@@ -11,7 +11,7 @@ from bayesqueue_gym.model.streams import Key
 
 
 class Formulas:
-    """The base of each family's, beside the named tuple."""
+    """Each family's formulas inherit these defaults, beside the named tuple of its parameters."""
 
     def belief_from(self, a: float, b: float) -> tuple[float, float]:
         return a, b
@@ -41,8 +41,11 @@ true_mean = method("true_mean")
 draw_reward = method("draw_reward")
 """(θ, key) → a reward and its statistic."""
 
-quick_reward, gave_up = method("quick_reward"), method("gave_up")
-"""(θ, key) → the same, by a way that vectorizes; and (reward) → whether that way found none."""
+quick_reward = method("quick_reward")
+"""(θ, key) → what ``draw_reward`` gives, by a way that vectorizes but may give up."""
+
+gave_up = method("gave_up")
+"""(reward) → whether ``quick_reward`` found no reward."""
 
 update = method("update")
 """(a, b, count, total) → the belief after ``count`` rewards whose statistics sum to ``total``."""
@@ -79,4 +82,4 @@ bonus = method("bonus")
 """(a, b, charge) → how far a charge lies above the mean reward, on the scale that varies least."""
 
 index_reward = method("index_reward")
-"""(a, b, bonus) → that charge: the inverse of ``bonus``."""
+"""(a, b, bonus) → the charge that has this bonus. It is the inverse of ``bonus``."""

@@ -23,7 +23,8 @@ class HighLowFormulas(Formulas):
 
     def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
         """The statistic is 1 for ``high`` and 0 for ``low``."""
-        high = np.floor(as_uniform(key) - theta) * -1.0  # 1 if the draw is below θ, with no branch.
+        # The floor gives 1 if the draw is below θ, with no branch.
+        high = np.floor(as_uniform(key) - theta) * -1.0
         return high * self.high + (1.0 - high) * self.low, high
 
 
@@ -39,7 +40,8 @@ def write_outcomes(
 @inline
 def moments_of(chance_of_high: float) -> tuple[float, float, float]:
     variance = chance_of_high * (1.0 - chance_of_high)
-    return chance_of_high, variance, (1.0 - 2.0 * chance_of_high) / math.sqrt(max(variance, 1e-300))
+    skewness = (1.0 - 2.0 * chance_of_high) / math.sqrt(max(variance, 1e-300))
+    return chance_of_high, variance, skewness
 
 
 class HighLow(Family):

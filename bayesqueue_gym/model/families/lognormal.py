@@ -17,6 +17,9 @@ from bayesqueue_gym.model.streams import Key, normal
 from bayesqueue_gym.numerics.arrays import Array
 
 LARGEST_LOG = 30.0
+_REACH = 6.5
+"""The quadrature reaches at least this many standard deviations to each side of the mean."""
+_FEWEST_NODES = 18
 
 Variance = Annotated[float, within(1e-9, 9)]
 
@@ -53,12 +56,14 @@ class LognormalFormulas(_Parameters, Formulas):
     ) -> int:
         """The trapezoid rule on the normal, which is exact to rounding for smooth integrands."""
         spread = math.sqrt(variance + self.noise_variance)
-        top = 6.5 + variance / spread  # Weighting by the next mean moves the mass up by this much.
-        count = max(points, 18)
+        # Weighting by the next mean moves the mass up by variance / spread.
+        top = _REACH + variance / spread
+        count = max(points, _FEWEST_NODES)
         mass = 0.0
         for j in range(count):
-            z = -6.5 + (top + 6.5) * j / (count - 1)
-            statistics[j], chances[j] = mean + spread * z, math.exp(-0.5 * z * z)
+            z = -_REACH + (top + _REACH) * j / (count - 1)
+            statistics[j] = mean + spread * z
+            chances[j] = math.exp(-0.5 * z * z)
             mass += chances[j]
         for j in range(count):
             chances[j] /= mass
@@ -113,7 +118,8 @@ class Lognormal(Family):
         return 0.0, self.noise_variance / u
 
     def expected_excess(self, a: Any, b: Any, levels: Any) -> Any:
-        plain, weighted = self.mean_distribution(a, b), self.mean_distribution(a + b, b)
+        plain = self.mean_distribution(a, b)
+        weighted = self.mean_distribution(a + b, b)
         return plain.mean() * weighted.sf(levels) - levels * plain.sf(levels)
 
     def belief_with_mean(self, u: float, mean: float) -> Belief:

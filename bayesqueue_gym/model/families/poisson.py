@@ -13,6 +13,12 @@ from bayesqueue_gym.model.streams import Key, poisson, quick_poisson
 from bayesqueue_gym.numerics.arrays import Array
 
 LARGEST_MEAN = 1e6
+_REACH = 6.0
+"""The range of the outcomes covers this many standard deviations to each side of the mean."""
+_TAIL_DECAY = 18.0
+"""The range then goes on until a geometric tail has fallen by e to this power."""
+_NEGLIGIBLE_SHARE = 1e-11
+"""Past the mean, the outcomes end at a count whose chance is below this share of the mass."""
 
 
 class PoissonFormulas(GammaFormulas):
@@ -44,25 +50,27 @@ class PoissonFormulas(GammaFormulas):
         statistics: Mutable[Array],
         chances: Mutable[Array],
     ) -> int:
-        """The negative binomial: count by count near zero, and in strides where it is smooth."""
+        """List the negative binomial count by count near 0, and in strides where it is smooth."""
         mean = shape / rate
         spread = math.sqrt(mean * (1.0 + 1.0 / rate))
-        value = max(0.0, np.floor(mean - 6.0 * spread))
-        last = mean + 6.0 * spread + 18.0 / math.log1p(rate)
+        value = max(0.0, np.floor(mean - _REACH * spread))
+        last = mean + _REACH * spread + _TAIL_DECAY / math.log1p(rate)
         if value > 0.0 and spread > 4.0:
             stride = max(1.0, np.floor(min((last - value) / points, spread / 1.5)))
             stride = max(stride, np.ceil((last - value) / (len(chances) - 1)))
         else:
             stride = 1.0
         log_odds = math.log1p(rate)
-        count, mass = 0, 0.0
+        count = 0
+        mass = 0.0
         chance = 1.0
         while value <= last and count < len(chances):
             # A long tail near zero is gathered in cells that widen, each placed at its own mean.
             width = 1.0 + np.floor(value * 8.0 / len(chances)) if last > len(chances) else 1.0
             if stride > 1.0:
                 width = 1.0
-            cell, centre = 0.0, 0.0
+            cell = 0.0
+            centre = 0.0
             for _ in range(int(width)):
                 cell += chance
                 centre += chance * value
@@ -70,9 +78,8 @@ class PoissonFormulas(GammaFormulas):
                     middle = value + 0.5 * (stride - 1.0)
                     wobble = (stride * stride - 1.0) / 24.0
                     slope = math.log((shape + middle) / (middle + 1.0)) - log_odds
-                    chance *= math.exp(
-                        stride * (slope + wobble * ((middle + 1.0) ** -2 - (shape + middle) ** -2))
-                    )
+                    curvature = (middle + 1.0) ** -2 - (shape + middle) ** -2
+                    chance *= math.exp(stride * (slope + wobble * curvature))
                 else:
                     chance *= (shape + value) / ((value + 1.0) * (1.0 + rate))
                 value += stride
@@ -80,7 +87,7 @@ class PoissonFormulas(GammaFormulas):
             chances[count] = cell
             mass += cell
             count += 1
-            if chance < 1e-11 * mass and value > mean:
+            if chance < _NEGLIGIBLE_SHARE * mass and value > mean:
                 break
         for j in range(count):
             chances[j] /= mass
@@ -138,5 +145,6 @@ class Poisson(GammaPrior):
         return u, v
 
     def expected_excess(self, a: Any, b: Any, levels: Any) -> Any:
-        plain, weighted = self.mean_distribution(a, b), self.mean_distribution(a + 1, b)
+        plain = self.mean_distribution(a, b)
+        weighted = self.mean_distribution(a + 1, b)
         return plain.mean() * weighted.sf(levels) - levels * plain.sf(levels)

@@ -28,15 +28,19 @@ CERTAIN = 1e100
 """The log-odds of proof. It is finite, so that zero proofs add nothing."""
 FLAT = 40.0
 """Beyond these log-odds, the index over the mean is constant to rounding."""
+_SERIES_END = 2000
+"""``most_odds`` ends its series before this term. The terms left out would only lower its bound."""
 
 
 @inline
 def from_log_odds(odds: float) -> Belief:
+    """Return the belief with these log-odds. Only proof makes χ exactly 0 or 1."""
     odds_against = exp_minus(min(abs(odds), FLAT))
-    # No branches, so that a batch of updates vectorizes.
+    # These lines have no branches, so that a batch of updates vectorizes.
     chi = max(odds_against, np.float64(odds > 0.0)) / (1.0 + odds_against)
     chi *= np.float64(odds > -1e-3 * CERTAIN)
-    return min(chi, 1.0 - 2.0**-53 * np.float64(odds < 1e-3 * CERTAIN)), odds
+    ceiling = 1.0 - 2.0**-53 * np.float64(odds < 1e-3 * CERTAIN)
+    return min(chi, ceiling), odds
 
 
 def log_ratio(good: float, bad: float) -> float:
@@ -61,9 +65,8 @@ class TwoPointFormulas(_Parameters, HighLowFormulas):
         return self.p_good if as_uniform(key) < chi else self.p_bad
 
     def update(self, chi: float, odds: float, count: float, highs: float) -> Belief:
-        return from_log_odds(
-            odds + (highs * self.high_evidence + (count - highs) * self.low_evidence)
-        )
+        evidence = highs * self.high_evidence + (count - highs) * self.low_evidence
+        return from_log_odds(odds + evidence)
 
     def predictive_mean(self, chi: float, odds: float) -> float:
         return float(true_mean(self, self.p_bad + (self.p_good - self.p_bad) * chi))
@@ -95,12 +98,13 @@ class TwoPointFormulas(_Parameters, HighLowFormulas):
     def bonus(self, chi: float, odds: float, charge: float) -> float:
         """The index is the mean reward at log-odds that are higher by the bonus.
 
-        That is the same at every belief. Going on is worth χ (r_good − w) T_good + (1 − χ)
+        The bonus is the same at every belief. Going on is worth χ (r_good − w) T_good + (1 − χ)
         (r_bad − w) T_bad, where T is the time served under each truth. So χ and the charge w
         enter the best policy only through the product of χ/(1 − χ) and (r_good − w)/(w − r_bad).
         """
         above = max(charge - true_mean(self, self.p_bad), 1e-300)
-        return math.log(above / max(true_mean(self, self.p_good) - charge, 1e-300)) - odds
+        below = max(true_mean(self, self.p_good) - charge, 1e-300)
+        return math.log(above / below) - odds
 
     def index_reward(self, chi: float, odds: float, bonus: float) -> float:
         hopeful = odds + math.copysign(1.0, self.p_good - self.p_bad) * bonus
@@ -217,7 +221,7 @@ class TwoPoint(HighLow):
         """For an endless queue the bonus is Σ δ^n D_n / n (Spitzer's identity), where D_n is the
         total variation between the two truths' n rewards. That is at most √(1 − overlap^2n).
         """
-        n = np.arange(1, 2000)
+        n = np.arange(1, _SERIES_END)
         short = 1 - np.sqrt(1 - min(self._overlap, 1.0) ** (2 * n))
         return float(-math.log1p(-discount) - (discount**n / n) @ short)
 
