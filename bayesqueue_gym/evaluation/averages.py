@@ -26,7 +26,7 @@ class _Figures:
 
 @dataclass(frozen=True)
 class ClassAverages(_Figures):
-    """A visit counts as an arrival, so in a network these are for each visit to the class."""
+    """One class's averages. In a network, each visit to the class counts as an arrival."""
 
     mean_present: float
     mean_present_se: float
@@ -42,7 +42,7 @@ class ClassAverages(_Figures):
 @dataclass(frozen=True)
 class StationAverages(_Figures):
     utilization: float
-    """Its servers at work, over those on shift. Overtime can take that above 1."""
+    """The station's servers at work, over those on shift. Overtime can take this above 1."""
     utilization_se: float
     throughput: float
     throughput_se: float
@@ -61,12 +61,12 @@ class LongRun(_Figures):
     """All the time that a customer spends waiting, averaged over all who arrive from outside."""
     mean_wait_se: float
     lost_share: float
-    """The share of those who abandon, or find a class full."""
+    """The share of customers who abandon, or find a class full."""
     lost_share_se: float
     by_class: dict[str, ClassAverages] = field(repr=False)
     by_station: dict[str, StationAverages] = field(repr=False)
     waiting_by_slot: tuple[float, ...] = field(repr=False)
-    """The mean number who wait in each slot, if there are any; NaN in one that no run met."""
+    """The mean number who wait in each slot, if there are slots. It is NaN where no run came."""
     duration: float
     """The time that was measured, in all."""
     warm_up: float
@@ -82,7 +82,7 @@ class LongRun(_Figures):
     def to_dict(self) -> dict[str, Any]:
         """Plain data, with None for a figure that is not finite."""
         by_name = {
-            key: {name: _plain(asdict(own)) for name, own in vars(self)[key].items()}
+            key: {name: _plain(asdict(averages)) for name, averages in vars(self)[key].items()}
             for key in ("by_class", "by_station")
         }
         by_slot = {"waiting_by_slot": [None if math.isnan(x) else x for x in self.waiting_by_slot]}
@@ -90,13 +90,12 @@ class LongRun(_Figures):
 
     def _parts(self) -> tuple[str, list[str], list[list[str]], list[str]]:
         names = "mean_present", "mean_wait", "lost_share"
-        cells = [
-            [name, *map(own.shown, names)] for name, own in [*self.by_class.items(), ("all", self)]
-        ]
+        rows = [*self.by_class.items(), ("all", self)]
+        cells = [[name, *map(averages.shown, names)] for name, averages in rows]
         notes = [f"reward rate: {self.shown('reward_rate')}"]
         notes += [
-            f"utilization of {name}: {own.shown('utilization')}"
-            for name, own in self.by_station.items()
+            f"utilization of {name}: {station.shown('utilization')}"
+            for name, station in self.by_station.items()
         ]
         return _title(self), ["class", "present", "wait", "lost"], cells, [*notes, *self.warnings]
 
@@ -129,8 +128,8 @@ class LongRunTable:
     def to_dict(self) -> dict[str, Any]:
         ranked = self._ranked()
         policies = [{"policy": name} | result.to_dict() for name, result in ranked]
-        for own in policies:
-            del own["scenario"]
+        for policy in policies:
+            del policy["scenario"]
         return {"scenario": ranked[0][1].scenario.to_dict(), "policies": policies}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -140,20 +139,16 @@ class LongRunTable:
         storage.write_csv(path / "long_run.csv", self.rows())
 
     def __str__(self) -> str:
-        names, ranked = ("reward_rate", "mean_present", "mean_wait", "lost_share"), self._ranked()
-        cells = [
-            [
-                name,
-                *map(own.shown, names),
-                f"{max(s.utilization for s in own.by_station.values()):.3f}",
-            ]
-            for name, own in ranked
-        ]
+        names = ("reward_rate", "mean_present", "mean_wait", "lost_share")
+        ranked = self._ranked()
+        cells = []
+        for name, result in ranked:
+            top_utilization = max(station.utilization for station in result.by_station.values())
+            cells.append([name, *map(result.shown, names), f"{top_utilization:.3f}"])
         header = ["policy", "reward rate", "present", "wait", "lost", "top utilization"]
-        notes = [f"{name}: {note}" for name, own in ranked for note in own.warnings]
-        notes += ["optimum: it is best for the discounted value, not for the long run."] * (
-            "optimum" in self.results
-        )
+        notes = [f"{name}: {note}" for name, result in ranked for note in result.warnings]
+        if "optimum" in self.results:
+            notes.append("optimum: it is best for the discounted value, not for the long run.")
         return _as_text(_title(ranked[0][1]), header, cells, notes)
 
 
@@ -169,6 +164,7 @@ def _as_text(title: str, header: list[str], cells: list[list[str]], notes: list[
 
 
 def _plain(figures: Mapping[str, Any]) -> dict[str, Any]:
+    """The figures with lists for tuples, and None for each number that is not finite."""
     endless = {
         key: None for key, x in figures.items() if isinstance(x, float) and not math.isfinite(x)
     }

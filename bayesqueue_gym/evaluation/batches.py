@@ -12,6 +12,7 @@ from bayesqueue_gym.numerics.arrays import Array
 
 
 def _map(function: Callable[..., Any], *trees: Any) -> Any:
+    """Apply a function to the matching leaves of nested dicts and tuples."""
     first = trees[0]
     if isinstance(first, Mapping):
         return {key: _map(function, *(tree[key] for tree in trees)) for key in first}
@@ -29,7 +30,7 @@ def _library(leaf: Any) -> Any:
 
 
 def stack(items: Sequence[Any]) -> Any:
-    """One batch from single items."""
+    """Make one batch from single items."""
     return _map(lambda *leaves: _library(leaves[0]).stack(leaves), *items)
 
 
@@ -52,12 +53,12 @@ def has_shape(leaf: Any, shape: tuple[int, ...]) -> bool:
         return False
     try:
         return as_numpy(leaf).shape == shape
-    except ValueError:  # Its rows differ in length.
+    except ValueError:  # numpy refuses rows that differ in length.
         return False
 
 
 def is_batch_of(space: spaces.Space[Any], batch: Any, rows: int) -> bool:
-    """Whether this has the form in which Gymnasium lays out so many elements of the space."""
+    """Whether the batch has the form in which Gymnasium lays out ``rows`` elements of the space."""
     if isinstance(space, spaces.Tuple):
         fits = isinstance(batch, tuple) and len(batch) == len(space)
         return fits and all(is_batch_of(*pair, rows) for pair in zip(space, batch, strict=True))
@@ -83,7 +84,7 @@ def copy(batch: Any) -> Any:
 
 
 def equal(one: Any, other: Any) -> bool:
-    """Whether they have the same form, types and numbers. NaN equals NaN."""
+    """Whether two batches have the same form, types and numbers. NaN equals NaN."""
     if isinstance(one, Mapping) and isinstance(other, Mapping):
         return one.keys() == other.keys() and all(equal(one[key], other[key]) for key in one)
     if isinstance(one, tuple) and isinstance(other, tuple):
@@ -91,7 +92,7 @@ def equal(one: Any, other: Any) -> bool:
     if type(one) is not type(other):
         return False
     one, other = as_numpy(one), as_numpy(other)
-    return one.dtype == other.dtype and np.array_equal(one, other, one.dtype.kind == "f")
+    return one.dtype == other.dtype and np.array_equal(one, other, equal_nan=one.dtype.kind == "f")
 
 
 def untensored(leaf: Any) -> Any:
@@ -104,5 +105,5 @@ def as_numpy(leaf: Any) -> Array:
 
 
 def like(observations: Any, actions: Array) -> Any:
-    """An environment that shows tensors takes tensors."""
+    """Convert the actions to tensors if the observations are, as such an environment expects."""
     return _library(observations).asarray(actions)

@@ -50,7 +50,8 @@ class Caller:
     def __init__(self, policy: Any, deterministic: bool, action_space: Space[Any]) -> None:
         check_policy(policy)
         self._action_space = action_space
-        self._function, self._deterministic = getattr(policy, "predict", policy), deterministic
+        self._function = getattr(policy, "predict", policy)
+        self._deterministic = deterministic
         self._keywords = _keywords(self._function, hasattr(policy, "predict"))
         # A policy that is told where episodes start may remember each row in its own way.
         stateless = is_sb3_model(policy) or isinstance(policy, BuiltInPolicy)
@@ -70,9 +71,10 @@ class Caller:
         self._first: tuple[Any, Array | None] | None = None
 
     def __call__(self, observations: Any, masks: Array | None) -> Any:
-        """The actions. A policy with memory keeps all its rows, however many episodes have ended.
+        """Ask the policy for its actions. It gets copies of its arguments, which it may edit.
 
-        So its state, whatever its form, never has to be cut. It gets copies, which it may edit.
+        A policy with memory keeps all its rows, however many episodes have ended, so that its state
+        never has to be cut, whatever its form. The first batch fills the rows of ended episodes.
         """
         n = rows = batches.length(observations)
         starting = self._first is None and self.memory is None
@@ -159,7 +161,8 @@ def _keywords(function: Callable[..., Any], is_predict: bool) -> dict[str, str]:
 class DirectPlayer:
     """A policy that is shown the evaluator's own lanes. See ``group.Player``."""
 
-    most_lanes, lacks_masks = 4096, False
+    most_lanes = 4096
+    lacks_masks = False
 
     def __init__(self, caller: Caller, scenario: Scenario, observation: str = "belief") -> None:
         self._caller = caller
@@ -191,8 +194,10 @@ def seeded_draws(policy: Any, seeds: np.random.SeedSequence, everywhere: bool) -
             random.seed(seed)
             np.random.seed(seed)  # noqa: NPY002
             if torch := sys.modules.get("torch"):
-                gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
-                for generator in (torch.default_generator, *gpus):
+                generators = [torch.default_generator]
+                if torch.cuda.is_initialized():
+                    generators.extend(torch.cuda.default_generators)
+                for generator in generators:
                     stack.callback(generator.set_state, generator.get_state())
                     generator.manual_seed(seed)
         yield

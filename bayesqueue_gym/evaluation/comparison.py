@@ -33,7 +33,7 @@ class Comparison:
     yardstick: str
     """A sentence on what the regrets can be held against."""
     regret_lower_bound: float | None = None
-    """No policy has less regret: the bracket's lower end, or else the relaxation's bound."""
+    """No policy has less regret. It is the bracket's lower end, or the relaxation's bound."""
     value_upper_bound: float | None = None
     """No policy is worth more. This is known even where there is no regret."""
 
@@ -67,7 +67,9 @@ class Comparison:
         lower, upper = self.optimum or (None, None)
         rows = []
         for name in self.ranking:
-            result, (difference, error) = self[name], self.difference(name)
+            result = self[name]
+            difference, error = self.difference(name)
+            gap = self.gap(name)
             rows.append(
                 {
                     "scenario": self.scenario.label,
@@ -83,7 +85,7 @@ class Comparison:
                     "optimum_upper": upper,
                     "regret_lower_bound": self.regret_lower_bound,
                     "value_upper_bound": self.value_upper_bound,
-                    "gap_at_most": (self.gap(name) or [None])[0],
+                    "gap_at_most": None if gap is None else gap[0],
                 }
             )
         return rows
@@ -121,12 +123,14 @@ class Comparison:
                 "from optimum, at most": None if self.regret_lower_bound == 0 else self.gap(name),
                 "plain return": (result.discounted_return, result.discounted_return_se),
             }
-            shown = {
-                column: plus_minus(pair[0], Z_95 * pair[1], "+" * column.startswith("paired"))
-                for column, pair in figures.items()
-                if pair is not None
-            }
-            shown |= {"paired vs best": "best"} if name == self.best else {}
+            shown: dict[str, str] = {}
+            for column, figure in figures.items():
+                if figure is not None:
+                    mean, error = figure
+                    sign = "+" if column == "paired vs best" else ""
+                    shown[column] = plus_minus(mean, Z_95 * error, sign)
+            if name == self.best:
+                shown["paired vs best"] = "best"
             if self.optimum == (0, 0) and result.clairvoyant_value < 0:
                 shown["over optimal cost"] = f"{result.regret / -result.clairvoyant_value:z.2%}"
             cells.append([name, *shown.values()])
@@ -135,7 +139,8 @@ class Comparison:
     def _title(self) -> str:
         first = self[self.best]
         manner = [f"the first {first.horizon:,} steps, "] if first.horizon else []
-        manner += ["sharpened, "] * any(result.sharpened for result in self.results.values())
+        if any(result.sharpened for result in self.results.values()):
+            manner.append("sharpened, ")
         return (
             f"{self.scenario.label}: {first.episodes:,} episodes, seed {first.seed}, "
             f"{''.join(manner)}95% intervals"
@@ -143,9 +148,15 @@ class Comparison:
 
     def _notes(self) -> list[str]:
         first = self[self.best]
-        regret = f"Regret is the clairvoyant's value, {first.clairvoyant_value:.4f}, minus the "
+        if first.no_regret:
+            on_regret = f"There is no regret: {first.no_regret}."
+        else:
+            on_regret = (
+                f"Regret is the clairvoyant's value, {first.clairvoyant_value:.4f}, minus the "
+                "policy's."
+            )
         return [
-            f"There is no regret: {first.no_regret}." if first.no_regret else f"{regret}policy's.",
+            on_regret,
             self.yardstick,
             *(f"{name}: {line}." for name in self.ranking if (line := _unusual(self[name]))),
         ]
@@ -196,6 +207,7 @@ def _warn_of_overload(scenario: Scenario) -> None:
 
 
 def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
+    """The bounds on the optimum, and a sentence on what the regrets can be held against."""
     if not solve:
         reason = "the optimum was not asked for"
     elif setup.scenario.fixes_truth:
@@ -224,16 +236,18 @@ def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
         if bounds.regret is None:
             return bounds, f"{lead} no policy is worth more than {bounds.value:.6g}."
         return bounds, f"{lead} no policy's regret is below {bounds.regret:.4g}."
-    lead = (
-        "There is no bound" if why_no_regret(setup.scenario) else "The yardstick is the clairvoyant"
-    )
+    if why_no_regret(setup.scenario):
+        lead = "There is no bound"
+    else:
+        lead = "The yardstick is the clairvoyant"
     return Bounds(), f"{lead}: {reason}."
 
 
 def _common_scenario(policies: Mapping[str, Any]) -> Scenario:
     """The scenario that the policies bring, or else ``paper``."""
-    own = {own_scenario(owner_of(policy)) for policy in policies.values()}
-    if len(known := [scenario for scenario in own if scenario is not None]) == 1:
+    brought = {own_scenario(owner_of(policy)) for policy in policies.values()}
+    known = [scenario for scenario in brought if scenario is not None]
+    if len(known) == 1:
         return known[0]
     warnings.warn(
         f"No scenario was given and the policies have {'different ones' if known else 'none'} of "
@@ -266,13 +280,15 @@ def compare(
     episodes = check_integer("episodes", episodes, 2, limits.EPISODES)
     seed = check_integer("seed", seed, 0)
     source = read_source(scenario) or _common_scenario(policies)
-    trials = [  # A policy that does not fit shows here, before any long work.
+    # All trials are made first, so that a policy that does not fit fails before any long work.
+    trials = [
         Trial(policy, source, str(name), comparing=True, **options)
         for name, policy in policies.items()
     ]
     _warn_of_overload(trials[0].setup.scenario)
     bounds, yardstick = _yardstick(trials[0].setup, optimum)
-    sharpen = bounds.bracket is not None if sharpen is None else sharpen
+    if sharpen is None:
+        sharpen = bounds.bracket is not None
     for trial in trials:
         trial.bounds = bounds
     results = {trial.name: trial.run(episodes, seed, sharpen) for trial in trials}

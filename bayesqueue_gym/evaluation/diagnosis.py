@@ -26,7 +26,11 @@ FAR = 4.0
 NOTICEABLE = 0.01
 """Where learning gains nothing, a model does badly if it loses this share of what serving earns."""
 STANDARD_ERRORS = 4
-"""A regret must be so many of these above that of a poor policy to count as bad."""
+"""A regret counts as bad if it is this many standard errors above that of a poor policy."""
+_NEGLIGIBLE = 1e-6
+"""Learning gains nothing if a rule that never learns loses only this share of the stakes."""
+_IDLE = 0
+"""The action that serves nobody."""
 
 
 def notes_on_masks(policy: Any, setup: Setup, tally: Tally) -> list[str]:
@@ -35,7 +39,7 @@ def notes_on_masks(policy: Any, setup: Setup, tally: Tally) -> list[str]:
     if setup.if_masked and tally.masked:
         return [setup.if_masked]
     last_class = scenario.num_classes
-    often_idles = tally.picks[0] > OFTEN * np.sum(tally.picks)
+    often_idles = tally.picks[_IDLE] > OFTEN * np.sum(tally.picks)
     seems_to_count_from_0 = not scenario.is_network and tally.picks[last_class] == 0 and often_idles
     if scenario.may_idle and seems_to_count_from_0 and not setup.knows_on_empty:
         return [
@@ -73,12 +77,13 @@ def notes_on_learning(policy: Any, setup: Setup, regrets: Array) -> list[str]:
     """A note if a learner's model does badly, and has learned with a ``gamma`` that is far off."""
     if not (is_sb3_model(policy) and getattr(policy, "num_timesteps", 0) > 0):
         return []
-    on_gamma, scenario = _on_gamma(policy, setup), setup.scenario
+    on_gamma = _on_gamma(policy, setup)
+    scenario = setup.scenario
     if not on_gamma or why_no_regret(scenario):
         return []
     clairvoyant = clairvoyant_of(scenario)
     regret_of_rule = clairvoyant.value[0] - clairvoyant.value_without_learning()
-    is_negligible = regret_of_rule <= 1e-6 * stakes(scenario)
+    is_negligible = regret_of_rule <= _NEGLIGIBLE * stakes(scenario)
     poor_regret = NOTICEABLE * stakes(scenario) if is_negligible else regret_of_rule
     if regrets.mean() - STANDARD_ERRORS * standard_error(regrets) <= poor_regret:
         return []
@@ -87,7 +92,9 @@ def notes_on_learning(policy: Any, setup: Setup, regrets: Array) -> list[str]:
 
 
 def _on_gamma(model: Any, setup: Setup) -> list[str]:
-    gamma, discount_factor = getattr(model, "gamma", None), setup.scenario.discount_factor
+    """A sentence of advice if the model's ``gamma`` is far off, and otherwise none."""
+    gamma = getattr(model, "gamma", None)
+    discount_factor = setup.scenario.discount_factor
     if not isinstance(gamma, numbers.Real):
         return []
     advice = f"gamma={discount_factor:.6g}, the scenario's discount factor"
@@ -103,12 +110,14 @@ def _on_gamma(model: Any, setup: Setup) -> list[str]:
 
 def _on_options(setup: Setup) -> list[str]:
     """Point to the id that is ready for learners, unless the model learned under its options."""
-    scenario, options = setup.scenario, vars(setup.trained_in) if setup.trained_in else {}
+    scenario = setup.scenario
+    options = vars(setup.trained_in) if setup.trained_in else {}
     ready = LEARNER_OPTIONS | ({"reward": "expected"} if why_no_regret(scenario) else {})
     lacking = [f"{name}={value!r}" for name, value in ready.items() if options.get(name) != value]
     if not lacking:
         return []
-    if setup.trained_in is None and setup.observation == "features":  # It may be from that id.
+    if setup.trained_in is None and setup.observation == "features":
+        # A model that reads features may have been trained on that id already.
         return []
     if env_id := _id_of(scenario):
         return [

@@ -32,8 +32,9 @@ def evaluate(
             ``episode_start`` and ``deterministic`` that it takes, and may return its new state
             after the actions. For a policy without memory, the batch shrinks as episodes end.
         scenario: Any Gymnasium or SB3 environment over ours, whose wrappers and options then
-            apply. Or anything that ``load_scenario`` takes, and then the wrappers and options of
-            the policy's own ``env`` apply. By default the policy's own scenario or environment.
+            apply. It may also be anything that ``load_scenario`` takes, and then the wrappers and
+            options of the policy's own ``env`` apply. The default is the policy's own scenario or
+            environment.
         episodes: How many independent episodes to average.
         seed: With one seed, every policy meets the same truths, arrivals and rewards.
         horizon: Count this many steps only. By default the estimate is of the infinite horizon,

@@ -22,7 +22,14 @@ from bayesqueue_gym.numerics.intervals import Z_95
 from bayesqueue_gym.optimum.policy import ExactDPPolicy
 from bayesqueue_gym.system import storage
 
-_SHOWN, _BATCH, _MOST_EPISODES = 8, 500_000, 100_000
+_SHOWN = 8
+"""The printed table has at most this many departures."""
+_BATCH = 500_000
+"""At least this many new rows are collected before equal ones are merged."""
+_MOST_EPISODES = 100_000
+_NEGLIGIBLE_REGRET = 1e-12
+_REGRET_COLUMN = 1
+"""The sums of ``_Totals`` have the weights in column 0, and the regrets in this column."""
 
 
 @dataclass(frozen=True)
@@ -45,18 +52,20 @@ class Explanation:
 
     def rows(self, count: int = 1_000) -> list[dict[str, Any]]:
         """The costliest states."""
-        return [
-            {
-                k: float(f"{x:.6g}")
-                for k, x in zip(self.scenario.observation_names, row, strict=True)
-            }
-            | {
-                "action": self.actions[j].tolist(),
-                "optimal_action": self.optimal_actions[j].tolist(),
-            }
-            | {"visits": float(self.visits[j]), "regret": float(self.regrets[j])}
-            for j, row in enumerate(self.observations[:count])
-        ]
+        rows: list[dict[str, Any]] = []
+        for j, observation in enumerate(self.observations[:count]):
+            entries = zip(self.scenario.observation_names, observation, strict=True)
+            state = {name: float(f"{entry:.6g}") for name, entry in entries}
+            rows.append(
+                {
+                    **state,
+                    "action": self.actions[j].tolist(),
+                    "optimal_action": self.optimal_actions[j].tolist(),
+                    "visits": float(self.visits[j]),
+                    "regret": float(self.regrets[j]),
+                }
+            )
+        return rows
 
     def to_dict(self) -> dict[str, Any]:
         about = {"policy": self.name, "optimum": self.optimum}
@@ -78,7 +87,8 @@ class Explanation:
         save(self.plot(), path / "explanation.png")
 
     def _parts(self) -> tuple[str, list[str], list[list[str]]]:
-        result, space = self.evaluation, self.scenario.actions
+        result = self.evaluation
+        space = self.scenario.actions
         title = (
             f"{self.name} on {self.scenario.label}: regret "
             f"{plus_minus(result.regret, Z_95 * result.regret_se)}, against the optimum's "
@@ -107,15 +117,15 @@ class _Totals:
     """Weights and regrets, added up for each pair of an observation and an action."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._held = scenario, 0
-        self._keys = [
-            np.zeros((0, scenario.layout.width + len(scenario.actions.sizes)), np.float32)
-        ]
+        self._scenario = scenario
+        self._held = 0
+        key_width = scenario.layout.width + len(scenario.actions.sizes)
+        self._keys = [np.zeros((0, key_width), np.float32)]
         self._amounts: list[Array] = [np.zeros((0, 2))]
 
     def __call__(self, observations: Array, actions: Array, regrets: Array, weight: float) -> None:
         space = self._scenario.actions
-        kept = space.has_choice(space.masks(observations)) | (regrets > 1e-12)
+        kept = space.has_choice(space.masks(observations)) | (regrets > _NEGLIGIBLE_REGRET)
         self._keys.append(np.column_stack([observations, actions])[kept].astype(np.float32))
         self._amounts.append(np.column_stack([np.full(kept.sum(), weight), regrets[kept]]))
         self._held += kept.sum()
@@ -123,11 +133,16 @@ class _Totals:
             self.merged()
 
     def merged(self) -> tuple[Array, Array]:
-        keys, amounts = np.concatenate(self._keys), np.concatenate(self._amounts)
+        """Merge equal pairs, and return each distinct pair with its weight and its regret."""
+        keys = np.concatenate(self._keys)
+        amounts = np.concatenate(self._amounts)
+        # Each row is viewed as one string of bytes, so that np.unique compares whole rows.
         whole = keys.view(f"V{keys.strides[0]}").ravel()
         _, first, place = np.unique(whole, return_index=True, return_inverse=True)
         sums = np.column_stack([np.bincount(place, column) for column in amounts.T])
-        self._keys, self._amounts, self._held = [keys[first]], [sums], 0
+        self._keys = [keys[first]]
+        self._amounts = [sums]
+        self._held = 0
         return keys[first], sums
 
 
@@ -154,10 +169,11 @@ def explain(
         raise InputError(f"scenario: {problem.label} fixes a truth. Accepted: one that fixes none.")
     if getattr(trial.policy, "sees_truth", False):
         raise UnsupportedError("policy: the clairvoyant has no regret to explain.")
-    optimum, totals = ExactDPPolicy(problem, seed=0), _Totals(problem)
-    result = trial.run(episodes, check_integer("seed", seed, 0), True, totals)
+    optimum = ExactDPPolicy(problem, seed=0)
+    totals = _Totals(problem)
+    result = trial.run(episodes, check_integer("seed", seed, 0), sharpen=True, watch=totals)
     keys, sums = totals.merged()
-    order = np.argsort(-sums[:, 1], kind="stable")
+    order = np.argsort(-sums[:, _REGRET_COLUMN], kind="stable")
     observations, actions = np.hsplit(keys[order], [problem.layout.width])
     actions = actions.astype(np.int64).reshape(len(order), *problem.actions.shape)
     best = optimum.predict(observations)[0] if len(order) else actions

@@ -16,7 +16,21 @@ from bayesqueue_gym.plots.style import panels, styled
 if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.explanation import Explanation
 
-_MOST_VIEWS, _LONGEST, _FARTHEST_ODDS, _CELLS = 3, 15, 6.0, 25
+_MOST_VIEWS = 3
+_LONGEST = 15
+"""Queues of this length or more share the last cell of their axis."""
+_FARTHEST_ODDS = 6.0
+"""Log-odds are clipped to this distance from 0."""
+_CELLS = 25
+"""A belief's axis has this many cells, unless the beliefs lie on a small lattice."""
+_NAME_LENGTH = 24
+"""A name in a label is cut to this many characters."""
+_WEIGHT_PER_OPTION = 1e6
+"""Each further option multiplies a state's vote by this, so that the most options count first."""
+_MOST_OPTIONS = 20
+"""Options beyond this many add no weight, which keeps the votes finite."""
+_TIE_BREAK = 1e-12
+"""Of stations whose departures cost the same, this favours the one with the most actions."""
 
 
 class _Axis(NamedTuple):
@@ -32,34 +46,37 @@ def _axis(label: str, values: Any, centres: Any) -> _Axis:
 
 def _views(found: "Explanation", station: int) -> list[tuple[_Axis, _Axis]]:
     """Pairs of axes: a belief against each queue, or else the queues against each other."""
-    scenario, rows, beliefs, queues = found.scenario, found.observations, [], []
-    network, waiting = scenario.network, scenario.layout.waiting(rows)
+    scenario = found.scenario
+    network = scenario.network
+    rows = found.observations
+    waiting = scenario.layout.waiting(rows)
+    beliefs: list[_Axis] = []
+    queues: list[_Axis] = []
     part = next(part for part in parts_of(scenario) if station in part.stations)
     for k in part.classes:
         most = int(min(max(waiting[:, k].max(initial=0), 1), _LONGEST))
-        more = f" ({most}: or more)" * bool(np.any(waiting[:, k] > most))
-        queues.append(
-            _axis(
-                f"queue of {network.class_names[k][:24]}{more}", waiting[:, k], np.arange(most + 1)
-            )
-        )
+        more = f" ({most}: or more)" if np.any(waiting[:, k] > most) else ""
+        label = f"queue of {network.class_names[k][:_NAME_LENGTH]}{more}"
+        queues.append(_axis(label, waiting[:, k], np.arange(most + 1)))
     for u in part.unknowns:
-        family, own = network.unknowns[u].family, rows[:, scenario.layout.beliefs[u]]
-        name = network.activities[network.unknowns[u].activity].name[:24]
+        family = network.unknowns[u].family
+        belief = rows[:, scenario.layout.beliefs[u]]
+        name = network.activities[network.unknowns[u].activity].name[:_NAME_LENGTH]
         if not is_learned(family) or scenario.leaders[u] != u:
             continue
         is_rate = network.unknowns[u].is_rate
         if family.two_valued:
-            chi = np.clip(own[:, 0].astype(float), 1e-9, 1 - 1e-9)
+            chi = np.clip(belief[:, 0].astype(float), 1e-9, 1 - 1e-9)
             odds = np.clip(np.log(chi / (1 - chi)), -_FARTHEST_ODDS, _FARTHEST_ODDS)
             met = np.unique(odds.round(2))  # Symmetric evidence keeps the belief on a lattice.
             fine = np.linspace(-_FARTHEST_ODDS, _FARTHEST_ODDS, _CELLS)
             verdict = "fast" if is_rate else "good"
-            label = f"log-odds that {(family.shared_factor or name)[:24]} is {verdict}"
+            label = f"log-odds that {(family.shared_factor or name)[:_NAME_LENGTH]} is {verdict}"
             beliefs.append(_axis(label, odds, met if 2 < len(met) <= 2 * _CELLS else fine))
         else:
             label = f"chance of {'a success' if is_rate else 'a high reward'} from {name}"
-            beliefs.append(_axis(label, own[:, 0] / own.sum(axis=1), np.linspace(0, 1, _CELLS)))
+            chance = belief[:, 0] / belief.sum(axis=1)  # The mean of a beta belief is α / (α + β).
+            beliefs.append(_axis(label, chance, np.linspace(0, 1, _CELLS)))
     first, *others = beliefs + queues
     return [(first, other) for other in others[:_MOST_VIEWS] or queues]
 
@@ -72,36 +89,42 @@ def _by_cell(x: _Axis, y: _Axis, amounts: Any) -> Any:
 
 @styled()
 def plot_choices(found: "Explanation") -> Figure:
-    """A row for each view. A cell holds many states, and shows the most frequent action.
+    """Draw a row for each view. A cell holds many states, and shows the most frequent action.
 
-    The states with the most options count first, so that it shows what a policy prefers. Of a
-    network, it shows the station whose departures cost most.
+    The states with the most options count first, so that a cell shows what a policy prefers. In a
+    network, the figure shows the station whose departures cost most.
     """
-    network, space = found.scenario.network, found.scenario.actions
-    own, best = space.by_station(found.actions), space.by_station(found.optimal_actions)
-    s = int(np.argmax(found.regrets @ (own != best) + 1e-12 * space.sizes))
-    options = np.add.reduceat(space.masks(found.observations), space.firsts, 1, np.int64)[:, s]
-    weights = found.visits * (options > 1) * 1e6 ** np.minimum(options, 20)
-    views, names = (
-        _views(found, s),
-        [f"serve {network.activities[a].name[:24]}" for a in network.menus[s]],
-    )
+    network = found.scenario.network
+    space = found.scenario.actions
+    chosen = space.by_station(found.actions)
+    best = space.by_station(found.optimal_actions)
+    station = int(np.argmax(found.regrets @ (chosen != best) + _TIE_BREAK * space.sizes))
+    masks = space.masks(found.observations)
+    options = np.add.reduceat(masks, space.firsts, axis=1, dtype=np.int64)[:, station]
+    priority = _WEIGHT_PER_OPTION ** np.minimum(options, _MOST_OPTIONS)
+    weights = found.visits * (options > 1) * priority
+    views = _views(found, station)
+    names = [f"serve {network.activities[a].name[:_NAME_LENGTH]}" for a in network.menus[station]]
     figure, axes = panels(len(views), 3, 2.6)
     handles: dict[str, Any] = {}
     for (x, y), row in zip(views, axes.reshape(-1, 3), strict=True):
+        policy_panel, optimum_panel, regret_panel = row
         lost = np.maximum(_by_cell(x, y, found.regrets), 0)
         lost /= max(lost.sum(), 1e-300)
-        for panel, actions in zip(row, (own[:, s], best[:, s]), strict=False):
+        choices = ((policy_panel, chosen[:, station]), (optimum_panel, best[:, station]))
+        for panel, actions in choices:
             votes = [_by_cell(x, y, weights * (actions == a)) for a in range(len(names) + 1)]
             usual = np.ma.masked_where(sum(votes) == 0, np.argmax(votes, axis=0))
             drawn = draw_regions(panel, x.centres, y.centres, usual, names)
             handles |= {handle.get_label(): handle for handle in drawn}
         sizes = 45 * lost / max(lost.max(), 1e-300)
-        row[0].scatter(*np.meshgrid(x.centres, y.centres), sizes, "black", linewidths=0, alpha=0.7)
+        policy_panel.scatter(
+            *np.meshgrid(x.centres, y.centres), sizes, "black", linewidths=0, alpha=0.7
+        )
         scale = PowerNorm(0.5, 0, max(lost.max(), 0.01))
-        shading = row[2].pcolormesh(x.centres, y.centres, lost, cmap="Greys", norm=scale)
-        figure.colorbar(shading, ax=row[2], format=PercentFormatter(1, 0))
-        row[2].yaxis.set_major_locator(row[1].yaxis.get_major_locator())
+        shading = regret_panel.pcolormesh(x.centres, y.centres, lost, cmap="Greys", norm=scale)
+        figure.colorbar(shading, ax=regret_panel, format=PercentFormatter(1, 0))
+        regret_panel.yaxis.set_major_locator(optimum_panel.yaxis.get_major_locator())
         for panel in row:
             panel.set(xlabel=x.label, ylabel=y.label)
     titles = (

@@ -40,7 +40,7 @@ class Evaluation:
     wrappers: tuple[str, ...] = ()
     """The wrappers that the policy played through, outermost first."""
     horizon: int | None = None
-    """None is the infinite horizon."""
+    """How many steps were counted, or None for the infinite horizon."""
     deterministic: bool = True
     sharpened: bool = False
     masked_share: float = 0.0
@@ -70,7 +70,7 @@ class Evaluation:
         }
 
     def to_row(self) -> dict[str, Any]:
-        """As ``to_dict``, flat enough for a table, and without the scenario."""
+        """The data of ``to_dict`` without the scenario, and flat enough for a table."""
         row = {k: v for k, v in self.to_dict().items() if k != "scenario"}
         return row | {"wrappers": ", ".join(self.wrappers), "warnings": " ".join(self.warnings)}
 
@@ -83,5 +83,5 @@ class Evaluation:
         shown = {k: plus_minus(x, Z_95 * se) for k, (x, se) in figures.items() if not np.isnan(x)}
         label = f"{self.scenario.label}: " if self.scenario else ""
         title = f"{label}{self.episodes:,} episodes, seed {self.seed}, 95% intervals"
-        notes = [f"There is no regret: {self.no_regret}."] * bool(self.no_regret)
+        notes = [f"There is no regret: {self.no_regret}."] if self.no_regret else []
         return html_table(title, [*shown], [[*shown.values()]], [*notes, *self.warnings])

@@ -36,22 +36,22 @@ class Setup:
     observation: str = "belief"
     horizon: int | None = None
     wrappers: Wrappers | None = None
-    """Those that the policy plays through, unless they change nothing."""
+    """The wrappers that the policy plays through, unless they change nothing."""
     notes: list[str] = field(default_factory=list)
     if_masked: str | None = None
     """A note that applies only if the policy ever picks a masked action."""
     knows_on_empty: bool = False
     """Whether the policy was trained under this ``on_empty``."""
     trained_on_empty: str | None = None
-    """The one that it was trained under, if that is known."""
+    """The ``on_empty`` that the policy was trained under, if that is known."""
     guesses_on_empty: bool = False
-    """Whether neither the policy nor anything that the user passed has chosen it."""
+    """Whether neither the policy nor anything that the user passed has chosen ``on_empty``."""
     trained_in: Options | None = None
     """The options of the policy's own environment, or else of the one that was passed."""
 
     @property
     def action_space(self) -> gymnasium.Space[Any]:
-        """That from which the policy picks."""
+        """The space from which the policy picks."""
         return self.wrappers.stack.spaces[1] if self.wrappers else self.scenario.actions.space()
 
 
@@ -61,19 +61,19 @@ def read_source(source: Any) -> Stack | Scenario | None:
         source = gymnasium.make(source)
     if source is None or isinstance(source, Stack):
         return source
-    return (
-        Stack.of(source)
-        if is_env(source) or hasattr(source, "unwrapped")
-        else load_scenario(source)
-    )
+    if is_env(source) or hasattr(source, "unwrapped"):
+        return Stack.of(source)
+    return load_scenario(source)
 
 
 def warn_of_what_is_left(source: Any, taker: str) -> None:
-    """For what takes only the scenario from an environment, and builds its own."""
+    """Warn of the wrappers and options that ``taker`` drops, as it takes only the scenario."""
     if not is_env(source):
         return
-    stack, plain = Stack.of(source), vars(Options())
-    left = [*stack.names, *(k for k, v in vars(stack.options).items() if v != plain[k])]
+    stack = Stack.of(source)
+    defaults = vars(Options())
+    changed = (name for name, value in vars(stack.options).items() if value != defaults[name])
+    left = [*stack.names, *changed]
     if left:
         warnings.warn(
             f"{taker} takes only the scenario from an environment, so it leaves out "
@@ -84,16 +84,22 @@ def warn_of_what_is_left(source: Any, taker: str) -> None:
 
 
 def own_stack(policy: Any, needed: bool) -> Stack | None:
-    """The environment that the policy keeps as ``env``, as SB3's models do."""
+    """The environment that the policy keeps as ``env``, as SB3's models do.
+
+    An environment that cannot be read is ignored, unless it is an SB3 model's and is ``needed``.
+    """
     env = getattr(policy, "env", None)
-    if is_env(env):
-        with contextlib.suppress(*(() if needed and is_sb3_model(policy) else (InputError,))):
-            return Stack.of(env)
+    if not is_env(env):
+        return None
+    if needed and is_sb3_model(policy):
+        return Stack.of(env)
+    with contextlib.suppress(InputError):
+        return Stack.of(env)
     return None
 
 
 def own_scenario(policy: Any) -> Scenario | None:
-    """The one that it was loaded for, or made for, or else that of its own environment."""
+    """The scenario that the policy was loaded for or made for, or else that of its ``env``."""
     loaded_for = None if getattr(policy, "env", None) else getattr(policy, "loaded_for", None)
     if (named := loaded_for or getattr(policy, "scenario", None)) is not None:
         return load_scenario(named)
@@ -114,7 +120,8 @@ def scenario_of(source: Stack | Scenario) -> Scenario:
 def choose_setup(
     policy: Any, source: Stack | Scenario | None, on_empty: Any, horizon: Any, comparing: bool
 ) -> Setup:
-    given, own = source if isinstance(source, Stack) else None, own_stack(policy, source is None)
+    given = source if isinstance(source, Stack) else None
+    policy_stack = own_stack(policy, needed=source is None)
     scenario = own_scenario(policy) if source is None else scenario_of(source)
     setup = Setup(scenario or load_scenario("paper"))
     if scenario is None:
@@ -124,25 +131,28 @@ def choose_setup(
         )
     if isinstance(getattr(policy, "caveat", None), str):
         setup.notes.append(policy.caveat)
-    if environment := own or given:
+    if environment := policy_stack or given:
         setup.trained_in = environment.options
-    _choose_horizon(setup, horizon, given or (own if source is None else None))
-    _choose_on_empty(setup, policy, on_empty, given, own)
+    _choose_horizon(setup, horizon, given or (policy_stack if source is None else None))
+    _choose_on_empty(setup, policy, on_empty, given, policy_stack)
     if isinstance(policy, BuiltInPolicy) or getattr(policy, "algo", None) == "recurrent-ppo":
         stack = _choose_bare_view(setup, policy, given, comparing)
     else:
-        stack = _choose_view(setup, policy, given, own)
-    _check_fit(setup, policy, stack, own if given is None else None)
-    _check_priors(setup, policy, own)
+        stack = _choose_view(setup, policy, given, policy_stack)
+    _check_fit(setup, policy, stack, policy_stack if given is None else None)
+    _check_priors(setup, policy, policy_stack)
     if stack:
-        _check_wrappers(setup, stack, own if given else None)
+        _check_wrappers(setup, stack, policy_stack if given else None)
     if isinstance(policy, BuiltInPolicy) and not policy.sees_truth:
         setup.notes += policy.notes_on_range(np.array([setup.scenario.first_observation]))
     return setup
 
 
 def _choose_horizon(setup: Setup, horizon: Any, stack: Stack | None) -> None:
-    """A time limit only cuts training episodes, and a regret up to it compares with no other."""
+    """Set the horizon that the user asked for, and ignore the environment's time limit.
+
+    A time limit only cuts training episodes, and a regret up to it compares with no other regret.
+    """
     if horizon is None:
         if stack and stack.limit and stack.limit < setup.scenario.horizon:
             setup.notes.append(
@@ -155,12 +165,17 @@ def _choose_horizon(setup: Setup, horizon: Any, stack: Stack | None) -> None:
 
 
 def _choose_on_empty(
-    setup: Setup, policy: Any, asked: Any, given: Stack | None, own: Stack | None
+    setup: Setup, policy: Any, asked: Any, given: Stack | None, policy_stack: Stack | None
 ) -> None:
     trained = getattr(policy, "on_empty", None)
     if not isinstance(trained, str):
-        trained = own.options.on_empty if own else None
-    chosen = asked if asked is not None else given.options.on_empty if given else trained or "idle"
+        trained = policy_stack.options.on_empty if policy_stack else None
+    if asked is not None:
+        chosen = asked
+    elif given:
+        chosen = given.options.on_empty
+    else:
+        chosen = trained or "idle"
     setup.on_empty = check_choice("on_empty", chosen, ON_EMPTY)
     setup.trained_on_empty = trained
     setup.guesses_on_empty = asked is None and trained is None and given is None
@@ -179,9 +194,11 @@ def _choose_on_empty(
         )
 
 
-def _choose_view(setup: Setup, policy: Any, given: Stack | None, own: Stack | None) -> Stack | None:
+def _choose_view(
+    setup: Setup, policy: Any, given: Stack | None, policy_stack: Stack | None
+) -> Stack | None:
     """Choose the kind of observation of a user's policy, and the environment that it plays in."""
-    if stack := given or own:
+    if stack := given or policy_stack:
         setup.observation = stack.options.observation
         for layer in filter(is_unfitted, stack.active):
             setup.notes.append(
@@ -191,7 +208,7 @@ def _choose_view(setup: Setup, policy: Any, given: Stack | None, own: Stack | No
     else:
         space = getattr(policy, "observation_space", None)
         setup.observation = _kind_of(space, setup.scenario) or "belief"
-    if not (own or (stack and stack.active)):
+    if not (policy_stack or (stack and stack.active)):
         _check_last_observations(setup, policy)
     return stack
 
@@ -202,8 +219,9 @@ def _kind_of(space: Any, scenario: Scenario) -> str | None:
         return None
     size = scenario.num_classes
     for kind in OBSERVATIONS:
-        own = observation_space(scenario, kind)
-        if own.shape == space.shape and np.array_equal(own.high[size:], space.high[size:]):
+        candidate = observation_space(scenario, kind)
+        same_shape = candidate.shape == space.shape
+        if same_shape and np.array_equal(candidate.high[size:], space.high[size:]):
             return kind
     return None
 
@@ -240,8 +258,9 @@ def _play_alike(wrappers: Wrappers, other: Stack, setup: Setup) -> bool:
 
 
 def _keep_observations(wrappers: Wrappers) -> bool:
-    """Whether they show the core's own observations, as far as a rehearsal tells."""
-    real, kept = wrappers.copies(), []
+    """Whether the wrappers show the core's observations unchanged, as far as a rehearsal tells."""
+    real = wrappers.copies()
+    kept: list[bool] = []
 
     def watch(shown: Any) -> None:
         kept.append(np.array_equal(shown, real.core_observations(len(shown))))
@@ -251,10 +270,11 @@ def _keep_observations(wrappers: Wrappers) -> bool:
 
 
 def _check_last_observations(setup: Setup, model: Any) -> None:
-    """An SB3 archive keeps no environment, but it does keep its last observations.
+    """Add a note if a model's last observations in training show signs of a missing wrapper.
 
-    SB3 does not document that, and has no other sign of a wrapper. So if they are gone, the user is
-    told that nothing could be checked.
+    An SB3 archive keeps no environment, but it does keep its last observations. SB3 does not
+    document that, and has no other sign of a wrapper. So if they are gone, the user is told that
+    nothing could be checked.
     """
     advice = "Its score without that means little. Pass the wrapped environment to evaluate."
     if not hasattr(model, "_last_obs") and descends_from(model, "BaseAlgorithm"):
@@ -314,44 +334,51 @@ def _check_fit(setup: Setup, policy: Any, stack: Stack | None, borrowed: Stack |
     if stack and stack.active:
         observations, actions = stack.spaces
     advice = "Pass the environment that it was trained in, with its wrappers."
-    taken, sees_truth = (
-        getattr(policy, "observation_space", None),
-        getattr(policy, "sees_truth", False),
-    )
+    taken = getattr(policy, "observation_space", None)
+    sees_truth = getattr(policy, "sees_truth", False)
     if isinstance(taken, gymnasium.Space) and taken.shape != observations.shape and not sees_truth:
         raise InputError(
             f"policy: it takes observations of shape {taken.shape or 'dict'}, but "
             f"{scenario.label} has {observations.shape or 'dict'}. {advice}"
         )
-    read, shown = _kind_of(taken, scenario), _kind_of(observations, scenario)
+    read = _kind_of(taken, scenario)
+    shown = _kind_of(observations, scenario)
     if read and shown and read != shown and not sees_truth:
         raise InputError(
             f"policy: it takes what observation={read!r} shows, but this environment has "
             f"observation={shown!r}. {advice}"
         )
-    given = getattr(policy, "action_space", None)
-    if is_sb3_model(policy) and given != actions:
+    policy_actions = getattr(policy, "action_space", None)
+    if is_sb3_model(policy) and policy_actions != actions:
         raise InputError(
-            f"policy: its actions are {given}, but {scenario.label} takes {actions}. {advice}"
+            f"policy: its actions are {policy_actions}, but {scenario.label} takes {actions}. "
+            f"{advice}"
         )
-    own = borrowed.scenarios[0] if borrowed else getattr(policy, "scenario", None)
-    if isinstance(own, Scenario) and own.families != scenario.families and not sees_truth:
+    made_for = borrowed.scenarios[0] if borrowed else getattr(policy, "scenario", None)
+    if isinstance(made_for, Scenario) and made_for.families != scenario.families and not sees_truth:
         raise InputError(
-            f"policy: it observes classes of the families {shorten(own.families)}, but "
+            f"policy: it observes classes of the families {shorten(made_for.families)}, but "
             f"{scenario.label} has {shorten(scenario.families)}."
         )
-    if (
-        isinstance(policy, BuiltInPolicy)
-        and (made := _servers(policy.scenario)) != (given := _servers(scenario))
-        and not sees_truth
-    ):
-        raise InputError(f"policy: it was made for {made}, and {scenario.label} has {given}.")
+    if isinstance(policy, BuiltInPolicy):
+        policy_servers = _servers(policy.scenario)
+        servers = _servers(scenario)
+        if policy_servers != servers and not sees_truth:
+            raise InputError(
+                f"policy: it was made for {policy_servers}, and {scenario.label} has {servers}."
+            )
 
 
-def _check_priors(setup: Setup, policy: Any, own: Stack | None) -> None:
-    """A policy is shown the belief of the scenario that it is scored on, whatever its own is."""
+def _check_priors(setup: Setup, policy: Any, policy_stack: Stack | None) -> None:
+    """Add a note if the policy was made for another prior or likelihood than it is scored on.
+
+    A policy is always shown the belief of the scenario that it is scored on.
+    """
     named = getattr(policy, "scenario", None)
-    made_for = [named] if isinstance(named, Scenario) else own.scenarios if own else []
+    if isinstance(named, Scenario):
+        made_for = [named]
+    else:
+        made_for = policy_stack.scenarios if policy_stack else []
     if not made_for or setup.observation == "events" or getattr(policy, "sees_truth", False):
         return
     scenario = setup.scenario
@@ -375,7 +402,7 @@ def _basis_of_belief(scenario: Scenario) -> list[Any]:
 
 
 def _servers(scenario: Scenario) -> str:
-    """All that a built-in policy's actions depend on, to be possible."""
+    """Describe the servers, which decide whether a built-in policy's actions are possible."""
     network = scenario.network
     if scenario.slot_length:
         return f"servers by slot of {network.schedule.servers.T.tolist()}"

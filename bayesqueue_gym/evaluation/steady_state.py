@@ -1,8 +1,8 @@
 """``long_run``: a policy's averages over time, with no discounting.
 
 Independent runs go side by side, each with a truth of its own, so the spread between them gives
-honest errors however long the queues remember. They first warm up, for twice as long again and
-again, until the averages of two successive stretches agree. All of that is thrown away.
+honest errors however long the queues remember. They first warm up. The warm-up doubles in length
+until the averages of successive stretches agree, and all of it is thrown away.
 """
 
 import math
@@ -25,9 +25,30 @@ from bayesqueue_gym.rollout.occupancy import OccupancySums
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.system import limits, progress
 
-RUNS, DURATION = 256, 1e6
+RUNS = 256
+DURATION = 1e6
 _PATIENCE = 2**18
-"""A warm-up may take this many steps, or four times as many as are measured."""
+"""A warm-up may take this many steps, four times as many as are measured, or 32 first stretches."""
+_SHORTEST_STRETCH = 16
+"""The first stretch of a warm-up has at least this many steps."""
+_CLASS_DRIFT = 3.5
+"""A class's queue has drifted if it has changed by more than this many standard errors."""
+_TOTAL_DRIFT = 2.5
+"""The total queue, or the reward rate, has drifted beyond this many standard errors."""
+_RELATIVE_SLACK = 1e-4
+"""A change of this share is no drift, since beliefs, and so choices, never quite stop moving."""
+_CALM_STRETCHES = 2
+"""A warm-up ends once this many stretches in a row have shown no drift."""
+_DOUBLING_RATIO = 1.7
+"""A queue counts as doubled if it has grown by this factor while the time has doubled.
+
+The factor lies between 2, for growth in proportion to time, and √2, for growth at full load.
+"""
+_SURE_DOUBLINGS = 4
+_LONG_QUEUE = 500
+"""A warm-up stops once a queue is longer than this after ``_SURE_DOUBLINGS`` doublings in a row."""
+_SLOT_TOLERANCE = 1e-3
+"""A run that overshoots whole slots by less than this share of one is not given another slot."""
 
 
 class Stretch(NamedTuple):
@@ -36,29 +57,35 @@ class Stretch(NamedTuple):
     present: Array
     waiting: Array
     arriving: Array
-    """With those who are turned away."""
+    """The arrivals at each class, including those who are turned away."""
     lost: Array
     entering: Array
-    """From outside."""
+    """The arrivals from outside the network."""
     in_service: Array
     served: Array
-    """By activity."""
+    """The completions. Here and in ``in_service``, the last axis is the activity."""
     reward_rate: Array
     time_in: Array
+    """Each slot's share of the steps."""
     waiting_in: Array
-    """By slot: its share of the steps, and its part of the mean number who wait."""
+    """Each slot's part of the mean number who wait."""
 
 
 def _stretch(scenario: Scenario, sums: list[Array], true_means: Array, steps: int) -> Stretch:
-    """An event's mean rate is its rate times the mean of its count, which has less noise than
-    counting the events themselves."""
-    network, events, (present, busy, turned_away, *by_slot) = (
-        scenario.network,
-        scenario.events,
-        sums,
+    """Turn the sums over some steps into averages.
+
+    An event's mean rate is its rate times the mean of its count, which has less noise than
+    counting the events themselves.
+    """
+    network = scenario.network
+    events = scenario.events
+    present, busy, turned_away, *by_slot = sums
+    time_in, waiting_in = (
+        total / steps if scenario.slot_length else total + 1.0 for total in by_slot
     )
-    time_in, waiting_in = (own / steps if scenario.slot_length else own + 1.0 for own in by_slot)
-    present, busy, blocked = present / steps, busy / steps, turned_away / steps * scenario.step_rate
+    present = present / steps
+    busy = busy / steps
+    blocked = turned_away / steps * scenario.step_rate
     waiting = present - network.by_class(busy)
     counts = events.counts(waiting, busy, time_in @ network.schedule.arrival_shares)
     flows = counts * events.column("rate") * events.shares(true_means)
@@ -67,16 +94,24 @@ def _stretch(scenario: Scenario, sums: list[Array], true_means: Array, steps: in
     returns = np.where((pays != NONE) & (leaves == NONE), network.class_of[pays], joins)
 
     def by_class(owners: Array, counted: Any = True) -> Array:
-        return np.asarray((flows * counted) @ (owners[:, None] == np.arange(scenario.num_classes)))
+        belongs_to_class = owners[:, None] == np.arange(scenario.num_classes)
+        return np.asarray((flows * counted) @ belongs_to_class)
 
     lost = by_class(leaves, (pays == NONE) & (joins == NONE)) + blocked
     earned = flows * (np.where(pays == NONE, 0, true_means[:, pays]) - events.column("cost"))
     costs = present @ [c.holding_cost for c in network.classes]
     costs += blocked @ [c.loss_cost for c in network.classes]
-    entering = by_class(joins, leaves == NONE)
-    served, net = busy * network.rates_at(true_means), earned.sum(axis=1) - costs
     return Stretch(
-        present, waiting, by_class(returns), lost, entering, busy, served, net, time_in, waiting_in
+        present=present,
+        waiting=waiting,
+        arriving=by_class(returns),
+        lost=lost,
+        entering=by_class(joins, leaves == NONE),
+        in_service=busy,
+        served=busy * network.rates_at(true_means),
+        reward_rate=earned.sum(axis=1) - costs,
+        time_in=time_in,
+        waiting_in=waiting_in,
     )
 
 
@@ -84,7 +119,10 @@ class _Runs:
     def __init__(
         self, rollout: Rollout, threads: int | None, report: Callable[[float], None]
     ) -> None:
-        self._rollout, self._threads, self._report, self.time = rollout, threads, report, 0
+        self._rollout = rollout
+        self._threads = threads
+        self._report = report
+        self.time = 0
         self._groups = list(map(rollout.group, rollout.split(np.arange(RUNS), RUNS // 2)))
 
     def _read(self, name: str) -> Array:
@@ -97,13 +135,11 @@ class _Runs:
         return max(traffic.lasting_load(scenario.network, means) for means in truths)
 
     def advance(self, steps: int) -> Stretch:
-        names, self.time = (
-            ("present", "in_service", "turned_away", "steps_in", "waiting_in"),
-            self.time + steps,
-        )
+        names = ("present", "in_service", "turned_away", "steps_in", "waiting_in")
+        self.time += steps
         before = list(map(self._read, names))
         self._rollout.map(
-            lambda own: own.advance(self.time, self._report), self._groups, self._threads
+            lambda group: group.advance(self.time, self._report), self._groups, self._threads
         )
         sums = [self._read(name) - old for name, old in zip(names, before, strict=True)]
         return _stretch(self._rollout.scenario, sums, self._read("true_mean"), steps)
@@ -112,39 +148,48 @@ class _Runs:
 def _drifts(earlier: Stretch, later: Stretch) -> Array:
     """Whether each class's queue, and then the total and the reward rate, have clearly moved."""
     old, new = (np.c_[s.present, s.present.sum(axis=1), s.reward_rate] for s in (earlier, later))
-    change, limit = new - old, np.r_[np.full(old.shape[1] - 2, 3.5), 2.5, 2.5]
-    slack = 1e-4 * np.abs(new.mean(axis=0))  # Beliefs, and so choices, never quite stop moving.
-    return np.asarray(
-        np.abs(change.mean(axis=0)) > limit * change.std(axis=0) / math.sqrt(RUNS) + slack
-    )
+    change = new - old
+    num_classes = earlier.present.shape[1]
+    limit = np.r_[np.full(num_classes, _CLASS_DRIFT), _TOTAL_DRIFT, _TOTAL_DRIFT]
+    slack = _RELATIVE_SLACK * np.abs(new.mean(axis=0))
+    tolerance = limit * change.std(axis=0) / math.sqrt(RUNS) + slack
+    return np.asarray(np.abs(change.mean(axis=0)) > tolerance)
 
 
 def _first_stretch(scenario: Scenario) -> int:
-    """A few times the slowest service, in steps. A shorter one would show no drift yet."""
+    """The steps in the first stretch of a warm-up.
+
+    It lasts a few times the slowest service, since a shorter stretch would show no drift yet.
+    """
     slowest = min(activity.service_rate for activity in scenario.network.activities)
-    steps = int(np.clip(4 * scenario.step_rate / slowest, 16, _PATIENCE / 16))
+    steps = int(np.clip(4 * scenario.step_rate / slowest, _SHORTEST_STRETCH, _PATIENCE / 16))
     # A backlog can build over a whole cycle, or for as long as customers are patient.
-    memory = 10 / max(min(c.abandonment_rate for c in scenario.classes), 1e-300)
-    return max(
-        steps, math.ceil(min(memory, scenario.network.schedule.cycle) * scenario.step_rate / 8)
-    )
+    least_abandonment_rate = min(c.abandonment_rate for c in scenario.classes)
+    memory = 10 / max(least_abandonment_rate, 1e-300)
+    backlog_time = min(memory, scenario.network.schedule.cycle)
+    return max(steps, math.ceil(backlog_time * scenario.step_rate / 8))
 
 
 def _warm_up(runs: _Runs, scenario: Scenario, most: int) -> tuple[Array, bool]:
     """Which queues grow without end, and whether the others have settled."""
     runs.advance(_first_stretch(scenario))
-    last, is_open = runs.advance(runs.time), np.isinf(scenario.network.capacities)
-    calm, doublings = 0, np.zeros(scenario.num_classes, np.int64)
-    while calm < 2 and 2 * runs.time <= most:
-        earlier, last = last, runs.advance(runs.time)
-        drifts, level = _drifts(earlier, last), last.present.mean(axis=0)
+    last = runs.advance(runs.time)
+    is_open = np.isinf(scenario.network.capacities)
+    calm = 0
+    doublings = np.zeros(scenario.num_classes, np.int64)
+    while calm < _CALM_STRETCHES and 2 * runs.time <= most:
+        earlier = last
+        last = runs.advance(runs.time)
+        drifts = _drifts(earlier, last)
+        level = last.present.mean(axis=0)
         calm = 0 if drifts.any() else calm + 1
-        # A queue that grows in proportion to time doubles with it. At full load it grows as √t.
-        doubled = is_open & drifts[:-2] & (level > 1.7 * earlier.present.mean(axis=0))
+        class_drifts = drifts[: scenario.num_classes]
+        doubled = is_open & class_drifts & (level > _DOUBLING_RATIO * earlier.present.mean(axis=0))
         doublings = (doublings + 1) * doubled
-        if np.any((doublings >= 4) & (level > 500)):
+        if np.any((doublings >= _SURE_DOUBLINGS) & (level > _LONG_QUEUE)):
             break
-    return (doublings >= 1) & (calm == 0), calm > 0
+    grows = (doublings >= 1) & (calm == 0)
+    return grows, calm > 0
 
 
 def long_run(
@@ -162,12 +207,13 @@ def long_run(
     """Estimate a policy's long-run reward rate, queues, waits, losses and utilization.
 
     A queue that grows without end gives a ``SetupWarning``, and the figures that depend on it are
-    infinite. So does a system that has not settled, whose figures are then those measured.
+    infinite. A system that has not settled gives a warning too, and its figures are as measured.
 
     Args:
-        policy: Anything that ``evaluate`` takes, as are ``scenario`` and the options below.
+        policy: Anything that ``evaluate`` takes. ``scenario`` and the options that are not listed
+            here are also as in ``evaluate``.
         duration: The time that is measured, in the scenario's units, shared among 256 runs.
-            Each run's is rounded up to whole slots, if there are any.
+            Each run's share is rounded up to whole slots, if there are any.
         seed: With one seed, every policy meets the same truths.
         warm_up: The time that each run discards first. By default, as long as it takes to settle.
     """
@@ -181,36 +227,38 @@ def compare_long_runs(
 ) -> LongRunTable:
     source = read_source(scenario)
     trials = [
-        Trial(own, source, name, horizon=math.inf, comparing=True, **options)
-        for name, own in policies.items()
+        Trial(policy, source, name, horizon=math.inf, comparing=True, **options)
+        for name, policy in policies.items()
     ]
     duration = DURATION if duration is None else duration
     return LongRunTable({trial.name: measure(trial, duration, seed) for trial in trials})
 
 
 def measure(trial: Trial, duration: float, seed: int, warm_up: float | None = None) -> LongRun:
-    rate, seed = trial.setup.scenario.step_rate, check_integer("seed", seed, 0)
+    rate = trial.setup.scenario.step_rate
+    seed = check_integer("seed", seed, 0)
     longest = limits.HORIZON / 5 / rate
-    steps = math.ceil(check_number("duration", duration, 1 / rate, RUNS * longest) * rate / RUNS)
-    if (
-        per_slot := (trial.setup.scenario.slot_length or 0) * rate
-    ):  # Its start is not typical of it.
-        steps = round(math.ceil(steps / per_slot - 1e-3) * per_slot) or round(per_slot)
-    given = (
-        None if warm_up is None else math.ceil(check_number("warm_up", warm_up, 0, longest) * rate)
-    )
+    duration = check_number("duration", duration, 1 / rate, RUNS * longest)
+    steps = math.ceil(duration * rate / RUNS)
+    steps_per_slot = (trial.setup.scenario.slot_length or 0) * rate
+    if steps_per_slot:
+        # Each run measures whole slots, since the start of a slot is not typical of the slot.
+        slots = math.ceil(steps / steps_per_slot - _SLOT_TOLERANCE)
+        steps = round(slots * steps_per_slot) or round(steps_per_slot)
+    warm_up_steps = None
+    if warm_up is not None:
+        warm_up_steps = math.ceil(check_number("warm_up", warm_up, 0, longest) * rate)
     try:
-        return _measure(trial, steps, seed, given, getattr(trial.policy, "sees_truth", False))
+        sees_truth = getattr(trial.policy, "sees_truth", False)
+        return _measure(trial, steps, seed, warm_up_steps, sees_truth)
     except TruthSeenError as reason:
         trial.warn([f"{reason} The figures are right, but of a policy that is shown the truth."])
-    return _measure(trial, steps, seed, given, True)
+    return _measure(trial, steps, seed, warm_up_steps, True)
 
 
 def _measure(trial: Trial, steps: int, seed: int, warm_up: int | None, sees_truth: bool) -> LongRun:
-    scenario, most = (
-        trial.setup.scenario,
-        max(_PATIENCE, 4 * steps, 32 * _first_stretch(trial.setup.scenario)),
-    )
+    scenario = trial.setup.scenario
+    most = max(_PATIENCE, 4 * steps, 32 * _first_stretch(scenario))
     length = steps + (most if warm_up is None else warm_up) + 2
     episodes = draw_episodes(scenario, RUNS, seed_sequence(seed, EVALUATION), length)
     needs_tables = getattr(trial.policy, "sees_truth", False)
@@ -223,16 +271,23 @@ def _measure(trial: Trial, steps: int, seed: int, warm_up: int | None, sees_trut
         runs = _Runs(rollout, trial.threads, report)
         if warm_up is None:
             grows, settled = _warm_up(runs, scenario, most)
-            discarded, measured = runs.time, runs.advance(steps)
+            discarded = runs.time
+            measured = runs.advance(steps)
         else:
-            discarded, _ = warm_up, runs.advance(warm_up) if warm_up else None
-            halves = [runs.advance(own) for own in (steps - steps // 2, max(steps // 2, 1))]
+            discarded = warm_up
+            if warm_up:
+                runs.advance(warm_up)
+            # The measurement is taken in two halves, so that a drift between them can show.
+            half_lengths = (steps - steps // 2, max(steps // 2, 1))
+            halves = [runs.advance(half_length) for half_length in half_lengths]
             measured = Stretch(
                 *((first + second) / 2 for first, second in zip(*halves, strict=True))
             )
-            grows, settled = np.zeros(scenario.num_classes, np.bool_), not _drifts(*halves).any()
+            grows = np.zeros(scenario.num_classes, np.bool_)
+            settled = not _drifts(*halves).any()
     load = runs.heaviest_load() if grows.any() or not settled else 0.0
     if not grows.any() and load >= 1:
+        # Under overload some queue must grow, so the longest open queues are taken to be growing.
         level = measured.present.mean(axis=0) * np.isinf(scenario.network.capacities)
         grows = level >= level.max() / 10
     growing = tuple(scenario.class_names[k] for k in np.flatnonzero(grows))
@@ -259,10 +314,12 @@ def _notes(load: float, growing: tuple[str, ...], settled: bool, waited: float) 
         )
         names = ", ".join(growing)
         return [f"The queue of {names} grows without end, and has no long-run mean. {cause}"]
+    if settled:
+        return []
     return [
         f"The queues had not settled after a warm-up of {waited:,.4g}, so the figures may be off "
         "by more than their errors, or a queue may grow without end. Pass a longer warm_up."
-    ] * (not settled)
+    ]
 
 
 def _figure(name: str, tops: Array, bottoms: Any = 1.0, endless: float = 0) -> dict[str, float]:
@@ -274,33 +331,39 @@ def _figure(name: str, tops: Array, bottoms: Any = 1.0, endless: float = 0) -> d
     }
 
 
-def _of_customers(own: Stretch, classes: Array, arriving: Array, grows: Array) -> dict[str, float]:
+def _of_customers(
+    stretch: Stretch, classes: Array, arriving: Array, grows: Array
+) -> dict[str, float]:
+    """The figures of the customers in those classes that have a 1 in ``classes``."""
     endless = float(grows @ classes > 0)
     return (
-        _figure("mean_present", own.present @ classes, 1.0, endless)
-        | _figure("mean_wait", own.waiting @ classes, arriving @ classes, endless)
-        | _figure("lost_share", own.lost @ classes, arriving @ classes)
+        _figure("mean_present", stretch.present @ classes, 1.0, endless)
+        | _figure("mean_wait", stretch.waiting @ classes, arriving @ classes, endless)
+        | _figure("lost_share", stretch.lost @ classes, arriving @ classes)
     )
 
 
-def _by_slot(own: Stretch) -> tuple[float, ...]:
-    time = own.time_in.sum(axis=0)
-    return tuple((own.waiting_in.sum(axis=0) / np.where(time > 0, time, np.nan)).tolist())
+def _by_slot(stretch: Stretch) -> tuple[float, ...]:
+    time = stretch.time_in.sum(axis=0)
+    mean_waiting = stretch.waiting_in.sum(axis=0) / np.where(time > 0, time, np.nan)
+    return tuple(mean_waiting.tolist())
 
 
-def _figures(scenario: Scenario, own: Stretch, grows: Array) -> dict[str, Any]:
-    network, size = scenario.network, scenario.num_classes
-    served = own.served
+def _figures(scenario: Scenario, stretch: Stretch, grows: Array) -> dict[str, Any]:
+    network = scenario.network
+    size = scenario.num_classes
+    served = stretch.served
     by_class = {
         name: ClassAverages(
-            **_of_customers(own, alone, own.arriving, grows), **_figure("throughput", done)
+            **_of_customers(stretch, alone, stretch.arriving, grows), **_figure("throughput", done)
         )
         for name, alone, done in zip(
             network.class_names, np.eye(size), network.by_class(served).T, strict=True
         )
     }
-    at_work, done = network.by_station(own.in_service), network.by_station(served)
-    on_shift = own.time_in @ network.schedule.servers
+    at_work = network.by_station(stretch.in_service)
+    done = network.by_station(served)
+    on_shift = stretch.time_in @ network.schedule.servers
     by_station = {
         name: StationAverages(
             **_figure("utilization", at_work[:, s], on_shift[:, s]),
@@ -308,11 +371,12 @@ def _figures(scenario: Scenario, own: Stretch, grows: Array) -> dict[str, Any]:
         )
         for s, name in enumerate(network.station_names)
     }
+    # A growing queue with a holding cost takes the reward rate to minus infinity.
     is_costly = any(network.classes[k].holding_cost for k in np.flatnonzero(grows))
     return {
-        **_figure("reward_rate", own.reward_rate, 1.0, -is_costly),
-        **_of_customers(own, np.ones(size), own.entering, grows),
+        **_figure("reward_rate", stretch.reward_rate, 1.0, -is_costly),
+        **_of_customers(stretch, np.ones(size), stretch.entering, grows),
         "by_class": by_class,
         "by_station": by_station,
-        "waiting_by_slot": _by_slot(own) if scenario.slot_length else (),
+        "waiting_by_slot": _by_slot(stretch) if scenario.slot_length else (),
     }

@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +42,7 @@ from bayesqueue_gym.rollout.runner import Rollout, runs_compiled
 from bayesqueue_gym.rollout.scoring import NoControl
 
 SCORING = Coverage("scoring a policy", WORKING_DAYS)
-"""What the estimates of a value and of the long run allow for."""
+"""The keys of a scenario that the estimates of a value and of the long run allow for."""
 
 
 class Trial:
@@ -58,7 +58,9 @@ class Trial:
         threads: int | None = None,
         comparing: bool = False,
     ) -> None:
-        self.policy, self.name, self.threads = owner_of(policy), name, threads
+        self.policy = owner_of(policy)
+        self.name = name
+        self.threads = threads
         self.deterministic = check_flag("deterministic", deterministic)
         check_policy(self.policy)
         self.setup = choose_setup(self.policy, source, on_empty, horizon, comparing)
@@ -72,12 +74,14 @@ class Trial:
         self.warn(self.setup.notes)
 
     def run(self, episodes: int, seed: int, sharpen: bool, watch: Any = None) -> Evaluation:
-        """``watch`` is as in ``Rollout``, and keeps the policy in Python."""
+        """Score the policy, and score it again under the hidden truth if it depends on that.
+
+        ``watch`` is as in ``Rollout``, and keeps the policy in Python.
+        """
         check_flag("sharpen", sharpen)
         try:
-            return self._run(
-                episodes, seed, sharpen, watch, getattr(self.policy, "sees_truth", False)
-            )
+            sees_truth = getattr(self.policy, "sees_truth", False)
+            return self._run(episodes, seed, sharpen, watch, sees_truth)
         except TruthSeenError as reason:
             if watch is not None:
                 raise TruthSeenError(f"policy: {reason} So no optimum applies to it.") from None
@@ -92,31 +96,41 @@ class Trial:
     def _run(
         self, episodes: int, seed: int, sharpen: bool, watch: Any, sees_truth: bool
     ) -> Evaluation:
-        setup, scenario, sharpen = self.setup, self.setup.scenario, sharpen and not sees_truth
+        setup = self.setup
+        scenario = setup.scenario
+        sharpen = sharpen and not sees_truth
         if sharpen and (scenario.fixes_truth or setup.horizon is not None):
             raise InputError("sharpen: it needs a scenario with no fixed truth, and no horizon.")
         drawn = draw_episodes(scenario, episodes, seed_sequence(seed, EVALUATION), setup.horizon)
-        control, offset, no_regret = cast(Any, NoControl()), 0.0, why_no_regret(scenario)
+        control: Any = NoControl()
+        offset = 0.0
+        no_regret = why_no_regret(scenario)
         if sharpen:
             control, offset = solve_optimum(scenario).control_variate()
         elif no_regret:
             control = InnovationControl(sees_truth)
         fits = bool(no_regret) and worth_fitting(episodes, len(scenario.network.unknowns))
+        control_fields = ("sums",) if fits else ()
         with self.playing(drawn, seed, control, sees_truth, watch) as rollout:
-            totals = rollout.run(f"Evaluating {self.name}", self.threads, ("sums",) * fits)
+            totals = rollout.run(f"Evaluating {self.name}", self.threads, control_fields)
 
-        regrets, returns = totals["regret"] + offset, totals["discounted_return"]
+        regrets = totals["regret"] + offset
+        returns = totals["discounted_return"]
         if no_regret:
+            # Without a clairvoyant, the total named "regret" is minus the episode's value.
             values = without_innovations(-regrets, totals["sums"]) if fits else -regrets
-            regrets, best = np.full(episodes, math.nan), math.nan
-            value, value_se = float(values.mean()), standard_error(values)
+            regrets = np.full(episodes, math.nan)
+            best = math.nan
+            value = float(values.mean())
+            value_se = standard_error(values)
         else:
             best, best_se = clairvoyant_value(scenario)
-            values, value = best - regrets, best - float(regrets.mean())
+            values = best - regrets
+            value = best - float(regrets.mean())
             value_se = math.hypot(standard_error(regrets), best_se)
-        if not (
-            is_ours(type(self.policy).__module__) and getattr(self.policy, "sees_truth", False)
-        ):
+        is_built_in = is_ours(type(self.policy).__module__)
+        is_clairvoyant = is_built_in and getattr(self.policy, "sees_truth", False)
+        if not is_clairvoyant:
             self.warn(self._notes_on_bounds(regrets, values))
         if not self._is_diagnosed:
             self.warn(notes_on_learning(self.policy, setup, regrets))
@@ -157,12 +171,11 @@ class Trial:
         watch: Any = None,
         with_regret: bool = True,
     ) -> Iterator[Rollout]:
-        """A rollout to run inside the block. Afterwards, it warns of what was amiss in the play."""
-        setup, player = self.setup, self._player(watch is None, sees_truth)
-        serve_next, everywhere = (
-            setup.on_empty == "next",
-            bool(setup.wrappers) or not self.deterministic,
-        )
+        """Yield a rollout to run inside the block, and then warn of what was amiss in the play."""
+        setup = self.setup
+        player = self._player(watch is None, sees_truth)
+        serve_next = setup.on_empty == "next"
+        everywhere = bool(setup.wrappers) or not self.deterministic
         rollout = Rollout(
             player, setup.scenario, episodes, serve_next, control, sees_truth, with_regret
         )
@@ -173,7 +186,8 @@ class Trial:
         ):
             yield rollout
         if player is not self.policy:
-            self.warn([IDLE_READ] * idle.found)
+            if idle.found:
+                self.warn([IDLE_READ])
             self.warn(self._notes_on_play(player))
             on_masks = notes_on_masks(self.policy, setup, rollout.tally)
             self._is_diagnosed = bool(on_masks)
@@ -188,8 +202,9 @@ class Trial:
         return DirectPlayer(self.caller, setup.scenario, setup.observation)
 
     def _notes_on_bounds(self, regrets: Array, values: Array) -> list[str]:
-        """No policy that must learn the truth can beat the optimum, so something is amiss."""
-        scenario, bounds = self.setup.scenario, self.bounds
+        """A note if the result beats the optimum, which no policy that must learn the truth can."""
+        scenario = self.setup.scenario
+        bounds = self.bounds
         if scenario.fixes_truth or self.setup.horizon is not None:
             return []
         least = certified_regret(scenario) if bounds.regret is None else bounds.regret

@@ -47,10 +47,11 @@ class Cell:
 
     @functools.cached_property
     def key(self) -> str:
-        """Names the result. What does not change the work is left out."""
+        """The name of the cell's result. Fields that do not change the work are left out."""
         parts = asdict(self) | {"label": None}
         del parts["allow_pickle"], parts["as_written"]
-        if not self.scoring:  # As in format version 1, whose cells must keep their names.
+        # Cells stored in format version 1 have no scoring field, and must keep their keys.
+        if not self.scoring:
             del parts["scoring"]
         parts["settings"] = {
             k: v for k, v in self.settings.items() if k not in ADDED or v != ADDED[k]
@@ -67,7 +68,7 @@ class Cell:
 
 
 def run_cell(cell: Cell) -> dict[str, Any]:
-    """The cell's ``status`` and figures, and under ``files`` its run folder. It does not raise."""
+    """Return the cell's ``status``, its figures and its run folder's ``files``, and never raise."""
     with _TURN, warnings.catch_warnings(record=True) as caught:
         began = time.perf_counter()
         multiprocessing.current_process().daemon = False  # A daemon may start no process.
@@ -92,7 +93,8 @@ def _measure(cell: Cell) -> dict[str, Any]:
         bounds = best_bounds(scenario)
         outcome |= {"regret_lower_bound": bounds.regret, "value_upper_bound": bounds.value}
         if bounds.bracket:
-            outcome |= {"optimum_lower": bounds.bracket[0], "optimum_upper": bounds.bracket[1]}
+            lower, upper = bounds.bracket
+            outcome |= {"optimum_lower": lower, "optimum_upper": upper}
     sharpen = cell.sharpen and "optimum_lower" in outcome
 
     with contextlib.ExitStack() as stack:

@@ -23,6 +23,12 @@ Stamps = dict[str, str]
 
 _COMPILED = re.compile(r"__pycache__|torchinductor_|kernels-[0-9a-f]{12}|\.nb[ic]$")
 """What Python, torch, this package and numba keep of compiled code, the user's own included."""
+_STAMP_LENGTH = 20
+"""A file's stamp has this many hexadecimal digits of its hash."""
+_PATH_LENGTH_LIMIT = 250
+"""A string in a policy's source is taken for a path only if it is shorter than this."""
+_OPEN_FLAGS = 2
+"""The place of the flags in the arguments of the audit event ``open``: path, mode and flags."""
 
 
 @dataclass
@@ -31,14 +37,14 @@ class _Recording:
     seen: set[str] = field(default_factory=set)
     """The paths that were read, or written anew."""
     appended: set[str] = field(default_factory=set)
-    """What these held before may still be read."""
+    """The paths that were opened for appending. What they held before may still be read."""
 
 
 _recordings: list[_Recording] = []
 
 
 def stamp(path: str) -> str:
-    """A path that ends in a separator stands for that folder's listing."""
+    """Hash a file's content, or a folder's listing if the path ends in a separator."""
     try:
         if path.endswith(os.sep):
             entries = Path(path).iterdir()
@@ -46,13 +52,13 @@ def stamp(path: str) -> str:
         if not Path(path).is_file():
             return ""
         with Path(path).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()[:20]
+            return hashlib.file_digest(file, "sha256").hexdigest()[:_STAMP_LENGTH]
     except (OSError, ValueError):
         return ""
 
 
 def first_change(stamps: Mapping[str, str]) -> str | None:
-    """The first path whose stamp differs now. Earlier releases stamped compiled code too."""
+    """The first path whose stamp differs now. Stored stamps of compiled code are ignored."""
     inputs = (path for path in stamps if not _is_cached(path))
     return next((path for path in inputs if stamp(path) != stamps[path]), None)
 
@@ -79,7 +85,10 @@ def _installed_folders() -> list[str | Path]:
 
 
 def _lies_in(path: str, parents: Iterable[str | Path]) -> bool:
-    """A folder counts under its own name, and under the one that its links lead to."""
+    """Whether the path lies in one of these folders.
+
+    A folder counts under its own name, and under the one that its links lead to.
+    """
     spellings = (spell(x) for x in parents for spell in (os.path.abspath, os.path.realpath))
     return any(map(Path(path).is_relative_to, spellings))
 
@@ -92,12 +101,14 @@ def recorded_inputs() -> Iterator[Stamps]:
     To catch most of that, any path that the policy's source spells out is stamped too.
     """
     _listen()
-    _recordings.append(recording := _Recording())
+    recording = _Recording()
+    _recordings.append(recording)
     try:
         yield recording.stamps
     finally:
         _recordings.pop()
-    for source in neighbour_files().values():  # The policy's file, and the user's own imports.
+    # The sources are the policy's file and the user's modules that it imports.
+    for source in neighbour_files().values():
         for path in {str(source), *_paths_named_in(source)} - recording.seen - recording.appended:
             recording.stamps[path] = stamp(path)
 
@@ -108,13 +119,17 @@ def _paths_named_in(source: Path) -> set[str]:
     except (OSError, SyntaxError, ValueError):
         return set()
     texts = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
-    names = [text for text in texts if len(text) < 250 and text.isprintable() and Path(text).suffix]
+    names = [
+        text
+        for text in texts
+        if len(text) < _PATH_LENGTH_LIMIT and text.isprintable() and Path(text).suffix
+    ]
     return {str(folder / name) for name in names for folder in (source.parent, Path.cwd())}
 
 
 @functools.cache
 def _listen() -> None:
-    """Python cannot remove an audit hook, so there is one, and it idles between recordings."""
+    """Install one audit hook. Python cannot remove a hook, so it idles between recordings."""
 
     def hear(event: str, arguments: tuple[Any, ...]) -> None:
         if not _recordings or event not in ("open", "os.listdir", "os.scandir"):
@@ -126,14 +141,18 @@ def _listen() -> None:
         if path.endswith(".pyc"):
             with contextlib.suppress(ValueError):
                 path = importlib.util.source_from_cache(path)
-        path += "" if event == "open" else os.sep
-        recording, flags = _recordings[-1], arguments[2] if event == "open" else os.O_RDONLY
+        if event == "open":
+            flags = arguments[_OPEN_FLAGS]
+        else:
+            path += os.sep
+            flags = os.O_RDONLY
+        recording = _recordings[-1]
         if path in recording.seen or not _is_input(path):
             return
         if flags & os.O_APPEND and flags & os.O_WRONLY:
             recording.appended.add(path)
             return
-        recording.seen.add(path)  # First, since stamping opens it again.
+        recording.seen.add(path)  # This comes first, since stamping opens the file again.
         if not flags & (os.O_WRONLY | os.O_TRUNC | os.O_EXCL):
             recording.stamps[path] = stamp(path)
 

@@ -79,20 +79,21 @@ def draw_learning(result: SweepResult, folder: Path) -> None:
         with contextlib.suppress(InputError):  # A user may have moved a run away.
             last = Run.open(folder / row["run"]).last_checkpoint()
             if last and len(last.curve) > 1:
-                curves.setdefault(row["scenario"], {}).setdefault(row["policy"], []).append(
-                    last.curve
-                )
+                by_policy = curves.setdefault(row["scenario"], {})
+                by_policy.setdefault(row["policy"], []).append(last.curve)
     if curves:
         shown = dict(itertools.islice(curves.items(), MOST_PANELS))
         save(plot_sweep_curves(shown, result.summary), folder / "curves.png")
 
 
 def _header(row: Row) -> list[str]:
-    lower, upper, figure = row["optimum_lower"], row["optimum_upper"], "regret"
+    lower, upper = row["optimum_lower"], row["optimum_upper"]
+    figure = "regret"
     digits = 6 if lower and f"{lower:.4g}" == f"{upper:.4g}" else 4
     yardstick = "" if lower is None else f" (optimum {lower:.{digits}g} to {upper:.{digits}g})"
     if row["regret"] is None:
-        figure, bound = "value", row["value_upper_bound"]
+        figure = "value"
+        bound = row["value_upper_bound"]
         yardstick = "" if bound is None else f" (optimum at most {bound:.5g})"
     elif lower is None and row["regret_lower_bound"] is not None:
         yardstick = f" (optimum at least {row['regret_lower_bound']:.4g})"
@@ -104,7 +105,8 @@ def _cells(row: Row) -> list[str]:
     figure = "value" if row["regret"] is None else "regret"
     interval = plus_minus(row[figure], row[f"{figure}_high"] - row[figure])
     excess = "" if row["gap_at_most"] is None else f"{row['gap_at_most']:.3g}"
-    excess = excess if row["over_optimum"] is None else f"{row['over_optimum']:+.1%}"
+    if row["over_optimum"] is not None:
+        excess = f"{row['over_optimum']:+.1%}"
     mark = " †" if row["learned"] and row["seeds"] == 1 else ""
     median = f"{row[f'{figure}_median']:.4g}" if row["seeds"] > 1 else ""
     return [row["policy"], interval + mark, median, excess, str(row["seeds"])]
@@ -113,11 +115,13 @@ def _cells(row: Row) -> list[str]:
 def _over_seeds(rows: list[Row], figure: str) -> Row:
     """The mean with its interval, and the median. All are None where there is no such figure."""
     names = [figure, f"{figure}_low", f"{figure}_high", f"{figure}_median"]
-    if None in (own := [row[figure] for row in rows]):
+    by_seed = [row[figure] for row in rows]
+    if None in by_seed:
         return dict.fromkeys(names)
-    mean = float(np.mean(own))
-    half = half_width(own, [row[f"{figure}_se"] for row in rows], rows[0]["learned"])
-    return dict(zip(names, (mean, mean - half, mean + half, float(np.median(own))), strict=True))
+    mean = float(np.mean(by_seed))
+    half = half_width(by_seed, [row[f"{figure}_se"] for row in rows], rows[0]["learned"])
+    median = float(np.median(by_seed))
+    return dict(zip(names, (mean, mean - half, mean + half, median), strict=True))
 
 
 def summarize(outcomes: Sequence[tuple[Cell, dict[str, Any]]]) -> SweepResult:
@@ -143,15 +147,23 @@ def summarize(outcomes: Sequence[tuple[Cell, dict[str, Any]]]) -> SweepResult:
         bounds[row["scenario"]] |= {name: row[name] for name in _BOUNDS if name in row}
     summary = []
     for (scenario, policy), rows in groups.items():
-        own = _over_seeds(rows, "regret") | _over_seeds(rows, "value") | bounds[scenario]
-        lower, gap = own["optimum_lower"], None
-        if (least := own["regret_lower_bound"] if lower is None else lower) is not None:
-            gap = own["regret_median"] - least
-        elif own["value_upper_bound"] is not None:
-            gap = own["value_upper_bound"] - own["value_median"]
+        figures = _over_seeds(rows, "regret") | _over_seeds(rows, "value") | bounds[scenario]
+        lower = figures["optimum_lower"]
+        least = figures["regret_lower_bound"] if lower is None else lower
+        gap = None
+        if least is not None:
+            gap = figures["regret_median"] - least
+        elif figures["value_upper_bound"] is not None:
+            gap = figures["value_upper_bound"] - figures["value_median"]
         summary.append(
-            {"scenario": scenario, "policy": policy, "learned": rows[0]["learned"]}
-            | {"seeds": len(rows), **own, "gap_at_most": gap}
-            | {"over_optimum": own["regret_median"] / lower - 1 if lower else None}
+            {
+                "scenario": scenario,
+                "policy": policy,
+                "learned": rows[0]["learned"],
+                "seeds": len(rows),
+                **figures,
+                "gap_at_most": gap,
+                "over_optimum": figures["regret_median"] / lower - 1 if lower else None,
+            }
         )
     return SweepResult(cells, summary)

@@ -18,6 +18,11 @@ from bayesqueue_gym.system import progress, storage
 from bayesqueue_gym.system.threads import thread_count
 from bayesqueue_gym.train.settings import FORMER_VERSIONS
 
+_MOST_WORKERS = 1024
+_LONGEST_WAIT = 1e9
+_RUN_KEY_LENGTH = 8
+"""The name of a run's folder ends in this many characters of its cell's key."""
+
 
 def run_sweep(
     file: str | os.PathLike[str],
@@ -36,8 +41,10 @@ def run_sweep(
     ``if __name__ == "__main__":``.
     """
     cells = [replace(cell, allow_pickle=allow_pickle) for cell in _cells(Path(file), Path(out))]
-    count = thread_count() if workers is None else check_integer("workers", workers, 1, 1024)
-    wait = check_number("wait", wait, 0, 1e9)
+    count = (
+        thread_count() if workers is None else check_integer("workers", workers, 1, _MOST_WORKERS)
+    )
+    wait = check_number("wait", wait, 0, _LONGEST_WAIT)
     if scheduler is not None and workers is not None:
         warnings.warn("workers: it has no effect, since the cluster brings its own.", stacklevel=2)
     folder = storage.prepare_folder(out)
@@ -46,7 +53,8 @@ def run_sweep(
         outcomes = _kept_outcomes(folder, [c for c in cells if not (rerun and c.is_users)])
         missing = [cell for cell in cells if cell.key not in outcomes]
         if missing:
-            with pools.local(count) if scheduler is None else pools.cluster(scheduler, wait) as run:
+            pool = pools.local(count) if scheduler is None else pools.cluster(scheduler, wait)
+            with pool as run:
                 progress.announce(_tally(cells, missing))
                 with contextlib.closing(run(missing)) as results:
                     outcomes |= _collect(folder, results, len(missing))
@@ -61,7 +69,10 @@ def run_sweep(
 
 
 def _cells(file: Path, folder: Path) -> list[Cell]:
-    """A sweep that began under older defaults goes on under them, so that its seeds are alike."""
+    """Read the cells, under the defaults with which the sweep in this folder began.
+
+    A sweep that began under older defaults goes on under them, so that its seeds are alike.
+    """
     cells = read_cells(file)
     for version in FORMER_VERSIONS:
         with warnings.catch_warnings(action="ignore"):
@@ -102,11 +113,13 @@ def _collect(folder: Path, results: pools.Outcomes, count: int) -> dict[str, dic
 
 def _kept_outcomes(folder: Path, cells: list[Cell]) -> dict[str, dict[str, Any]]:
     """The finished cells whose inputs are unchanged. What cannot be checked gets a warning."""
-    outcomes, doubts = {}, set()
+    outcomes: dict[str, dict[str, Any]] = {}
+    caveats: set[str] = set()
     for cell in cells:
         try:
             record = storage.read_json(folder / "cells" / f"{cell.key}.json")
-            outcome, inputs = dict(record["outcome"]), record.get("inputs")
+            outcome = dict(record["outcome"])
+            inputs = record.get("inputs")
         except (InputError, KeyError, TypeError, ValueError):
             continue
         if changed := first_change(inputs or {}):
@@ -115,17 +128,17 @@ def _kept_outcomes(folder: Path, cells: list[Cell]) -> dict[str, dict[str, Any]]
         outcomes[cell.key] = outcome
         if ".py:" in cell.policy:
             checked = "its file is" if inputs is None else "the files that it was seen to read are"
-            doubts.add(
+            caveats.add(
                 f"{cell.label}: finished cells were kept, since {checked} unchanged. If it "
                 "depends on anything else that has changed, pass --rerun."
             )
         if outcome.get("version") != __version__:
-            doubts.add(
+            caveats.add(
                 f"{folder}: cells from version {outcome.get('version')} were kept, and this is "
                 f"{__version__}. To measure everything alike, use a new folder."
             )
-    for doubt in sorted(doubts):
-        warnings.warn(doubt, stacklevel=3)
+    for caveat in sorted(caveats):
+        warnings.warn(caveat, stacklevel=3)
     return outcomes
 
 
@@ -133,7 +146,7 @@ def _keep(folder: Path, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
     """Store a cell's run, then its result, which marks it finished. A failure is tried again."""
     if files := outcome.pop("files", None):
         scenario = storage.file_name(cell.scenario["name"])
-        outcome["run"] = f"runs/{scenario}-{cell.policy}-{cell.seed}-{cell.key[:8]}"
+        outcome["run"] = f"runs/{scenario}-{cell.policy}-{cell.seed}-{cell.key[:_RUN_KEY_LENGTH]}"
         for relative, content in files.items():
             path = folder / outcome["run"] / relative
             storage.prepare_folder(path.parent)

@@ -22,8 +22,18 @@ from bayesqueue_gym.train.settings import TrainSettings, choose_settings
 Seed = Annotated[int, within(0, 2**52, whole=True)]
 _SETTINGS = [name for name in TrainSettings.model_fields if name not in ("algo", "seed")]
 _PARAMETERS = sorted({key for _, keys in catalogue.BASELINES.values() for key in keys})
-_SCENARIO_KEYS: tuple[str, ...] = ("discount_rate", "uniformization_rate", "servers", "preemptive")
-_SCENARIO_KEYS += ("slot_length", "classes", "stations", "activities")
+_SCENARIO_KEYS: tuple[str, ...] = (
+    "discount_rate",
+    "uniformization_rate",
+    "servers",
+    "preemptive",
+    "slot_length",
+    "classes",
+    "stations",
+    "activities",
+)
+_LONGEST_NAME = 200
+"""A scenario's name, which lists the values that the sweep changes, is cut to this length."""
 
 
 class Experiment(Section):
@@ -38,12 +48,12 @@ class Experiment(Section):
     on_empty: Literal["idle", "next"] | None = None
     deterministic: StrictBool = True
     settings: dict[str, Any] = {}  # noqa: RUF012  pydantic copies defaults.
-    """One value for each key; ``grid`` has a list for each."""
+    """The settings have one value for each key, where ``grid`` has a list for each."""
     grid: dict[str, Any] = {}  # noqa: RUF012
 
 
 class SweepFile(Experiment):
-    """Its top level is one experiment, or the defaults of those in ``[[experiments]]``."""
+    """A sweep file's top level is one experiment, or the defaults of its ``[[experiments]]``."""
 
     format_version: Annotated[Literal[1], within(1, 1, whole=True)] = 1
     name: Label | None = None
@@ -54,9 +64,9 @@ def read_cells(path: Path, former: str | None = None) -> list[Cell]:
     """Every cell of a sweep file, checked before any runs. ``former`` is a version of defaults."""
     sweep = parse(SweepFile, read_document(path), str(path))
     cells: dict[str, Cell] = {}
-    for own in sweep.experiments or (Experiment(),):
-        changes = {name: getattr(own, name) for name in own.model_fields_set}
-        changes["settings"] = {**_flatten(sweep.settings), **_flatten(own.settings)}
+    for section in sweep.experiments or (Experiment(),):
+        changes = {name: getattr(section, name) for name in section.model_fields_set}
+        changes["settings"] = {**_flatten(sweep.settings), **_flatten(section.settings)}
         try:
             experiment = sweep.model_copy(update=changes)
             for cell in _expand(experiment, path.parent, len(cells), former):
@@ -64,9 +74,9 @@ def read_cells(path: Path, former: str | None = None) -> list[Cell]:
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
     _check_names(path, list(cells.values()))
-    given = {
-        k for e in (sweep, *sweep.experiments) for t in (e.settings, e.grid) for k in _flatten(t)
-    }
+    given: set[str] = set()
+    for section in (sweep, *sweep.experiments):
+        given.update(_flatten(section.settings), _flatten(section.grid))
     used = {key for cell in cells.values() for key in cell.settings}
     if unused := sorted(given.intersection([*_SETTINGS, *_PARAMETERS]) - used):
         warnings.warn(
@@ -76,13 +86,18 @@ def read_cells(path: Path, former: str | None = None) -> list[Cell]:
 
 
 def _check_names(path: Path, cells: list[Cell]) -> None:
-    """Results are grouped by name, and a group's cells are taken to be independent."""
+    """Refuse two scenarios with one name, and cells that repeat each other's episodes.
+
+    Results are grouped by name, and a group's cells are taken to be independent.
+    """
     scenarios: dict[str, dict[str, Any]] = {}
     seen = set()
     for cell in cells:
-        if scenarios.setdefault(name := cell.scenario["name"], cell.scenario) != cell.scenario:
+        name = cell.scenario["name"]
+        if scenarios.setdefault(name, cell.scenario) != cell.scenario:
             raise InputError(f"{path}: two scenarios are named {name!r}. Give each its own name.")
-        if (row := (name, cell.label, cell.evaluation_seed)) in seen:
+        row = (name, cell.label, cell.evaluation_seed)
+        if row in seen:
             raise InputError(f"{path}: {cell} repeats another cell's episodes. Keep one of them.")
         seen.add(row)
 
@@ -91,7 +106,10 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in table.items():
         name = prefix + canonical(key)
-        flat |= _flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+        if isinstance(value, Mapping):
+            flat |= _flatten(value, f"{name}.")
+        else:
+            flat[name] = value
     return flat
 
 
@@ -99,8 +117,9 @@ def _expand(
     experiment: Experiment, folder: Path, so_far: int, former: str | None
 ) -> Iterator[Cell]:
     grid = _flatten(experiment.grid)
+    known = [*_SETTINGS, *_PARAMETERS, *_SCENARIO_KEYS]
     for key in (*grid, *experiment.settings):
-        if key.partition(".")[0] not in (known := [*_SETTINGS, *_PARAMETERS, *_SCENARIO_KEYS]):
+        if key.partition(".")[0] not in known:
             raise InputError(f"unknown setting {shorten(key)}. {accepted(key, known)}")
     for key, values in grid.items():
         if not isinstance(values, list) or not values:
@@ -117,11 +136,13 @@ def _expand(
     if so_far + count > limits.SWEEP_CELLS:
         raise TooLargeError(f"{so_far + count:,} cells; the limit is {limits.SWEEP_CELLS:,}.")
 
-    scoring: dict[str, Any] = {"on_empty": experiment.on_empty} if experiment.on_empty else {}
-    scoring |= {} if experiment.deterministic else {"deterministic": False}
-    for source, values in itertools.product(
-        experiment.scenarios, itertools.product(*grid.values())
-    ):
+    scoring: dict[str, Any] = {}
+    if experiment.on_empty:
+        scoring["on_empty"] = experiment.on_empty
+    if not experiment.deterministic:
+        scoring["deterministic"] = False
+    grid_points = itertools.product(*grid.values())
+    for source, values in itertools.product(experiment.scenarios, grid_points):
         point = dict(zip(grid, values, strict=True))
         chosen = experiment.settings | point
         base = load_scenario(source if find_preset(source) else folder / source)
@@ -139,20 +160,34 @@ def _expand(
             for given, spec in zip(experiment.policies, policies, strict=True):
                 name = catalogue.baseline_name(spec)
                 keys = catalogue.BASELINES[name][1] if name else ()
-                own = {k: v for k, v in chosen.items() if k in keys}
-                mark = catalogue.fingerprint(spec)
-                used = {} if name else scoring  # Neither option bears on a baseline.
-                label = _label(given, own | used)
-                yield Cell(label, spec, own, False, mark, **common, scoring=used)
+                parameters = {k: v for k, v in chosen.items() if k in keys}
+                fingerprint = catalogue.fingerprint(spec)
+                used = {} if name else scoring  # Neither scoring option bears on a baseline.
+                yield Cell(
+                    label=_label(given, parameters | used),
+                    policy=spec,
+                    settings=parameters,
+                    learned=False,
+                    fingerprint=fingerprint,
+                    scoring=used,
+                    **common,
+                )
             for algo in experiment.algorithms:
-                own = {k: v for k, v in chosen.items() if k in _SETTINGS}
-                settings = choose_settings(scenario, {**own, "algo": algo, "seed": seed}, former)
-                label, whole = _label(settings.algo, own | scoring), settings.model_dump()
-                yield Cell(label, settings.algo, whole, True, "", **common, scoring=scoring)
+                asked = {k: v for k, v in chosen.items() if k in _SETTINGS}
+                settings = choose_settings(scenario, {**asked, "algo": algo, "seed": seed}, former)
+                yield Cell(
+                    label=_label(settings.algo, asked | scoring),
+                    policy=settings.algo,
+                    settings=settings.model_dump(),
+                    learned=True,
+                    fingerprint="",
+                    scoring=scoring,
+                    **common,
+                )
 
 
 def _beside(folder: Path, spec: str) -> str:
-    """Paths in a sweep file are relative to the file."""
+    """Resolve a policy's path, which in a sweep file is relative to that file's folder."""
     if catalogue.baseline_name(spec):
         return spec
     found = (folder / catalogue.named_path(spec)).exists()
@@ -166,7 +201,7 @@ def _label(name: str, values: Mapping[str, Any]) -> str:
 
 def _changed(base: Scenario, changes: Mapping[str, Any], name: str) -> Scenario:
     """The scenario with values set at paths such as ``classes.2.reward.prior``."""
-    data: dict[str, Any] = base.to_dict(implied=False) | {"name": name[:200]}
+    data: dict[str, Any] = base.to_dict(implied=False) | {"name": name[:_LONGEST_NAME]}
     for path, value in changes.items():
         *parents, last = path.split(".")
         table: Any = data

@@ -20,11 +20,19 @@ from bayesqueue_gym.system.threads import thread_count
 Outcomes = Generator[tuple[Cell, dict[str, Any]], None, None]
 Runner = Callable[[Sequence[Cell]], Outcomes]
 
+_PORT_COUNT = 2**16
+_CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.2
+"""A cluster is asked this often whether a cell has finished."""
+_LEAST_PATIENCE = 0.1
+"""A cluster may be without workers for this many seconds, however short the wait that was given."""
+
 
 def _serve(pipe: Any, threads: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends its workers.
     os.environ["BAYESQUEUE_THREADS"] = str(threads)
-    multiprocessing.set_start_method(None, force=True)  # A policy gets the platform's usual one.
+    # A policy that starts processes gets the platform's usual start method.
+    multiprocessing.set_start_method(None, force=True)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, OSError):
         while True:
@@ -33,7 +41,7 @@ def _serve(pipe: Any, threads: int) -> None:
 
 
 def _end_with_parent() -> None:
-    """Even a parent that was killed outright leaves nobody behind."""
+    """End this worker and its descendants when the parent ends, even if it was killed outright."""
     if parent := multiprocessing.parent_process():
         parent.join()
     processes.kill(processes.descendants())
@@ -60,7 +68,8 @@ class _Worker:
         with contextlib.suppress(EOFError, OSError):
             if self.pipe.poll():
                 return dict(self.pipe.recv())
-            if self.process.is_alive():  # What it starts can no longer be found once it dies.
+            if self.process.is_alive():
+                # A worker's descendants are noted now, since they cannot be found once it dies.
                 self._started = processes.descendants(self.process.pid) or self._started
                 return None
         self.process.join(1)
@@ -81,15 +90,20 @@ def local(count: int) -> Iterator[Runner]:
 
 
 def _run_locally(count: int, cells: Sequence[Cell]) -> Outcomes:
-    """A worker that dies fails its own cell alone, where a standard pool would fail them all."""
-    waiting, threads = list(reversed(cells)), max(1, thread_count() // min(count, len(cells)))
+    """Run the cells in at most ``count`` processes.
+
+    A worker that dies fails its own cell alone, where a standard pool would fail them all.
+    """
+    waiting = list(reversed(cells))
+    threads = max(1, thread_count() // min(count, len(cells)))
     workers: list[_Worker] = []
     try:
         while waiting or any(worker.cell for worker in workers):
             while waiting and sum(worker.cell is not None for worker in workers) < count:
                 free = next((worker for worker in workers if worker.cell is None), None)
                 if free is None:
-                    workers.append(free := _Worker(threads))
+                    free = _Worker(threads)
+                    workers.append(free)
                 free.begin(waiting.pop())
             wait([worker.pipe for worker in workers if worker.cell], timeout=1)
             for worker in list(workers):
@@ -107,20 +121,21 @@ def _run_locally(count: int, cells: Sequence[Cell]) -> Outcomes:
 
 @contextlib.contextmanager
 def cluster(address: str, patience: float) -> Iterator[Runner]:
-    """Dask runs a lost worker's cell again elsewhere, with the same result."""
+    """Connect to a Dask cluster, which runs a lost worker's cell again, with the same result."""
     MissingExtraError.check("--scheduler", "cluster", "distributed")
     import distributed
     from distributed.comm.addressing import get_address_host_port
 
     log = logging.getLogger("distributed")
     level = log.level
-    log.setLevel(logging.CRITICAL)  # It logs tracebacks of what is reported here in one line.
+    # Dask would log tracebacks of the faults that are reported here in one line.
+    log.setLevel(logging.CRITICAL)
     try:
         try:
             host, port = get_address_host_port(address)
-            if not (host and 0 < port < 2**16):
+            if not (host and 0 < port < _PORT_COUNT):
                 raise ValueError(address)
-            client = distributed.Client(address, timeout=10, set_as_default=False)
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except Exception:  # Dask has many kinds of error for a bad address.
             raise InputError(
                 f"scheduler: no Dask scheduler answers at {shorten(address)}. Accepted: the "
@@ -137,7 +152,8 @@ def _run_on_cluster(client: Any, address: str, patience: float, cells: Sequence[
 
     # Cells are submitted first, since an adaptive cluster starts workers only when there is work.
     futures = {client.submit(run_cell, cell, pure=False): cell for cell in cells}
-    finished, staffed = distributed.as_completed(futures, loop=client.loop), time.monotonic()
+    finished = distributed.as_completed(futures, loop=client.loop)
+    last_staffed = time.monotonic()
     while futures:
         if finished.has_ready():
             future = next(finished)
@@ -145,17 +161,20 @@ def _run_on_cluster(client: Any, address: str, patience: float, cells: Sequence[
                 raise _lost(address, "has gone away")
             try:
                 outcome = future.result()
-            except (Exception, distributed.CancelledError) as error:  # As if it kills its workers.
+            except (Exception, distributed.CancelledError) as error:
+                # run_cell does not raise, but Dask does, as when a cell kills its workers.
                 outcome = failure(f"{type(error).__name__}: {error}")
             yield futures.pop(future), outcome
             continue
         try:
-            staffed = time.monotonic() if client.nthreads() else staffed
+            now_staffed = client.nthreads()
         except Exception:
             raise _lost(address, "has gone away") from None
-        if time.monotonic() - staffed > max(patience, 0.1):
+        if now_staffed:
+            last_staffed = time.monotonic()
+        if time.monotonic() - last_staffed > max(patience, _LEAST_PATIENCE):
             raise _lost(address, f"has had no workers for {patience:g} s")
-        time.sleep(0.2)
+        time.sleep(_POLL_SECONDS)
 
 
 def _lost(address: str, fault: str) -> InputError:

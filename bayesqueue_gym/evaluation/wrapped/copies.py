@@ -20,19 +20,30 @@ from bayesqueue_gym.numerics.arrays import Array
 Feeds = Callable[[int | Array], Feed]
 """Makes the feed of one episode of the block, or of several as a vector, given their numbers."""
 
+_LONGEST_REASON = 200
+"""A message quotes at most this many characters of an error from the user's code."""
+
 
 class _Copy:
     """One copy, with the same methods whether it is single, Gymnasium's vector or SB3's."""
 
     def __init__(self, env: Any, feeds: list[Feed]) -> None:
-        self.env, self.feeds, self._is_sb3 = env, feeds, known.descends_from(env, "VecEnv")
-        self._masker, self._info = _masker(env), dict[str, Any]()
-        self._asks_each = any(map(_masker, getattr(known.peel(env)[1], "envs", ())))
+        self.env = env
+        self.feeds = feeds
+        self._is_sb3 = known.descends_from(env, "VecEnv")
+        self._masker = _masker(env)
+        self._info: dict[str, Any] = {}
+        _, base = known.peel(env)
+        self._asks_each = any(map(_masker, getattr(base, "envs", ())))
 
     def reset(self) -> None:
         for feed in self.feeds:
             feed.observation = None
-        self.observation, self._info = (self.env.reset(), {}) if self._is_sb3 else self.env.reset()
+        if self._is_sb3:
+            self.observation = self.env.reset()
+            self._info = {}
+        else:
+            self.observation, self._info = self.env.reset()
         if any(feed.observation is None for feed in self.feeds):
             raise ForbiddenError(
                 "does not reset the environment that it wraps, as when it draws a new scenario for "
@@ -42,8 +53,10 @@ class _Copy:
 
     def step(self, actions: Any, live: int) -> None:
         self.observation, _, *endings, self._info = self.env.step(actions)
-        for lane in np.flatnonzero(endings[0] | endings[-1]) if np.any(endings) else ():
-            self.feeds[lane % len(self.feeds)].is_over |= bool(lane < live)
+        # Gymnasium gives two endings, terminated and truncated, and SB3 gives one.
+        if np.any(endings):
+            for lane in np.flatnonzero(endings[0] | endings[-1]):
+                self.feeds[lane % len(self.feeds)].is_over |= bool(lane < live)
 
     def masks(self) -> Any:
         if self._is_sb3:
@@ -59,24 +72,28 @@ class _Copy:
 def _masker(env: Any) -> Any:
     """The outermost part of an environment that has masks other than ours."""
     layers, core = known.peel(env)
-    own = [*layers, core] if not known.library_name(core) else layers
-    return next((x for x in own if "action_masks" in dir(x)), None)
+    parts = layers if known.library_name(core) else [*layers, core]
+    return next((part for part in parts if "action_masks" in dir(part)), None)
 
 
 def _mask_width(space: spaces.Space[Any]) -> int:
-    """sb3-contrib masks both values of each entry of a ``MultiBinary``."""
+    """The length of a mask. sb3-contrib masks both values of each entry of a ``MultiBinary``."""
     return spaces.flatdim(space) * (2 if isinstance(space, spaces.MultiBinary) else 1)
 
 
 class Copies:
-    """Its methods take the number ``n`` of episodes that are still running, which are the first.
+    """The copies of a user's environment that play one block of episodes.
+
+    The methods take the number ``n`` of episodes that are still running, which are the first ``n``.
 
     A ``whole`` copy has every layer, in the user's own kind of vector. Otherwise it leaves out what
     ``layers`` takes to be without effect, and steps the block at once if it can.
     """
 
     def __init__(self, stack: Stack, feeds: Feeds, keys: Array, whole: bool) -> None:
-        self._stack, self._feeds, self._keys = stack, feeds, keys
+        self._stack = stack
+        self._feeds = feeds
+        self._keys = keys
         self._all_layers = whole or not stack.only_reencodes
         self._is_native = isinstance(stack.core, BayesQueueVectorEnv)
         on_vector = known.layers_that_matter(stack.layers) or (whole and stack.base is not None)
@@ -84,23 +101,30 @@ class Copies:
         self._is_wide = not (whole or self._is_single) and all(
             map(known.takes_any_width, stack.active)
         )
-        self._width = 1 if self._is_single else len(keys) if self._is_wide else stack.base.num_envs
+        if self._is_single:
+            self._width = 1
+        elif self._is_wide:
+            self._width = len(keys)
+        else:
+            self._width = stack.base.num_envs
         self.names = " or ".join(stack.names) or "a wrapper"
-        self.action_space, self.lacks_masks = stack.spaces[1], False
-        """Set once the layers are found to have no masks for their own actions."""
+        self.action_space = stack.spaces[1]
+        self.lacks_masks = False
+        """Whether the layers have been found to have no masks for their own actions."""
         with self._in_a_sentence():
             self.copies = [self._copy(first) for first in range(0, len(keys), self._width)]
 
     def reset(self) -> None:
         with self._in_a_sentence():
-            for own in self.copies:
-                own.reset()
+            for copy in self.copies:
+                copy.reset()
 
     def show(self, n: int, with_masks: bool) -> tuple[Any, Array | None]:
         """What the policy is shown: observations, and masks if they are wanted and they fit."""
-        join, live = batches.stack if self._is_single else batches.concatenate, self._live(n)
+        join = batches.stack if self._is_single else batches.concatenate
+        live = self._live(n)
         with self._in_a_sentence():
-            observations = batches.take(join([own.observation for own in live]), slice(n))
+            observations = batches.take(join([copy.observation for copy in live]), slice(n))
             if not with_masks or self.lacks_masks:
                 return observations, None
             # As sb3-contrib does, this takes an environment's masks in any shape.
@@ -112,18 +136,23 @@ class Copies:
     def step(self, actions: Any, n: int) -> None:
         actions = self._checked(actions, n)
         with self._in_a_sentence():
-            for first, own in zip(range(0, n, self._width), self.copies, strict=False):
+            for first, copy in zip(range(0, n, self._width), self.copies, strict=False):
                 if not self._is_single:
-                    own.step(batches.take(actions, self._rows(first, n)), n - first)
-                elif not own.feeds[0].is_over:
-                    own.step(batches.take(actions, first), 1)
+                    copy.step(batches.take(actions, self._rows(first, n)), n - first)
+                elif not copy.feeds[0].is_over:
+                    copy.step(batches.take(actions, first), 1)
 
     def pop_actions(self, n: int) -> Array | None:
         """The next action that has reached each core, or None until all have one."""
         feeds = self._live_feeds(n)
-        if not (waiting := [feed for feed in feeds if not feed.actions]):
-            taken = [(feed.actions.popleft(), isinstance(feed.seeds, list)) for feed in feeds]
-            return np.concatenate([own if many else own[None] for own, many in taken])[:n]
+        waiting = [feed for feed in feeds if not feed.actions]
+        if not waiting:
+            taken: list[Array] = []
+            for feed in feeds:
+                action = feed.actions.popleft()
+                is_vector = isinstance(feed.seeds, list)
+                taken.append(action if is_vector else action[None])
+            return np.concatenate(taken)[:n]
         if any(feed.is_over for feed in waiting):
             raise InputError(
                 f"scenario: {self.names} ends an episode, but regret counts all time. Pass the "
@@ -144,22 +173,26 @@ class Copies:
         return [part for part in (*layers, *inner, core) if not known.library_name(part)]
 
     def _live(self, n: int) -> list[_Copy]:
-        return self.copies[: -(-n // self._width)]
+        count = (n + self._width - 1) // self._width
+        return self.copies[:count]
 
     def _live_feeds(self, n: int) -> list[Feed]:
-        return [feed for own in self._live(n) for feed in own.feeds][:n]
+        return [feed for copy in self._live(n) for feed in copy.feeds][:n]
 
     def _rows(self, first: int, n: int) -> Array:
-        """The episodes of the vector that begins with ``first``. The last one fills it up."""
+        """The episodes of the vector that begins with ``first``. Episode n - 1 fills spare rows."""
         return np.arange(first, first + self._width).clip(max=n - 1)
 
     def _copy(self, first: int) -> _Copy:
-        stack, memo, rows = self._stack, known.Memo(), self._rows(first, len(self._keys))
+        stack = self._stack
+        memo = known.Memo()
+        rows = self._rows(first, len(self._keys))
         if self._is_native or self._is_wide:
             feeds = [self._feeds(rows)]
             env = make_proxy(stack.core, feeds[0], memo)
         else:  # A vector's environments may differ, as in their statistics, so they take turns.
-            feeds, envs = [self._feeds(row) for row in rows.tolist()], []
+            feeds = [self._feeds(row) for row in rows.tolist()]
+            envs: list[Any] = []
             for number, feed in enumerate(feeds, first):
                 chain = stack.chains[number % len(stack.chains)]
                 proxy = make_proxy(chain.core, feed, memo)
@@ -174,7 +207,7 @@ class Copies:
         return _Copy(env, feeds)
 
     def _checked(self, actions: Any, n: int) -> Any:
-        """A copy of the actions, which a layer may edit."""
+        """Check the actions, and return a copy of them that a layer may edit."""
         space = self.action_space
         if space.shape is None:
             return batches.copy(actions)
@@ -193,6 +226,7 @@ class Copies:
 
     @contextlib.contextmanager
     def _in_a_sentence(self) -> Iterator[None]:
+        """Turn any error inside the block into an ``InputError`` that names the wrappers."""
         try:
             yield
         except InputError:
@@ -203,7 +237,7 @@ class Copies:
                 f"{error.advice}"
             ) from None
         except Exception as error:  # The layers are the user's code.
-            reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+            reason = " ".join(f"{type(error).__name__}: {error}".split())[:_LONGEST_REASON]
             raise InputError(
                 f"scenario: {self.names} fails in a copy of the environment ({reason}). Mend it, "
                 "or pass the environment without it."

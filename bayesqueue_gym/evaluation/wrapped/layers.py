@@ -34,13 +34,13 @@ _PASSIVE = {
     *(*FROM_MAKE, *_NEVER_COPIED, "VecCheckNan", "Autoreset"),
     *("Monitor", "VecMonitor", "RecordEpisodeStatistics", "DictInfoToList"),
 }
-"""These check, record or cut episodes, and change nothing that a policy sees or does."""
+"""These layers check, record or cut episodes, and change nothing that a policy sees or does."""
 _REENCODING = {
     *("NormalizeObservation", "VecNormalize", "FrameStackObservation", "VecFrameStack"),
     *("FlattenObservation", "ReshapeObservation", "RescaleObservation", "TimeAwareObservation"),
     *("MaskInObservation", "NumpyToTorch"),
 }
-"""These show the same state in another form, for a network's sake."""
+"""These layers show the same state in another form, for a neural network's sake."""
 _FROZEN: dict[str, dict[str, Any]] = {
     "VecNormalize": {"training": False},
     "NormalizeObservation": {"update_running_mean": False},
@@ -50,19 +50,24 @@ _FROZEN: dict[str, dict[str, Any]] = {
 }
 """The attributes under which a copy learns no statistics and writes no file."""
 _SEED_OF_SPACES = 2**96
-"""Added to an episode's 64-bit key, it gives a seed that no generator of that episode has."""
+"""An episode's 64-bit key plus this offset is a seed that no generator of that episode has."""
+_FITTED_COUNT = 2
+"""A normalizer whose statistics count fewer observations than this has seen no episode."""
 
 
 def library_name(layer: Any) -> str:
     """The name of the layer's class, if a known library defines all that the layer does."""
-    kind, patched = type(layer), any(name in vars(layer) for name in _METHODS)
-    return kind.__name__ if kind.__module__.partition(".")[0] in _LIBRARIES and not patched else ""
+    kind = type(layer)
+    is_patched = any(name in vars(layer) for name in _METHODS)
+    is_known = kind.__module__.partition(".")[0] in _LIBRARIES
+    return kind.__name__ if is_known and not is_patched else ""
 
 
 def has_own_step(layer: Any) -> bool:
     """Whether a user's code gets the rewards and the ``info`` of each step."""
     steps = (getattr(layer, name) for name in ("step", "step_wait") if name in dir(layer))
-    return any(getattr(own, "__module__", "").partition(".")[0] not in _LIBRARIES for own in steps)
+    modules = (getattr(step, "__module__", "") for step in steps)
+    return any(module.partition(".")[0] not in _LIBRARIES for module in modules)
 
 
 def descends_from(layer: Any, name: str) -> bool:
@@ -98,7 +103,10 @@ def _only_rewards(layer: Any) -> bool:
 
 
 def layers_that_matter(layers: Sequence[Any]) -> list[Any]:
-    """Those that can change what a policy sees or does. A reward can, if a layer shows it."""
+    """The layers that can change what a policy sees or does.
+
+    A layer that changes only the reward matters if a layer around it may show that reward.
+    """
     kept: list[Any] = []
     for layer in layers:
         unseen = _only_rewards(layer) and all(map(reencodes, kept))
@@ -111,7 +119,7 @@ def is_unfitted(layer: Any) -> bool:
     """Whether this is a normalizer that has seen no episode."""
     statistics = vars(layer).get("obs_rms", {})
     parts = statistics.values() if isinstance(statistics, dict) else [statistics]
-    return any(getattr(part, "count", np.inf) < 2 for part in parts)
+    return any(getattr(part, "count", np.inf) < _FITTED_COUNT for part in parts)
 
 
 def takes_any_width(layer: Any) -> bool:
@@ -132,7 +140,7 @@ def copy_attributes(source: Any, memo: Memo, **replaced: Any) -> None:
         if isinstance(value, ModuleType | EnvSpec) or name == "class_attributes":
             memo[id(value)] = value
         elif isinstance(value, gymnasium.Space) and value.shape is not None:
-            memo.setdefault(id(value), copy.copy(value))  # Its bounds can be shared.
+            memo.setdefault(id(value), copy.copy(value))  # The copy can share the bounds.
         elif isinstance(value, FunctionType):  # deepcopy returns a function as it is.
             state[name] = _rebound(value, memo)
     try:
@@ -147,12 +155,13 @@ def copy_attributes(source: Any, memo: Memo, **replaced: Any) -> None:
 
 
 def _rebound(function: FunctionType, memo: Memo) -> FunctionType:
-    """Where a function names the user's environment, its copy names the environment's copy."""
+    """Copy a function, so that where it names the user's environment it names the copy of that."""
 
     def is_copied(value: Any) -> bool:
         return id(value) in memo and is_env(value)
 
-    code, names = function.__code__, function.__globals__
+    code = function.__code__
+    names = function.__globals__
     named = {name: memo[id(names[name])] for name in code.co_names if is_copied(names.get(name))}
     defaults = tuple(memo[id(x)] if is_copied(x) else x for x in function.__defaults__ or ())
     cells = tuple(
@@ -161,9 +170,11 @@ def _rebound(function: FunctionType, memo: Memo) -> FunctionType:
         else cell
         for cell in function.__closure__ or ()
     )
-    own = FunctionType(code, names | named if named else names, function.__name__, defaults, cells)
-    own.__kwdefaults__, own.__dict__ = function.__kwdefaults__, function.__dict__
-    return own
+    namespace = names | named if named else names
+    rebound = FunctionType(code, namespace, function.__name__, defaults, cells)
+    rebound.__kwdefaults__ = function.__kwdefaults__
+    rebound.__dict__ = function.__dict__
+    return rebound
 
 
 def copy_layers(layers: Sequence[Any], inner: Any, memo: Memo, whole: bool = True) -> Any:
@@ -180,13 +191,17 @@ def copy_layers(layers: Sequence[Any], inner: Any, memo: Memo, whole: bool = Tru
             inner.__dict__ = vars(layer) | width
             unfilled.append((layer, width))
         memo[id(layer)] = inner
-    for layer, width in unfilled:  # Only now, since a layer may refer to those around it.
+    # The attributes are copied last, since a layer may refer to the layers around it.
+    for layer, width in unfilled:
         copy_attributes(layer, memo, **width)
     return inner
 
 
 def time_limit_of(layer: Any) -> int:
-    """A ``TimeLimit`` tells its limit only in its spec, and has none unless what it wraps has."""
+    """The step at which a ``TimeLimit`` cuts episodes.
+
+    It tells its limit only in its spec, and has no spec unless the environment inside it has one.
+    """
     over_spec = copy.copy(layer)
     over_spec.env = SimpleNamespace(spec=EnvSpec("Any-v0"))
     return int(over_spec.spec.max_episode_steps)

@@ -29,8 +29,10 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.system import limits
 
-REHEARSAL_KEYS, REHEARSAL_STEPS = np.arange(4, dtype=np.uint64), 100
+REHEARSAL_KEYS = np.arange(4, dtype=np.uint64)
+REHEARSAL_STEPS = 100
 _MOST_IDLE_STEPS = 1_000
+"""The layers may take this many steps before they must have passed one on to the core."""
 
 
 class MismatchError(TruthSeenError):
@@ -41,7 +43,9 @@ class Lockstep:
     """Two blocks of copies that get the same actions. It raises where they differ in anything."""
 
     def __init__(self, leader: Copies, follower: Copies) -> None:
-        self._leader, self._follower, self.names = leader, follower, leader.names
+        self._leader = leader
+        self._follower = follower
+        self.names = leader.names
 
     def _both(self, method: str, *arguments: Any) -> Any:
         result = getattr(self._leader, method)(*arguments)
@@ -55,7 +59,8 @@ class Lockstep:
             "reward that depends on it. Or else its copies share a generator or a state."
         )
 
-    reset, show = functools.partialmethod(_both, "reset"), functools.partialmethod(_both, "show")
+    reset = functools.partialmethod(_both, "reset")
+    show = functools.partialmethod(_both, "show")
     step = functools.partialmethod(_both, "step")
     pop_actions = functools.partialmethod(_both, "pop_actions")
 
@@ -72,9 +77,10 @@ def next_actions(copies: Copies | Lockstep, act: Callable[..., Any], n: int, mas
 def rehearse(leader: Copies, follower: Copies, watch: Callable[..., Any] = id) -> bool | None:
     """Whether the two show the same observations and masks, and pass on the same actions.
 
-    None if the leader itself fails. ``watch`` gets each batch of observations.
+    The answer is None if the leader itself fails. ``watch`` gets each batch of observations.
     """
-    both, space = Lockstep(leader, follower), copy.deepcopy(leader.action_space)
+    both = Lockstep(leader, follower)
+    space = copy.deepcopy(leader.action_space)
     space.seed(0)
 
     def act(observations: Any, masks: Array | None) -> Any:
@@ -97,7 +103,9 @@ class Wrappers:
     """A user's wrappers, on a scenario and an ``on_empty`` that may not be their own."""
 
     def __init__(self, stack: Stack, scenario: Scenario, on_empty: str) -> None:
-        self.stack, self.scenario, self.notes = stack, scenario, list[str]()
+        self.stack = stack
+        self.scenario = scenario
+        self.notes: list[str] = []
         options = dataclasses.replace(stack.options, on_empty=on_empty, ending="horizon")
         if options.reward == "regret" and why_no_regret(scenario):
             options = dataclasses.replace(options, reward="expected")
@@ -105,7 +113,7 @@ class Wrappers:
         self._options: Any = vars(options) | {"render_mode": stack.core.render_mode}
         del self._options["max_episode_steps"]
         self.whole = False
-        """Set if the shortcuts fail their rehearsal."""
+        """Whether whole copies are needed, because the shortcuts failed their rehearsal."""
         if stack.is_as_made:
             return
         shortened = self.copies(blind=True)
@@ -116,7 +124,8 @@ class Wrappers:
             )
         try:
             feeds = functools.partial(self.episode_feed, REHEARSAL_KEYS, 0, False)
-            self.whole = not rehearse(Copies(stack, feeds, REHEARSAL_KEYS, True), shortened)
+            whole_copies = Copies(stack, feeds, REHEARSAL_KEYS, whole=True)
+            self.whole = not rehearse(whole_copies, shortened)
         except InputError as error:  # A layer that the shortcut leaves out cannot be copied.
             self.notes.append(f"What the policy is shown could not be checked. In {error}")
 
@@ -126,18 +135,18 @@ class Wrappers:
         return Copies(self.stack, feeds, keys, self.whole)
 
     def episode_feed(self, keys: Array, steps: int, blind: bool, rows: int | Array) -> Feed:
-        source: Any = (
-            self._single._twin()
-            if isinstance(rows, int)
-            else BayesQueueVectorEnv(len(rows), self.scenario, **self._options)
-        )
-        # The end comes late, and only stops a layer that would step on for ever.
+        source: Any
+        if isinstance(rows, int):
+            source = self._single._twin()
+        else:
+            source = BayesQueueVectorEnv(len(rows), self.scenario, **self._options)
+        # The horizon lies past the scored steps, and only stops a layer that would step for ever.
         source.horizon = min(steps + _MOST_IDLE_STEPS, limits.HORIZON)
         return self.feed(source, keys[rows].tolist(), blind and self.scenario.has_unknowns)
 
     def feed(self, source: Any, seeds: int | list[int], blind: bool) -> Feed:
-        own = {"scenario": self.scenario, "on_empty": self._options["on_empty"]}
-        return Feed(source, seeds, own, blind, self._telling_reward)
+        options = {"scenario": self.scenario, "on_empty": self._options["on_empty"]}
+        return Feed(source, seeds, options, blind, self._telling_reward)
 
     @functools.cached_property
     def _single(self) -> BayesQueueEnv:
@@ -145,23 +154,29 @@ class Wrappers:
 
 
 class WrappedPlayer:
-    """See ``group.Player``. Unless it ``sees_truth``, it raises once its policy might."""
+    """A policy that plays through copies of a user's wrappers. See ``group.Player``.
+
+    Unless ``sees_truth`` is set, it raises as soon as its policy might see the truth.
+    """
 
     most_lanes = 1024
 
     def __init__(self, caller: Caller, wrappers: Wrappers, sees_truth: bool) -> None:
-        self._caller, self._wrappers, self._sees_truth = caller, wrappers, sees_truth
+        self._caller = caller
+        self._wrappers = wrappers
+        self._sees_truth = sees_truth
         self.cut = wrappers.stack.episode_length
         self.outlasts_training = False
-        """Set if an entry leaves the observation space only after ``cut``, where training ends."""
+        """Whether an entry left the observation space only after ``cut``, where training ends."""
         self._outside_in_training = np.zeros((), np.bool_)
 
     def start(self, keys: Array, lengths: Array) -> Callable[..., Array]:
-        wrappers, caller = self._wrappers, self._caller
+        wrappers = self._wrappers
+        caller = self._caller
         self._first = wrappers.copies(keys, int(lengths[0]), blind=not self._sees_truth)
         copies: Copies | Lockstep = self._first
-        doubted = wrappers.whole or any(map(has_own_step, wrappers.stack.active))
-        if doubted and wrappers.scenario.has_unknowns and not self._sees_truth:
+        may_leak_truth = wrappers.whole or any(map(has_own_step, wrappers.stack.active))
+        if may_leak_truth and wrappers.scenario.has_unknowns and not self._sees_truth:
             copies = Lockstep(wrappers.copies(keys, int(lengths[0])), self._first)
         copies.reset()
         caller.begin()

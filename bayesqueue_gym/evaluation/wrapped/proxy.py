@@ -18,6 +18,7 @@ from bayesqueue_gym.errors import TruthSeenError
 from bayesqueue_gym.evaluation.wrapped.layers import Memo, copy_attributes
 
 _FALSE_REGRET = 1e3
+"""A blind feed gives this constant as the regret, and its negative as a reward that it hides."""
 
 
 class ForbiddenError(Exception):
@@ -25,7 +26,8 @@ class ForbiddenError(Exception):
 
     def __init__(self, deed: str, advice: str = "Pass the environment without that.") -> None:
         super().__init__(deed, advice)
-        self.deed, self.advice = deed, advice
+        self.deed = deed
+        self.advice = advice
 
 
 @dataclass
@@ -34,26 +36,28 @@ class Feed:
     """One of our environments, or anything with its ``reset``, ``step`` and ``action_masks``."""
     seeds: int | list[int]
     options: dict[str, Any]
-    """Those that are not the core's own."""
+    """The options that a proxy reports in place of its core's."""
     blind: bool
     hides_reward: bool
     actions: deque[Any] = field(default_factory=deque)
     observation: Any = None
     has_stepped: bool = False
     is_over: bool = False
-    """The episode has ended, so later actions belong to none of ours."""
+    """Whether the episode has ended, so that later actions belong to no scored episode."""
 
     def reset(self) -> Any:
         if self.observation is not None and not self.has_stepped:
             raise ForbiddenError("resets twice in a row")
-        self.is_over, self.has_stepped = self.observation is not None, False
+        self.is_over = self.observation is not None  # A second reset ends the scored episode.
+        self.has_stepped = False
         observation, info = self.source.reset(seed=self.seeds)
         self.observation = observation.copy()
         return observation, info
 
     def step(self, action: Any) -> Any:
         observation, reward, terminated, truncated, info = self.source.step(action)
-        self.observation, self.has_stepped = observation.copy(), True
+        self.observation = observation.copy()
+        self.has_stepped = True
         if not self.is_over:
             self.actions.append(np.array(action, np.int64))
         if self.blind and "regret" in info:
@@ -63,7 +67,10 @@ class Feed:
         return observation, reward, terminated, truncated, info
 
     def open_source(self) -> Any:
-        """Every other way to the episode goes through here, copying included."""
+        """Return the source, unless the feed is blind.
+
+        Every access that could show the truth goes through here, copying included.
+        """
         if self.blind:
             raise TruthSeenError("A wrapper reads the hidden truth, or copies the environment.")
         return self.source
@@ -73,7 +80,7 @@ class Feed:
 
 
 class _Proxy:
-    """Stands just above our environment's class, so below a user's subclass of it."""
+    """A mixin that overrides our environment's class, and that a user's subclass overrides."""
 
     _feed: Feed
     _original: Any
@@ -90,7 +97,7 @@ class _Proxy:
         return self._feed.source.action_masks()
 
     def render(self) -> Any:
-        """A picture marks the truth, and text does not."""
+        """Render the source. A blind feed refuses a picture, which unlike text marks the truth."""
         is_text = self._feed.source.render_mode != "rgb_array"
         return (self._feed.source if is_text else self._feed.open_source()).render()
 
@@ -131,7 +138,8 @@ def _unseeded(is_vector: bool) -> dict[str, Any]:
 
 def make_proxy(core: Any, feed: Feed, memo: Memo) -> Any:
     """A proxy with the core's attributes. It is a vector if the feed is, whatever the core is."""
-    is_vector, as_vector = isinstance(feed.seeds, list), {}
+    is_vector = isinstance(feed.seeds, list)
+    as_vector: dict[str, Any] = {}
     proxy: Any = object.__new__(_proxy_class(core.__class__, is_vector))
     memo[id(core)] = proxy
     unused = {"_simulator", "_buffers", "_arguments"} & vars(core).keys()
@@ -145,5 +153,7 @@ def make_proxy(core: Any, feed: Feed, memo: Memo) -> Any:
             space = getattr(core, single + name)
             as_vector |= {f"single_{name}": space, name: batch_space(space, len(feed.seeds))}
     copy_attributes(core, memo, **dict.fromkeys(unused), **as_vector, **_unseeded(is_vector))
-    proxy._feed, proxy._original, proxy._started = feed, core, True
+    proxy._feed = feed
+    proxy._original = core
+    proxy._started = True
     return proxy

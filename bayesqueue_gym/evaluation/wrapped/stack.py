@@ -99,7 +99,7 @@ class Stack:
 
     @property
     def is_as_made(self) -> bool:
-        """Whether it is no more than ``gym.make`` or ``gym.make_vec`` gives of our classes."""
+        """Whether the stack is just what ``gym.make`` or ``gym.make_vec`` gives of our classes."""
         made = all(library_name(x) in FROM_MAKE for x in (*self.layers, *self.chains[0].layers))
         return made and not self.active and self.base in (None, self.core)
 
@@ -121,7 +121,7 @@ class Stack:
 
     @property
     def episode_length(self) -> int:
-        """The most steps that one of its episodes has."""
+        """The most steps that an episode of the environment has."""
         return int(min(self.core.horizon, self.limit or self.core.horizon))
 
     @property
@@ -159,14 +159,15 @@ def _fetch_chains(base: Any) -> list[Chain]:
 
 
 def _pack_chain(core: BayesQueueEnv) -> bytes | str:
-    """In a worker: its chain as it is now, or why it cannot be sent. An error would end the worker.
+    """Pickle a worker's chain as it is now, or say why it cannot be sent.
 
-    A worker answers only for attributes, and nothing leads from a core up to its wrappers. So
-    they are looked for among the live objects.
+    This runs in the worker, which an error would end. A worker answers only for attributes, and
+    nothing leads from a core up to its wrappers. So they are looked for among the live objects.
     """
     wrappers = (x for x in gc.get_objects() if issubclass(type(x), gymnasium.Wrapper))
     around = [x for x in wrappers if "env" in vars(x) and x.unwrapped is core]
-    chain = Chain.of(max(around, key=lambda x: len(peel(x)[0]), default=core))
+    outermost = max(around, key=lambda wrapper: len(peel(wrapper)[0]), default=core)
+    chain = Chain.of(outermost)
     try:
         bare = Chain.of(copy_layers(chain.layers, core, {id(core): core}))
         return pickle.dumps(CloudpickleWrapper(lambda: bare))
