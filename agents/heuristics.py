@@ -26,6 +26,9 @@ from bayesqueue_gym.rules.table_range import TableRange
 
 REDRAWS = ("step", "event")
 
+_TIE_BREAK = 1e-9
+"""The rμθ rule adds this share of the discount rate to each θ, to order the patient classes."""
+
 
 class _Baseline(CompiledPolicy):
     coverage = ANY_SCENARIO
@@ -57,8 +60,10 @@ class ThompsonPolicy(_Baseline):
             with contextlib.suppress(TooLargeError):
                 rule = qmdp_rule(self.scenario, "Thompson")
                 self._rule = rule._replace(draws_once=True, only_at_events=redraw == "event")
-                self.memory_kind, self.memory_sizes = Advantages, memory_sizes_of(rule.values)
-                self.follows_clairvoyant, self.table_range = True, range_of(self.scenario, rule)
+                self.memory_sizes = memory_sizes_of(rule.values)
+                self.memory_kind = Advantages
+                self.table_range = range_of(self.scenario, rule)
+                self.follows_clairvoyant = True
 
 
 class QMDPPolicy(_Baseline):
@@ -89,9 +94,10 @@ class RMuThetaPolicy(_Baseline):
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
         served = [activity.customers for activity in self.scenario.network.activities]
-        slopes = np.array([c.abandonment_rate for c in served]) + 1e-9 * self.scenario.discount_rate
+        abandonment_rates = np.array([c.abandonment_rate for c in served])
+        slopes = abandonment_rates + _TIE_BREAK * self.scenario.discount_rate
         offsets = np.array([c.abandonment_rate * c.loss_cost + c.holding_cost for c in served])
-        self._rule = rules.LinearScores(slopes, 0 * slopes, offsets, True)
+        self._rule = rules.LinearScores(slopes, costs=0 * slopes, offsets=offsets, by_rate=True)
 
 
 class EpsilonGreedyPolicy(_Baseline):
@@ -126,20 +132,18 @@ class PriorityPolicy(_Baseline):
 
     def __init__(self, scenario: ScenarioLike, order: Sequence[int]) -> None:
         super().__init__(scenario)
-        size, noun = (
-            len(self.scenario.network.activities),
-            "activities" if self.scenario.is_network else "classes",
-        )
+        size = len(self.scenario.network.activities)
+        noun = "activities" if self.scenario.is_network else "classes"
         given = np.asarray(order)
-        if given.dtype.kind not in "iu" or not np.array_equal(
-            np.sort(given.ravel()), np.arange(1, size + 1)
-        ):
+        is_whole = given.dtype.kind in "iu"
+        if not (is_whole and np.array_equal(np.sort(given.ravel()), np.arange(1, size + 1))):
             raise InputError(
                 f"order: got {shorten(order)}. Accepted: each of the {noun} 1 to {size} once, "
                 "the most urgent first."
             )
         self.order = tuple(given.ravel().tolist())
-        # Each outweighs all that come after it, where two stations want one customer.
+        # The scores halve along the order, so each activity outweighs all later ones together.
+        # That decides where two stations want one customer.
         self._rule = rules.fixed_scores(0.5 ** np.argsort(self.order))
 
 
@@ -172,10 +176,9 @@ class ClairvoyantPolicy(_Baseline):
         return super().__getstate__() | {"_regret": None, "_served": None}
 
     def allocate_memories(self, blocks: Blocks) -> Array:
-        most = max(
-            math.prod(part.scenario.actions.sizes.tolist()) for part in parts_of(blocks.scenario)
-        )
-        return blocks.allocate(Advantages, joint=most, level=1)
+        parts = parts_of(blocks.scenario)
+        joint_actions = max(math.prod(part.scenario.actions.sizes.tolist()) for part in parts)
+        return blocks.allocate(Advantages, joint=joint_actions, level=1)
 
     def rule(self) -> Any:
         return self.rule_beside(self.scenario, self._regret)
@@ -187,7 +190,9 @@ class ClairvoyantPolicy(_Baseline):
         return rules.HighestTrueRate()
 
     def _show_truth(self, lanes: Lanes) -> None:
-        means, blocks, clairvoyant = self._true_means(), lanes.blocks, clairvoyant_of(self.scenario)
+        means = self._true_means()
+        blocks = lanes.blocks
+        clairvoyant = clairvoyant_of(self.scenario)
         if len(means) not in (1, blocks.count):
             raise InputError(
                 f"observation: got {blocks.count}. Accepted: one for each of the {len(means)} "
@@ -197,21 +202,21 @@ class ClairvoyantPolicy(_Baseline):
         blocks.write(lanes.states, "reward_rate", reward_rates(self.scenario, means))
         if not self.scenario.has_plain_queues:
             if self._served is not lanes:
-                self._regret, self._served = clairvoyant.true_regret(blocks), lanes
+                self._regret = clairvoyant.true_regret(blocks)
+                self._served = lanes
             clairvoyant.refresh(self._regret, blocks, lanes.states, np.ones(blocks.count, np.bool_))
 
     def _true_means(self) -> Array:
-        env, unknowns = cast(Any, self._env), self.scenario.network.unknowns
+        """The true mean of each unknown, with a row for each environment."""
+        env = cast(Any, self._env)
+        unknowns = self.scenario.network.unknowns
         if env is not None:
-            truths = np.atleast_2d(
-                env.truth if hasattr(type(env), "truth") else env.get_attr("truth")
-            )
-            return np.array(
-                [
-                    [u.family.true_mean_at(x) for u, x in zip(unknowns, own, strict=True)]
-                    for own in truths
-                ]
-            )
+            truths = env.truth if hasattr(type(env), "truth") else env.get_attr("truth")
+            means = [
+                [u.family.true_mean_at(theta) for u, theta in zip(unknowns, row, strict=True)]
+                for row in np.atleast_2d(truths)
+            ]
+            return np.array(means)
         if any(unknown.is_open for unknown in unknowns):
             raise InputError(
                 "ClairvoyantPolicy.predict needs the truth. Build the policy from its "

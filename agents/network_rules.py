@@ -7,7 +7,12 @@ from bayesqueue_gym.rules.first_come import FirstCome, Lines
 from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
 from bayesqueue_gym.rules.pressure import Pressure
 
-MOST_STAMPS, MOST_IN_LINE = 2**16, 2**12
+MOST_STAMPS = 2**16
+"""First come, first served remembers the order of at most this many customers in all queues."""
+MOST_IN_LINE = 2**12
+"""First come, first served remembers the order of at most this many customers in one queue."""
+_FLOOR_SHARE = 1e-9
+"""MaxWeight adds this share of the largest weight to each, so that every queue counts."""
 
 
 class MaxWeightPolicy(CompiledPolicy):
@@ -17,16 +22,18 @@ class MaxWeightPolicy(CompiledPolicy):
     spares. So with holding costs alone it is in proportion to those. It never idles by choice.
     """
 
-    coverage, _downstream = ANY_SCENARIO, False
+    coverage = ANY_SCENARIO
+    _downstream = False
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
-        gamma = self.scenario.discount_rate
+        discount_rate = self.scenario.discount_rate
         largest = max(
-            a.reward.mean_at(*a.reward.prior_belief) + a.customers.cost_of_waiting(gamma)
+            a.reward.mean_at(*a.reward.prior_belief) + a.customers.cost_of_waiting(discount_rate)
             for a in self.scenario.network.activities
         )
-        self._rule = Pressure(1e-9 * largest or 1.0, self._downstream)
+        floor = _FLOOR_SHARE * largest or 1.0
+        self._rule = Pressure(floor, self._downstream)
 
     def rule(self) -> Pressure:
         return self._rule
@@ -50,14 +57,19 @@ class FirstComePolicy(CompiledPolicy):
     4,096 in a queue, or fewer with over 16 classes. Those behind are taken to have come evenly.
     """
 
-    coverage, memory_kind = ANY_SCENARIO, Lines
+    coverage = ANY_SCENARIO
+    memory_kind = Lines
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
         network = self.scenario.network
-        room = 1 << (MOST_STAMPS // len(network.classes)).bit_length() - 1
+        # Each class keeps its order in a ring, whose depth must be a power of two. A class's share
+        # of the stamps is rounded down to such a power, and the longest queue is rounded up.
+        stamps_per_class = MOST_STAMPS // len(network.classes)
+        room = 1 << (stamps_per_class.bit_length() - 1)
         longest = int(min(network.capacities.max(), MOST_IN_LINE, room))
-        self.memory_sizes = {"depth": max(1 << (longest - 1).bit_length(), 2)}
+        depth = 1 << (longest - 1).bit_length()
+        self.memory_sizes = {"depth": max(depth, 2)}
         patience = [a.customers.abandonment_rate / a.service_rate for a in network.activities]
         self._rule = FirstCome(np.array(patience))
 

@@ -27,7 +27,8 @@ def pretrained(preset: ScenarioLike, algo: str = "ppo") -> Any:
     """
     from bayesqueue_gym.train.learned import load_policy
 
-    scenario, names = load_scenario(preset), sorted(path.name for path in FOLDER.iterdir())
+    scenario = load_scenario(preset)
+    names = sorted(path.name for path in FOLDER.iterdir())
     name = next((n for n in names if scenario.same_problem(load_scenario(n))), None)
     if name is None:
         raise UnsupportedError(

@@ -31,12 +31,13 @@ _HOMES = {
     "resume": "training",
     "train": "training",
 }
+"""The module that defines each name. It is imported on first use, since some need torch."""
 
 
 def require_extra(algo: str | None = None) -> None:
     """Say what to install if the ``train`` extra is missing, unless the learner is ``es``."""
-    modules = ("torch", "stable_baselines3", "sb3_contrib", "tensorboard")
     if algo != "es":
+        modules = ("torch", "stable_baselines3", "sb3_contrib", "tensorboard")
         MissingExtraError.check("Training", "train", *modules)
 
 

@@ -1,4 +1,4 @@
-"""From a scenario and settings to an SB3 model."""
+"""Building a Stable-Baselines3 model and its environment from a scenario and settings."""
 
 import warnings
 from typing import Any
@@ -27,13 +27,23 @@ MODELS: dict[str, Any] = {
     "recurrent-ppo": RecurrentPPO,
 }
 
+_PILOT_EPISODES = 256
+_PILOT_STEPS = 20_000
+_SHAPED_GAIN = 10
+"""A shaped reward is scaled up by this further factor."""
+_SHORT_TAIL_WEIGHT = 0.05
+"""A short episode is cut when β^t falls to this, if ``episode_steps`` does not cut it sooner."""
+_LONG_TAIL_WEIGHT = 0.01
+"""A long episode is cut when β^t falls to this."""
+
 
 def typical_return(scenario: Scenario, reward: str) -> float:
     """The size of a fair policy's discounted return. It sets the reward scale and nothing else."""
     gross = stakes(scenario)
     if reward == "regret" and not why_no_regret(scenario):
-        horizon = min(scenario.horizon, 20_000)
-        pilot = evaluate(ThompsonPolicy(scenario), scenario, 256, horizon=horizon, name="the scale")
+        horizon = min(scenario.horizon, _PILOT_STEPS)
+        thompson = ThompsonPolicy(scenario)
+        pilot = evaluate(thompson, scenario, _PILOT_EPISODES, horizon=horizon, name="the scale")
         if pilot.regret > 0:
             return pilot.regret
         gross *= 1 - scenario.discount_factor
@@ -57,39 +67,52 @@ def _minibatch(settings: TrainSettings, rollout: int) -> int:
 def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> BaseAlgorithm:
     """An untrained model. ``start`` is the step that it resumes from, which renews its streams."""
     envs, rollout_steps = settings.rollout_shape
-    kept = settings.buffer_size if settings.algo == "dqn" else 0
+    replay_size = settings.buffer_size if settings.algo == "dqn" else 0
+    bytes_per_transition = 8 * len(scenario.observation_names) + 64
     limits.check_memory(
         f"Training with {envs:,} environments",
-        max(envs * rollout_steps, kept) * (8 * len(scenario.observation_names) + 64),
+        max(envs * rollout_steps, replay_size) * bytes_per_transition,
         "Use fewer envs or rollout_steps, or a smaller buffer_size.",
     )
     recurrent = settings.algo == "recurrent-ppo"
     shaped = settings.shaping and settings.reward != "regret" and not recurrent
-    shaped &= not scenario.fixes_truth  # Then the belief is not calibrated.
-    scale = settings.value_scale / typical_return(scenario, settings.reward) * (10 if shaped else 1)
-    short = min(settings.episode_steps, scenario.steps_until(0.05))
+    # Shaping needs a calibrated belief, and a fixed truth is not drawn from the prior.
+    shaped &= not scenario.fixes_truth
+    scale = settings.value_scale / typical_return(scenario, settings.reward)
+    if shaped:
+        scale *= _SHAPED_GAIN
+    short = min(settings.episode_steps, scenario.steps_until(_SHORT_TAIL_WEIGHT))
+    horizon = short
+    if settings.long_share:
+        horizon = max(short, scenario.steps_until(_LONG_TAIL_WEIGHT))
     env: Any = make_sb3_env(
         scenario,
         envs,
         reward=settings.reward,
         on_empty=ON_EMPTY,
-        horizon=max(short, scenario.steps_until(0.01)) if settings.long_share else short,
+        horizon=horizon,
         regret_info=False,
         observation="events" if recurrent else "belief",
         reward_scale=scale,
         stagger=not settings.long_share,
     )
-    if settings.long_share:  # Evenly spaced, since the environments differ in their noise too.
+    if settings.long_share:
+        # The long episodes are spread evenly over the environments, because those also differ in
+        # how long they keep their exploration noise.
         is_long = np.diff(np.floor(np.arange(envs + 1) * settings.long_share)) > 0
         env.cut_at(np.where(is_long, env.horizon, short))
-    env = Shaping(env, scenario, scale) if shaped else env
+    if shaped:
+        env = Shaping(env, scenario, scale)
     averages = settings.averaging and settings.algo in ("ppo", "maskable-ppo")
-    env = Averaging(env, scenario) if averages else env
-    env = JointActions(env, scenario) if settings.algo == "dqn" and scenario.is_network else env
+    if averages:
+        env = Averaging(env, scenario)
+    if settings.algo == "dqn" and scenario.is_network:
+        env = JointActions(env, scenario)
+
     policy, policy_kwargs = policy_recipe(scenario, settings)
-    own: dict[str, Any]
+    hyperparameters: dict[str, Any]
     if settings.algo == "dqn":
-        own = {
+        hyperparameters = {
             "batch_size": settings.batch_size,
             "train_freq": rollout_steps,
             "buffer_size": max(settings.buffer_size, 2 * envs),
@@ -100,7 +123,7 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
             "exploration_final_eps": settings.exploration,
         }
     else:
-        own = {
+        hyperparameters = {
             "batch_size": _minibatch(settings, envs * rollout_steps),
             "n_steps": rollout_steps,
             "n_epochs": settings.epochs,
@@ -115,7 +138,7 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
         policy_kwargs=policy_kwargs,
         seed=int(np.random.SeedSequence([settings.seed, start]).generate_state(1)[0]),
         device="cpu",
-        **own,
+        **hyperparameters,
     )
     if averages:
         env.critic = model.policy.predict_values

@@ -25,7 +25,10 @@ _BY_POLICY = {
     "ActorCriticPolicy": "A2C",
 }
 _BY_SETTING = {"cg_max_steps": "TRPO", "clip_range": "PPO"}
-"""An archive does not name its algorithm. These share A2C's policy, and a setting tells them."""
+"""An archive does not name its algorithm, so its policy's class has to tell. TRPO and PPO share
+A2C's class, and are recognized by a setting that A2C lacks."""
+
+_MOST_REASON_CHARACTERS = 200
 
 
 def load_archive(path: Path, allow_pickle: bool) -> Any:
@@ -39,11 +42,12 @@ def load_archive(path: Path, allow_pickle: bool) -> Any:
             data = dict(json.loads(archive.read("data")))
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError):
         raise InputError(f"{path}: not a model saved by Stable-Baselines3.") from None
-    with warnings.catch_warnings(record=True) as caught:  # A refusal stays one line.
+    # Warnings are held back until the load succeeds, so that a refusal stays one line.
+    with warnings.catch_warnings(record=True) as caught:
         try:
             model = _algorithm(data).load(path, device="cpu")
         except Exception as error:  # Unpickling can raise anything.
-            reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+            reason = " ".join(f"{type(error).__name__}: {error}".split())[:_MOST_REASON_CHARACTERS]
             raise InputError(
                 f"{path}: this archive cannot be loaded here ({reason}). Use the libraries and "
                 "versions that saved it, which its system_info.txt lists."
@@ -60,5 +64,5 @@ def _algorithm(data: dict[str, Any]) -> Any:
         raise TypeError(f"no algorithm of SB3 or sb3-contrib has the policy {policy.__name__}")
     name = names[0]
     if name == "A2C":
-        name = next((own for key, own in _BY_SETTING.items() if key in data), name)
+        name = next((algorithm for key, algorithm in _BY_SETTING.items() if key in data), name)
     return getattr(stable_baselines3, name, None) or getattr(sb3_contrib, name)

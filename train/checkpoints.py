@@ -18,15 +18,19 @@ CURVE_STEPS = 25_000
 
 
 class Recorder:
-    """A run from its ``last`` checkpoint on. ``advance`` moves the progress bar."""
+    """Records a run from its ``last`` checkpoint on. ``advance`` moves the progress bar."""
 
     def __init__(self, run: Run, last: Checkpoint, advance: Callable[[float], None]) -> None:
-        self.run, self.last, self._advance, self._shown = run, last, advance, 0
+        self.run = run
+        self.last = last
+        self._advance = advance
+        self._shown = 0
 
     def is_due(self, steps: int) -> bool:
         """Note that training has got so far, and say whether that calls for a checkpoint."""
         self._advance(steps - self._shown)
-        self._shown, interval = steps, self.run.settings.total_steps / self.run.settings.checkpoints
+        self._shown = steps
+        interval = self.run.settings.total_steps / self.run.settings.checkpoints
         return steps // interval > self.last.steps // interval
 
     def save(self, steps: int, weights: dict[str, Array], optimizer: dict[str, Array]) -> None:
@@ -35,12 +39,14 @@ class Recorder:
         self.run.save(self.last)
 
     def take_place(self) -> None:
-        """Once it has a checkpoint, a replacement moves up."""
+        """If this run replaces another, move it into that one's folder. It needs a checkpoint."""
         if self.run.is_replacement:
             self.run = self.run.move_up()
 
     def _measure(self, weights: dict[str, Array]) -> dict[str, Any]:
-        scenario, settings = self.run.scenario, self.run.settings
+        """One point of the learning curve: the regret, or the value where there is no regret."""
+        scenario = self.run.scenario
+        settings = self.run.settings
         horizon = CURVE_STEPS if scenario.steps_until(TAIL_WEIGHT) > CURVE_STEPS else None
         seeds = seed_sequence(settings.seed, MONITORING)
         episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
@@ -50,10 +56,10 @@ class Recorder:
             policy = DirectPlayer(caller, scenario, "events")
         figure, sign = ("value", -1) if why_no_regret(scenario) else ("regret", 1)
         control = ExpectedReward() if figure == "value" else NoControl()
-        rollout = Rollout(policy, scenario, episodes, True, control)
-        each = sign * rollout.run("Measuring", 1)["regret"]
+        rollout = Rollout(policy, scenario, episodes, serve_next=True, control=control)
+        by_episode = sign * rollout.run("Measuring", threads=1)["regret"]
         return {
-            figure: float(each.mean()),
-            f"{figure}_se": standard_error(each),
+            figure: float(by_episode.mean()),
+            f"{figure}_se": standard_error(by_episode),
             "horizon": horizon,
         }

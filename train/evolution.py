@@ -4,7 +4,7 @@ All candidates of a generation run the same episodes, in the compiled loop, so t
 the candidates and not their luck. Each generation has new episodes.
 
 A checkpoint holds every candidate and its score. A resumed run tells those to a new optimizer,
-which so reaches the old one's state with no pickle.
+which thereby reaches the old one's state without a pickle.
 """
 
 import warnings
@@ -30,18 +30,30 @@ from bayesqueue_gym.train.settings import TrainSettings
 
 _TAIL_WEIGHT = 0.2
 """From this β^t on, episodes end at random. They are then short, and still unbiased."""
-_FEWEST_EPISODES, _FEWEST_GENERATIONS, _LANES = 4, 10, 128
+_FEWEST_EPISODES = 4
+_FEWEST_GENERATIONS = 10
+_LANES = 128
+"""A thread runs about this many episodes side by side."""
 _MOST_FOR_FULL_COVARIANCE = 200
+"""A search with more dimensions than this keeps only a diagonal covariance."""
 _FIRST_SCORE = 6.0
-"""So far above 0 that the first candidates seldom idle."""
+"""Scores start around this, which is so far above 0 that the first candidates seldom idle."""
 _OWN_SCALE = 0.3
 """What belongs to one activity varies less at first than what all of them share."""
 _RADIUS = 1_000.0
 """A point with a larger coordinate is penalized. Runs of the default length stay well inside."""
+_LEAST_DEVIATION = 1e-4
+"""A feature counts as constant unless its standard deviation is above this."""
+
+# A short pilot of the random policy shows which values the features typically take.
+_PILOT_ENVS = 32
+_PILOT_TAIL_WEIGHT = 0.3
+_MOST_PILOT_STEPS = 2_000
+_PILOT_SNAPSHOTS = 16
 
 
 class Search:
-    """From a point of the search to a policy's weights.
+    """Maps a point of the search space to a policy's weights.
 
     A point has the shared weights, each activity's own weights and bias, and a common level. It
     leaves out features that never vary, and centres the others, so that they do not move the level.
@@ -49,31 +61,38 @@ class Search:
 
     def __init__(self, scenario: Scenario) -> None:
         seen = _typical_features(scenario)
-        own = seen[:, :, 1 : 1 + OWN]
-        self._centre, self._varies = seen.mean(axis=(0, 1)), seen.std(axis=(0, 1)) > 1e-4
-        self._own_centre, self._own_varies = own.mean(axis=0), own.std(axis=0) > 1e-4
+        self._centre = seen.mean(axis=(0, 1))
+        self._varies = seen.std(axis=(0, 1)) > _LEAST_DEVIATION
+        # Each activity also has weights of its own for these features.
+        individual = seen[:, :, 1 : 1 + OWN]
+        self._own_centre = individual.mean(axis=0)
+        self._own_varies = individual.std(axis=0) > _LEAST_DEVIATION
         self._ends = np.cumsum([self._varies.sum(), self._own_varies.sum(), seen.shape[1]])
         self.dimension = int(self._ends[-1]) + 1
 
     def weights_at(self, points: Array) -> dict[str, Array]:
-        """For one point, or with a row for each of several."""
-        shared, own, biases, level = np.split(points, self._ends, axis=-1)
+        """The weights at one point. For several points, each array has a row for each."""
+        shared, individual, biases, level = np.split(points, self._ends, axis=-1)
         weights = np.zeros(points.shape[:-1] + self._varies.shape)
         own_weights = np.zeros(points.shape[:-1] + self._own_varies.shape)
-        weights[..., self._varies], own_weights[..., self._own_varies] = shared, _OWN_SCALE * own
+        weights[..., self._varies] = shared
+        own_weights[..., self._own_varies] = _OWN_SCALE * individual
         offsets = weights @ self._centre[:, None] + (own_weights * self._own_centre).sum(axis=-1)
         biases = _FIRST_SCORE + level + _OWN_SCALE * biases - offsets
         return {"weights": weights, "biases": biases, "own_weights": own_weights}
 
 
 def _typical_features(scenario: Scenario) -> Array:
-    """(states, activities, features), as a policy that picks at random meets them."""
-    envs = BayesQueueVectorEnv(32, scenario, regret_info=False)
-    policy, steps = RandomPolicy(scenario, seed=0), min(scenario.steps_until(0.3), 2_000)
+    """The features that a random policy meets, with the shape (states, activities, features)."""
+    envs = BayesQueueVectorEnv(_PILOT_ENVS, scenario, regret_info=False)
+    policy = RandomPolicy(scenario, seed=0)
+    steps = min(scenario.steps_until(_PILOT_TAIL_WEIGHT), _MOST_PILOT_STEPS)
     seen = [envs.reset(seed=0)[0]]
     for _ in range(steps):
-        seen.append(envs.step(policy.predict(seen[-1])[0])[0])
-    return ClassFeatures(scenario, True)(np.concatenate(seen[:: 1 + steps // 16])).astype(float)
+        actions = policy.predict(seen[-1])[0]
+        seen.append(envs.step(actions)[0])
+    snapshots = np.concatenate(seen[:: 1 + steps // _PILOT_SNAPSHOTS])
+    return ClassFeatures(scenario, detailed=True)(snapshots).astype(float)
 
 
 def _with_penalty(costs: Array, points: Array) -> Array:
@@ -91,7 +110,9 @@ def _with_penalty(costs: Array, points: Array) -> Array:
 class EvolutionLearner:
     def __init__(self, scenario: Scenario, settings: TrainSettings) -> None:
         check_reward(scenario, settings.reward)
-        self._scenario, self._settings, self._search = scenario, settings, Search(scenario)
+        self._scenario = scenario
+        self._settings = settings
+        self._search = Search(scenario)
         start = np.zeros(self._search.dimension)
         kind = CMA if len(start) <= _MOST_FOR_FULL_COVARIANCE else SepCMA
         self._optimizer = kind(start, 1.0, population_size=settings.population)
@@ -107,7 +128,9 @@ class EvolutionLearner:
             )
 
     def learn(self, recorder: Recorder) -> None:
-        optimizer, total, steps = self._optimizer, self._settings.total_steps, recorder.last.steps
+        optimizer = self._optimizer
+        total = self._settings.total_steps
+        steps = recorder.last.steps
         points, costs = self._replay(recorder)
         while steps < total:
             seeds = np.random.SeedSequence(self._settings.seed, spawn_key=(TRAINING, len(points)))
@@ -125,16 +148,18 @@ class EvolutionLearner:
                 recorder.take_place()
 
     def _replay(self, recorder: Recorder) -> tuple[list[Array], list[Array]]:
-        points, costs = (list(recorder.last.optimizer.get(key, ())) for key in ("points", "costs"))
+        """Tell the optimizer the checkpoint's generations, and return their points and costs."""
+        points = list(recorder.last.optimizer.get("points", ()))
+        costs = list(recorder.last.optimizer.get("costs", ()))
         shape = self._settings.population, self._search.dimension
-        if recorder.last.steps and {np.shape(own) for own in points} != {shape}:
+        if recorder.last.steps and {np.shape(candidates) for candidates in points} != {shape}:
             raise InputError(f"{recorder.run.folder}: its candidates do not fit its settings.")
         for generation in zip(points, costs, strict=True):
             self._optimizer.tell(list(zip(*generation, strict=True)))
         return points, costs
 
     def _episodes(self, seeds: np.random.SeedSequence, progress: float) -> Episodes:
-        """They grow in number as the run goes on, since the candidates grow more alike."""
+        """One generation's episodes. Later ones get more, since their candidates are more alike."""
         settings = self._settings
         usual = settings.steps / (settings.generations * settings.population * self._length)
         count = max(round(usual * (0.3 + 2 * progress)), _FEWEST_EPISODES)
@@ -142,11 +167,21 @@ class EvolutionLearner:
 
     def _costs(self, points: Array, episodes: Episodes) -> Array:
         """Each candidate's mean regret, or minus its mean return."""
-        reward, size = self._settings.reward, len(points)
+        reward = self._settings.reward
+        size = len(points)
+        # Each episode is repeated once for every candidate, and the longest come first.
         order = np.argsort(-episodes.lengths, kind="stable").repeat(size)
         policy = EvolvedPolicy(self._search.weights_at(points), self._scenario)
         control = ExpectedReward() if reward == "expected" else NoControl()
-        plan = Rollout(policy, self._scenario, episodes, True, control, False, reward == "regret")
+        plan = Rollout(
+            policy,
+            self._scenario,
+            episodes,
+            serve_next=True,
+            control=control,
+            sees_truth=False,
+            with_regret=reward == "regret",
+        )
         plan.group(order[:1]).compile()
 
         def run(chosen: Array) -> Array:
@@ -154,6 +189,8 @@ class EvolutionLearner:
             group.advance(int(episodes.lengths.max()), lambda _: None)
             return -group.read("discounted_return") if reward == "sampled" else group.read("regret")
 
-        each = size * max(_LANES // size, 1)
-        costs = thread_map(run, [order[j : j + each] for j in range(0, len(order), each)])
+        # The lanes take the candidates in turn, so a group must hold whole populations.
+        group_size = size * max(_LANES // size, 1)
+        groups = [order[j : j + group_size] for j in range(0, len(order), group_size)]
+        costs = thread_map(run, groups)
         return np.asarray(np.concatenate(costs).reshape(-1, size).mean(axis=0))

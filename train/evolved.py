@@ -21,7 +21,8 @@ class EvolvedPolicy(CompiledPolicy):
             each has a row for every candidate, and the lanes take them in turn.
     """
 
-    coverage, algo = ANY_SCENARIO, "es"
+    coverage = ANY_SCENARIO
+    algo = "es"
     memory_kind = LinearWeights
     needs_reachable_beliefs = False
 
@@ -32,10 +33,10 @@ class EvolvedPolicy(CompiledPolicy):
         size = len(self.scenario.network.activities)
         shapes = {"weights": (self._features.count,), "biases": (size,), "own_weights": (size, OWN)}
         self._weights = {
-            name: np.array(weights.get(name, ()), ndmin=1 + len(own))
-            for name, own in shapes.items()
+            name: np.array(weights.get(name, ()), ndmin=1 + len(shape))
+            for name, shape in shapes.items()
         }
-        if any(self._weights[name].shape[1:] != own for name, own in shapes.items()):
+        if any(self._weights[name].shape[1:] != shape for name, shape in shapes.items()):
             raise InputError("weights: these belong to another scenario.")
 
     def allocate_memories(self, blocks: Blocks) -> Array:

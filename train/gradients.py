@@ -16,7 +16,7 @@ from bayesqueue_gym.train.settings import TrainSettings
 
 
 def _validates_arguments() -> bool:
-    """torch has a function to set that, and none to read it."""
+    """Whether torch's distributions check their arguments. torch has no getter for that setting."""
     try:
         torch.distributions.Bernoulli(probs=2.0)
     except ValueError:
@@ -27,7 +27,8 @@ def _validates_arguments() -> bool:
 @contextlib.contextmanager
 def lean_torch() -> Iterator[None]:
     """One thread is fastest for networks this small, and makes a run repeatable."""
-    threads, distribution = torch.get_num_threads(), torch.distributions.Distribution
+    threads = torch.get_num_threads()
+    distribution = torch.distributions.Distribution
     validate = _validates_arguments()
     torch.set_num_threads(1)
     distribution.set_default_validate_args(False)
@@ -39,13 +40,17 @@ def lean_torch() -> Iterator[None]:
 
 
 class GradientLearner(BaseCallback):
-    """As a callback, it saves the model between updates, when weights and optimizer agree."""
+    """Trains a model, and is that model's callback.
+
+    It saves between updates, when the weights and the optimizer's state agree.
+    """
 
     model: Any
 
     def __init__(self, scenario: Scenario, settings: TrainSettings, start: int) -> None:
         super().__init__()
-        self._settings, self._start = settings, start
+        self._settings = settings
+        self._start = start
         with lean_torch():
             self.model = build_model(scenario, settings, start)
 
@@ -69,8 +74,10 @@ class GradientLearner(BaseCallback):
         return True
 
     def _on_rollout_start(self) -> None:
-        steps, settings = self.model.num_timesteps, self._settings
+        steps = self.model.num_timesteps
+        settings = self._settings
         if settings.algo == "dqn":
+            # A resumed run has an empty replay buffer, so it waits ``learning_starts`` steps too.
             self.model.gradient_steps = int(steps - self._start >= self.model.learning_starts)
         elif settings.entropy_falls:
             self.model.ent_coef = settings.entropy * (1 - steps / settings.total_steps)
@@ -81,7 +88,9 @@ class GradientLearner(BaseCallback):
         self._save()
 
     def _save(self) -> None:
-        network, steps, recorder = self.model.policy, self.model.num_timesteps, self._recorder
+        network = self.model.policy
+        steps = self.model.num_timesteps
+        recorder = self._recorder
         weights = {name: value.numpy() for name, value in network.state_dict().items()}
         moments = {
             f"{number}/{name}": value.numpy()
@@ -98,7 +107,8 @@ class GradientLearner(BaseCallback):
             self._open_logs()
 
     def _restore(self) -> None:
-        policy, last = self.model.policy, self._recorder.last
+        policy = self.model.policy
+        last = self._recorder.last
         try:
             policy.load_state_dict({k: torch.from_numpy(w) for k, w in last.weights.items()})
         except RuntimeError:

@@ -18,7 +18,7 @@ from bayesqueue_gym.wrappers import joint_space
 
 
 class JointActions(VecEnvWrapper):
-    """``wrappers.JointAction`` for a vector."""
+    """Does for a vector environment what ``wrappers.JointAction`` does for a single one."""
 
     def __init__(self, venv: Any, scenario: Scenario) -> None:
         self._sizes = scenario.actions.sizes.tolist()
@@ -39,6 +39,6 @@ class JointQNetwork(QNetwork):
         extractor: Any = self.features_extractor
         sizes = extractor.features.scenario.actions.sizes.tolist()
         total, *others = torch.split(super().forward(obs), sizes, dim=1)
-        for own in others:
-            total = (total[:, :, None] + own[:, None, :]).flatten(1)
+        for station_scores in others:
+            total = (total[:, :, None] + station_scores[:, None, :]).flatten(1)
         return total

@@ -55,12 +55,14 @@ class LearnedPolicy(CompiledPolicy):
         seed: int | None = None,
     ) -> None:
         super().__init__(scenario, seed=seed)
-        self.algo, self.exploration = algo, exploration
+        self.algo = algo
+        self.exploration = exploration
         self.masks = masks or algo == "maskable-ppo"
         self._weights = network if isinstance(network, Mapping) else None
         self._network = None if isinstance(network, Mapping) else network
         if self._weights is not None:
-            size, scores = len(self.scenario.network.activities), self.scenario.actions.width
+            size = len(self.scenario.network.activities)
+            scores = self.scenario.actions.width
             features = self.rule().scales["lowest"].size
             units = scores + size * features + self.rule().network.room(size)
             self.memory_sizes = {"unit": units, "action": scores, "feature": features}
@@ -93,8 +95,8 @@ class LearnedPolicy(CompiledPolicy):
         return self._rule
 
     def acts_by_its_rule(self, deterministic: bool) -> bool:
-        ours = getattr(self.predict, "__func__", None) is LearnedPolicy.predict
-        return ours and deterministic and self._network is None
+        not_overridden = getattr(self.predict, "__func__", None) is LearnedPolicy.predict
+        return not_overridden and deterministic and self._network is None
 
     def predict(
         self,
@@ -110,10 +112,13 @@ class LearnedPolicy(CompiledPolicy):
         rows = array.reshape(-1, array.shape[-1])
         space = self.scenario.actions
         masks = space.masks(rows)
-        scores, choice = masks.astype(float), np.flatnonzero(space.has_choice(masks))
+        # The network runs only on the rows that offer a choice. Elsewhere the mask decides.
+        scores = masks.astype(float)
+        choice = np.flatnonzero(space.has_choice(masks))
         if len(choice):
             scores[choice] = self._scores(rows, choice)
-        scores = np.where(masks, scores, -np.inf) if self.masks else scores
+        if self.masks:
+            scores = np.where(masks, scores, -np.inf)
         picked = space.best(scores)
         if len(choice) and not deterministic:
             picked[choice] = self._sampled(scores[choice])
@@ -154,6 +159,7 @@ def policy_of(weights: Mapping[str, Array], scenario: Scenario, settings: TrainS
 
 
 def _shape(scenario: Scenario) -> tuple[Any, ...]:
+    """What two scenarios must have in common for one's trained policy to act in the other."""
     network = scenario.network
     return scenario.observation_names, scenario.is_network, network.menus, [*network.class_of]
 
@@ -193,14 +199,15 @@ def load_policy(
         raise InputError(
             f"{path}: this run and {target.label} differ in preemptive, slots or stations."
         )
-    checkpoint, settings = run.last_checkpoint(), run.settings
+    checkpoint = run.last_checkpoint()
+    settings = run.settings
     if checkpoint is None:
         raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")
     is_same = target is not None and target.same_problem(run.scenario)
-    try:  # The network's inputs are scaled by the numbers of the problem that it was trained on.
-        policy = policy_of(
-            checkpoint.weights, target if target and is_same else run.scenario, settings
-        )
+    # The network's inputs are scaled by the numbers of the problem that it was trained on.
+    trained_on = target if target and is_same else run.scenario
+    try:
+        policy = policy_of(checkpoint.weights, trained_on, settings)
     except InputError:
         raise InputError(f"{path}: its weights do not fit its settings and scenario.") from None
     policy.loaded_for = None if is_same else target

@@ -1,4 +1,4 @@
-"""The networks. Both take raw observations, so a trained model needs no wrapper."""
+"""The ``mlp`` and ``shared`` networks. Both take raw observations, so they need no wrapper."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -30,9 +30,8 @@ class ScaledFeatures(BaseFeaturesExtractor):
         self, observation_space: spaces.Box, scenario: dict[str, Any], detailed: bool = False
     ) -> None:
         features = ClassFeatures(scenario, detailed)
-        super().__init__(
-            observation_space, len(features.scenario.network.activities) * features.count
-        )
+        size = len(features.scenario.network.activities)
+        super().__init__(observation_space, size * features.count)
         self.features = features
 
     def forward(self, observations: Tensor) -> Tensor:
@@ -52,25 +51,31 @@ class SharedScores(nn.Module):
         self, width: int, features: int = FEATURES, scenario: Scenario | None = None
     ) -> None:
         super().__init__()
-        self.encode, self.own = nn.Linear(features, width), nn.Linear(width, width)
+        # Stored runs use these names, and the order of creation decides the initial weights.
+        self.encode = nn.Linear(features, width)
+        self.own = nn.Linear(width, width)
         self.others = nn.Linear(width, width, bias=False)
-        self.score, self.common = nn.Linear(width, 1), nn.Linear(width, 2)
+        self.score = nn.Linear(width, 1)
+        self.common = nn.Linear(width, 2)
         self._scenario = scenario if scenario and scenario.is_network else None
 
     def forward(self, features: Tensor) -> Tensor:
-        each = nn.functional.silu(
-            self.encode(features.view(len(features), -1, self.encode.in_features))
-        )
-        each = nn.functional.silu(self.own(each) + self._of_own(self.others(self._pooled(each))))
-        level, idle = self.common(self._pooled(each)).split(1, dim=2)
-        scores = torch.cat([idle + level, self.score(each) + self._of_own(level)], dim=1)[:, :, 0]
+        by_activity = features.view(len(features), -1, self.encode.in_features)
+        encoded = nn.functional.silu(self.encode(by_activity))
+        from_itself = self.own(encoded)
+        from_station = self._of_own(self.others(self._pooled(encoded)))
+        hidden = nn.functional.silu(from_itself + from_station)
+        level, idle = self.common(self._pooled(hidden)).split(1, dim=2)
+        idling = idle + level
+        serving = self.score(hidden) + self._of_own(level)
+        scores = torch.cat([idling, serving], dim=1)[:, :, 0]
         if self._scenario is None:
             return scores
         space = self._scenario.actions
         return scores[:, np.argsort([*space.firsts, *space.columns])]
 
     def _pooled(self, by_activity: Tensor) -> Tensor:
-        """Each station's mean."""
+        """Average over the activities of each station."""
         if self._scenario is None:
             return by_activity.mean(1, keepdim=True)
         menus = self._scenario.network.menus
@@ -79,7 +84,7 @@ class SharedScores(nn.Module):
         return sums / torch.tensor([[len(menu)] for menu in menus])
 
     def _of_own(self, by_station: Tensor) -> Tensor:
-        """For each activity, its station's."""
+        """Give each activity the row of its station."""
         if self._scenario is None:
             return by_station
         return by_station.index_select(1, torch.from_numpy(self._scenario.network.station_of))
@@ -131,7 +136,7 @@ class SharedMaskablePolicy(MaskableActorCriticPolicy):
 
 
 class StationsDQNPolicy(DQNPolicy):
-    """At one station it is SB3's own."""
+    """Values a joint action as the sum of the stations' scores. At one station that is SB3's."""
 
     def make_q_net(self) -> QNetwork:
         extractor: Any = self.make_features_extractor()
@@ -151,12 +156,16 @@ class SharedDQNPolicy(StationsDQNPolicy):
 
 
 class CpuAdam(torch.optim.Adam):
-    """Before each step, torch asks a GPU whether it is capturing a graph, and that starts it."""
+    """Adam that leaves the GPU alone.
+
+    Before each step, torch's Adam asks whether a GPU is capturing a graph, which starts the GPU.
+    """
 
     def _accelerator_graph_capture_health_check(self) -> None:
         return
 
-    _cuda_graph_capture_health_check = _accelerator_graph_capture_health_check  # In older torch.
+    # Older versions of torch call the check by this name.
+    _cuda_graph_capture_health_check = _accelerator_graph_capture_health_check
 
 
 _POLICIES: dict[str, dict[str, Any]] = {

@@ -10,6 +10,12 @@ from torch import Tensor, nn
 
 from bayesqueue_gym.train.remembering import EventScales
 
+_GATES = 4
+_FORGET_GATE = 1
+"""torch stacks an LSTM's gates in the order input, forget, cell, output."""
+_HIGHEST_FORGET_BIAS = 6
+"""A cell whose forget gate has the bias b remembers for about e^b steps, here up to 400."""
+
 
 class ScaledEvents(BaseFeaturesExtractor):
     def __init__(self, observation_space: spaces.Box, scenario: dict[str, Any]) -> None:
@@ -24,17 +30,20 @@ class ScaledEvents(BaseFeaturesExtractor):
 class QuickLstmPolicy(RecurrentActorCriticPolicy):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        with torch.no_grad():  # Each cell starts with a memory of its own length, up to 400 steps.
+        with torch.no_grad():  # Each cell starts with a memory of a different length.
             for lstm in filter(None, (self.lstm_actor, self.lstm_critic)):
-                gates: Any = lstm.get_parameter("bias_ih_l0").view(4, -1)
-                gates[1] = torch.linspace(0, 6, lstm.hidden_size)
+                gates: Any = lstm.get_parameter("bias_ih_l0").view(_GATES, -1)
+                gates[_FORGET_GATE] = torch.linspace(0, _HIGHEST_FORGET_BIAS, lstm.hidden_size)
 
     @staticmethod
     def _process_sequence(
         features: Tensor, lstm_states: tuple[Tensor, Tensor], episode_starts: Tensor, lstm: nn.LSTM
     ) -> Any:
-        """sb3-contrib steps in Python wherever an episode starts. But its buffer cuts sequences
-        there, so a start is always a first step, and torch can run them whole."""
+        """Run the LSTM over whole sequences at once.
+
+        sb3-contrib steps in Python wherever an episode starts. But its buffer cuts sequences
+        there, so an episode can start only at a sequence's first step.
+        """
         count = lstm_states[0].shape[1]
         kept = 1.0 - episode_starts.reshape(count, -1)[:, 0].view(1, count, 1)
         inputs = features.reshape(count, -1, lstm.input_size).swapaxes(0, 1)

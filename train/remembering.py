@@ -14,9 +14,12 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.train.settings import ON_EMPTY
 
+_LSTM_INPUT, _LSTM_RECURRENT, _HIDDEN, _OUTPUT = range(4)
+"""The place of each layer in ``RecurrentPolicy._layers``."""
+
 
 class EventScales:
-    """From ``observation="events"`` to numbers of order 1. A reward is set against its prior."""
+    """Scales ``observation="events"`` to order 1. A reward is set against its prior mean."""
 
     def __init__(self, scenario: ScenarioLike) -> None:
         self.scenario = problem = load_scenario(scenario)
@@ -25,39 +28,57 @@ class EventScales:
         self.count = self(np.zeros((1, len(problem.layout.event_bounds)), np.float32)).shape[1]
 
     def __call__(self, observations: Array) -> Array:
-        layout, network = self.scenario.layout, self.scenario.network
-        queues, (ended, paid) = layout.waiting(observations), layout.news(observations)
+        layout = self.scenario.layout
+        network = self.scenario.network
+        queues = layout.waiting(observations)
+        ended, paid = layout.news(observations)
         busy = layout.in_service(observations) / network.servers[network.station_of]
         deviation = np.arcsinh(paid / self._means - ended)
-        parts = np.sign(queues) - 0.5, np.log1p(queues) / 2 - 1, ended, deviation
-        rest = layout.failures(observations), busy[:, network.committed]
-        clock = [observations[:, -1:]] * bool(self.scenario.slot_length)
-        return np.hstack([*parts, *rest, *clock], dtype=np.float32)
+        columns = [
+            np.sign(queues) - 0.5,
+            np.log1p(queues) / 2 - 1,
+            ended,
+            deviation,
+            layout.failures(observations),
+            busy[:, network.committed],
+        ]
+        if self.scenario.slot_length:
+            place_in_cycle = observations[:, -1:]
+            columns.append(place_in_cycle)
+        return np.hstack(columns, dtype=np.float32)
 
 
 class RecurrentPolicy:
-    """It reads ``observation="events"``. Pass back the state that ``predict`` returns."""
+    """An LSTM that reads ``observation="events"``. Pass back the state that ``predict`` returns."""
 
-    on_empty, algo = ON_EMPTY, "recurrent-ppo"
+    on_empty = ON_EMPTY
+    algo = "recurrent-ppo"
     caveat: str | None = None
 
     def __init__(self, weights: Mapping[str, Array], scenario: Scenario) -> None:
-        self.scenario, self._scales = scenario, EventScales(scenario)
+        self.scenario = scenario
+        self._scales = EventScales(scenario)
         self.observation_space = observation_space(scenario, "events")
-        names = ["lstm_actor.{}_ih_l0", "lstm_actor.{}_hh_l0"]
-        names += ["mlp_extractor.policy_net.0.{}", "action_net.{}"]
+        names = [
+            "lstm_actor.{}_ih_l0",
+            "lstm_actor.{}_hh_l0",
+            "mlp_extractor.policy_net.0.{}",
+            "action_net.{}",
+        ]
         try:
             self._layers = [
                 (weights[n.format("weight")].T, weights[n.format("bias")]) for n in names
             ]
         except KeyError:
             raise InputError("network: these are not the weights of a recurrent run.") from None
-        ends = len(self._layers[0][0]), len(self._layers[-1][1])
-        if ends != (self._scales.count, scenario.actions.width):
+        input_matrix, _ = self._layers[_LSTM_INPUT]
+        _, output_bias = self._layers[_OUTPUT]
+        if (len(input_matrix), len(output_bias)) != (self._scales.count, scenario.actions.width):
             raise InputError("network: these weights belong to another scenario.")
 
     def _layer(self, number: int, inputs: Array) -> Array:
-        return np.asarray(inputs @ self._layers[number][0] + self._layers[number][1])
+        matrix, bias = self._layers[number]
+        return np.asarray(inputs @ matrix + bias)
 
     def predict(
         self,
@@ -83,19 +104,23 @@ class RecurrentPolicy:
                 stacklevel=2,
             )
         if state is None:
-            state = np.zeros((2, len(rows), len(self._layers[1][0])), np.float32)
+            recurrent_matrix, _ = self._layers[_LSTM_RECURRENT]
+            state = np.zeros((2, len(rows), len(recurrent_matrix)), np.float32)
         elif episode_start is not None:
             state = state * ~np.reshape(episode_start, (-1, 1)).astype(bool)
-        gates = self._layer(0, self._scales(rows)) + self._layer(1, state[0])
-        entering, keeping, news, leaving = np.split(gates, 4, axis=1)
-        cells = expit(keeping) * state[1] + expit(entering) * np.tanh(news)
-        shown = expit(leaving) * np.tanh(cells)
-        hidden = self._layer(2, shown)
-        logits = self._layer(3, hidden * expit(hidden))
+        last_output, last_cells = state[0], state[1]
+        from_input = self._layer(_LSTM_INPUT, self._scales(rows))
+        gates = from_input + self._layer(_LSTM_RECURRENT, last_output)
+        input_gate, forget_gate, candidate, output_gate = np.split(gates, 4, axis=1)
+        cells = expit(forget_gate) * last_cells + expit(input_gate) * np.tanh(candidate)
+        output = expit(output_gate) * np.tanh(cells)
+        hidden = self._layer(_HIDDEN, output)
+        logits = self._layer(_OUTPUT, hidden * expit(hidden))
         if not deterministic:
-            logits += np.random.gumbel(size=logits.shape)  # noqa: NPY002  evaluate seeds it.
+            # This draws from numpy's global generator, which ``evaluate`` seeds.
+            logits += np.random.gumbel(size=logits.shape)  # noqa: NPY002
         space = self.scenario.actions
         actions = space.applied(space.best(logits), rows, True)
         if action_masks is not None:
             space.warn_if_masked(actions, action_masks)
-        return actions.reshape(array.shape[:-1] + space.shape), np.stack([shown, cells])
+        return actions.reshape(array.shape[:-1] + space.shape), np.stack([output, cells])

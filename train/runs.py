@@ -72,8 +72,9 @@ class Run:
         (home / "scenario.json").unlink(missing_ok=True)
         shutil.rmtree(home / "tensorboard", ignore_errors=True)
         versions = {"bayesqueue-gym": __version__, "python": platform.python_version()}
-        own = ("cmaes",) if settings.algo == "es" else _FOR_GRADIENTS
-        versions |= {name: version(name) for name in ("gymnasium", "numba", "numpy", *own)}
+        of_learner = ("cmaes",) if settings.algo == "es" else _FOR_GRADIENTS
+        libraries = ("gymnasium", "numba", "numpy", *of_learner)
+        versions |= {name: version(name) for name in libraries}
         storage.write_json(
             home / "run.json", {"settings": settings.model_dump(), "versions": versions}
         )
@@ -88,12 +89,14 @@ class Run:
             path /= _NEXT
         if not (path / "run.json").is_file():
             raise InputError(f"{path}: not a run folder, as it has no run.json.")
-        record, scenario = path / "run.json", path / "scenario.json"
-        described = storage.read_json(record)
+        run_file = path / "run.json"
+        scenario_file = path / "scenario.json"
+        described = storage.read_json(run_file)
         stored = described.get("settings")
-        stored = ADDED | stored if isinstance(stored, dict) else stored
-        settings = parse(TrainSettings, stored, str(record))
-        problem = parse(Scenario, read_document(scenario), str(scenario))
+        if isinstance(stored, dict):
+            stored = ADDED | stored
+        settings = parse(TrainSettings, stored, str(run_file))
+        problem = parse(Scenario, read_document(scenario_file), str(scenario_file))
         if _wrote_implied_capacities(described.get("versions")):
             problem = _with_capacities_implied_again(problem)
         return cls(path, problem, settings)
@@ -165,7 +168,8 @@ def _with_capacities_implied_again(scenario: Scenario) -> Scenario:
             data["classes"][k].pop("capacity", None)
             with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
                 without = parse(Scenario, data, "")
-                scenario = without if without == scenario else scenario
+                if without == scenario:
+                    scenario = without
     return scenario
 
 
@@ -174,6 +178,6 @@ def _has_checkpoint(folder: Path) -> bool:
 
 
 def _has_begun(home: Path) -> bool:
-    return (home / "weights.npz").exists() or all(
-        (home / name).exists() for name in ("run.json", "scenario.json")
-    )
+    if (home / "weights.npz").exists():
+        return True
+    return all((home / name).exists() for name in ("run.json", "scenario.json"))

@@ -40,7 +40,10 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         "batch_size": 2048,
         "barrier": 0.03,
         "long_share": 0.25,
-        **dict.fromkeys(("entropy_falls", "masks", "averaging", "shaping"), True),
+        "entropy_falls": True,
+        "masks": True,
+        "averaging": True,
+        "shaping": True,
     },
     "dqn": {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"},
     "recurrent_ppo": {
@@ -52,7 +55,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         "entropy": 0.05,
     },
 }
-"""Where an algorithm's defaults are not those of the fields."""
+"""Each algorithm's defaults, where they differ from those of the fields of ``TrainSettings``."""
 ADDED = {
     "features": "basic",
     "masks": False,
@@ -66,6 +69,13 @@ ADDED = {
     "generations": 200,
 }
 """Settings that the first runs do not record, and what those runs did."""
+
+_MOST_FOR_MLP = 3
+"""With more activities than this, the default network shares its weights among them."""
+_MOST_FOR_AVERAGING = 8
+"""With more activities than this, ``ppo`` does not average, as that costs their number squared."""
+_MOST_FOR_DOUBLE_STEPS = 8
+"""Up to this many activities, ``ppo`` doubles its steps whenever it halves its environments."""
 
 
 class TrainSettings(Section):
@@ -152,11 +162,12 @@ class TrainSettings(Section):
     def unused(self) -> list[str]:
         """The settings that were changed, but belong to another algorithm."""
         others: tuple[str, ...] = _ES_ONLY + (_PPO_ONLY if self.algo == "dqn" else _DQN_ONLY)
-        others += () if self.algo == "ppo" else ("masks",)
-        others += () if self.algo == "ppo" and self.masks else ("persistence", "barrier")
-        others += (
-            ("network", "features", "shaping", "averaging") if self.algo == "recurrent-ppo" else ()
-        )
+        if self.algo != "ppo":
+            others += ("masks",)
+        if not (self.algo == "ppo" and self.masks):
+            others += ("persistence", "barrier")
+        if self.algo == "recurrent-ppo":
+            others += ("network", "features", "shaping", "averaging")
         if self.algo == "es":
             others = tuple(n for n in TrainSettings.model_fields if n not in _OF_ALL + _ES_ONLY)
         usual = TrainSettings.model_validate({"algo": self.algo})
@@ -168,8 +179,9 @@ class TrainSettings(Section):
         if not isinstance(data, Mapping):
             return data
         given = {canonical(key): value for key, value in data.items()}
-        own = _DEFAULTS.get(canonical(given.get("algo")), {})
-        return {**{k: v for k, v in own.items() if k not in given}, **data}
+        defaults = _DEFAULTS.get(canonical(given.get("algo")), {})
+        missing = {name: value for name, value in defaults.items() if name not in given}
+        return {**missing, **data}
 
 
 _FORMER_PPO: dict[str, dict[str, Any]] = {
@@ -177,11 +189,17 @@ _FORMER_PPO: dict[str, dict[str, Any]] = {
         name: TrainSettings.model_fields[name].default
         for name in (*_DEFAULTS["ppo"], "rollout_steps")
     },
-    "0.2": {"steps": 2_000_000, "envs": 256, "rollout_steps": 16, "batch_size": 1024}
-    | {"barrier": 0.0, "long_share": 0.0},
+    "0.2": {
+        "steps": 2_000_000,
+        "envs": 256,
+        "rollout_steps": 16,
+        "batch_size": 1024,
+        "barrier": 0.0,
+        "long_share": 0.0,
+    },
 }
 FORMER_VERSIONS = tuple(_FORMER_PPO)
-"""Those that had other defaults for ``ppo``. A sweep that began under one goes on under them."""
+"""The versions that had other defaults for ``ppo``. A sweep that began under one keeps those."""
 
 
 def choose_settings(
@@ -194,14 +212,17 @@ def choose_settings(
     from bayesqueue_gym.clairvoyant.solving import why_no_regret
 
     named = {canonical(key): value for key, value in given.items()}
-    algo, size = canonical(named.get("algo")), len(scenario.network.activities)
+    algo = canonical(named.get("algo"))
+    size = len(scenario.network.activities)
     reward = named.get("reward") or ("expected" if why_no_regret(scenario) else "regret")
     fitting: dict[str, Any] = {"reward": reward}
     if algo == "es":
         fitting["steps"] = _steps_of_es(scenario)
     elif algo != "recurrent_ppo":
-        fitting |= {"network": "shared"} if size > 3 else {}
-        fitting |= {"features": "detailed"} if scenario.is_network else {}
+        if size > _MOST_FOR_MLP:
+            fitting["network"] = "shared"
+        if scenario.is_network:
+            fitting["features"] = "detailed"
     if algo == "ppo":
         fitting |= _fitted_ppo(scenario, canonical(reward) == "regret", former)
     unnamed = {name: value for name, value in fitting.items() if name not in named}
@@ -209,9 +230,13 @@ def choose_settings(
 
 
 def _steps_of_es(scenario: Scenario) -> int:
-    """A step's cost grows with the size, and is several times as high in a network."""
+    """The default number of steps for ``es``.
+
+    A step's cost grows with the number of activities, and is several times as high in a network.
+    """
     size = len(scenario.network.activities)
-    if size > 8 and not scenario.is_network:  # Each class's weights then move the score little.
+    if size > 8 and not scenario.is_network:
+        # Among many classes, each one's weights move the score little, so more steps are needed.
         return int(round(8e9 / size, -6))
     return int(round(4e9 / max(size, 20), -6))
 
@@ -221,13 +246,16 @@ def _fitted_ppo(scenario: Scenario, on_regret: bool, former: str | None) -> dict
 
     size = len(scenario.network.activities)
     fitting: dict[str, Any] = {}
-    if size > 3:  # Many actions are then nearly as good, and the bonus would blur them.
+    if size > _MOST_FOR_MLP:
+        # Many actions are then nearly as good as the best, and the entropy bonus would blur them.
         fitting |= {"entropy": 0.01, "learning_rate": 1e-2}
-    if size > 8:  # Its cost grows with the square of the size.
+    if size > _MOST_FOR_AVERAGING:
         fitting["averaging"] = False
     if former:
-        return fitting | ({} if on_regret else {"gae_lambda": 0.97}) | _FORMER_PPO[former]
-    longer = {"envs": 256, "steps": 4_000_000 if size <= 8 else 2_000_000}
+        if not on_regret:
+            fitting["gae_lambda"] = 0.97
+        return fitting | _FORMER_PPO[former]
+    longer = {"envs": 256, "steps": 4_000_000 if size <= _MOST_FOR_DOUBLE_STEPS else 2_000_000}
     if not on_regret and lasting_load(scenario.network) >= 1:
         # Work that is put off is then lost, which shows at once. Frequent updates count for more.
         fitting |= longer | {"batch_size": 1024, "gae_lambda": 0.97}
@@ -235,6 +263,6 @@ def _fitted_ppo(scenario: Scenario, on_regret: bool, former: str | None) -> dict
         # What an action earns then comes late, and short rollouts lean on the critic's errors.
         fitting |= longer | {"rollout_steps": 64, "gae_lambda": 0.99, "entropy": 0.01}
     elif scenario.steps_until(0.01) > _DEFAULTS["ppo"]["steps"] / _DEFAULTS["ppo"]["envs"]:
-        # Otherwise the run would be over before any long episode is.
+        # With the usual settings, the run would be over before any long episode is.
         fitting |= longer | {"batch_size": 1024}
     return fitting

@@ -27,41 +27,51 @@ from bayesqueue_gym.model.state import Blocks
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.train.watching import Watching
 
-_REFIT, _MEMORY = 16, 0.995
+_REFIT = 16
+"""The least-squares fit is solved again after this many steps."""
+_MEMORY = 0.995
+"""The weight of the past in the running mean of each activity's busy servers."""
+_COSTS_PER_CLASS = 3
+"""The fit sees each class's number present, its queue if it has a capacity, and if it is full."""
 _IDLE_ENOUGH = 0.02
 """From this share of idle time to twice that, the cost of delay takes over from the earnings."""
 
 
 class Shaping(Watching):
-    """For a vector under ``on_empty="next"``, whose rewards are multiplied by ``scale``."""
+    """Wraps a vector environment under ``on_empty="next"``, whose reward scale is ``scale``."""
 
     def __init__(self, venv: Any, scenario: Scenario, scale: float) -> None:
         super().__init__(venv, scenario)
-        self._scale, size = scale, len(scenario.network.activities)
-        columns = size + 3 * scenario.num_classes
-        self._blocks, self._constants = Blocks(scenario, self.num_envs), class_constants(scenario)
+        self._scale = scale
+        size = len(scenario.network.activities)
+        columns = size + _COSTS_PER_CLASS * scenario.num_classes
+        self._blocks = Blocks(scenario, self.num_envs)
+        self._constants = class_constants(scenario)
         self._has_costs = any(c.holding_cost or c.loss_cost for c in scenario.classes)
-        self._states, self._steps = self._blocks.allocate_states(), 0
-        self._moments = np.zeros((columns + 1,) * 2)
+        self._states = self._blocks.allocate_states()
+        self._steps = 0
+        # The last row and column of the second moments belong to the reward.
+        self._moments = np.zeros((columns + 1, columns + 1))
         self._slopes: Array = np.zeros(columns)
         self._usual = np.zeros(size)
 
     def step_wait(self) -> VecEnvStepReturn:
         present, busy, means = self._situation()
         self._seen, rewards, dones, infos = self.venv.step_wait()
-        capped, size, network = (
-            np.isfinite(self._capacities),
-            len(self._usual),
-            self._scenario.network,
-        )
+        capped = np.isfinite(self._capacities)
+        size = len(self._usual)
+        network = self._scenario.network
         waiting = present - network.by_class(busy)
         costs = np.hstack([present, waiting * capped, present >= self._capacities])
         costs *= self._has_costs
         rows = np.column_stack([busy * means, costs, rewards])
         self._moments += rows.T @ rows
-        self._usual += (busy.mean(axis=0) - self._usual) * max(1 - _MEMORY, 1 / (self._steps + 1))
+        step_size = max(1 - _MEMORY, 1 / (self._steps + 1))
+        self._usual += (busy.mean(axis=0) - self._usual) * step_size
         if self._steps % _REFIT == 0:
-            self._slopes = np.linalg.lstsq(self._moments[:-1, :-1], self._moments[:-1, -1], None)[0]
+            gram = self._moments[:-1, :-1]
+            with_reward = self._moments[:-1, -1]
+            self._slopes = np.linalg.lstsq(gram, with_reward, rcond=None)[0]
         self._steps += 1
 
         earned = self._earned(present[:, network.class_of], busy) * means
@@ -70,16 +80,18 @@ class Shaping(Watching):
 
     def _earned(self, present: Array, busy: Array) -> Array:
         """What each activity is credited with, in units of its r̄."""
-        scenario, network, usual = self._scenario, self._scenario.network, self._usual
-        slopes, is_known = self._slopes[: len(usual)], network.rate_of == NONE
+        scenario = self._scenario
+        network = scenario.network
+        usual = self._usual
+        slopes = self._slopes[: len(usual)]
+        is_known = network.rate_of == NONE
         if scenario.has_plain_queues and is_known.all() and not scenario.may_idle:
             shares = usual / max(usual.sum(), 1e-9)
             return np.asarray(slopes * (busy - shares * busy.sum(axis=1, keepdims=True)))
         delay = self._scale * (1 - 1 / scenario.discount_factor) * present
         idle = 1 - usual.sum() / network.schedule.servers.mean()
-        can_delay = (
-            np.isinf(self._capacities)[network.class_of] & is_known & (not scenario.is_network)
-        )
+        is_open = np.isinf(self._capacities)[network.class_of]
+        can_delay = is_open & is_known & (not scenario.is_network)
         by_delay = np.clip(idle / _IDLE_ENOUGH - 1, 0, 1) * can_delay
         return np.asarray(by_delay * delay + (1 - by_delay) * slopes * (busy - usual))
 
@@ -88,11 +100,17 @@ class Shaping(Watching):
 
         With an unknown rate, r̄ is the mean of the rate times the reward, over the prior's rate.
         """
-        rows, everyone = self._seen.astype(np.float64), np.ones(self.num_envs, np.bool_)
+        rows = self._seen.astype(np.float64)
+        everyone = np.ones(self.num_envs, np.bool_)
         load_observations(self._constants, self._states, rows, everyone)
-        present, means = (self._blocks.read(self._states, name) for name in ("length", "mean"))
-        network, classes = self._scenario.network, self._constants[0]
-        size, good = len(self._usual), self._blocks.read(self._states, "belief")[:, 0]
-        doubt = classes.covariance * (good * (1 - good))[:, :size]
-        earnings = (means[:, :size] * network.rates_at(means) + doubt) / classes.service_rate
-        return present, self._after_actions()[1].astype(np.int64), earnings
+        present = self._blocks.read(self._states, "length")
+        means = self._blocks.read(self._states, "mean")
+        network = self._scenario.network
+        classes = self._constants[0]
+        size = len(self._usual)
+        # A rate and a reward covary only through a shared factor, which is good with this chance.
+        good = self._blocks.read(self._states, "belief")[:, 0]
+        covariance = classes.covariance * (good * (1 - good))[:, :size]
+        earnings = (means[:, :size] * network.rates_at(means) + covariance) / classes.service_rate
+        _, busy = self._after_actions()
+        return present, busy.astype(np.int64), earnings

@@ -23,6 +23,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor
 
 _BARRED = -1e9
+"""The logit of a choice that is not allowed."""
 
 
 class SteadyPolicy(ActorCriticPolicy):
@@ -30,7 +31,9 @@ class SteadyPolicy(ActorCriticPolicy):
         self, *arguments: Any, persistence: int = 1, barrier: float = 0, **options: Any
     ) -> None:
         super().__init__(*arguments, **options)
-        self.persistence, self.barrier, self._noise = persistence, barrier, torch.zeros(0)
+        self.persistence = persistence
+        self.barrier = barrier
+        self._noise = torch.zeros(0)
         extractor: Any = self.features_extractor
         self._actions = space = extractor.features.scenario.actions
         # Arrays have the shape (choices, stations, batch), since torch is slow along a short last
@@ -50,21 +53,26 @@ class SteadyPolicy(ActorCriticPolicy):
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Only rollouts call this. The best logit under Gumbel noise follows the softmax."""
         logits, values = self._heads(obs)
-        fresh = -torch.empty_like(logits).exponential_().log()
-        if self._noise.shape == fresh.shape:
+        noise = -torch.empty_like(logits).exponential_().log()
+        if self._noise.shape == noise.shape:
+            # Each environment keeps its noise for its span of steps, on average.
             spans = self.persistence ** torch.linspace(0, 1, len(obs))
-            fresh = torch.where(torch.rand(fresh.shape[1:]) * spans >= 1, self._noise, fresh)
-        self._noise = fresh
-        choices = (logits if deterministic else logits + fresh).argmax(dim=0)
+            keeps = torch.rand(noise.shape[1:]) * spans >= 1
+            noise = torch.where(keeps, self._noise, noise)
+        self._noise = noise
+        choices = (logits if deterministic else logits + noise).argmax(dim=0)
         actions = choices.T.reshape(len(obs), *self._actions.shape)
         return actions, values, logits.gather(0, choices[None]).sum(dim=(0, 1))
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         logits, values = self._heads(obs)
         taken = logits.gather(0, actions.long().reshape(len(actions), -1).T[None])
-        bonus = (self.barrier * (logits > _BARRED / 2) - logits.exp()) * logits
+        allowed = logits > _BARRED / 2
+        # The bonus is the log barrier, barrier · Σ log p, plus the entropy, −Σ p log p.
+        bonus = (self.barrier * allowed - logits.exp()) * logits
         return values, taken.sum(dim=(0, 1)), bonus.sum(dim=(0, 1))
 
     def get_distribution(self, obs: Any) -> Any:
-        logits = self._heads(obs)[0].permute(2, 1, 0)[:, torch.from_numpy(self._is_real.T)]
+        padded, _ = self._heads(obs)
+        logits = padded.permute(2, 1, 0)[:, torch.from_numpy(self._is_real.T)]
         return self.action_dist.proba_distribution(action_logits=logits)

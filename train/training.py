@@ -33,12 +33,14 @@ def train(
     chosen = choose_settings(problem, settings)
     require_extra(chosen.algo)
     folder = storage.prepare_folder(out)
-    Run.check_room(folder, overwrite)  # Before the lock's file appears in someone's folder.
+    # The first check keeps the lock's file out of a folder that is refused.
+    Run.check_room(folder, overwrite)
     with storage.sole_writer(folder):
         Run.check_room(folder, overwrite)
         if chosen.unused:
             warnings.warn(f"{chosen.algo} does not use {', '.join(chosen.unused)}.", stacklevel=2)
-        learner = _learner(problem, chosen, 0)  # What it refuses leaves the folder as it was.
+        # The learner is built before the run, so that a refusal leaves the folder as it was.
+        learner = _learner(problem, chosen, start=0)
         _learn(learner, Run.create(folder, problem, chosen), Checkpoint(0, [], {}, {}))
         return load_policy(folder)
 

@@ -24,7 +24,7 @@ _CUT_EVERY = 4
 
 
 class _Native:
-    """An attribute that is the native environment's."""
+    """A descriptor that reads and writes the native environment's attribute of the same name."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -43,18 +43,28 @@ class BayesQueueVecEnv(VecEnv):
     So ``evaluate_policy`` and the logs show true returns, however the rewards are scaled.
     """
 
-    scenario, horizon, on_empty, ending = _Native(), _Native(), _Native(), _Native()
-    reward, reward_scale, observation, np_random = _Native(), _Native(), _Native(), _Native()
+    scenario = _Native()
+    horizon = _Native()
+    on_empty = _Native()
+    ending = _Native()
+    reward = _Native()
+    reward_scale = _Native()
+    observation = _Native()
+    np_random = _Native()
 
     def __init__(self, native: BayesQueueVectorEnv, stagger: bool) -> None:
-        self.native, self.stagger = native, check_flag("stagger", stagger)
-        self._scales, self._began = native.get_attr("reward_scale"), time.time()
+        self.native = native
+        self.stagger = check_flag("stagger", stagger)
+        self._scales = native.get_attr("reward_scale")
+        self._began = time.time()
         super().__init__(
             native.num_envs, native.single_observation_space, native.single_action_space
         )
-        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
+        self._returns = np.zeros(self.num_envs)
+        self._lengths = np.zeros(self.num_envs, np.int64)
         self._actions: Array = np.zeros(self.num_envs, np.int64)
-        self._periods, self._steps = np.zeros(0, np.int64), 0
+        self._periods = np.zeros(0, np.int64)
+        self._steps = 0
         self._forget_next_reset()
 
     def _forget_next_reset(self) -> None:
@@ -71,6 +81,7 @@ class BayesQueueVecEnv(VecEnv):
         self._periods = np.maximum(lengths // _CUT_EVERY, 1)
 
     def _to_cut(self) -> Array:
+        """Count a step, and flag the environments whose episodes ``cut_at`` ends with it."""
         self._steps += 1
         if not len(self._periods) or self._steps % _CUT_EVERY:
             return np.zeros(self.num_envs, np.bool_)
@@ -96,19 +107,20 @@ class BayesQueueVecEnv(VecEnv):
             self.native.stagger()
         self.reset_infos = [{"action_mask": mask} for mask in info["action_mask"]]
         self._forget_next_reset()
-        self._returns[:], self._lengths[:] = 0.0, 0
+        self._returns[:] = 0.0
+        self._lengths[:] = 0
         return observations
 
     def _joined_options(self) -> dict[str, Any] | None:
         """SB3 keeps options for each environment, and the native vector takes them as one."""
         if not any(self._next_options):
             return None
-        if any(set(own) != {"observation"} for own in self._next_options):
+        if any(set(options) != {"observation"} for options in self._next_options):
             raise InputError(
                 f"options: got {shorten(self._next_options)}. Accepted: an observation for every "
                 "environment, or none."
             )
-        return {"observation": [own["observation"] for own in self._next_options]}
+        return {"observation": [options["observation"] for options in self._next_options]}
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
@@ -124,11 +136,13 @@ class BayesQueueVecEnv(VecEnv):
             infos = [{"regret": regret} for regret in regrets.tolist()]
         else:
             infos = [{} for _ in range(self.num_envs)]
-        ended, reached = terminated | truncated, observations
+        ended = terminated | truncated
+        reached = observations
         cut = self._to_cut() & ~ended
         if cut.any():
             observations = self.native.reset(options={"reset_mask": cut})[0]
-        if (dones := ended | cut).any():
+        dones = ended | cut
+        if dones.any():
             for i in np.flatnonzero(dones):
                 infos[i]["terminal_observation"] = reached[i] if cut[i] else info["final_obs"][i]
                 infos[i]["TimeLimit.truncated"] = bool(not terminated[i])
@@ -137,7 +151,8 @@ class BayesQueueVecEnv(VecEnv):
                     "l": int(self._lengths[i]),
                     "t": round(time.time() - self._began, 6),
                 }
-            self._returns[dones], self._lengths[dones] = 0.0, 0
+            self._returns[dones] = 0.0
+            self._lengths[dones] = 0
         return observations, rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
@@ -159,10 +174,11 @@ class BayesQueueVecEnv(VecEnv):
         if len(set(lanes)) == self.num_envs:
             if attr_name == "stagger":
                 self.stagger = check_flag("stagger", value)
+            elif isinstance(value, list | tuple):
+                # The native vector would take a sequence as one value for each environment.
+                self.native.set_attr(attr_name, [value] * self.num_envs)
             else:
-                self.native.set_attr(
-                    attr_name, [value] * self.num_envs if isinstance(value, list | tuple) else value
-                )
+                self.native.set_attr(attr_name, value)
             self.render_mode = self.native.render_mode
         elif attr_name == "np_random":
             self.native.set_generators(dict.fromkeys(lanes, value))
@@ -176,8 +192,8 @@ class BayesQueueVecEnv(VecEnv):
             raise AttributeError(
                 f"env_method: got {method_name!r}. Accepted: action_masks, render."
             )
-        each = getattr(self.native, method_name)(*args, **kwargs)
-        return list(each) if indices is None else [each[i] for i in self._lanes(indices)]
+        results = getattr(self.native, method_name)(*args, **kwargs)
+        return list(results) if indices is None else [results[i] for i in self._lanes(indices)]
 
     def env_is_wrapped(
         self, wrapper_class: type[Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None

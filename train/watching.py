@@ -10,7 +10,7 @@ from bayesqueue_gym.numerics.arrays import Array
 
 
 class Watching(VecEnvWrapper):
-    """Keeps the actions, and the observations, which a subclass's ``step_wait`` must renew."""
+    """Keeps the last actions and observations. A subclass's ``step_wait`` must renew ``_seen``."""
 
     def __init__(self, venv: Any, scenario: Scenario) -> None:
         super().__init__(venv)
@@ -27,7 +27,9 @@ class Watching(VecEnvWrapper):
 
     def _after_actions(self) -> tuple[Array, Array]:
         """The numbers who wait in each class, and who are in service in each activity."""
-        layout, space = self._scenario.layout, self._scenario.actions
-        started = space.started(space.applied(self._actions, self._seen, True)).astype(np.float32)
+        layout = self._scenario.layout
+        space = self._scenario.actions
+        applied = space.applied(self._actions, self._seen, True)
+        started = space.started(applied).astype(np.float32)
         waiting = layout.waiting(self._seen) - self._scenario.network.by_class(started)
         return waiting, layout.in_service(self._seen) + started

@@ -1,4 +1,4 @@
-"""From the weights that torch saved, by their names, to the layers that the compiled rule runs."""
+"""Reading the weights that torch saved, by name, into the layers that the compiled rule runs."""
 
 from collections.abc import Mapping
 
@@ -16,6 +16,7 @@ _PERCEPTRONS = (
     ("mlp_extractor.policy_net.0", "mlp_extractor.policy_net.2", "action_net"),
     ("q_net.q_net.0", "q_net.q_net.2", "q_net.q_net.4"),
 )
+"""The names of a perceptron's three layers, under PPO and under DQN."""
 
 
 def read_network(
@@ -26,14 +27,19 @@ def read_network(
     plain = [names for names in _PERCEPTRONS if f"{names[0]}.bias" in weights]
     if not (shared or plain):
         raise InputError("network: these are not the weights of a run.")
-    width = weights[f"{shared[0]}.encode.bias" if shared else f"{plain[0][0]}.bias"].size
+    first_layer = f"{shared[0]}.encode" if shared else plain[0][0]
+    width = weights[f"{first_layer}.bias"].size
     if settings and (settings.width, settings.network == "shared") != (width, bool(shared)):
         raise InputError("network: these weights belong to other settings.")
 
-    size, features = len(scenario.network.activities), feature_count(scenario)
-    first = weights.get(f"{shared[0]}.encode.weight" if shared else f"{plain[0][0]}.weight")
-    if np.shape(first)[-1:] == (feature_count(scenario, True) * (1 if shared else size),):  # type: ignore[arg-type]
-        features = feature_count(scenario, True)
+    size = len(scenario.network.activities)
+    features = feature_count(scenario)
+    # The number of inputs shows whether the network reads the basic or the detailed features.
+    detailed_features = feature_count(scenario, True)
+    detailed_inputs = detailed_features if shared else detailed_features * size
+    first_matrix = weights.get(f"{first_layer}.weight")
+    if np.shape(first_matrix)[-1:] == (detailed_inputs,):  # type: ignore[arg-type]
+        features = detailed_features
 
     def layer(name: str, outputs: int, inputs: int, biased: bool = True) -> Layer:
         matrix = weights.get(f"{name}.weight")
@@ -45,6 +51,8 @@ def read_network(
     if not shared:
         shapes = (width, size * features), (width, width), (scenario.actions.width, width)
         return Perceptron(*(layer(n, *shape) for n, shape in zip(plain[0], shapes, strict=True)))
+    # The first output of ``common`` shifts all of a station's scores alike, so it changes no
+    # choice. Only the second, the score of idling, is kept.
     common = layer(f"{shared[0]}.common", 2, width)
     return SharedWeights(
         layer(f"{shared[0]}.encode", width, features),
@@ -56,6 +64,6 @@ def read_network(
 
 
 def is_detailed(network: Perceptron | SharedWeights, scenario: Scenario) -> bool:
-    """Whether it reads the detailed features."""
+    """Whether the network reads the detailed features."""
     size = 1 if isinstance(network, SharedWeights) else len(scenario.network.activities)
     return bool(network[0].weights.shape[1] == feature_count(scenario, True) * size)

@@ -53,7 +53,7 @@ def _tiny(family: str = "two_point", classes: int = 2, **keys: Any) -> Scenario:
         reward = {"family": name, **_PRIORS[name]}
         return {"arrival_rate": 0.2, "service_rate": 1, "initial_queue": 1, "reward": reward} | keys
 
-    queues = [queue("known"), *[queue(family)] * (classes - 1)]
+    queues = [queue("known")] + [queue(family)] * (classes - 1)
     return load_scenario({"discount_rate": 2, "classes": queues})
 
 
@@ -72,7 +72,7 @@ def _environments() -> None:
     env.reset(seed=0)
     env.step(1)
     ClassFeatures(scenario)(np.array([scenario.first_observation]))
-    clairvoyant_value(_tiny(classes=200))  # With so many unknowns it is sampled.
+    clairvoyant_value(_tiny(classes=200))  # With so many unknowns the value is sampled.
 
 
 def _ways_of_scoring() -> None:
@@ -85,8 +85,13 @@ def _ways_of_scoring() -> None:
 
 
 def _rules() -> None:
-    kinds = agents.UCBPolicy, agents.LearnThenSchedulePolicy, agents.MaxWeightPolicy
-    for kind in (*kinds, agents.FirstComePolicy, agents.EpsilonGreedyPolicy):
+    for kind in (
+        agents.UCBPolicy,
+        agents.LearnThenSchedulePolicy,
+        agents.MaxWeightPolicy,
+        agents.FirstComePolicy,
+        agents.EpsilonGreedyPolicy,
+    ):
         _play(kind(_tiny()))
 
 
@@ -149,7 +154,7 @@ def _prepare_worker() -> None:
 
 
 def _run_job(number: int) -> None:
-    """A solution from the cache would leave its solver uncompiled."""
+    """Run a job without cached solutions, since one of those would leave its solver uncompiled."""
     with storage.without_cached_solutions(), progress.in_silence():
         _JOBS[number]()
         compile_all_variants()

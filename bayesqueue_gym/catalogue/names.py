@@ -45,16 +45,27 @@ BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
 }
 """Each baseline's builder and parameters. ``NAME:VALUE`` sets the first parameter."""
 
-_ALIASES = {"dp": "optimum", "exact-dp": "optimum", "ε-greedy": "epsilon-greedy"}
-_ALIASES |= dict.fromkeys(("rmutheta", "rμθ"), "r-mu-theta")
-_ALIASES |= {"fcfs": "first-come", "fifo": "first-come", "c-mu": "greedy", "cμ": "greedy"}
-_ALIASES |= {"maxweight": "max-weight", "maxpressure": "max-pressure"}
+_ALIASES = {
+    "dp": "optimum",
+    "exact-dp": "optimum",
+    "ε-greedy": "epsilon-greedy",
+    "rmutheta": "r-mu-theta",
+    "rμθ": "r-mu-theta",
+    "fcfs": "first-come",
+    "fifo": "first-come",
+    "c-mu": "greedy",
+    "cμ": "greedy",
+    "maxweight": "max-weight",
+    "maxpressure": "max-pressure",
+}
+
+_FINGERPRINT_DIGITS = 20
 
 
 def baseline_name(spec: str) -> str | None:
     name = hyphenated(spec.partition(":")[0])
-    if name == "pretrained" and Path(spec, "run.json").is_file():  # A user's run of that name.
-        return None
+    if name == "pretrained" and Path(spec, "run.json").is_file():
+        return None  # A user's run folder of that name comes before the shipped agents.
     name = _ALIASES.get(name, name)
     return name if name in BASELINES else None
 
@@ -78,7 +89,9 @@ def source_file(spec: str) -> Path | None:
 def fingerprint(spec: str) -> str:
     """A hash of a user's own policy, so that a changed one is not taken for a finished one."""
     path = source_file(spec)
-    return hashlib.sha256(path.read_bytes()).hexdigest()[:20] if path and path.is_file() else ""
+    if path and path.is_file():
+        return hashlib.sha256(path.read_bytes()).hexdigest()[:_FINGERPRINT_DIGITS]
+    return ""
 
 
 def make_policy(
@@ -108,17 +121,19 @@ def make_policy(
 
 
 def runs_among(specs: Sequence[str]) -> dict[str, Run]:
-    own = (spec for spec in specs if not baseline_name(spec) and ".py:" not in spec)
-    return {spec: Run.open(spec) for spec in own if Path(spec, "run.json").is_file()}
+    paths = (spec for spec in specs if not baseline_name(spec) and ".py:" not in spec)
+    return {spec: Run.open(spec) for spec in paths if Path(spec, "run.json").is_file()}
 
 
 def default_scenario(specs: Sequence[str]) -> Scenario:
     """The scenario of the first run among the policies, or else ``paper``."""
     paths = [Path(spec) for spec in specs if not baseline_name(spec) and ".py:" not in spec]
-    own = [run.scenario for run in runs_among(specs).values()]
-    scenario = own[0] if own else load_scenario("paper")
-    if any(other != scenario for other in own) or (not own and any(map(Path.is_file, paths))):
-        reason = "the runs have different ones" if own else "an archive names none"
+    trained_on = [run.scenario for run in runs_among(specs).values()]
+    scenario = trained_on[0] if trained_on else load_scenario("paper")
+    runs_differ = any(other != scenario for other in trained_on)
+    only_archives = not trained_on and any(map(Path.is_file, paths))
+    if runs_differ or only_archives:
+        reason = "the runs have different ones" if runs_differ else "an archive names none"
         warnings.warn(
             f"No scenario was given and {reason}, so all are scored on {scenario.label}. "
             "Pass --scenario.",
@@ -130,29 +145,33 @@ def default_scenario(specs: Sequence[str]) -> Scenario:
 
 def default_baselines(scenario: Scenario) -> list[str]:
     """What ``baselines`` stands for, apart from the optimum."""
-    size, names = (
-        len(scenario.network.activities),
-        ["whittle", "greedy", "epsilon-greedy", "thompson"],
-    )
-    if scenario.is_network:  # With nothing to learn, those four are one rule, or the clairvoyant.
-        names = [*(names if scenario.has_unknowns else ["greedy"]), "max-weight", "first-come"]
-        names += ["max-pressure"] * ("then" in scenario.features_used)
-    names += ["learn-then-schedule", "ucb"] * scenario.has_unknown_rates
-    names += ["r-mu-theta"] * any(c.abandonment_rate for c in scenario.classes)
+    size = len(scenario.network.activities)
     is_certain = scenario.is_network and not scenario.has_unknowns
-    if (
+    names = ["whittle", "greedy", "epsilon-greedy", "thompson"]
+    if is_certain:  # With nothing to learn, those four are one rule, or the clairvoyant.
+        names = ["greedy"]
+    if scenario.is_network:
+        names += ["max-weight", "first-come"]
+        if "then" in scenario.features_used:
+            names.append("max-pressure")
+    if scenario.has_unknown_rates:
+        names += ["learn-then-schedule", "ucb"]
+    if any(c.abandonment_rate for c in scenario.classes):
+        names.append("r-mu-theta")
+    beyond_the_paper = (
         scenario.has_factors or scenario.has_unknown_rates or not scenario.has_plain_queues
-    ) and not is_certain:
+    )
+    if beyond_the_paper and not is_certain:
         with contextlib.suppress(TooLargeError):
-            names += ["qmdp"] * bool(agents.QMDPPolicy(scenario))
+            agents.QMDPPolicy(scenario)  # Building the policy shows whether it is too large.
+            names.append("qmdp")
     if size > 2:
-        return [
-            *names,
-            *["load-aware"] * agents.LoadAwarePolicy.coverage.holds_for(scenario),
-            "priority",
-            "priority-reversed",
-        ]
-    return names + (["priority:1,2", "priority:2,1"] if size == 2 else [])
+        if agents.LoadAwarePolicy.coverage.holds_for(scenario):
+            names.append("load-aware")
+        names += ["priority", "priority-reversed"]
+    elif size == 2:
+        names += ["priority:1,2", "priority:2,1"]
+    return names
 
 
 def make_policies(
@@ -165,8 +184,10 @@ def make_policies(
     """Policies by the name to show. ``baselines`` adds the defaults, and the optimum if it fits."""
     chosen = [spec for spec in specs if spec != "baselines"]
     everything = len(chosen) < len(specs)
-    chosen += default_baselines(scenario) if everything else []
-    chosen += ["first-come"] * (everything and long_run)
+    if everything:
+        chosen += default_baselines(scenario)
+        if long_run:
+            chosen.append("first-come")
     policies: dict[str, Any] = {}
     built_in = [spec for spec in chosen if baseline_name(spec) not in (None, "optimum")]
     # The optimum is built last, so that a mistake elsewhere shows before the long solve.
@@ -183,7 +204,7 @@ def make_policies(
 
 
 def _compile_rules(specs: Sequence[str], scenario: Scenario) -> None:
-    """The slowest to compile comes first."""
+    """Compile these baselines. Whittle's policy goes first, since it is the slowest to compile."""
     for spec in sorted(specs, key=lambda spec: spec != "whittle"):
         make_policy(spec, scenario).warm_up()
 

@@ -21,8 +21,8 @@ def import_file(path: Path) -> ModuleType:
     _last.append((path.parent, set(sys.modules)))
     sys.path.insert(0, str(path.parent))
     importlib.invalidate_caches()
-    free = path.stem.isidentifier() and path.stem not in sys.modules
-    module = ModuleType(path.stem if free else f"policy_{content_key(str(path))}")
+    name_is_free = path.stem.isidentifier() and path.stem not in sys.modules
+    module = ModuleType(path.stem if name_is_free else f"policy_{content_key(str(path))}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     exec(compile(path.read_bytes(), path, "exec"), vars(module))
@@ -44,7 +44,10 @@ def neighbour_files() -> dict[str, Path]:
 
 
 def _forget_last() -> None:
-    """Another file may have other neighbours of the same names, and these may have been edited."""
+    """Undo the import of the last file and its neighbours.
+
+    The next file may have other neighbours of the same names, or these may have been edited.
+    """
     for name in neighbour_files():
         del sys.modules[name]
     for folder, _ in _last:

@@ -15,6 +15,9 @@ from bayesqueue_gym.cli.signals import ended_by_signals
 from bayesqueue_gym.errors import ConvergenceError, InputError, MissingExtraError
 from bayesqueue_gym.system.progress import show_progress
 
+# These are the exit statuses of a command that does not succeed.
+_FAILED = 1
+_BAD_INPUT = 2
 INTERRUPTED = 130
 
 app = typer.Typer(
@@ -46,7 +49,10 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def _show_once(shown: list[str], warning: Warning | str, *_: Any, **__: Any) -> None:
-    """A warning may come again under a policy's name, as from loading a run and scoring it."""
+    """Print a warning, unless it repeats an earlier one.
+
+    A repeat may have a policy's name in front, as when a run is loaded and then scored.
+    """
     if not any(str(warning).endswith(earlier) for earlier in shown):
         shown.append(str(warning))
         print(f"warning: {warning}", file=sys.stderr)
@@ -60,11 +66,11 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
                 warnings.showwarning = functools.partial(_show_once, [])
                 command(**arguments)
         except (InputError, MissingExtraError) as error:
-            _fail(f"error: {error}", 2)
+            _fail(f"error: {error}", _BAD_INPUT)
         except BrokenPipeError:
             raise
         except (ConvergenceError, OSError, MemoryError) as error:
-            _fail(f"error: {str(error) or 'out of memory'}", 1)
+            _fail(f"error: {str(error) or 'out of memory'}", _FAILED)
         except KeyboardInterrupt:
             _fail("interrupted", INTERRUPTED)
 

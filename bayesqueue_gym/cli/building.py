@@ -1,4 +1,4 @@
-"""``compile``."""
+"""The ``compile`` command."""
 
 
 def compile_ahead() -> None:

@@ -1,4 +1,4 @@
-"""``sweep``, ``reproduce`` and the studies."""
+"""The commands ``sweep``, ``reproduce``, ``load-study`` and ``gap-study``."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""``fit``."""
+"""The ``fit`` command."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -89,7 +89,7 @@ def fit(
     json: JsonOption = False,
 ) -> None:
     """Estimate a scenario from a log, and report where the model does not fit."""
-    options = dict(locals())
+    options = dict(locals())  # This comes first, while the arguments are the only local names.
     from bayesqueue_gym.fitting import log_fit
     from bayesqueue_gym.fitting.scenario_file import check_target
     from bayesqueue_gym.system import progress, storage
@@ -99,8 +99,8 @@ def fit(
     check_target(out, overwrite)
     if report is not None:
         storage.prepare_folder(report)
-    for own in ("out", "report", "overwrite", "json"):
-        del options[own]
+    for output_option in ("out", "report", "overwrite", "json"):
+        del options[output_option]
     result = log_fit.fit(**options, name=out.stem)
     folder = result.save(out, report, overwrite=overwrite)
     print(storage.json_text(result.to_dict()).rstrip() if json else result)

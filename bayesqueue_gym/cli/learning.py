@@ -1,4 +1,4 @@
-"""``train``."""
+"""The ``train`` command."""
 
 import warnings
 from pathlib import Path
@@ -48,7 +48,8 @@ def train(
 
     flags = {"algo": algo, "steps": steps, "seed": seed, "reward": reward, "network": network}
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
-    for key, _, value in (pair.partition("=") for pair in setting or ()):
+    for pair in setting or ():
+        key, _, value = pair.partition("=")
         if str(given.setdefault(canonical(key), value)) != value:
             raise InputError(f"{key}: got {given[canonical(key)]} and {value}. Give it once.")
     problem = None if scenario is None else load_scenario(scenario)
@@ -95,7 +96,9 @@ def _stopped_run(
         asked = choose_settings(run.scenario, given if whole else stored | given).model_dump()
         changed = [f"{key} = {stored[key]}" for key in stored if asked[key] != stored[key]]
         wanted = scenario or (load_scenario("paper") if whole else run.scenario)
-        return changed + [f"the scenario {run.scenario.label}"] * (wanted != run.scenario)
+        if wanted != run.scenario:
+            changed.append(f"the scenario {run.scenario.label}")
+        return changed
 
     runs = Run.all_in(out)
     matching = [run for run in runs if not differences(run)]
@@ -106,7 +109,8 @@ def _stopped_run(
             stacklevel=2,
         )
     if matching:
-        return matching[-1 if overwrite else 0]
+        # A replacement is listed after the run that it replaces.
+        return matching[-1] if overwrite else matching[0]
     if runs and not overwrite and runs[0].last_checkpoint():
         stored = ", ".join(differences(runs[0]))
         raise InputError(f"{out}: this run has {stored}, and --resume cannot change that.")

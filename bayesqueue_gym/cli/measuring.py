@@ -1,4 +1,4 @@
-"""``compare``, ``explain`` and ``scenarios``."""
+"""The commands ``compare``, ``explain`` and ``scenarios``."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +10,8 @@ from bayesqueue_gym.errors import InputError, check_choice, check_integer
 
 if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.comparison import Comparison
+
+_DEFAULT_EPISODES = 10_000
 
 POLICY_HELP = (
     "optimum, load-aware, whittle, greedy, epsilon-greedy[:0.1], thompson[:event], qmdp, "
@@ -67,16 +69,18 @@ def compare(
     from bayesqueue_gym.presets import ENV_IDS
     from bayesqueue_gym.system import limits, storage
 
-    specs = [*dict.fromkeys([*(policy or ()), *(more or ())])] or ["baselines"]
+    named = [*(policy or ()), *(more or ())]
+    specs = list(dict.fromkeys(named)) or ["baselines"]
     problem = load_scenario(scenario) if scenario else default_scenario(specs)
     unused = {"episodes": episodes, "sharpen": sharpen} if long_run else {"duration": duration}
-    for option in (option for option, value in unused.items() if value is not None):
-        raise InputError(
-            f"--{option}: it has no effect {'with' if long_run else 'without'} --long-run."
-        )
-    episodes = check_integer(
-        "episodes", 10_000 if episodes is None else episodes, 2, limits.EPISODES
-    )
+    for option, value in unused.items():
+        if value is not None:
+            raise InputError(
+                f"--{option}: it has no effect {'with' if long_run else 'without'} --long-run."
+            )
+    if episodes is None:
+        episodes = _DEFAULT_EPISODES
+    episodes = check_integer("episodes", episodes, 2, limits.EPISODES)
     check_integer("seed", seed, 0)
     if on_empty is not None:
         check_choice("on-empty", on_empty, ON_EMPTY)
@@ -84,8 +88,9 @@ def compare(
         storage.prepare_folder(out)
 
     policies = make_policies(specs, problem, allow_pickle, optimum, long_run)
+    # An environment's id is passed on as it is, since it brings its options along.
+    source = scenario if scenario in ENV_IDS else problem
     if long_run:
-        source = scenario if scenario in ENV_IDS else problem
         options = {"on_empty": on_empty, "deterministic": deterministic}
         table = steady_state.compare_long_runs(policies, source, duration, seed, **options)
         print(storage.json_text(table.to_dict()).rstrip() if json else table)
@@ -94,7 +99,7 @@ def compare(
         return
     result = comparison.compare(
         policies,
-        scenario if scenario in ENV_IDS else problem,
+        source,
         episodes,
         seed,
         optimum=optimum,
@@ -109,7 +114,7 @@ def compare(
 
 
 def _draw_curves(specs: list[str], result: "Comparison", out: Path) -> None:
-    """The learning curves of the run folders among the policies, if they were trained here."""
+    """Plot the learning curves of the runs among the policies that trained on this scenario."""
     from bayesqueue_gym.catalogue.names import runs_among
     from bayesqueue_gym.plots.curves import plot_curves
     from bayesqueue_gym.plots.style import save
@@ -169,11 +174,12 @@ def scenarios(
     from bayesqueue_gym.system.storage import json_text
 
     if name is not None:
-        scenario, preset = load_scenario(name), find_preset(name)
-        print(
-            preset.read_text("utf-8") if preset and not json else json_text(scenario.to_dict()),
-            end="",
-        )
+        scenario = load_scenario(name)
+        preset_file = find_preset(name)
+        if preset_file and not json:
+            print(preset_file.read_text("utf-8"), end="")
+        else:
+            print(json_text(scenario.to_dict()), end="")
         return
     presets = [load_scenario(preset) for preset in PRESETS]
     if json:
@@ -189,9 +195,8 @@ def scenarios(
         ]
         for s in presets
     ]
-    lines = text_table(
-        ["preset", "classes", "load", "discount rate", "discount factor"], rows
-    ).split("\n")
-    print(*lines[:2], sep="\n")
-    for line, preset_scenario in zip(lines[2:], presets, strict=True):
+    header = ["preset", "classes", "load", "discount rate", "discount factor"]
+    heading, underline, *lines = text_table(header, rows).split("\n")
+    print(heading, underline, sep="\n")
+    for line, preset_scenario in zip(lines, presets, strict=True):
         print(f"{line}\n    {preset_scenario.description}")

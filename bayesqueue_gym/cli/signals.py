@@ -13,6 +13,10 @@ from typing import Any, NoReturn
 
 _GRACE = 1.2
 """Seconds in which a command may tidy up. Every output is atomic, so a hard exit loses nothing."""
+_SIGNALLED = 128
+"""By the shell's convention, the exit status after a signal is this plus the signal's number."""
+_STDERR = 2
+_SHOW_CURSOR = b"\x1b[?25h\n"
 
 
 def _end_children() -> None:
@@ -24,12 +28,15 @@ def _end_children() -> None:
 def _exit_now(number: int) -> NoReturn:
     _end_children()
     with contextlib.suppress(OSError):
-        os.write(2, b"\x1b[?25h\n" if os.isatty(2) else b"")  # Show the cursor again.
-    os._exit(128 + number)
+        os.write(_STDERR, _SHOW_CURSOR if os.isatty(_STDERR) else b"")
+    os._exit(_SIGNALLED + number)
 
 
 def _exit_soon_after(numbers: list[int]) -> None:
-    """Python sees a signal only between bytecodes, so a thread of its own keeps the time."""
+    """End the process ``_GRACE`` seconds after any of these signals.
+
+    Python runs a signal's handler only between bytecodes, so a separate thread keeps the time.
+    """
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     signal.set_wakeup_fd(writer.fileno())
@@ -60,8 +67,8 @@ def ended_by_signals() -> Iterator[None]:
         received.append(number)
         if number == signal.SIGINT:
             raise KeyboardInterrupt
-        _end_children()  # First, since unwinding may wait for them.
-        raise SystemExit(128 + number)
+        _end_children()  # The children end first, since unwinding may wait for them.
+        raise SystemExit(_SIGNALLED + number)
 
     def skip_shutdown() -> None:
         if received:
@@ -70,13 +77,14 @@ def ended_by_signals() -> Iterator[None]:
             _exit_now(received[0])
 
     def leave_to_the_parent() -> None:
-        """A forked child would report its own signals to the parent's watcher."""
+        """Restore the handlers in a forked child, whose signals would reach the parent's thread."""
         signal.set_wakeup_fd(-1)
         for number, handler in before.items():
             signal.signal(number, handler)
 
     _exit_soon_after(list(before))
-    atexit.register(skip_shutdown)  # It runs after what the command registers.
+    # Exit handlers run in reverse order, so this one follows any that the command registers.
+    atexit.register(skip_shutdown)
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=leave_to_the_parent)
     for number in before:
@@ -85,5 +93,5 @@ def ended_by_signals() -> Iterator[None]:
         yield
     except BaseException:
         if received:
-            raise SystemExit(128 + received[0]) from None
+            raise SystemExit(_SIGNALLED + received[0]) from None
         raise

@@ -1,4 +1,4 @@
-"""``index`` and ``solve``."""
+"""The commands ``index`` and ``solve``."""
 
 import itertools
 from typing import Annotated
@@ -43,13 +43,11 @@ def index(
         print(storage.json_text(document), end="")
     else:
         queues = sorted({row["queue"] for row in rows})
-        blanks = [""] * len(queues)  # For queues past a class's capacity.
-        lines = [
-            [f"{name}: {label}", *(f"{row['index']:.6g}" for row in group), *blanks][
-                : len(queues) + 1
-            ]
-            for (name, label), group in itertools.groupby(rows, lambda r: (r["name"], r["belief"]))
-        ]
+        lines: list[list[str]] = []
+        for (name, label), group in itertools.groupby(rows, lambda r: (r["name"], r["belief"])):
+            cells = [f"{row['index']:.6g}" for row in group]
+            cells += [""] * len(queues)  # Queues past a class's capacity are left blank.
+            lines.append([f"{name}: {label}", *cells[: len(queues)]])
         worst = max(row["tolerance"] for row in rows)
         print(f"{problem.label}: the Whittle index as a reward rate, to {worst:g}, relative")
         print(text_table(["belief", *(f"q = {q}" for q in queues)], lines))
@@ -81,7 +79,8 @@ def solve(
     if out is not None:
         storage.prepare_folder(out)
     policy = ExactDPPolicy(problem, tolerance=tolerance, seed=0)
-    optimum, best = policy.optimum, clairvoyant_value(problem)[0]
+    optimum = policy.optimum
+    best = clairvoyant_value(problem)[0]
     document = {"scenario": problem.to_dict(), "clairvoyant_value": best, **optimum.to_dict()}
     if json:
         print(storage.json_text(document), end="")
