@@ -15,6 +15,9 @@ from bayesqueue_gym.index.bounded_queue import MOST_CAPACITY, LossModel
 from bayesqueue_gym.model.families.family import Belief, Family
 
 LOOSE_TOLERANCE = 1e-3
+_FLOOR_LEVERAGE = 3.0
+"""With a floor, the grid of means has kinks between its nodes, so a bonus gets this margin."""
+_MOST_BONUS_TOLERANCE = 0.02
 
 
 def default_tolerance(family: Family) -> float:
@@ -38,6 +41,7 @@ class Arm:
 
     @property
     def floor(self) -> float:
+        """See ``LossModel.floor``. It is 0 unless costs change with the queue."""
         return self.losses.floor if self.losses else 0.0
 
     @property
@@ -59,7 +63,10 @@ class Arm:
 
     @property
     def odds_ratio(self) -> float:
-        """See ``candidates``. The margin covers the tables' error."""
+        """The inverse of the most by which the index can raise the odds of the greatest mean.
+
+        ``candidates`` bounds the index with it. It has a margin that covers the tables' error.
+        """
         discount = self.service_rate / (self.service_rate + self.discount_rate)
         if self.floor:  # Costs that change with the queue leave no such bound.
             return 0.0
@@ -67,15 +74,15 @@ class Arm:
 
     @property
     def has_lattice(self) -> bool:
+        """Whether beliefs with small counts are each tabled, and not interpolated."""
         tabled = not (self.share or self.direct)
         return tabled and self.family.axis_count == 2 and self.tolerance < LOOSE_TOLERANCE
 
     @functools.cached_property
     def bonus_tolerance(self) -> float:
         """The error in a bonus that moves the index by the tolerance."""
-        # With a floor, the grid of means has kinks between its nodes, and gets a margin.
-        leverage = 3.0 if self.floor else self.family.bonus_leverage
-        return min(self.tolerance / max(leverage, 1e-300), 0.02)
+        leverage = _FLOOR_LEVERAGE if self.floor else self.family.bonus_leverage
+        return min(self.tolerance / max(leverage, 1e-300), _MOST_BONUS_TOLERANCE)
 
     def warn_of_two_indices(self) -> None:
         warnings.warn(

@@ -13,9 +13,15 @@ from bayesqueue_gym.numerics.arrays import Array
 
 OUTCOMES = 1024
 """The room in ``jumps``, whose two rows are the values of a jump and their chances."""
+VALUE, CHANCE = range(2)
+"""The rows of ``jumps``."""
 
 _FEW = 4.0
 """A sum of whole numbers with a smaller variance is too lumpy to pass for normal."""
+_MOST_SKEWNESS = 1.5
+_MOST_COUNTS = 64
+_NEGLIGIBLE = 1e-7
+"""The outcomes of a count end where the next has at most this share of the mass so far."""
 
 
 class Origin(NamedTuple):
@@ -29,7 +35,7 @@ class Origin(NamedTuple):
     """Whether C is convex in the charge, as it is where nobody is lost."""
     spread: float
     floor: float
-    """Those of a ``LossModel``, or 0."""
+    """The spread and the floor are those of the class's ``LossModel``, or 0 if it has none."""
 
 
 @inline
@@ -81,46 +87,55 @@ def write_jumps(
     """
     if stride == 1:
         a, b = formulas.update(origin.family, origin.a, origin.b, count, total)
-        return int(formulas.outcomes(origin.family, a, b, points, jumps[0], jumps[1]))
+        return int(formulas.outcomes(origin.family, a, b, points, jumps[VALUE], jumps[CHANCE]))
     mean, deviation, skewness, _ = moments(origin, count, total, float(stride))
     if origin.discrete and deviation * deviation < _FEW:
         size = _write_counts(mean, deviation * deviation, stride if skewness < 0.0 else 0, jumps)
     else:
-        size = _write_three(mean, deviation, min(max(skewness, -1.5), 1.5), jumps)
+        clipped = min(max(skewness, -_MOST_SKEWNESS), _MOST_SKEWNESS)
+        size = _write_three(mean, deviation, clipped, jumps)
     _keep_the_mean(origin, count, total, stride, mean, size, jumps)
     return size
 
 
 @inline
 def _write_three(mean: float, deviation: float, skewness: float, jumps: Mutable[Array]) -> int:
-    """Three points with these moments, and with a fourth that is right for a normal."""
+    """Write three points with these moments, and a fourth moment that is right for a normal."""
     gap = math.sqrt(12.0 + 3.0 * skewness * skewness)
     down, up = 0.5 * (skewness - gap), 0.5 * (skewness + gap)
-    jumps[0, 0], jumps[1, 0] = mean + deviation * down, -1.0 / (down * gap)
-    jumps[0, 2], jumps[1, 2] = mean + deviation * up, 1.0 / (up * gap)
-    jumps[0, 1], jumps[1, 1] = mean, 1.0 - jumps[1, 0] - jumps[1, 2]
+    jumps[VALUE, 0] = mean + deviation * down
+    jumps[VALUE, 1] = mean
+    jumps[VALUE, 2] = mean + deviation * up
+    jumps[CHANCE, 0] = -1.0 / (down * gap)
+    jumps[CHANCE, 2] = 1.0 / (up * gap)
+    jumps[CHANCE, 1] = 1.0 - jumps[CHANCE, 0] - jumps[CHANCE, 2]
     return 3
 
 
 @inline
 def _write_counts(mean: float, variance: float, most: int, jumps: Mutable[Array]) -> int:
-    """The binomial, Poisson or negative binomial count with this mean and variance.
+    """Write the binomial, Poisson or negative binomial count with this mean and variance.
 
-    If ``most`` is not 0, it is the shortfall from that which is so distributed.
+    If ``most`` is not 0, it is the shortfall from ``most`` that has such a distribution.
     """
     mean = most - mean if most else mean
-    ratio, size, chance, mass = mean / max(variance, 1e-300), 0, 1.0, 0.0
-    while chance > 1e-7 * mass and size < 64:
-        jumps[0, size], jumps[1, size] = size, chance
-        mass, size = mass + chance, size + 1
+    ratio = mean / max(variance, 1e-300)
+    size = 0
+    chance = 1.0
+    mass = 0.0
+    while chance > _NEGLIGIBLE * mass and size < _MOST_COUNTS:
+        jumps[VALUE, size] = size
+        jumps[CHANCE, size] = chance
+        mass += chance
+        size += 1
         chance *= (mean * ratio + (size - 1) * (1.0 - ratio)) / size
     for o in range(size):
-        jumps[1, o] /= mass
+        jumps[CHANCE, o] /= mass
     if most:
         for o in range((size + 1) // 2):
             last = size - 1 - o
-            jumps[0, o], jumps[0, last] = most - last, most - o
-            jumps[1, o], jumps[1, last] = jumps[1, last], jumps[1, o]
+            jumps[VALUE, o], jumps[VALUE, last] = most - last, most - o
+            jumps[CHANCE, o], jumps[CHANCE, last] = jumps[CHANCE, last], jumps[CHANCE, o]
     return size
 
 
@@ -135,13 +150,17 @@ def _keep_the_mean(
     jumps: Mutable[Array],
 ) -> None:
     """Tilt the chances until the mean reward is a martingale. Any drift would add up."""
-    now, drift, response, offset = mean_after(origin, count, total), 0.0, 0.0, 0.0
+    now = mean_after(origin, count, total)
+    drift = 0.0
+    response = 0.0
+    offset = 0.0
     for o in range(size):
-        offset += jumps[1, o] * (jumps[0, o] - centre)
+        offset += jumps[CHANCE, o] * (jumps[VALUE, o] - centre)
     for o in range(size):
-        rise = mean_after(origin, count + stride, total + jumps[0, o]) - now
-        drift += jumps[1, o] * rise
-        response += jumps[1, o] * rise * (jumps[0, o] - centre - offset)
-    if abs(drift) * (jumps[0, size - 1] - jumps[0, 0]) < response:  # Else it is only rounding.
+        rise = mean_after(origin, count + stride, total + jumps[VALUE, o]) - now
+        drift += jumps[CHANCE, o] * rise
+        response += jumps[CHANCE, o] * rise * (jumps[VALUE, o] - centre - offset)
+    # Where this test fails, the drift and the response are only rounding errors.
+    if abs(drift) * (jumps[VALUE, size - 1] - jumps[VALUE, 0]) < response:
         for o in range(size):
-            jumps[1, o] *= 1.0 - drift / response * (jumps[0, o] - centre - offset)
+            jumps[CHANCE, o] *= 1.0 - drift / response * (jumps[VALUE, o] - centre - offset)

@@ -28,11 +28,21 @@ from bayesqueue_gym.numerics.arrays import Array
 
 MOST_CAPACITY = 4096
 load, store, fill = MEDIUM.load, MEDIUM.store, MEDIUM.fill
-multiply_add, divide, if_positive = MEDIUM.multiply_add, MEDIUM.divide, MEDIUM.if_positive
-larger, widen = MEDIUM.larger, MEDIUM.convert
-load_single, store_single, shorten = SINGLE.load, SINGLE.store, SINGLE.convert
+multiply_add = MEDIUM.multiply_add
+divide = MEDIUM.divide
+if_positive = MEDIUM.if_positive
+larger = MEDIUM.larger
+widen = MEDIUM.convert
+load_single, store_single = SINGLE.load, SINGLE.store
+shorten = SINGLE.convert
 
 _OFFER, _VALUE, _GAIN, _ONWARD, _SCRATCH, PLANES = range(6)
+"""The planes of ``room``: the terms of C that do not depend on this belief's V, then V, C, the
+Thomas algorithm's factors, and a spare one."""
+_SPARE_ROUNDS = 20
+"""Policy iteration takes at most one round for each queue, and this many more."""
+_SETTLED = 1e-10
+"""Policy iteration ends once no wrong choice loses this much."""
 
 
 class BoundedSteps(NamedTuple):
@@ -49,18 +59,24 @@ class BoundedSteps(NamedTuple):
     wanted: Array
 
     def advance(self, step: Step, work: Mutable[Any], values: Mutable[Array], i: int) -> bool:
-        """As that of ``QueueSteps``. It starts from the policy of the last belief."""
-        room, size, gain = work.room, len(self.up), widen(step.gain)
+        """Write C to ``work.continuation`` and V to ``values[i]``.
+
+        Policy iteration starts from the policy of the last belief. Returns whether no queue has a
+        positive V at the lowest charge.
+        """
+        room = work.room
+        size = len(self.up)
+        gain = widen(step.gain)
         moving = 0.0 if step.power == LAST else 0.5**step.power
-        for q in range(1, size):  # All of C that does not depend on this belief's V.
+        for q in range(1, size):  # The offer is all of C that does not depend on this belief's V.
             known = (self.saved_cost[q] + moving * step.escape * self.base[q - 1]) / step.unit
             offer = multiply_add(gain, 1.0, fill(known))
             if moving > 0.0:
                 offer = multiply_add(offer, moving, widen(load_single(work.expected, 0, q - 1)))
             store(room, _OFFER, q, offer)
-        for _ in range(size + 20):
+        for _ in range(size + _SPARE_ROUNDS):
             _evaluate(self, moving, room)
-            if _improve(self, moving, room) < 1e-10:
+            if _improve(self, moving, room) < _SETTLED:
                 break
         worthless = True
         for q in range(len(self.busy)):
@@ -72,19 +88,19 @@ class BoundedSteps(NamedTuple):
 
 @inline
 def _evaluate(steps: BoundedSteps, moving: float, room: Mutable[Array]) -> None:
-    """V of serving where the gain is positive, by the Thomas algorithm."""
-    onward, value = fill(0), fill(0)
+    """Write the V of serving wherever the gain is positive, by the Thomas algorithm."""
+    onward = fill(0)
+    value = fill(0)
     for q in range(len(steps.up)):
         serves = if_positive(load(room, _GAIN, q), fill(1))
         down = multiply_add(fill(steps.down[q]), 1.0 - moving - steps.abandonment, serves)
         outflow = fill(steps.discount + steps.up[q] + steps.down[q])
         outflow = multiply_add(outflow, 1.0 - steps.abandonment, serves)
-        scale = divide(fill(1), multiply_add(outflow, -1.0, multiply_add(fill(0), down, onward)))
+        pivot = multiply_add(outflow, -1.0, multiply_add(fill(0), down, onward))
+        scale = divide(fill(1), pivot)
         earned = multiply_add(multiply_add(fill(0), down, value), serves, load(room, _OFFER, q))
-        onward, value = (
-            multiply_add(fill(0), steps.up[q], scale),
-            multiply_add(fill(0), scale, earned),
-        )
+        onward = multiply_add(fill(0), steps.up[q], scale)
+        value = multiply_add(fill(0), scale, earned)
         store(room, _ONWARD, q, onward)
         store(room, _VALUE, q, value)
     for q in range(len(steps.up) - 2, -1, -1):
@@ -126,12 +142,14 @@ class LossModel:
 
     @functools.cached_property
     def _rates(self) -> tuple[Array, Array]:
+        """The rates of arrivals and of abandonments at each queue."""
         lengths = np.arange(self.capacity + 1)
         return self.arrival * (lengths < self.capacity), self.abandonment * lengths
 
     def _value(self, serves: Array, flows: Array) -> Array:
         """The discounted sum of some flows, if the class is served at these queues."""
-        up, down = self._rates[0], self._rates[1] + (1 - self.abandonment) * serves
+        up, abandonments = self._rates
+        down = abandonments + (1 - self.abandonment) * serves
         bands = np.array([-np.roll(up, 1), self.discount + up + down, -np.roll(down, -1)])
         return np.asarray(solve_banded((1, 1), bands, flows))
 
@@ -139,7 +157,8 @@ class LossModel:
     def marginal_costs(self) -> Array:
         """What the last customer of each queue adds to the cost of never serving the class."""
         lengths = np.arange(self.capacity + 1)
-        lost = self._rates[1] + self.arrival * (lengths == self.capacity)
+        _, abandonments = self._rates
+        lost = abandonments + self.arrival * (lengths == self.capacity)
         cost = self._value(0 * lengths, self.holding_cost * lengths + self.loss_cost * lost)
         return np.insert(np.diff(cost), 0, cost[1] - cost[0])
 
@@ -149,21 +168,27 @@ class LossModel:
 
     @functools.cached_property
     def _known(self) -> tuple[Array, bool]:
-        """Lower the charge from infinity, and note where each queue comes to be served."""
-        saved_cost, serves = self._saved_cost, np.zeros(self.capacity + 1)
-        shifts, indexable, slack = saved_cost.copy(), True, 1e-9 * np.abs(saved_cost).max()
+        """The shifts, and whether the class is indexable, if its reward is known.
+
+        The charge falls from infinity, and each queue's shift is where it comes to be served.
+        """
+        saved_cost = self._saved_cost
+        serves = np.zeros(self.capacity + 1)
+        shifts = saved_cost.copy()
+        indexable = True
+        slack = 1e-9 * np.abs(saved_cost).max()
         if np.ptp(saved_cost) <= slack:
             return shifts, True
         for _ in range(self.capacity):
             spared = np.diff(self._value(serves, np.c_[serves, serves * saved_cost]), axis=0)
-            work, gain = (
-                np.array([np.ones(self.capacity), saved_cost[1:]])
-                - (1 - self.abandonment) * spared.T
-            )
+            immediate = np.array([np.ones(self.capacity), saved_cost[1:]])
+            work, gain = immediate - (1 - self.abandonment) * spared.T
             ties = np.where(serves[1:] == 0, gain / np.maximum(work, 1e-12), -np.inf)
             q = int(ties.argmax()) + 1
-            indexable &= bool(np.all((gain - ties[q - 1] * work)[serves[1:] > 0] >= -1e3 * slack))
-            shifts[q], serves[q] = ties[q - 1], 1
+            advantage = gain - ties[q - 1] * work
+            indexable &= bool(np.all(advantage[serves[1:] > 0] >= -1e3 * slack))
+            shifts[q] = ties[q - 1]
+            serves[q] = 1
         return np.r_[shifts[1], shifts[1:]], indexable
 
     @property
@@ -187,11 +212,12 @@ class LossModel:
 
     @property
     def floor(self) -> float:
-        """If not 0, a bonus is the charge less the mean, over the mean plus this."""
+        """Where this is not 0, a bonus is (charge − mean) / (mean + floor)."""
         return self.spread and self.spread + abs(self.least)
 
     def steps(self) -> BoundedSteps:
-        serves, saved_cost = 1.0 * (np.arange(self.capacity + 1) > 0), self._saved_cost - self.least
+        serves = 1.0 * (np.arange(self.capacity + 1) > 0)
+        saved_cost = self._saved_cost - self.least
         busy, base = self._value(serves, np.c_[serves, serves * saved_cost]).T
         padded = np.pad(busy, (0, -len(busy) % 4)).astype(np.float32)
         queues = np.arange(1, self.capacity + 1)

@@ -22,6 +22,8 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import Memory
 
 _ENDLESS = 1e100
+_SHADE = 1.0 - 1e-9
+"""A level is lowered by this factor before a comparison, so that rounding rules out no class."""
 
 
 class UpperBound(Record):
@@ -37,20 +39,21 @@ class UpperBound(Record):
 
 
 def upper_bounds(arms: Sequence[Sequence[Arm]], shifts: Array) -> Array:
-    """For each class, given its arms by rising dilation."""
+    """An ``UpperBound`` for each class, given its arms by rising dilation."""
     found = allocate(record_type(UpperBound), len(arms))
-    for k, own in enumerate(arms):
-        load, effective_horizon = (
-            own[-1].arrival_rate / own[-1].service_rate,
-            own[0].service_rate / own[0].discount_rate,
-        )
-        square, linear, most = _ENDLESS, 0.0, effective_horizon * (1 + effective_horizon) / 4
-        if own[0].losses:
+    for k, class_arms in enumerate(arms):
+        undilated, most_dilated = class_arms[0], class_arms[-1]
+        load = most_dilated.arrival_rate / most_dilated.service_rate
+        effective_horizon = undilated.service_rate / undilated.discount_rate
+        square, linear = _ENDLESS, 0.0
+        most = effective_horizon * (1 + effective_horizon) / 4
+        if undilated.losses:
             most = _ENDLESS
-        elif load < 1:  # From the mean and the variance of a busy period's completions.
+        elif load < 1:
+            # These follow from the mean and the variance of a busy period's completions.
             square = 1 / (8 * (1 - load) ** 2)
             linear = (load * (1 + load) / (1 - load) ** 2 - 1) / (8 * (1 - load))
-        found[k] = own[0].odds_ratio, shifts[k], square, linear, most
+        found[k] = undilated.odds_ratio, shifts[k], square, linear, most
     return found
 
 
@@ -84,26 +87,23 @@ def _mark(
     level: Array,
     is_candidate: Mutable[Array],
 ) -> None:
-    least, shade = classes.least_mean[k], (1.0 - 1e-9) / classes.service_rate[k]
-    odds_ratio, shift, square, linear = (
-        upper_bound.odds_ratio,
-        upper_bound.shift,
-        upper_bound.square,
-        upper_bound.linear,
-    )
-    slope, most = (
-        (1.0 - odds_ratio) / max(classes.greatest_mean[k] - least, 1e-300),
-        upper_bound.most,
-    )
+    """Mark the lanes in which activity ``k`` is ready, and both of its bounds reach ``level``."""
+    least = classes.least_mean[k]
+    shade = _SHADE / classes.service_rate[k]
+    odds_ratio = upper_bound.odds_ratio
+    shift = upper_bound.shift
+    square, linear = upper_bound.square, upper_bound.linear
+    slope = (1.0 - odds_ratio) / max(classes.greatest_mean[k] - least, 1e-300)
+    most = upper_bound.most
     for i in range(lane_count(state)):
-        needed, mean, q = (
-            level[i] * shade - shift,
-            state.mean[k, i],
-            float(state.length[state.class_of[k], i]),
-        )
+        needed = level[i] * shade - shift
+        mean = state.mean[k, i]
+        q = float(state.length[state.class_of[k], i])
+        excess = max(mean - least, 0.0)
+        short = max(needed - mean, 0.0)
         # The first bound is least + excess / (odds_ratio + slope · excess), multiplied out.
-        excess, short = max(mean - least, 0.0), max(needed - mean, 0.0)
         by_odds = excess >= (needed - least) * (odds_ratio + slope * excess)
         variance = formulas.next_variance(family, state.belief[0, k, i], state.belief[1, k, i])
-        by_variance = not short * short > variance * min(max(square * q + linear, 0.0) * q, most)
+        quarter_sum = min(max(square * q + linear, 0.0) * q, most)
+        by_variance = not short * short > variance * quarter_sum
         is_candidate[k, i] = by_odds & by_variance & is_ready(state, k, i)

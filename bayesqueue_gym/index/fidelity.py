@@ -10,9 +10,13 @@ from typing import NamedTuple
 from bayesqueue_gym.index.arm import LOOSE_TOLERANCE, Arm
 
 FIDELITIES = 5
-_ROUGH, _ROUGH_AIMS, _DIRECT = 0.03, (0.12, 0.05), (0.012, 0.004)
-"""Shares of the bonus, for beliefs of two counts. A closer table than the rough one would cost
-more than solving just the beliefs that it leaves open."""
+_ROUGH = 0.03
+"""The share of a bonus by which the rough table may be off, for beliefs of two counts. A closer
+table would cost more than solving just the beliefs that this one leaves open."""
+_ROUGH_AIMS = (0.12, 0.05)
+"""The shares of a bonus that interpolation in the rough table may miss, at each reading."""
+_DIRECT = (0.012, 0.004)
+"""The shares of a bonus to which a belief is solved directly, after those readings."""
 
 
 class Fidelity(NamedTuple):
@@ -22,17 +26,17 @@ class Fidelity(NamedTuple):
 
 
 def fidelities_of(arm: Arm) -> list[Fidelity]:
-    """``FIDELITIES`` of them, of which the last meets the arm's tolerance."""
+    """An arm's ``FIDELITIES`` fidelities. The last meets its tolerance, and fills spare places."""
     two_counts = arm.family.axis_count == 2
-    fidelities = [Fidelity(replace(arm, direct=two_counts), 0.0)]
+    finest = Fidelity(replace(arm, direct=two_counts), 0.0)
+    fidelities: list[Fidelity] = []
     if arm.floor:  # Its tables hold only a part of the bonus, so a share of that says nothing.
-        fidelities[:0] = [
-            Fidelity(replace(arm, tolerance=max(arm.tolerance, LOOSE_TOLERANCE)), 0.0)
-        ]
+        loose = replace(arm, tolerance=max(arm.tolerance, LOOSE_TOLERANCE))
+        fidelities.append(Fidelity(loose, 0.0))
     elif two_counts:
         rough = replace(arm, share=_ROUGH)
-        fidelities[:0] = [
-            *(Fidelity(rough, aim) for aim in _ROUGH_AIMS),
-            *(Fidelity(replace(arm, share=share, direct=True), share / 2) for share in _DIRECT),
-        ]
-    return fidelities + fidelities[-1:] * (FIDELITIES - len(fidelities))
+        for aim in _ROUGH_AIMS:
+            fidelities.append(Fidelity(rough, aim))
+        for share in _DIRECT:
+            fidelities.append(Fidelity(replace(arm, share=share, direct=True), share / 2))
+    return fidelities + [finest] * (FIDELITIES - len(fidelities))

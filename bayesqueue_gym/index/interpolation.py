@@ -14,12 +14,16 @@ from bayesqueue_gym.compiling.jit import inline, routine
 SNAP = 1e-6
 """A point this near a node, relatively, is that node: observations are only float32."""
 
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+
 Four = tuple[float, float, float, float]
 
 
 @inline
 def whole_log2(x: float) -> int:
-    return int((np.float64(x).view(np.int64) >> 52) - 1023)
+    """⌊log₂ x⌋, read from the exponent of the float."""
+    return int((np.float64(x).view(np.int64) >> _MANTISSA_BITS) - _EXPONENT_BIAS)
 
 
 @inline
@@ -54,10 +58,15 @@ def stencil(x: float, bits: int, least: float, most: float) -> Stencil:
     if x <= node(below, bits) * (1.0 + SNAP):
         return Stencil(below, 1, (1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0))
     first = min(max(below - 1, place_below(least, bits)), place_below(most, bits) - 3)
-    a, b = _log_ratio(node(first, bits), x), _log_ratio(node(first + 1, bits), x)
-    c, d = _log_ratio(node(first + 2, bits), x), _log_ratio(node(first + 3, bits), x)
-    for_a, for_b = 1.0 / ((b - a) * (c - a) * (d - a)), 1.0 / ((a - b) * (c - b) * (d - b))
-    for_c, for_d = 1.0 / ((a - c) * (b - c) * (d - c)), 1.0 / ((a - d) * (b - d) * (c - d))
+    # The cubic is in Lagrange form, with the point at 0 and the nodes at a, b, c and d.
+    a = _log_ratio(node(first, bits), x)
+    b = _log_ratio(node(first + 1, bits), x)
+    c = _log_ratio(node(first + 2, bits), x)
+    d = _log_ratio(node(first + 3, bits), x)
+    for_a = 1.0 / ((b - a) * (c - a) * (d - a))
+    for_b = 1.0 / ((a - b) * (c - b) * (d - b))
+    for_c = 1.0 / ((a - c) * (b - c) * (d - c))
+    for_d = 1.0 / ((a - d) * (b - d) * (c - d))
     near = b * c * (a if abs(a) < abs(d) else d)
     return Stencil(
         first,
@@ -78,5 +87,6 @@ def _log_ratio(y: float, x: float) -> float:
 def nodes_between(low: float, high: float, bits: int) -> list[int]:
     """The nodes from the last at or below ``low`` to the first at or above ``high``."""
     last = place_below(high, bits)
-    last += node(last, bits) < high
+    if node(last, bits) < high:
+        last += 1
     return [node(place, bits) for place in range(place_below(low, bits), last + 1)]

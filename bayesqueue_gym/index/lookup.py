@@ -27,13 +27,23 @@ SOFTNESS = 10.0
 """Rows hold asinh(bonus / (SOFTNESS · tolerance)). That is nearly a logarithm, in which the
 bonus is nearly linear in the logarithms of the counts."""
 
-ODDS_CENTRE, ODDS_SCALE, ODDS_REACH, ODDS_BITS, MEAN_UNIT = 3072.0, 42.0, 24.0, 7, 2.0**20
+ODDS_CENTRE = 3072.0
+ODDS_SCALE = 42.0
+ODDS_REACH = 24.0
+ODDS_BITS = 7
+MEAN_UNIT = 2.0**20
 """Where costs change with the queue, the bonus depends on the mean reward too. If the family's
 axes leave that open, it goes into u as log-odds, or into v in units of the prior's mean."""
 
-_FIELDS = (17, 17, 5, 4)
+_U_WIDTH, _V_WIDTH, _TIER_WIDTH, _GRID_WIDTH = 17, 17, 5, 4
+_FIELDS = (_U_WIDTH, _V_WIDTH, _TIER_WIDTH, _GRID_WIDTH)
 """The bits that a key spends on u, v, the tier and the queues' grid. The table has the rest."""
 TABLE_SHIFT = sum(_FIELDS)
+
+KEY, START = range(2)
+"""The columns of ``Lookup.slots``."""
+_QUEUE_AXIS, _U_AXIS, _V_AXIS = range(3)
+"""The axes that a lookup can refine."""
 
 
 class Layout(Record):
@@ -41,9 +51,9 @@ class Layout(Record):
 
     u_origin: float
     v_origin: float
-    """Taken off the coordinates, so that the prior lies on whole numbers."""
+    """The origins are taken off the coordinates, so that the prior lies on whole numbers."""
     u_least: float
-    """No node below this one is needed. Those of heavy tails would be costly."""
+    """No node of u below this one is needed. Such nodes would be costly under heavy tails."""
     has_lattice: bool
     discrete: bool
     effective_horizon: float
@@ -52,7 +62,8 @@ class Layout(Record):
     direct: bool
     u_bits: int
     queue_bits: int
-    """The coarsest grids. The finest one of queues holds them all in one tier."""
+    """These are the coarsest grids of u and of the queues. At ``MOST_BITS``, one tier holds every
+    queue."""
     index_tolerance: float
     tolerance: float
     share: float
@@ -67,13 +78,14 @@ class Lookup(NamedTuple):
     """(2^n, 2): a key, and where its row starts in ``rows``. A start of 0 is a free slot."""
     rows: Array
     wanted: Array
-    """A count, and then keys that lookups missed. One that threads lose is asked for again."""
+    """A count, and then the keys that lookups missed. A key that is lost in a race between threads
+    is asked for again by a later lookup."""
 
 
 class Key(NamedTuple):
     table: int
     queue_bits: int
-    """0 reports that no grid was fine enough."""
+    """A value of 0 reports that no grid was fine enough."""
     tier: int
     u: float
     v: float
@@ -81,13 +93,14 @@ class Key(NamedTuple):
 
 @inline
 def pack_key(table: int, queue_bits: int, tier: int, u: float, v: float) -> int:
-    key = (((table << _FIELDS[3]) + queue_bits) << _FIELDS[2]) + tier
-    key = (key << _FIELDS[1]) + place_below(v, MOST_BITS)
-    return (key << _FIELDS[0]) + place_below(u, MOST_BITS)
+    key = (table << _GRID_WIDTH) + queue_bits
+    key = (key << _TIER_WIDTH) + tier
+    key = (key << _V_WIDTH) + place_below(v, MOST_BITS)
+    return (key << _U_WIDTH) + place_below(u, MOST_BITS)
 
 
 def unpack_key(key: int) -> Key:
-    """The parts, with u and v no longer in ``UNIT``."""
+    """The parts of a packed key, with u and v divided by ``UNIT`` again."""
     parts = []
     for width in _FIELDS:
         key, part = divmod(key, 1 << width)
@@ -101,19 +114,20 @@ def slot_of(slots: Array, key: int) -> int:
     """The slot that holds a key, or the free one where it would go."""
     mixed = (key >> 31 ^ key) & 0x7FFFFFFF
     slot = (mixed * 0x9E3779B1 >> 24) & (len(slots) - 1)
-    while slots[slot, 1] and slots[slot, 0] != key:
+    while slots[slot, START] and slots[slot, KEY] != key:
         slot = (slot + 1) & (len(slots) - 1)
     return slot
 
 
 @inline
 def _find(tables: Mutable[Lookup], key: int) -> int:
-    """Where a row starts, or 0 after asking for it."""
+    """Where a row starts. If the row is missing, add its key to ``wanted`` and return 0."""
     slot = slot_of(tables.slots, key)
-    start = tables.slots[slot, 1] if tables.slots[slot, 0] == key else 0
+    start = tables.slots[slot, START] if tables.slots[slot, KEY] == key else 0
     if not start:
         count = min(tables.wanted[0] + 1, len(tables.wanted) - 1)
-        tables.wanted[count], tables.wanted[0] = key, count
+        tables.wanted[count] = key
+        tables.wanted[0] = count
     return int(start)
 
 
@@ -130,7 +144,7 @@ def _unseen(bits: int, horizon: float) -> float:
 def look_up(
     tables: Mutable[Lookup], table: int, aim: float, length: int, u: float, v: float
 ) -> tuple[float, float]:
-    """The bonus, and the index's relative error. NaN if rows must be solved first.
+    """The bonus, and the index's relative error. Both are NaN if rows must be solved first.
 
     Interpolation adds at most half a tolerance, or the share ``aim`` of the bonus.
     """
@@ -140,14 +154,20 @@ def look_up(
     on_lattice = layout.has_lattice and u + v <= LATTICE_SIZE * UNIT * (1.0 + SNAP)
     queue = float(min(length, layout.longest_queue))
     tier = whole_log2(max(queue - 1.0, 1.0)) // TIER_BITS
-    tier, reach = (0, MOST_BITS) if layout.queue_bits == MOST_BITS else (tier, TIER_BITS)
+    reach = TIER_BITS
+    if layout.queue_bits == MOST_BITS:  # One tier holds every queue.
+        tier = 0
+        reach = MOST_BITS
     shortest = float(1 << TIER_BITS * tier)
     longest = min(shortest * (1 << reach), float(layout.longest_queue))
     horizon = min(queue, layout.effective_horizon) if layout.discrete else np.inf
     tabled_bits = whole_log2(LATTICE_SIZE) + 1 if on_lattice else FIRST_BITS
     u_bits = v_bits = MOST_BITS if layout.direct else tabled_bits
     u_bits = max(u_bits, layout.u_bits)
-    queue_bits, refined, before, u_margin, v_margin = layout.queue_bits, 0, 0.0, 0.0, 0.0
+    queue_bits = layout.queue_bits
+    refined = _QUEUE_AXIS
+    before = 0.0
+    u_margin = v_margin = 0.0
     while max(u_bits, v_bits, queue_bits) <= MOST_BITS:
         us = stencil(u, u_bits, min(layout.u_least * UNIT, u), 2 * FARTHEST)
         vs = stencil(v, v_bits, UNIT, 2 * FARTHEST)
@@ -158,34 +178,45 @@ def look_up(
             for j in range(vs.size):
                 at_u, at_v = float(node(us.first + i, u_bits)), float(node(vs.first + j, v_bits))
                 start = _find(tables, pack_key(table, queue_bits, tier, at_u, at_v))
-                along, bend = 0.0 if start else np.nan, 0.0
-                for n in range(queues.size if start else 0):
-                    along += queues.weights[n] * tables.rows[start + column + n]
-                    bend += queues.errors[n] * tables.rows[start + column + n]
+                along = 0.0 if start else np.nan
+                bend = 0.0
+                if start:
+                    for n in range(queues.size):
+                        along += queues.weights[n] * tables.rows[start + column + n]
+                        bend += queues.errors[n] * tables.rows[start + column + n]
                 value += us.weights[i] * vs.weights[j] * along
                 u_error += us.errors[i] * vs.weights[j] * along
                 v_error += us.weights[i] * vs.errors[j] * along
                 queue_error += us.weights[i] * vs.weights[j] * bend
         # One estimate can be small by luck. So an axis gets a margin: a share of what its
         # last refinement changed, or what kinks can add.
-        u_margin = max(u_margin, abs(value - before) / 3.0) if refined == 1 else u_margin
-        v_margin = max(v_margin, abs(value - before) / 3.0) if refined == 2 else v_margin
-        growth, u_error, v_error = math.exp(value), abs(u_error), abs(v_error)
-        whole = abs(growth - 1.0 / growth) / (growth + 1.0 / growth)  # The bonus, on this scale.
+        if refined == _U_AXIS:
+            u_margin = max(u_margin, abs(value - before) / 3.0)
+        if refined == _V_AXIS:
+            v_margin = max(v_margin, abs(value - before) / 3.0)
+        growth = math.exp(value)
+        u_error, v_error = abs(u_error), abs(v_error)
+        # An error of tanh(value) on the rows' scale is as large as the whole bonus.
+        whole = abs(growth - 1.0 / growth) / (growth + 1.0 / growth)
         u_risk = max(u_error, max(u_margin, whole * _unseen(u_bits, horizon)) * (us.size > 1))
         v_risk = max(v_error, max(v_margin, whole * _unseen(v_bits, horizon)) * (vs.size > 1))
-        # Both are in tolerances, with cosh for the slope of sinh.
+        # The bonus and its error are in tolerances. The error has cosh, which is the slope of sinh.
         bonus = SOFTNESS * 0.5 * (growth - 1.0 / growth)
         error = SOFTNESS * 0.5 * (growth + 1.0 / growth) * (u_risk + v_risk + abs(queue_error))
         if not error > max(0.5, aim * bonus):
             error += 0.5 * max(1.0, layout.share * bonus)
             return bonus * layout.tolerance, error * layout.index_tolerance
         if u_risk >= max(v_risk, abs(queue_error)):
-            u_bits, u_margin, refined = u_bits + 1, u_error / 6.0, 1
+            u_bits += 1
+            u_margin = u_error / 6.0
+            refined = _U_AXIS
         elif v_risk >= abs(queue_error):
-            v_bits, v_margin, refined = v_bits + 1, v_error / 6.0, 2
+            v_bits += 1
+            v_margin = v_error / 6.0
+            refined = _V_AXIS
         else:
-            queue_bits, refined = queue_bits + 1, 0
+            queue_bits += 1
+            refined = _QUEUE_AXIS
         before = value
-    _find(tables, pack_key(table, 0, tier, u, v))
+    _find(tables, pack_key(table, 0, tier, u, v))  # This key reports that no grid was fine enough.
     return np.nan, np.nan

@@ -19,30 +19,35 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import Memory, serve_best
 
 MOST_ENTRIES = 2**21
+_FIRST_QUEUES = 8
+"""A class's table is filled to at least this queue."""
 
 
 class OddsRule(NamedTuple):
     odds_ratios: Array
-    """(K, queues): one over that factor."""
+    """(K, queues): the inverse of the factor by which the index raises the odds."""
     filled: Array
+    """(K,): the last queue that is in the table."""
     longest: Array
+    """(K,): the last queue that the table will ever need."""
     wanted: Array
-    """(K,): the last queue that is in the table, the last that ever need be, and one that is
-    missing."""
+    """(K,): a queue that was missing from the table."""
 
     def choose(
         self: Mutable["OddsRule"], classes: Classes, state: State, memory: Mutable[Memory]
     ) -> bool:
-        complete, odds_ratio = True, scratch(state.time, np.float64)
+        complete = True
+        odds_ratio = scratch(state.time, np.float64)
         for k in range(activity_count(state)):
-            rate, least, saved = (
-                classes.service_rate[k],
-                classes.least_mean[k],
-                classes.waiting_cost[k],
-            )
+            rate = classes.service_rate[k]
+            least = classes.least_mean[k]
+            saved = classes.waiting_cost[k]
             span = 1.0 / max(classes.greatest_mean[k] - least, 1e-300)
-            table, filled, needed = self.odds_ratios[k], self.filled[k], 0
-            for i in range(lane_count(state)):  # Apart, so that the formula vectorizes.
+            table = self.odds_ratios[k]
+            filled = self.filled[k]
+            needed = 0
+            # The table is read in a separate loop, so that the formula's loop vectorizes.
+            for i in range(lane_count(state)):
                 needed = max(needed, state.length[state.class_of[k], i])
                 odds_ratio[i] = table[np.uint64(min(state.length[state.class_of[k], i], filled))]
             for i in range(lane_count(state)):
@@ -50,7 +55,8 @@ class OddsRule(NamedTuple):
                 index_reward = excess / (odds_ratio[i] + (1.0 - odds_ratio[i]) * (span * excess))
                 memory.score[k, i] = rate * (least + index_reward + saved)
             if min(needed, self.longest[k]) > filled:
-                self.wanted[k], complete = min(needed, self.longest[k]), False
+                self.wanted[k] = min(needed, self.longest[k])
+                complete = False
         if complete:
             serve_best(state, memory)
         return complete
@@ -65,6 +71,7 @@ def _write_bonuses(
 
 
 def _longest(arms: list[Arm]) -> Array:
+    """The last queue that each arm's table needs. It is 0 where the reward is known."""
     return np.array([arm.longest_queue * (np.ptp(arm.family.mean_range) > 0) for arm in arms])
 
 
@@ -74,12 +81,14 @@ def fits_odds_table(arms: list[Arm]) -> bool:
 
 
 class OddsTable:
-    """The rule of these arms. Its table doubles as longer queues are met."""
+    """The table and the rule for some arms. The table doubles as longer queues are met."""
 
     lift = 0.0
 
     def __init__(self, arms: list[Arm]) -> None:
-        self._arms, self._tables, self._lock = arms, IndexTables(arms), threading.Lock()
+        self._arms = arms
+        self._tables = IndexTables(arms)
+        self._lock = threading.Lock()
         filled, wanted = np.zeros((2, len(arms)), np.int64)
         self._rule = OddsRule(np.ones((len(arms), 1)), filled, _longest(arms), wanted)
 
@@ -94,7 +103,7 @@ class OddsTable:
         with self._lock:
             odds_ratios, filled, _, wanted = self._rule
             ends = {
-                k: max(1 << (queue - 1).bit_length(), 8)
+                k: max(1 << (queue - 1).bit_length(), _FIRST_QUEUES)
                 for k, queue in enumerate(wanted.tolist())
                 if queue > filled[k]
             }
@@ -105,8 +114,10 @@ class OddsTable:
                     _write_bonuses(
                         self._tables.lookup, self._tables.numbers[k], filled[k] + 1, bonuses[k]
                     )
-            growth = max([len(odds_ratios[0]) - 1, *ends.values()]) + 1 - len(odds_ratios[0])
-            odds_ratios, filled = np.pad(odds_ratios, ((0, 0), (0, growth))), filled.copy()
+            width = len(odds_ratios[0])
+            growth = max([width - 1, *ends.values()]) + 1 - width
+            odds_ratios = np.pad(odds_ratios, ((0, 0), (0, growth)))
+            filled = filled.copy()
             for k, end in ends.items():
                 odds_ratios[k, filled[k] + 1 : end + 1] = np.exp(-np.maximum(bonuses[k], 0.0))
                 filled[k] = end

@@ -19,7 +19,14 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel, method, routine
 from bayesqueue_gym.compiling.simd import SINGLE
-from bayesqueue_gym.index.belief_transitions import Origin, charge_at, mean_after, write_jumps
+from bayesqueue_gym.index.belief_transitions import (
+    CHANCE,
+    VALUE,
+    Origin,
+    charge_at,
+    mean_after,
+    write_jumps,
+)
 from bayesqueue_gym.index.queue_grid import LAST, Step, store_four
 from bayesqueue_gym.index.root_finding import Accuracy, add_sample, open_brackets, propose
 from bayesqueue_gym.index.stages import Discretization, Stage, plan_stages
@@ -31,12 +38,12 @@ multiply_add, larger = SINGLE.multiply_add, SINGLE.larger
 
 
 class Workspace(NamedTuple):
-    """Scratch. The last axis of the first three is the pack of charges."""
+    """A pass's working arrays. The last axis of the first three is the pack of charges."""
 
     values: Array
     """(2, points, queues, WIDTH): max(0, C) at this stage and the next, by turns."""
     expected: Array
-    """(1, queues, WIDTH): its mean over the next belief."""
+    """(1, queues, WIDTH): the mean of max(0, C) over the next belief."""
     continuation: Array
     """(1, queues, WIDTH): C at one belief."""
     weights: Array
@@ -44,11 +51,15 @@ class Workspace(NamedTuple):
     stages: Array
     charges: Array
     room: Array
-    """For ``bounded_queue``."""
+    """The working space of the policy iteration in ``bounded_queue``."""
 
 
 advance = method("advance")
 OUT_OF_STAGES = -1
+"""``narrow`` returns this if the workspace has too few stages for a pass."""
+_PASSES_PER_CALL = 8
+_SIGN_MARGIN = 1e-3
+"""C must be this far from 0 on both sides for a rise through 0 to count as a second root."""
 
 
 @kernel
@@ -70,7 +81,7 @@ def narrow(
     """
     if fresh:
         open_brackets(origin, rows, brackets)
-    for _ in range(8):
+    for _ in range(_PASSES_PER_CALL):
         packs = (count + WIDTH - 1) // WIDTH
         first = count - (count + packs - 1) // packs
         _fill_pack(origin, levels, first, count, accuracy.tolerance, work.charges)
@@ -86,15 +97,20 @@ def narrow(
 def _fill_pack(
     origin: Origin, levels: Array, first: int, end: int, tolerance: float, charges: Mutable[Array]
 ) -> None:
-    """The charges of some bonuses. Spare lanes go above and below them, and then between."""
-    spare, lane = WIDTH - (end - first), 0
+    """Write the charges of the bonuses ``levels[first:end]``.
+
+    Spare lanes of the pack get charges above and below those, and then between them.
+    """
+    spare = WIDTH - (end - first)
+    lane = 0
     outer = min(spare, 2) if end - first > 1 else spare
     for j in range(first - (outer > 1), end):
         low = levels[j] if j >= first else levels[first] - 4.0 * tolerance
         high = levels[j + 1] if j + 1 < end else low + 8.0 * tolerance
         extra = 0 if j < first else outer - (outer > 1)
         if first <= j < end - 1:
-            inner, gaps = spare - outer, end - first - 1
+            inner = spare - outer
+            gaps = end - first - 1
             extra = inner * (j - first + 1) // gaps - inner * (j - first) // gaps
         for n in range(extra + 1):
             level = low + (high - low) * n / (extra + 1)
@@ -112,7 +128,7 @@ def _sweep(
     brackets: Mutable[Array],
     work: Mutable[Workspace],
 ) -> bool:
-    """Sample C at a rising pack of charges. False if the stages do not fit."""
+    """Sample C at a rising pack of charges. Return False if the stages do not fit."""
     count = plan_stages(
         origin,
         discretization,
@@ -123,37 +139,41 @@ def _sweep(
         work.jumps,
     )
     # Single precision is enough for amounts over the top charge, in units of the origin's mean.
-    top, unit = charges[-1], mean_after(origin, 0.0, 0.0) + origin.floor
+    top = charges[-1]
+    unit = mean_after(origin, 0.0, 0.0) + origin.floor
     for lane in range(WIDTH):
         work.continuation[0, 0, lane] = (top - charges[lane]) / unit
-    discounts, queues = load(work.continuation, 0, 0), len(steps.busy)
+    below_top = load(work.continuation, 0, 0)
+    queues = len(steps.busy)
 
     for j in range(count - 1, -1, -1):
-        stage, now, later = work.stages[j], work.values[j % 2], work.values[1 - j % 2]
+        stage = work.stages[j]
+        now, later = work.values[j % 2], work.values[1 - j % 2]
         retired = False
         for i in range(stage.points - 1, -1, -1):
             total = stage.first + i * stage.spacing
             wanted = j < len(rows) and rows[j].low <= total <= rows[j].high
-            gain = multiply_add(
-                discounts, 1, fill((mean_after(origin, stage.count, total) - top) / unit)
-            )
-            if retired and not wanted:  # At a lower total, too, retiring is best.
+            gain_at_top = (mean_after(origin, stage.count, total) - top) / unit
+            gain = multiply_add(below_top, 1, fill(gain_at_top))
+            if retired and not wanted:  # Retiring was best at a higher total, so it is here too.
                 for q in range(queues):
                     store(now, i, q, fill(0))
                 continue
-            power, escape = LAST, 0.0
+            power = LAST
+            escape = 0.0
             if j < count - 1:
                 low, high, escape, rise = _land(
                     origin, stage, total, work.stages[j + 1], work.jumps, work.weights
                 )
-                escaped = multiply_add(fill((rise - escape * top) / unit), escape, discounts)
-                escaped, power = larger(escaped, fill(0)), stage.power
+                escaped = multiply_add(fill((rise - escape * top) / unit), escape, below_top)
+                escaped = larger(escaped, fill(0))
+                power = stage.power
                 _over_beliefs(later, work.weights, low, high, escaped, steps.busy, work.expected)
             retired = advance(steps, Step(power, gain, unit, escape), work, now, i)
             retired &= escape < 1e-6  # An escape forfeits its learning, which lower totals keep.
             if wanted:
-                own = brackets[rows[j].start + int(total) - rows[j].low]
-                _record(work.continuation, steps.wanted, charges, own)
+                belief_brackets = brackets[rows[j].start + int(total) - rows[j].low]
+                _record(work.continuation, steps.wanted, charges, belief_brackets)
     return count > 0
 
 
@@ -173,9 +193,13 @@ def _land(
     the mean reward on those paths times that chance.
     """
     size = write_jumps(origin, stage.count, total, 1 << stage.power, stage.outcomes, jumps)
-    low, high, escape, rise, density = following.points, 0, 0.0, 0.0, 1.0 / following.spacing
+    low, high = following.points, 0
+    escape = 0.0
+    rise = 0.0
+    density = 1.0 / following.spacing
     for o in range(size):
-        landing, chance = total + jumps[0, o], jumps[1, o]
+        landing = total + jumps[VALUE, o]
+        chance = jumps[CHANCE, o]
         place = (landing - following.first) * density
         if not chance > 1e-20:
             continue
@@ -204,7 +228,8 @@ def _deposit(weights: Mutable[Array], points: int, place: float, chance: float) 
         weights[first + 1] += chance * (place - first)
         return first, first + 2
     first = min(max(int(place) - 1, 0), points - 4)
-    x, sixth = place - first, chance * (1.0 / 6.0)
+    x = place - first
+    sixth = chance * (1.0 / 6.0)
     weights[first] -= sixth * (x - 1.0) * (x - 2.0) * (x - 3.0)
     weights[first + 1] += 3.0 * sixth * x * (x - 2.0) * (x - 3.0)
     weights[first + 2] -= 3.0 * sixth * x * (x - 1.0) * (x - 3.0)
@@ -222,26 +247,21 @@ def _over_beliefs(
     busy: Array,
     expected: Mutable[Array],
 ) -> None:
-    """For each next queue, the mean of the next stage's value. It clears the weights.
+    """For each next queue, write the mean of the next stage's value. Then clear the weights.
 
-    Here and below, four queues go together, so that four sums are in flight at once.
+    Four queues go together, so that four sums are in flight at once.
     """
     for q in range(0, len(busy), 4):
-        a, b = multiply_add(fill(0), busy[q], escaped), multiply_add(fill(0), busy[q + 1], escaped)
-        c, d = (
-            multiply_add(fill(0), busy[q + 2], escaped),
-            multiply_add(fill(0), busy[q + 3], escaped),
-        )
+        a = multiply_add(fill(0), busy[q], escaped)
+        b = multiply_add(fill(0), busy[q + 1], escaped)
+        c = multiply_add(fill(0), busy[q + 2], escaped)
+        d = multiply_add(fill(0), busy[q + 3], escaped)
         for n in range(low, high):
             weight = fill(weights[np.uint64(n)])
-            a, b = (
-                multiply_add(a, weight, load(later, n, q)),
-                multiply_add(b, weight, load(later, n, q + 1)),
-            )
-            c, d = (
-                multiply_add(c, weight, load(later, n, q + 2)),
-                multiply_add(d, weight, load(later, n, q + 3)),
-            )
+            a = multiply_add(a, weight, load(later, n, q))
+            b = multiply_add(b, weight, load(later, n, q + 1))
+            c = multiply_add(c, weight, load(later, n, q + 2))
+            d = multiply_add(d, weight, load(later, n, q + 3))
         store_four(expected, q, a, b, c, d)
     for n in range(low, high):
         weights[n] = 0.0
@@ -251,14 +271,16 @@ def _over_beliefs(
 def _record(continuation: Array, wanted: Array, charges: Array, brackets: Mutable[Array]) -> None:
     """Give each wanted queue's bracket the samples nearest to its root."""
     for w in range(len(brackets)):
-        bracket, values = brackets[w], continuation[0, wanted[w]]
+        bracket = brackets[w]
+        values = continuation[0, wanted[w]]
         if bracket.settled or charges[-1] < bracket.far_left or charges[0] > bracket.far_right:
             continue
-        positive, lowest = 0, 0.0
+        positive = 0
+        lowest = 0.0
         for lane in range(WIDTH):  # Passes differ by their errors, and earlier samples stand.
             inside = (values[lane] > 0.0) & (charges[lane] < bracket.right)
             positive += inside | (charges[lane] <= bracket.left)
-            bracket.has_two_roots |= (lowest < -1e-3) & (values[lane] > 1e-3)
+            bracket.has_two_roots |= (lowest < -_SIGN_MARGIN) & (values[lane] > _SIGN_MARGIN)
             lowest = min(lowest, values[lane])
         for lane in range(max(positive - 2, 0), min(positive + 2, WIDTH)):
             add_sample(bracket, charges[lane], np.float64(values[lane]))

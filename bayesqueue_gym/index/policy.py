@@ -35,15 +35,20 @@ from bayesqueue_gym.rules.scores import Memory
 
 DILATED_TOLERANCE = 1e-3
 """The dilation is itself an approximation, so its tables need not be finer than this."""
+_DILATION_STEP = 0.4
+"""The widest step in log(η/γ) between two tables, unless that would take too many steps."""
+_MOST_DILATION_STEPS = 12
 
 
 def _with_losses(arm: Arm, activity: Activity) -> Arm:
+    """The arm with its class's ``LossModel``, if the class has a capacity that matters."""
     c = activity.customers
     if c.capacity is None:
         return arm
     if c.capacity > MOST_CAPACITY:
-        unfelt = not c.abandonment_rate and c.capacity > 2 * arm.longest_queue
-        if not (c.holding_cost or c.loss_cost) and (unfelt or not np.ptp(arm.family.mean_range)):
+        out_of_reach = not c.abandonment_rate and c.capacity > 2 * arm.longest_queue
+        has_costs = c.holding_cost or c.loss_cost
+        if not has_costs and (out_of_reach or not np.ptp(arm.family.mean_range)):
             return arm
         raise TooLargeError(
             f"capacity: got {c.capacity:,}. Accepted for the index: at most {MOST_CAPACITY:,}."
@@ -57,59 +62,64 @@ def _with_losses(arm: Arm, activity: Activity) -> Arm:
 def _shifts(
     classes: Sequence[Activity], arms: list[Arm], gamma: float
 ) -> tuple[CostShifts, Array, float]:
-    """The shifts, the most that each class's can be, and the reward rate that lifts them all."""
+    """What costs add to each class's mean reward, and the most that they can add.
+
+    The third result is the *lift*: a reward rate that is added to every score, so that none is
+    negative. The first two include it.
+    """
     width = 1 + max(arm.losses.capacity if arm.losses else 0 for arm in arms)
     known, least = np.zeros((2, len(arms), width))
-    most, floors = np.zeros(len(arms)), np.array([arm.floor for arm in arms])
+    most = np.zeros(len(arms))
+    floors = np.array([arm.floor for arm in arms])
     for k, (c, arm) in enumerate(zip(classes, arms, strict=True)):
-        own = arm.losses.shifts if arm.losses else np.array([c.customers.cost_of_waiting(gamma)])
-        least[k] = known[k] = np.pad(own, (0, width - len(own)), "edge")
-        most[k] = own.max()
+        shifts = arm.losses.shifts if arm.losses else np.array([c.customers.cost_of_waiting(gamma)])
+        least[k] = known[k] = np.pad(shifts, (0, width - len(shifts)), "edge")
+        most[k] = shifts.max()
         if arm.losses and np.ptp(c.reward.mean_range):
-            least[k], most[k] = arm.losses.least, arm.losses.least + arm.losses.spread
+            least[k] = arm.losses.least
+            most[k] = arm.losses.least + arm.losses.spread
     rates = np.array([c.service_rate for c in classes])
     lift = max(float((rates * (floors - least.min(axis=1))).max()), 0.0)
-    means = np.array([c.reward.mean_at(*c.reward.prior_belief) for c in classes])
-    counts, by = np.array([c.reward.axis_count for c in classes]), lift / rates
-    return (
-        CostShifts(known + by[:, None], least + by[:, None], floors, means, counts),
-        most + by,
-        lift,
+    prior_means = np.array([c.reward.mean_at(*c.reward.prior_belief) for c in classes])
+    axis_counts = np.array([c.reward.axis_count for c in classes])
+    reward_lifts = lift / rates
+    lifted = CostShifts(
+        known + reward_lifts[:, None],
+        least + reward_lifts[:, None],
+        floors,
+        prior_means,
+        axis_counts,
     )
+    return lifted, most + reward_lifts, lift
 
 
 class _RefinedTables:
-    """The rule of any classes, given each one's arms by rising dilation."""
+    """The tables and the rule for any classes, given each one's arms by rising dilation."""
 
     def __init__(self, scenario: Scenario, arms: list[list[Arm]], dilation_step: float) -> None:
-        classes, gamma, undilated = (
-            scenario.network.activities,
-            scenario.discount_rate,
-            [a[0] for a in arms],
-        )
-        shifts, most, self.lift = (
-            None,
-            np.array([c.customers.cost_of_waiting(gamma) for c in classes]),
-            0.0,
-        )
+        classes = scenario.network.activities
+        gamma = scenario.discount_rate
+        undilated = [class_arms[0] for class_arms in arms]
+        shifts = None
+        most = np.array([c.customers.cost_of_waiting(gamma) for c in classes])
+        self.lift = 0.0
         if scenario.loses_customers:
             shifts, most, self.lift = _shifts(classes, undilated, gamma)
-        dilations, self._has_stations = None, len(scenario.network.stations) > 1
+        self._has_stations = len(scenario.network.stations) > 1
+        dilations = None
         if len(arms[0]) > 1:
             alone = effective_discount_rates(scenario, np.eye(len(classes), dtype=bool))
             dilations = Dilations(dilation_step, alone)
         self._constants = upper_bounds(arms, most), dilations, shifts
 
-        flat = [arm for own in arms for arm in own]
-        fidelities = [
-            fidelity.arm for row in zip(*map(fidelities_of, flat), strict=True) for fidelity in row
-        ]
+        flat = [arm for class_arms in arms for arm in class_arms]
+        by_fidelity = zip(*map(fidelities_of, flat), strict=True)
+        fidelities = [fidelity.arm for row in by_fidelity for fidelity in row]
         self._tables = IndexTables([*fidelities, *flat])
         numbers = self._tables.numbers.reshape(-1, len(arms), len(arms[0]))
-        aims = np.array(
-            [[fidelity.aim for fidelity in fidelities_of(arm)] for arm in undilated]
-        ).T.copy()
-        tolerances = np.array([[arm.tolerance for arm in own] for own in arms])
+        aims_by_class = [[fidelity.aim for fidelity in fidelities_of(arm)] for arm in undilated]
+        aims = np.array(aims_by_class).T.copy()
+        tolerances = np.array([[arm.tolerance for arm in class_arms] for class_arms in arms])
         self._for_choices = Schedules(numbers[:-1], aims, tolerances)
         self._for_indices = Schedules(numbers[-1:], aims[-1:], tolerances)
 
@@ -149,23 +159,27 @@ class WhittlePolicy(CompiledPolicy):
         super().__init__(scenario, seed=seed)
         if tolerance is not None:
             tolerance = check_number("tolerance", tolerance, 1e-5, 1e-2)
-        network, gamma = self.scenario.network, self.scenario.discount_rate
-        classes, inflows = network.activities, traffic.inflows(network).tolist()
+        network = self.scenario.network
+        gamma = self.scenario.discount_rate
+        classes = network.activities
+        inflows = traffic.inflows(network).tolist()
         self.tolerances = tuple(tolerance or default_tolerance(c.reward) for c in classes)
         step, count = self._dilations()
         arms: list[list[Arm]] = [[] for _ in classes]
-        for c, own, dilated in zip(classes, self.tolerances, arms, strict=True):
+        for c, class_tolerance, dilated in zip(classes, self.tolerances, arms, strict=True):
             for j in range(count):
                 dilation = math.exp(j * step)
-                loose = max(own, DILATED_TOLERANCE) if j else own
+                arm_tolerance = max(class_tolerance, DILATED_TOLERANCE) if j else class_tolerance
                 rates = inflows[c.queue] * dilation, c.service_rate, gamma * dilation
-                dilated.append(_with_losses(Arm(c.reward.alone, *rates, loose), c))
-        plain = [own[0] for own in arms]
+                dilated.append(_with_losses(Arm(c.reward.alone, *rates, arm_tolerance), c))
+        plain = [class_arms[0] for class_arms in arms]
         self._tables: OddsTable | _RefinedTables | RateTables
         if count == 1 and not self.scenario.loses_customers and fits_odds_table(plain):
-            self._tables, self.memory_kind = OddsTable(plain), Memory
+            self._tables = OddsTable(plain)
+            self.memory_kind = Memory
         else:
-            self._tables, self.memory_kind = _RefinedTables(self.scenario, arms, step), LastIndex
+            self._tables = _RefinedTables(self.scenario, arms, step)
+            self.memory_kind = LastIndex
         if self.scenario.has_unknown_rates:
             self._add_rates(tolerance)
         if np.ptp(network.schedule.arrival_rates, axis=0).any():
@@ -195,12 +209,11 @@ class WhittlePolicy(CompiledPolicy):
         return self._tables.rule(every_class=False)
 
     def warm_up(self) -> None:
-        """And the solver, by a choice among all classes."""
+        """Warm up the rule, and then the solver by a choice in which every class waits."""
         super().warm_up()
         rows = np.array([self.scenario.first_observation] * 2)
-        self.predict(
-            self.scenario.layout.with_counts(rows, 1, self.scenario.layout.in_service(rows))
-        )
+        layout = self.scenario.layout
+        self.predict(layout.with_counts(rows, 1, layout.in_service(rows)))
 
     def extend_tables(self) -> None:
         self._tables.extend()
@@ -210,9 +223,8 @@ class WhittlePolicy(CompiledPolicy):
         with self._turn:
             lanes = self._decide(observation, lambda: self._tables.rule(every_class=True))[1]
             waiting = self.scenario.layout.waiting(lanes.rows)[:, self.scenario.network.class_of]
-            scores = np.where(
-                waiting > 0, lanes.blocks.read(lanes.memories, "score") - self._tables.lift, 0
-            )
+            lifted = lanes.blocks.read(lanes.memories, "score")
+            scores = np.where(waiting > 0, lifted - self._tables.lift, 0)
         return scores.reshape(*np.shape(observation)[:-1], -1)
 
 
@@ -235,5 +247,5 @@ class LoadAwarePolicy(WhittlePolicy):
             return 1.0, 1
         eta = effective_discount_rates(self.scenario, np.ones(size, dtype=bool))
         widest = max(math.log(eta / self.scenario.discount_rate), 0.01)
-        steps = min(math.ceil(widest / 0.4), 12)
+        steps = min(math.ceil(widest / _DILATION_STEP), _MOST_DILATION_STEPS)
         return widest / steps, steps + 1

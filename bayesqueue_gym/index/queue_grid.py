@@ -23,6 +23,8 @@ TIER_BITS = 3
 QUEUE_BITS = 3
 """The coarsest grid of queues."""
 _ORDER = 6
+"""A function of the queue is interpolated through this many nodes."""
+_NEGLIGIBLE_ENTRY = 1e-6
 load, store, fill = SINGLE.load, SINGLE.store, SINGLE.fill
 multiply_add, larger = SINGLE.multiply_add, SINGLE.larger
 
@@ -38,8 +40,9 @@ def emptying_exponent(arrival_rate: float, service_rate: float, discount_rate: f
 def _all_queues(top: int, bits: int, longest: int, utilization: float) -> Array:
     """The queues up to the longest wanted one, and those that arrivals can lead to."""
     reach = top + math.log(1e-5) / math.log(max(utilization, 1e-9)) if utilization < 1 else math.inf
-    near = min(max(min(reach, longest), top), 4 * top)
-    nodes = {*nodes_between(1, near, bits), *nodes_between(near, max(min(reach, longest), near), 3)}
+    farthest = min(reach, longest)
+    near = min(max(farthest, top), 4 * top)
+    nodes = {*nodes_between(1, near, bits), *nodes_between(near, max(farthest, near), QUEUE_BITS)}
     ordered = sorted(nodes)
     while len(ordered) % 4:
         ordered.append(2 * ordered[-1] - ordered[-2])
@@ -70,15 +73,20 @@ class QueueSteps(NamedTuple):
     bands: Array
     """(powers, Q/4, 2): the next queues between which those four rows matter."""
     earnings: Array
-    """(powers, Q): the discounted number of those that come before the queue empties."""
+    """(powers, Q): the discounted number of those completions that come before the queue
+    empties."""
     busy: Array
-    """(Q,): the same, over the whole busy period."""
+    """(Q,): the discounted number of completions in the whole busy period."""
     wanted: Array
     """The places of the queues whose indices are kept."""
 
     def advance(self, step: Step, work: Mutable[Any], values: Mutable[Array], i: int) -> bool:
-        """Write C to ``work.continuation`` and max(0, C) to ``values[i]``. True if all 0."""
-        if step.power == LAST:  # No more learning: serve out the busy period, or retire now.
+        """Write C to ``work.continuation`` and max(0, C) to ``values[i]``.
+
+        Returns whether all those values are 0.
+        """
+        if step.power == LAST:
+            # Nothing more is learned, so the arm serves out the busy period or retires now.
             for q in range(len(self.busy)):
                 store(work.continuation, 0, q, multiply_add(fill(0), self.busy[q], step.gain))
         else:
@@ -92,28 +100,27 @@ class QueueSteps(NamedTuple):
 def _over_queues(
     steps: QueueSteps, power: int, gain: Array, expected: Array, continuation: Mutable[Array]
 ) -> None:
-    """C: what the stride earns, and the mean over where it leaves the queue."""
-    matrix, earnings, band = steps.matrices[power], steps.earnings[power], steps.bands[power]
+    """Write C, which is what the stride earns plus the mean value where it leaves the queue.
+
+    Four queues go together, so that four sums are in flight at once.
+    """
+    matrix = steps.matrices[power]
+    earnings = steps.earnings[power]
+    band = steps.bands[power]
     for group in range(len(band)):
         q = 4 * group
-        a, b = (
-            multiply_add(fill(0), earnings[q], gain),
-            multiply_add(fill(0), earnings[q + 1], gain),
-        )
-        c, d = (
-            multiply_add(fill(0), earnings[q + 2], gain),
-            multiply_add(fill(0), earnings[q + 3], gain),
-        )
-        for column in range(band[group, 0], band[group, 1]):
-            value, r = load(expected, 0, column), np.uint64(4 * column)
-            a, b = (
-                multiply_add(a, matrix[group, r], value),
-                multiply_add(b, matrix[group, r + np.uint64(1)], value),
-            )
-            c, d = (
-                multiply_add(c, matrix[group, r + np.uint64(2)], value),
-                multiply_add(d, matrix[group, r + np.uint64(3)], value),
-            )
+        a = multiply_add(fill(0), earnings[q], gain)
+        b = multiply_add(fill(0), earnings[q + 1], gain)
+        c = multiply_add(fill(0), earnings[q + 2], gain)
+        d = multiply_add(fill(0), earnings[q + 3], gain)
+        first, end = band[group, 0], band[group, 1]
+        for column in range(first, end):
+            value = load(expected, 0, column)
+            r = np.uint64(4 * column)
+            a = multiply_add(a, matrix[group, r], value)
+            b = multiply_add(b, matrix[group, r + np.uint64(1)], value)
+            c = multiply_add(c, matrix[group, r + np.uint64(2)], value)
+            d = multiply_add(d, matrix[group, r + np.uint64(3)], value)
         store_four(continuation, q, a, b, c, d)
 
 
@@ -131,7 +138,8 @@ def _interpolation(nodes: Array, queues: Array) -> tuple[Array, Array]:
     queues = np.minimum(queues, nodes[-1])
     below = np.searchsorted(nodes, queues, side="right") - 1
     columns = np.clip(below - (order // 2 - 1), 0, len(nodes) - order)[:, None] + np.arange(order)
-    x, at = np.log(queues)[:, None], np.log(nodes)[columns]
+    x = np.log(queues)[:, None]
+    at = np.log(nodes)[columns]
     others = ~np.eye(order, dtype=bool)
     apart = np.where(others, at[:, :, None] - at[:, None, :], 1.0)
     return columns, np.where(others, (x - at)[:, None, :] / apart, 1.0).prod(axis=2)
@@ -147,7 +155,10 @@ def queue_steps(
     service_rate: float,
     discount_rate: float,
 ) -> QueueSteps:
-    """For a tier's queues on the grid of ``bits``, with nodes of ``finer`` more bits between."""
+    """The steps for a tier's queues on the grid of ``bits``.
+
+    The nodes between those queues have ``finer`` more bits.
+    """
     low = 1 << TIER_BITS * tier
     wanted = nodes_between(low, min(low << TIER_BITS, longest), bits)
     nodes = _all_queues(wanted[-1], bits + finer, longest, arrival_rate / service_rate)
@@ -167,13 +178,14 @@ def queue_steps(
         minlength=size * size,
     ).reshape(size, size)
 
-    matrices, earnings = [matrix], [np.full(size, discount)]
+    matrices = [matrix]
+    earnings = [np.full(size, discount)]
     for _ in range(max(0, int(math.log2(service_rate / discount_rate)))):
         earnings.append(earnings[-1] + matrices[-1] @ earnings[-1])
         matrices.append(matrices[-1] @ matrices[-1])
     stacked = np.array(matrices, dtype=np.float64)
     # Entries too small to matter move to the diagonal, so that each row keeps its discount.
-    small = np.abs(stacked) < 1e-6
+    small = np.abs(stacked) < _NEGLIGIBLE_ENTRY
     diagonal = np.arange(size)
     small[:, diagonal, diagonal] = False
     stacked[:, diagonal, diagonal] += np.where(small, stacked, 0.0).sum(axis=2)
@@ -182,11 +194,11 @@ def queue_steps(
     used = np.asarray(fours.any(axis=3))
     bands = np.stack([used.argmax(axis=2), size - used[:, :, ::-1].argmax(axis=2)], axis=2)
     return QueueSteps(
-        np.ascontiguousarray(fours, np.float32).reshape(len(fours), -1, 4 * size),
-        bands,
-        np.array(earnings, np.float32),
-        linear_systems.solve(np.eye(size) - matrix, earnings[0]).astype(np.float32),
-        np.searchsorted(nodes, wanted),
+        matrices=np.ascontiguousarray(fours, np.float32).reshape(len(fours), -1, 4 * size),
+        bands=bands,
+        earnings=np.array(earnings, np.float32),
+        busy=linear_systems.solve(np.eye(size) - matrix, earnings[0]).astype(np.float32),
+        wanted=np.searchsorted(nodes, wanted),
     )
 
 
@@ -195,7 +207,8 @@ def depths(steps: QueueSteps, shares: Array) -> Array:
     top = steps.wanted[-1]
     left = np.maximum(1 - steps.earnings[:, top] / steps.busy[top], 1e-7)
     counts = 2.0 ** np.arange(len(left))
-    # Past the last power, the discount alone shrinks it by e in twice that many completions.
+    # Past the last power, the discount alone shrinks what is left by a factor of e in twice that
+    # many completions.
     beyond = counts[-1] * (1 + 2 * np.maximum(np.log(left[-1] / shares), 0))
     return np.array(
         [min([*counts[left <= share], far]) for share, far in zip(shares, beyond, strict=True)]

@@ -32,6 +32,7 @@ from bayesqueue_gym.rules.choice import choose
 from bayesqueue_gym.rules.scores import Memory, serve_best
 
 AT_ZERO, AT_ONE, SPARED = range(3)
+"""The rows of each activity's ``RateRule.terms``."""
 NORM = 1.5
 """The logarithms of two bonuses add if both unknowns are learned at once, and their squares add if
 both are learned slowly. This power between the two was nearest to brute force."""
@@ -46,9 +47,11 @@ class RateRule(NamedTuple):
     activities: Array
     bonuses: Array
     shapes: Array
-    """The tables, flat and end to end; and where each begins, with the lengths of its axes."""
+    """``bonuses`` holds the tables, flat and end to end. ``shapes`` says where each begins, and
+    gives the lengths of its axes."""
     terms: Array
-    """By queue: the flows at the chances 0 and 1, and what costs add to the inner index."""
+    """For each queue, this holds the flows at the chances 0 and 1, and what costs add to the inner
+    index. A flow is the rate at which serving gains."""
     prior_pays: Array
     """The mean reward that the table is for, or NaN if it accounts for the reward itself."""
 
@@ -69,13 +72,19 @@ class RateRule(NamedTuple):
 
 @inline
 def _index(rule: RateRule, j: int, inner: float, classes: Classes, state: State, i: int) -> float:
-    a, (first, counts, chances, queues) = rule.activities[j], rule.shapes[j]
-    u, length = classes.rate_of[a], place_of(state.length[state.class_of[a], i])
-    chance, odds, count = state.belief[0, u, i], state.belief[1, u, i], 0.0
+    """The index of the rule's ``j``-th activity in lane ``i``, given the inner rule's index."""
+    a = rule.activities[j]
+    first, counts, chances, queues = rule.shapes[j]
+    u = classes.rate_of[a]
+    length = place_of(state.length[state.class_of[a], i])
+    chance, odds = state.belief[0, u, i], state.belief[1, u, i]
+    count = 0.0
     if not classes.two_valued[u]:
         alpha, beta = chance, odds
-        chance, odds = alpha / (alpha + beta), math.log(alpha / beta)
+        chance = alpha / (alpha + beta)
+        odds = math.log(alpha / beta)
         count = place_of(alpha + beta - classes.prior[u, 0] - classes.prior[u, 1])
+    # The interpolation is linear along each axis. A corner has one bit for each of them.
     flow = bonus = spared = 0.0
     for corner in range(8 if counts > 1 else 4):
         q, weight = _neighbour(length, queues, corner & 1)
@@ -86,7 +95,9 @@ def _index(rule: RateRule, j: int, inner: float, classes: Classes, state: State,
         flow += weight * (1.0 - chance) * rule.terms[j, AT_ZERO, q]
         flow += weight * chance * rule.terms[j, AT_ONE, q]
         spared += weight * rule.terms[j, SPARED, q]
-    prior_pay, pay, rate = rule.prior_pays[j], state.mean[a, i], state.mean[u, i]
+    prior_pay = rule.prior_pays[j]
+    pay = state.mean[a, i]
+    rate = state.mean[u, i]
     if math.isnan(prior_pay):
         return flow + bonus
     bonus *= (pay + classes.waiting_cost[a]) / (prior_pay + classes.waiting_cost[a])
@@ -106,26 +117,27 @@ def _neighbour(place: float, size: int, upper: int) -> tuple[int, float]:
 
 
 class RateTables:
-    """The rule of a scenario, given the tables of the inner one."""
+    """The tables and the rule for a scenario's unknown rates, given the inner rule's tables."""
 
     def __init__(self, scenario: Scenario, inner: Any) -> None:
-        network, self._inner, self.lift = scenario.network, inner, inner.lift
-        activities, inflows = np.flatnonzero(network.rate_of != NONE), traffic.inflows(network)
+        network = scenario.network
+        self._inner = inner
+        self.lift = inner.lift
+        activities = np.flatnonzero(network.rate_of != NONE)
+        inflows = traffic.inflows(network)
         solved = (
             _solve(scenario, a, float(inflows[network.class_of[a]])) for a in activities.tolist()
         )
         arms, tables, terms, prior_pays = zip(*solved, strict=True)
         self.tolerances = np.zeros(len(network.activities))
         self.tolerances[activities] = [arm.tolerance for arm in arms]
-        firsts, longest = (
-            np.cumsum([0, *(own.size for own in tables[:-1])]),
-            max(own.shape[1] for own in terms),
-        )
+        firsts = np.cumsum([0, *(table.size for table in tables[:-1])])
+        longest = max(rows.shape[1] for rows in terms)
         self._constants = (
             activities,
-            np.concatenate([own.ravel() for own in tables]),
-            np.ascontiguousarray(np.c_[firsts, [own.shape for own in tables]]),
-            np.array([np.pad(own, ((0, 0), (0, longest - own.shape[1]))) for own in terms]),
+            np.concatenate([table.ravel() for table in tables]),
+            np.ascontiguousarray(np.c_[firsts, [table.shape for table in tables]]),
+            np.array([np.pad(rows, ((0, 0), (0, longest - rows.shape[1]))) for rows in terms]),
             np.array(prior_pays),
         )
 
@@ -139,7 +151,8 @@ class RateTables:
 def _belief_of(network: Network, a: int) -> dict[str, Any]:
     """The fields of a ``RateArm`` that say what is learned."""
     activity = network.activities[a]
-    family, reward = network.unknowns[activity.rate_unknown].family, activity.reward
+    family = network.unknowns[activity.rate_unknown].family
+    reward = activity.reward
     if not isinstance(family, TwoPoint):
         return {"prior": family.prior_belief}
     theta = np.array([family.p_good, family.p_bad])
@@ -147,14 +160,18 @@ def _belief_of(network: Network, a: int) -> dict[str, Any]:
     if network.shares_factor(a) and isinstance(reward, TwoPoint) and reward.low < reward.high:
         high = np.array([reward.p_good, reward.p_bad])
         outcomes[1:] = theta * high, theta * (1 - high)
-    return {"likelihoods": tuple(tuple(own.tolist()) for own in outcomes)}
+    return {"likelihoods": tuple(tuple(chances.tolist()) for chances in outcomes)}
 
 
 def _solve(scenario: Scenario, a: int, inflow: float) -> tuple[RateArm, Array, Array, float]:
     """One activity's arm, its bonuses, its terms and its prior pay."""
-    network, gamma = scenario.network, scenario.discount_rate
-    activity, is_shared = network.activities[a], network.shares_factor(a)
-    c, reward, rate = activity.customers, activity.reward, activity.service_rate
+    network = scenario.network
+    gamma = scenario.discount_rate
+    activity = network.activities[a]
+    is_shared = network.shares_factor(a)
+    c = activity.customers
+    reward = activity.reward
+    rate = activity.service_rate
     prior_pay = reward.mean_at(*reward.prior_belief)
     # A completion spares its customer's cost. While in service, the customer does not abandon.
     costs, shifts = np.full((2, 1), c.cost_of_waiting(gamma))
@@ -166,12 +183,19 @@ def _solve(scenario: Scenario, a: int, inflow: float) -> tuple[RateArm, Array, A
     flows = rates * np.add.outer(costs, reward.ends if is_shared else [prior_pay] * 2)
     flows += c.abandonment_rate * (c.loss_cost - costs[:, None])
 
-    span, each = np.ptp(flows), 1 / activity.attempt_rate
+    span = np.ptp(flows)
     scaled = ((flows - flows.min()) / span).tolist() if span else [[0.0, 1.0]]
-    queue = inflow * each, c.abandonment_rate * each, gamma * each, c.capacity
-    arm = RateArm(*queue, tuple((low, high) for low, high in scaled), **_belief_of(network, a))
+    attempt_time = 1 / activity.attempt_rate
+    arm = RateArm(
+        inflow * attempt_time,
+        c.abandonment_rate * attempt_time,
+        gamma * attempt_time,
+        c.capacity,
+        tuple((low, high) for low, high in scaled),
+        **_belief_of(network, a),
+    )
     bonuses = span * bonuses_of(arm)
     lengths = nodes_of(bonuses.shape[-1])
-    terms = [resampled(own, np.arange(len(own)), lengths) for own in (*flows.T, rate * shifts)]
+    terms = [resampled(term, np.arange(len(term)), lengths) for term in (*flows.T, rate * shifts)]
     is_apart = np.ptp(reward.mean_range) > 0 and not is_shared and prior_pay > 0
     return arm, bonuses.astype(np.float32), np.array(terms), prior_pay if is_apart else math.nan

@@ -20,6 +20,8 @@ from bayesqueue_gym.numerics.arrays import Array
 OFFER, GAIN, ONWARD, ABOVE, TWO_ABOVE, WORK_ROWS = range(6)
 """The rows of ``work``: the terms of C that other beliefs give, C itself, the Thomas algorithm's
 factors, and C at the two beliefs above."""
+_FIRST_SUCCESS = 2
+"""A two-valued belief's moves before this one follow a failure, and the rest follow a success."""
 
 
 class Queue(NamedTuple):
@@ -36,28 +38,39 @@ class Queue(NamedTuple):
 
 @inline
 def _solve_belief(
-    queue: Queue, own_success: float, own_failure: float, work: Mutable[Array], v: Mutable[Array]
+    queue: Queue,
+    success_in_place: float,
+    failure_in_place: float,
+    work: Mutable[Array],
+    v: Mutable[Array],
 ) -> bool:
-    """Write V and C by policy iteration, from the last belief's policy. True if it ever serves.
+    """Write V and C by policy iteration, from the last belief's policy.
 
-    ``own_success`` and ``own_failure`` are the chances of those with no move of the belief.
+    ``success_in_place`` and ``failure_in_place`` are the chances of a success and of a failure that
+    leave the belief where it is. Returns whether the class is served at any queue.
     """
-    size, stay, back = len(v), 1.0 - own_success - own_failure, own_success - queue.abandonment
+    size = len(v)
+    stay = 1.0 - success_in_place - failure_in_place
+    back = success_in_place - queue.abandonment
     for _ in range(size + 2):
         onward = value = 0.0
         for q in range(size):
             serves = work[GAIN, q] > 0.0
             down = queue.down[q] + serves * back * queue.step[q]
             scale = 1.0 / (queue.discount + queue.up[q] + serves * stay + down * (1.0 - onward))
-            onward, value = queue.up[q] * scale, (serves * work[OFFER, q] + down * value) * scale
-            work[ONWARD, q], v[q] = onward, value
+            onward = queue.up[q] * scale
+            value = (serves * work[OFFER, q] + down * value) * scale
+            work[ONWARD, q] = onward
+            v[q] = value
         for q in range(size - 2, -1, -1):
             v[q] += work[ONWARD, q] * v[q + 1]
-        changed, serving = False, False
+        changed = False
+        serving = False
         for q in range(1, size):
             gain = work[OFFER, q] - stay * v[q] + back * queue.step[q] * (v[q - 1] - v[q])
             changed |= (gain > 0.0) != (work[GAIN, q] > 0.0) and abs(gain) > 1e-13
-            work[GAIN, q], serving = gain, serving | (gain > 0.0)
+            work[GAIN, q] = gain
+            serving |= gain > 0.0
         if not changed:
             break
     return serving
@@ -83,22 +96,27 @@ def sweep_two_point(
 
     ``targets`` and ``chances`` have each belief's moves. The first two are those of a failure.
     """
-    count, change = len(flows), 0.0
+    count = len(flows)
+    change = 0.0
     for turn in range(2 * count):
         b = turn if turn < count else 2 * count - 1 - turn
-        own_success = own_failure = 0.0
+        success_in_place = failure_in_place = 0.0
         for q in range(values.shape[1]):
-            work[OFFER, q], work[GAIN, q], work[ABOVE, q] = flows[b, q], gains[b, q], values[b, q]
+            work[OFFER, q] = flows[b, q]
+            work[GAIN, q] = gains[b, q]
+            work[ABOVE, q] = values[b, q]  # This row keeps the old V, to measure its change.
         for move in range(targets.shape[1]):
+            succeeds = move >= _FIRST_SUCCESS
             if targets[b, move] != b:
-                _add_offer(queue, chances[b, move], move >= 2, values[targets[b, move]], work)
-            elif move >= 2:
-                own_success += chances[b, move]
+                _add_offer(queue, chances[b, move], succeeds, values[targets[b, move]], work)
+            elif succeeds:
+                success_in_place += chances[b, move]
             else:
-                own_failure += chances[b, move]
-        _solve_belief(queue, own_success, own_failure, work, values[b])
+                failure_in_place += chances[b, move]
+        _solve_belief(queue, success_in_place, failure_in_place, work, values[b])
         for q in range(values.shape[1]):
-            gains[b, q], change = work[GAIN, q], max(change, abs(values[b, q] - work[ABOVE, q]))
+            gains[b, q] = work[GAIN, q]
+            change = max(change, abs(values[b, q] - work[ABOVE, q]))
     return change
 
 
@@ -121,23 +139,35 @@ def pass_beta(
     """
     filled = 0
     for stage in range(len(counts) - 1, -1, -1):
-        now, later, last = values[stage % 2], values[1 - stage % 2], min(stage + 1, len(counts) - 1)
-        later_filled, filled, idle = filled, 0, 0
+        now, later = values[stage % 2], values[1 - stage % 2]
+        last = min(stage + 1, len(counts) - 1)
+        later_filled = filled
+        filled = 0
+        idle = 0
         while idle < 2 and filled < len(now) and tops[stage] > filled * spacings[stage]:
             alpha = tops[stage] - filled * spacings[stage]
-            mean, learns = alpha / counts[stage], later_filled > 0 and alpha + 1.0 <= tops[last]
+            mean = alpha / counts[stage]
+            learns = later_filled > 0 and alpha + 1.0 <= tops[last]
             for q in range(now.shape[1]):
                 work[OFFER, q] = flows[0, q] + mean * (flows[1, q] - flows[0, q])
-                work[TWO_ABOVE, q], work[ABOVE, q] = work[ABOVE, q], work[GAIN, q]
-            for success in range(2 if learns else 0):
-                place = (tops[last] - alpha - success) / spacings[last]
-                node, chance = int(place), mean if success else 1.0 - mean
-                for j in range(node, min(math.ceil(place) + 1, later_filled)):
-                    _add_offer(queue, chance * (1.0 - abs(place - j)), success > 0, later[j], work)
-            own = 0.0 if learns else 1.0
-            idle += not _solve_belief(queue, own * mean, own * (1.0 - mean), work, now[filled])
-            for q in range(1, now.shape[1] if filled > 1 else 0):
-                if work[TWO_ABOVE, q] > 0.0 >= work[ABOVE, q] > work[GAIN, q]:
-                    steps = min(work[GAIN, q] / (work[GAIN, q] - work[ABOVE, q]), 2.0)
-                    thresholds[stage, q] = (alpha + steps * spacings[stage]) / counts[stage]
+                work[TWO_ABOVE, q] = work[ABOVE, q]
+                work[ABOVE, q] = work[GAIN, q]
+            if learns:
+                for success in range(2):
+                    place = (tops[last] - alpha - success) / spacings[last]
+                    node = int(place)
+                    chance = mean if success else 1.0 - mean
+                    for j in range(node, min(math.ceil(place) + 1, later_filled)):
+                        weight = chance * (1.0 - abs(place - j))
+                        _add_offer(queue, weight, success > 0, later[j], work)
+            in_place = 0.0 if learns else 1.0
+            serves = _solve_belief(
+                queue, in_place * mean, in_place * (1.0 - mean), work, now[filled]
+            )
+            idle += not serves
+            if filled > 1:
+                for q in range(1, now.shape[1]):
+                    if work[TWO_ABOVE, q] > 0.0 >= work[ABOVE, q] > work[GAIN, q]:
+                        steps = min(work[GAIN, q] / (work[GAIN, q] - work[ABOVE, q]), 2.0)
+                        thresholds[stage, q] = (alpha + steps * spacings[stage]) / counts[stage]
             filled += 1

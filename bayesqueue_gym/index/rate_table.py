@@ -25,9 +25,14 @@ TOLERANCE = 5e-3
 """The index's relative error, as measured against brute force."""
 KNEE, GROWTH = 32, 0.1
 """A grid of queues or of attempts has every whole number up to the knee. Then its gaps grow."""
-LEAST_ODDS, ODDS_STEP, CHANCES, COUNTS = -16.0, 0.125, 257, 128
-"""The grid of the log-odds of the chance, and a ``beta`` table's number of counts of attempts."""
-MOST_ATTEMPTS, _MOST_BELIEFS, _MOST_SWEEPS, _CHARGES = 2_000, 1_500, 100_000, 80
+LEAST_ODDS, ODDS_STEP, CHANCES = -16.0, 0.125, 257
+"""The first node, the spacing and the size of the grid of the chance's log-odds."""
+COUNTS = 128
+"""A ``beta`` table has this many counts of attempts."""
+MOST_ATTEMPTS = 2_000
+_MOST_BELIEFS = 1_500
+_MOST_SWEEPS = 100_000
+_CHARGES = 80
 _DEPTH = 7
 """How far a pass looks ahead, in units of 1/γ."""
 _ODDS = LEAST_ODDS + ODDS_STEP * np.arange(CHANCES)
@@ -35,6 +40,7 @@ _ODDS = LEAST_ODDS + ODDS_STEP * np.arange(CHANCES)
 
 @inline
 def place_of(count: float) -> float:
+    """Where a queue or a count of attempts lies on its grid. It is the inverse of ``nodes_of``."""
     return count if count <= KNEE else KNEE + math.log1p(GROWTH * (count - KNEE)) / GROWTH
 
 
@@ -52,13 +58,13 @@ class RateArm:
     discount: float
     capacity: int | None
     flows: tuple[tuple[float, float], ...]
-    """For each queue, those at the chances 0 and 1, scaled to lie between 0 and 1. The last pair
-    holds for longer queues too."""
+    """For each queue, the flows at the chances 0 and 1, scaled to lie between 0 and 1. The last
+    pair holds for longer queues too."""
     likelihoods: tuple[tuple[float, float], ...] = ()
     """For a two-valued belief, each outcome's chance if that is good and if it is bad.
     The first outcome is a failure."""
     prior: tuple[float, float] = (0.0, 0.0)
-    """Or else α and β."""
+    """For a ``beta`` belief, the prior's α and β."""
 
     @property
     def has_costs(self) -> bool:
@@ -83,7 +89,8 @@ class RateArm:
     @property
     def tolerance(self) -> float:
         """Where a pass ends early, it misses a bonus of the order of the belief's deviation."""
-        (alpha, beta), is_short = self.prior, MOST_ATTEMPTS * self.discount < _DEPTH / 2
+        alpha, beta = self.prior
+        is_short = MOST_ATTEMPTS * self.discount < _DEPTH / 2
         if self.likelihoods or not is_short:
             return TOLERANCE
         return TOLERANCE + math.sqrt(beta / alpha / (alpha + beta + MOST_ATTEMPTS))
@@ -91,25 +98,26 @@ class RateArm:
     @property
     def queue(self) -> Queue:
         step = np.insert(1 / np.diff(self.lengths), 0, 0)
-        up, down = self.arrival * np.roll(step, -1), self.abandonment * self.lengths * step
+        up = self.arrival * np.roll(step, -1)
+        down = self.abandonment * self.lengths * step
         return Queue(up, down, step, self.abandonment, self.discount)
 
 
 @functools.lru_cache(maxsize=32)
 def bonuses_of(arm: RateArm) -> Array:
-    """(counts, chances, queues), on the common grids. A two-valued belief has no counts."""
+    """The bonuses by count, chance and queue. For a two-valued belief, there is only one count."""
     key = "rate-index-" + content_key(repr(arm), code_digest(__name__))
     if (stored := load_cached(key)) is None:
         with progress.task("Solving the index of an unknown rate"):
-            own = _two_point(arm)[None] if arm.likelihoods else _beta(arm)
+            table = _two_point(arm)[None] if arm.likelihoods else _beta(arm)
         queues = nodes_of(math.ceil(place_of(arm.lengths[-1])) + 1)
-        stored = {"bonuses": resampled(own, arm.lengths, queues).astype(np.float32)}
+        stored = {"bonuses": resampled(table, arm.lengths, queues).astype(np.float32)}
         store_cached(key, stored)
     return stored["bonuses"]
 
 
 def resampled(table: Array, nodes: Array, wanted: Array) -> Array:
-    """Linear along the last axis, and constant past its end."""
+    """Interpolate a table linearly along its last axis. Past its end, it is taken as constant."""
     places = np.interp(wanted, nodes, np.arange(len(nodes)))
     below, above = table[..., places.astype(int)], table[..., np.ceil(places).astype(int)]
     return np.ascontiguousarray(below + places % 1 * (above - below))
@@ -127,7 +135,8 @@ class _OddsGrid:
     """The chances 0 and 1, and between them evenly spaced log-odds, as far as they matter."""
 
     def __init__(self, arm: RateArm, count: int) -> None:
-        self._arm, (good, bad) = arm, np.array(arm.likelihoods).T
+        self._arm = arm
+        good, bad = np.array(arm.likelihoods).T
         evidence = np.abs(np.log(np.maximum(good, 1e-9) / np.maximum(bad, 1e-9)))
         spread = math.sqrt((good + bad) / 2 @ evidence**2 / arm.discount)
         reach = np.clip(6 * spread + 2 * evidence.max(), 0.01, 12)
@@ -137,7 +146,8 @@ class _OddsGrid:
         self.chances = chi = np.r_[0, expit(self.odds), 1]
         # A posterior between two nodes is split between them with its mean kept.
         outcomes = np.outer(chi, good) + np.outer(1 - chi, bad)
-        places = np.interp(np.outer(chi, good) / np.maximum(outcomes, 1e-300), chi, range(len(chi)))
+        posteriors = np.outer(chi, good) / np.maximum(outcomes, 1e-300)
+        places = np.interp(posteriors, chi, range(len(chi)))
         lower = np.minimum(places.astype(np.int64), len(chi) - 2)
         shares = np.stack([lower + 1 - places, places - lower], axis=2)
         targets = np.stack([lower, lower + 1], axis=2).reshape(len(chi), -1)
@@ -147,19 +157,23 @@ class _OddsGrid:
     def gains(self, charge: float) -> Array:
         """(chances, queues): C at this charge. It starts from the value of being told the truth."""
         values, gains = np.zeros((2, *self.flows.shape))
-        work, previous = np.zeros((WORK_ROWS, len(self._arm.lengths))), math.inf
-        (targets, chances), queue, flows = self._moves, self._arm.queue, self.flows - charge
-        told, ends = np.zeros((2, 2, len(work[0]))), [0, -1]
-        sweep_two_point(
-            queue, flows[ends], np.indices(targets.shape)[0, :2], chances[ends], work, *told
-        )
-        values += np.c_[1 - self.chances, self.chances] @ told[0]
+        work = np.zeros((WORK_ROWS, len(self._arm.lengths)))
+        targets, chances = self._moves
+        queue = self._arm.queue
+        flows = self.flows - charge
+        # At the chances 0 and 1 the truth is known, so every move leads back to the same belief.
+        ends = [0, -1]
+        unmoved = np.indices(targets.shape)[0, :2]
+        told_values, told_gains = np.zeros((2, 2, len(work[0])))
+        sweep_two_point(queue, flows[ends], unmoved, chances[ends], work, told_values, told_gains)
+        values += np.c_[1 - self.chances, self.chances] @ told_values
+        previous = math.inf
         for _ in range(_MOST_SWEEPS):
             stop_if_cancelled()
             change = sweep_two_point(queue, flows, targets, chances, work, values, gains)
-            if change <= 1e-12 + 1e-4 * np.clip(1 - change / previous, 0, 0.1) * max(
-                values[:, 1].max(), 1
-            ):
+            contraction = np.clip(1 - change / previous, 0, 0.1)
+            scale = max(values[:, 1].max(), 1)
+            if change <= 1e-12 + 1e-4 * contraction * scale:
                 return np.asarray(gains)
             previous = change
         raise ConvergenceError("The index of an unknown service rate did not converge.")
@@ -167,10 +181,10 @@ class _OddsGrid:
 
 def _two_point(arm: RateArm) -> Array:
     if arm.has_costs:
-        grid, charges = _OddsGrid(arm, 200), np.linspace(1.5, -0.5, 2 * _CHARGES)
-        indices = _crossings(
-            np.array(list(thread_map(grid.gains, charges.tolist(), None))), charges
-        )
+        grid = _OddsGrid(arm, 200)
+        charges = np.linspace(1.5, -0.5, 2 * _CHARGES)
+        gains = np.array(list(thread_map(grid.gains, charges.tolist(), None)))
+        indices = _crossings(gains, charges)
         return resampled((indices - grid.flows).T, grid.chances, expit(_ODDS)).T
     if arm.flows[0][0] > arm.flows[0][1]:  # The truth that is called good is the worse one.
         mirrored = tuple((bad, good) for good, bad in arm.likelihoods)
@@ -185,32 +199,40 @@ def _two_point(arm: RateArm) -> Array:
 def _thresholds(arm: RateArm, counts: Array, charge: float) -> Array:
     """(counts, queues): the chance at which the index is the charge, or NaN if no node shows it."""
     stop_if_cancelled()
-    (low, high), size = arm.ends, len(arm.lengths)
-    # The chances at which the flows meet the charge, and the spread of α among such beliefs.
+    low, high = arm.ends
+    size = len(arm.lengths)
+    # The pass covers the chances at which the flows meet the charge, and a few deviations of α
+    # around them.
     meets = np.clip((charge - low) / np.maximum(high - low, 1e-9), 1e-5, 1 - 1e-5)
-    margin = 1 + 0.5 * arm.has_costs
+    margin = 1.5 if arm.has_costs else 1.0
     least, most = meets.min() / margin, min(meets.max() * margin, 1 - 1e-5)
     deviations = np.sqrt(counts * meets.mean() * (1 - meets.mean()))
     spacings = 0.5 ** np.clip(np.ceil(np.log2(24 / deviations**1.5)), 0, 6)
     tops = np.minimum(most * counts + 4 * deviations + 3, counts * (1 - 1e-9))
     tops -= tops % spacings
-    rows = int((np.minimum(tops, (most - least) * counts + 9 * deviations + 12) / spacings).max())
+    widths = np.minimum(tops, (most - least) * counts + 9 * deviations + 12)
+    rows = int((widths / spacings).max())
     thresholds = np.full((len(counts), size), np.nan)
-    room = np.zeros((WORK_ROWS, size)), np.zeros((2, rows + 1, size))
-    pass_beta(arm.queue, arm.ends - charge, counts, tops, spacings, *room, thresholds)
+    work = np.zeros((WORK_ROWS, size))
+    values = np.zeros((2, rows + 1, size))
+    pass_beta(arm.queue, arm.ends - charge, counts, tops, spacings, work, values, thresholds)
     return thresholds
 
 
 def _beta(arm: RateArm) -> Array:
-    (alpha, beta), (low, high), attempts = arm.prior, arm.ends, nodes_of(COUNTS)
+    alpha, beta = arm.prior
+    low, high = arm.ends
+    attempts = nodes_of(COUNTS)
     count = int(np.clip(_DEPTH / arm.discount, 60, MOST_ATTEMPTS))
-    # A surer prior is solved as one of this weight, and its bonus is scaled down.
+    # A prior with α + β above MOST_ATTEMPTS is solved at that weight, and its bonus is scaled down.
     counts = min(alpha + beta, MOST_ATTEMPTS) + np.arange(count)
     wanted = alpha + beta + attempts
     solved = np.append(np.minimum(wanted, counts[count * 2 // 3]), counts[-1])
     reach = np.clip(logit(np.array([alpha, alpha + count]) / (alpha + beta + count)), -9, 9)
-    charges = expit(np.arange(reach[0] - 0.5 - 2 * arm.has_costs, reach[1] + 1.5, 0.2))
-    charges = np.union1d(charges, np.linspace(0, 1.2, _CHARGES // 2 * arm.has_costs))
+    reach_of_costs = 2 if arm.has_costs else 0
+    charges = expit(np.arange(reach[0] - 0.5 - reach_of_costs, reach[1] + 1.5, 0.2))
+    even_count = _CHARGES // 2 if arm.has_costs else 0
+    charges = np.union1d(charges, np.linspace(0, 1.2, even_count))
 
     def at_charge(charge: float) -> Array:
         return resampled(_thresholds(arm, counts, charge).T, counts, solved)
@@ -218,7 +240,9 @@ def _beta(arm: RateArm) -> Array:
     found = np.stack(list(thread_map(at_charge, charges.tolist(), None)), axis=-1)
     table = np.zeros((len(solved), CHANCES, len(low)))
     for q, n in np.ndindex(*found.shape[:2]):
-        if (shown := np.isfinite(chances := found[q, n])).any():
+        chances = found[q, n]
+        shown = np.isfinite(chances)
+        if shown.any():
             bonuses = charges - low[q] - chances * (high[q] - low[q])
             table[n, :, q] = np.interp(_ODDS, logit(chances[shown]), bonuses[shown])
     # The last count learns nothing. Past those that are solved, the rest falls as 1 / count.

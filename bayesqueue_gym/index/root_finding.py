@@ -20,15 +20,18 @@ WIDTH = SINGLE.width
 
 
 class Accuracy(NamedTuple):
-    """A root is settled once its bounds are within the larger of the two."""
+    """A root is settled once its bounds are within the larger of two distances."""
 
     tolerance: float
     share: float
-    """Of its bonus."""
+    """The first distance is the tolerance, and the second is this share of the root's bonus."""
 
 
 class Bracket(Record):
-    """Charges, and C at each. It is positive on the left. A missing sample is infinitely far."""
+    """The charges nearest to a root, and C at each.
+
+    C is positive on the left. A missing sample is infinitely far.
+    """
 
     far_left: float
     left: float
@@ -41,8 +44,9 @@ class Bracket(Record):
     mean: float
     """The belief's mean reward, below which no root lies."""
     floor: float
+    """The belief's mean reward, as a bonus over the origin's mean."""
     level: float
-    """That mean, and the estimate of the root, as bonuses over the origin's mean."""
+    """The estimate of the root, as a bonus over the origin's mean."""
     settled: bool
     has_two_roots: bool
     """Whether C was seen to change its sign twice."""
@@ -65,7 +69,7 @@ def add_sample(bracket: Mutable[Bracket], charge: float, value: float) -> None:
 
 @inline
 def _zero_of_line(x: float, at_x: float, other: float, at_other: float) -> float:
-    """−∞ unless both samples exist and the line through them falls."""
+    """Where the line through two samples is 0. It is −∞ unless both exist and the line falls."""
     slope = (at_other - at_x) / (other - x)
     return x - at_x / slope if slope < 0.0 else -np.inf
 
@@ -82,9 +86,11 @@ def _bounds(b: Bracket, convex: bool) -> tuple[float, float, float]:
         right = max(b.right, b.mean)
         lower = min(max(min(from_left, from_right, upper), b.left, b.mean), right)
         bent = max(from_left, from_right, upper) if min(from_left, from_right) > -np.inf else right
-        return lower, min(bent, right), upper if b.left > -np.inf else 0.5 * (lower + upper)
+        estimate = upper if b.left > -np.inf else 0.5 * (lower + upper)
+        return lower, min(bent, right), estimate
     lower = min(max(from_left, from_right, b.left, b.mean), upper)
-    return lower, upper, 0.6 * lower + 0.4 * upper if upper < np.inf else lower
+    estimate = 0.6 * lower + 0.4 * upper if upper < np.inf else lower
+    return lower, upper, estimate
 
 
 @routine
@@ -96,7 +102,9 @@ def propose(
     Many roots get two nodes of a grid each, which they can share. The few of one belief get one
     pack, with a lane at each estimate.
     """
-    count, unsettled, tolerance = 0, 0, accuracy.tolerance
+    count = 0
+    unsettled = 0
+    tolerance = accuracy.tolerance
     for row in brackets:
         for bracket in row:
             if bracket.settled:
@@ -106,7 +114,8 @@ def propose(
             floor = bonus_of(origin, max(bracket.left, bracket.mean))
             if upper == np.inf:  # All samples lie to the left, so look further.
                 level += max(level - bracket.floor, 4.0 * tolerance)
-                bracket.level, spacing = level, 0.5 * (level - floor)
+                bracket.level = level
+                spacing = 0.5 * (level - floor)
             else:
                 gap = bonus_of(origin, upper) - bonus_of(origin, lower)
                 allowed = max(tolerance, accuracy.share * (level - bracket.floor))
@@ -116,20 +125,23 @@ def propose(
                 # The gap falls with the square of the spacing, except at a kink.
                 width = min(bonus_of(origin, bracket.right) - floor, 1.0)
                 spacing = width * min(max(math.sqrt(allowed / gap), 0.1), 0.5)
-            spacing = tolerance * 2.0 ** np.floor(math.log2(max(spacing / tolerance, 0.25)) + 0.1)
+            # Each spacing is the tolerance times a power of two, so that the grids are nested.
+            power = np.floor(math.log2(max(spacing / tolerance, 0.25)) + 0.1)
+            spacing = tolerance * 2.0**power
             count = _insert(levels, count, spacing * np.floor(level / spacing))
             count = _insert(levels, count, spacing * (np.floor(level / spacing) + 1.0))
             unsettled += 1
     if len(brackets) == 1 and unsettled <= WIDTH < count:
         count = 0
         for bracket in brackets[0]:
-            count = count if bracket.settled else _insert(levels, count, bracket.level)
+            if not bracket.settled:
+                count = _insert(levels, count, bracket.level)
     return count
 
 
 @routine
 def _insert(levels: Mutable[Array], count: int, level: float) -> int:
-    """Add to the first ``count`` levels, which rise, unless it is among them."""
+    """Insert a level among the first ``count``, which rise, if it is new. Return their number."""
     place = count
     while place and levels[place - 1] > level:
         place -= 1
@@ -151,5 +163,7 @@ def open_brackets(origin: Origin, rows: Array, brackets: Mutable[Array]) -> None
             for bracket in brackets[rows[count].start + total - rows[count].low]:
                 bracket.far_left = bracket.left = -np.inf
                 bracket.far_right = bracket.right = np.inf
-                bracket.mean, bracket.floor, bracket.settled = mean, floor, False
+                bracket.mean = mean
+                bracket.floor = floor
+                bracket.settled = False
                 bracket.has_two_roots = False

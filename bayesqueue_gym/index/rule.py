@@ -29,8 +29,15 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import Memory, serve_best
 
 _SHADE = 1.0 - 1e-9
+"""A level is lowered by this factor before a comparison, so that rounding rules out no class."""
 _UNREAD = 1e300
 """The error bound of an index that has not been looked up."""
+_REREAD_SHARE = 0.4
+"""An index is read again if its error bound is above this share of the largest."""
+_LEADER_SHARE = 0.1
+"""The leader starts with this share of ``_UNREAD``. It is below ``_REREAD_SHARE``, so the leader
+is read last."""
+_BISECTIONS = 8
 
 
 class LastIndex(Memory):
@@ -39,7 +46,7 @@ class LastIndex(Memory):
     index: Annotated[Floats, "activity", "lane"]
     error_bound: Annotated[Floats, "activity", "lane"]
     at_table: Annotated[Ints, "activity", "lane"]
-    """From 1, so that 0 is nothing."""
+    """The number of the table that was read, plus 1. A 0 means that nothing is remembered."""
     at_place: Annotated[Floats, "activity", "lane"]
     at_length: Annotated[Ints, "activity", "lane"]
     at_belief: Annotated[Floats, 2, "activity", "lane"]
@@ -60,7 +67,8 @@ class CostShifts(NamedTuple):
 
     known: Array
     least: Array
-    """(K, queues): for a known reward, and the least for the class's own."""
+    """(K, queues): ``known`` is the shift if the reward is known, and ``least`` is a lower bound
+    on the shift under the class's actual reward."""
     floors: Array
     prior_means: Array
     axis_counts: Array
@@ -74,7 +82,7 @@ class Schedules(NamedTuple):
     aims: Array
     """(fidelities, K)."""
     tolerances: Array
-    """(K, dilations): those of the last fidelity."""
+    """(K, dilations): the tolerances of the last fidelity."""
 
 
 class IndexRule(NamedTuple):
@@ -82,17 +90,19 @@ class IndexRule(NamedTuple):
     schedules: Schedules
     upper_bounds: Array
     dilations: Dilations | None
-    """None for Whittle's rule, which then compiles none of their code."""
+    """This is None for Whittle's rule, which then compiles none of the code for dilations."""
     shifts: CostShifts | None
-    """None where nobody is lost."""
+    """This is None where no customer is lost."""
     every_class: bool
     """Compute every index, and not only those that could change the action."""
 
     def choose(
         self: Mutable["IndexRule"], classes: Classes, state: State, memory: Mutable[LastIndex]
     ) -> bool:
-        level, candidates = scratch(state.time, np.float64), scratch(state.time, np.int64)
-        is_candidate, n = scratch(state.busy, np.int64), lane_count(state)
+        level = scratch(state.time, np.float64)
+        candidates = scratch(state.time, np.int64)
+        is_candidate = scratch(state.busy, np.int64)
+        n = lane_count(state)
         _score_at_mean_rates(classes, state, memory)
         _score_with_shifts(self.shifts, classes, state, memory)
         find_candidates(self.upper_bounds, classes, state, memory, level, is_candidate)
@@ -102,14 +112,17 @@ class IndexRule(NamedTuple):
             for i in range(n):
                 is_candidate[k, i] |= self.every_class & (queued(state, state.class_of[k], i) > 0)
                 candidates[i] += is_candidate[k, i]
-        complete, enough, open_choices = True, 1 if self.every_class else 2, 0
+        complete = True
+        enough = 1 if self.every_class else 2
+        open_choices = 0
         for i in range(n):
             open_choices += candidates[i] >= enough
-        for i in range(n if open_choices else 0):
-            if candidates[i] >= enough:
-                complete &= _score_candidates(
-                    self, classes, state, memory, is_candidate, i, level[i]
-                )
+        if open_choices:
+            for i in range(n):
+                if candidates[i] >= enough:
+                    complete &= _score_candidates(
+                        self, classes, state, memory, is_candidate, i, level[i]
+                    )
         if complete:
             serve_best(state, memory)
         return complete
@@ -117,9 +130,13 @@ class IndexRule(NamedTuple):
 
 @inline
 def _score_at_mean_rates(classes: Classes, state: State, memory: Mutable[Memory]) -> None:
-    """As all of this rule, it takes an unknown rate at its prior's mean. See ``rate_rule``."""
+    """Score each activity by its myopic rate.
+
+    This whole rule takes an unknown service rate at its prior's mean. ``rate_rule`` corrects that.
+    """
     for k in range(activity_count(state)):
-        rate, saved = classes.service_rate[k], classes.waiting_cost[k]
+        rate = classes.service_rate[k]
+        saved = classes.waiting_cost[k]
         for i in range(lane_count(state)):
             memory.score[k, i] = rate * (state.mean[k, i] + saved)
 
@@ -132,9 +149,8 @@ def _score_with_shifts(
         return
     for k in range(activity_count(state)):
         for i in range(lane_count(state)):
-            shift = shifts.least[
-                k, min(state.length[state.class_of[k], i], shifts.least.shape[1] - 1)
-            ]
+            length = min(state.length[state.class_of[k], i], shifts.least.shape[1] - 1)
+            shift = shifts.least[k, length]
             memory.score[k, i] = classes.service_rate[k] * (state.mean[k, i] + shift)
 
 
@@ -151,9 +167,12 @@ def _dilation_place(
     """
     if dilations is None:
         return 0.0
-    inflow, waiting, anyone = scratch(classes.arrival_rate, np.float64), 0, False
+    inflow = scratch(classes.arrival_rate, np.float64)
+    waiting = 0
+    anyone_ahead = False
     for k in range(activity_count(state)):
-        needed, chance = level / classes.service_rate[k] - classes.waiting_cost[k], 0.0
+        needed = level / classes.service_rate[k] - classes.waiting_cost[k]
+        chance = 0.0
         if state.length[state.class_of[k], i] > 0:
             waiting += 1
         elif classes.two_valued[k] and classes.least_mean[k] <= needed < classes.greatest_mean[k]:
@@ -162,13 +181,15 @@ def _dilation_place(
         elif state.mean[k, i] > needed:
             chance = 1.0
         inflow[k] = chance * classes.arrival_rate[k]
-        anyone |= chance > 0.0
-    if waiting < 2 or not anyone:
+        anyone_ahead |= chance > 0.0
+    if waiting < 2 or not anyone_ahead:
         return 0.0
-    gamma, low, high = classes.discount_rate, 0.0, dilations.step * (count - 1)
-    for _ in range(8):
+    gamma = classes.discount_rate
+    low, high = 0.0, dilations.step * (count - 1)
+    for _ in range(_BISECTIONS):
         middle = 0.5 * (low + high)
-        eta, taken = gamma * math.exp(middle), 0.0
+        eta = gamma * math.exp(middle)
+        taken = 0.0
         for k in range(activity_count(state)):
             taken += inflow[k] / (classes.service_rate[k] + max(eta, dilations.alone[k]))
         if gamma / eta > 1.0 - taken:
@@ -188,42 +209,41 @@ def _score_candidates(
     i: int,
     level: float,
 ) -> bool:
-    """Score lane ``i``'s candidates by their indices. False if a table must grow first.
+    """Score lane ``i``'s candidates by their indices. Return False if a table must grow first.
 
     Each index has an error bound: by how much more than the tolerance it may be off. Those with the
     largest are read again at a higher fidelity, until one candidate is left or all bounds are 0.
     The leader is read last, as its myopic rate is often enough.
     """
-    size, dilation_count = activity_count(state), rule.schedules.tables.shape[2]
+    size = activity_count(state)
+    dilation_count = rule.schedules.tables.shape[2]
     place = _dilation_place(rule.dilations, dilation_count, classes, state, i, level)
-    fidelities, error_bounds = (
-        scratch(classes.family, np.int64),
-        scratch(classes.family, np.float64),
-    )
+    fidelities = scratch(classes.family, np.int64)
+    error_bounds = scratch(classes.family, np.float64)
     for k in range(size):
         learns = classes.least_mean[k] < classes.greatest_mean[k]
         leads = memory.score[k, i] >= level and not rule.every_class
-        fidelities[k], error_bounds[k] = (
-            0,
-            learns * is_candidate[k, i] * _UNREAD * (0.1 if leads else 1.0),
-        )
+        fidelities[k] = 0
+        error_bounds[k] = learns * is_candidate[k, i] * _UNREAD * (_LEADER_SHARE if leads else 1.0)
     while True:
-        left, worst, complete = 0, 0.0, True
+        left = 0
+        worst = 0.0
+        complete = True
         for k in range(size):
             if memory.score[k, i] + error_bounds[k] < level * _SHADE and not rule.every_class:
-                is_candidate[k, i], memory.score[k, i] = 0, 0.0
-            left, worst = (
-                left + is_candidate[k, i],
-                max(worst, error_bounds[k] * is_candidate[k, i]),
-            )
+                is_candidate[k, i] = 0
+                memory.score[k, i] = 0.0
+            left += is_candidate[k, i]
+            worst = max(worst, error_bounds[k] * is_candidate[k, i])
         if worst == 0.0 or left + rule.every_class < 2:
             return True
         for k in range(size):
-            if is_candidate[k, i] and error_bounds[k] > 0.4 * worst:
+            if is_candidate[k, i] and error_bounds[k] > _REREAD_SHARE * worst:
                 index, error_bounds[k] = _on_fidelity(
                     rule, classes, state, memory, k, i, fidelities[k], place
                 )
-                memory.score[k, i], fidelities[k] = index, fidelities[k] + 1
+                memory.score[k, i] = index
+                fidelities[k] += 1
                 complete &= not math.isnan(index)
         if not complete:
             return False
@@ -244,9 +264,10 @@ def _on_fidelity(
     fidelity: int,
     place: float,
 ) -> tuple[float, float]:
-    """An index and its error bound."""
+    """Class ``k``'s index at a fidelity, and its error bound. The lowest one is remembered."""
     tables, aims, tolerances = rule.schedules
-    length, a, b = state.length[state.class_of[k], i], state.belief[0, k, i], state.belief[1, k, i]
+    length = state.length[state.class_of[k], i]
+    a, b = state.belief[0, k, i], state.belief[1, k, i]
     same = (memory.at_belief[0, k, i] == a) & (memory.at_belief[1, k, i] == b)
     same &= (memory.at_length[k, i] == length) & (memory.at_place[k, i] == place)
     if same & (memory.at_table[k, i] == tables[fidelity, k, 0] + 1) & (fidelity == 0):
@@ -267,7 +288,8 @@ def _on_fidelity(
     if fidelity == 0 and not math.isnan(index):
         memory.index[k, i], memory.error_bound[k, i] = index, error_bound
         memory.at_belief[0, k, i], memory.at_belief[1, k, i] = a, b
-        memory.at_length[k, i], memory.at_place[k, i] = length, place
+        memory.at_length[k, i] = length
+        memory.at_place[k, i] = place
         memory.at_table[k, i] = tables[0, k, 0] + 1
     return index, error_bound
 
@@ -286,10 +308,16 @@ def _index(
     i: int,
     place: float,
 ) -> tuple[float, float]:
-    """The index at a place among the dilations, and its error. NaN if a table must grow first."""
-    length, a, b = state.length[state.class_of[k], i], state.belief[0, k, i], state.belief[1, k, i]
-    (u, v), below = formulas.axes(family, a, b), int(place)
-    mean, shift = state.mean[k, i], classes.waiting_cost[k]
+    """The index at a place among the dilations, and its error.
+
+    Both are NaN if a table must grow first.
+    """
+    length = state.length[state.class_of[k], i]
+    a, b = state.belief[0, k, i], state.belief[1, k, i]
+    u, v = formulas.axes(family, a, b)
+    below = int(place)
+    mean = state.mean[k, i]
+    shift = classes.waiting_cost[k]
     if shifts is not None:
         shift = shifts.known[k, min(length, shifts.known.shape[1] - 1)]
         if shifts.floors[k] > 0.0:
@@ -305,8 +333,9 @@ def _index(
             return classes.service_rate[k] * (index_reward + shift), error
     bonus, error = look_up(tables, arms[below], aim, length, u, v)
     if place > below:
-        above, its_error = look_up(tables, arms[below + 1], aim, length, u, v)
-        bonus, error = bonus + (place - below) * (above - bonus), max(error, its_error)
+        bonus_above, error_above = look_up(tables, arms[below + 1], aim, length, u, v)
+        bonus = bonus + (place - below) * (bonus_above - bonus)
+        error = max(error, error_above)
     if math.isnan(bonus):
         return np.nan, np.nan
     index_reward = max(formulas.index_reward(family, a, b, bonus), mean)

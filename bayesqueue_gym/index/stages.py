@@ -13,13 +13,20 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, routine
 from bayesqueue_gym.compiling.records import Record
-from bayesqueue_gym.index.belief_transitions import Origin, mean_after, moments, write_jumps
+from bayesqueue_gym.index.belief_transitions import VALUE, Origin, mean_after, moments, write_jumps
 from bayesqueue_gym.numerics.arrays import Array
+
+_FEWEST_OUTCOMES, _MOST_OUTCOMES = 12.0, 400.0
+"""The limits on ``Stage.outcomes``."""
+_EDGE_OUTCOMES = 16
+"""The nodes of the quadrature that says how far the ends of a window can move in one stride."""
+_BISECTIONS = 24
 
 
 class Discretization(NamedTuple):
     resolution: float
-    """A stride is at most the count since the last wanted belief over this. Errors fall as 1/it."""
+    """A stride is at most the count since the last wanted belief, divided by the resolution.
+    Errors fall as 1 / resolution."""
     depth: float
     """The count, past the last wanted belief, after which nothing more is learned."""
     effective_horizon: float
@@ -61,10 +68,16 @@ def plan_stages(
     stages: Mutable[Array],
     jumps: Mutable[Array],
 ) -> int:
-    """Lay out the stages for charges between two. Return their number, or 0 if they do not fit."""
-    count, low, high, last_row = 0.0, float(rows[0].low), float(rows[0].high), len(rows) - 1
+    """Lay out the stages for charges from ``least`` to ``greatest``.
+
+    Returns their number, or 0 if they do not fit.
+    """
+    count = 0.0
+    low, high = float(rows[0].low), float(rows[0].high)
+    last_row = len(rows) - 1
     for j in range(len(stages)):
-        stage, since = stages[j], count - last_row
+        stage = stages[j]
+        since = count - last_row
         if j <= last_row and rows[j].low <= rows[j].high:
             low, high = min(low, rows[j].low), max(high, rows[j].high)
         elif since > 0.0:
@@ -76,35 +89,41 @@ def plan_stages(
         # The grid resolves the spread of one stride, even where that would be less than a step.
         spacing = 0.87 * deviation * math.sqrt(max(since, 0.0) / discretization.resolution)
         fewest = 12.0 if origin.discrete else 8.0 * discretization.resolution
-        spacing = max(
-            min(spacing, (high - low) / fewest), (high - low) / (discretization.most_points - 2)
-        )
+        widest_spacing = (high - low) / fewest
+        finest_spacing = (high - low) / (discretization.most_points - 2)
+        spacing = max(min(spacing, widest_spacing), finest_spacing)
         if not -np.inf < low <= high < np.inf:
             return 0
         if origin.discrete and (spacing < 1.3 or since <= 0.0):
-            low, spacing = np.floor(low + 1e-9), 1.0
+            low = np.floor(low + 1e-9)
+            spacing = 1.0
             gaps = min(math.ceil(high - low - 1e-9), discretization.most_points - 1)
         else:
             gaps = math.ceil((high - low) / spacing) if high > low else 0
             spacing = (high - low) / gaps if gaps else 1.0
-        stage.count, stage.first, stage.spacing, stage.points = count, low, spacing, gaps + 1
+        stage.count = count
+        stage.first = low
+        stage.spacing = spacing
+        stage.points = gaps + 1
         if j:
-            stages[j - 1].outcomes = int(min(max(12.0 * deviation / spacing, 12.0), 400.0))
+            outcomes = 12.0 * deviation / spacing
+            stages[j - 1].outcomes = int(min(max(outcomes, _FEWEST_OUTCOMES), _MOST_OUTCOMES))
         stage.power = 0
         if since >= discretization.depth:
             return j + 1
 
-        while 2 << stage.power <= min(
-            since / discretization.resolution, discretization.longest_stride
-        ):
+        longest_stride = min(since / discretization.resolution, discretization.longest_stride)
+        while 2 << stage.power <= longest_stride:
             stage.power += 1
         if not origin.discrete and skewness * skewness > 1 << stage.power:
-            stage.power = 0  # Too few skewed rewards to pass for normal.
+            stage.power = 0  # The sum of so few skewed rewards cannot pass for normal.
+        stride = 1 << stage.power
         high = low + (stage.points - 1) * spacing
-        write_jumps(origin, count, low, 1 << stage.power, 16, jumps)
-        low += jumps[0, 0]
-        size = write_jumps(origin, count, high, 1 << stage.power, 16, jumps)
-        count, high = count + (1 << stage.power), max(high + jumps[0, size - 1], low)
+        write_jumps(origin, count, low, stride, _EDGE_OUTCOMES, jumps)
+        low += jumps[VALUE, 0]
+        size = write_jumps(origin, count, high, stride, _EDGE_OUTCOMES, jumps)
+        high = max(high + jumps[VALUE, size - 1], low)
+        count += stride
     return 0
 
 
@@ -135,9 +154,9 @@ def _near_boundary(
 ) -> tuple[float, float, float, float]:
     """Cut a range of totals to those from which the mean can still cross one of the charges.
 
-    Returns it, with the deviation and the skewness of a statistic there.
+    Returns the range, with the deviation and the skewness of a statistic there.
     """
-    # In deviations of what is still to be learned.
+    # The reach is measured in deviations of what is still to be learned.
     reach = 1.2 + 0.27 * math.log2(discretization.resolution)
     bottom = _total_with_mean(origin, count, low, high, least)
     below, deviation, skewness, correlation = _still_to_learn(origin, discretization, count, bottom)
@@ -145,23 +164,18 @@ def _near_boundary(
     above = _still_to_learn(origin, discretization, count, top)[0]
     steps = 2.0 * origin.discrete
     # The longer there is to use what is learned, the further below the charge it pays to go on.
-    patience = 0.25 * math.log1p(
-        correlation * min(discretization.effective_horizon, discretization.depth)
-    )
+    horizon = min(discretization.effective_horizon, discretization.depth)
+    patience = 0.25 * math.log1p(correlation * horizon)
     low = max(low, bottom - min((reach - 0.6 + patience) * below, discretization.widest) - steps)
-    return (
-        low,
-        min(high, top + min(reach * above, discretization.widest) + steps),
-        deviation,
-        skewness,
-    )
+    high = min(high, top + min(reach * above, discretization.widest) + steps)
+    return low, high, deviation, skewness
 
 
 @inline
 def _still_to_learn(
     origin: Origin, discretization: Discretization, count: float, total: float
 ) -> tuple[float, float, float, float]:
-    """How far, in totals, learning will still move the mean. Then one statistic's moments."""
+    """How far, in totals, learning will still move the mean, and the moments of one statistic."""
     _, deviation, skewness, correlation = moments(origin, count, total, 1.0)
     ahead = deviation / math.sqrt(correlation + 1.0 / discretization.effective_horizon)
     return ahead, deviation, skewness, correlation
@@ -169,8 +183,8 @@ def _still_to_learn(
 
 @routine
 def _total_with_mean(origin: Origin, count: float, low: float, high: float, mean: float) -> float:
-    """By bisection, and at an end of the range if it is not inside."""
-    for _ in range(24):
+    """Bisect for the total that has this mean. If the range has none, this is its nearer end."""
+    for _ in range(_BISECTIONS):
         if origin.discrete and high - low < 0.25:
             break
         middle = 0.5 * (low + high)

@@ -18,6 +18,7 @@ from bayesqueue_gym.compiling.records import allocate, record_type
 from bayesqueue_gym.compiling.sources import code_digest
 from bayesqueue_gym.index.arm import Arm
 from bayesqueue_gym.index.lookup import (
+    KEY,
     LATTICE_SIZE,
     MEAN_UNIT,
     ODDS_BITS,
@@ -25,6 +26,7 @@ from bayesqueue_gym.index.lookup import (
     ODDS_REACH,
     ODDS_SCALE,
     SOFTNESS,
+    START,
     TABLE_SHIFT,
     UNIT,
     Key,
@@ -42,7 +44,17 @@ from bayesqueue_gym.system import limits, progress
 from bayesqueue_gym.system.storage import content_key, load_cached, store_cached
 from bayesqueue_gym.system.threads import thread_map
 
-_WORTH_SAVING, _WORTH_A_THREAD = 1.0, 2e-3  # seconds of solving
+_WORTH_SAVING = 1.0
+"""A table is written to disk once its unsaved rows took more than this many seconds to solve."""
+_WORTH_A_THREAD = 2e-3
+"""Solves go to threads once they take this many seconds each."""
+_PACE_WEIGHT = 0.2
+"""The weight of the latest solve in the moving average of their times."""
+_MOST_BAND_CAPACITY = 64
+"""A class with a larger capacity is solved one belief at a time, and not by bands."""
+_FIRST_SLOTS = 2**8
+_FIRST_VALUES = 2**10
+_WANTED_SIZE = 2**12
 _PROBED = (0, 2, 5, 10, 20, 40)
 """The counts along a band at which its grid of queues is checked."""
 
@@ -58,7 +70,7 @@ class Job(NamedTuple):
 
 class Rows(NamedTuple):
     keys: Array
-    """Without the number of a table."""
+    """The rows' keys, which leave out the number of the table."""
     sizes: Array
     values: Array
     """All the rows, end to end."""
@@ -66,6 +78,7 @@ class Rows(NamedTuple):
 
 @functools.lru_cache(maxsize=2**12)
 def _origins(arm: Arm) -> tuple[float, ...]:
+    """What is taken off u and v, so that the prior lies on whole numbers."""
     prior = arm.family.formulas.axes(*arm.family.prior_belief)
     return tuple(
         x - math.ceil(x) if arm.family.axis_count > j else 0.0 for j, x in enumerate(prior)
@@ -80,7 +93,8 @@ def _least_u(arm: Arm) -> float:
 
 def _belief_at(arm: Arm, u: float, v: float) -> Belief:
     u_origin, v_origin = _origins(arm)
-    family, u, v = arm.family, u + u_origin, v + v_origin
+    family = arm.family
+    u, v = u + u_origin, v + v_origin
     if not arm.floor or family.axis_count == 2:
         return family.belief_at(u, v)
     if family.axis_count == 1:
@@ -93,30 +107,26 @@ def _job_for(arm: Arm, key: Key) -> Job:
     if not key.queue_bits:
         raise arm.failure(_belief_at(arm, key.u, key.v))
     whole = key.u.is_integer() and key.v.is_integer()
-    shares = not arm.floor and (not arm.losses or arm.losses.capacity <= 64)
-    if (
-        arm.has_lattice
-        and shares
-        and whole
-        and key.u + key.v <= LATTICE_SIZE
-        and key.queue_bits == arm.queue_bits
-    ):
+    shares_passes = not arm.floor and (not arm.losses or arm.losses.capacity <= _MOST_BAND_CAPACITY)
+    on_lattice = arm.has_lattice and whole and key.u + key.v <= LATTICE_SIZE
+    if on_lattice and shares_passes and key.queue_bits == arm.queue_bits:
         return Job(key.queue_bits, key.tier, math.floor(math.log2(key.u / key.v)))
     return Job(key.queue_bits, key.tier, (key.u, key.v))
 
 
 @functools.lru_cache(maxsize=2**14)
 def solve(arm: Arm, job: Job) -> Rows:
-    """Policies in one process share what is solved."""
-    own = solver(arm, job.tier, job.queue_bits, 0)
+    """The rows of one job. They are cached, so policies in one process share what is solved."""
+    tier_solver = solver(arm, job.tier, job.queue_bits, 0)
     if isinstance(job.place, tuple):
-        places, belief = np.array([job.place]), _belief_at(arm, *job.place)
-        bonuses = own.fine_enough(belief).at_belief(belief)[0][None]
+        places = np.array([job.place])
+        belief = _belief_at(arm, *job.place)
+        bonuses = tier_solver.fine_enough(belief).at_belief(belief)[0][None]
         if arm.losses and arm.floor:  # Only what learning adds is kept, as that is smooth.
             scale = arm.family.mean_at(*belief) + arm.floor
             bonuses = bonuses - (arm.losses.shifts[1:] - arm.losses.least) / scale
     else:
-        places, bonuses = _solve_band(own, job.place)
+        places, bonuses = _solve_band(tier_solver, job.place)
     values = np.arcsinh(bonuses / (SOFTNESS * arm.bonus_tolerance)).astype(np.float32)
     keys = np.zeros(len(places), np.int64)
     _write_keys(job.queue_bits, job.tier, places * UNIT, keys)
@@ -136,9 +146,12 @@ def forget_solutions() -> None:
     queue_steps.cache_clear()
 
 
-def _solve_band(own: Solver, band: int) -> tuple[Array, Array]:
-    formulas, (u_origin, v_origin) = own.arm.family.formulas, _origins(own.arm)
-    corner = _belief_at(own.arm, 1, 1)
+def _solve_band(tier_solver: Solver, band: int) -> tuple[Array, Array]:
+    """The lattice's places (u, v) with 2^band ≤ u / v < 2^(band + 1), and their bonuses."""
+    arm = tier_solver.arm
+    formulas = arm.family.formulas
+    u_origin, v_origin = _origins(arm)
+    corner = _belief_at(arm, 1, 1)
     counts, totals = np.indices((LATTICE_SIZE, LATTICE_SIZE))
     u, v = formulas.axes(*formulas.update(*corner, counts, totals))
     u, v = np.round(u - u_origin), np.round(v - v_origin)
@@ -150,7 +163,7 @@ def _solve_band(own: Solver, band: int) -> tuple[Array, Array]:
     highs = lows + ahead.sum(axis=1) - 1
     probed = [t for t in _PROBED if t < len(lows) and lows[t] <= highs[t]]
     along = (formulas.update(*start, t, (lows[t] + highs[t]) // 2) for t in probed)
-    fine = max(map(own.fine_enough, along), key=lambda found: found.finer)
+    fine = max(map(tier_solver.fine_enough, along), key=lambda found: found.finer)
     bonuses = fine.at_lattice(start, lows, highs)
     return np.column_stack([u[inside], v[inside]]), bonuses
 
@@ -160,7 +173,8 @@ class IndexTables:
 
     def __init__(self, arms: Sequence[Arm]) -> None:
         distinct = {arm: number for number, arm in enumerate(dict.fromkeys(arms))}
-        self.arms, self.numbers = list(distinct), np.array([distinct[arm] for arm in arms])
+        self.arms = list(distinct)
+        self.numbers = np.array([distinct[arm] for arm in arms])
         layouts = allocate(record_type(Layout), len(self.arms))
         for number, arm in enumerate(self.arms):
             layouts[number] = (
@@ -177,11 +191,13 @@ class IndexTables:
                 arm.bonus_tolerance,
                 arm.share,
             )
-        slots, rows = np.zeros((2**8, 2), np.int64), np.zeros(2**10, np.float32)
-        self.lookup = Lookup(layouts, slots, rows, np.zeros(2**12, np.int64))
-        self._count, self._used = 0, 1
+        slots = np.zeros((_FIRST_SLOTS, 2), np.int64)
+        rows = np.zeros(_FIRST_VALUES, np.float32)
+        self.lookup = Lookup(layouts, slots, rows, np.zeros(_WANTED_SIZE, np.int64))
+        self._count = 0
+        self._used = 1  # No row starts at 0, since that start marks a free slot.
         self._pace = 0.0
-        """The time that recent solves took."""
+        """A moving average of the seconds that a solve takes."""
         self._parts: dict[int, list[Rows]] = {}
         self._unsaved: dict[int, float] = {}
         self._lock = threading.Lock()
@@ -194,11 +210,13 @@ class IndexTables:
         """Solve the rows that lookups have missed. Several threads may call this at once."""
         with self._lock:
             wanted = self.lookup.wanted
-            keys, wanted[0] = set(wanted[1 : wanted[0] + 1].tolist()) - {0}, 0
+            keys = set(wanted[1 : wanted[0] + 1].tolist()) - {0}
+            wanted[0] = 0
             for table in {key >> TABLE_SHIFT for key in keys}.difference(self._unsaved):
                 self._restore(table)
             slots = self.lookup.slots
-            for key in (unpack_key(key) for key in keys if not slots[slot_of(slots, key), 1]):
+            missing = (unpack_key(key) for key in keys if not slots[slot_of(slots, key), START])
+            for key in missing:
                 claim = key.table, _job_for(self.arms[key.table], key)
                 self._claims.setdefault(claim, threading.Lock())
             claims = [claim for claim, lock in self._claims.items() if not lock.locked()]
@@ -212,34 +230,37 @@ class IndexTables:
                 self._carry_out(claim)
                 advance(1)
 
-            # The very first is solved here too, so that Ctrl-C can interrupt a compilation.
+            # Quick jobs are solved in this thread. So is the very first job, so that Ctrl-C can
+            # interrupt a compilation.
             while claims and self._pace < _WORTH_A_THREAD:
                 carry_out(claims.pop())
             thread_map(carry_out, claims)
 
     def _carry_out(self, claim: tuple[int, Job]) -> None:
         """Solve one job, unless another thread has taken it meanwhile."""
-        (table, job), began = claim, time.thread_time()
+        table, job = claim
+        began = time.thread_time()
         with self._lock:
-            own = self._claims.get(claim)
-            if own is None or not own.acquire(blocking=False):
+            job_lock = self._claims.get(claim)
+            if job_lock is None or not job_lock.acquire(blocking=False):
                 return
         try:
             rows = solve(self.arms[table], job)
             with self._lock:
                 self._add(table, rows)
                 spent = time.thread_time() - began
-                self._pace += 0.2 * (spent - self._pace)
+                self._pace += _PACE_WEIGHT * (spent - self._pace)
                 self._unsaved[table] += spent
                 if self._unsaved[table] > _WORTH_SAVING:
                     self._save(table)
         finally:
             with self._lock:
                 del self._claims[claim]
-            own.release()
+            job_lock.release()
 
     def _add(self, table: int, rows: Rows) -> None:
-        first, self._used = self._used, self._used + len(rows.values)
+        first = self._used
+        self._used += len(rows.values)
         self._count += len(rows.keys)
         self._make_room()
         self.lookup.rows[first : self._used] = rows.values
@@ -248,7 +269,9 @@ class IndexTables:
 
     def _make_room(self) -> None:
         """Another thread may be reading the old arrays, so both are replaced at once."""
-        old, rows, count, size = self.lookup.slots, self.lookup.rows, self._count, self._used
+        old, rows = self.lookup.slots, self.lookup.rows
+        count = self._count
+        size = self._used
         if 2 * count > len(old) or size > len(rows):
             limits.check_memory(
                 "The index tables", 12 * size + 128 * count, "Loosen the tolerance."
@@ -275,8 +298,8 @@ class IndexTables:
 def _insert(slots: Mutable[Array], key: int, start: int) -> None:
     """A start goes in after its key, as it is what tells a reader that the slot is in use."""
     slot = slot_of(slots, key)
-    slots[slot, 0] = key
-    slots[slot, 1] = start
+    slots[slot, KEY] = key
+    slots[slot, START] = start
 
 
 @kernel
@@ -289,5 +312,5 @@ def _insert_rows(slots: Mutable[Array], table: int, keys: Array, sizes: Array, s
 @kernel
 def _insert_all(slots: Mutable[Array], old: Array) -> None:
     for j in range(len(old)):
-        if old[j, 1]:
-            _insert(slots, old[j, 0], old[j, 1])
+        if old[j, START]:
+            _insert(slots, old[j, KEY], old[j, START])
