@@ -1,4 +1,4 @@
-"""Where the model does not fit the log."""
+"""Checks that find where the model does not fit the log."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,35 +9,44 @@ from scipy import stats
 
 from bayesqueue_gym.fitting.cautions import closed_hours
 from bayesqueue_gym.fitting.customers import Customers, Log
-from bayesqueue_gym.fitting.hours import count_by_hour
+from bayesqueue_gym.fitting.hours import HOURS_A_DAY, count_by_hour
 from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.rates import Watch
 from bayesqueue_gym.fitting.request import DAY, Request
 
-_RARE, _MATTERS = 1e-3, 0.05
-"""A misfit is named if chance would hardly give it, and its distribution is this far off."""
+_RARE = 1e-3
+"""Uneven arrivals or misfitting services are named only if their p-value is below this."""
+_MATTERS = 0.05
+"""A distribution is named as a misfit only if it is this far from the exponential."""
 _SAMPLE = 200_000
+_LEAST_EXPECTED = 5
+"""The chi-squared test takes only the periods that expect this many arrivals."""
+_LEAST_AT_RISK = 30
+"""The curve of patience covers only the waits that this many customers reached."""
+_FEWEST_POINTS, _MOST_POINTS = 5, 500
+"""A curve of patience is skipped below the first number of points, and thinned to the second."""
+_MOST_NAMED = 6
 
 
 @dataclass
 class Checks:
-    """What the report says and draws."""
+    """The findings of the checks, which the report states and draws."""
 
     misfits: list[str] = field(default_factory=list)
     varies_by_hour: bool = False
     hourly: Floats | None = None
-    """The arrival rate in each hour of the day; NaN where none was watched."""
+    """This is the arrival rate in each hour of the day, or NaN in an hour hardly watched."""
     services: dict[str, Floats] = field(default_factory=dict)
-    """For each class, quantiles of the service time over its mean."""
+    """For each class, this has quantiles of the service time over its mean."""
     patience: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
-    """For each class, waits over its mean patience, and the share that would wait that long."""
+    """Each class has waits over its mean patience, and the share that would wait that long."""
 
 
 LEVELS = 1 - np.geomspace(0.999, 0.002, 120)
 
 
 def check_log(log: Log, watch: Watch | None, rates: Sequence[float], request: Request) -> Checks:
-    """``rates`` are those of abandonment, per unit."""
+    """Run every check. ``rates`` are the classes' abandonment rates, per unit of time."""
     checks = Checks()
     if watch is not None:
         _check_arrivals(checks, log, watch, request)
@@ -47,9 +56,11 @@ def check_log(log: Log, watch: Watch | None, rates: Sequence[float], request: Re
 
 
 def _uneven(counts: Floats, seconds: Floats) -> tuple[float, float] | None:
-    """The least and the greatest rate over the mean one, if they differ by more than chance."""
+    """Return the least and the greatest rate over the mean, if they differ by more than chance."""
     expected = seconds * counts.sum() / seconds.sum()
-    counts, expected = counts[expected >= 5], expected[expected >= 5]
+    testable = expected >= _LEAST_EXPECTED
+    counts = counts[testable]
+    expected = expected[testable]
     if len(counts) < 2:
         return None
     excess = float(np.sum((counts - expected) ** 2 / expected))
@@ -60,10 +71,8 @@ def _uneven(counts: Floats, seconds: Floats) -> tuple[float, float] | None:
 
 def _check_arrivals(checks: Checks, log: Log, watch: Watch, request: Request) -> None:
     if log.has_clock:
-        counts, seconds = (
-            np.sum([count_by_hour(c.arrivals, 24) for c in log.classes], 0),
-            watch.by_hour(),
-        )
+        counts = np.sum([count_by_hour(c.arrivals, HOURS_A_DAY) for c in log.classes], 0)
+        seconds = watch.by_hour()
         checks.hourly = counts / np.where(seconds > 60, seconds, np.nan) * request.seconds
         if not request.profile and (ratios := _uneven(counts, seconds)):
             checks.varies_by_hour = True
@@ -73,14 +82,17 @@ def _check_arrivals(checks: Checks, log: Log, watch: Watch, request: Request) ->
                 f"with the peak at {np.nanargmax(checks.hourly):02}:00. The model has one rate, so "
                 "it understates the waits of busy hours."
             )
-    begins, ends, parts = watch.begins, watch.ends, "days"
+    begins, ends = watch.begins, watch.ends
+    parts = "days"
     if len(begins) < 3 and not log.has_clock:
-        cuts, parts = np.linspace(begins[0], ends[-1], 13), "twelfths of the log"
+        cuts = np.linspace(begins[0], ends[-1], 13)
+        parts = "twelfths of the log"
         begins, ends = cuts[:-1], cuts[1:]
     whole = ends - begins >= 0.9 * np.median(ends - begins)
     passed = np.sum([np.searchsorted(c.arrivals, [begins, ends]) for c in log.classes], axis=0)
-    counts, expected = (passed[1] - passed[0])[whole], (ends - begins)[whole]
-    if request.profile == "week":  # Each day is held against the others of its name.
+    counts = (passed[1] - passed[0])[whole]
+    expected = (ends - begins)[whole]
+    if request.profile == "week":  # Each day is compared with the others of its weekday.
         weekday = (begins[whole] // DAY % 7).astype(int)
         expected = np.bincount(weekday, counts)[weekday] / np.bincount(weekday)[weekday]
     if ratios := _uneven(counts, expected):
@@ -95,20 +107,25 @@ def _thinned(values: Floats) -> Floats:
 
 
 def _distance(values: Floats, law: Any) -> float:
-    """Kolmogorov's distance, at the middle of each run of equal values, since logs round them."""
+    """Return Kolmogorov's distance. Logs round, so it is taken at the middle of each tie."""
     distinct, counts = np.unique(values, return_counts=True)
-    return float(np.abs((np.cumsum(counts) - counts / 2) / len(values) - law.cdf(distinct)).max())
+    empirical = (np.cumsum(counts) - counts / 2) / len(values)
+    return float(np.abs(empirical - law.cdf(distinct)).max())
 
 
 def _check_services(checks: Checks, classes: Sequence[Customers]) -> None:
-    off, nearer = [], 0
+    off: list[str] = []
+    nearer = 0
     for c in classes:
         scaled = _thinned(c.services) / c.services.mean()
         checks.services[c.name] = np.quantile(scaled, LEVELS)
-        distance, logs = _distance(scaled, stats.expon()), np.log(scaled[scaled > 0])
+        distance = _distance(scaled, stats.expon())
+        logs = np.log(scaled[scaled > 0])
         if distance > _MATTERS and stats.kstwo.sf(distance, len(scaled)) < _RARE:
             off.append(f"{c.name} {c.services.std() / c.services.mean():.2f}")
-            nearer += _distance(logs, stats.norm(logs.mean(), logs.std() + 1e-9)) < distance
+            lognormal = stats.norm(logs.mean(), logs.std() + 1e-9)
+            if _distance(logs, lognormal) < distance:
+                nearer += 1
     if off:
         checks.misfits.append(
             f"Service times are not exponential in {len(off)} of {len(classes)} classes, and a "
@@ -118,19 +135,24 @@ def _check_services(checks: Checks, classes: Sequence[Customers]) -> None:
 
 
 def _check_patience(checks: Checks, classes: Sequence[Customers], rates: Sequence[float]) -> None:
-    """Kaplan and Meier's curve, over the waits that at least 30 customers reached."""
+    """Compare Kaplan and Meier's curve of each class's patience with the exponential."""
     off = []
     for c, rate in zip(classes, rates, strict=True):
         times, leaving = np.unique(c.abandoned_waits, return_counts=True)
-        waits = c.served_waits, c.abandoned_waits
-        at_risk = np.sum([len(own) - np.searchsorted(own, times) for own in waits], axis=0)
-        known = int(np.sum(at_risk >= 30))
-        if not rate or known < 5:
+        by_outcome = c.served_waits, c.abandoned_waits
+        at_risk = np.sum(
+            [len(waits) - np.searchsorted(waits, times) for waits in by_outcome], axis=0
+        )
+        known = int(np.sum(at_risk >= _LEAST_AT_RISK))
+        if not rate or known < _FEWEST_POINTS:
             continue
-        times, leaving, risk = times[:known], leaving[:known], at_risk[:known]
+        times = times[:known]
+        leaving = leaving[:known]
+        risk = at_risk[:known]
         staying = np.cumprod(1 - leaving / risk)
         errors = staying * np.sqrt(np.cumsum(leaving / risk**2))
-        checks.patience[c.name] = (rate * times)[:: 1 + known // 500], staying[:: 1 + known // 500]
+        stride = 1 + known // _MOST_POINTS
+        checks.patience[c.name] = (rate * times)[::stride], staying[::stride]
         if np.any(abs(staying - np.exp(-rate * times)) > _MATTERS + 3 * errors):
             off.append(c.name)
     if off:
@@ -141,4 +163,7 @@ def _check_patience(checks: Checks, classes: Sequence[Customers], rates: Sequenc
 
 
 def _some(items: Sequence[str]) -> str:
-    return ", ".join(items[:6]) + f" and {len(items) - 6} more" * (len(items) > 6)
+    text = ", ".join(items[:_MOST_NAMED])
+    if len(items) > _MOST_NAMED:
+        text += f" and {len(items) - _MOST_NAMED} more"
+    return text

@@ -1,6 +1,6 @@
 """From the rows of a log to its customers, with a cause for every row that is left out.
 
-A row is left out of as little as it can be. One with no service time still arrived.
+A row is left out of as little as it can be. A customer with no service time still arrived.
 """
 
 import math
@@ -14,17 +14,31 @@ from bayesqueue_gym.fitting.hours import WEEK, time_by_hour
 from bayesqueue_gym.fitting.merging import merge_by_id
 from bayesqueue_gym.fitting.moments import time_between
 from bayesqueue_gym.fitting.numbers import Floats, plain_text, tick_of
-from bayesqueue_gym.fitting.reading import ABANDONED, EVERYTHING, NO_CLASS, SERVED, UNREADABLE, Rows
+from bayesqueue_gym.fitting.reading import (
+    ABANDONED,
+    EVERYTHING,
+    FIRST_OTHER_OUTCOME,
+    NO_CLASS,
+    SERVED,
+    UNREADABLE,
+    Rows,
+)
 from bayesqueue_gym.fitting.request import DAY, Request
 
 ESTIMATES = {"service": "service rates", "wait": "waits and patience", "reward": "rewards"}
-"""What is estimated from each column."""
+"""This names what is estimated from each column."""
 _PART = 2**19
+"""This many rows are handled at a time, to spare memory."""
+_FEWEST_TO_JUDGE = 20
+"""Fewer values than this show neither rounding nor stray arrivals."""
+_ROWS_PER_STRAY = 200
+"""At most one arrival in this many, at either end of the log, can be a stray."""
+_CAUSES_SHOWN = 5
 
 
 @dataclass
 class Customers:
-    """One class's rows. Times are in seconds, and a measurement that a row lacks is left out.
+    """The customers of one class. Times are in seconds, and missing measurements are left out.
 
     Each array is sorted, so that no result depends on the order of the rows.
     """
@@ -33,7 +47,7 @@ class Customers:
     count: int
     abandonments: int
     unfinished: float
-    """The time so far of the services that the log's end cuts short."""
+    """This is the time so far of the services that the log's end cuts short."""
     arrivals: Floats
     services: Floats
     served_waits: Floats
@@ -43,19 +57,21 @@ class Customers:
 
 @dataclass
 class Log:
+    """The customers of a log by class, with an account of the rows that were left out."""
+
     classes: list[Customers]
     rows: int
     omissions: dict[tuple[str, str], Floats]
     span: tuple[float, float] | None
-    """The first and the last arrival, those outside the hours that count included."""
+    """The span runs from the first arrival to the last, even outside the hours that count."""
     has_clock: bool
-    """Whether arrivals tell the time of day."""
+    """This is true if the arrivals tell the time of day."""
     waited: Floats | None
-    """All the time that was spent waiting in each hour of the week."""
+    """This is all the time that was spent waiting in each hour of the week."""
     notes: list[str]
-    """How it was read."""
+    """The notes say how the log was read."""
     cautions: list[str]
-    """What may have moved a rate."""
+    """The cautions say what may have moved a rate."""
 
 
 def customers_of(rows: Rows, request: Request) -> Log:
@@ -63,35 +79,44 @@ def customers_of(rows: Rows, request: Request) -> Log:
 
 
 def _explained_by_rounding(times: Floats) -> bool:
-    """Whether the zeros among these are no more than an exponential time gives on their clock."""
-    tick, count = tick_of(times), len(times)
+    """Tell whether exponential times, rounded down to the log's tick, give this many zeros."""
+    tick = tick_of(times)
+    count = len(times)
     share = -math.expm1(-tick / times.mean()) if tick else 0.0
     expected = share * count
-    return count >= 20 and share > 0.02 and (times == 0).sum() <= expected + 3 * expected**0.5
+    most_zeros = expected + 3 * expected**0.5
+    return count >= _FEWEST_TO_JUDGE and share > 0.02 and (times == 0).sum() <= most_zeros
 
 
 def _strays(arrivals: Floats) -> tuple[float, float]:
-    """Bounds that leave out the few arrivals, at either end, that lie far from all the rest."""
-    times, few = np.sort(arrivals), max(len(arrivals) // 200, 1)
-    if len(times) < 20:
+    """Return bounds that leave out the few arrivals, at either end, that lie far from the rest."""
+    times = np.sort(arrivals)
+    few = max(len(arrivals) // _ROWS_PER_STRAY, 1)
+    if len(times) < _FEWEST_TO_JUDGE:
         return -math.inf, math.inf
     span = times[-1 - few] - times[few]
     far = max(span * max(0.05, 30 / len(times)), 1.5 * np.diff(times[few:-few]).max())
-    early, late = (
-        np.flatnonzero(np.diff(own) > far) for own in (times[: few + 1], times[-1 - few :])
-    )
-    return times[early[-1] + 1 if len(early) else 0], times[late[0] - 1 - few if len(late) else -1]
+    early_gaps = np.flatnonzero(np.diff(times[: few + 1]) > far)
+    late_gaps = np.flatnonzero(np.diff(times[-1 - few :]) > far)
+    first = early_gaps[-1] + 1 if len(early_gaps) else 0
+    last = late_gaps[0] - 1 - few if len(late_gaps) else -1
+    return times[first], times[last]
 
 
 class _Sifter:
     def __init__(self, rows: Rows, request: Request) -> None:
-        self.rows, self.request, self.omissions = rows, request, rows.omissions
-        self.notes, self.cautions, self.columns = rows.notes, list[str](), rows.columns
+        self.rows = rows
+        self.request = request
+        self.omissions = rows.omissions
+        self.notes = rows.notes
+        self.cautions: list[str] = []
+        self.columns = rows.columns
         if request.id_column:
             if "service" not in self.columns:
                 self.columns["service"] = self._between("start", "end")
             self.notes.append(merge_by_id(self.columns))
-        self.row, self.kept = self.columns["row"], self.columns["class"] != NO_CLASS
+        self.row = self.columns["row"]
+        self.kept = self.columns["class"] != NO_CLASS
         self.omissions.add(EVERYTHING, "no class", self.row[~self.kept])
 
     def _drop(self, faulty: Floats, cause: str) -> None:
@@ -107,10 +132,12 @@ class _Sifter:
         )
 
     def sift(self) -> Log:
-        span, outcomes = self._sift_arrivals(), self.columns["outcome"]
-        for number, cause in enumerate(self.rows.other_outcomes, start=2):
+        span = self._sift_arrivals()
+        outcomes = self.columns["outcome"]
+        for number, cause in enumerate(self.rows.other_outcomes, start=FIRST_OTHER_OUTCOME):
             self._drop(outcomes == number, cause)
-        served, abandoned = outcomes == SERVED, outcomes == ABANDONED
+        served = outcomes == SERVED
+        abandoned = outcomes == ABANDONED
         services = (
             self.columns["service"] if "service" in self.columns else self._between("start", "end")
         )
@@ -141,14 +168,17 @@ class _Sifter:
         )
 
     def _waited_by_hour(self, waits: Floats) -> Floats | None:
-        """Those whose wait is missing are taken to wait as the others do."""
-        total, known = np.zeros(WEEK), self.kept & ~np.isnan(waits)
-        for part in (slice(first, first + _PART) for first in range(0, len(waits), _PART)):
+        """Sum the waits by the hour of the week. A missing wait is taken to be like the others."""
+        total = np.zeros(WEEK)
+        known = self.kept & ~np.isnan(waits)
+        for first in range(0, len(waits), _PART):
+            part = slice(first, first + _PART)
             begins = self.columns["arrival"][part][known[part]]
             total += time_by_hour(begins, begins + waits[part][known[part]], WEEK)
         return total * self.kept.sum() / known.sum() if known.any() else None
 
     def _sift_arrivals(self) -> tuple[float, float] | None:
+        """Drop the rows whose arrivals do not count, and return the log's span."""
         if (arrivals := self.columns.get("arrival")) is None:
             return None
         self._drop(arrivals == UNREADABLE, "unreadable arrival")
@@ -160,29 +190,31 @@ class _Sifter:
                 "from all the others. They are left out, as they would lower the arrival rates."
             )
         self._drop(strays, "arrival far from all others")
-        own, (opens, length) = arrivals[self.kept], self.request.window
+        kept_arrivals = arrivals[self.kept]
+        opens, length = self.request.window
         if self.request.between:
-            self._drop(
-                (np.nan_to_num(arrivals, neginf=0) - opens) % DAY >= length,
-                f"outside {self.request.between}",
-            )
-        return own.min(initial=np.inf), own.max(initial=-np.inf)
+            since_opening = (np.nan_to_num(arrivals, neginf=0) - opens) % DAY
+            self._drop(since_opening >= length, f"outside {self.request.between}")
+        return kept_arrivals.min(initial=np.inf), kept_arrivals.max(initial=-np.inf)
 
     def _measured(self, flag: str, values: Floats, among: Floats) -> Floats:
-        """The values that count for one estimate. The rest become NaN, each with its cause.
+        """Keep the values that count for one estimate. The rest become NaN, each with its cause.
 
         It works in place, since a column can take a tenth of a gigabyte.
         """
-        among, of = among & self.kept, ESTIMATES[flag]
+        among = among & self.kept
+        estimate = ESTIMATES[flag]
         dashes = among & (values == 0) & np.signbit(values)
         if dashes.any() and (among & ~dashes & (values == 0)).any():
-            values[dashes] = np.nan  # This log writes its zeros otherwise.
+            values[dashes] = np.nan  # This log writes zeros as 0, so a dash is a blank.
         elif dashes.any():
             self.notes.append(f"{dashes.sum():,} dashes were read as a {flag} of 0.")
         unreadable = values == UNREADABLE
-        self.omissions.add(of, f"unreadable {flag}", self.row[among & unreadable])
-        self.omissions.add(of, f"no {flag}", self.row[among & np.isnan(values)])
-        self.omissions.add(of, f"negative {flag}", self.row[among & (values < 0) & ~unreadable])
+        self.omissions.add(estimate, f"unreadable {flag}", self.row[among & unreadable])
+        self.omissions.add(estimate, f"no {flag}", self.row[among & np.isnan(values)])
+        self.omissions.add(
+            estimate, f"negative {flag}", self.row[among & (values < 0) & ~unreadable]
+        )
         values[~(among & (values >= 0))] = np.nan
         return np.abs(values, out=values)
 
@@ -209,14 +241,19 @@ class _Sifter:
         return waits
 
     def _unfinished(self, served: Floats, services: Floats) -> Floats:
-        """Leaving these out would leave out the long ones most."""
-        moments, ages = self.rows.moments, np.zeros(len(services))
+        """Return the time so far of each service that the log's end cuts short, and 0 elsewhere.
+
+        Leaving those services out would bias the mean, since long ones are cut short most often.
+        """
+        moments = self.rows.moments
+        ages = np.zeros(len(services))
         if self.request.service or any(moments[f].kind == "clock" for f in ("start", "end")):
             return ages
         starts, ends = self.columns["start"], self.columns["end"]
         if (is_open := self.kept & served & np.isnan(ends) & np.isfinite(starts)).any():
             ages[is_open] = np.nanmax([starts[self.kept], ends[self.kept]]) - starts[is_open]
-            ages[ages > 1.5 * np.nanmax(services, initial=0)] = 0  # Those only lack their ends.
+            # A service that is far older than the longest finished one merely lacks its end.
+            ages[ages > 1.5 * np.nanmax(services, initial=0)] = 0
         if count := np.count_nonzero(ages):
             self.notes.append(
                 f"{count:,} services had not ended when the log did. Their time so far counts."
@@ -230,35 +267,41 @@ class _Sifter:
         order = np.argsort(numbers, kind="stable")
         parts = np.split(order, np.searchsorted(numbers[order], range(len(self.rows.class_names))))
 
-        def known(column: Floats | None, own: Floats) -> Floats:
-            found = np.zeros(0) if column is None else column[own]
+        def known(column: Floats | None, chosen: Floats) -> Floats:
+            found = np.zeros(0) if column is None else column[chosen]
             return np.sort(found[~np.isnan(found)])
 
         classes = []
-        for name, own in zip(self.rows.class_names, parts[1:], strict=True):
-            if len(services := known(values["service"], own)) < 2 or not services.any():
+        # The first part holds the rows that have no class or were dropped.
+        for name, members in zip(self.rows.class_names, parts[1:], strict=True):
+            services = known(values["service"], members)
+            if len(services) < 2 or not services.any():
                 cause = f"the class {name!r} has fewer than two measured services"
-                self.omissions.add(EVERYTHING, cause, self.row[own])
-                self.kept[own] = False
+                self.omissions.add(EVERYTHING, cause, self.row[members])
+                self.kept[members] = False
                 continue
-            left = abandoned[own]
-            waits = (known(values["wait"], own[chosen]) for chosen in (~left, left))
-            counts = len(own), int(left.sum()), float(unfinished[own].sum())
-            arrivals, rewards = (
-                known(self.columns.get("arrival"), own),
-                known(values["reward"], own),
+            left = abandoned[members]
+            customers = Customers(
+                name=name,
+                count=len(members),
+                abandonments=int(left.sum()),
+                unfinished=float(unfinished[members].sum()),
+                arrivals=known(self.columns.get("arrival"), members),
+                services=services,
+                served_waits=known(values["wait"], members[~left]),
+                abandoned_waits=known(values["wait"], members[left]),
+                rewards=known(values["reward"], members),
             )
-            classes.append(
-                Customers(name, *counts, arrivals, services, next(waits), next(waits), rewards)
-            )
+            classes.append(customers)
             for flag, column in values.items():
                 if column is not None:
-                    self.cautions += cautions.outliers(name, flag, column[own], self.row[own])
+                    self.cautions += cautions.outliers(
+                        name, flag, column[members], self.row[members]
+                    )
         if not classes:
             causes = [
                 f"{len(rows):,} for {why}" for (_, why), rows in self.omissions.listed().items()
             ]
-            raise InputError(
-                f"No class has two measured services. Left out: {'; '.join(causes[:5])}."
-            )
-        return sorted(classes, key=lambda own: (-own.count, plain_text(own.name)))
+            shown = "; ".join(causes[:_CAUSES_SHOWN])
+            raise InputError(f"No class has two measured services. Left out: {shown}.")
+        return sorted(classes, key=lambda c: (-c.count, plain_text(c.name)))

@@ -14,12 +14,15 @@ from bayesqueue_gym.fitting.table import OVERFLOW, ROW, TOP_LINES, Table, too_la
 from bayesqueue_gym.system import limits
 
 _CHUNK = 2**19
+_WORKBOOK_DAYS_TO_1970 = 25_568
+"""This many days lie between 31 December 1899, where a workbook's times start, and 1970."""
 
 
 def _as_text(column: pl.Series) -> pl.Series:
     kind = column.dtype
     if isinstance(kind, pl.Datetime):
-        return column.dt.to_string("%Y-%m-%d %H:%M:%S%.f" + "%:z" * bool(kind.time_zone))
+        zone = "%:z" if kind.time_zone else ""
+        return column.dt.to_string("%Y-%m-%d %H:%M:%S%.f" + zone)
     if isinstance(kind, pl.Duration):
         return (column.dt.total_microseconds() / 1e6).cast(pl.String) + " s"
     if isinstance(kind, pl.Time):
@@ -33,7 +36,8 @@ class FrameTable(Table):
     _first_row = 1
 
     def __init__(self, label: str, frame: pl.LazyFrame, request: Request) -> None:
-        self.label, schema = label, frame.collect_schema()
+        self.label = label
+        schema = frame.collect_schema()
         self._choose_header([schema.names()], request)
         self.typed = frozenset(j for j, kind in enumerate(schema.dtypes()) if kind != pl.String)
         self.frame = frame.rename({name: str(j) for j, name in enumerate(schema)})
@@ -68,9 +72,10 @@ class SheetTable(FrameTable):
             raise InputError(f"{path}: the sheet {name!r} is empty. Name another with --sheet.")
         best = self._choose_header(list(map(list, cells.head(TOP_LINES).rows())), request)
         skipped = 0 if request.columns else best + 1
-        self._first_row, self.has_commas = skipped + 1, True
-        own = (_as_times(cells[skipped:, j]).alias(str(j)) for j in range(cells.width))
-        self.frame = pl.LazyFrame(list(own))
+        self._first_row = skipped + 1
+        self.has_commas = True
+        columns = [_as_times(cells[skipped:, j]).alias(str(j)) for j in range(cells.width)]
+        self.frame = pl.LazyFrame(columns)
 
     def _sheet_among(self, names: list[str], request: Request) -> str:
         if request.sheet is None and len(names) > 1:
@@ -88,6 +93,6 @@ def _as_times(column: pl.Series) -> pl.Series:
     if not is_time.any():
         return column
     moments = column.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", strict=False)
-    days = moments.dt.date().cast(pl.Int32) + 25_568
+    days = moments.dt.date().cast(pl.Int32) + _WORKBOOK_DAYS_TO_1970
     hours = (24 * days.clip(0) + moments.dt.hour()).cast(pl.String)
     return (hours + moments.dt.to_string(":%M:%S%.f")).zip_with(is_time, column)

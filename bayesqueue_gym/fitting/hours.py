@@ -4,19 +4,25 @@ import numpy as np
 
 from bayesqueue_gym.fitting.numbers import Floats
 
-HOUR, WEEK = 3_600, 168
+HOUR = 3_600
+"""An hour has this many seconds."""
+HOURS_A_DAY = 24
+WEEK = 168
+"""A week has this many hours."""
 _MONDAY = 96 * HOUR
-"""Moments count from a Thursday."""
+"""Moments count from 1 January 1970, a Thursday, so the first Monday begins four days later."""
 
 
 def count_by_hour(moments: Floats, hours: int) -> Floats:
+    """Count the moments that fall in each hour of a cycle of ``hours`` hours."""
     return np.bincount(((moments - _MONDAY) // HOUR % hours).astype(np.int64), minlength=hours)
 
 
 def time_by_hour(begins: Floats, ends: Floats, hours: int) -> Floats:
-    """The seconds of these stretches that fall in each hour of the cycle."""
+    """Return the seconds of these stretches that fall in each hour of the cycle."""
 
     def before(moments: Floats) -> Floats:
+        """For each hour of the cycle, sum its whole hours and odd seconds before the moments."""
         whole, part = np.divmod(moments - _MONDAY, HOUR)
         cycles, hour = np.divmod(whole.astype(np.int64), hours)
         later = len(hour) - np.bincount(hour, minlength=hours).cumsum()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayesqueue_gym.errors import InputError, MissingExtraError
-from bayesqueue_gym.fitting.request import DAY, Request
+from bayesqueue_gym.fitting.request import DAY, SECONDS, Request
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.loading import load_scenario
@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 _SUSPECT_LOAD = 1.5
 """Impatient customers make a load above 1 bearable, but this much suggests a wrong flag."""
+_FEWEST_DAYS_FOR_WEEK = 4
+_NEARLY_A_WEEK, _NEARLY_A_DAY = 6, 0.95
+"""A log that spans this many days is taken to cover the whole cycle of its profile."""
 
 
 def fit(
@@ -58,17 +61,19 @@ def fit(
     from bayesqueue_gym.fitting.reading import display_name
     from bayesqueue_gym.fitting.result import Fit
 
-    read, source = _read(log, request), os.fspath(log) if isinstance(log, str | os.PathLike) else ""
+    read = _read(log, request)
+    source = os.fspath(log) if isinstance(log, str | os.PathLike) else ""
     watch = rates.watch_of(read, request)
     by_hour = profile_of(read, watch, _hours(read, request)) if watch and request.profile else None
     classes = _fit_classes(read, watch, by_hour, request)
-    label = display_name(
-        (name or Path(source.removesuffix(".gz")).stem).encode(errors="replace").decode()
-    )
+    given_name = name or Path(source.removesuffix(".gz")).stem
+    label = display_name(given_name.encode(errors="replace").decode())
     scenario = _scenario(label or "log", classes, by_hour, request)
-    lasting, predicted = traffic.lasting_load(scenario.network), prediction.Predicted()
+    lasting = traffic.lasting_load(scenario.network)
+    predicted = prediction.Predicted()
     if lasting < 1 and any(len(c.served_waits) for c in read.classes):
         predicted = prediction.predict_waits(scenario)
+    # The staffing treats all classes as one. A correction is kept if its queues are nearer the log.
     if by_hour and request.servers is None and (aim := by_hour.corrected(predicted.waiting)):
         other = _scenario(scenario.label, classes, aim, request)
         if traffic.lasting_load(other.network) < 1:
@@ -84,9 +89,19 @@ def fit(
     if not predicted.settled:
         found.misfits.append("The simulated queues were still growing, so its waits are too low.")
     return Fit(
-        *(scenario, tuple(classes), request, read.rows, read.omissions, watch, found),
-        *(predicted.classes, tuple(read.cautions), tuple(read.notes)),
-        *(by_hour, predicted.waiting, source),
+        scenario=scenario,
+        classes=tuple(classes),
+        request=request,
+        rows=read.rows,
+        left_out=read.omissions,
+        watch=watch,
+        checks=found,
+        predictions=predicted.classes,
+        cautions=tuple(read.cautions),
+        notes=tuple(read.notes),
+        profile=by_hour,
+        model_waiting=predicted.waiting,
+        source=source,
     )
 
 
@@ -98,20 +113,23 @@ def _read(log: Any, request: Request) -> "Log":
 
     with progress.task("Reading the log"), open_log(log, request) as table:
         read = customers_of(read_rows(table, request), request)
-        if not request.id_column and not any("--id" in own for own in read.cautions):
+        if not request.id_column and not any("--id" in caution for caution in read.cautions):
             read.cautions += repeated_ids(table)
     return read
 
 
 def _hours(log: "Log", request: Request) -> int:
+    """Return the number of hours in the profile's cycle, if the log is long enough for it."""
+    from bayesqueue_gym.fitting.hours import HOURS_A_DAY, WEEK
+
     days = (log.span[1] - log.span[0]) / DAY if log.span else 0
-    if request.profile == "week" and days < 4:
+    if request.profile == "week" and days < _FEWEST_DAYS_FOR_WEEK:
         raise InputError(f"--profile: the log covers {days:.2g} days. Accepted for so few: day.")
-    if days < (6 if request.profile == "week" else 0.95):
+    if days < (_NEARLY_A_WEEK if request.profile == "week" else _NEARLY_A_DAY):
         log.notes.append(
             f"It covers less than a {request.profile}, and nobody arrives in the rest."
         )
-    return 168 if request.profile == "week" else 24
+    return WEEK if request.profile == "week" else HOURS_A_DAY
 
 
 def _fit_classes(
@@ -121,31 +139,31 @@ def _fit_classes(
     from bayesqueue_gym.fitting.result import ClassFit
     from bayesqueue_gym.fitting.rewards import fit_rewards
 
-    unit, classes = request.seconds, []
-    waited = [rates.time_waited(own, log) / unit for own in log.classes]
+    unit = request.seconds
+    waited = [rates.time_waited(c, log) / unit for c in log.classes]
     has_patience = bool(request.abandoned) and all(map(math.isfinite, waited))
-    if any(c.abandonments for c in log.classes) and not any(
-        len(c.abandoned_waits) for c in log.classes
-    ):
-        log.cautions.append(
-            "Nobody who gave up has a wait. They count as arrivals, and "
-            + (
-                "are taken to have waited as the served did."
-                if has_patience
-                else "the model has no abandonment. See --wait."
-            )
+    anyone_abandons = any(c.abandonments for c in log.classes)
+    if anyone_abandons and not any(len(c.abandoned_waits) for c in log.classes):
+        if has_patience:
+            effect = "are taken to have waited as the served did."
+        else:
+            effect = "the model has no abandonment. See --wait."
+        log.cautions.append(f"Nobody who gave up has a wait. They count as arrivals, and {effect}")
+    rewards = fit_rewards(log.classes, request)
+    classes: list[ClassFit] = []
+    for k, (customers, reward) in enumerate(zip(log.classes, rewards, strict=True)):
+        fitted = ClassFit(
+            name=customers.name,
+            rows=customers.count,
+            arrival_rate=rates.arrival_rate(customers, log, watch, request),
+            service_rate=rates.service_rate(customers.services, unit, customers.unfinished),
+            abandonment_rate=rates.abandonment_rate(customers, waited[k]) if has_patience else None,
+            reward=reward,
+            mean_wait=waited[k] / customers.count,
+            abandoned_share=customers.abandonments / customers.count,
+            hourly_rates=tuple((by_hour.arrival_rates[k] * unit).tolist()) if by_hour else (),
         )
-    for k, (own, reward) in enumerate(
-        zip(log.classes, fit_rewards(log.classes, request), strict=True)
-    ):
-        estimates = (
-            rates.arrival_rate(own, log, watch, request),
-            rates.service_rate(own.services, unit, own.unfinished),
-        )
-        patience = rates.abandonment_rate(own, waited[k]) if has_patience else None
-        seen = waited[k] / own.count, own.abandonments / own.count
-        hourly = tuple((by_hour.arrival_rates[k] * unit).tolist()) if by_hour else ()
-        classes.append(ClassFit(own.name, own.count, *estimates, patience, reward, *seen, hourly))
+        classes.append(fitted)
     return classes
 
 
@@ -161,10 +179,14 @@ def _scenario(
         services = [c.service_rate.value / request.seconds for c in classes]
         servers = staffing(by_hour, services, leaving / waited if waited > 0 else 0.0)
     return load_scenario(
-        {"name": name, "discount_rate": request.discount_rate, "servers": servers}
-        | {"preemptive": servers == 1 if request.preemptive is None else request.preemptive}
-        | {"slot_length": by_hour and 3_600 / request.seconds}
-        | {"classes": [c.to_table() for c in classes]}
+        {
+            "name": name,
+            "discount_rate": request.discount_rate,
+            "servers": servers,
+            "preemptive": servers == 1 if request.preemptive is None else request.preemptive,
+            "slot_length": SECONDS["hours"] / request.seconds if by_hour else None,
+            "classes": [c.to_table() for c in classes],
+        }
     )
 
 

@@ -9,20 +9,24 @@ from bayesqueue_gym.fitting.reading import NO_CLASS
 _AMOUNTS = ("service", "wait", "reward")
 _PART = 2**19
 """About this many rows are merged at a time, to spare memory."""
+_FEWEST_STEPS = 10
+"""It takes this many steps without a fall to show that an amount is a running total."""
 
 
 def _is_total(frame: pl.DataFrame, name: str) -> bool:
-    """Whether a customer's rows repeat one amount, or hold a running total. If not, they add up."""
-    own = pl.col(name)
-    steps = frame.filter(own > 0).select(own.diff().over("id")).to_series().drop_nulls()
-    return bool(2 * (steps == 0).sum() > len(steps) or (len(steps) >= 10 and (steps >= 0).all()))
+    """Tell whether a customer's rows repeat one amount or hold a running total, and do not add."""
+    amount = pl.col(name)
+    steps = frame.filter(amount > 0).select(amount.diff().over("id")).to_series().drop_nulls()
+    mostly_repeats = 2 * (steps == 0).sum() > len(steps)
+    return bool(mostly_repeats or (len(steps) >= _FEWEST_STEPS and (steps >= 0).all()))
 
 
 def _repeats(columns: dict[str, Floats], ids: Floats, chosen: Floats) -> pl.DataFrame:
-    """The chosen rows that share their id, in order of time. ``place`` is where each lies."""
+    """Return the chosen rows that share their id, in order of time, each with its ``place``."""
     chosen = chosen[pl.Series(ids[chosen]).is_duplicated().to_numpy()]
-    frame = pl.DataFrame({name: own[chosen] for name, own in columns.items()})
-    floats, moments = pl.col(pl.Float64), [n for n in ("arrival", "start", "end") if n in columns]
+    frame = pl.DataFrame({name: column[chosen] for name, column in columns.items()})
+    floats = pl.col(pl.Float64)
+    moments = [name for name in ("arrival", "start", "end") if name in columns]
     frame = frame.with_columns(
         pl.when(floats.is_finite()).then(floats), id=ids[chosen], place=chosen
     )
@@ -31,20 +35,25 @@ def _repeats(columns: dict[str, Floats], ids: Floats, chosen: Floats) -> pl.Data
 
 def _merged(frame: pl.DataFrame, added: list[str]) -> pl.DataFrame:
     firsts = pl.col([n for n in ("place", "outcome", "arrival", "start") if n in frame.columns])
-    parts = [firsts.min(), *[pl.col("end").max()] * ("end" in frame.columns)]
+    parts = [firsts.min()]
+    if "end" in frame.columns:
+        parts.append(pl.col("end").max())
     parts += [pl.col("class").filter(pl.col("class") != NO_CLASS).last().fill_null(NO_CLASS)]
-    for name in (name for name in _AMOUNTS if name in frame.columns):
-        own = pl.col(name)
-        total = own.sum() if name in added else own.max()
-        parts.append(pl.when(own.count() > 1).then(total).otherwise(own.max()))
+    for name in _AMOUNTS:
+        if name in frame.columns:
+            amount = pl.col(name)
+            total = amount.sum() if name in added else amount.max()
+            parts.append(pl.when(amount.count() > 1).then(total).otherwise(amount.max()))
     return frame.group_by("id").agg(parts).drop("id")
 
 
 def merge_by_id(columns: dict[str, Floats]) -> str:
     """Merge the rows in place, and say what was done. A customer has the first arrival and start,
     the last end and class, and was served if any row says so."""
-    ids, added = columns.pop("id"), None
-    kept, parts = np.ones(len(ids), np.bool_), (ids % (1 + len(ids) // _PART)).astype(np.uint8)
+    ids = columns.pop("id")
+    added: list[str] | None = None
+    kept = np.ones(len(ids), np.bool_)
+    parts = (ids % (1 + len(ids) // _PART)).astype(np.uint8)
     for part in np.unique(parts):
         frame = _repeats(columns, ids, np.flatnonzero(parts == part))
         if frame.is_empty():
@@ -58,8 +67,8 @@ def merge_by_id(columns: dict[str, Floats]) -> str:
         merged = _merged(frame, added)
         places = merged.drop_in_place("place").to_numpy()
         kept[places] = True
-        for own in merged:
-            columns[own.name][places] = own.to_numpy()
+        for series in merged:
+            columns[series.name][places] = series.to_numpy()
     for name in columns:
         columns[name] = columns[name][kept]
     note = f"{len(ids):,} rows were merged into {kept.sum():,} customers"

@@ -1,7 +1,7 @@
 """Columns of numbers and of durations.
 
-A value is read only if all of it is understood. Otherwise it is NaN, and a doubt raises. A dash is
-read as −0, since only the whole column shows whether it means 0.
+A value is read only if all of it is understood. Otherwise it is NaN, or raises if ambiguous.
+A dash is read as −0, since only the whole column shows whether it means 0.
 """
 
 import math
@@ -21,7 +21,7 @@ from bayesqueue_gym.fitting.table import Table
 Floats = npt.NDArray[Any]
 
 _EITHER = r"^[^\d:]*[1-9]\d{0,2}[.,]\d{3}[^\d:]*$"
-"""A thousand and some, or a fraction with three digits."""
+"""This matches a number such as 1,234, which may be thousands or a fraction with three digits."""
 _PROOF = (
     r"^[^:]*\d{m}(?:\d{{1,2}}|\d{{4,}})(?:[^\d:.,][^:.,]*)?$|(?:^\D*0|\d{{4}}|\d{o}\d{{3}}){m}\d"
 )
@@ -29,26 +29,29 @@ _PROOFS = {
     ".": _PROOF.format(m=r"\.", o="[, \xa0\u202f']") + r"|\d,\d{3},\d{3}",
     ",": _PROOF.format(m=",", o="[. \xa0\u202f']") + r"|\d\.\d{3}\.\d{3}",
 }
-"""What shows that a character is the decimal mark."""
+"""Each pattern matches text which proves that its character is the decimal mark."""
 
 _UNITS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
 _UNITS |= dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0)
 _UNITS |= dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3_600.0)
-_UNITS |= dict.fromkeys(("d", "day", "days"), DAY) | dict.fromkeys(("ms", "millis"), 1e-3)
-_FLAGS = dict.fromkeys(("yes", "y", "true", "t"), 1.0) | dict.fromkeys(
-    ("no", "n", "false", "f"), 0.0
-)
-_DASHES, _LONGEST = ("-", "–", "—", "--"), 100
+_UNITS |= dict.fromkeys(("d", "day", "days"), DAY)
+_UNITS |= dict.fromkeys(("ms", "millis"), 1e-3)
+_FLAGS = dict.fromkeys(("yes", "y", "true", "t"), 1.0)
+_FLAGS |= dict.fromkeys(("no", "n", "false", "f"), 0.0)
+_DASHES = ("-", "–", "—", "--")
+_LONGEST = 100
+"""A duration or an amount with more characters than this is unreadable."""
+_TICK_SAMPLE = 100_000
 _NUMBER = r"[-+]?(?:\d[\d.,' ]*\d|\d|[.,]\d+)(?:e[-+]?\d+)?"
 
 
 def plain_text(text: str) -> str:
-    """Text without its letter case, its stray spaces or its unusual forms of letters."""
+    """Return the text without letter case, stray spaces or unusual forms of letters."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("−", "-").split())
 
 
 def unit_named_in(name: str) -> float | None:
-    """The seconds in the unit that a column's name ends in, as ``talk_min`` does."""
+    """Return the seconds in the unit that a column's name ends in, as ``talk_min`` does."""
     *first, last = re.findall(r"[a-z]+", plain_text(name)) or [""]
     return _UNITS.get(last) if first or len(last) > 2 else None
 
@@ -56,18 +59,18 @@ def unit_named_in(name: str) -> float | None:
 def by_value(
     text: pl.Series, read: Callable[[str], float], quick: pl.Series | None = None
 ) -> Floats:
-    """``quick`` where it has a number. Elsewhere ``read``, called once for each distinct text."""
+    """Take ``quick`` where it has a number. Elsewhere call ``read`` once for each distinct text."""
     values = np.full(len(text), np.nan) if quick is None else quick.to_numpy(writable=True)
     missing = ~np.isfinite(values)
     rest = text.filter(missing)
     if len(distinct := rest.unique()):
-        read_ones = pl.Series([read(own) for own in distinct], dtype=pl.Float64)
+        read_ones = pl.Series([read(entry) for entry in distinct], dtype=pl.Float64)
         values[missing] = rest.replace_strict(distinct, read_ones).to_numpy()
     return np.where(np.isfinite(values), values, np.nan)
 
 
 def clock_seconds(text: pl.Series) -> pl.Series:
-    """H:MM:SS in its plainest form, and null for all else."""
+    """Return the seconds of H:MM:SS in its plainest form, and null for all else."""
     parts = text.str.splitn(":", 3).struct.unnest().select(pl.all().cast(pl.Float64, strict=False))
     hours, minutes, seconds = map(pl.col, parts.columns)
     valid = pl.lit(text.str.contains(r"^\d+:[0-5]?\d:[0-5]?\d(\.\d+)?$"))
@@ -75,19 +78,23 @@ def clock_seconds(text: pl.Series) -> pl.Series:
 
 
 def tick_of(values: Floats) -> float:
-    """The largest step of which these are all multiples, to a thousandth."""
-    some = np.round(1_000 * np.minimum(np.abs(values[:: 1 + len(values) // 100_000]), 1e15))
-    return float(np.gcd.reduce(some.astype(np.int64))) / 1_000
+    """Return the largest step of which the values are all multiples, to a thousandth."""
+    sample = values[:: 1 + len(values) // _TICK_SAMPLE]
+    thousandths = np.round(1_000 * np.minimum(np.abs(sample), 1e15))  # The cap fits them in int64.
+    return float(np.gcd.reduce(thousandths.astype(np.int64))) / 1_000
 
 
 class Numbers:
-    """One column. Its decimal mark is settled by the first chunk that shows it."""
+    """A reader of one column. Its decimal mark is settled by the first chunk that shows it."""
 
     def __init__(self, table: Table, place: int, request: Request) -> None:
-        self.table, self.place, self.request = table, place, request
+        self.table = table
+        self.place = place
+        self.request = request
         self.name = table.name_of(place)
         self._mark = request.decimal and {"point": ".", "comma": ","}[request.decimal]
-        self._mark = "." if place in table.typed else self._mark
+        if place in table.typed:
+            self._mark = "."
 
     def plain(self, text: pl.Series, read: Callable[[str], float] | None = None) -> Floats:
         return by_value(text, read or self._number, self._quick(text))
@@ -105,13 +112,15 @@ class Numbers:
         return max(counts, key=counts.__getitem__) if any(counts.values()) else None
 
     def _look_ahead(self, text: pl.Series) -> str:
-        """This column's own proof counts first, and then that of the other columns of numbers."""
-        numeric = (self.table.places.get(flag, []) for flag in ("service", "wait", "reward"))
-        places, borrowed = [self.place, *(place for own in numeric for place in own)], None
+        """Find the decimal mark. Proof in this column outranks proof in other numeric columns."""
+        places = [self.place]
+        for flag in ("service", "wait", "reward"):
+            places += self.table.places.get(flag, [])
+        borrowed: str | None = None
         for chunk in self.table.chunks(places):
-            own, *others = (self._mark_in(chunk[str(place)]) for place in places)
-            if own:
-                return own
+            mark, *others = (self._mark_in(chunk[str(place)]) for place in places)
+            if mark:
+                return mark
             borrowed = borrowed or next(filter(None, others), None)
         doubtful = text.filter(text.str.contains(_EITHER))
         if borrowed or not len(doubtful) or (self.table.has_commas and "." in doubtful[0]):
@@ -141,8 +150,10 @@ class Durations(Numbers):
 
     def _duration(self, given: str) -> float:
         text = plain_text(given)
-        if text in _DASHES or len(text) > _LONGEST:
-            return -0.0 if text in _DASHES else math.nan
+        if text in _DASHES:
+            return -0.0
+        if len(text) > _LONGEST:
+            return math.nan
         days_first = r"(?:(\d+)(?: ?days?,? | ?d |[. :](?=\d\d?:\d\d:)))?"
         if clock := re.fullmatch(days_first + r"(\d+):([0-5]?\d)(:[0-5]?\d)?([.,]\d+)?", text):
             days, first, second, third, fraction = clock.groups()
@@ -156,7 +167,7 @@ class Durations(Numbers):
                 total = 60 * total + int((third or ":0")[1:])
             return DAY * int(days or 0) + total + float(f"0.{(fraction or '.0')[1:]}")
         part = rf"({_NUMBER}) ?([a-z]+)\.?,? ?"
-        if iso := re.fullmatch(r"p(?:(\d+d)|(\d+d)?t(.+))", text):  # As in P1DT2H30M.
+        if iso := re.fullmatch(r"p(?:(\d+d)|(\d+d)?t(.+))", text):  # ISO 8601 writes P1DT2H30M.
             text = "".join(filter(None, iso.groups()))
         if re.fullmatch(f"(?:{part}){{1,4}}", text):
             parts = re.findall(part, text)
@@ -165,13 +176,15 @@ class Durations(Numbers):
 
 
 class Amounts(Numbers):
-    """Rewards: numbers, with one currency at most, or words for yes and no."""
+    """A reader of rewards, which are numbers with one currency at most, or words for yes and no."""
 
     _currency: str | None = None
 
     def amounts(self, text: pl.Series) -> Floats:
         if wins := set(map(plain_text, self.request.success)):
-            return by_value(text, lambda own: float(plain_text(own) in wins) if own else math.nan)
+            return by_value(
+                text, lambda word: float(plain_text(word) in wins) if word else math.nan
+            )
         return self.plain(text, self._amount)
 
     def _amount(self, given: str) -> float:
@@ -179,19 +192,21 @@ class Amounts(Numbers):
         if text.rstrip(".") in _FLAGS:
             return _FLAGS[text.rstrip(".")]
         sign = r"[a-z]{0,2}[$€£¥₹₩₽₪]|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|brl|pln|sek|nok|dkk|kr"
-        if re.fullmatch(rf"({sign})? ?[-–—]+ ?({sign})?", text):  # With a currency, it is surely 0.
+        if re.fullmatch(rf"({sign})? ?[-–—]+ ?({sign})?", text):
+            # A dash beside a currency surely means 0.
             return -0.0 if text in _DASHES else 0.0
-        text = re.sub(r"^(\D*)\((.+)\)$", r"-\1\2", text)  # An accountant's minus.
+        text = re.sub(r"^(\D*)\((.+)\)$", r"-\1\2", text)  # Accountants write (5) for -5.
         found = len(text) <= _LONGEST and re.fullmatch(
             rf"(-?)({sign})? ?({_NUMBER}) ?({sign})?", text
         )
         if not found:
             return math.nan
-        if currency := found[2] or found[4]:
+        minus, currency_before, number, currency_after = found.groups()
+        if currency := currency_before or currency_after:
             if self._currency not in (None, currency):
                 raise InputError(
                     f"column {self.name!r}: it has amounts in {self._currency.upper()} and in "
                     f"{currency.upper()}. Convert them to one currency."
                 )
             self._currency = currency
-        return self._number(found[1] + found[3]) + 0.0
+        return self._number(minus + number) + 0.0

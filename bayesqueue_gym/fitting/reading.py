@@ -24,8 +24,14 @@ from bayesqueue_gym.fitting.table import OVERFLOW, ROW, Table, column_key
 from bayesqueue_gym.system import limits
 
 EVERYTHING = "everything"
-SERVED, ABANDONED, NO_CLASS, UNREADABLE = 0, 1, -1, -np.inf
+SERVED, ABANDONED, FIRST_OTHER_OUTCOME = 0, 1, 2
+"""These are the codes of the outcomes. Any further outcome takes the next free code."""
+NO_CLASS = -1
+UNREADABLE = -np.inf
 _MOST_OTHER_OUTCOMES = 20
+_LONGEST_NAME = 200
+_LONGEST_OUTCOME = 40
+_LARGEST_REWARD = 1e12
 
 
 @dataclass
@@ -46,21 +52,22 @@ class Omissions:
 @dataclass
 class Rows:
     columns: dict[str, Floats]
-    """By flag, and ``row``. A value is NaN if blank, and may be ``UNREADABLE``. A dash is −0.
-    Times are in seconds, and moments are all on one clock."""
+    """There is a column for each flag, and one called ``row``. A value is NaN if blank, and may be
+    ``UNREADABLE``. A dash is −0. Times are in seconds, and moments are all on one clock."""
     count: int
     class_names: list[str]
     other_outcomes: list[str]
-    """The causes of those from 2 on."""
+    """For each outcome from ``FIRST_OTHER_OUTCOME`` on, this says why its rows are left out."""
     moments: dict[str, Moments]
     omissions: Omissions
     notes: list[str]
 
 
 def display_name(text: str) -> str:
-    """A name from the log as one plain line."""
+    """Return a name from the log as one plain line."""
     text = re.sub(r"\x1b\[[\d;]*m", "", unicodedata.normalize("NFC", text))
-    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f\ufeff]", " ", text).split())[:200].strip()
+    words = re.sub(r"[\x00-\x1f\x7f-\x9f\ufeff]", " ", text).split()
+    return " ".join(words)[:_LONGEST_NAME].strip()
 
 
 def _keyword(text: str) -> str:
@@ -70,14 +77,16 @@ def _keyword(text: str) -> str:
 
 def read_rows(table: Table, request: Request) -> Rows:
     reader = _Reader(table, request)
-    for chunk in table.chunks([place for own in table.places.values() for place in own]):
+    for chunk in table.chunks([place for places in table.places.values() for place in places]):
         reader.take(chunk)
     return reader.finish()
 
 
 class _Reader:
     def __init__(self, table: Table, request: Request) -> None:
-        self.table, self.request, self.omissions = table, request, Omissions()
+        self.table = table
+        self.request = request
+        self.omissions = Omissions()
         places = table.places
         self.moments: dict[str, Moments] = {
             f: Moments(table, f, request) for f in ("arrival", "start", "end") if f in places
@@ -95,7 +104,9 @@ class _Reader:
         self.numbers: dict[str, int] = {}
         self.spellings: list[Counter[str]] = []
         self.parts: dict[str, list[Floats]] = defaultdict(list)
-        self.count, self.read, self.unread = 0, Counter[str](), Counter[str]()
+        self.count = 0
+        self.read = Counter[str]()
+        self.unread = Counter[str]()
         self.examples: dict[str, tuple[int, str]] = {}
         for reader in self.durations.values():
             if unit_named_in(reader.name) not in (None, request.seconds):
@@ -120,20 +131,21 @@ class _Reader:
             "class": self._classes(),
             "outcome": self._outcomes(),
         }
-        values = {flag: own.seconds(self.chunk) for flag, own in self.moments.items()}
-        values |= {flag: own.seconds(self._text(flag)) for flag, own in self.durations.items()}
+        values = {flag: reader.seconds(self.chunk) for flag, reader in self.moments.items()}
+        for flag, durations in self.durations.items():
+            values[flag] = durations.seconds(self._text(flag))
         if self.amounts:
             values["reward"] = self.amounts.amounts(self._text("reward"))
-        for flag, own in values.items():
-            least = ABANDONED if flag in ("arrival", "wait") else SERVED
-            self._mark_unreadable(
-                flag, own, (columns["outcome"] <= least) & (columns["class"] >= 0)
-            )
+        for flag, column in values.items():
+            # Those who abandon have an arrival and a wait. Only the served need the other values.
+            last_outcome = ABANDONED if flag in ("arrival", "wait") else SERVED
+            needs_value = (columns["outcome"] <= last_outcome) & (columns["class"] >= 0)
+            self._mark_unreadable(flag, column, needs_value)
         if self.request.id_column:
             ids = self._text("id")
             columns["id"] = np.where((ids == "").to_numpy(), columns[ROW], ids.hash().to_numpy())
-        for name, own in (columns | values).items():
-            self.parts[name].append(own)
+        for name, column in (columns | values).items():
+            self.parts[name].append(column)
 
     def _text(self, flag: str) -> pl.Series:
         return self.chunk[str(self.table.places[flag][-1])]
@@ -147,9 +159,13 @@ class _Reader:
 
     def _mark_unreadable(self, flag: str, values: Floats, among: Floats) -> None:
         """Count the text that gave no number, so that a wrong column can be refused."""
-        text, rows = self._text(flag), self.chunk[ROW]
+        text = self._text(flag)
+        rows = self.chunk[ROW]
         self.read[flag] += int((among & ~np.isnan(values)).sum())
-        if flag == "reward" and (wrong := among & ((values < 0) | (values > 1e12))).any():
+        if (
+            flag == "reward"
+            and (wrong := among & ((values < 0) | (values > _LARGEST_REWARD))).any()
+        ):
             first = int(wrong.argmax())
             raise InputError(
                 f"column {self.request.reward!r}: row {rows[first]:,} has {shorten(text[first])}. "
@@ -158,7 +174,8 @@ class _Reader:
         values[np.isnan(values) & (text != "").to_numpy()] = UNREADABLE
         if (faulty := among & (values == UNREADABLE)).any():
             self.unread[flag] += int(faulty.sum())
-            self.examples.setdefault(flag, (rows[int(faulty.argmax())], text[int(faulty.argmax())]))
+            first = int(faulty.argmax())
+            self.examples.setdefault(flag, (rows[first], text[first]))
 
     def _outcomes(self) -> Floats:
         if not self.request.outcome:
@@ -167,15 +184,18 @@ class _Reader:
         def code(text: str) -> float:
             word = _keyword(text)
             if word in self.outcomes or len(self.outcomes_met) < _MOST_OTHER_OUTCOMES:
-                self.outcomes_met.setdefault(word, display_name(text)[:40])
+                self.outcomes_met.setdefault(word, display_name(text)[:_LONGEST_OUTCOME])
             if word in self.outcomes:
                 return self.outcomes[word]
-            shown = self.outcomes_met.get(word)
-            cause = (
-                f"the outcome {shown!r}" if shown else "another outcome" if word else "no outcome"
-            )
-            self.others.extend({cause} - {*self.others})
-            return 2 + self.others.index(cause)
+            if shown := self.outcomes_met.get(word):
+                cause = f"the outcome {shown!r}"
+            elif word:
+                cause = "another outcome"
+            else:
+                cause = "no outcome"
+            if cause not in self.others:
+                self.others.append(cause)
+            return FIRST_OTHER_OUTCOME + self.others.index(cause)
 
         return by_value(self._text("outcome"), code).astype(np.int8)
 
@@ -201,29 +221,33 @@ class _Reader:
     def finish(self) -> Rows:
         if not self.count:
             raise InputError(f"{self.table.label}: it has no rows.")
-        names = [min(own, key=lambda name: (-own[name], name)) for own in self.spellings]
+        # Each class takes its commonest spelling.
+        names = [min(counts, key=lambda name: (-counts[name], name)) for counts in self.spellings]
         self._check_columns()
         self._check_names(names)
         columns = {name: np.concatenate(self.parts.pop(name)) for name in list(self.parts)}
-        notes = put_on_one_clock({own: columns[flag] for flag, own in self.moments.items()})
+        notes = put_on_one_clock({reader: columns[flag] for flag, reader in self.moments.items()})
         return Rows(columns, self.count, names, self.others, self.moments, self.omissions, notes)
 
     def _check_columns(self) -> None:
         for flag, (row, text) in self.examples.items():
-            count, total = self.unread[flag], self.unread[flag] + self.read[flag]
+            count = self.unread[flag]
+            total = count + self.read[flag]
             message = (
                 f"--{flag}: {count:,} of {total:,} values in {self.request.wanted[flag]!r} cannot "
                 f"be read, such as {shorten(text)} in row {row:,}."
             )
             if 2 * count > total:
-                raise InputError(
-                    message + " Name the words that pay with --success." * (flag == "reward")
-                )
+                if flag == "reward":
+                    message += " Name the words that pay with --success."
+                raise InputError(message)
             warnings.warn(f"{message} They are left out.", stacklevel=5)
         met = ", ".join(sorted(filter(None, self.outcomes_met.values())))
-        for flag in ("served", "abandoned") if self.outcomes_met else ():
-            for value in getattr(self.request, flag):
-                if _keyword(value) not in self.outcomes_met:
+        if self.outcomes_met:
+            for flag in ("served", "abandoned"):
+                for value in getattr(self.request, flag):
+                    if _keyword(value) in self.outcomes_met:
+                        continue
                     message = (
                         f"--{flag}: no row has the outcome {shorten(value)}. The log has: {met}."
                     )
@@ -233,17 +257,21 @@ class _Reader:
         if "arrival" in self.moments and self.moments["arrival"].kind == "clock":
             name = self.moments["arrival"].name
             message = f"--arrival: {name!r} holds times of day with no date"
-            for own in (
-                own for own in self.table.header if re.search("date|^day$", column_key(own))
-            ):
-                raise InputError(
-                    f"{message}. Join the two, as in --arrival '{own.strip()}+{name}'."
-                )
+            for heading in self.table.header:
+                if re.search("date|^day$", column_key(heading)):
+                    raise InputError(
+                        f"{message}. Join the two, as in --arrival '{heading.strip()}+{name}'."
+                    )
             warnings.warn(f"{message}, so the log is taken to cover one day.", stacklevel=5)
 
     def _check_names(self, names: list[str]) -> None:
-        """Western text has an accent here and there. Runs of them are another encoding misread."""
-        foreign = [name for name in names if not name.isascii()] * self.table.read_as_windows
+        """Check the class names of a log that was taken for Windows-1252.
+
+        Western text has an accent here and there. A run of accents shows another encoding, misread.
+        """
+        if not self.table.read_as_windows:
+            return
+        foreign = [name for name in names if not name.isascii()]
         for name in foreign:
             if re.search(r"[^\x00-\x7f]{3}|\ufffd|[‚ƒ„†‡ˆ‰‹]", name):
                 raise InputError(

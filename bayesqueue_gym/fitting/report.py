@@ -13,32 +13,36 @@ if TYPE_CHECKING:
     from bayesqueue_gym.fitting.result import Fit
 
 _Table = tuple[str, list[str], list[list[str]]]
-"""A title, a header and the cells."""
+"""A table has a title, a header and the cells."""
 
 
 BETTER = "Rates and servers by the hour would fit better:"
 _FEW = 0.03
+"""The summary mentions an estimate that lacks more than this share of its rows."""
+_ROWS_SHOWN = 3
+_ROWS_PER_WRITE = 100_000
 
 
 def _gaps(fit: "Fit") -> list[str]:
-    """A sentence for each estimate that lacks more than a few of its rows."""
+    """Return a sentence for each estimate that lacks more than a few of its rows."""
     kept = sum(c.rows for c in fit.classes)
     served = sum(c.rows * (1 - c.abandoned_share) for c in fit.classes)
     causes = {
-        key: len(rows) for key, rows in fit.left_out.items() if not key[1].startswith("outside")
+        (of, cause): len(rows)
+        for (of, cause), rows in fit.left_out.items()
+        if not cause.startswith("outside")
     }
     sentences = []
     for of in dict.fromkeys(of for of, _ in causes):
-        own = {cause: count for (other, cause), count in causes.items() if other == of}
-        lost = sum(own.values())
-        share = min(
-            lost / {"everything": kept + lost, "waits and patience": kept}.get(of, served), 1
-        )
+        counts = {cause: count for (other, cause), count in causes.items() if other == of}
+        lost = sum(counts.values())
+        eligible = {"everything": kept + lost, "waits and patience": kept}.get(of, served)
+        share = min(lost / eligible, 1)
         if share > _FEW:
             where = "" if of == "everything" else f" of the {of}"
             sentences.append(
                 f"{share:.0%} of the rows are left out{where}, which may bias the result. The main "
-                f"cause: {max(own, key=own.__getitem__)}."
+                f"cause: {max(counts, key=counts.__getitem__)}."
             )
     return sentences
 
@@ -61,11 +65,13 @@ def summary(fit: "Fit") -> str:
     text = f"Fitted from {sum(c.rows for c in fit.classes):,} of the log's {fit.rows:,} rows"
     if fit.watch:
         text += f", which cover {fit.watch.seconds / 3_600:,.4g} hours"
-        text += f" within {fit.request.between}" * bool(fit.request.between)
-        closed = fit.watch.closed_days
-        text += f", not counting {closed:,} days without arrivals" * bool(closed)
-    priors = [f"The priors know {100 * fit.request.prior_share:.4g}% of its rewards."]
-    after = [*fit.notes, *_staffing(fit), *priors * bool(fit.request.reward)]
+        if fit.request.between:
+            text += f" within {fit.request.between}"
+        if closed := fit.watch.closed_days:
+            text += f", not counting {closed:,} days without arrivals"
+    after = [*fit.notes, *_staffing(fit)]
+    if fit.request.reward:
+        after.append(f"The priors know {100 * fit.request.prior_share:.4g}% of its rewards.")
     return " ".join([*_gaps(fit), *fit.cautions, f"{text}.", *after])
 
 
@@ -74,7 +80,8 @@ def verdict(fit: "Fit") -> list[str]:
 
 
 def tables(fit: "Fit") -> list[_Table]:
-    unit, names = fit.request.unit.removesuffix("s"), [*fit.classes[0].rates]
+    unit = fit.request.unit.removesuffix("s")
+    names = list(fit.classes[0].rates)
     parts = [
         (
             f"{'Mean rates' if fit.profile else 'Rates'} per {unit}, with 95% intervals",
@@ -85,10 +92,13 @@ def tables(fit: "Fit") -> list[_Table]:
     if fit.request.reward:
         cells = [
             [
-                *(c.name, own.reward.family, _figure(c.reward.log_mean)),
-                *(f"{own.reward.mean_at(*own.reward.prior_belief):.4g}", c.reward.reason),
+                c.name,
+                activity.reward.family,
+                _figure(c.reward.log_mean),
+                f"{activity.reward.mean_at(*activity.reward.prior_belief):.4g}",
+                c.reward.reason,
             ]
-            for c, own in zip(fit.classes, fit.scenario.network.activities, strict=True)
+            for c, activity in zip(fit.classes, fit.scenario.network.activities, strict=True)
         ]
         parts.append(("Rewards", ["class", "family", "log's mean", "prior's", "why"], cells))
     if any(math.isfinite(c.mean_wait) for c in fit.classes):
@@ -97,7 +107,7 @@ def tables(fit: "Fit") -> list[_Table]:
         parts.append((title, header, _waits(fit)))
     if fit.left_out:
         cells = [
-            [cause, of, f"{len(rows):,}", ", ".join(map(str, rows[:3]))]
+            [cause, of, f"{len(rows):,}", ", ".join(map(str, rows[:_ROWS_SHOWN]))]
             for (of, cause), rows in fit.left_out.items()
         ]
         parts.append(("Rows left out", ["cause", "left out of", "rows", "first ones"], cells))
@@ -107,27 +117,30 @@ def tables(fit: "Fit") -> list[_Table]:
 def _waits(fit: "Fit") -> list[list[str]]:
     cells = []
     for k, c in enumerate(fit.classes):
-        wait, abandoning = "unbounded", ""
+        wait = "unbounded"
+        abandoning = ""
         if fit.predictions:
-            own = fit.predictions[k]
-            wait = plus_minus(own.wait, own.wait_error)
-            abandoning = plus_minus(100 * own.abandoning, 100 * own.abandoning_error)
+            predicted = fit.predictions[k]
+            wait = plus_minus(predicted.wait, predicted.wait_error)
+            abandoning = plus_minus(100 * predicted.abandoning, 100 * predicted.abandoning_error)
         cells.append(
             [c.name, _figure(c.mean_wait), wait, f"{100 * c.abandoned_share:.1f}", abandoning]
         )
     if fit.waits and fit.predictions and len(cells) > 1:
-        (seen, model, error), rows = fit.waits, [c.rows for c in fit.classes]
+        seen, model, error = fit.waits
+        rows = [c.rows for c in fit.classes]
         shares = [
-            (c.abandoned_share, *p[2:]) for c, p in zip(fit.classes, fit.predictions, strict=True)
+            (c.abandoned_share, p.abandoning, p.abandoning_error)
+            for c, p in zip(fit.classes, fit.predictions, strict=True)
         ]
-        left, lost, its_error = 100 * np.average(shares, 0, rows)
+        left, lost, lost_error = 100 * np.average(shares, axis=0, weights=rows)
         cells.append(
             [
                 "all",
                 _figure(seen),
                 plus_minus(model, error),
                 f"{left:.1f}",
-                plus_minus(lost, its_error),
+                plus_minus(lost, lost_error),
             ]
         )
     return cells
@@ -145,19 +158,16 @@ def write_report(fit: "Fit", folder: Path) -> None:
     for title, header, cells in tables(fit):
         parts += [f"## {title}", markdown_table(header, cells)]
     misfits = "\n".join(f"- {plain_markdown(misfit)}" for misfit in verdict(fit))
-    parts += [
-        "## Where the model does not fit",
-        misfits,
-        *[BETTER, f"    {fit.better_command}"] * bool(fit.better_command),
-        "![The log and the model](report.png)",
-    ]
+    parts += ["## Where the model does not fit", misfits]
+    if command := fit.better_command:
+        parts += [BETTER, f"    {command}"]
+    parts.append("![The log and the model](report.png)")
     storage.write_text(folder / "report.md", "\n\n".join(parts) + "\n")
     save(fit.plot(), folder / "report.png")
     with storage.atomic_file(folder / "left-out.csv") as file:
         file.write(b"row,left_out_of,cause,format_version\n")
         for (of, cause), rows in fit.left_out.items():
             rest = f",{storage.csv_text([{'of': of, 'cause': cause}]).splitlines()[1]}\n"
-            for start in range(0, len(rows), 100_000):
-                file.write(
-                    (rest.join(map(str, rows[start : start + 100_000].tolist())) + rest).encode()
-                )
+            for start in range(0, len(rows), _ROWS_PER_WRITE):
+                numbers = rows[start : start + _ROWS_PER_WRITE].tolist()
+                file.write((rest.join(map(str, numbers)) + rest).encode())

@@ -72,59 +72,67 @@ class Request(Section):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        faults = {
-            "Give --arrival or --arrival-rate, and not both.": (self.arrival is None)
-            == (self.arrival_rate is None),
-            "Give --service, or else --start and --end.": not (
-                self.service or (self.start and self.end)
-            ),
-            "Beside --service, give --start or --end, and not both.": self.service
-            and self.start
-            and self.end,
-            "--start and --end name one column.": self.start and self.start == self.end,
-            "--profile needs --arrival.": self.profile and not self.arrival,
-            "--outcome and --served go together.": bool(self.outcome) != bool(self.served),
-            "--abandoned needs --outcome and --served.": self.abandoned and not self.outcome,
-            "--between needs --arrival.": self.between and not self.arrival,
-            "--success needs --reward.": self.success and not self.reward,
-            "--family needs --reward.": self.family and not self.reward,
-            "--prior-share needs --reward.": self.prior_share != 1 and not self.reward,
-            "--preemptive needs one server.": self.preemptive
-            and (self.servers or 1 + bool(self.profile)) > 1,
-        }
-        if fault := next((message for message, holds in faults.items() if holds), None):
-            raise ValueError(fault)
-        if self.window[1] == 0:
+        if (self.arrival is None) == (self.arrival_rate is None):
+            raise ValueError("Give --arrival or --arrival-rate, and not both.")
+        if not (self.service or (self.start and self.end)):
+            raise ValueError("Give --service, or else --start and --end.")
+        if self.service and self.start and self.end:
+            raise ValueError("Beside --service, give --start or --end, and not both.")
+        if self.start and self.start == self.end:
+            raise ValueError("--start and --end name one column.")
+        if self.profile and not self.arrival:
+            raise ValueError("--profile needs --arrival.")
+        if bool(self.outcome) != bool(self.served):
+            raise ValueError("--outcome and --served go together.")
+        if self.abandoned and not self.outcome:
+            raise ValueError("--abandoned needs --outcome and --served.")
+        if self.between and not self.arrival:
+            raise ValueError("--between needs --arrival.")
+        if self.success and not self.reward:
+            raise ValueError("--success needs --reward.")
+        if self.family and not self.reward:
+            raise ValueError("--family needs --reward.")
+        if self.prior_share != 1 and not self.reward:
+            raise ValueError("--prior-share needs --reward.")
+        # Without --servers, a profile estimates the staffing, which may exceed one server.
+        may_have_several = self.servers > 1 if self.servers else bool(self.profile)
+        if self.preemptive and may_have_several:
+            raise ValueError("--preemptive needs one server.")
+        _, length = self.window
+        if length == 0:
             raise ValueError(f"--between: {self.between} holds no time. Leave it out for all day.")
         return self
 
     @property
     def seconds(self) -> float:
-        """In one unit."""
+        """One unit of time has this many seconds."""
         return SECONDS[self.unit]
 
     @property
     def window(self) -> tuple[float, float]:
-        """When the part of each day that counts begins, and how long it is, in seconds."""
+        """The part of each day that counts has this start and this length, in seconds."""
         if self.between is None:
             return 0.0, DAY
         found = re.fullmatch(r"\s*(\d\d?):([0-5]\d)\s*[-–]\s*(\d\d?):([0-5]\d)\s*", self.between)
         ends = [3_600 * int(found[j]) + 60 * int(found[j + 1]) for j in (1, 3)] if found else []
         if not ends or max(ends) > DAY:
             raise ValueError(f"--between: got {shorten(self.between)}. Accepted: as 09:00-17:30.")
-        return ends[0] % DAY, DAY if ends == [0, DAY] else (ends[1] - ends[0]) % DAY
+        opens, closes = ends
+        length = DAY if ends == [0, DAY] else (closes - opens) % DAY
+        return opens % DAY, length
 
     @property
     def wanted(self) -> dict[str, str]:
-        """The columns that are asked for, by flag."""
+        """These are the columns that are asked for, by flag."""
         flags = ("arrival", "service", "start", "end", "wait", "outcome", "reward")
         given = {flag: getattr(self, flag) for flag in flags if getattr(self, flag)}
-        return {"class": self.class_column, **given} | (
-            {"id": self.id_column} if self.id_column else {}
-        )
+        columns = {"class": self.class_column, **given}
+        if self.id_column:
+            columns["id"] = self.id_column
+        return columns
 
     def command(self, log: str, out: str) -> str:
-        """The same request as a line for the shell."""
+        """Return the same request as a line for the shell."""
         words = ["bayesqueue", "fit", log]
         for name, value in self.model_dump(exclude_defaults=True).items():
             flag = "--" + name.removesuffix("_column").replace("_", "-")
@@ -132,5 +140,6 @@ class Request(Section):
                 words.append(flag if value else f"--no-{name}")
                 continue
             values = [",".join(value)] if name == "columns" else _texts(value)
-            words += [word for own in values for word in (flag, own)]
+            for text in values:
+                words += [flag, text]
         return shlex.join([*words, "--out", out])

@@ -28,6 +28,14 @@ if TYPE_CHECKING:
     from bayesqueue_gym.fitting.rates import Rate, Watch
     from bayesqueue_gym.fitting.rewards import Reward
 
+_WAIT_TOLERANCE = 0.25
+"""Two mean waits differ if they are this share of the larger apart, beyond the model's error."""
+_WEEKS_FOR_PROFILE = 1.8
+"""A weekly profile is suggested for a log of more weeks than this."""
+_MANY_REWARDS = 1_000
+_PRIOR_TOLERANCE = 0.1
+"""A prior that has learned from many rewards should be within this share of the log's mean."""
+
 
 @dataclass(frozen=True)
 class ClassFit:
@@ -41,9 +49,9 @@ class ClassFit:
     reward: "Reward"
     mean_wait: float
     abandoned_share: float
-    """These two are the log's own."""
+    """The mean wait and the abandoned share are measured in the log, and not in the model."""
     hourly_rates: tuple[float, ...] = field(default=(), repr=False)
-    """With a profile, the arrival rate in each hour."""
+    """With a profile, this is the arrival rate in each hour."""
 
     @property
     def rates(self) -> dict[str, "Rate"]:
@@ -51,17 +59,18 @@ class ClassFit:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def to_table(self) -> dict[str, Any]:
-        """As a scenario file has it. ``high`` and ``low`` stay exact, since events must match."""
+        """Return the class as a scenario file has it.
+
+        Numbers are rounded, but ``high`` and ``low`` stay exact, since events must match them.
+        """
         exact = ("family", "high", "low", "varied")
         reward = {k: v if k in exact else float(f"{v:.6g}") for k, v in self.reward.table.items()}
         rates = {name: float(f"{rate.value:.6g}") for name, rate in self.rates.items()}
-        hourly = {"arrival_rate": [float(f"{rate:.4g}") for rate in self.hourly_rates]}
-        return {
-            "name": self.name,
-            **rates,
-            **(hourly if self.hourly_rates else {}),
-            "reward": reward,
-        }
+        table: dict[str, Any] = {"name": self.name, **rates}
+        if self.hourly_rates:
+            table["arrival_rate"] = [float(f"{rate:.4g}") for rate in self.hourly_rates]
+        table["reward"] = reward
+        return table
 
 
 @dataclass(frozen=True)
@@ -72,94 +81,117 @@ class Fit:
     classes: tuple[ClassFit, ...]
     request: Request = field(repr=False)
     rows: int
-    """How many rows the log has, empty ones aside."""
+    """The log has this many rows, empty ones aside."""
     left_out: "dict[tuple[str, str], Floats]" = field(repr=False)
-    """Row numbers, as a spreadsheet counts them, by what they are left out of and by cause."""
+    """Rows are listed by what they are left out of and why, and numbered as in a spreadsheet."""
     watch: "Watch | None" = field(repr=False)
     checks: "Checks" = field(repr=False)
     predictions: "list[Prediction] | None" = field(repr=False)
-    """The fitted model's waits and abandonment, if the log has waits to hold them against."""
+    """These are the model's waits and abandonment, if the log has waits to compare them with."""
     cautions: tuple[str, ...] = field(default=(), repr=False)
-    """What may have moved a rate. The summary begins with these."""
+    """The cautions say what may have moved a rate. They come near the start of the summary."""
     notes: tuple[str, ...] = field(default=(), repr=False)
-    """How the log was read."""
+    """The notes say how the log was read."""
     profile: "Profile | None" = field(default=None, repr=False)
     model_waiting: tuple[float, ...] = field(default=(), repr=False)
-    """With a profile, the model's mean number who wait in each hour."""
+    """With a profile, this is the model's mean number who wait in each hour."""
     source: str = field(default="", repr=False)
 
     @property
     def waits(self) -> tuple[float, float, float] | None:
-        """The mean wait of all: the log's, the model's, and half the interval of that."""
+        """This is the overall mean wait in the log and in the model, and the model's error.
+
+        The error is half the width of the 95% interval.
+        """
         pairs = zip(self.classes, self.predictions or (), strict=False)
-        rows = np.array(
-            [(c.mean_wait, *p[:2], c.rows) for c, p in pairs if c.mean_wait + p.wait >= 0]
+        # The comparison leaves out a class if either of its waits is NaN.
+        by_class = np.array(
+            [
+                (c.mean_wait, p.wait, p.wait_error, c.rows)
+                for c, p in pairs
+                if c.mean_wait + p.wait >= 0
+            ]
         )
-        return tuple(np.average(rows[:, :3], 0, rows[:, 3]).tolist()) if len(rows) else None
+        if not len(by_class):
+            return None
+        waits, rows = by_class[:, :-1], by_class[:, -1]
+        return tuple(np.average(waits, axis=0, weights=rows).tolist())
 
     @property
     def _waits_differ(self) -> bool:
         seen, model, error = self.waits or (0, 0, 0)
-        return abs(seen - model) > error + 0.25 * max(seen, model)
+        return abs(seen - model) > error + _WAIT_TOLERANCE * max(seen, model)
 
     @property
     def better_command(self) -> str | None:
-        """The command that would fit a profile, where steady rates or the given servers are off."""
-        has_clock, request = self.checks.hourly is not None, self.request
+        """This command would fit a profile, where steady rates or the given servers are off."""
+        request = self.request
+        has_clock = self.checks.hourly is not None
         is_off = self.checks.varies_by_hour or (self._waits_differ and has_clock)
         if not is_off or not self.watch or (request.profile and not request.servers):
             return None
         weeks = (self.watch.ends[-1] - self.watch.begins[0]) / (7 * DAY)
-        changes: dict[str, Any] = {"profile": request.profile or ("week" if weeks > 1.8 else "day")}
+        cycle = "week" if weeks > _WEEKS_FOR_PROFILE else "day"
+        changes: dict[str, Any] = {"profile": request.profile or cycle}
         if any(math.isfinite(c.mean_wait) for c in self.classes):
             changes |= {"servers": None, "preemptive": None}
         out = f"{self.scenario.label}-{changes['profile']}.toml"
         return request.model_copy(update=changes).command(self.source or "LOG", out)
 
     def next_command(self, path: str | os.PathLike[str]) -> str:
-        """One that soon shows some rules' waits and losses, given the scenario's file."""
+        """Return a quick command that shows some rules' waits and losses on the saved scenario."""
         from bayesqueue_gym.fitting.prediction import affordable_duration
 
         rules = ["first-come", "greedy", "max-weight"]
-        rules += ["r-mu-theta"] * any(c.abandonment_rate for c in self.scenario.classes)
+        if any(c.abandonment_rate for c in self.scenario.classes):
+            rules.append("r-mu-theta")
         duration = f"{affordable_duration(self.scenario):g}"
         words = ["--scenario", os.fspath(path), "--long-run", "--duration", duration]
         return shlex.join(["bayesqueue", "compare", *words, "--policy", *rules])
 
     @property
     def misfits(self) -> list[str]:
-        """A sentence or two on each way in which the model does not fit the log."""
+        """Each way in which the model does not fit the log gets a sentence or two."""
         found = list(self.checks.misfits)
-        for c, own in zip(self.classes, self.scenario.network.activities, strict=True):
-            mean, seen = own.reward.mean_at(*own.reward.prior_belief), c.reward.log_mean
-            if seen and self.request.prior_share * c.rows >= 1_000 and abs(mean / seen - 1) > 0.1:
+        for c, activity in zip(self.classes, self.scenario.network.activities, strict=True):
+            mean = activity.reward.mean_at(*activity.reward.prior_belief)
+            seen = c.reward.log_mean
+            knows_many = self.request.prior_share * c.rows >= _MANY_REWARDS
+            if seen and knows_many and abs(mean / seen - 1) > _PRIOR_TOLERANCE:
                 found.append(
                     f"The prior of {c.name} expects {mean:.3g}, and the log's mean is {seen:.3g}."
                 )
         if self.waits and self._waits_differ:
+            log_wait, model_wait, _ = self.waits
             found.append(
-                f"The log's mean wait is {self.waits[0]:.3g}, and the model's {self.waits[1]:.3g}. "
+                f"The log's mean wait is {log_wait:.3g}, and the model's {model_wait:.3g}. "
                 "The number of servers may be wrong, or may vary."
             )
         return found
 
     def to_toml(self) -> str:
-        """The scenario file."""
+        """Return the text of the scenario file."""
         return to_toml(self)
 
     def to_dict(self) -> dict[str, Any]:
         def plain(number: float | None) -> float | None:
             return number if number is not None and math.isfinite(number) else None
 
+        def plain_rate(rate: "Rate") -> dict[str, float | None]:
+            return dict(zip(rate._fields, map(plain, rate), strict=True))
+
         classes = [
-            {"name": c.name, "rows": c.rows, "reward": c.to_table()["reward"]}
-            | {
-                name: dict(zip(r._fields, map(plain, r), strict=True))
-                for name, r in c.rates.items()
+            {
+                "name": c.name,
+                "rows": c.rows,
+                "reward": c.to_table()["reward"],
+                **{name: plain_rate(rate) for name, rate in c.rates.items()},
+                "reason": c.reward.reason,
+                "mean_reward": c.reward.log_mean,
+                "mean_wait": plain(c.mean_wait),
+                "abandoned_share": c.abandoned_share,
+                "model": self.predictions and self.predictions[k]._asdict(),
             }
-            | {"reason": c.reward.reason, "mean_reward": c.reward.log_mean}
-            | {"mean_wait": plain(c.mean_wait), "abandoned_share": c.abandoned_share}
-            | {"model": self.predictions and self.predictions[k]._asdict()}
             for k, c in enumerate(self.classes)
         ]
         causes = [
@@ -178,7 +210,7 @@ class Fit:
         }
 
     def plot(self) -> Any:
-        """A matplotlib figure of the log beside the model."""
+        """Return a matplotlib figure of the log beside the model."""
         from bayesqueue_gym.fitting.plot import plot_fit
 
         return plot_fit(self)
@@ -209,14 +241,13 @@ class Fit:
             for line in verdict(self)
         )
         parts += ["\n".join(["Where the model does not fit:", *misfits])]
-        parts += [f"{BETTER}\n{self.better_command}"] * bool(self.better_command)
+        if command := self.better_command:
+            parts.append(f"{BETTER}\n{command}")
         return "\n\n".join([summary(self), *parts])
 
     def _repr_html_(self) -> str:
         *first, last = tables(self)
-        notes = [
-            summary(self),
-            *verdict(self),
-            *[f"{BETTER} {self.better_command}"] * bool(self.better_command),
-        ]
+        notes = [summary(self), *verdict(self)]
+        if command := self.better_command:
+            notes.append(f"{BETTER} {command}")
         return "".join([*(html_table(*table) for table in first), html_table(*last, notes)])

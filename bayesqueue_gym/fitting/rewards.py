@@ -17,14 +17,21 @@ from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.model.families.poisson import LARGEST_MEAN
 
-_FEW, _SAMPLE, _MANY_ZEROS = 30, 20_000, 0.05
+_FEW = 30
+"""A class with fewer rewards than this takes its family and its noise from the other classes."""
+_SAMPLE = 20_000
+_MANY_ZEROS = 0.05
+"""A family is refused if the share of zeros exceeds what it predicts by this, beyond chance."""
 _WEAKEST, _FIRMEST = 2.0, 1_000.0
-"""How many rewards the common prior is worth."""
+"""The common prior is worth at least and at most this many rewards."""
+_LEAST_SHAPE = 0.01
+_LEAST_NOISE = 1e-4
+_LEAST_VARIANCE = 1e-9
 
 
 class Reward(NamedTuple):
     table: dict[str, Any]
-    """As a scenario file has it."""
+    """This is the reward's table, as a scenario file has it."""
     reason: str
     log_mean: float | None = None
 
@@ -33,7 +40,7 @@ class _Choice(NamedTuple):
     family: str
     reason: str
     levels: tuple[float, float] | None = None
-    """For ``beta``: low and high. None takes 0, and the mean of what is above it."""
+    """These are a ``beta`` reward's low and high. None takes 0 and the mean positive reward."""
 
 
 def fit_rewards(classes: Sequence[Customers], request: Request) -> list[Reward]:
@@ -59,9 +66,11 @@ def fit_rewards(classes: Sequence[Customers], request: Request) -> list[Reward]:
     fitted = []
     for c, choice in zip(classes, choices, strict=True):
         peers = [
-            o.rewards for o, own in zip(classes, choices, strict=True) if own[::2] == choice[::2]
+            peer.rewards
+            for peer, peer_choice in zip(classes, choices, strict=True)
+            if (peer_choice.family, peer_choice.levels) == (choice.family, choice.levels)
         ]
-        peers = [own for own in peers if len(own)] or [sample]
+        peers = [rewards for rewards in peers if len(rewards)] or [sample]
         table = _prior(choice, c.rewards, peers, request.prior_share)
         fitted.append(
             Reward(table, choice.reason, float(c.rewards.mean()) if len(c.rewards) else None)
@@ -70,7 +79,7 @@ def fit_rewards(classes: Sequence[Customers], request: Request) -> list[Reward]:
 
 
 def _thinned(rewards: Floats) -> Floats:
-    """Evenly spaced among the sorted rewards, with both ends."""
+    """Take a sample that is evenly spaced among the sorted rewards, and has both ends."""
     return rewards.take(np.linspace(0, len(rewards) - 1, min(len(rewards), _SAMPLE)).astype(int))
 
 
@@ -79,15 +88,17 @@ def _within(rewards: Floats, levels: tuple[float, float]) -> bool:
 
 
 def _choose(rewards: Floats, asked: str | None) -> _Choice:
-    """``rewards`` are sorted."""
-    levels, zeros = (float(rewards[0]), float(rewards[-1])), float(np.mean(rewards == 0))
-    two_valued = levels[0] < levels[1] and _within(rewards, levels)
-    if asked == "known" or levels[1] == 0 or (asked is None and levels[0] == levels[1]):
+    """Choose a family for the rewards, which must be sorted."""
+    low, high = float(rewards[0]), float(rewards[-1])
+    levels = low, high
+    zeros = float(np.mean(rewards == 0))
+    two_valued = low < high and _within(rewards, levels)
+    if asked == "known" or high == 0 or (asked is None and low == high):
         return _Choice(
             "known", "it was asked for" if asked == "known" else "every reward is the same"
         )
     if two_valued and asked in (None, "beta"):
-        return _Choice("beta", f"every reward is {levels[0]:g} or {levels[1]:g}", levels)
+        return _Choice("beta", f"every reward is {low:g} or {high:g}", levels)
     scores = _scores(_thinned(rewards), bool(np.all(rewards == np.floor(rewards))))
     if asked in scores:
         return _Choice(asked, "it was asked for")
@@ -112,9 +123,9 @@ def _choose(rewards: Floats, asked: str | None) -> _Choice:
 
 
 def _scores(rewards: Floats, whole: bool) -> dict[str, float]:
-    """Akaike's criterion of each family that allows these rewards. Less is better.
+    """Return Akaike's criterion of each family that allows these rewards. Less is better.
 
-    A whole number stands for the amounts that round to it, so that chances meet chances.
+    A whole number stands for the amounts that round to it, so that all families give probabilities.
     """
     mean = float(rewards.mean())
     candidates: dict[str, tuple[Any, int]] = {"exponential": (stats.expon(scale=mean), 1)}
@@ -122,44 +133,52 @@ def _scores(rewards: Floats, whole: bool) -> dict[str, float]:
         logs = np.log(rewards)
         candidates["lognormal"] = stats.lognorm(logs.std(), scale=np.exp(logs.mean())), 2
     scores = {}
-    for name, (law, count) in candidates.items():
+    for name, (law, parameters) in candidates.items():
         fit = law.logpdf(rewards)
         if whole and mean < 1e6:
             fit = np.log(np.maximum(law.sf(rewards - 0.5) - law.sf(rewards + 0.5), 1e-300))
-        scores[name] = float(2 * count - 2 * fit.sum())
+        scores[name] = float(2 * parameters - 2 * fit.sum())
     if whole and mean < LARGEST_MEAN / 10:
         scores["poisson"] = float(2 - 2 * stats.poisson.logpmf(rewards, mean).sum())
     return scores
 
 
-def _prior(choice: _Choice, own: Floats, peers: list[Floats], share: float) -> dict[str, Any]:
+def _prior(choice: _Choice, observed: Floats, peers: list[Floats], share: float) -> dict[str, Any]:
+    """Return a class's prior: what its peers have in common, updated by a share of its rewards."""
     family = choice.family
     if family == "known":
-        return {"family": family, "mean": float(np.mean(own if len(own) else peers[0]))}
+        return {"family": family, "mean": float(np.mean(observed if len(observed) else peers[0]))}
 
     def statistics(rewards: Floats) -> Floats:
         if family == "beta":
-            return np.asarray(rewards > (choice.levels or (0,))[0], float)
+            threshold = choice.levels[0] if choice.levels else 0
+            return np.asarray(rewards > threshold, float)
         return np.log(rewards) if family == "lognormal" else rewards
 
     counts, means, spreads = np.transpose(
         [(len(s), s.mean(), s.var()) for s in map(statistics, peers)]
     )
-    centre, noise = float(means.mean()), float(np.average(spreads, weights=counts))
+    centre = float(means.mean())
+    noise = float(np.average(spreads, weights=counts))
     between = means.var(ddof=1) - np.mean(noise / counts) if len(peers) > 2 else np.inf
     firmness = float(np.clip(noise / max(between, 1e-300 + noise / _FIRMEST), _WEAKEST, _FIRMEST))
-    weight = firmness + share * len(own)
-    total = firmness * centre + share * float(statistics(own).sum())
+    weight = firmness + share * len(observed)
+    total = firmness * centre + share * float(statistics(observed).sum())
     if family == "beta":
-        paying = own[own > 0] if own.any() else np.concatenate([p[p > 0] for p in peers])
+        paying = (
+            observed[observed > 0] if observed.any() else np.concatenate([p[p > 0] for p in peers])
+        )
         low, high = choice.levels or (0.0, float(paying.mean()))
-        alpha, beta = max(total, 0.01), max(weight - total, 0.01)
+        alpha = max(total, _LEAST_SHAPE)
+        beta = max(weight - total, _LEAST_SHAPE)
         table = {"family": family, "high": high, "low": low, "alpha": alpha, "beta": beta}
         return table if choice.levels else table | {"varied": True}
     if family == "poisson":
-        return {"family": family, "shape": max(total, 0.01), "rate": weight}
+        return {"family": family, "shape": max(total, _LEAST_SHAPE), "rate": weight}
     if family == "exponential":
         return {"family": family, "shape": 1 + weight, "rate": total}
-    noise = max(float(statistics(own).var(ddof=1)) if len(own) >= _FEW else noise, 1e-4)
-    variance = max(noise / weight, 1e-9)
+    if len(observed) >= _FEW:
+        noise = float(statistics(observed).var(ddof=1))
+    noise = max(noise, _LEAST_NOISE)
+    variance = max(noise / weight, _LEAST_VARIANCE)
     return {"family": family, "mean": total / weight, "variance": variance, "noise_variance": noise}

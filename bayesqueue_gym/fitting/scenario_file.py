@@ -16,10 +16,14 @@ if TYPE_CHECKING:
     from bayesqueue_gym.fitting.result import Fit
 
 _SEAL = "# `bayesqueue fit` replaces this file only while it is unchanged: "
+_MOST_CHARACTERS = 2**22
+"""Only this much of an existing file is read to find its seal."""
+_HALF_DAY = 12
 
 
 def to_toml(fit: "Fit") -> str:
-    scenario, unit = fit.scenario, fit.request.unit.removesuffix("s")
+    scenario = fit.scenario
+    unit = fit.request.unit.removesuffix("s")
     lines = _comment(f"{summary(fit)} Every rate is per {unit}, with its 95% interval.")
     lines += [
         "",
@@ -31,7 +35,7 @@ def to_toml(fit: "Fit") -> str:
         f"{math.log(2) / scenario.discount_rate:.4g} {unit}s."
     )
     if scenario.slot_length:
-        first = "00:00" + " on Monday" * (fit.request.profile == "week")
+        first = "00:00 on Monday" if fit.request.profile == "week" else "00:00"
         lines.append(
             f"slot_length = {scenario.slot_length!r}  # An hour. The first is from {first}."
         )
@@ -65,7 +69,7 @@ def check_target(path: str | os.PathLike[str], overwrite: bool) -> Path:
         raise InputError(f"{target}: this is no plain file. Accepted: a name such as fitted.toml.")
     if target.exists() and target.stat().st_size and not overwrite:
         with target.open(encoding="utf-8", errors="replace") as file:
-            body, _, seal = file.read(2**22).rpartition(_SEAL)
+            body, _, seal = file.read(_MOST_CHARACTERS).rpartition(_SEAL)
         if seal.strip() != _digest(body):
             raise InputError(
                 f"{target}: this file was edited, or did not come from fit. Choose another name, "
@@ -81,7 +85,8 @@ def _digest(text: str) -> str:
 def _toml(value: Any) -> str:
     """JSON's numbers, flags and strings are TOML's too. A list has a line for each half day."""
     if isinstance(value, list | tuple):
-        lines = (", ".join(map(_toml, value[j : j + 12])) for j in range(0, len(value), 12))
+        halves = (value[j : j + _HALF_DAY] for j in range(0, len(value), _HALF_DAY))
+        lines = (", ".join(map(_toml, half)) for half in halves)
         return "".join(["[\n", *(f"    {line},\n" for line in lines), "]"])
     return json.dumps(value, ensure_ascii=False)
 

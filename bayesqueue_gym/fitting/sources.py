@@ -1,4 +1,4 @@
-"""Which kind of table a log is. A file is known by its first bytes, whatever its name."""
+"""Open a log as the right kind of table. A file is known by its first bytes, whatever its name."""
 
 import contextlib
 import functools
@@ -23,6 +23,11 @@ from bayesqueue_gym.system import limits
 _BLOCK = 2**24
 _DAMAGE = OSError, EOFError, zlib.error, zipfile.BadZipFile, pl.exceptions.PolarsError
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_PARQUET_MARK = b"PAR1"
+_OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+_GZIP_MARK = b"\x1f\x8b"
+_ZIP_MARK = b"PK\x03\x04"
+_ENCRYPTED_BIT = 1
 
 
 @contextlib.contextmanager
@@ -52,10 +57,12 @@ def _of_frame(frame: Any, request: Request) -> Table:
         "the dataframe", pl.LazyFrame(schema=dict.fromkeys(map(str, frame), pl.String)), request
     )
     columns = {}
-    for place in {place for own in table.places.values() for place in own}:
-        own = frame.iloc[:, place]
-        columns[str(place)] = pl.Series(own.astype("string").fillna("").tolist(), dtype=pl.String)
-        table.typed |= {place} if own.dtype.kind in "iuf" else set()
+    for place in {place for places in table.places.values() for place in places}:
+        column = frame.iloc[:, place]
+        texts = column.astype("string").fillna("").tolist()
+        columns[str(place)] = pl.Series(texts, dtype=pl.String)
+        if column.dtype.kind in "iuf":
+            table.typed |= {place}
     table.frame = pl.LazyFrame(columns)
     return table
 
@@ -64,16 +71,17 @@ def _of_file(path: Path, request: Request) -> Table:
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise InputError(f"{path}: a pipe cannot be read twice. Save the log as a file.")
     with path.open("rb") as file:
-        mark, size = file.read(4), path.stat().st_size
+        mark = file.read(4)
+        size = path.stat().st_size
     if size > limits.LOG_BYTES:
         raise too_large(path)
-    if mark == b"PAR1":
+    if mark == _PARQUET_MARK:
         return FrameTable(str(path), pl.scan_parquet(path, glob=False), request)
-    if mark == b"\xd0\xcf\x11\xe0":
+    if mark == _OLD_EXCEL_MARK:
         return SheetTable(path, request)
-    if mark.startswith(b"\x1f\x8b"):
+    if mark.startswith(_GZIP_MARK):
         return TextTable(path, functools.partial(gzip.open, path), _unpacked_size(path), request)
-    if not mark.startswith(b"PK\x03\x04"):
+    if not mark.startswith(_ZIP_MARK):
         return TextTable(path, functools.partial(path.open, "rb"), size, request)
     with zipfile.ZipFile(path) as archive:
         if _WORKBOOK_PARTS & set(archive.namelist()):
@@ -84,11 +92,16 @@ def _of_file(path: Path, request: Request) -> Table:
 
 
 def _unpacked_size(path: Path) -> int:
-    """gzip does not record it. So it is counted, until the rate so far shows it to be too much."""
+    """Count the unpacked bytes, since gzip does not record them reliably.
+
+    The count stops with an error as soon as the rate so far shows the file to be too large.
+    """
     size = lines = 0
     with path.open("rb") as packed, gzip.open(packed) as file:
         while block := file.read(_BLOCK):
-            size, lines = size + len(block), lines + block.count(b"\n")
+            size += len(block)
+            lines += block.count(b"\n")
+            # This cautious factor scales the counts so far up to the whole file.
             whole = max(path.stat().st_size / packed.tell() / 1.5, 1) if size > 8 * _BLOCK else 1
             if size * whole > limits.LOG_BYTES or lines * whole > 1.25 * limits.LOG_ROWS:
                 raise too_large(path)
@@ -101,13 +114,13 @@ def _only_log(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     if len(logs) != 1:
         names = shorten([member.filename for member in logs])
         raise InputError(f"{path}: it holds {names}. Accepted: an archive of one CSV or TSV file.")
-    if logs[0].flag_bits & 1:
+    if logs[0].flag_bits & _ENCRYPTED_BIT:
         raise InputError(f"{path}: it needs a password. Unpack it first.")
     return logs[0]
 
 
 def _open_member(path: Path, member: zipfile.ZipInfo) -> IO[bytes]:
-    """It gives no more than the size that the archive states."""
+    """Open an archive's member. The stream gives no more than the size that the archive states."""
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.open(member)
@@ -116,7 +129,10 @@ def _open_member(path: Path, member: zipfile.ZipInfo) -> IO[bytes]:
 
 
 def _check_workbook(path: Path, archive: zipfile.ZipFile) -> None:
-    """Its reader holds a sheet in memory, with all the empty cells up to the last one."""
+    """Refuse a workbook that is too large for memory.
+
+    The reader holds a whole sheet, with all the empty cells up to the last one.
+    """
     refusal = TooLargeError(f"{path}: this workbook is too large. Save its sheet as CSV.")
     if sum(member.file_size for member in archive.infolist()) > limits.WORKBOOK_BYTES:
         raise refusal
@@ -125,8 +141,10 @@ def _check_workbook(path: Path, archive: zipfile.ZipFile) -> None:
         with archive.open(member) as file:
             while block := file.read(_BLOCK):
                 for letters in set(re.findall(rb' r="([A-Z]{2,3})\d', block)):
-                    width = max(width, (letters[0] - 63) * 26 ** (len(letters) - 1))
-                if last := re.search(rb'<row r="(\d+)', block[max(block.rfind(b"<row r="), 0) :]):
+                    # This bounds the number of a column, such as AB, by its first letter.
+                    width = max(width, (letters[0] - ord("A") + 2) * 26 ** (len(letters) - 1))
+                last_row = block[max(block.rfind(b"<row r="), 0) :]
+                if last := re.search(rb'<row r="(\d+)', last_row):
                     height = max(height, int(last[1]))
         if width * height > limits.WORKBOOK_CELLS:
             raise refusal

@@ -12,13 +12,15 @@ from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.system import limits
 
 ROW, OVERFLOW = "row", "overflow"
-"""Beside the text of each column: the row's number, and whether it has too many fields."""
+"""These two extra columns hold each row's number, and whether it has too many fields."""
 TOP_LINES = 200
-"""The header is looked for among these."""
+"""The header is looked for among this many lines."""
+_NAMES_SHOWN = 40
+_LONGEST_NAME = 40
 
 
 def column_key(name: str) -> str:
-    """A column's name, whatever its letter case, spaces, hyphens and underscores."""
+    """Return a column's name without its letter case, spaces, hyphens and underscores."""
     return re.sub(r'[\s_"\ufeff-]+', "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -37,24 +39,28 @@ class Table(ABC):
     label: str
     header: list[str]
     places: dict[str, list[int]]
-    """The numbers of the one or two columns that each flag names."""
+    """These are the numbers of the one or two columns that each flag names."""
     read_as_windows = False
     has_commas = False
     """Where commas part the fields, a point is all but surely the decimal mark."""
     typed: frozenset[int] = frozenset()
-    """The columns that held numbers or times, so that their text is ours."""
+    """These columns held numbers or times, so this package wrote their text and knows its form."""
 
     @abstractmethod
     def chunks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
-        """The rows under the header. Each column is named by its place, and holds trimmed text."""
+        """Yield the rows under the header, as trimmed text. Each column is named by its place."""
 
     def name_of(self, place: int) -> str:
         return self.header[place].strip()
 
     def _choose_header(self, rows: Sequence[list[str]], request: Request) -> int:
-        """It is the first of these that has the most of the columns asked for, and is returned by
-        its place. With ``--columns`` they are all data, and the one that fits those best counts."""
-        wanted, names = request.wanted, list(request.columns)
+        """Set the header and the places of the flags, and return the index of the header's row.
+
+        The header is the first row that has the most of the columns asked for. With ``--columns``
+        all rows are data, and the row that fits those names best is chosen.
+        """
+        wanted = request.wanted
+        names = list(request.columns)
 
         def score(fields: list[str]) -> tuple[int, int]:
             if names:
@@ -76,24 +82,26 @@ class Table(ABC):
     def _check_places(self, flag: str, spec: str) -> None:
         names = [name.strip() for name in self.header if name.strip()]
         if not self.places[flag]:
-            cure = " If these look wrong, pass --encoding." * self.read_as_windows
+            cure = " If these look wrong, pass --encoding." if self.read_as_windows else ""
             if not any(self.places.values()):
                 cure += " If it has no header row, name its columns with --columns."
+            shown = [name[:_LONGEST_NAME] for name in names[:_NAMES_SHOWN]]
             raise InputError(
                 f"--{flag}: {self.label} has no column {shorten(spec)}. "
-                f"{accepted(spec, [name[:40] for name in names[:40]])}{cure}"
+                f"{accepted(spec, shown)}{cure}"
             )
         if len(self.places[flag]) > 1 and flag not in ("arrival", "start", "end"):
             raise InputError(f"--{flag}: got {shorten(spec)}. Accepted: one column.")
         for name in map(self.name_of, self.places[flag]):
-            alike = [own for own in names if column_key(own) == column_key(name)]
+            alike = [other for other in names if column_key(other) == column_key(name)]
             if len(alike) > 1 and (alike.count(name) > 1 or name not in spec):
                 raise InputError(f"--{flag}: two columns are named {shorten(name)}. Rename one.")
 
 
 def _places(spec: str, header: Sequence[str]) -> list[int]:
-    """A column's own name may hold a plus sign, so the whole is tried first."""
-    exact, keys = [name.strip() for name in header], [column_key(name) for name in header]
+    """Find the columns that ``spec`` names. A name may hold a +, so the whole is tried first."""
+    exact = [name.strip() for name in header]
+    keys = [column_key(name) for name in header]
     for parts in ([spec], spec.split("+", 1)):
         if all(column_key(part) and column_key(part) in keys for part in parts):
             return [exact.index(p) if p in exact else keys.index(column_key(p)) for p in parts]

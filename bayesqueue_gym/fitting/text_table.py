@@ -17,7 +17,13 @@ from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.fitting.table import OVERFLOW, ROW, TOP_LINES, Table, too_large, trimmed
 from bayesqueue_gym.system import limits
 
-_CHUNK, _LONGEST_LINE, _LONGEST_FIELD = 2**24, 2**24, 1_000
+_CHUNK = 2**24
+_LONGEST_LINE = 2**24
+_LONGEST_FIELD = 1_000
+_LONGEST_HEADER = 100_000
+_TOP_BYTES = 2**20
+"""This much of a file is read to judge its kind, its encoding and its number of rows."""
+_TAR_MARK_PLACE = slice(257, 262)
 _AS_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _NOT_TEXT = (
     b"PK\x03\x04",
@@ -34,10 +40,12 @@ _SEPARATORS = ",\t;|"
 class TextTable(Table):
     def __init__(self, path: Path, opener: Callable[[], Any], size: int, request: Request) -> None:
         """``opener`` gives the text as ``size`` bytes, unpacked."""
-        self.label, self._opener, self._guesses = str(path), opener, request.encoding is None
+        self.label = str(path)
+        self._opener = opener
+        self._guesses = request.encoding is None
         with opener() as file:
-            top = file.read(2**20)
-        if top.startswith(_NOT_TEXT) or top[257:262] == b"ustar":
+            top = file.read(_TOP_BYTES)
+        if top.startswith(_NOT_TEXT) or top[_TAR_MARK_PLACE] == b"ustar":
             raise InputError(f"{path}: this is packed in a way that is not read. Unpack it first.")
         lines = max(top.count(b"\n"), top.count(b"\r"))
         if size > limits.LOG_BYTES or size * lines > 1.25 * limits.LOG_ROWS * len(top):
@@ -71,7 +79,7 @@ class TextTable(Table):
         )
 
     def _read(self, file: IO[str], size: int) -> str:
-        """About ``size`` characters, to the end of a row. What is not UTF-8 is Windows-1252."""
+        """Read about ``size`` characters, to a row's end. What is not UTF-8 is Windows-1252."""
         try:
             text = file.read(size) + file.readline(_LONGEST_LINE)
             quotes = text.count('"') if size else 0
@@ -91,7 +99,8 @@ class TextTable(Table):
         if len(text) - text.rfind("\n") > _LONGEST_LINE:
             raise InputError(f"{self.label}: a line is longer than {_LONGEST_LINE:,} characters.")
         try:
-            text.isascii() or codecs.encode(text)
+            if not text.isascii():
+                codecs.encode(text)  # Encoding fails on the bytes that were escaped as not UTF-8.
         except UnicodeEncodeError:
             self.read_as_windows = True
             return re.sub("[\udc80-\udcff]", lambda byte: _AS_WINDOWS[ord(byte[0])], text)
@@ -99,25 +108,30 @@ class TextTable(Table):
 
     def _find_header(self, request: Request) -> None:
         with self._open() as file:
-            lines = [self._read(file, 0)[:100_000] for _ in range(TOP_LINES)]
+            lines = [self._read(file, 0)[:_LONGEST_HEADER] for _ in range(TOP_LINES)]
         rows = [
             next(csv.reader([cleaned], delimiter=separator, skipinitialspace=True), [])
             for cleaned in (line.lstrip("\ufeff").replace("\0", "") for line in lines)
             for separator in _SEPARATORS
         ]
         if request.columns:  # The separator is the one that parts most lines into enough fields.
-            wide = np.reshape([len(own) >= len(request.columns) for own in rows], (len(lines), -1))
+            is_wide = [len(fields) >= len(request.columns) for fields in rows]
+            wide = np.reshape(is_wide, (len(lines), -1))
             usual = int(wide.sum(axis=0).argmax())
-            rows = [own if j % len(_SEPARATORS) == usual else [] for j, own in enumerate(rows)]
+            rows = [
+                fields if j % len(_SEPARATORS) == usual else [] for j, fields in enumerate(rows)
+            ]
         line, kind = divmod(self._choose_header(rows, request), len(_SEPARATORS))
-        self._skipped, self._separator = 0 if request.columns else line + 1, _SEPARATORS[kind]
+        self._skipped = 0 if request.columns else line + 1
+        self._separator = _SEPARATORS[kind]
         self.has_commas = self._separator == ","
 
     def _split(self, text: str, places: list[int], row: int) -> pl.DataFrame:
         """polars splits plain rows. Python's reader, which is slower, takes any unusual quoting."""
         text = text if text.endswith("\n") else text + "\n"
         header = self._separator.join(map(str, range(len(self.header) + 1)))
-        names, spaced = [str(place) for place in places], f'{self._separator} "' in text
+        names = [str(place) for place in places]
+        spaced = f'{self._separator} "' in text
         try:
             frame = pl.read_csv(
                 f"{header}\n{text}".encode(),
@@ -133,7 +147,8 @@ class TextTable(Table):
         reader = csv.reader(
             io.StringIO(text), delimiter=self._separator, skipinitialspace=True, strict=True
         )
-        rows, usual_limit = [], csv.field_size_limit(_LONGEST_LINE)
+        rows: list[list[str]] = []
+        usual_limit = csv.field_size_limit(_LONGEST_LINE)
         try:
             for fields in reader:
                 rows.append([fields[p][:_LONGEST_FIELD] if p < len(fields) else "" for p in places])

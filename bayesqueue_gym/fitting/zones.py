@@ -34,7 +34,7 @@ _NAMES = {
     12: "nzst",
     13: "nzdt",
 }
-"""By hours ahead of UTC. A name with several meanings matters only beside another zone."""
+"""The names are listed by hours ahead of UTC. An ambiguous one matters only beside another zone."""
 _HOURS = {name: hours for hours, names in _NAMES.items() for name in names.split()}
 _SHIFT = r"[-+−]\d\d?(?::?\d\d)?"
 _ZONE = rf"(?i)\s*(?:(?:utc|gmt)?\s*{_SHIFT}(?:\s+\(?[a-z]{{3,4}}\)?)?|{'|'.join(_HOURS)})$"
@@ -42,12 +42,14 @@ _ZONE = rf"(?i)\s*(?:(?:utc|gmt)?\s*{_SHIFT}(?:\s+\(?[a-z]{{3,4}}\)?)?|{'|'.join
 
 def _offset(zone: str) -> float:
     if found := re.search(r"([-+−])(\d\d?)(?::?(\d\d))?\b", zone):
-        return (3_600 * int(found[2]) + 60 * int(found[3] or 0)) * (1 if found[1] == "+" else -1)
+        sign, hours, minutes = found.groups()
+        seconds = 3_600 * int(hours) + 60 * int(minutes or 0)
+        return seconds if sign == "+" else -seconds
     return 3_600 * _HOURS.get(zone.strip().lower(), math.nan)
 
 
 def split_zones(times: pl.Series) -> tuple[pl.Series, Floats]:
-    """The times without their zones, and the seconds by which each is ahead of UTC, or NaN."""
+    """Return the times without their zones, and each one's seconds ahead of UTC, or NaN."""
     if not times.str.contains(r"[^\d:.]").any():
         return times, np.full(len(times), np.nan)
     zones = times.str.extract(f"({_ZONE})").fill_null("")
