@@ -1,4 +1,4 @@
-"""Drawing a frame, quickly."""
+"""A canvas that draws a frame quickly, with Pillow."""
 
 import functools
 from pathlib import Path
@@ -8,7 +8,9 @@ import numpy as np
 
 from bayesqueue_gym.numerics.arrays import Array
 
-_SCALE = 2  # Drawn large and then reduced, for smooth edges.
+_SCALE = 2
+"""A frame is drawn this many times too large and then reduced, which smooths its edges."""
+_FONT_SIZE = 12
 
 
 @functools.cache
@@ -17,7 +19,7 @@ def _font() -> Any:
     from PIL import ImageFont
 
     path = Path(matplotlib.get_data_path()) / "fonts" / "ttf" / "DejaVuSans.ttf"
-    return ImageFont.truetype(str(path), 12 * _SCALE)
+    return ImageFont.truetype(str(path), _FONT_SIZE * _SCALE)
 
 
 class Canvas:
@@ -41,7 +43,7 @@ class Canvas:
         self._draw.ellipse(corners, colour)
 
     def arrow(self, points: Any, colour: str, width: float = 1.0) -> None:
-        """Along straight lines through the points, which are complex numbers x + iy."""
+        """Draw an arrow in straight lines through the points, which are complex numbers x + iy."""
         path = np.asarray(points) * _SCALE
         back = (path[-2] - path[-1]) / abs(path[-2] - path[-1]) * (5 + width) * _SCALE
         head = path[-1] + back * np.array([0, 1 + 0.45j, 1 - 0.45j])

@@ -8,16 +8,23 @@ from typing import Any
 
 from rich.cells import cell_len
 
+_FINEST_SHARE = 1e-8
+"""For rounding, a half-width counts as at least this share of its value."""
+_MOST_DECIMALS = 10
+
 
 def plus_minus(value: float, half_width: float, sign: str = "") -> str:
     """A value and its half-width, rounded to two digits of the latter."""
-    scale = max(half_width, 1e-8 * abs(value))
-    digits = min(max(1 - math.floor(math.log10(scale)), 0), 10) if scale > 0 else 0
+    scale = max(half_width, _FINEST_SHARE * abs(value))
+    digits = 0
+    if scale > 0:
+        wanted = 1 - math.floor(math.log10(scale))
+        digits = min(max(wanted, 0), _MOST_DECIMALS)
     return f"{value:{sign}.{digits}f} ± {half_width:.{digits}f}"
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Aligned columns: the first to the left, the others to the right."""
+    """A table whose first column is aligned to the left, and the others to the right."""
     widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
 
     def line(cells: Sequence[str]) -> str:
@@ -29,7 +36,7 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def plain_markdown(text: str) -> str:
-    """One line, in which nothing is taken for markup."""
+    """The text on one line, escaped so that nothing in it is taken for markup."""
     return re.sub(r"([\\`*\[\]<>|$~&]|\b_|_\b)", r"\\\1", " ".join(text.split()))
 
 
@@ -37,13 +44,14 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     def line(cells: Sequence[str]) -> str:
         return f"| {' | '.join(map(plain_markdown, cells))} |"
 
-    return "\n".join([line(header), "|---" + "|--:" * (len(header) - 1) + "|", *map(line, rows)])
+    alignments = "|---" + "|--:" * (len(header) - 1) + "|"
+    return "\n".join([line(header), alignments, *map(line, rows)])
 
 
 def html_table(
     title: str, header: Sequence[str], rows: Sequence[Sequence[str]], notes: Sequence[str] = ()
 ) -> str:
-    """For a notebook. The class keeps it from reading dollar signs as mathematics."""
+    """A table for a notebook. Its CSS classes keep MathJax from reading dollars as mathematics."""
 
     def line(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
@@ -57,5 +65,5 @@ def html_table(
 
 
 def shortfall(row: Mapping[str, Any]) -> float:
-    """Sorts rows of one scenario best first, whether or not they have a regret."""
+    """A key that sorts the rows of one scenario best first, whether or not they have a regret."""
     return float(-row["value"] if row["regret"] is None else row["regret"])

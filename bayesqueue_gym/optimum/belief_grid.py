@@ -20,7 +20,16 @@ from bayesqueue_gym.numerics.arrays import Array
 FIXED, LOG_ODDS, COUNTS = range(3)
 """The kinds of grid."""
 EITHER = True, False
+"""Both outcomes of a reward: high and low."""
 Moves = tuple[Array, Array, Array]
+"""The source node, the target node and the chance of each move of a belief."""
+
+_MOST_LOG_ODDS = 30
+"""Past these log-odds, neighbouring nodes near 1 could not be told apart in float64."""
+_ON_NODE = 1e-9
+"""A posterior within this share of a cell from a node is put on the node."""
+_FINEST_DIVISION = 2000
+"""The spacing divides a piece of evidence into fewer than this many steps."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +43,10 @@ class Extent:
 
 
 class BeliefGrid:
-    """A class with nothing to learn: one node."""
+    """The base of all grids. By itself it has one node, for a class with nothing to learn."""
 
-    kind, size = FIXED, 1
+    kind = FIXED
+    size = 1
 
     def __init__(self, family: Family) -> None:
         self.family = family
@@ -67,7 +77,7 @@ class BeliefGrid:
 
 
 class LogOddsGrid(BeliefGrid):
-    """0, then evenly spaced log-odds through the prior, then 1."""
+    """The nodes are χ = 0, then evenly spaced log-odds through the prior, then χ = 1."""
 
     kind = LOG_ODDS
     family: TwoPoint
@@ -75,12 +85,14 @@ class LogOddsGrid(BeliefGrid):
     def __init__(self, family: TwoPoint, extent: Extent, others: Sequence[TwoPoint] = ()) -> None:
         super().__init__(family)
         pieces = [[abs(e) for e in f.evidence if abs(e) < FLAT] for f in (family, *others)]
-        self.spacing = _spacing([own for own in pieces if own], extent.splitting)
+        self.spacing = _spacing([evidence for evidence in pieces if evidence], extent.splitting)
         odds = family.prior_belief[1]
-        # Past log-odds of 30, neighbours near 1 could not be told apart in float64.
-        self._below = max(0, math.ceil(min(extent.below, 30 + odds) / self.spacing))
-        above = max(0, math.floor(min(extent.above + self.spacing, 30 - odds) / self.spacing))
-        self.first, self.size = odds - self._below * self.spacing, self._below + above + 3
+        reach_below = min(extent.below, _MOST_LOG_ODDS + odds)
+        reach_above = min(extent.above + self.spacing, _MOST_LOG_ODDS - odds)
+        self._below = max(0, math.ceil(reach_below / self.spacing))
+        above = max(0, math.floor(reach_above / self.spacing))
+        self.first = odds - self._below * self.spacing
+        self.size = self._below + above + 3  # The prior, 0 and 1 are nodes too.
 
     def locator(self) -> dict[str, float]:
         return {"first_odds": self.first, "spacing": self.spacing}
@@ -90,15 +102,16 @@ class LogOddsGrid(BeliefGrid):
         return np.concatenate([[0.0], 1 / (1 + np.exp(-odds)), [1.0]])
 
     def transitions(self, family: Any = None, seen: Sequence[bool] = EITHER) -> Moves:
-        chi, own = self.chances(), family or self.family
+        chi = self.chances()
+        served = family or self.family
         sources, targets, chances = [], [], []
         for high in seen:
-            if_good, if_bad = (p if high else 1 - p for p in (own.p_good, own.p_bad))
+            if_good, if_bad = (p if high else 1 - p for p in (served.p_good, served.p_bad))
             chance = chi * if_good + (1 - chi) * if_bad
             posterior = chi * if_good / np.where(chance > 0, chance, 1.0)
             lower = np.clip(np.searchsorted(chi, posterior) - 1, 0, self.size - 2)
             share = (posterior - chi[lower]) / np.maximum(np.diff(chi)[lower], 1e-300)
-            share = np.where(np.abs(share - np.round(share)) < 1e-9, np.round(share), share)
+            share = np.where(np.abs(share - np.round(share)) < _ON_NODE, np.round(share), share)
             sources += [np.arange(self.size)] * 2
             targets += [lower, lower + 1]
             chances += [chance * (1 - share), chance * share]
@@ -114,9 +127,11 @@ def _spacing(classes: list[list[float]], splitting: float) -> float:
     pieces = [piece for evidence in classes for piece in evidence]
     if len(pieces) < 2:
         return pieces[0] if pieces else 1.0
-    candidates = np.sort(np.outer(pieces, 1 / np.arange(1, 2000)).ravel())[::-1]
+    candidates = np.sort(np.outer(pieces, 1 / np.arange(1, _FINEST_DIVISION)).ravel())[::-1]
     fits = np.ones(len(candidates), bool)
-    for evidence in (own * (3 - len(own)) for own in classes):
+    for class_pieces in classes:
+        # A class has one or two pieces of evidence, and a single piece is paired with itself.
+        evidence = class_pieces * 2 if len(class_pieces) == 1 else class_pieces
         fractions = np.divide.outer(evidence, candidates) % 1
         # A piece of evidence comes about as often as the other one is large.
         added = np.array(evidence[::-1]) @ (fractions * (1 - fractions)) * candidates**2
@@ -165,7 +180,7 @@ def is_learned(family: Family) -> bool:
 
 
 def belief_grid(family: Family, extent: Extent, others: Sequence[Any] = ()) -> BeliefGrid:
-    """``others`` are the families of the classes that share the belief."""
+    """The grid for one unknown. ``others`` are the families of the classes that share it."""
     if is_learned(family) and isinstance(family, TwoPoint):
         return LogOddsGrid(family, extent, others)
     if is_learned(family) and isinstance(family, Beta):

@@ -33,6 +33,11 @@ from bayesqueue_gym.optimum.belief_grid import COUNTS, FIXED, BeliefGrid, belief
 NOW, AFTER_LOW, AFTER_HIGH = range(3)
 """The three beliefs about an unknown that one step can lead to."""
 
+_NUDGE = 1e-7
+"""This share of the spacing keeps rounding from putting a belief on a node into the cell below."""
+_LEAST_WEIGHT = 1e-12
+"""A smaller weight on the upper node is taken for rounding error, and dropped."""
+
 
 class Axis(Record):
     """One unknown's part of the grid."""
@@ -51,7 +56,8 @@ class Axis(Record):
     """COUNTS: how many high and low rewards the grid has room for."""
     first_outcome: int
     last_outcome: int
-    """The beliefs that an event which ``shows`` it can lead to. For a rate that is a failure."""
+    """The range of beliefs after an event that ``shows`` this unknown. An event that shows a rate
+    is a failed attempt, so a rate has only AFTER_LOW."""
     success: int
     """The rate, if that is learned, whose attempt succeeds just before this reward; or NONE."""
     head_start: float
@@ -68,11 +74,14 @@ class BeliefAxes(NamedTuple):
 
 
 class GridPositions(Record):
-    """Where each lane's beliefs lie on the grid. It is kept, since most steps do not move them."""
+    """Where each lane's beliefs lie on the grid.
+
+    The positions are kept from step to step, since most steps do not move a belief.
+    """
 
     located: Annotated[Flags, "unknown", "lane"]
     located_at: Annotated[Floats, 2, "unknown", "lane"]
-    """Whether the rest is filled in, and for which belief."""
+    """Whether the other fields are filled in, and for which belief."""
     column: Annotated[Ints, 3, "unknown", "lane"]
     """The lower node's share of the column's number, or −1 off the grid."""
     upper: Annotated[Floats, 3, "unknown", "lane"]
@@ -81,30 +90,39 @@ class GridPositions(Record):
     corners: Annotated[Ints, "lane", "stencil"]
     columns: Annotated[Ints, "lane", "stencil", "corner"]
     weights: Annotated[Floats, "lane", "stencil", "corner"]
-    """A *stencil* is some columns with weights, which give a row's mean at a belief. Each unknown
-    has one, for after the next event that shows it. Then each part has one for the present, of no
-    corners if that is off the grid."""
+    """A *stencil* is a set of columns with weights, which give a row's mean at a belief. Each
+    unknown has a stencil for the belief after the next event that shows it. After those, each part
+    has one for its present belief, which has no corners if that belief is off the grid."""
 
 
 def stencil_sizes(grid: BeliefAxes) -> dict[str, int]:
     """The lengths of the axes of ``GridPositions``."""
     axes = grid.axes[grid.learned]
-    owns = (axes["owner"] == grid.learned) & (axes["kind"] != FIXED)
-    most = max(owns[first:end].sum() for first, end in itertools.pairwise(grid.firsts))
-    return {"stencil": len(grid.axes) + len(grid.firsts) - 1, "corner": 2 << int(most)}
+    is_axis = (axes["owner"] == grid.learned) & (axes["kind"] != FIXED)
+    most_axes = max(is_axis[first:end].sum() for first, end in itertools.pairwise(grid.firsts))
+    part_count = len(grid.firsts) - 1
+    # Each of a reward's two outcomes has up to two nodes on every axis of its part.
+    return {"stencil": len(grid.axes) + part_count, "corner": 2 << int(most_axes)}
 
 
 def build_axes(
     network: Network, parts: Sequence[tuple[Array, list[BeliefGrid], Sequence[int]]]
 ) -> BeliefAxes:
-    """From each part's unknowns, as the whole numbers them, and their grids and owners."""
+    """Lay out an axis for each unknown of the network.
+
+    Each part gives its unknowns, by their numbers in the whole network, and their grids and owners.
+    """
     axes = allocate(record_type(Axis), sum(len(unknowns) for unknowns, _, _ in parts))
     chances = np.zeros((len(axes), max(grid.size for _, grids, _ in parts for grid in grids)))
     for unknowns, grids, owners in parts:
         for u, owner in zip(unknowns, owners, strict=True):
-            axis, grid = axes[u], grids[owner]
-            axis.owner, axis.stride = unknowns[owner], belief_strides(grids)[owner]
-            axis.kind, axis.nodes, chances[u, : grid.size] = grid.kind, grid.size, grid.chances()
+            axis = axes[u]
+            grid = grids[owner]
+            axis.owner = unknowns[owner]
+            axis.stride = belief_strides(grids)[owner]
+            axis.kind = grid.kind
+            axis.nodes = grid.size
+            chances[u, : grid.size] = grid.chances()
             for name, value in grid.locator().items():
                 axis[name] = value
     for axis, unknown in zip(axes, network.unknowns, strict=True):
@@ -124,9 +142,13 @@ def build_axes(
 def locate(
     grid: BeliefAxes, p: int, classes: Classes, state: State, at: Mutable[GridPositions], i: int
 ) -> bool:
-    """Bring lane ``i``'s positions in part ``p`` up to date. False if it is off the grid, or the
-    part has nothing to learn."""
-    first, end, now, moved = grid.firsts[p], grid.firsts[p + 1], len(state.mean) + p, False
+    """Bring lane ``i``'s positions in part ``p`` up to date.
+
+    Return False if its belief is off the grid, or if the part has nothing to learn.
+    """
+    first, end = grid.firsts[p], grid.firsts[p + 1]
+    now = len(state.mean) + p
+    moved = False
     for j in range(first, end):
         u = np.uint64(grid.learned[np.uint64(j)])
         a, b = state.belief[0, u, i], state.belief[1, u, i]
@@ -135,14 +157,20 @@ def locate(
             at.located_at[0, u, i], at.located_at[1, u, i] = a, b
             if grid.axes[u].kind != FIXED:
                 _locate(classes, u, grid, at, i)
-    for j in range(first, end + 1 if moved else 0):
-        stencil, earliest, latest, success = now, NOW, NOW, NONE
-        if j < end:
-            stencil, axis = grid.learned[j], grid.axes[grid.learned[j]]
-            earliest, latest, success = axis.first_outcome, axis.last_outcome, axis.success
-        at.corners[i, stencil] = 0
-        for when in range(earliest, latest + 1):
-            _add_corners(grid, p, at, i, stencil, when, success)
+    if moved:
+        # The last turn builds the stencil of the present belief.
+        for j in range(first, end + 1):
+            stencil = now
+            earliest, latest = NOW, NOW
+            success = NONE
+            if j < end:
+                stencil = grid.learned[j]
+                axis = grid.axes[grid.learned[j]]
+                earliest, latest = axis.first_outcome, axis.last_outcome
+                success = axis.success
+            at.corners[i, stencil] = 0
+            for when in range(earliest, latest + 1):
+                _add_corners(grid, p, at, i, stencil, when, success)
     return bool(at.corners[i, now] > 0)
 
 
@@ -156,33 +184,46 @@ def _add_corners(
     when: int,
     success: int,
 ) -> None:
-    """Add the nodes around one belief. Each axis that lies between two doubles their number."""
-    first, count, weight, moved, tried = at.corners[i, stencil], 1, 1.0, NONE, NONE
+    """Add the nodes around one belief to a stencil.
+
+    Their number doubles for each axis on which the belief lies between two nodes.
+    """
+    first = at.corners[i, stencil]
+    count = 1
+    weight = 1.0
+    moved = NONE
+    tried = NONE
     if success != NONE:
-        tried, weight = grid.axes[success].owner, at.chance_of_high[success, i]
+        tried = grid.axes[success].owner
+        weight = at.chance_of_high[success, i]
     if when != NOW:
-        moved, high = grid.axes[stencil].owner, at.chance_of_high[stencil, i]
+        moved = grid.axes[stencil].owner
+        high = at.chance_of_high[stencil, i]
         weight *= high if when == AFTER_HIGH else 1.0 - high
-    at.columns[i, stencil, first], at.weights[i, stencil, first] = 0, weight
+    at.columns[i, stencil, first] = 0
+    at.weights[i, stencil, first] = weight
     for j in range(grid.firsts[p], grid.firsts[p + 1]):
         u = grid.learned[np.uint64(j)]
-        axis, own, source = grid.axes[np.uint64(u)], NOW, u
+        axis = grid.axes[np.uint64(u)]
+        outcome, source = NOW, u
         if u == moved:
-            own, source = when, stencil
+            outcome, source = when, stencil
         elif u == tried:
-            own, source = AFTER_HIGH, success
-        column, upper = at.column[own, source, i], at.upper[own, source, i]
+            outcome, source = AFTER_HIGH, success
+        column = at.column[outcome, source, i]
+        upper = at.upper[outcome, source, i]
         if column < 0:
             return
-        for corner in range(first, first + count if axis.owner == u else 0):
-            at.columns[i, stencil, corner] += column
+        if axis.owner == u:
+            for corner in range(first, first + count):
+                at.columns[i, stencil, corner] += column
+                if upper > 0.0:
+                    above = corner + count
+                    at.columns[i, stencil, above] = at.columns[i, stencil, corner] + axis.stride
+                    at.weights[i, stencil, above] = at.weights[i, stencil, corner] * upper
+                    at.weights[i, stencil, corner] *= 1.0 - upper
             if upper > 0.0:
-                at.columns[i, stencil, corner + count] = (
-                    at.columns[i, stencil, corner] + axis.stride
-                )
-                at.weights[i, stencil, corner + count] = at.weights[i, stencil, corner] * upper
-                at.weights[i, stencil, corner] *= 1.0 - upper
-        count *= 1 + ((upper > 0.0) & (axis.owner == u))
+                count *= 2
     at.corners[i, stencil] = first + count
 
 
@@ -191,12 +232,14 @@ def _add_corners(
 def _locate(
     family: Any, classes: Classes, u: int, grid: BeliefAxes, at: Mutable[GridPositions], i: int
 ) -> None:
-    a, b, axis = at.located_at[0, u, i], at.located_at[1, u, i], grid.axes[u]
+    """Find unknown ``u``'s place on its axis: now, after a low reward and after a high one."""
+    a, b = at.located_at[0, u, i], at.located_at[1, u, i]
+    axis = grid.axes[u]
     low, high = formulas.true_mean(family, 0.0), formulas.true_mean(family, 1.0)
     later_a, later_b = from_log_odds(b + axis.head_start) if axis.head_start else (a, b)
     mean = formulas.predictive_mean(family, later_a, later_b)
     at.chance_of_high[u, i] = (mean - low) / (high - low)
-    for when in range(3):
+    for when in range(NOW, AFTER_HIGH + 1):
         new_a, new_b = a, b
         if when != NOW:
             new_a, new_b = formulas.update(
@@ -206,19 +249,21 @@ def _locate(
             highs = math.floor(new_a - classes.prior[u, 0] + 0.5)
             lows = math.floor(new_b - classes.prior[u, 1] + 0.5)
             inside = (0 <= highs < axis.highs) and (0 <= lows < axis.lows)
-            node, upper = highs * axis.lows + lows if inside else -1, 0.0
+            node = highs * axis.lows + lows if inside else -1
+            upper = 0.0
         else:
-            place = (new_b - axis.first_odds) / axis.spacing + 1.0 + 1e-7
+            place = (new_b - axis.first_odds) / axis.spacing + 1.0 + _NUDGE
             node = int(min(max(place, 0.0), axis.nodes - 2.0))
             lower = grid.chances[u, node]
             upper = (new_a - lower) / max(grid.chances[u, node + 1] - lower, 1e-300)
-            upper = 0.0 if upper < 1e-12 else min(upper, 1.0)
-        at.column[when, u, i], at.upper[when, u, i] = max(node * axis.stride, -1), upper
+            upper = 0.0 if upper < _LEAST_WEIGHT else min(upper, 1.0)
+        at.column[when, u, i] = max(node * axis.stride, -1)
+        at.upper[when, u, i] = upper
 
 
 @inline
 def stencil_of(grid: BeliefAxes, p: int, u: int) -> int:
-    """The one for the belief in part ``p`` after an event that ``shows`` unknown ``u``."""
+    """The stencil for the belief in part ``p`` after an event that ``shows`` unknown ``u``."""
     moves = u != NONE and (grid.axes[u].kind != FIXED or grid.axes[u].success != NONE)
     return u if moves else len(grid.axes) + p
 
@@ -226,11 +271,10 @@ def stencil_of(grid: BeliefAxes, p: int, u: int) -> int:
 @inline
 def read(table: Array, first: int, at: GridPositions, i: int, stencil: int) -> float:
     """The mean, by one of lane ``i``'s stencils, of the row that begins at ``table[first]``."""
-    value, corner = 0.0, 0
-    while corner < at.corners[i, stencil]:  # Too short a loop to gain by vectors.
-        value += (
-            at.weights[i, stencil, corner]
-            * table[np.uint64(first + at.columns[i, stencil, corner])]
-        )
+    value = 0.0
+    corner = 0
+    while corner < at.corners[i, stencil]:  # This loop is too short to gain by vectorizing.
+        entry = np.uint64(first + at.columns[i, stencil, corner])
+        value += at.weights[i, stencil, corner] * table[entry]
         corner += 1
     return value

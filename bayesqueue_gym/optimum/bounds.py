@@ -11,20 +11,23 @@ from bayesqueue_gym.optimum.relaxation import RELAXATION, regret_lower_bound, va
 
 class Bounds(NamedTuple):
     bracket: tuple[float, float] | None = None
-    """Around the optimal regret, from the dynamic programme."""
+    """The dynamic programme's bounds on the optimal regret."""
     regret: float | None = None
-    """No policy's is lower."""
+    """No policy has a lower regret."""
     value: float | None = None
-    """No policy's is higher."""
+    """No policy has a higher value."""
 
 
 def best_bounds(scenario: Scenario) -> Bounds:
     relaxes = RELAXATION.holds_for(scenario)
     if why_no_regret(scenario):
         return Bounds(value=value_upper_bound(scenario) if relaxes else None)
+    bracket: tuple[float, float] | None
     try:
         optimum = solve_optimum(scenario)
-        bracket, least = (optimum.lower, optimum.upper), optimum.lower
+        bracket = (optimum.lower, optimum.upper)
+        least = optimum.lower
     except TooLargeError:
-        bracket, least = None, regret_lower_bound(scenario) if relaxes else 0.0
+        bracket = None
+        least = regret_lower_bound(scenario) if relaxes else 0.0
     return Bounds(bracket, least, clairvoyant_value(scenario)[0] - least)

@@ -36,7 +36,14 @@ from bayesqueue_gym.system.storage import content_key, load_cached, store_cached
 DEFAULT_TOLERANCE = 0.01
 CONFIDENCE = 0.99
 _MOST_STEPS = 4e8
+"""One simulation of a grid's policy is sized to take about this many steps at most."""
 _MOST_ROUNDS = 40
+_SMALL_LOG_SIZE = 5
+"""A scenario is small if log10 of the size of its first grid is below this."""
+_PILOT_SHARE = 0.35
+"""A grid is worth certifying once its pilot's mean gap is below this share of the allowed gap."""
+_MARGIN_SHARE = 0.25
+"""The confidence margin aims at this share of the allowed gap, or of a larger gap in the pilot."""
 _certified: dict[str, float] = {}
 
 
@@ -46,9 +53,9 @@ class Optimum:
 
     scenario: Scenario
     lower: float = 0.0
-    """Rigorous."""
+    """This bound is rigorous."""
     upper: float = 0.0
-    """Holds with one-sided confidence ``CONFIDENCE``, to the order of a skewness correction."""
+    """This bound has one-sided confidence ``CONFIDENCE``, to the order of a skewness correction."""
     episodes: int = 0
     policy: GridPolicy | None = None
 
@@ -120,9 +127,9 @@ def order_is_certain(scenario: Scenario) -> bool:
 
 def _is_tight(optimum: Optimum, tolerance: float) -> bool:
     width = optimum.upper - optimum.lower
-    return width <= 0 or width <= max(
-        tolerance * optimum.lower, negligible_regret(optimum.scenario)
-    )
+    if width <= 0:
+        return True
+    return width <= max(tolerance * optimum.lower, negligible_regret(optimum.scenario))
 
 
 @functools.lru_cache(maxsize=2)
@@ -130,13 +137,13 @@ def _cached(scenario: Scenario, tolerance: float | None, label: str) -> Optimum:
     clairvoyant_of(scenario, f"The optimum of {label}")
     kind = PlainPolicy if PlainPolicy.coverage.holds_for(scenario) else GeneralPolicy
     kind.coverage.check(scenario)
-    if len(parts := parts_of(scenario)) == 1:
+    parts = parts_of(scenario)
+    if len(parts) == 1:
         return _solve_part(kind, scenario, tolerance, label)
     alone = [at_own_pace(part.scenario) for part in parts]
-    solved = {
-        own: _solve_part(GeneralPolicy, own, tolerance, label) for own in dict.fromkeys(alone)
-    }
-    optima = [solved[own] for own in alone]
+    distinct = dict.fromkeys(alone)  # Equal parts are solved only once.
+    solved = {part: _solve_part(GeneralPolicy, part, tolerance, label) for part in distinct}
+    optima = [solved[part] for part in alone]
     policies = [optimum.policy for optimum in optima]
     return Optimum(
         scenario,
@@ -155,7 +162,7 @@ def _solve_part(
     if not learns or (is_plain and order_is_certain(scenario)):
         return Optimum(scenario)
     grid = first_grid(scenario, kind.grid_kind, label)
-    is_small = not is_plain and grid.log_size(scenario) < 5
+    is_small = not is_plain and grid.log_size(scenario) < _SMALL_LOG_SIZE
     aim = tolerance or (DEFAULT_TOLERANCE / 10 if is_small else DEFAULT_TOLERANCE)
     key = "optimum-" + content_key(scenario.to_dict(), aim, kind.__name__, code_digest(__name__))
     if stored := load_cached(key):
@@ -180,7 +187,8 @@ def _simulate(
     policy: GridPolicy, episodes: int, draw: int, attributes: bool
 ) -> tuple[Array, Array]:
     """What each episode loses against the table, and the mean of that for each cause."""
-    scenario, seeds = policy.scenario, np.random.SeedSequence(draw, spawn_key=(CERTIFICATION,))
+    scenario = policy.scenario
+    seeds = np.random.SeedSequence(draw, spawn_key=(CERTIFICATION,))
     control = policy.control(attributes)
     rollout = Rollout(policy, scenario, draw_episodes(scenario, episodes, seeds), False, control)
     totals = rollout.run("Checking the grid's policy", None, ("attribution",))
@@ -190,29 +198,27 @@ def _simulate(
 def _refine(
     kind: type[GridPolicy], scenario: Scenario, grid: StateGrid, tolerance: float
 ) -> Optimum:
+    """Solve ever larger grids, until the bracket is tight or the grid can grow no further."""
     floor = negligible_regret(scenario)
-    most = max(500, int(_MOST_STEPS / scenario.horizon))
+    most_episodes = max(500, int(_MOST_STEPS / scenario.horizon))
     if not scenario.has_plain_queues and not averages_over_belief(scenario):
-        most = min(most, 8192)  # Each episode has its own clairvoyant to solve.
-    pilot_size = min(max(1024, most // 128), most, 4096)
+        most_episodes = min(most_episodes, 8192)  # Each episode has its own clairvoyant to solve.
+    pilot_size = min(max(1024, most_episodes // 128), most_episodes, 4096)
     for attempt in range(_MOST_ROUNDS):
         policy = kind.solve(scenario, grid, tolerance / 20, floor / 20)
-        lower, error = policy.lower, policy.error
+        lower = policy.lower
+        error = policy.error
         allowed = max(tolerance * lower, floor) - error
 
         gaps, attribution = _simulate(policy, pilot_size, 2 * attempt, attributes=True)
         larger = _larger_grid(scenario, grid, attribution, allowed)
         final = larger is None or attempt == _MOST_ROUNDS - 1
-        if final or gaps.mean() < 0.35 * allowed:
-            # Fresh episodes, whose number is fixed before they are seen.
-            margin = 0.25 * max(allowed, float(gaps.mean()))
-            episodes = int(
-                np.clip(
-                    (Z_99_ONE_SIDED * gaps.std() / margin) ** 2,
-                    min(max(4096, min(most // 32, 8192)), most),
-                    most,
-                )
-            )
+        if final or gaps.mean() < _PILOT_SHARE * allowed:
+            # The upper end uses fresh episodes, whose number is fixed before they are seen.
+            margin = _MARGIN_SHARE * max(allowed, float(gaps.mean()))
+            needed = (Z_99_ONE_SIDED * gaps.std() / margin) ** 2
+            fewest = min(max(4096, min(most_episodes // 32, 8192)), most_episodes)
+            episodes = int(np.clip(needed, fewest, most_episodes))
             gaps = _simulate(policy, episodes, 2 * attempt + 1, attributes=False)[0]
             upper = policy.at_start + upper_limit(gaps)
             optimum = Optimum(scenario, lower, max(upper, lower + 2 * error), episodes, policy)
@@ -225,12 +231,15 @@ def _refine(
 def _larger_grid(
     scenario: Scenario, grid: StateGrid, attribution: Array, allowed: float
 ) -> StateGrid | None:
-    """Grow the limits to which most is attributed, by as much as fits. None if nothing does."""
+    """Grow the limits that cause most of the gap, by as much as fits.
+
+    Return None if no limit causes any of it, or if no larger grid fits.
+    """
     if attribution.max() <= 0:
         return None
-    pressure = (attribution >= min(0.3 * attribution.max(), 0.15 * allowed)) * (
-        1.0 + (attribution > 0.3 * allowed) / 2
-    )
+    grows = attribution >= min(0.3 * attribution.max(), 0.15 * allowed)
+    is_large = attribution > 0.3 * allowed
+    pressure = grows * (1.0 + is_large / 2)
     for share in (1.0, 0.5, 0.25):
         larger = grid.grown(scenario, share * pressure)
         if larger.fits(scenario):

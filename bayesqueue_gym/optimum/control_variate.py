@@ -4,9 +4,10 @@ For any bounded function L of the state, and any policy,
 
     regret = L(s_0) + E Σ_t β^t [ℓ_t / (m + γ) + β E(L(s_(t+1)) | s_t, a_t) − L(s_t)],
 
-because the added terms telescope. With L the optimal regret, the bracket is what the action loses
-against the best one. So it is zero along an optimal path, and almost all the noise is gone. For the
-grid's own policy, what is left is due to the limits of the grid, and is attributed to them.
+because the added terms telescope. With L the optimal regret, the term in square brackets is what
+the action loses against the best one. So it is zero along an optimal path, and almost all the noise
+is gone. For the grid's own policy, what is left is due to the limits of the grid, and is attributed
+to them.
 """
 
 from typing import Annotated, Any
@@ -21,10 +22,17 @@ from bayesqueue_gym.optimum.belief_grid import COUNTS, LOG_ODDS
 from bayesqueue_gym.optimum.belief_table import BeliefAxes, GridPositions, stencil_sizes
 from bayesqueue_gym.optimum.state_grid import CAUSES, HIGH_EDGE, LOW_EDGE, QUEUE_CAP, SPACING
 
+ROUNDING_ERROR = 1e-13
+"""A step's loss is attributed to a limit of the grid only if it is larger than this."""
+_NEARNESS_BETWEEN_NODES = 0.1
+"""A belief between two nodes is this near to the limit of spacing. An edge counts up to 1."""
+_ON_NODE = 1e-6
+"""A belief within this share of the spacing from a node counts as lying on it."""
+
 
 class ControlMemory(GridPositions):
     attribution: Annotated[Floats, "cause", "lane"]
-    """The discounted bracket, split by the limit of the grid that causes it."""
+    """The discounted loss against the table, split by the limit of the grid that causes it."""
 
 
 def control_memory(blocks: Blocks, grid: BeliefAxes) -> np.dtype[Any]:
@@ -45,14 +53,20 @@ def attribute(
     amount: float,
 ) -> None:
     """Add an amount to the limit of the grid that lane ``i`` is nearest to breaking."""
-    total, cause, nearest = 0, len(memory.attribution) - 1, 0.0
+    cause = len(memory.attribution) - 1  # The last cause is the total cap.
+    nearest = 0.0
+    total = 0
     for k in range(len(state.length)):
         if state.length[k, i] > trusted_caps[k]:
             memory.attribution[CAUSES * k + QUEUE_CAP, i] += amount
             return
         total += state.length[k, i]
-    for u in range(0 if total > trusted_total else len(state.mean)):
-        a, b, axis = state.belief[0, u, i], state.belief[1, u, i], grid.axes[u]
+    if total > trusted_total:
+        memory.attribution[cause, i] += amount
+        return
+    for u in range(len(state.mean)):
+        a, b = state.belief[0, u, i], state.belief[1, u, i]
+        axis = grid.axes[u]
         below = above = splitting = 0.0
         if axis.kind == LOG_ODDS:
             # An edge counts most at the last node, and less as the belief nears certainty.
@@ -61,7 +75,8 @@ def attribute(
             above = (1 - a) / (1 - highest)
             above = above if above < 1.0 else 1.0 / (above * above)
             offset = (b - axis.first_odds) / axis.spacing % 1.0
-            splitting = 0.1 if lowest < a < highest and 1e-6 < offset < 1 - 1e-6 else 0.0
+            if lowest < a < highest and _ON_NODE < offset < 1 - _ON_NODE:
+                splitting = _NEARNESS_BETWEEN_NODES
         elif axis.kind == COUNTS:
             above = (a - classes.prior[u, 0]) / axis.highs
             below = (b - classes.prior[u, 1]) / axis.lows

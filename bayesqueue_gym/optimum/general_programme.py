@@ -3,8 +3,8 @@
 Its states are the rows of the clairvoyant's ``DecisionProcess`` times a grid of beliefs. A step
 costs its regret, averaged over the belief, and an event that teaches also moves the belief. Every
 limit of the grid gives the scheduler something for free: the regret is 0 at the cap of an open
-queue, and see ``belief_grid``. The iteration starts from 0 and rises, so each iterate is a lower
-bound.
+queue, and ``belief_grid`` says how the limits of the beliefs do so. The iteration starts from 0 and
+rises, so each iterate is a lower bound.
 """
 
 import dataclasses
@@ -40,13 +40,21 @@ from bayesqueue_gym.system import limits, progress
 LEVELS = 257
 """The clairvoyant of a ``beta`` class is solved at this many values of θ."""
 _MOST_WORK = 2e11
+"""Value iteration gives up after this much work."""
+_FREE_ACTIONS = 6
+"""Up to this many joint actions add nothing to the size of a grid."""
 
 
 def owners_of(scenario: Scenario) -> list[int]:
     """For each unknown, the one whose grid holds its belief."""
     first: dict[int, int] = {}
-    unknowns = enumerate(scenario.network.unknowns)
-    return [first.setdefault(own.leader, u) if is_learned(own.family) else u for u, own in unknowns]
+    owners: list[int] = []
+    for u, unknown in enumerate(scenario.network.unknowns):
+        if is_learned(unknown.family):
+            owners.append(first.setdefault(unknown.leader, u))
+        else:
+            owners.append(u)
+    return owners
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,8 @@ class GeneralGrid(StateGrid):
         return limits.DP_STATES // 10
 
     def beliefs(self, scenario: Scenario) -> list[BeliefGrid]:
-        families, owners = [u.family for u in scenario.network.unknowns], owners_of(scenario)
+        families = [u.family for u in scenario.network.unknowns]
+        owners = owners_of(scenario)
         grids = [BeliefGrid(family) for family in families]
         for u in set(owners):
             others = [f for j, f in enumerate(families) if owners[j] == u != j]
@@ -69,32 +78,31 @@ class GeneralGrid(StateGrid):
         network = scenario.network
         caps = self.caps + network.by_class(network.servers[network.station_of]) + 2
         caps = np.minimum(caps, clairvoyant_of(scenario).caps)
-        return StateSpace(
-            scenario, np.where(is_open(scenario), caps, network.capacities).astype(int)
-        )
+        caps = np.where(is_open(scenario), caps, network.capacities)
+        return StateSpace(scenario, caps.astype(int))
 
     def log_size(self, scenario: Scenario) -> float:
-        """A network's joint actions count too, as far as they are more than six."""
-        beliefs, space = (
-            sum(math.log10(g.size) for g in self.beliefs(scenario)),
-            self.space(scenario),
-        )
-        actions = max(space.action_count / 6, 1) if scenario.is_network else 1
+        """log10 of the number of states, scaled up where a network has many joint actions."""
+        beliefs = sum(math.log10(g.size) for g in self.beliefs(scenario))
+        space = self.space(scenario)
+        actions = max(space.action_count / _FREE_ACTIONS, 1) if scenario.is_network else 1
         return math.log10(space.size * actions) + max(beliefs, 1)
 
 
 class GeneralProblem:
     def __init__(self, scenario: Scenario, grid: GeneralGrid) -> None:
-        self.scenario, self.beliefs = scenario, grid.beliefs(scenario)
-        self._owners, process = owners_of(scenario), build_process(space := grid.space(scenario))
+        self.scenario = scenario
+        self.beliefs = grid.beliefs(scenario)
+        self._owners = owners_of(scenario)
+        space = grid.space(scenario)
+        process = build_process(space)
         is_fixed = [not self._is_learned(u) for u in (*scenario.events.column("tries"), NONE)]
         shares = np.where(is_fixed, process.shares(scenario.network.prior_means[None]), 1)
         self.process = dataclasses.replace(process, weights=process.weights * shares)
-        """The share of an attempt that teaches is left to the moves of the belief."""
-        self.start = (
-            space.start,
-            int(belief_strides(self.beliefs) @ [b.start for b in self.beliefs]),
-        )
+        """The weights leave out the chance that an attempt at a learned rate succeeds or fails,
+        because the moves of the belief carry that chance."""
+        start_column = int(belief_strides(self.beliefs) @ [b.start for b in self.beliefs])
+        self.start = (space.start, start_column)
         self._hypotheses = truths.list_hypotheses(scenario, LEVELS)
         by_truth = clairvoyant_of(scenario).regrets_in(space, self._hypotheses)
         self.regrets = np.maximum(by_truth[:, self.process.pairs >= 0], 0).T @ self._chances()
@@ -104,32 +112,43 @@ class GeneralProblem:
         return u != NONE and self.beliefs[self._owners[u]].size > 1
 
     def _chances(self, thinned: int = 1) -> Array:
-        """(hypotheses, columns). ``thinned`` uses only every so many levels of a ``beta`` class."""
-        hypotheses, strides = self._hypotheses, belief_strides(self.beliefs)
+        """(hypotheses, columns): the chance of each hypothesis under each column's belief.
+
+        Only every ``thinned``-th level of a ``beta`` class is used.
+        """
+        hypotheses = self._hypotheses
+        strides = belief_strides(self.beliefs)
         columns = np.arange(math.prod(grid.size for grid in self.beliefs))
         chances = np.ones((len(hypotheses.nodes), len(columns)))
         for j, u in enumerate(hypotheses.unknowns):
             grid = self.beliefs[u]
             if isinstance(grid, CountGrid):
-                by_node, (*_, alpha, beta) = np.zeros((LEVELS, grid.size)), grid.counts()
+                by_node = np.zeros((LEVELS, grid.size))
+                *_, alpha, beta = grid.counts()
                 levels = hypotheses.levels[j, ::thinned]
                 by_node[::thinned] = truths.spread_over(grid.family, alpha, beta, levels).T
             else:
                 by_node = np.stack([1 - grid.chances(), grid.chances()])
-            chances *= by_node[hypotheses.nodes[:, j]][:, columns // strides[u] % grid.size]
+            node_of_column = columns // strides[u] % grid.size
+            chances *= by_node[hypotheses.nodes[:, j]][:, node_of_column]
         return chances
 
     def _belief_moves(self, u: int, seen: Sequence[bool]) -> sparse.csr_array:
-        """From column to column, on seeing unknown ``u``."""
-        owner, family = self._owners[u], self.scenario.network.unknowns[u].family
-        grid, inner = self.beliefs[owner], int(belief_strides(self.beliefs)[owner])
+        """The chances of moving from column to column, on seeing an outcome of unknown ``u``."""
+        owner = self._owners[u]
+        family = self.scenario.network.unknowns[u].family
+        grid = self.beliefs[owner]
+        inner = int(belief_strides(self.beliefs)[owner])
         sources, targets, chances = grid.transitions(family, seen)
-        own = sparse.csr_array((chances, (sources, targets)), (grid.size, grid.size))
+        moves = sparse.csr_array((chances, (sources, targets)), (grid.size, grid.size))
         outer = sparse.eye_array(self.regrets.shape[1] // inner // grid.size)
-        return sparse.kron(sparse.kron(outer, own, "csr"), sparse.eye_array(inner), "csr")
+        return sparse.kron(sparse.kron(outer, moves, "csr"), sparse.eye_array(inner), "csr")
 
     def _learning(self) -> Learning:
-        matrices, numbers, matrix_of = [], {(): 0}, []
+        """How each event moves the belief. Events that teach the same lesson share a matrix."""
+        matrices = []
+        numbers = {(): 0}  # Number 0 stands for an event that teaches nothing.
+        matrix_of = []
         for event in self.scenario.events:
             shown = (event.tries, (not event.fails,)), (event.pays, EITHER)
             lesson: Any = tuple((u, seen) for u, seen in shown if self._is_learned(u))
@@ -141,11 +160,14 @@ class GeneralProblem:
         return learning_from(matrices, [*matrix_of, 0], self.regrets.shape[1])
 
     def solve(self, relative: float, absolute: float) -> tuple[Array, float]:
-        """The table, and a bound on its error: what the iteration lacks, and the clairvoyant's."""
-        scenario, process = self.scenario, self.process
+        """The table, and a bound on its error: the iteration's error plus the clairvoyant's."""
+        scenario = self.scenario
+        process = self.process
         present = process.space.counts[0][np.nonzero(process.pairs >= 0)[0]]
-        inside = ~np.any((present == process.space.caps) & is_open(scenario), axis=1, keepdims=True)
+        at_open_cap = (present == process.space.caps) & is_open(scenario)
+        inside = ~np.any(at_open_cap, axis=1, keepdims=True)
         stopped = dataclasses.replace(process, weights=process.weights * inside)
+        # The iteration maximizes, so its rewards and values are the negatives of regrets.
         sweeps = iterate(stopped, self.regrets * -1.0 * inside, self._learning())
         with progress.task(f"Solving {len(process.pairs) * self.regrets.shape[1]:,} states"):
             for now in sweeps:
@@ -156,6 +178,5 @@ class GeneralProblem:
                     raise ConvergenceError("The dynamic programme did not converge.")
         # V is convex in θ, so levels overstate it. Halving their number shows by how much.
         halving = (self._chances(2) - self._chances())[:, self.start[1]]
-        return -now.values, lacking + clairvoyant_of(scenario).error_of_value(
-            self._hypotheses, halving
-        )
+        clairvoyant_error = clairvoyant_of(scenario).error_of_value(self._hypotheses, halving)
+        return -now.values, lacking + clairvoyant_error

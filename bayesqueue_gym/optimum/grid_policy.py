@@ -12,7 +12,9 @@ from bayesqueue_gym.optimum.state_grid import StateGrid
 from bayesqueue_gym.rules.policy import CompiledPolicy
 
 TRUSTED = 0.85
-"""Near a cap the table rewards overflowing it. So a rule shrinks queues into this share."""
+"""A rule shrinks queues to this share of their caps, as the table favours overflow near a cap."""
+_ROUNDING = 1e-7
+"""The lower bound gives up this share of the table's value, to allow for rounding."""
 
 
 def trusted_caps(caps: Any) -> Array:
@@ -22,11 +24,15 @@ def trusted_caps(caps: Any) -> Array:
 def negligible_regret(scenario: Scenario) -> float:
     """A regret that is zero for every purpose: a tiny share of what busy servers could earn."""
     share = 1e-10 if scenario.has_plain_queues else 1e-6 * scenario.network.servers.sum()
-    return float(share * reward_rate_ranges(scenario)[1].max() / scenario.discount_rate)
+    _, highest_rates = reward_rate_ranges(scenario)
+    return float(share * highest_rates.max() / scenario.discount_rate)
 
 
 class GridPolicy(CompiledPolicy):
-    """Nothing certifies it. Its ``coverage`` says which scenarios the programme can solve."""
+    """The policy of one solved grid, which is not yet certified.
+
+    Its ``coverage`` says which scenarios the programme can solve.
+    """
 
     grid_kind: ClassVar[type[StateGrid]]
     grid: StateGrid
@@ -35,12 +41,12 @@ class GridPolicy(CompiledPolicy):
     """The table's regret at the scenario's first state."""
     states: int
     error = 0.0
-    """A bound on what the table may be off by, if it was solved here."""
+    """A bound on the table's error. Only ``solve`` sets it."""
 
     @classmethod
     @abstractmethod
     def solve(cls, scenario: Scenario, grid: Any, relative: float, absolute: float) -> "GridPolicy":
-        """To an error of at most ``absolute``, or ``relative`` times the regret at the start."""
+        """Solve to an error of ``absolute``, or of ``relative`` times the regret at the start."""
 
     @classmethod
     @abstractmethod
@@ -52,5 +58,5 @@ class GridPolicy(CompiledPolicy):
 
     @property
     def lower(self) -> float:
-        """No policy has less regret."""
-        return max(self.at_start * (1 - 1e-7) - self.error, 0.0)
+        """A regret that no policy can go below."""
+        return max(self.at_start * (1 - _ROUNDING) - self.error, 0.0)

@@ -25,7 +25,12 @@ from bayesqueue_gym.optimum.belief_table import (
     stencil_of,
     stencil_sizes,
 )
-from bayesqueue_gym.optimum.control_variate import ControlMemory, attribute, control_memory
+from bayesqueue_gym.optimum.control_variate import (
+    ROUNDING_ERROR,
+    ControlMemory,
+    attribute,
+    control_memory,
+)
 from bayesqueue_gym.optimum.grid_policy import TRUSTED, GridPolicy, trusted_caps
 from bayesqueue_gym.optimum.state_grid import StateGrid
 from bayesqueue_gym.rules.scores import Memory, score_myopically, serve_best
@@ -34,6 +39,11 @@ from bayesqueue_gym.rules.table_range import TableRange
 SETTLED = 20.0
 """Past these log-odds for every class, L is below 1e-8 of its scale, and the rule is greedy."""
 _CAP, _TRUSTED_CAP, _STRIDE = range(3)
+"""The rows of ``PlainSolution.box``."""
+_MARGIN = 3
+"""The box of queue vectors reaches this far past the caps, where L is 0."""
+_FARTHEST = _MARGIN - 1
+"""A queue is clipped this far past its cap, so one event leaves it past the cap and in the box."""
 
 
 class PlainSolution(NamedTuple):
@@ -41,7 +51,7 @@ class PlainSolution(NamedTuple):
     width: int
     """The table is flat, with rows of this length."""
     rows: Array
-    """The table's row for each queue vector in a flat box that reaches three past the caps."""
+    """The table's row for each queue vector, in a flat box reaching ``_MARGIN`` past the caps."""
     box: Array
     """(3, K): each class's cap, its trusted cap, and its stride in that box."""
     trusted_total: int
@@ -49,7 +59,7 @@ class PlainSolution(NamedTuple):
     members: Array
     weights: Array
     factors: Array
-    """The three of ``plain_programme.RegretTerms``. The weights are flat, like the table."""
+    """The last three fields are ``plain_programme.RegretTerms``, with the weights made flat."""
 
 
 @inline
@@ -60,8 +70,13 @@ def _list_unsettled(
     at: Mutable[GridPositions],
     lanes: Mutable[Array],
 ) -> int:
-    """The lanes where something that matters is left to learn, located. In the others L is 0."""
-    grid, count = solution.grid, 0
+    """List the lanes that have something left to learn, and return how many there are.
+
+    Their beliefs are located on the grid. In the other lanes L is 0. ``lanes`` first holds a flag
+    for each lane, and the list then overwrites the flags.
+    """
+    grid = solution.grid
+    count = 0
     for i in range(lane_count(state)):
         lanes[i] = 0
     for u in grid.learned:
@@ -70,23 +85,26 @@ def _list_unsettled(
             lanes[i] |= abs(state.belief[1, u, i]) <= reach
     for i in range(lane_count(state)):
         if lanes[i] and locate(grid, 0, classes, state, at, i):
-            lanes[count], count = i, count + 1
+            lanes[count] = i
+            count += 1
     return count
 
 
 @inline
 def _write_places(solution: PlainSolution, state: State, places: Mutable[Array]) -> None:
+    """Write where each lane's queue vector lies in the flat box ``solution.rows``."""
     for i in range(lane_count(state)):
         places[i] = 0
     for k in range(class_count(state)):
-        farthest, stride = solution.box[_CAP, k] + 2, solution.box[_STRIDE, k]
+        farthest = solution.box[_CAP, k] + _FARTHEST
+        stride = solution.box[_STRIDE, k]
         for i in range(lane_count(state)):
             places[i] += min(state.length[k, i], farthest) * stride
 
 
 @inline
 def _regret_rate(solution: PlainSolution, row: int, at: GridPositions, i: int, k: int) -> float:
-    """ℓ of serving class ``k``, averaged over the beliefs."""
+    """The regret rate ℓ of serving class ``k``, averaged over the beliefs."""
     regret = 0.0
     for s in range(len(solution.members)):
         if not solution.members[s, k]:
@@ -100,17 +118,20 @@ class PlainMemory(Memory, GridPositions):
 
 
 class PlainRule(NamedTuple):
-    """One Bellman step on L. Where L is 0, that is greedy."""
+    """The rule that looks one step ahead on the table L. Where L is 0, it is greedy."""
 
     solution: PlainSolution
 
     def choose(self, classes: Classes, state: State, memory: Mutable[PlainMemory]) -> bool:
-        solution, lanes = self.solution, scratch(state.time, np.int64)
+        solution = self.solution
+        lanes = scratch(state.time, np.int64)
         lengths = scratch(state.length, np.int64)
         score_myopically(classes, state, memory)
-        for j in range(_list_unsettled(solution, classes, state, memory, lanes)):
+        count = _list_unsettled(solution, classes, state, memory, lanes)
+        for j in range(count):
             i = lanes[j]
-            if _shrink_queues(solution, state, i, lengths) < 2:
+            waiting = _shrink_queues(solution, state, i, lengths)
+            if waiting < 2:  # There is no choice between classes to make.
                 continue
             place = 0
             for k in range(class_count(state)):
@@ -129,7 +150,10 @@ class PlainRule(NamedTuple):
 
 @inline
 def _shrink_queues(solution: PlainSolution, state: State, i: int, lengths: Mutable[Array]) -> int:
-    """Bring lane ``i``'s queues into the trusted region, emptying none. Return how many wait."""
+    """Shrink lane ``i``'s queues into the trusted region, and return how many classes wait.
+
+    No queue is emptied, so the same classes can be served.
+    """
     waiting = total = 0
     for k in range(class_count(state)):
         lengths[k, i] = min(state.length[k, i], solution.box[_TRUSTED_CAP, k])
@@ -146,8 +170,9 @@ def _shrink_queues(solution: PlainSolution, state: State, i: int, lengths: Mutab
 class PlainControl(NamedTuple):
     solution: PlainSolution
     averages: bool
-    """Replace the regret under the truth by the table's average, which has less noise."""
+    """Whether the regret under the truth gives way to its less noisy mean over the belief."""
     attributes: bool
+    """Whether to attribute what each step loses to the limits of the grid."""
 
     def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
         return control_memory(blocks, self.solution.grid)
@@ -160,61 +185,73 @@ class PlainControl(NamedTuple):
         regret: Mutable[Array],
         weight: float,
     ) -> None:
-        solution, lanes = self.solution, scratch(state.time, np.int64)
-        here, chances = scratch(state.time, np.float64), scratch(state.time, np.float64)
+        solution = self.solution
+        lanes = scratch(state.time, np.int64)
+        here = scratch(state.time, np.float64)
+        chances = scratch(state.time, np.float64)
         scale = 1.0 / (classes.step_rate + classes.discount_rate)
-        count, places = (
-            _list_unsettled(solution, classes, state, memory, lanes),
-            scratch(state.time, np.int64),
-        )
+        count = _list_unsettled(solution, classes, state, memory, lanes)
+        places = scratch(state.time, np.int64)
         _write_places(solution, state, places)
         for j in range(count):
             i = lanes[j]
-            row, served = solution.rows[np.uint64(places[i])], state.serving[0, i] - 1
+            row = solution.rows[np.uint64(places[i])]
+            served = state.serving[0, i] - 1
             here[i] = read(solution.table, row * solution.width, memory, i, len(state.mean))
             if self.averages and row and served >= 0:
                 regret[i] = scale * _regret_rate(solution, row, memory, i, served)
             regret[i] -= scale * classes.discount_rate * here[i]
-        for e in range(len(classes.chance) if count else 0):
-            write_chances(classes, state, e, False, chances)
-            stencil = stencil_of(solution.grid, 0, classes.pays[e])
-            leaves, joins, strides = classes.leaves[e], classes.joins[e], solution.box[_STRIDE]
-            step = strides[joins] * (joins != NONE) - strides[leaves] * (leaves != NONE)
-            for j in range(count):
-                i = lanes[j]
-                row = solution.rows[np.uint64(places[i] + select(chances[i] > 0.0, step, 0))]
-                change = read(solution.table, row * solution.width, memory, i, stencil) - here[i]
-                regret[i] += scale * classes.step_rate * chances[i] * change
-        for i in range(lane_count(state) if self.attributes else 0):
-            if abs(regret[i]) > 1e-13:
-                caps, total = solution.box[_TRUSTED_CAP], solution.trusted_total
-                attribute(solution.grid, caps, total, classes, state, memory, i, weight * regret[i])
+        if count > 0:
+            for e in range(len(classes.chance)):
+                write_chances(classes, state, e, False, chances)
+                stencil = stencil_of(solution.grid, 0, classes.pays[e])
+                leaves, joins = classes.leaves[e], classes.joins[e]
+                strides = solution.box[_STRIDE]
+                step = strides[joins] * (joins != NONE) - strides[leaves] * (leaves != NONE)
+                for j in range(count):
+                    i = lanes[j]
+                    row = solution.rows[np.uint64(places[i] + select(chances[i] > 0.0, step, 0))]
+                    after = read(solution.table, row * solution.width, memory, i, stencil)
+                    change = after - here[i]
+                    regret[i] += scale * classes.step_rate * chances[i] * change
+        if self.attributes:
+            for i in range(lane_count(state)):
+                if abs(regret[i]) > ROUNDING_ERROR:
+                    caps = solution.box[_TRUSTED_CAP]
+                    total = solution.trusted_total
+                    amount = weight * regret[i]
+                    attribute(solution.grid, caps, total, classes, state, memory, i, amount)
 
 
 class PlainPolicy(GridPolicy):
     coverage = Coverage("the programme for plain queues", PAPER)
-    grid_kind, memory_kind = StateGrid, PlainMemory
+    grid_kind = StateGrid
+    memory_kind = PlainMemory
 
     def __init__(self, scenario: Scenario, grid: StateGrid, table: Array) -> None:
         super().__init__(scenario)
-        beliefs, queues = grid.beliefs(scenario), grid.queues()
-        self.grid, self.table = grid, table.astype(np.float32)
+        beliefs = grid.beliefs(scenario)
+        queues = grid.queues()
+        self.grid = grid
+        self.table = table.astype(np.float32)
         self.at_start = float(self.table[plain_programme.start_state(scenario, grid)])
         self.states = len(queues) * math.prod(belief.size for belief in beliefs)
         self.table_range = TableRange(np.array(grid.caps), grid.total_cap)
-        rows, unknowns = (
-            np.pad(plain_programme.row_numbers(grid, queues), (0, 3)),
-            np.arange(len(beliefs)),
-        )
-        box = np.array(
-            [grid.caps, trusted_caps(grid.caps), np.array(rows.strides) // rows.itemsize]
-        )
+        rows = np.pad(plain_programme.row_numbers(grid, queues), (0, _MARGIN))
+        unknowns = np.arange(len(beliefs))
+        strides = np.array(rows.strides) // rows.itemsize
+        box = np.array([grid.caps, trusted_caps(grid.caps), strides])
         members, weights, factors = plain_programme.build_regrets(scenario, beliefs, queues)
         self._solution = PlainSolution(
-            *(self.table.ravel(), table.shape[1], rows.ravel(), box),
-            max(int(TRUSTED * grid.total_cap), len(beliefs)),
-            build_axes(scenario.network, [(unknowns, beliefs, unknowns.tolist())]),
-            *(members, weights.ravel(), factors),
+            table=self.table.ravel(),
+            width=table.shape[1],
+            rows=rows.ravel(),
+            box=box,
+            trusted_total=max(int(TRUSTED * grid.total_cap), len(beliefs)),
+            grid=build_axes(scenario.network, [(unknowns, beliefs, unknowns.tolist())]),
+            members=members,
+            weights=weights.ravel(),
+            factors=factors,
         )
         self.memory_sizes = stencil_sizes(self._solution.grid)
 

@@ -32,6 +32,13 @@ load, store, fill = DOUBLE.load, DOUBLE.store, DOUBLE.fill
 multiply_add, larger, smaller = DOUBLE.multiply_add, DOUBLE.larger, DOUBLE.smaller
 
 MOST_SWEEPS = 200_000
+_LEAST_FILL = 0.12
+"""A diagonal of T_a is stored whole if more than this share of its entries is not zero."""
+_MOST_MOMENTUM = 0.9
+_PATIENCE = 200
+"""Momentum is given up after this many pairs of sweeps in a row without a new least error."""
+_EMPTY_ROW = 1
+"""The table's row for the state in which every queue is empty."""
 
 
 class RegretTerms(NamedTuple):
@@ -70,7 +77,8 @@ def row_numbers(grid: StateGrid, queues: Array) -> Array:
 
 
 def build_regrets(scenario: Scenario, beliefs: list[BeliefGrid], queues: Array) -> RegretTerms:
-    count, strides = math.prod(grid.size for grid in beliefs), belief_strides(beliefs)
+    count = math.prod(grid.size for grid in beliefs)
+    strides = belief_strides(beliefs)
     nodes = np.arange(count)
     by_set: dict[tuple[bool, ...], Array] = {}
     for floor, ceiling, members, unsure, _ in level_sets(scenario):
@@ -83,15 +91,18 @@ def build_regrets(scenario: Scenario, beliefs: list[BeliefGrid], queues: Array) 
         if not members.all():  # Only idling loses to the full set, and it is never optimal.
             by_set[tuple(members)] = by_set.get(tuple(members), 0) + weight
     sets = np.array(list(by_set), dtype=bool).reshape(-1, scenario.num_classes)
-    weights = DOUBLE.zeros(len(sets), -(-count // WIDTH) * WIDTH)
+    padded_count = -(-count // WIDTH) * WIDTH  # A row is a whole number of SIMD vectors.
+    weights = DOUBLE.zeros(len(sets), padded_count)
     weights[:, :count] = np.reshape(list(by_set.values()), (len(sets), count))
     factors = -np.expm1(-queues @ decay_rates(scenario, sets).T)
     return RegretTerms(sets, weights, np.pad(factors, ((1, 1), (0, 0))))
 
 
 def build_problem(scenario: Scenario, grid: StateGrid) -> Problem:
-    beliefs, queues = grid.beliefs(scenario), grid.queues()
-    regrets, strides = build_regrets(scenario, beliefs, queues), belief_strides(beliefs)
+    beliefs = grid.beliefs(scenario)
+    queues = grid.queues()
+    regrets = build_regrets(scenario, beliefs, queues)
+    strides = belief_strides(beliefs)
     count = math.prod(belief.size for belief in beliefs)
     box = row_numbers(grid, queues)
     up, down = np.zeros((2, len(queues) + 2, len(beliefs)), np.int64)
@@ -100,15 +111,18 @@ def build_problem(scenario: Scenario, grid: StateGrid) -> Problem:
             inside = (moved[:, k] >= 0) & (moved[:, k] <= grid.caps[k])
             table[1:-1, k][inside] = box[tuple(moved[inside].T)]
 
-    diagonals, offsets, starts, scattered, scattered_rates = [], [], [0], [], []
+    diagonals, offsets = [], []
+    starts = [0]
+    scattered, scattered_rates = [], []
     for k, (c, belief) in enumerate(zip(scenario.network.activities, beliefs, strict=True)):
-        own = np.arange(count) // strides[k] % belief.size
+        node_of_column = np.arange(count) // strides[k] % belief.size
         sources, targets, chances = belief.transitions()
         for shift in np.unique(targets - sources).tolist():
             on = targets - sources == shift
-            rates = c.service_rate * np.bincount(sources[on], chances[on], belief.size)[own]
+            chance_by_node = np.bincount(sources[on], chances[on], belief.size)
+            rates = c.service_rate * chance_by_node[node_of_column]
             where = np.flatnonzero(rates)
-            if len(where) > 0.12 * count:
+            if len(where) > _LEAST_FILL * count:
                 diagonals.append(rates)
                 offsets.append(shift * strides[k])
             else:
@@ -118,17 +132,17 @@ def build_problem(scenario: Scenario, grid: StateGrid) -> Problem:
     padded = DOUBLE.zeros(len(diagonals), regrets.weights.shape[1])
     padded[:, :count] = np.reshape(diagonals, (len(diagonals), count))
     return Problem(
-        np.array([c.mean_arrival_rate for c in scenario.classes]),
-        np.array([c.service_rate for c in scenario.network.activities]),
-        scenario.discount_rate,
-        up,
-        down,
-        regrets,
-        padded,
-        np.array(offsets, np.int64),
-        np.array(starts),
-        np.array(scattered, np.int64).reshape(-1, 3),
-        np.array(scattered_rates, np.float64),
+        arrival_rates=np.array([c.mean_arrival_rate for c in scenario.classes]),
+        service_rates=np.array([c.service_rate for c in scenario.network.activities]),
+        discount_rate=scenario.discount_rate,
+        up=up,
+        down=down,
+        regrets=regrets,
+        diagonals=padded,
+        offsets=np.array(offsets, np.int64),
+        starts=np.array(starts),
+        scattered=np.array(scattered, np.int64).reshape(-1, 3),
+        scattered_rates=np.array(scattered_rates, np.float64),
     )
 
 
@@ -136,15 +150,21 @@ def build_problem(scenario: Scenario, grid: StateGrid) -> Problem:
 def _sweep(
     problem: Problem, flat: Mutable[Array], extra: Mutable[Array], changes: Mutable[Array]
 ) -> None:
-    """One sweep over ``flat``, the table as one row. ``changes`` gets the largest in each lane."""
+    """Make one Gauss-Seidel sweep over ``flat``, which is the table as one row.
+
+    ``extra`` is room for the scattered entries' part of each μ_a T_a V. ``changes`` gets the
+    largest change at each position of a SIMD vector.
+    """
     size, width = extra.shape
     members, weights, factors = problem.regrets
     outflow = problem.discount_rate
     for k in range(size):
         outflow += problem.arrival_rates[k]
-    largest, any_scattered = fill(0), len(problem.scattered) > 0
+    largest = fill(0)
+    any_scattered = len(problem.scattered) > 0
     for row in range(1, len(problem.up) - 1):
-        up, down, factor = problem.up[row], problem.down[row], factors[row]
+        up, down = problem.up[row], problem.down[row]
+        factor = factors[row]
         for k, source, _ in problem.scattered:
             extra[k, source] = 0.0
         for e, (k, source, target) in enumerate(problem.scattered):
@@ -154,13 +174,16 @@ def _sweep(
             for k in range(size):
                 after = load(flat, 0, up[k] * width + b)
                 arrivals = multiply_add(arrivals, problem.arrival_rates[k], after)
-            best = fill(np.inf) if row > 1 else multiply_add(fill(0), 1.0 / outflow, arrivals)
+            if row > _EMPTY_ROW:
+                best = fill(np.inf)
+            else:  # With nobody to serve, only arrivals move the state.
+                best = multiply_add(fill(0), 1.0 / outflow, arrivals)
             for a in range(size):
                 if down[a] == 0:
                     continue
-                total = (
-                    multiply_add(arrivals, 1.0, load(extra, a, b)) if any_scattered else arrivals
-                )
+                total = arrivals
+                if any_scattered:
+                    total = multiply_add(arrivals, 1.0, load(extra, a, b))
                 for s in range(len(members)):
                     if not members[s, a]:
                         total = multiply_add(total, factor[s], load(weights, s, b))
@@ -200,25 +223,30 @@ def solve_grid(
 
     The bound is at most ``absolute``, or ``relative`` times the regret at the start.
     """
-    problem, start = build_problem(scenario, grid), start_state(scenario, grid)
+    problem = build_problem(scenario, grid)
+    start = start_state(scenario, grid)
     width = problem.regrets.weights.shape[1]
     table = DOUBLE.zeros(len(problem.up), width)
-    scratch = DOUBLE.zeros(scenario.num_classes, width), DOUBLE.zeros(1, WIDTH)
-    amplification = (
-        problem.arrival_rates.sum() + problem.service_rates.max()
-    ) / problem.discount_rate
-    flat, earlier = table.reshape(1, -1), DOUBLE.zeros(1, table.size)
-    streak, last, least, stalled = 0, math.inf, math.inf, 0
+    extra = DOUBLE.zeros(scenario.num_classes, width)
+    changes = DOUBLE.zeros(1, WIDTH)
+    fastest_rate = problem.arrival_rates.sum() + problem.service_rates.max()
+    amplification = fastest_rate / problem.discount_rate  # This is β/(1 − β).
+    flat = table.reshape(1, -1)
+    earlier = DOUBLE.zeros(1, table.size)
+    streak = 0
+    last_error = least_error = math.inf
+    stalled = 0
     with progress.task(f"Solving {table.size:,} states"):
         for _ in range(MOST_SWEEPS // 2):
-            _sweep(problem, flat, *scratch)
-            _sweep(problem, flat, *scratch)
-            error = float(amplification * scratch[1].max())
+            _sweep(problem, flat, extra, changes)
+            _sweep(problem, flat, extra, changes)
+            error = float(amplification * changes.max())
             if error <= max(absolute, relative * table[start]):
                 return table, error
             # Momentum builds while the error falls. If it ever stalls, plain sweeps take over.
-            stalled = 0 if error < least and stalled < 200 else stalled + 1
-            streak = streak + 1 if error < last and stalled < 200 else 0
-            last, least = error, min(error, least)
-            _push(flat, earlier, min(streak / (streak + 3), 0.9))
+            stalled = 0 if error < least_error and stalled < _PATIENCE else stalled + 1
+            streak = streak + 1 if error < last_error and stalled < _PATIENCE else 0
+            last_error = error
+            least_error = min(error, least_error)
+            _push(flat, earlier, min(streak / (streak + 3), _MOST_MOMENTUM))
     raise ConvergenceError(f"The dynamic programme did not converge in {MOST_SWEEPS:,} sweeps.")

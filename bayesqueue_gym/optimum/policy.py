@@ -36,12 +36,16 @@ class ExactDPPolicy(CompiledPolicy):
         super().__init__(scenario, seed=seed)
         self.optimum = solve_optimum(self.scenario, tolerance)
         if inner := self.optimum.policy:
-            self._rule, self.memory_kind = inner.rule(), inner.memory_kind
-            self.memory_sizes, self.table_range = inner.memory_sizes, inner.table_range
+            self._rule = inner.rule()
+            self.memory_kind = inner.memory_kind
+            self.memory_sizes = inner.memory_sizes
+            self.table_range = inner.table_range
         elif self.scenario.has_plain_queues:
-            self._rule, self.memory_kind = greedy_rule(class_constants(self.scenario)), HeldAction
+            self._rule = greedy_rule(class_constants(self.scenario))
+            self.memory_kind = HeldAction
         else:  # With nothing to learn, QMDP is the clairvoyant.
-            self._rule, self.memory_kind = qmdp_rule(self.scenario, "The optimum"), Advantages
+            self._rule = qmdp_rule(self.scenario, "The optimum")
+            self.memory_kind = Advantages
             self.memory_sizes = memory_sizes_of(self._rule.values)
             self.table_range = range_of(self.scenario, self._rule)
 

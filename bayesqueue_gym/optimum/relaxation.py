@@ -26,8 +26,15 @@ from bayesqueue_gym.system.threads import thread_map
 
 RELAXATION = Coverage("the relaxation", ONE_STATION)
 KNOTS = 32
+"""The prices are linear in time between at most this many knots."""
 _PASS, _WORK = 2e7, 2.5e8
-"""For each class, the most states times steps in one pass, and in all."""
+"""The budget of states times steps for each class: in one pass, and in all passes together."""
+_FEWEST_PASSES, _MOST_PASSES = 12, 150
+_ROOM_FOR_QUEUE = 16
+"""The number of steps leaves room in a pass for a cap of at least this length."""
+_STANDARD_ERRORS = 4
+_RELATIVE_SLACK = 1e-6
+"""The clairvoyant's value is lowered by this share too, to allow for numerical error."""
 
 
 def regret_lower_bound(scenario: ScenarioLike) -> float:
@@ -42,7 +49,8 @@ def regret_lower_bound(scenario: ScenarioLike) -> float:
         warnings.warn(f"There is no regret: {reason}. Use value_upper_bound.", stacklevel=2)
         return math.nan
     best, error = clairvoyant_value(problem)
-    return max(best - 4 * error - 1e-6 * abs(best) - value_upper_bound(problem), 0.0)
+    safe_best = best - _STANDARD_ERRORS * error - _RELATIVE_SLACK * abs(best)
+    return max(safe_best - value_upper_bound(problem), 0.0)
 
 
 def value_upper_bound(scenario: ScenarioLike) -> float:
@@ -64,19 +72,21 @@ def _cached(scenario: Scenario) -> float:
 
 def _cuts(scenario: Scenario, beliefs: list[int]) -> tuple[int, list[int]]:
     """The number of steps and each class's cap, within the work that a pass may take."""
-    steps = min(scenario.steps_until(1e-5 / scenario.num_classes), int(_PASS / 16 / max(beliefs)))
+    wanted_steps = scenario.steps_until(1e-5 / scenario.num_classes)
+    affordable_steps = int(_PASS / _ROOM_FOR_QUEUE / max(beliefs))
+    steps = min(wanted_steps, affordable_steps)
+    servers = scenario.network.servers[0]
     caps = []
     for activity, count in zip(scenario.network.activities, beliefs, strict=True):
         c = activity.customers
         arrivals = 5 * c.mean_arrival_rate / scenario.discount_rate
-        enough = (
-            c.initial_queue + arrivals + 3 * math.sqrt(arrivals) + scenario.network.servers[0] + 5
-        )
+        enough = c.initial_queue + arrivals + 3 * math.sqrt(arrivals) + servers + 5
         caps.append(int(min(c.capacity or enough, _PASS / steps / count)))
     return steps, caps
 
 
 def _least_sum(scenario: Scenario) -> float:
+    """The least bound that a search over the prices finds."""
     from scipy import optimize, sparse
 
     # Classes of one factor learn from each other, so each is told the factor.
@@ -86,18 +96,23 @@ def _least_sum(scenario: Scenario) -> float:
     classes = [subproblem(scenario, k, cap, shared[k]) for k, cap in enumerate(caps)]
 
     # Prices are linear between knots, which lie most densely early on.
-    times, unit = np.arange(steps), _unit_price(scenario)
+    times = np.arange(steps)
+    unit = _unit_price(scenario)
     knots = np.unique(np.round(np.linspace(0, 1, KNOTS) ** 2.5 * max(steps - 1, 1)))
     below = np.minimum(np.searchsorted(knots, times, "right"), len(knots) - 1) - 1
     share = (times - knots[below]) / np.diff(knots)[below]
+    # Each column is the hat function of one knot, so the matrix interpolates between knots.
     hats = sparse.csr_array(
         (np.r_[1 - share, share], (np.r_[times, times], np.r_[below, below + 1]))
     )
     weights = scenario.discount_factor ** (times + 1.0)
-    scales = 1 / np.sqrt(hats.T @ weights / weights.sum() + 1e-6)  # Evens out the curvature.
-    size, sums = unit * weights.sum(), []
+    # Scaling each knot's price evens out the curvature that the search meets.
+    scales = 1 / np.sqrt(hats.T @ weights / weights.sum() + 1e-6)
+    size = unit * weights.sum()
+    sums: list[float] = []
 
     def bound(knot_prices: Array) -> tuple[float, Array]:
+        """The bound at these prices and its gradient, both scaled for the search."""
         prices = unit * (hats @ np.maximum(scales * knot_prices, 0))
         values, uses = zip(*thread_map(lambda c: value_and_use(c, prices), classes), strict=True)
         sums.append(sum(values) + scenario.network.servers[0] * weights @ prices)
@@ -105,7 +120,7 @@ def _least_sum(scenario: Scenario) -> float:
         return sums[-1] / size, unit * scales * (hats.T @ idle) / size
 
     largest = max(steps * len(c.mean_rewards) * len(c.servers) for c in classes)
-    passes = int(min(max(_WORK / largest, 12), 150))
+    passes = int(min(max(_WORK / largest, _FEWEST_PASSES), _MOST_PASSES))
     bound(0 * scales)
     optimize.minimize(
         bound,
@@ -131,5 +146,6 @@ def _unit_price(scenario: Scenario) -> float:
     loads = np.cumsum(
         [classes[k].customers.mean_arrival_rate / classes[k].service_rate for k in order]
     )
-    last = order[min(int(np.searchsorted(loads, scenario.network.servers[0])), len(order) - 1)]
+    filling = int(np.searchsorted(loads, scenario.network.servers[0]))
+    last = order[min(filling, len(order) - 1)]
     return float(max(reward_rates[last], 1e-3 * reward_rates.max(), 1e-300) / scenario.step_rate)

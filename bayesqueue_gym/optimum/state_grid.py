@@ -15,7 +15,22 @@ from bayesqueue_gym.optimum.belief_grid import BeliefGrid, Extent, belief_grid, 
 from bayesqueue_gym.system import limits
 
 QUEUE_CAP, LOW_EDGE, HIGH_EDGE, SPACING, CAUSES = range(5)
-"""The limits of the grid: class k's cap, and three of unknown k. The last is the total cap."""
+"""The limits of the grid, which are the *causes* of a gap between the bounds.
+
+An array over causes has ``CAUSES`` entries for each k: class k's cap, and the two edges and the
+spacing of unknown k's beliefs. Its last entry is for the total cap.
+"""
+
+_LEAST_ROW = 32
+"""A row of the table counts as at least this many beliefs, since it is padded for SIMD."""
+_COUNT_GROWTH = 0.6
+"""At a pressure of 1, an edge in counts of rewards moves out by this share."""
+_LOG_ODDS_GROWTH = 2.0
+"""At a pressure of 1, an edge in log-odds moves out by this much."""
+_FIRST_SPLITTING = 0.03
+_CHEAP_TOTAL_CAP = 100
+_CHEAP_LOG_SIZE = 5.1
+"""A first grid's caps grow towards ``_CHEAP_TOTAL_CAP``, while log10 of its size is within this."""
 
 _INSTEAD = (
     "Use WhittlePolicy or another baseline in its place; compare then bounds the optimum by a "
@@ -52,9 +67,10 @@ class StateGrid:
         """log10 of the number of states, found without building them."""
         box = sum(math.log10(cap + 1) for cap in self.caps)
         sizes = [grid.size for grid in self.beliefs(scenario)]
-        beliefs = max(sum(map(math.log10, sizes)), math.log10(32))  # A row is at least one pack.
+        beliefs = max(sum(map(math.log10, sizes)), math.log10(_LEAST_ROW))
         if box > math.log10(limits.DP_STATES):
             return box + beliefs
+        # Entry n counts the queue vectors of the classes so far whose lengths sum to n.
         with_total = np.ones(1)
         for cap in self.caps:
             running = np.cumsum(np.pad(with_total, (0, cap)))
@@ -65,7 +81,7 @@ class StateGrid:
         return self.log_size(scenario) <= math.log10(self.most_states)
 
     def grown(self, scenario: Scenario, pressure: Array) -> "StateGrid":
-        """A larger grid. ``pressure`` runs from 0 to 1 for each cause, and 0 leaves it alone."""
+        """A larger grid. ``pressure`` says how far to push each limit, and 0 leaves it alone."""
 
         def longer(cap: int, push: float) -> int:
             return cap + math.ceil(push * (0.4 * cap + 3))
@@ -73,13 +89,18 @@ class StateGrid:
         caps = [longer(cap, pressure[CAUSES * k + QUEUE_CAP]) for k, cap in enumerate(self.caps)]
         extents = []
         for u, unknown in enumerate(scenario.network.unknowns):
-            push, extent = pressure[CAUSES * u : CAUSES * (u + 1)], self.extents[u]
-            counted = isinstance(unknown.family, Beta)
+            push = pressure[CAUSES * u : CAUSES * (u + 1)]
+            extent = self.extents[u]
+            if isinstance(unknown.family, Beta):
+                step_below = _COUNT_GROWTH * extent.below
+                step_above = _COUNT_GROWTH * extent.above
+            else:
+                step_below = step_above = _LOG_ODDS_GROWTH
             extents.append(
                 replace(
                     extent,
-                    below=extent.below + push[LOW_EDGE] * (0.6 * extent.below if counted else 2.0),
-                    above=extent.above + push[HIGH_EDGE] * (0.6 * extent.above if counted else 2.0),
+                    below=extent.below + push[LOW_EDGE] * step_below,
+                    above=extent.above + push[HIGH_EDGE] * step_above,
                     splitting=extent.splitting / (1 + 3 * push[SPACING]),
                 )
             )
@@ -89,7 +110,8 @@ class StateGrid:
 
 def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGrid:
     """A grid that covers the time that learning takes. A problem beyond the solver is refused."""
-    network, gamma = scenario.network, scenario.discount_rate
+    network = scenario.network
+    gamma = scenario.discount_rate
     learned = [unknown for unknown in network.unknowns if is_learned(unknown.family)]
     others = [u.family.family for u in learned if not isinstance(u.family, TwoPoint)]
     if others not in ([], ["beta"]):
@@ -100,7 +122,7 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
         )
     inflows = traffic.inflows(network)
     offered = inflows[network.class_of]
-    # How often each customer shows an unknown: once for a reward, and at each attempt for a rate.
+    # A customer shows an unknown reward once, and an unknown rate at each attempt.
     attempts = [a.attempt_rate / a.service_rate for a in network.activities]
     looks = {u: attempts[u.activity] if u.is_rate else 1.0 for u in network.unknowns}
     learning = (
@@ -111,22 +133,23 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
     backlog = arrivals * max(0.0, 1 - 1 / max(scenario.load, 1.0)) + 1.5 * math.sqrt(2 * arrivals)
     total = sum(c.initial_queue for c in network.classes) + math.ceil(backlog) + 6
     caps = [
-        math.ceil(1.2 * c.initial_queue + min(own + 2 * math.sqrt(own), backlog)) + 4
-        for c, own in zip(network.classes, inflows * time, strict=True)
+        math.ceil(1.2 * c.initial_queue + min(joining + 2 * math.sqrt(joining), backlog)) + 4
+        for c, joining in zip(network.classes, inflows * time, strict=True)
     ]
     extents = []
     for unknown in network.unknowns:
-        family, activity = unknown.family, network.activities[unknown.activity]
+        family = unknown.family
+        activity = network.activities[unknown.activity]
         served = activity.service_rate * time
         if isinstance(family, Beta):
-            comers = float(offered[unknown.activity]) * time + activity.customers.initial_queue
-            count = 8 + min(comers, served, 60) / 2
+            customers = float(offered[unknown.activity]) * time + activity.customers.initial_queue
+            count = 8 + min(customers, served, 60) / 2
             extents.append(Extent(count * max(looks[unknown] - 1, 1), count))
         elif isinstance(family, TwoPoint) and is_learned(family):
             odds = family.prior_belief[1]
             # Beliefs move no further than the rewards that fit in the time can take them.
             reach = float(min(4.0, (2 + math.sqrt(served)) * np.ptp(family.evidence)))
-            extents.append(Extent(reach + max(odds, 0), reach + max(-odds, 0), 0.03))
+            extents.append(Extent(reach + max(odds, 0), reach + max(-odds, 0), _FIRST_SPLITTING))
         else:
             extents.append(Extent())
     grid = kind(tuple(caps), max(math.ceil(1.1 * total), *caps), tuple(extents))
@@ -137,9 +160,9 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
         )
     # While it costs next to nothing, the policy may as well be exact on longer queues too.
     longer = np.arange(CAUSES * len(extents) + 1) % CAUSES == QUEUE_CAP
-    while grid.total_cap < 100:
+    while grid.total_cap < _CHEAP_TOTAL_CAP:
         larger = grid.grown(scenario, longer)
-        if larger.log_size(scenario) > 5.1 or not larger.fits(scenario):
+        if larger.log_size(scenario) > _CHEAP_LOG_SIZE or not larger.fits(scenario):
             break
         grid = larger
     return grid

@@ -21,7 +21,17 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.optimum.belief_grid import Extent, LogOddsGrid, is_learned
 
-_COUNTS, _LEVELS = 20, 17
+_COUNTS = 20
+"""A ``beta`` class is shown θ itself at this many rewards."""
+_LEVELS = 17
+"""A θ that is shown is spread over about this many levels."""
+_MOST_NODES = 200
+"""A two-point belief whose grid would have more nodes than this gets a coarser grid."""
+_FINE_SPLITTING, _COARSE_SPLITTING = 0.05, 1.0
+"""The ``Extent.splitting`` of the usual grid, and of the coarser one."""
+_NEGLIGIBLE_CHANCE = 1e-30
+_MIXED = 2
+"""The layer of a kernel's ``room`` that is for ``_mix``. Layers 0 and 1 hold alternate steps."""
 
 
 class Chain(NamedTuple):
@@ -29,19 +39,21 @@ class Chain(NamedTuple):
 
     means: Array
     first: Array
-    """The chance of starting at each."""
+    """The chance of starting at each belief."""
     sources: Array
     targets: Array
     chances: Array
 
 
 def _settled(means: Array, first: Array) -> Chain:
+    """A chain in which no belief ever moves."""
     return Chain(means, first, np.arange(len(means)), np.arange(len(means)), np.ones(len(means)))
 
 
 def belief_chain(c: Activity, revealed: bool) -> tuple[Chain, float]:
     """The chain, and the part of the mean reward that lies above its highest node."""
-    family, (a, b) = c.reward, c.reward.prior_belief
+    family = c.reward
+    a, b = c.reward.prior_belief
     if c.truth is not None or not is_learned(family):
         mean = family.mean_at(a, b) if c.truth is None else family.true_mean_at(c.truth)
         return _settled(np.array([mean]), np.ones(1)), 0.0
@@ -49,23 +61,27 @@ def belief_chain(c: Activity, revealed: bool) -> tuple[Chain, float]:
         return _settled(np.array(family.ends), np.array([1 - a, a])), 0.0
     if isinstance(family, TwoPoint):
         reach = min(6.0, 12 * np.ptp(family.evidence))
-        grid = LogOddsGrid(family, Extent(reach + max(b, 0), reach + max(-b, 0), 0.05))
-        if grid.size > 200:
-            grid = LogOddsGrid(family, Extent(reach, reach, 1.0))
-        (bad, good), (sources, targets, chances) = family.ends, grid.transitions()
-        means, used = bad + (good - bad) * grid.chances(), chances > 0
+        grid = LogOddsGrid(family, Extent(reach + max(b, 0), reach + max(-b, 0), _FINE_SPLITTING))
+        if grid.size > _MOST_NODES:
+            grid = LogOddsGrid(family, Extent(reach, reach, _COARSE_SPLITTING))
+        bad, good = family.ends
+        sources, targets, chances = grid.transitions()
+        means = bad + (good - bad) * grid.chances()
+        used = chances > 0
         first = np.arange(grid.size) == grid.start
         return Chain(means, 1.0 * first, sources[used], targets[used], chances[used]), 0.0
     return _until_revealed(c, _COUNTS if isinstance(family, Beta) else 1)
 
 
 def _until_revealed(c: Activity, depth: int) -> tuple[Chain, float]:
-    """The beliefs after fewer than ``depth`` rewards. The next one shows θ itself."""
-    family, prior = c.reward, c.reward.prior_belief
+    """The chain of the beliefs after fewer than ``depth`` rewards. The next reward shows θ."""
+    family = c.reward
+    prior = c.reward.prior_belief
     levels = np.unique([family.mean_range[0], *levels_of(family, _LEVELS)])
     counts, highs = np.tril_indices(depth)
     beliefs = [family.formulas.update(*prior, n, s) for n, s in zip(counts, highs, strict=True)]
-    size, transitions = len(beliefs), []
+    size = len(beliefs)
+    transitions = []
     for node, (a, b) in enumerate(beliefs):
         if counts[node] < depth - 1:
             lower = node + counts[node] + 1
@@ -88,12 +104,12 @@ class Subproblem(NamedTuple):
     """What a completion earns at each belief."""
     arriving: Array
     leaving: Array
-    """If none is served."""
+    """The chance of an abandonment, if nobody is served."""
     completing: Array
     staying: Array
     """How much less likely an abandonment is, if as many as possible are served."""
     shorter: Array
-    """Where a completion leads."""
+    """The queue length after a completion."""
     servers: Array
     costs: Array
     loss_cost: float
@@ -101,63 +117,63 @@ class Subproblem(NamedTuple):
     last_values: Array
     start: int
     extra: float
-    """To be added to its value."""
+    """A constant that is added to the value of the backward induction."""
 
 
 def subproblem(scenario: Scenario, k: int, cap: int, revealed: bool) -> Subproblem:
-    activity, rate, gamma = (
-        scenario.network.activities[k],
-        scenario.step_rate,
-        scenario.discount_rate,
-    )
-    c, pool, (chain, beyond) = (
-        activity.customers,
-        scenario.network.servers[0],
-        belief_chain(activity, revealed),
-    )
+    activity = scenario.network.activities[k]
+    rate = scenario.step_rate
+    gamma = scenario.discount_rate
+    c = activity.customers
+    pool = scenario.network.servers[0]
+    chain, beyond = belief_chain(activity, revealed)
     endless = c.capacity is None or cap < c.capacity
     lengths = np.arange((cap if endless else c.capacity or 0) + 1)
     top = lengths == lengths[-1]
-    most = activity.service_rate * pool / gamma
-    mean_rewards, holding, loss_cost, extra = (
-        chain.means,
-        c.holding_cost,
-        c.loss_cost,
-        beyond * most,
-    )
+    # This is the discounted number of completions if every server is always busy.
+    most_completions = activity.service_rate * pool / gamma
+    mean_rewards = chain.means
+    holding = c.holding_cost
+    loss_cost = c.loss_cost
+    extra = beyond * most_completions
     if c.capacity is None:  # Nobody is lost, so the holding cost is a reward, less a constant.
-        mean_rewards, holding, loss_cost = mean_rewards + holding / gamma, 0.0, 0.0
+        mean_rewards = mean_rewards + holding / gamma
+        holding = loss_cost = 0.0
         extra -= c.holding_cost * (c.initial_queue / gamma + c.mean_arrival_rate / gamma**2)
+    # Every length stands for itself, except the top of an endless queue.
     real = ~(top & endless)
     servers = np.where(real, np.minimum(lengths, pool), pool)
     leaving = c.abandonment_rate / rate * lengths * real
     refused = c.mean_arrival_rate / rate * (top & real)
     return Subproblem(
-        chain,
-        mean_rewards,
-        c.mean_arrival_rate / rate * ~top,
-        leaving,
-        activity.service_rate / rate * servers,
-        c.abandonment_rate / rate * servers * real,
-        np.maximum(lengths - real, 0),
-        servers * 1.0,
-        holding / rate * lengths * real + loss_cost * (leaving + refused),
-        loss_cost,
-        scenario.discount_factor,
-        mean_rewards * most,
-        min(c.initial_queue, int(lengths[-1])),
-        extra,
+        chain=chain,
+        mean_rewards=mean_rewards,
+        arriving=c.mean_arrival_rate / rate * ~top,
+        leaving=leaving,
+        completing=activity.service_rate / rate * servers,
+        staying=c.abandonment_rate / rate * servers * real,
+        shorter=np.maximum(lengths - real, 0),
+        servers=servers * 1.0,
+        costs=holding / rate * lengths * real + loss_cost * (leaving + refused),
+        loss_cost=loss_cost,
+        discount_factor=scenario.discount_factor,
+        last_values=mean_rewards * most_completions,
+        start=min(c.initial_queue, int(lengths[-1])),
+        extra=extra,
     )
 
 
-def value_and_use(own: Subproblem, prices: Array) -> tuple[float, Array]:
-    """Its best value at these prices a server and step, and the servers that it then hires in
-    each step, on average."""
-    shape = len(own.mean_rewards), len(own.servers) + 2
-    serves, use = np.zeros((len(prices), *shape), np.uint8), np.zeros(len(prices))
-    value = _backward(own, prices, np.zeros((3, *shape)), serves)
-    _forward(own, serves, np.zeros((3, *shape)), use)
-    return value + own.extra, use
+def value_and_use(problem: Subproblem, prices: Array) -> tuple[float, Array]:
+    """The class's best value, and the mean number of servers that it then hires in each step.
+
+    ``prices`` has the price of one server for each step.
+    """
+    shape = len(problem.mean_rewards), len(problem.servers) + 2
+    serves = np.zeros((len(prices), *shape), np.uint8)
+    use = np.zeros(len(prices))
+    value = _backward(problem, prices, np.zeros((3, *shape)), serves)
+    _forward(problem, serves, np.zeros((3, *shape)), use)
+    return value + problem.extra, use
 
 
 @inline
@@ -168,68 +184,74 @@ def _mix(chain: Chain, backward: bool, before: Array, after: Mutable[Array]) -> 
             after[node, q] = 0.0
     for entry in range(len(chain.chances)):
         source, target, chance = chain.sources[entry], chain.targets[entry], chain.chances[entry]
-        taken, given = before[target if backward else source], after[source if backward else target]
+        taken = before[target if backward else source]
+        given = after[source if backward else target]
         for q in range(len(given)):
             given[q] += chance * taken[q]
 
 
 @kernel
 def _backward(
-    own: Subproblem, prices: Array, room: Mutable[Array], serves: Mutable[Array]
+    problem: Subproblem, prices: Array, room: Mutable[Array], serves: Mutable[Array]
 ) -> float:
-    """Queue length q lies in column q + 1, so that it always has two neighbours."""
-    size, learned = len(own.servers), room[2]
-    for node in range(len(own.mean_rewards)):
+    """Return the best value by backward induction, and mark in ``serves`` where serving is best.
+
+    Queue length q lies in column q + 1, so that it always has two neighbours.
+    """
+    size = len(problem.servers)
+    learned = room[_MIXED]
+    for node in range(len(problem.mean_rewards)):
         for q in range(size + 2):
-            room[len(prices) % 2, node, q] = own.last_values[node]
+            room[len(prices) % 2, node, q] = problem.last_values[node]
     for t in range(len(prices) - 1, -1, -1):
         now, later = room[t % 2], room[1 - t % 2]
-        _mix(own.chain, True, later, learned)
-        for node in range(len(own.mean_rewards)):
-            value, after, mean_reward, price = (
-                later[node],
-                learned[node],
-                own.mean_rewards[node],
-                prices[t],
-            )
+        _mix(problem.chain, True, later, learned)
+        for node in range(len(problem.mean_rewards)):
+            value = later[node]
+            after = learned[node]
+            mean_reward = problem.mean_rewards[node]
+            price = prices[t]
             for q in range(size):
-                here, fall = value[q + 1], value[q] - value[q + 1]
-                gain = own.completing[q] * (
-                    mean_reward + after[np.uint64(own.shorter[q] + 1)] - here
-                )
-                gain += own.staying[q] * (own.loss_cost - fall) - price * own.servers[q]
-                rest = own.arriving[q] * (value[q + 2] - here) + own.leaving[q] * fall
-                now[node, q + 1] = own.discount_factor * (
-                    here + rest - own.costs[q] + max(gain, 0.0)
-                )
+                here = value[q + 1]
+                fall = value[q] - value[q + 1]
+                after_completion = after[np.uint64(problem.shorter[q] + 1)]
+                gain = problem.completing[q] * (mean_reward + after_completion - here)
+                gain += problem.staying[q] * (problem.loss_cost - fall) - price * problem.servers[q]
+                rest = problem.arriving[q] * (value[q + 2] - here) + problem.leaving[q] * fall
+                undiscounted = here + rest - problem.costs[q] + max(gain, 0.0)
+                now[node, q + 1] = problem.discount_factor * undiscounted
                 serves[t, node, q + 1] = gain > 0.0
     total = 0.0
-    for node in range(len(own.mean_rewards)):
-        total += own.chain.first[node] * room[0, node, own.start + 1]
+    for node in range(len(problem.mean_rewards)):
+        total += problem.chain.first[node] * room[0, node, problem.start + 1]
     return total
 
 
 @kernel
-def _forward(own: Subproblem, serves: Array, room: Mutable[Array], use: Mutable[Array]) -> None:
-    size, completed = len(own.servers), room[2]
-    for node in range(len(own.mean_rewards)):
-        room[0, node, own.start + 1] = own.chain.first[node]
+def _forward(problem: Subproblem, serves: Array, room: Mutable[Array], use: Mutable[Array]) -> None:
+    """Follow the state's distribution under ``serves``, and write the mean servers hired."""
+    size = len(problem.servers)
+    completed = room[_MIXED]
+    for node in range(len(problem.mean_rewards)):
+        room[0, node, problem.start + 1] = problem.chain.first[node]
     for t in range(len(use)):
-        now, later, hired = room[t % 2], room[1 - t % 2], 0.0
-        for node in range(len(own.mean_rewards)):
+        now, later = room[t % 2], room[1 - t % 2]
+        hired = 0.0
+        for node in range(len(problem.mean_rewards)):
             for q in range(size + 2):
                 completed[node, q] = 0.0
             for q in range(size):
                 served = now[node, q + 1] * serves[t, node, q + 1]
-                completed[node, np.uint64(own.shorter[q] + 1)] += served * own.completing[q]
-                hired += served * own.servers[q]
-        _mix(own.chain, False, completed, later)
-        for node in range(len(own.mean_rewards)):
+                completed[node, np.uint64(problem.shorter[q] + 1)] += served * problem.completing[q]
+                hired += served * problem.servers[q]
+        _mix(problem.chain, False, completed, later)
+        for node in range(len(problem.mean_rewards)):
             for q in range(size):
-                here = now[node, q + 1] if now[node, q + 1] > 1e-30 else 0.0
+                here = now[node, q + 1] if now[node, q + 1] > _NEGLIGIBLE_CHANCE else 0.0
                 served = here * serves[t, node, q + 1]
-                up, down = here * own.arriving[q], here * own.leaving[q] - served * own.staying[q]
+                up = here * problem.arriving[q]
+                down = here * problem.leaving[q] - served * problem.staying[q]
                 later[node, q] += down
-                later[node, q + 1] += here - up - down - served * own.completing[q]
+                later[node, q + 1] += here - up - down - served * problem.completing[q]
                 later[node, q + 2] += up
         use[t] = hired

@@ -14,11 +14,14 @@ from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
 
 Rows = Sequence[Mapping[str, Any]]
 _MOST_LINES = 4
+"""Only this many of the best baselines are drawn."""
+_LONGEST_LABEL = 32
+_LONGEST_TITLE = 40
 
 
 @styled()
 def plot_curves(curves: Mapping[str, Rows], rows: Rows) -> Figure:
-    """One scenario. ``curves`` holds each run's checkpoints, and ``rows`` a comparison's."""
+    """Plot one scenario. ``curves`` has each run's checkpoints, and ``rows`` has a comparison."""
     figure, (panel,) = panels(1, 1, 3.0, 5.2)
     draw_curves(panel, {name: [curve] for name, curve in curves.items()}, rows)
     return figure
@@ -26,49 +29,59 @@ def plot_curves(curves: Mapping[str, Rows], rows: Rows) -> Figure:
 
 @styled()
 def plot_sweep_curves(curves: Mapping[str, Mapping[str, Sequence[Rows]]], rows: Rows) -> Figure:
-    """A panel for each scenario. A learner has a curve for each seed."""
+    """Plot a panel for each scenario. A learner has a curve for each seed."""
     columns = min(len(curves), 3)
     figure, axes = panels(math.ceil(len(curves) / columns), columns, 2.7, 4.6)
-    for panel, (scenario, own) in zip(axes, curves.items(), strict=False):
-        draw_curves(panel, own, [row for row in rows if row["scenario"] == scenario])
+    for panel, (scenario, learners) in zip(axes, curves.items(), strict=False):
+        draw_curves(panel, learners, [row for row in rows if row["scenario"] == scenario])
     for unused in axes[len(curves) :]:
         unused.remove()
     return figure
 
 
 def draw_curves(panel: Any, curves: Mapping[str, Sequence[Rows]], rows: Rows) -> None:
-    """The median over seeds, in a band from the best to the worst; for one, its 95% interval."""
-    figure = "value" if rows[0]["regret"] is None else "regret"
+    """Draw each learner's median over seeds, in a band from the best seed to the worst.
+
+    With a single seed, the band is its 95% interval.
+    """
+    metric = "value" if rows[0]["regret"] is None else "regret"
     dashes = itertools.cycle(["-", "--", "-.", ":"])
     for name, seeds in curves.items():
         steps = [point["steps"] for point in seeds[0]]
-        heights = np.array(  # The seeds of es save at slightly different steps.
-            [np.interp(steps, [p["steps"] for p in own], [p[figure] for p in own]) for own in seeds]
-        )
+        # The seeds of the learner ``es`` save at slightly different steps, so they are aligned.
+        aligned: list[Any] = []
+        for curve in seeds:
+            saved_at = [point["steps"] for point in curve]
+            aligned.append(np.interp(steps, saved_at, [point[metric] for point in curve]))
+        heights = np.array(aligned)
         band = heights.min(axis=0), heights.max(axis=0)
         if len(seeds) == 1:
-            half = Z_95 * np.array([point[f"{figure}_se"] for point in seeds[0]])
+            half = Z_95 * np.array([point[f"{metric}_se"] for point in seeds[0]])
             band = heights[0] - half, heights[0] + half
         style = policy_style(name) | {"linestyle": next(dashes), "markersize": 3}
         cut = seeds[0][-1]["horizon"]
-        label = name[:32] + (f", first {cut:,} steps only" if cut else "")
+        label = name[:_LONGEST_LABEL]
+        if cut:
+            label += f", first {cut:,} steps only"
         panel.plot(steps, np.median(heights, axis=0), label=label, **style)
         panel.fill_between(steps, *band, color=style["color"], alpha=0.15, linewidth=0)
 
     others = [row for row in rows if row["policy"] not in (*curves, "optimum", "clairvoyant")]
-    others.sort(key=lambda row: row[figure], reverse=figure == "value")
+    others.sort(key=lambda row: row[metric], reverse=metric == "value")
     for row in others[:_MOST_LINES]:
         colour = policy_style(row["policy"])["color"]
-        panel.axhline(row[figure], color=colour, linewidth=0.9, label=row["policy"][:32], zorder=1)
-    bound = rows[0]["value_upper_bound" if figure == "value" else "regret_lower_bound"]
+        panel.axhline(
+            row[metric], color=colour, linewidth=0.9, label=row["policy"][:_LONGEST_LABEL], zorder=1
+        )
+    bound = rows[0]["value_upper_bound" if metric == "value" else "regret_lower_bound"]
     if best := rows[0]["optimum_lower"] or bound:
         label = "optimum" if rows[0]["optimum_lower"] else "bound"
         panel.axhline(best, color="black", linewidth=0.9, linestyle="--", label=label, zorder=1)
     low, high = panel.dataLim.intervaly
-    if figure == "regret" and 0 < 3 * low < high:
+    if metric == "regret" and 0 < 3 * low < high:
         panel.set_yscale("log")
         log_ticks(panel.yaxis)
     panel.xaxis.set_major_locator(MaxNLocator(4))
     panel.xaxis.set_major_formatter(EngFormatter(sep=""))
-    panel.set(xlabel="training steps", ylabel=figure, title=rows[0]["scenario"][:40])
+    panel.set(xlabel="training steps", ylabel=metric, title=rows[0]["scenario"][:_LONGEST_TITLE])
     panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))

@@ -1,4 +1,4 @@
-"""The paper's figures, from the rows that ``experiments`` measures."""
+"""The paper's figures, from the rows that ``studies`` measures."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -33,7 +33,8 @@ def figure_1(rows: Rows) -> Figure:
         for key in ("optimum_serves", "whittle_serves")
     )
     handles = draw_regions(panel, beliefs, queues, optimum, ["serve class 1", "serve class 2"])
-    switch = np.array(beliefs)[(whittle == 2).argmax(axis=1)]
+    first_serving_class_2 = (whittle == 2).argmax(axis=1)
+    switch = np.array(beliefs)[first_serving_class_2]
     handles += panel.plot(
         switch, queues, label="Whittle switches", markersize=2, **policy_style("whittle")
     )
@@ -69,10 +70,11 @@ def figure_3(rows: Rows) -> Figure:
 
 
 def _draw_policies(panel: Any, rows: Rows, x: str, y: str) -> None:
-    """One line and 95% band for each policy. Regret gets a logarithmic axis."""
+    """Draw a line and a 95% band for each policy. Regret gets a logarithmic axis."""
     for name in _distinct(rows, "policy"):
-        own, style = _where(rows, policy=name), policy_style(name)
-        xs, ys, errors = (np.array([row[key] for row in own]) for key in (x, y, f"{y}_se"))
+        policy_rows = _where(rows, policy=name)
+        style = policy_style(name)
+        xs, ys, errors = (np.array([row[key] for row in policy_rows]) for key in (x, y, f"{y}_se"))
         if y != "regret" or ys.max() > 0:
             panel.plot(xs, ys, label=name, markersize=7 if name == "optimum" else 3.5, **style)
             low = np.maximum(ys - Z_95 * errors, ys / 3 if y == "regret" else -np.inf)
@@ -122,16 +124,15 @@ def figure_4(rows: Rows) -> Figure:
 
 
 def _stacked(parts: Sequence[tuple[str, Rows, str, str]], y: str, label: str) -> Figure:
-    """For each part, the paper's quantity and under it the regret; a column for each truth."""
+    """Plot the paper's quantity above the regret for each part, with a column for each truth."""
     figure, axes = panels(2 * len(parts), 2, 1.9)
     for number, (title, rows, x, x_label) in enumerate(parts):
         for column, truth in enumerate(_distinct(rows, "truth")):
-            for line, (key, y_label) in enumerate(((y, label), ("regret", "regret"))):
+            lines = ((y, label, ""), ("regret", "regret", ", as regret"))
+            for line, (key, y_label, suffix) in enumerate(lines):
                 panel = axes[4 * number + 2 * line + column]
                 _draw_policies(panel, _where(rows, truth=truth), x, key)
-                panel.set(
-                    xlabel=x_label, ylabel=y_label, title=f"{title} {truth}{', as regret' * line}"
-                )
+                panel.set(xlabel=x_label, ylabel=y_label, title=f"{title} {truth}{suffix}")
     return _share_legend(figure)
 
 

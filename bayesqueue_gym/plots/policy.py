@@ -17,10 +17,12 @@ from bayesqueue_gym.plots.style import log_ticks, panels, styled
 
 Rows = Sequence[Mapping[str, Any]]
 MOST_PANELS = 12
+_LONGEST_TITLE = 40
+_LONGEST_NAME = 24
 
 
 def draw_curves(panel: Any, rows: Rows, x: str, label: str) -> None:
-    """The index against ``x``, with one curve for each value of the ``label`` template."""
+    """Draw the index against ``x``, with one curve for each value of the ``label`` template."""
     curves: dict[str, list[tuple[float, float]]] = {}
     for row in rows:
         curves.setdefault(label.format(**row), []).append((row[x], row["index"]))
@@ -46,14 +48,17 @@ def draw_regions(panel: Any, xs: Any, ys: Any, actions: Array, names: Sequence[s
 
 @styled()
 def plot_index(rows: Rows) -> Figure:
-    """One panel for each class: its index against the queue, at several beliefs."""
+    """Plot one panel for each class: its index against the queue, at several beliefs."""
     names = [*dict.fromkeys(row["name"] for row in rows)][:MOST_PANELS]
     columns = min(len(names), 3)
     figure, axes = panels(math.ceil(len(names) / columns), columns)
     for panel, name in zip(axes, names, strict=False):
         draw_curves(panel, [row for row in rows if row["name"] == name], "queue", "{belief}")
         panel.set(
-            xscale="log", xlabel="queue", ylabel="Whittle index (reward rate)", title=name[:40]
+            xscale="log",
+            xlabel="queue",
+            ylabel="Whittle index (reward rate)",
+            title=name[:_LONGEST_TITLE],
         )
         log_ticks(panel.xaxis)
     for unused in axes[len(names) :]:
@@ -63,11 +68,11 @@ def plot_index(rows: Rows) -> Figure:
 
 @styled()
 def plot_policy(slices: Sequence[Mapping[str, Any]], class_names: Sequence[str]) -> Figure:
-    """One panel for each slice of the state space, coloured by the class served."""
+    """Plot one panel for each slice of the state space, coloured by the class served."""
     figure, axes = panels(1, len(slices), 2.9)
     handles = {}
     for panel, part in zip(axes, slices, strict=True):
-        names = [f"serve {name[:24]}" for name in class_names]
+        names = [f"serve {name[:_LONGEST_NAME]}" for name in class_names]
         for handle in draw_regions(panel, part["xs"], part["ys"], part["actions"], names):
             handles[handle.get_label()] = handle
         panel.set(xlabel=part["x"], ylabel=part["y"], title=part["title"])

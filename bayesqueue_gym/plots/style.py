@@ -27,7 +27,10 @@ from bayesqueue_gym.display.palette import (
 from bayesqueue_gym.system.storage import atomic_file
 
 COLUMN = 3.4
-"""Inches: one column of a two-column page."""
+"""The width in inches of one column of a two-column page."""
+_DPI = 200
+_MOST_PIXELS = 16_000
+"""A figure is saved at a lower resolution if its longer side would have more pixels than this."""
 
 _POLICIES = {
     "optimum": ("#000000", "*"),
@@ -77,7 +80,7 @@ def policy_style(name: str) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    """Draw inside this. It also works as a decorator."""
+    """Apply the shared look to all that is drawn in this context. It also works as a decorator."""
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
@@ -93,12 +96,16 @@ def panels(
 
 
 def log_ticks(axis: Any) -> None:
-    """Plain numbers on a logarithmic axis, which matplotlib would write as mathematics."""
+    """Label a logarithmic axis with plain numbers, where matplotlib would write mathematics."""
     from matplotlib import ticker
 
     low, high = axis.get_view_interval()
-    steps = (1,) if high > 60 * low else (1, 2, 5) if high > 4 * low else None
-    axis.set_major_locator(ticker.LogLocator(subs=steps) if steps else ticker.MaxNLocator(4))
+    if high > 60 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1,)))
+    elif high > 4 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(4))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_formatter(ticker.NullFormatter())
 
@@ -106,4 +113,5 @@ def log_ticks(axis: Any) -> None:
 @styled()
 def save(figure: Figure, path: Path) -> None:
     with atomic_file(path) as file:
-        figure.savefig(file, format="png", dpi=min(200, 16_000 / max(figure.get_size_inches())))
+        dpi = min(_DPI, _MOST_PIXELS / max(figure.get_size_inches()))
+        figure.savefig(file, format="png", dpi=dpi)

@@ -16,19 +16,31 @@ from bayesqueue_gym.studies.random_scenarios import KINDS, random_scenario
 from bayesqueue_gym.system import progress, storage
 
 HEURISTICS = (
-    *("whittle", "greedy", "thompson", "qmdp", "r-mu-theta", "max-weight", "max-pressure"),
-    *("first-come", "learn-then-schedule", "ucb", "priority"),
+    "whittle",
+    "greedy",
+    "thompson",
+    "qmdp",
+    "r-mu-theta",
+    "max-weight",
+    "max-pressure",
+    "first-come",
+    "learn-then-schedule",
+    "ucb",
+    "priority",
 )
 FAILS = 0.1
 """A heuristic *fails* where its regret is this much above the optimum's."""
+_LEAST_REGRET = 1e-3
+"""An excess is relative to at least this regret, so that tiny differences count for little."""
 
 
 def measure(scenario: Scenario, episodes: int, seed: int) -> dict[str, Any]:
     """Each heuristic's sharpened regret. ``priority`` is the best order on these episodes."""
     by_station = itertools.product(*map(itertools.permutations, scenario.network.menus))
-    orders = [
-        f"priority:{','.join(str(a + 1) for own in order for a in own)}" for order in by_station
-    ]
+    orders: list[str] = []
+    for order in by_station:
+        numbers = [str(activity + 1) for menu in order for activity in menu]
+        orders.append(f"priority:{','.join(numbers)}")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The optimal regret")  # The row shows the bracket.
         policies = {name: make_policy(name, scenario) for name in (*HEURISTICS[:-1], *orders)}
@@ -36,8 +48,8 @@ def measure(scenario: Scenario, episodes: int, seed: int) -> dict[str, Any]:
     best_order = min(orders, key=lambda name: result[name].regret)
     lower, upper = result.optimum or (np.nan, np.nan)
     row = {"lower": lower, "upper": upper}
-    for name, own in zip(HEURISTICS, (*HEURISTICS[:-1], best_order), strict=True):
-        row |= {name: result[own].regret, f"{name}_se": result[own].regret_se}
+    for name, measured in zip(HEURISTICS, (*HEURISTICS[:-1], best_order), strict=True):
+        row |= {name: result[measured].regret, f"{name}_se": result[measured].regret_se}
     return row
 
 
@@ -50,15 +62,16 @@ def summary_table(rows: list[dict[str, Any]]) -> str:
             chosen = [row for row in rows if kind in ("all", row["kind"])]
             excess = np.array([_excess(row, name) for row in chosen])
             cells.append(f"{np.sum(excess > FAILS)} of {len(chosen)}")
+        # The last kind is "all", so the median and the worst are over all scenarios.
         lines.append([*cells, f"{np.median(excess):.0%}", f"{excess.max():.0%}"])
     return markdown_table(["fails in", *KINDS, "all", "median excess", "worst"], lines)
 
 
 def _excess(row: dict[str, Any], name: str) -> float:
-    """The regret over the optimum's upper bound. Below a thousandth, differences count as none."""
-    regrets = [row[own] for own in HEURISTICS]
+    """How far a regret lies above the optimum's upper bound, as a share of that bound."""
+    regrets = [row[heuristic] for heuristic in HEURISTICS]
     regret = row.get(name, min(regrets) if "best" in name else max(regrets))
-    return float(max(regret - row["upper"], 0.0) / max(row["upper"], 1e-3))
+    return float(max(regret - row["upper"], 0.0) / max(row["upper"], _LEAST_REGRET))
 
 
 def run_study(out: str | os.PathLike[str], count: int, seed: int, episodes: int) -> str:
@@ -66,7 +79,8 @@ def run_study(out: str | os.PathLike[str], count: int, seed: int, episodes: int)
     check_integer("scenarios", count, 1, 100_000)
     check_integer("seed", seed, 0)
     folder = storage.prepare_folder(out)
-    rows, scenarios = [], [random_scenario(seed, number) for number in range(count)]
+    rows: list[dict[str, Any]] = []
+    scenarios = [random_scenario(seed, number) for number in range(count)]
     with progress.task("Gap study", count) as advance:
         for number, scenario in enumerate(scenarios):
             figures = measure(scenario, episodes, seed)

@@ -33,8 +33,9 @@ def random_scenario(seed: int, number: int) -> Scenario:
         """A two-point reward that is worth ``bad`` or ``good`` at this service rate."""
         p_good = uniform(0.65, 0.85)
         p_bad = 1 - p_good if mirrored else uniform(0.1, 0.4)
-        p_bad = min(p_bad, p_good * bad / good)  # Keeps the low reward from going negative.
-        p_good = 1 - p_bad if mirrored else p_good
+        p_bad = min(p_bad, p_good * bad / good)  # The low reward must not be negative.
+        if mirrored:
+            p_good = 1 - p_bad
         spread = (good - bad) / (p_good - p_bad) / rate
         low = max(bad / rate - p_bad * spread, 0.0)
         reward = {"high": low + spread, "low": low, "p_good": p_good, "p_bad": p_bad}
@@ -45,7 +46,8 @@ def random_scenario(seed: int, number: int) -> Scenario:
 
     rates = uniform(2, 6), uniform(1, 4), uniform(1, 4)
     bad, good = uniform(8, 15), uniform(22, 32)
-    top, third = good * uniform(1.5, 3), uncertain(rates[2], bad, good, kind != "known ahead")
+    top = good * uniform(1.5, 3)
+    third = uncertain(rates[2], bad, good, mirrored=kind != "known ahead")
     expected = bad + third["prior"] * (good - bad)
     rival = expected + (good - expected) * uniform(-0.1, 0.5)
     if kind == "uncertain ahead":
@@ -58,6 +60,7 @@ def random_scenario(seed: int, number: int) -> Scenario:
         second = uncertain(rates[1], rival * uniform(0.6, 0.9), rival * uniform(1.1, 1.4))
     else:
         second = known(rates[1], rival)
+    rewards = first, second, third
     loads = uniform(0.3, 0.98), uniform(0.05, 0.4), uniform(0.05, 0.4)
     starts = 0, int(uniform(2, 13)), int(uniform(2, 13))
     classes = [
@@ -67,16 +70,14 @@ def random_scenario(seed: int, number: int) -> Scenario:
             "initial_queue": start,
             "reward": reward,
         }
-        for load, rate, start, reward in zip(
-            loads, rates, starts, (first, second, third), strict=True
-        )
+        for load, rate, start, reward in zip(loads, rates, starts, rewards, strict=True)
     ]
     gamma = math.exp(uniform(math.log(0.1), math.log(0.5)))
     return load_scenario({"name": f"{kind} {number}", "discount_rate": gamma, "classes": classes})
 
 
 def measure(scenario: Scenario, episodes: int, seed: int) -> dict[str, Any]:
-    """Both indices against the grid's policy on the same episodes, with the control variate."""
+    """Compare both indices with the grid's policy on the same episodes, with a control variate."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The optimal regret")  # The row shows the bracket.
         optimum = ExactDPPolicy(scenario)
@@ -99,7 +100,10 @@ def measure(scenario: Scenario, episodes: int, seed: int) -> dict[str, Any]:
 
 
 def summary_table(rows: list[dict[str, Any]]) -> str:
-    """The optimum lies between the lower bound and the grid's policy, so both are shown."""
+    """For each kind, how much of Whittle's gap the load-aware index closes.
+
+    The optimum lies between the lower bound and the grid's policy, so the gap to each is used.
+    """
     lines = []
     for kind in (*KINDS, "all"):
         if chosen := [row for row in rows if kind in ("all", row["kind"]) and row["lower"] > 0]:

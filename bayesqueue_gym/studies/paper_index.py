@@ -32,16 +32,14 @@ def sensitivity_scenario(**rates: float) -> Scenario:
 
 
 def figure_1(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    """Whom Whittle's policy and the optimum serve, by the queue and the belief of class 2."""
     scenario = load_scenario("switching-curve")
     beliefs = np.linspace(0.05, 0.45, 81 if quick else 401)
     states = np.array([[1, q, chi] for q in range(1, 31) for chi in beliefs])
-    whittle, optimum = (
-        policy.predict(states)[0]
-        for policy in (
-            WhittlePolicy(scenario, seed=0),
-            ExactDPPolicy(scenario, tolerance=0.002, seed=0),
-        )
-    )
+    whittle_policy = WhittlePolicy(scenario, seed=0)
+    optimal_policy = ExactDPPolicy(scenario, tolerance=0.002, seed=0)
+    whittle = whittle_policy.predict(states)[0]
+    optimum = optimal_policy.predict(states)[0]
     rows = [
         {"queue_2": int(q), "belief_2": round(chi, 6), "whittle_serves": w, "optimum_serves": o}
         for (_, q, chi), w, o in zip(
@@ -60,6 +58,7 @@ def _index_rows(panel: str, states: Sequence[tuple[int, float]], **rates: float)
 
 
 def figure_2(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    """The index against the belief in panel a, and against the queue in panel b."""
     beliefs = np.linspace(0, 1, 21 if quick else 51).round(6).tolist()
     rows = _index_rows("a", [(q, chi) for q in (5, 25, 45) for chi in beliefs])
     rows += _index_rows("b", [(q, chi) for chi in (0.25, 0.5, 0.75) for q in range(1, 51)])
@@ -67,6 +66,7 @@ def figure_2(quick: bool) -> tuple[Rows, dict[str, Any]]:
 
 
 def figure_3(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    """The index against the arrival rate in panel a, and against the service rate in panel b."""
     states = [(5, 0.25), (45, 0.25), (5, 0.75), (45, 0.75)]
     rows: Rows = []
     for shift in np.arange(0, 5.1, 1.0 if quick else 0.5).tolist():

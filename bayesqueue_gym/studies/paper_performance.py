@@ -40,13 +40,15 @@ LOWER_BOUND = "priority to class 2"
 def _variant(discount_rate: float = 0.004, *changes: dict[str, float]) -> Scenario:
     """The ``paper`` preset, with changes to each class's rates or reward."""
     data: dict[str, Any] = load_scenario("paper").to_dict() | {"discount_rate": discount_rate}
-    for c, own in zip(data["classes"], changes, strict=False):
-        for key, value in own.items():
-            (c["reward"] if key in c["reward"] else c)[key] = value
+    for c, class_changes in zip(data["classes"], changes, strict=False):
+        for key, value in class_changes.items():
+            table = c["reward"] if key in c["reward"] else c
+            table[key] = value
     return load_scenario(data)
 
 
 def _with_truths(scenario: Scenario) -> Iterator[tuple[str, Scenario]]:
+    """The scenario under the paper's fixed truth, and then as it is, each with its label."""
     data = scenario.to_dict()
     for c, key in zip(data["classes"], ("p_good", "p_bad"), strict=True):
         c["truth"] = c["reward"][key]
@@ -63,7 +65,8 @@ def _learners(scenario: Scenario, quick: bool) -> dict[str, Any]:
 def _policies(scenario: Scenario, quick: bool) -> dict[str, Any]:
     """The optimum here is one fixed grid's policy, since certifying each point would take hours."""
     wider = np.zeros(2 * CAUSES + 1)
-    wider[[HIGH_EDGE, CAUSES + LOW_EDGE]] = 1 if quick else 2.5  # Where the order can change.
+    # The grid is widened at the two edges where the order of the classes can change.
+    wider[[HIGH_EDGE, CAUSES + LOW_EDGE]] = 1 if quick else 2.5
     grid = first_grid(scenario, StateGrid, scenario.label).grown(scenario, wider)
     return {
         "clairvoyant": agents.ClairvoyantPolicy(scenario),
@@ -88,10 +91,13 @@ def _settings(quick: bool, **more: Any) -> dict[str, Any]:
 def _regrets(policies: dict[str, Any], scenario: Scenario, episodes: int) -> dict[str, Array]:
     """Each episode's regret. Averaged over the prior, the grid's table is the control variate."""
     drawn = draw_episodes(scenario, episodes, seed_sequence(CHOICES["seed"], EVALUATION))
-    grid, regrets = policies["optimum"], {}
-    control, offset = (
-        (NoControl(), 0.0) if scenario.fixes_truth else (grid.control(), grid.at_start)
-    )
+    grid = policies["optimum"]
+    regrets: dict[str, Array] = {}
+    control: Any
+    if scenario.fixes_truth:
+        control, offset = NoControl(), 0.0
+    else:
+        control, offset = grid.control(), grid.at_start
     for name, policy in policies.items():
         regrets[name] = np.zeros(episodes)
         if not policy.sees_truth:
@@ -105,21 +111,25 @@ def _mean(name: str, samples: Array) -> dict[str, float]:
 
 
 def _point(scenario: Scenario, quick: bool, **place: Any) -> Rows:
-    policies, rows = _policies(scenario, quick), []
+    policies = _policies(scenario, quick)
+    rows: Rows = []
     for truth, version in _with_truths(scenario):
-        regrets, best = _regrets(policies, version, _episodes(quick)), clairvoyant_value(version)[0]
+        regrets = _regrets(policies, version, _episodes(quick))
+        best = clairvoyant_value(version)[0]
         rows += [
-            {**place, "truth": truth, "policy": name, **_mean("value", best - own)}
-            | _mean("regret", own)
-            | _mean("improvement", regrets[LOWER_BOUND] - own)
-            for name, own in regrets.items()
+            {**place, "truth": truth, "policy": name, **_mean("value", best - regret)}
+            | _mean("regret", regret)
+            | _mean("improvement", regrets[LOWER_BOUND] - regret)
+            for name, regret in regrets.items()
         ]
     return rows
 
 
 def figure_4(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    """Each policy's reward over time in panel a, and the spread of its total in panel b."""
     scenario = _variant()
-    policies, rows = _policies(scenario, quick), []
+    policies = _policies(scenario, quick)
+    rows: Rows = []
     episodes = _episodes(quick) * (1 if quick else 8)  # A finite horizon has no control variate.
     times = (10, 50, 150, 400, 1000) if quick else (5, 15, 40, 80, 150, 250, 400, 600, 1000)
     for truth, version in _with_truths(scenario):
@@ -146,6 +156,7 @@ def figure_4(quick: bool) -> tuple[Rows, dict[str, Any]]:
 
 
 def figure_5(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    """Each policy against the discount rate in panel a, and against the load in panel b."""
     rows: Rows = []
     for rate in (0.004, 0.02, 0.04) if quick else (0.004, 0.01, 0.02, 0.03, 0.04):
         rows += _point(_variant(rate), quick, panel="a", discount_rate=rate)
@@ -156,6 +167,7 @@ def figure_5(quick: bool) -> tuple[Rows, dict[str, Any]]:
 
 
 def figure_6(quick: bool) -> tuple[Rows, dict[str, Any]]:
+    """Each policy against the service rate of class 1, at two discount rates."""
     rows: Rows = []
     for rate in (0.004, 0.04):
         for speed in (3.0, 6.0) if quick else (3.0, 4.0, 5.0, 6.0):
@@ -173,10 +185,16 @@ def priors(quick: bool) -> tuple[Rows, dict[str, Any]]:
     for first in values:
         for second in values:
             scenario = _variant(0.004, {"prior": first}, {"prior": second})
-            policies, fixed = _learners(scenario, quick), next(_with_truths(scenario))[1]
+            policies = _learners(scenario, quick)
+            _, fixed = next(_with_truths(scenario))
             result = compare(policies, fixed, _episodes(quick), CHOICES["seed"], optimum=False)
             lead, error = result.difference("thompson", "whittle")
-            winner = "tie" if abs(lead) <= Z_95 * error else "whittle" if lead > 0 else "thompson"
+            if abs(lead) <= Z_95 * error:
+                winner = "tie"
+            elif lead > 0:
+                winner = "whittle"
+            else:
+                winner = "thompson"
             rows.append(
                 {"prior_1": first, "prior_2": second}
                 | {name: result[name].regret for name in ("whittle", "thompson")}

@@ -27,9 +27,14 @@ def _impatience(random: np.random.Generator) -> float:
 
 
 def _one_station(kind: str, random: np.random.Generator) -> Table:
-    """Both are impatient, on one preemptive server or in a pool of two to four; or they are
-    patient, and a third class shares the second's factor."""
-    uniform, servers = random.uniform, int(random.integers(2, 5)) if kind == "pool" else 1
+    """A scenario with one station, a known class and an uncertain one.
+
+    In ``impatient`` both classes abandon, and there is one preemptive server. In ``pool`` they
+    abandon too, and there are two to four servers. In ``factor`` they are patient, and a third
+    class shares the second's factor.
+    """
+    uniform = random.uniform
+    servers = int(random.integers(2, 5)) if kind == "pool" else 1
     shared = {"factor": "market"} if kind == "factor" else {}
 
     def queue(rate: float, load: float, reward: Table, capacity: int) -> Table:
@@ -37,7 +42,9 @@ def _one_station(kind: str, random: np.random.Generator) -> Table:
         rates["abandonment_rate"] = 0.0 if shared else _impatience(random)
         return rates | {"capacity": capacity, "reward": reward}
 
-    prior, p_good, rates = uniform(0.1, 0.7), uniform(0.55, 0.75), np.exp(uniform(-0.7, 1.4, 3))
+    prior = uniform(0.1, 0.7)
+    p_good = uniform(0.55, 0.75)
+    rates = np.exp(uniform(-0.7, 1.4, 3))
     reward_rate = rates[1] * (2 + 18 * uniform(1 - p_good, p_good))
     classes = [
         queue(rates[0], uniform(0.4, 1.1), _known(reward_rate / rates[0]), 8),
@@ -55,7 +62,8 @@ def _one_station(kind: str, random: np.random.Generator) -> Table:
 def _rivals(of_rate: bool, random: np.random.Generator) -> tuple[Table, Table, Any]:
     """A known service, one with an unknown rate or reward, and three typical service rates."""
     uniform = random.uniform
-    prior, rates = uniform(0.1, 0.7), np.exp(uniform(-0.7, 1.4, 3))
+    prior = uniform(0.1, 0.7)
+    rates = np.exp(uniform(-0.7, 1.4, 3))
     if of_rate:
         slow, fast = rates[1] * np.array([1, uniform(1.5, 3)])
         rate = {"family": "two_point", "fast": fast, "slow": slow, "prior": prior}
@@ -69,9 +77,14 @@ def _rivals(of_rate: bool, random: np.random.Generator) -> tuple[Table, Table, A
 
 
 def _wider(kind: str, random: np.random.Generator) -> Table:
-    """``rate`` has one station. In ``skills`` a second one also serves the uncertain class, and in
-    ``route`` that class then goes on to it. ``rate skills`` is ``skills`` with an unknown rate."""
-    (known, unknown, rates), uniform = _rivals("rate" in kind, random), random.uniform
+    """A scenario with an unknown rate, a second station, or both.
+
+    ``rate`` has one station. In ``skills`` a second station also serves the uncertain class, and in
+    ``route`` that class goes on to it after service. ``rate skills`` is ``skills`` with an unknown
+    rate.
+    """
+    known, unknown, rates = _rivals("rate" in kind, random)
+    uniform = random.uniform
     classes: list[Table] = [
         {"name": name, "arrival_rate": uniform(0.4, 1.1) * rate, "capacity": 5}
         | {"abandonment_rate": _impatience(random) * random.integers(2)}
@@ -84,20 +97,23 @@ def _wider(kind: str, random: np.random.Generator) -> Table:
     second["reward"] = _known(uniform(2, 10))
     if kind == "route":
         classes.append({"name": "c", "capacity": 2, "holding_cost": uniform(0, 2)})
-        unknown["then"], second["class"] = {"c": uniform(0.3, 1)}, "c"
-    first = [{"class": k, "station": "x"} | own for k, own in (("a", known), ("b", unknown))]
+        unknown["then"] = {"c": uniform(0.3, 1)}
+        second["class"] = "c"
+    first = [{"class": "a", "station": "x"} | known, {"class": "b", "station": "x"} | unknown]
     stations = [{"name": name, "preemptive": bool(random.integers(2))} for name in "xy"]
     return system | {"stations": stations, "classes": classes, "activities": [*first, second]}
 
 
-ONE_STATION, WIDER = ("impatient", "pool", "factor"), ("skills", "route", "rate", "rate skills")
+ONE_STATION = ("impatient", "pool", "factor")
+WIDER = ("skills", "route", "rate", "rate skills")
 KINDS = ONE_STATION + WIDER
 
 
 def random_scenario(seed: int, number: int) -> Scenario:
-    """The ``KINDS`` are taken in turn."""
+    """The scenario of this number in the study. The ``KINDS`` are taken in turn."""
     turn, place = divmod(number, len(KINDS))
-    if (kind := KINDS[place]) in ONE_STATION:
+    kind = KINDS[place]
+    if kind in ONE_STATION:
         table = _one_station(kind, np.random.default_rng([seed, len(ONE_STATION) * turn + place]))
     else:
         table = _wider(kind, np.random.default_rng([seed, turn, place]))
