@@ -1,4 +1,4 @@
-"""With the paper's queues: the clairvoyant's value and regret, averaged over what is not known.
+"""The clairvoyant's value and regret with the paper's queues, averaged over what is not known.
 
 Both are integrals over a level c. With S(c) the classes whose reward rate c_k exceeds it,
 
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.closed_form_regret import Term
+from bayesqueue_gym.clairvoyant.closed_form_regret import NEWTON_TOLERANCE, Term
 from bayesqueue_gym.compiling.records import allocate, record_type
 from bayesqueue_gym.errors import ConvergenceError
 from bayesqueue_gym.model.network import Activity
@@ -24,6 +24,12 @@ from bayesqueue_gym.model.state import SLOWEST
 from bayesqueue_gym.numerics.arrays import Array
 
 MOST_TERMS = 128
+"""The regret is averaged over the belief only if that takes at most this many terms."""
+_MOST_NEWTON_STEPS = 200
+_BREAKPOINT_QUANTILES = 1e-9, 0.5, 1 - 1e-3, 1 - 1e-6, 1 - 1e-10
+"""The integral over levels is split at these quantiles of each prior that has a density."""
+_QUADRATURE_TOLERANCE = 1e-10
+_MOST_SUBINTERVALS = 200
 
 
 def _known_rates(scenario: Scenario) -> Array:
@@ -37,12 +43,14 @@ def effective_discount_rates(scenario: Scenario, members: Array, service: Any = 
     )
     service = _known_rates(scenario) if service is None else service
     eta = scenario.discount_rate + arrival.sum(axis=-1)
-    for _ in range(200):  # Newton from above, on a convex function.
+    # The equation is convex, so Newton's method from above never overshoots.
+    for _ in range(_MOST_NEWTON_STEPS):
         inverse = 1 / (service + eta[..., None])
         slope = eta * (arrival * inverse**2).sum(axis=-1)
         load = (arrival * inverse).sum(axis=-1)
-        previous, eta = eta, (scenario.discount_rate + eta * slope) / (1 - load + slope)
-        if np.all(previous - eta < 1e-9 * eta):
+        previous = eta
+        eta = (scenario.discount_rate + eta * slope) / (1 - load + slope)
+        if np.all(previous - eta < NEWTON_TOLERANCE * eta):
             return np.asarray(eta)
     raise ConvergenceError("The busy period's discount rate did not converge.")
 
@@ -58,9 +66,11 @@ def _priority_sets(scenario: Scenario, means: Array, scores: Array) -> tuple[Arr
     """For each row of means: the gaps, the sets and the service rates of serving by ``scores``."""
     rates = reward_rates(scenario, means)
     order = np.argsort(-np.broadcast_to(scores, rates.shape), kind="stable")
-    members = np.argsort(order)[:, None, :] <= np.arange(scenario.num_classes)[:, None]
+    ranks = np.argsort(order)
+    members = ranks[:, None, :] <= np.arange(scenario.num_classes)[:, None]
     gaps = -np.diff(np.take_along_axis(rates, order, axis=1), append=0.0)
-    return gaps, members, np.maximum(scenario.network.rates_at(means), SLOWEST)[:, None, :]
+    service = np.maximum(scenario.network.rates_at(means), SLOWEST)
+    return gaps, members, service[:, None, :]
 
 
 def ranked_sets(scenario: Scenario, means: Array) -> tuple[Array, Array]:
@@ -82,7 +92,7 @@ def reward_rate(scenario: Scenario, c: Activity, mean: Any) -> Any:
 
 
 def reward_rates(scenario: Scenario, means: Array) -> Array:
-    """Those of all activities, for each row of the unknowns' means."""
+    """The reward rates of all activities, for each row of the unknowns' means."""
     network = scenario.network
     costs = [a.customers.cost_of_waiting(scenario.discount_rate) for a in network.activities]
     return np.asarray(network.rates_at(means) * (means[..., : len(costs)] + costs))
@@ -112,29 +122,32 @@ class LevelSet(NamedTuple):
     ceiling: float
     members: Array
     unsure: Array
-    """The classes that may lie on either side of it. Its leader stands for a factor."""
+    """The classes that may lie on either side of the band. A factor is listed by its leader."""
     good: Array
-    """Whether each of those is good, or above the band, when this is the set."""
+    """Whether each unsure class is good, or above the band, when this is the set."""
 
 
 def level_sets(scenario: Scenario) -> Iterator[LevelSet]:
-    (low, high), leaders = reward_rate_ranges(scenario), np.array(scenario.leaders)
+    low, high = reward_rate_ranges(scenario)
+    leaders = np.array(scenario.leaders)
+    # A contrary class pays less when its factor is good than when it is bad.
     contrary = np.array([c.reward.ends[0] > c.reward.ends[1] for c in scenario.network.activities])
     for floor, ceiling in itertools.pairwise(np.unique([0.0, *low, *high])):
         straddling = (low <= floor) & (ceiling <= high)
         unsure, whose = np.unique(leaders[straddling], return_inverse=True)
         for verdicts in itertools.product((False, True), repeat=len(unsure)):
-            members, good = low >= ceiling, np.array(verdicts, bool)
+            members = low >= ceiling
+            good = np.array(verdicts, bool)
             members[straddling] = good[whose] != contrary[straddling]
             if members.any():
                 yield LevelSet(floor, ceiling, members, unsure, good)
 
 
 def _fix_factor(scenario: Scenario, leader: int, good: bool) -> Scenario:
-    members: Any = enumerate(scenario.network.unknowns)
+    unknowns: Any = enumerate(scenario.network.unknowns)
     end = "p_good" if good else "p_bad"
     return scenario.with_truths(
-        {u: getattr(own.family, end) for u, own in members if own.leader == leader}
+        {u: getattr(unknown.family, end) for u, unknown in unknowns if unknown.leader == leader}
     )
 
 
@@ -142,7 +155,8 @@ def _rate_cases(scenario: Scenario) -> Iterator[tuple[dict[int, bool], Scenario]
     """Each way in which the two-valued rates can be good or bad, as a scenario of known rates."""
     leaders = sorted({u.leader for u in scenario.network.unknowns if u.is_rate and u.is_open})
     for goods in itertools.product((False, True), repeat=len(leaders)):
-        verdicts, case = dict(zip(leaders, goods, strict=True)), scenario
+        verdicts = dict(zip(leaders, goods, strict=True))
+        case = scenario
         for leader, good in verdicts.items():
             case = _fix_factor(case, leader, good)
         yield verdicts, case.with_known_rates()
@@ -167,13 +181,18 @@ def belief_terms(scenario: Scenario) -> Array | None:
         return None
     sizes = {"class": scenario.num_classes, "unknown": len(unknowns)}
     terms = allocate(record_type(Term, **sizes), len(bands))
-    bands.sort(key=lambda own: tuple(own[1]))
+    # Sorting by the decays puts the terms with the same set next to each other.
+    bands.sort(key=lambda entry: tuple(entry[1]))
     for term, (band, decay, verdicts) in zip(terms, bands, strict=True):
-        term.base, term.decay = 1.0, decay
+        term.base = 1.0
+        term.decay = decay
         for u, good in (*zip(band.unsure, band.good, strict=True), *verdicts.items()):
-            term.base[u], term.slope[u] = not good, 2.0 * good - 1
+            # The chance base + slope · χ is χ if the unknown is good, and 1 − χ if it is bad.
+            term.base[u] = not good
+            term.slope[u] = 2.0 * good - 1
         width = (band.ceiling - band.floor) / (scenario.step_rate + scenario.discount_rate)
-        term.base[0], term.slope[0] = term.base[0] * width, term.slope[0] * width
+        term.base[0] *= width
+        term.slope[0] *= width
     for t, term in enumerate(terms):
         term.run = np.all(terms["decay"][t:] == term.decay, axis=1).sum()
     return terms
@@ -197,11 +216,11 @@ def average_value(scenario: Scenario) -> float:
 
 
 def _busy_times(scenario: Scenario, members: Array, service: Any = None) -> Array:
+    """The discounted time 1/γ − Π/η for which each set keeps the server busy, from the start."""
     start = np.array([a.customers.initial_queue for a in scenario.network.activities])
-    free = np.exp(-decay_rates(scenario, members, service) @ start)
-    return np.asarray(
-        1 / scenario.discount_rate - free / effective_discount_rates(scenario, members, service)
-    )
+    discount_when_empty = np.exp(-decay_rates(scenario, members, service) @ start)
+    eta = effective_discount_rates(scenario, members, service)
+    return np.asarray(1 / scenario.discount_rate - discount_when_empty / eta)
 
 
 def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
@@ -209,7 +228,8 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
 
     That integrand needs two classes above the level, so it dies fast even under heavy tails.
     """
-    classes, unsure = scenario.network.activities, np.flatnonzero(low < high)
+    classes = scenario.network.activities
+    unsure = np.flatnonzero(low < high)
     smooth = [k for k in unsure if not classes[k].reward.two_valued]
     priors = {
         k: classes[k].reward.mean_distribution(*classes[k].reward.prior_belief) for k in smooth
@@ -224,10 +244,9 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
         above = np.zeros(len(unsure))
         for j, k in enumerate(unsure):
             c = classes[k]
-            mean, chi = (
-                (level - reward_rate(scenario, c, 0.0)) / c.service_rate,
-                c.reward.prior_belief[0],
-            )
+            # The class lies above the level if its mean reward exceeds this mean.
+            mean = (level - reward_rate(scenario, c, 0.0)) / c.service_rate
+            chi = c.reward.prior_belief[0]
             ends = np.array(c.reward.ends)
             above[j] = priors[k].sf(mean) if k in priors else (ends > mean) @ [1 - chi, chi]
         return float(np.where(sets, above, 1 - above).prod(axis=1) @ overlaps)
@@ -235,11 +254,11 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
     marks = [
         reward_rate(scenario, classes[k], quantile)
         for k in smooth
-        for quantile in priors[k].ppf([1e-9, 0.5, 1 - 1e-3, 1 - 1e-6, 1 - 1e-10])
+        for quantile in priors[k].ppf(_BREAKPOINT_QUANTILES)
     ]
     edges = np.unique([0.0, *low, *high, *marks])
     value = float(means @ alone)
-    accuracy = 1e-10 * value
+    accuracy = _QUADRATURE_TOLERANCE * value
     for floor, ceiling in itertools.pairwise(edges[np.isfinite(edges)]):
         members = np.tile(low >= ceiling, (len(sets), 1))
         members[:, unsure] = sets
@@ -248,7 +267,14 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
             from scipy import integrate
 
             part, error, *_ = integrate.quad(
-                overlap_at, floor, ceiling, (overlaps,), 1, accuracy, 1e-10, limit=200
+                overlap_at,
+                floor,
+                ceiling,
+                args=(overlaps,),
+                full_output=1,
+                epsabs=accuracy,
+                epsrel=_QUADRATURE_TOLERANCE,
+                limit=_MOST_SUBINTERVALS,
             )
             if error > 1e3 * accuracy:
                 raise ConvergenceError("The integral of the clairvoyant's value did not converge.")

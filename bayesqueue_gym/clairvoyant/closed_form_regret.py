@@ -23,7 +23,10 @@ from bayesqueue_gym.model.state import Blocks, Classes, State, class_count, lane
 from bayesqueue_gym.numerics.arrays import Array
 
 NEGLIGIBLE_CHANCE = 1e-13
+NEWTON_TOLERANCE = 1e-9
+"""Newton's method for η stops once a step changes it by less than this share."""
 _CHUNK = 64
+"""The number of lanes whose regrets are summed together."""
 
 
 class Ranking(Record):
@@ -51,31 +54,38 @@ class Term(Record):
     decay: Annotated[Floats, "class"]
     """As in ``Ranking``, so that Π = exp(−Σ_k decay_k q_k)."""
     run: int
-    """Terms with the same set are adjacent. This is how many, from this one to the last of them."""
+    """Terms with the same set are adjacent. This counts them, from this term to the last."""
 
 
 @inline
 def rank_classes(classes: Classes, state: State, ranking: Mutable[Ranking], i: int) -> None:
     """Fill in lane ``i``'s ranking, from its truth."""
-    size, gamma = class_count(state), classes.discount_rate
-    order, eta = scratch(classes.service_rate, np.int64), gamma
+    size = class_count(state)
+    gamma = classes.discount_rate
+    order = scratch(classes.service_rate, np.int64)
+    eta = gamma
     for k in range(size):
-        reward_rate, rank = state.reward_rate[k, i], 0
+        reward_rate = state.reward_rate[k, i]
+        rank = 0
         for other in range(size):
             theirs = state.reward_rate[other, i]
             rank += (theirs > reward_rate) | ((theirs == reward_rate) & (other < k))
-        ranking.rank[k, i], order[rank] = rank, k
+        ranking.rank[k, i] = rank
+        order[rank] = k
         eta += classes.arrival_rate[k]
     value = below = 0.0
-    for j in range(size - 1, -1, -1):  # η falls with the set, so each root starts the next.
-        eta, exponent = _busy_rate(classes, state, i, order, j, eta), 0.0
+    # η falls as the set shrinks, so each root is a start from above for the next.
+    for j in range(size - 1, -1, -1):
+        eta = _busy_rate(classes, state, i, order, j, eta)
+        exponent = 0.0
         for place in range(size):
             k = order[place]
             decay = math.log1p(eta / true_rate(classes, state, k, i)) if place <= j else 0.0
             ranking.decay[j, k, i] = decay
             exponent += decay * state.length[state.class_of[k], i]
         reward_rate = state.reward_rate[order[j], i]
-        ranking.gap[j, i], below = reward_rate - below, reward_rate
+        ranking.gap[j, i] = reward_rate - below
+        below = reward_rate
         value += ranking.gap[j, i] * (1.0 / gamma - exp_minus(exponent) / eta)
     ranking.value[i] = value
 
@@ -84,13 +94,14 @@ def rank_classes(classes: Classes, state: State, ranking: Mutable[Ranking], i: i
 def _busy_rate(classes: Classes, state: State, i: int, order: Array, j: int, eta: float) -> float:
     """η_j, by Newton's method from above. The equation is convex, so no step overshoots."""
     previous = np.inf
-    while previous - eta >= 1e-9 * eta:
+    while previous - eta >= NEWTON_TOLERANCE * eta:
         load = slope = 0.0
         for place in range(j + 1):
             k = order[place]
             inverse = 1.0 / (true_rate(classes, state, k, i) + eta)
             share = classes.arrival_rate[state.class_of[k]] * inverse
-            load, slope = load + share, slope + share * inverse
+            load += share
+            slope += share * inverse
         previous = eta
         eta = (classes.discount_rate + eta * eta * slope) / (1.0 - load + eta * slope)
     return eta
@@ -115,19 +126,24 @@ class RankedRegret(NamedTuple):
         return RankedRegret(rankings)
 
     def write_regret(self, classes: Classes, state: State, regret: Mutable[Array]) -> None:
-        size, n = class_count(state), lane_count(state)
+        size = class_count(state)
+        n = lane_count(state)
         ranking = self.rankings[state.first // len(state.time)]
-        # How many of the sets S_j go unserved: the rank of the class in service, or all.
-        missed, exponent = scratch(state.time, np.int64), scratch(state.time, np.float64)
+        # A lane misses the sets S_j above the class in service, or all of them if it idles.
+        missed = scratch(state.time, np.int64)
+        exponent = scratch(state.time, np.float64)
         lengths = scratch(state.length, np.float64)
         for i in range(n):
-            missed[i], regret[i] = size, 0.0
+            missed[i] = size
+            regret[i] = 0.0
         for k in range(size):
             for i in range(n):
                 missed[i] = select(state.serving[0, i] == k + 1, ranking.rank[k, i], missed[i])
         _write_lengths(state, lengths)
-        for first in range(0, n, _CHUNK):  # Few lanes at a time miss few sets between them.
-            end, deepest = min(first + _CHUNK, n), 0
+        # A chunk stops at the deepest set that any of its lanes misses, so small ones save work.
+        for first in range(0, n, _CHUNK):
+            end = min(first + _CHUNK, n)
+            deepest = 0
             for i in range(first, end):
                 deepest = max(deepest, missed[i])
             for j in range(deepest):
@@ -150,7 +166,7 @@ def _write_lengths(state: State, lengths: Mutable[Array]) -> None:
 def _write_set_exponents(
     ranking: Ranking, j: int, lengths: Array, first: int, end: int, exponent: Mutable[Array]
 ) -> None:
-    """−log Π_j. Two classes go together, which halves the passes over the lanes."""
+    """Write −log Π_j. The classes are taken in pairs, which halves the passes over the lanes."""
     odd = len(lengths) % 2
     for i in range(first, end):
         total = ranking.decay[j, 0, i] * lengths[0, i]
@@ -175,29 +191,36 @@ class BelievedRegret(NamedTuple):
         return self
 
     def write_regret(self, classes: Classes, state: State, regret: Mutable[Array]) -> None:
-        terms, n, first = self.terms, lane_count(state), 0
-        exponent, weight = scratch(state.time, np.float64), scratch(state.time, np.float64)
+        terms = self.terms
+        n = lane_count(state)
+        exponent = scratch(state.time, np.float64)
+        weight = scratch(state.time, np.float64)
         lengths = scratch(state.length, np.float64)
         _write_lengths(state, lengths)
         for i in range(n):
             regret[i] = 0.0
+        first = 0
         while first < len(terms):
             end = first + terms[first].run
             if _write_exponents(terms[first], state, lengths, exponent):
-                negligible, losing = _write_weights(terms, first, end, state, weight), 0
+                negligible = _write_weights(terms, first, end, state, weight)
+                losing = 0
                 for i in range(n):
                     counts = (weight[i] > negligible) & (exponent[i] > 0.0)
                     exponent[i] = select(counts, exponent[i], 0.0)
                     losing += counts
-                for i in range(n if losing else 0):
-                    regret[i] += weight[i] * one_minus_exp(exponent[i])
+                if losing:
+                    for i in range(n):
+                        regret[i] += weight[i] * one_minus_exp(exponent[i])
             first = end
 
 
 @inline
 def _write_exponents(term: Term, state: State, lengths: Array, exponent: Mutable[Array]) -> bool:
-    """−log Π of the term's set, or −∞ where that is served. False if none is above 0."""
-    n, losing, started = lane_count(state), 0, False
+    """Write −log Π of the term's set, or −∞ where it is served. Return whether any is above 0."""
+    n = lane_count(state)
+    losing = 0
+    started = False
     for k in range(class_count(state)):
         decay = term.decay[k]
         if decay > 0.0:
@@ -214,8 +237,10 @@ def _write_exponents(term: Term, state: State, lengths: Array, exponent: Mutable
 def _write_weights(
     terms: Array, first: int, end: int, state: State, total: Mutable[Array]
 ) -> float:
-    """The summed weight of some terms. Returns the weight below which they count as impossible."""
-    n, weight, negligible = lane_count(state), scratch(state.time, np.float64), 0.0
+    """Write the total weight of some terms. Return the weight below which they are negligible."""
+    n = lane_count(state)
+    weight = scratch(state.time, np.float64)
+    negligible = 0.0
     for i in range(n):
         total[i] = 0.0
     for t in range(first, end):

@@ -20,13 +20,16 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 
 _LOG_MOST_POINTS = 7.5
+"""The base-10 logarithm of the most points that a box may have."""
 
 
 class StateSpace:
     """The rows, as points in the *box* of all counts up to the caps."""
 
     def __init__(self, scenario: Scenario, caps: Sequence[int] | Array) -> None:
-        self.scenario, self.caps, network = scenario, np.array(caps), scenario.network
+        self.scenario = scenario
+        self.caps = np.array(caps)
+        network = scenario.network
         self._most_busy = np.zeros(len(network.activities), np.int64)
         most = np.minimum(network.servers[network.station_of], self.caps[network.class_of])
         self._most_busy[network.committed] = most[network.committed]
@@ -53,6 +56,7 @@ class StateSpace:
 
     @property
     def _rooms(self) -> Array:
+        """(allocations, classes): how many lengths the line of waiting customers can have."""
         return np.asarray(self.caps + 1 - self.scenario.network.by_class(self._allocations))
 
     @functools.cached_property
@@ -99,14 +103,14 @@ class DecisionProcess:
     targets: Array
     weights: Array
     """(pairs, events + 1): the row that each event leads to, and its chance times β. In the last
-    column nothing happens. An attempt's is still to be multiplied by its share."""
+    column nothing happens. The weight of an attempt must still be multiplied by its share."""
     overflows: Array
     """(pairs, events): whether the event's customer finds the next class at its cap."""
     holding: Array
     """(pairs,): the step's holding cost, times β."""
 
     def shares(self, means: Array) -> Array:
-        """(n, events + 1): those of the columns of ``weights``, given n rows of means."""
+        """(n, events + 1): the share of each column of ``weights``, given n rows of means."""
         return np.column_stack([self.space.scenario.events.shares(means), np.ones(len(means))])
 
     def transitions(self, means: Array) -> sparse.csr_array:
@@ -119,15 +123,18 @@ class DecisionProcess:
     def step_rewards(self, means: Array, overflow_pays: Array | float = 0.0) -> Array:
         """(pairs, n): each step's expected reward times β, given n rows of the unknowns' means.
 
-        ``overflow_pays`` has, for each of them, what a customer earns by finding a class full.
+        ``overflow_pays`` has, for each row, what a customer earns by finding a class full.
         """
         scenario = self.space.scenario
-        events, gamma = scenario.events, scenario.discount_rate
+        events = scenario.events
+        gamma = scenario.discount_rate
         costs = [c.loss_cost if c.capacity else c.holding_cost / gamma for c in scenario.classes]
         by_class = np.zeros((len(means), len(costs))) + overflow_pays - costs
-        pays, joins = events.column("pays"), events.column("joins")
+        pays = events.column("pays")
+        joins = events.column("joins")
         earned = np.where(pays == NONE, 0, means[:, pays]) - events.column("cost")
-        weights, shares = self.weights[:, :-1], events.shares(means)
+        weights = self.weights[:, :-1]
+        shares = events.shares(means)
         rewards = weights @ (shares * earned).T
         rewards += (weights * self.overflows) @ (shares * by_class[:, joins]).T
         return np.asarray(rewards - self.holding[:, None])
@@ -142,27 +149,38 @@ class DecisionProcess:
 
 
 def build_process(space: StateSpace) -> DecisionProcess:
-    scenario, network, events = space.scenario, space.scenario.network, space.scenario.events
-    (present, busy), (class_steps, activity_steps) = space.counts, space.strides
+    scenario = space.scenario
+    network = scenario.network
+    events = scenario.events
+    present, busy = space.counts
+    class_steps, activity_steps = space.strides
     starts = scenario.actions.started(space.joint_actions).astype(np.int32)
-    waiting, free = present - network.by_class(busy), network.servers - network.by_station(busy)
+    waiting = present - network.by_class(busy)
+    free = network.servers - network.by_station(busy)
     possible = np.column_stack(
         [
-            (network.by_class(own) <= waiting).all(1) & (network.by_station(own) <= free).all(1)
-            for own in starts
+            (network.by_class(started) <= waiting).all(1)
+            & (network.by_station(started) <= free).all(1)
+            for started in starts
         ]
     )
     pairs = np.where(possible, possible.cumsum().reshape(possible.shape) - 1, -1)
     row, action = np.nonzero(possible)
-    present, busy = present[row], busy[row] + starts[action]
+    # From here on, the counts are those of each pair, just after its joint action.
+    present = present[row]
+    busy = busy[row] + starts[action]
 
-    here, steady = space.places(present, busy), np.broadcast_to(np.int32(1), present.shape)
+    here = space.places(present, busy)
+    steady = np.broadcast_to(np.int32(1), present.shape)
     counts = events.counts(present - network.by_class(busy), busy, steady)
     targets = np.empty((len(row), len(events) + 1), np.int32)
     overflows = np.zeros(counts.shape, np.bool_)
     for e, event in enumerate(events):
-        step = -class_steps[event.leaves] * (event.leaves != NONE)
-        step -= activity_steps[event.frees] * (event.frees != NONE)
+        step = 0
+        if event.leaves != NONE:
+            step -= class_steps[event.leaves]
+        if event.frees != NONE:
+            step -= activity_steps[event.frees]
         if event.joins != NONE:
             overflows[:, e] = present[:, event.joins] == space.caps[event.joins]
             step = step + class_steps[event.joins] * ~overflows[:, e]
@@ -170,7 +188,9 @@ def build_process(space: StateSpace) -> DecisionProcess:
     targets[:, -1] = space.rows[here]
     weights = np.empty(targets.shape)
     np.multiply(counts, events.column("rate"), out=weights[:, :-1])
-    weights[:, -1] = np.maximum(scenario.step_rate - weights[:, :-1] @ ~events.column("fails"), 0)
+    # An attempt's success and failure share one rate, so the failures are left out of the total.
+    total_rate = weights[:, :-1] @ ~events.column("fails")
+    weights[:, -1] = np.maximum(scenario.step_rate - total_rate, 0)
     scale = 1 / (scenario.step_rate + scenario.discount_rate)
     holding = present @ np.array([c.holding_cost for c in scenario.classes])
     weights *= scale

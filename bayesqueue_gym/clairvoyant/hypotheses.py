@@ -11,25 +11,34 @@ from bayesqueue_gym.model.parts import Part
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 
+FIRST_UNKNOWN, FIRST_HYPOTHESIS = range(2)
+"""The rows of ``Hypotheses.firsts``."""
+BAD_NODE, GOOD_NODE = range(2)
+"""The nodes of an unknown that has two values."""
+_WIDEST_LOG_ODDS = 8
+"""The levels of an unbounded mean reach at most to the quantiles with these log-odds."""
+_HALF_SOBOL_STEP = 2.0**-31
+"""Sobol points are multiples of 2^−30. Half a step more keeps every one above 0."""
+
 
 class Hypotheses(NamedTuple):
     """Every combination of the *nodes* of some unknowns: bad and good, or levels of a mean."""
 
     unknowns: Array
-    """The open unknowns. One stands for all of its factor."""
+    """The open unknowns. Of those that share a factor, one stands for all."""
     sizes: Array
     levels: Array
     """(unknowns, most nodes): the mean at each node."""
     nodes: Array
-    """(hypotheses, unknowns of one part)."""
+    """(hypotheses, unknowns of one part): the node that each open unknown is at."""
     means: Array
-    """(hypotheses, all unknowns)."""
+    """(hypotheses, all unknowns): the mean of each unknown."""
     firsts: Array
     """(2, parts + 1): where each part's unknowns begin, and where its hypotheses do."""
 
 
 def open_unknowns(scenario: Scenario) -> list[int]:
-    """The first open unknown of each factor, and each other one."""
+    """The first open unknown of each factor, and every open unknown that has no factor."""
     first: dict[int, int] = {}
     for u, unknown in enumerate(scenario.network.unknowns):
         if unknown.is_open:
@@ -42,7 +51,7 @@ def _families(scenario: Scenario) -> list[Family]:
 
 
 def count_kinds(scenario: Scenario) -> tuple[int, int]:
-    """How many of those have two values, and how many have a density."""
+    """How many of the ``open_unknowns`` have two values, and how many have a density."""
     two_valued = [family.two_valued for family in _families(scenario)]
     return sum(two_valued), len(two_valued) - sum(two_valued)
 
@@ -52,10 +61,11 @@ def levels_of(family: Family, count: int) -> Array:
     low, high = family.mean_range
     if high < math.inf:
         return np.linspace(low, high, count)
-    reach = min(count / 2, 8)
+    reach = min(count / 2, _WIDEST_LOG_ODDS)
     shares = 1 / (1 + np.exp(-np.linspace(-reach, reach, count)))
     levels = family.mean_distribution(*family.prior_belief).ppf(shares)
-    return np.asarray(levels + 1e-12 * levels[-1] * np.arange(count))  # No two are equal.
+    # A slight slope keeps any two levels from being equal.
+    return np.asarray(levels + 1e-12 * levels[-1] * np.arange(count))
 
 
 def spread_over(family: Family, a: Any, b: Any, levels: Array) -> Array:
@@ -74,18 +84,19 @@ def _all_means(scenario: Scenario, verdicts: Array, means: Array) -> Array:
     places = {scenario.leaders[u]: j for j, u in enumerate(open_unknowns(scenario))}
     for u, unknown in enumerate(scenario.network.unknowns):
         if unknown.is_open:
-            j, family = places[unknown.leader], unknown.family
+            j = places[unknown.leader]
+            family = unknown.family
             every[:, u] = np.take(family.ends, verdicts[:, j]) if family.two_valued else means[:, j]
     return every
 
 
 def list_hypotheses(scenario: Scenario, count: int = 2) -> Hypotheses:
-    """Those of a scenario taken as one part, with ``count`` levels for each density."""
+    """The hypotheses of a scenario taken as one part, with ``count`` levels for each density."""
     families = _families(scenario)
     sizes = np.array([2 if family.two_valued else count for family in families], np.int64)
     levels = np.zeros((len(families), max(count, 2)))
-    for own, size, family in zip(levels, sizes, families, strict=True):
-        own[:size] = family.ends if family.two_valued else levels_of(family, count)
+    for row, size, family in zip(levels, sizes, families, strict=True):
+        row[:size] = family.ends if family.two_valued else levels_of(family, count)
     nodes = np.array(list(np.ndindex(*sizes)), np.int64).reshape(math.prod(sizes), len(sizes))
     means = _all_means(scenario, nodes, levels[np.arange(len(sizes)), nodes])
     firsts = np.array([[0, len(sizes)], [0, len(nodes)]])
@@ -96,28 +107,35 @@ def list_hypotheses(scenario: Scenario, count: int = 2) -> Hypotheses:
 
 def unlisted(scenario: Scenario, count: int) -> Hypotheses:
     """Room for the truths of ``count`` lanes, each of which has a table of its own."""
-    none, means = np.zeros(0, np.int64), np.full((count, len(scenario.leaders)), np.nan)
-    nodes, firsts = np.zeros((count, 0), np.int64), np.array([[0, 0], [0, count]])
+    none = np.zeros(0, np.int64)
+    means = np.full((count, len(scenario.leaders)), np.nan)
+    nodes = np.zeros((count, 0), np.int64)
+    firsts = np.array([[0, 0], [0, count]])
     return Hypotheses(none, none, np.zeros((0, 2)), nodes, means, firsts)
 
 
 def stacked(tables: Sequence[Array]) -> Array:
-    """Arrays one below another, with zeros to the right of the narrower ones."""
+    """Put arrays one below another, with zeros to the right of the narrower ones."""
     width = max(table.shape[1] for table in tables)
-    return np.concatenate([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in tables])
+    padded = [np.pad(table, ((0, 0), (0, width - table.shape[1]))) for table in tables]
+    return np.concatenate(padded)
 
 
 def join_hypotheses(parts: Sequence[Part], each: Sequence[Hypotheses]) -> Hypotheses:
-    """Those of all parts, with the unknowns numbered as in the whole."""
-    firsts = np.cumsum([(0, 0), *(own.firsts[:, 1] for own in each)], axis=0).T.copy()
-    means = np.zeros((firsts[1, -1], sum(len(part.unknowns) for part in parts)))
-    for part, own, first in zip(parts, each, firsts[1], strict=False):
-        means[first : first + len(own.means), part.unknowns] = own.means
+    """The hypotheses of all parts, with the unknowns numbered as in the whole scenario."""
+    counts = [hypotheses.firsts[:, 1] for hypotheses in each]
+    firsts = np.cumsum([(0, 0), *counts], axis=0).T.copy()
+    means = np.zeros((firsts[FIRST_HYPOTHESIS, -1], sum(len(part.unknowns) for part in parts)))
+    for part, hypotheses, first in zip(parts, each, firsts[FIRST_HYPOTHESIS], strict=False):
+        means[first : first + len(hypotheses.means), part.unknowns] = hypotheses.means
+    unknowns = [
+        part.unknowns[hypotheses.unknowns] for part, hypotheses in zip(parts, each, strict=True)
+    ]
     return Hypotheses(
-        np.concatenate([p.unknowns[own.unknowns] for p, own in zip(parts, each, strict=True)]),
-        np.concatenate([own.sizes for own in each]),
-        stacked([own.levels for own in each]),
-        stacked([own.nodes for own in each]),
+        np.concatenate(unknowns),
+        np.concatenate([hypotheses.sizes for hypotheses in each]),
+        stacked([hypotheses.levels for hypotheses in each]),
+        stacked([hypotheses.nodes for hypotheses in each]),
         means,
         firsts,
     )
@@ -130,12 +148,13 @@ def prior_chances(scenario: Scenario, hypotheses: Hypotheses) -> Array:
 
 
 def draw_means(scenario: Scenario, count: int, seed: int) -> Array:
-    """Means from the prior, at a scrambled Sobol sequence. ``count`` is a power of two."""
+    """Draw means from the prior, by a scrambled Sobol sequence. ``count`` is a power of two."""
     from scipy.stats import qmc
 
     families = _families(scenario)
-    shares = qmc.Sobol(max(len(families), 1), seed=seed).random(count) + 2.0**-31
-    verdicts, means = np.zeros(shares.shape, np.int64), np.zeros(shares.shape)
+    shares = qmc.Sobol(max(len(families), 1), seed=seed).random(count) + _HALF_SOBOL_STEP
+    verdicts = np.zeros(shares.shape, np.int64)
+    means = np.zeros(shares.shape)
     for j, family in enumerate(families):
         if family.two_valued:
             verdicts[:, j] = shares[:, j] < family.prior_belief[0]

@@ -14,7 +14,10 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import Blocks, Classes, State
 from bayesqueue_gym.numerics.arrays import Array
 
-MOST_HYPOTHESES, MOST_LEVELS = 1024, 33
+MOST_HYPOTHESES = 1024
+MOST_LEVELS = 33
+"""The most levels at which an unknown with a density is tabled."""
+_FEWEST_LEVELS = 3
 
 StepRegret = Any
 """A named tuple with the methods of ``NoRegret``."""
@@ -34,9 +37,9 @@ def regret_writer(regret: StepRegret) -> Closure:
 
 
 ActionValues = Any
-"""A named tuple with ``hypotheses``, the ``index`` of the parts, and these two methods."""
+"""A named tuple with ``hypotheses``, the ``index`` of the parts, and the two methods below."""
 write_places = method("write_places")
-"""(state, places) writes ``places[part, lane]``, by which the next finds a lane's queues."""
+"""(state, places) writes ``places[part, lane]``, by which ``add_advantages`` finds the queues."""
 add_advantages = method("add_advantages")
 """(part, hypothesis, weight, place, state, lane, gains) adds, for each joint action, the weight
 times its Q_θ less that of idling; −∞ if it is impossible."""
@@ -44,7 +47,7 @@ times its Q_θ less that of idling; −∞ if it is impossible."""
 
 class NoRegret(NamedTuple):
     def with_private_lanes(self, blocks: Blocks) -> "NoRegret":
-        """With a copy of all that belongs to single lanes. The rest is only ever read."""
+        """A copy with its own data for single lanes. The rest is shared, as it is only read."""
         return self
 
     def write_regret(self, classes: Classes, state: State, regret: Array) -> None:
@@ -55,17 +58,17 @@ class Clairvoyant(ABC):
     coverage: ClassVar[Coverage]
 
     def __init__(self, scenario: Scenario) -> None:
-        """One that cannot be solved raises ``TooLargeError``."""
+        """A clairvoyant that cannot be solved raises ``TooLargeError``."""
         self.scenario = scenario
 
     @property
     @abstractmethod
     def value(self) -> tuple[float, float]:
-        """Averaged over the prior, with its standard error."""
+        """The clairvoyant's value averaged over the prior, with its standard error."""
 
     @abstractmethod
     def value_without_learning(self) -> float:
-        """That of the best policy that keeps to the prior's means. It only sets scales."""
+        """The value of the best policy that keeps to the prior's means. It only sets scales."""
 
     @abstractmethod
     def stakes(self) -> float:
@@ -74,7 +77,7 @@ class Clairvoyant(ABC):
     @property
     @abstractmethod
     def caps(self) -> Array:
-        """For each class, the longest queue at which it is exact."""
+        """For each class, the longest queue at which the clairvoyant is exact."""
 
     @property
     @abstractmethod
@@ -104,7 +107,10 @@ class Clairvoyant(ABC):
         """(hypotheses, rows, joint actions): each step's regret, in a scenario of one part."""
 
     def error_of_value(self, hypotheses: Hypotheses, weights: Array) -> float:
-        """How far the cut queues put a value off, plus a weighted sum of those at hypotheses."""
+        """The error from cutting the queues, plus |Σ weight · V_θ(start)| over the hypotheses.
+
+        A clairvoyant that cuts no queue returns 0.
+        """
         return 0.0
 
 
@@ -112,8 +118,10 @@ def affordable_levels(scenario: Scenario, most: float) -> int:
     """How many levels each density can have, if ``most`` hypotheses are affordable."""
     two_valued, smooth = count_kinds(scenario)
     most = min(most, MOST_HYPOTHESES)
-    count = min(int((most * 0.5**two_valued) ** (1 / max(smooth, 1)) + 1e-9), MOST_LEVELS)
-    if count < (3 if smooth else 1):
+    combinations = most * 0.5**two_valued
+    # The small term keeps a whole root from being rounded down.
+    count = min(int(combinations ** (1 / max(smooth, 1)) + 1e-9), MOST_LEVELS)
+    if count < (_FEWEST_LEVELS if smooth else 1):
         affordable = f"{int(most):,} are affordable" if most >= 2 else "its tables allow only one"
         raise TooLargeError(
             "it has too many unknowns. The clairvoyant is needed at each combination of their "

@@ -14,23 +14,27 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.system.threads import stop_if_cancelled
 
 _SWEEPS = 100
+"""How many sweeps follow the best joint actions between two improvements."""
 
 
 def improve(process: DecisionProcess, rewards: Array, means: Array) -> Iterator[Progress]:
     """Improve the policy from V = 0 without end, and report each time, for one column."""
-    height, possible = len(process.pairs), process.pairs >= 0
-    transitions, discount_factor = (
-        process.transitions(means[0]),
-        process.space.scenario.discount_factor,
-    )
-    values, action_values, work = np.zeros(height), np.full(possible.shape, -np.inf), 0
+    height = len(process.pairs)
+    possible = process.pairs >= 0
+    transitions = process.transitions(means[0])
+    discount_factor = process.space.scenario.discount_factor
+    values = np.zeros(height)
+    action_values = np.full(possible.shape, -np.inf)
+    work = 0
     while True:
         action_values[possible] = rewards[:, 0] + transitions @ values
         best = np.arange(height), action_values.argmax(axis=1)
         change = (action_values[best] - values) * discount_factor / (1 - discount_factor)
-        values, chosen = action_values[best], process.pairs[best]
+        values = action_values[best]
+        chosen = process.pairs[best]
         yield Progress(values[:, None], change.min(keepdims=True), change.max(keepdims=True), work)
-        followed, earned = transitions[chosen], rewards[chosen, 0]
+        followed = transitions[chosen]
+        earned = rewards[chosen, 0]
         followed.eliminate_zeros()
         for _ in range(_SWEEPS):
             stop_if_cancelled()

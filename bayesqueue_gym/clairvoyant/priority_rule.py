@@ -34,7 +34,15 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.numerics.intervals import standard_error
 from bayesqueue_gym.system import progress
 
-MOST_ENUMERATED, MOST_RATES = 12, 8
+MOST_ENUMERATED = 12
+"""With more open unknowns than this, the value is averaged by sampling."""
+MOST_RATES = 8
+"""With more unknown service rates than this, the value is averaged by sampling."""
+_SCRAMBLES = 16
+"""The number of independent Sobol sequences over which unknown rates are averaged."""
+_BATCHES = 100
+_WORK_PER_BATCH = 2e6
+"""A batch has this many draws over K², since each ranking takes O(K²)."""
 
 
 class PriorityClairvoyant(Clairvoyant):
@@ -46,30 +54,37 @@ class PriorityClairvoyant(Clairvoyant):
             return self._average_value()
 
     def _average_value(self) -> tuple[float, float]:
-        scenario, offset = self.scenario, closed_form.holding_offset(self.scenario)
+        scenario = self.scenario
+        offset = closed_form.holding_offset(scenario)
         rates = [u for u in scenario.network.unknowns if u.is_rate and u.truth is None]
         has_cases = all(u.family.two_valued for u in rates) and len(rates) <= MOST_RATES
         if has_cases and len(open_unknowns(scenario)) <= MOST_ENUMERATED:
             return closed_form.average_value(scenario) - offset, 0.0
         if rates:
-            averages = np.array([self._values_at(self._draws(seed)).mean() for seed in range(16)])
+            averages = np.array(
+                [self._values_at(self._draws(seed)).mean() for seed in range(_SCRAMBLES)]
+            )
             return float(averages.mean()), standard_error(averages)
         blocks = Blocks(scenario, 1, single=True)
         lane = class_constants(scenario), blocks.allocate_states(), blocks.allocate(Ranking)
-        values = np.empty((100, max(2, int(2e6 / scenario.num_classes**2))))
-        for part in values:
-            _draw_values(*lane, part)
+        batch_size = max(2, int(_WORK_PER_BATCH / scenario.num_classes**2))
+        values = np.empty((_BATCHES, batch_size))
+        for batch in values:
+            _draw_values(*lane, batch)
         return float(values.mean()) - offset, float(values.std(ddof=1) / math.sqrt(values.size))
 
     def value_without_learning(self) -> float:
-        scenario, prior = self.scenario, self.scenario.network.prior_means[None]
+        scenario = self.scenario
+        prior = scenario.network.prior_means[None]
         if not scenario.has_unknown_rates:  # The value of an order is linear in the mean rewards.
             return float(self._values_at(prior)[0])
-        means, scores = self._draws(0), closed_form.reward_rates(scenario, prior)
+        means = self._draws(0)
+        scores = closed_form.reward_rates(scenario, prior)
         lost = self._values_at(means) - closed_form.priority_values(scenario, means, scores)
         return self.value[0] - float(lost.mean())
 
     def _draws(self, seed: int) -> Array:
+        """Draw about 2^20 / K² rows of means from the prior, and at most 2^13."""
         bits = np.clip(20 - math.ceil(2 * math.log2(self.scenario.num_classes)), 1, 13)
         return draw_means(self.scenario, 2 ** int(bits), seed)
 
@@ -111,7 +126,8 @@ class PriorityClairvoyant(Clairvoyant):
         return RankedAdvantages(index_of_parts(parts_of(scenario)), hypotheses, *sets)
 
     def regrets_in(self, space: StateSpace, hypotheses: Hypotheses) -> Array:
-        scenario, regrets = self.scenario, []
+        scenario = self.scenario
+        regrets: list[Array] = []
         present = space.counts[0][:, scenario.network.class_of]
         for gaps, decays in zip(*closed_form.ranked_sets(scenario, hypotheses.means), strict=True):
             unserved = np.column_stack([np.ones(len(gaps), bool), decays == 0])

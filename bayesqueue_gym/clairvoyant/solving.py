@@ -17,11 +17,14 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.system import limits
 
 KINDS = PriorityClairvoyant, TabledClairvoyant
-"""A scenario gets the first that covers it."""
+"""A scenario gets the first kind that covers it."""
+_SHORTEST_NEW_START = 4
+"""``reaching`` rounds a longer queue up to a power of two, and to at least this."""
 
 
 @functools.lru_cache(maxsize=16)
 def _found(scenario: Scenario) -> Clairvoyant | str:
+    """The scenario's clairvoyant, or the reason why it has none."""
     kind = next((kind for kind in KINDS if kind.coverage.holds_for(scenario)), None)
     if kind is None:
         return KINDS[-1].coverage.objection(scenario)
@@ -32,8 +35,9 @@ def _found(scenario: Scenario) -> Clairvoyant | str:
 
 
 def why_no_regret(scenario: Scenario) -> str | None:
-    """None if the scenario has a clairvoyant."""
-    return found if isinstance(found := _found(scenario), str) else None
+    """The reason why the scenario has no clairvoyant, or None if it has one."""
+    found = _found(scenario)
+    return found if isinstance(found, str) else None
 
 
 def check_reward(scenario: Scenario, reward: str) -> None:
@@ -43,8 +47,9 @@ def check_reward(scenario: Scenario, reward: str) -> None:
 
 
 def clairvoyant_of(scenario: Scenario, asker: str = "") -> Clairvoyant:
-    """For something that cannot do without one."""
-    if isinstance(found := _found(scenario), str):
+    """The scenario's clairvoyant. Without one, raise a ``TooLargeError`` that names ``asker``."""
+    found = _found(scenario)
+    if isinstance(found, str):
         raise TooLargeError(f"{asker or scenario.label}: {found}.")
     return found
 
@@ -60,7 +65,7 @@ def clairvoyant_value(scenario: ScenarioLike) -> tuple[float, float]:
 
 
 def stakes(scenario: Scenario) -> float:
-    """As ``Clairvoyant.stakes``, with no need to solve one."""
+    """The same as ``Clairvoyant.stakes``, but no table is solved for it."""
     if PriorityClairvoyant.coverage.holds_for(scenario):
         return clairvoyant_of(scenario).stakes()
     return float(gross_value(scenario, scenario.network.prior_means))
@@ -68,23 +73,26 @@ def stakes(scenario: Scenario) -> float:
 
 def averages_over_belief(scenario: Scenario) -> bool:
     """Whether each step's regret can be averaged over the belief at little cost."""
-    return not isinstance(found := _found(scenario), str) and found.averaged_regret is not None
+    found = _found(scenario)
+    return not isinstance(found, str) and found.averaged_regret is not None
 
 
 def step_regrets(
     blocks: Blocks, scenario: Scenario, true: bool, averaged: bool
 ) -> list[StepRegret]:
     """The regret under the truth and the averaged one. What is not asked for is ``NoRegret``."""
-    own = clairvoyant_of(scenario) if true or averaged else None
+    clairvoyant = clairvoyant_of(scenario) if true or averaged else None
+    needed = blocks.bytes_of(State)
+    if clairvoyant and true:
+        needed += blocks.number * clairvoyant.bytes_per_block(blocks)
     limits.check_memory(
         f"{blocks.count:,} environments of {scenario.num_classes:,} classes",
-        blocks.bytes_of(State)
-        + (blocks.number * own.bytes_per_block(blocks) if own and true else 0),
+        needed,
         "Use fewer environments, or pass regret_info=False.",
     )
     return [
-        own.true_regret(blocks) if own and true else NoRegret(),
-        own.averaged_regret if own and averaged else NoRegret(),
+        clairvoyant.true_regret(blocks) if clairvoyant and true else NoRegret(),
+        clairvoyant.averaged_regret if clairvoyant and averaged else NoRegret(),
     ]
 
 
@@ -98,11 +106,14 @@ def reaching(scenario: Scenario, present: Array) -> Scenario:
     longer = is_open(scenario) & np.isfinite(clairvoyant_of(scenario).caps) & (present > start)
     if not longer.any():
         return scenario
-    for queues in (2 ** np.ceil(np.log2(np.maximum(present, 4))), present):
+    rounded_up = 2 ** np.ceil(np.log2(np.maximum(present, _SHORTEST_NEW_START)))
+    for queues in (rounded_up, present):
         classes = tuple(
             c.model_copy(update={"initial_queue": int(queue)}) if is_longer else c
             for c, queue, is_longer in zip(scenario.classes, queues, longer, strict=True)
         )
-        if not (reason := why_no_regret(wider := scenario.model_copy(update={"classes": classes}))):
+        wider = scenario.model_copy(update={"classes": classes})
+        reason = why_no_regret(wider)
+        if not reason:
             return wider
     raise TooLargeError(reason)

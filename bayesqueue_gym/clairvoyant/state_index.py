@@ -26,13 +26,13 @@ class StateIndex(Record):
     stations: Annotated[Ints, "station"]
     first_station: Annotated[Ints, "part"]
     station_count: Annotated[Ints, "part"]
-    """Each part's stations, end to end."""
+    """The parts' stations lie end to end in ``stations``. These two fields give each range."""
     first_place: Annotated[Ints, "part"]
     height: Annotated[Ints, "part"]
     action_count: Annotated[Ints, "part"]
     first_value: Annotated[Ints, "part"]
     first_entry: Annotated[Ints, "part"]
-    """Where its tables begin, in one array by row, and in one by row and joint action."""
+    """Where a part's tables begin, in the flat array of values and in that of regrets."""
 
 
 def starts_of(sizes: Sequence[int] | Array) -> Array:
@@ -43,20 +43,19 @@ def starts_of(sizes: Sequence[int] | Array) -> Array:
 def index_of_parts(parts: Sequence[Part]) -> Array:
     """An array of one ``StateIndex``, with only the stations and the joint actions filled in."""
     sizes = {
-        axis: sum(len(getattr(part, name)) for part in parts)
-        for axis, name in (
-            ("class", "classes"),
-            ("activity", "activities"),
-            ("station", "stations"),
-        )
+        "class": sum(len(part.classes) for part in parts),
+        "activity": sum(len(part.activities) for part in parts),
+        "station": sum(len(part.stations) for part in parts),
     }
     found = allocate(record_type(StateIndex, part=len(parts), **sizes), 1)
     index = found[0]
     for p, part in enumerate(parts):
         choices = part.scenario.actions.sizes
-        index.part_of_class[part.classes] = index.part_of_station[part.stations] = p
+        index.part_of_class[part.classes] = p
+        index.part_of_station[part.stations] = p
         index.radix[part.stations] = np.cumprod(choices) // choices
-        index.action_count[p], index.station_count[p] = choices.prod(), len(choices)
+        index.action_count[p] = choices.prod()
+        index.station_count[p] = len(choices)
     index.stations = np.concatenate([part.stations for part in parts])
     index.first_station = starts_of(index.station_count)
     return found
@@ -82,26 +81,33 @@ def build_index(
 def write_places(
     index: StateIndex, caps: Array, state: State, undo: bool, places: Mutable[Array]
 ) -> None:
-    """``places[part, lane]`` in the boxes, with the queues cut at ``caps``. With ``undo``, that is
-    as it was before this step's action."""
+    """Write ``places[part, lane]``, the places in the boxes, with the queues cut at ``caps``.
+
+    With ``undo``, the place is the one before this step's action.
+    """
     n = lane_count(state)
     for p in range(len(index.height)):
         for i in range(n):
             places[p, i] = index.first_place[p]
     for k in range(len(state.length)):
-        p, cap, stride = index.part_of_class[k], caps[k], index.class_stride[k]
+        p = index.part_of_class[k]
+        cap = caps[k]
+        stride = index.class_stride[k]
         for i in range(n):
             places[p, i] += min(state.length[k, i], cap) * stride
     for a in range(len(state.busy)):
-        s, stride = state.station_of[a], index.activity_stride[a]
-        p, undone = index.part_of_station[s], state.choice_of[a] if undo else -1
-        for i in range(n if stride else 0):
-            places[p, i] += (state.busy[a, i] - (state.serving[s, i] == undone)) * stride
+        s = state.station_of[a]
+        stride = index.activity_stride[a]
+        p = index.part_of_station[s]
+        undone = state.choice_of[a] if undo else -1  # No choice equals −1.
+        if stride:
+            for i in range(n):
+                places[p, i] += (state.busy[a, i] - (state.serving[s, i] == undone)) * stride
 
 
 @inline
 def write_joint_action(index: StateIndex, p: int, state: State, joint: Mutable[Array]) -> None:
-    """The one that part ``p`` has just taken in each lane."""
+    """Write the joint action that part ``p`` has just taken in each lane."""
     for i in range(lane_count(state)):
         joint[i] = 0
     for j in range(index.first_station[p], index.first_station[p] + index.station_count[p]):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bayesqueue_gym.clairvoyant import hypotheses as truths
 from bayesqueue_gym.clairvoyant.decision_process import StateSpace, build_process, is_open
-from bayesqueue_gym.clairvoyant.hypotheses import Hypotheses
+from bayesqueue_gym.clairvoyant.hypotheses import FIRST_HYPOTHESIS, Hypotheses
 from bayesqueue_gym.clairvoyant.interface import Clairvoyant, affordable_levels
 from bayesqueue_gym.clairvoyant.state_index import build_index
 from bayesqueue_gym.clairvoyant.tabled_regret import TabledRegret, Tables
@@ -25,6 +25,13 @@ from bayesqueue_gym.numerics.intervals import standard_error
 from bayesqueue_gym.system import limits, progress
 
 _MOST_WORK = 1e10
+"""The budget for solving one part at the levels of its densities, as ``Progress.work`` counts."""
+_BYTES_PER_FLOAT = 8
+_BUDGETED_BYTES_PER_ENTRY = 32
+_SCRAMBLES = 16
+"""The number of independent Sobol sequences over which the value is averaged."""
+_DRAWS_PER_SCRAMBLE = 128
+_DRAWS_WITHOUT_LEARNING = 16
 
 
 class TabledClairvoyant(Clairvoyant):
@@ -52,14 +59,16 @@ class TabledClairvoyant(Clairvoyant):
     @functools.cached_property
     def caps(self) -> Array:
         caps = np.zeros(self.scenario.num_classes)
-        for part, own in zip(self._parts, self._programmes, strict=True):
-            caps[part.classes] = own.space.caps
+        for part, solver in zip(self._parts, self._programmes, strict=True):
+            caps[part.classes] = solver.space.caps
         return np.where(is_open(self.scenario), caps, np.inf)
 
     def _tables(self, each: Sequence[tuple[Hypotheses, Solution]], by_lane: Any) -> Tables:
         hypotheses, solutions = zip(*each, strict=True)
-        spaces, depths = [own.space for own in self._programmes], [len(s.values) for s in solutions]
-        values, regrets = (np.concatenate([own[j].ravel() for own in solutions]) for j in range(2))
+        spaces = [solver.space for solver in self._programmes]
+        depths = [len(solution.values) for solution in solutions]
+        values = np.concatenate([solution.values.ravel() for solution in solutions])
+        regrets = np.concatenate([solution.regrets.ravel() for solution in solutions])
         return Tables(
             *build_index(self._parts, spaces, depths),
             values,
@@ -71,7 +80,7 @@ class TabledClairvoyant(Clairvoyant):
     @functools.cached_property
     def _listed(self) -> Tables | None:
         """The tables for all episodes, if every part has few enough truths."""
-        each = [(own.hypotheses, own.solution) for own in self._programmes]
+        each = [(solver.hypotheses, solver.solution) for solver in self._programmes]
         listed = [
             (hypotheses, solution) for hypotheses, solution in each if hypotheses and solution
         ]
@@ -85,95 +94,116 @@ class TabledClairvoyant(Clairvoyant):
         if self._listed:
             return TabledRegret(self._listed, False)
         each = []
-        for own in self._programmes:
-            shape = blocks.count * (not own.solution), int(own.space.size), own.space.action_count
-            unlisted = truths.unlisted(own.space.scenario, blocks.count)
+        for solver in self._programmes:
+            space = solver.space
+            table_count = 0 if solver.solution else blocks.count
+            shape = table_count, int(space.size), space.action_count
+            unlisted = truths.unlisted(space.scenario, blocks.count)
             unsolved = Solution(np.zeros(shape[:2]), np.zeros(shape))
-            each.append((own.hypotheses or unlisted, own.solution or unsolved))
-        return TabledRegret(
-            self._tables(each, [not own.solution for own in self._programmes]), False
-        )
+            each.append((solver.hypotheses or unlisted, solver.solution or unsolved))
+        by_lane = [not solver.solution for solver in self._programmes]
+        return TabledRegret(self._tables(each, by_lane), False)
 
     def refresh(
         self, regret: Any, blocks: Blocks, states: Array, chosen: Array, threads: Any = None
     ) -> None:
         tables: Tables = regret.tables
         for p in np.flatnonzero(tables.by_lane):
-            unknowns, index = self._parts[p].unknowns, tables.index[0]
+            unknowns = self._parts[p].unknowns
+            index = tables.index[0]
             means = blocks.read(states, "true_mean")[:, unknowns]
-            solved_for = tables.hypotheses.means[slice(*tables.hypotheses.firsts[1, p : p + 2])]
-            if len(stale := np.flatnonzero((means != solved_for[:, unknowns]).any(axis=1))):
+            first, end = tables.hypotheses.firsts[FIRST_HYPOTHESIS, p : p + 2]
+            solved_for = tables.hypotheses.means[first:end]
+            stale = np.flatnonzero((means != solved_for[:, unknowns]).any(axis=1))
+            if len(stale):
                 fresh = self._programmes[p].solve(means[stale], threads)
                 flats = (
                     tables.values[index.first_value[p] :],
                     tables.regrets[index.first_entry[p] :],
                 )
-                for flat, own in zip(flats, fresh, strict=True):
-                    flat[: blocks.count * own[0].size].reshape(-1, *own.shape[1:])[stale] = own
+                for flat, solved in zip(flats, fresh, strict=True):
+                    by_lane = flat[: blocks.count * solved[0].size].reshape(-1, *solved.shape[1:])
+                    by_lane[stale] = solved
                 solved_for[stale[:, None], unknowns] = means[stale]
 
     def bytes_per_block(self, blocks: Blocks) -> int:
-        spaces = (own.space for own in self._programmes if not own.solution)
-        return (
-            int(sum(8 * space.size * (1 + space.action_count) for space in spaces)) * blocks.width
-        )
+        spaces = (solver.space for solver in self._programmes if not solver.solution)
+        # Each row has a value, and a regret for each joint action.
+        per_lane = sum(_BYTES_PER_FLOAT * space.size * (1 + space.action_count) for space in spaces)
+        return int(per_lane) * blocks.width
 
     def action_values(self) -> Tables:
         return self._listed or self._tables(list(map(_at_levels, self._programmes)), 0)
 
     def _solved_at(self, hypotheses: Hypotheses) -> Solution:
-        (own,) = self._programmes
+        (solver,) = self._programmes
         if self._last is None or not np.array_equal(self._last[0].means, hypotheses.means):
-            self._last = hypotheses, own.solution or own.solve(hypotheses.means)
+            self._last = hypotheses, solver.solution or solver.solve(hypotheses.means)
         return self._last[1]
 
     def regrets_in(self, space: StateSpace, hypotheses: Hypotheses) -> Array:
-        own = self._programmes[0].space
-        return self._solved_at(hypotheses).regrets[:, own.rows[own.places(*space.counts)]]
+        solved_space = self._programmes[0].space
+        regrets = self._solved_at(hypotheses).regrets
+        return regrets[:, solved_space.rows[solved_space.places(*space.counts)]]
 
     def error_of_value(self, hypotheses: Hypotheses, weights: Array) -> float:
-        (own,), values = self._programmes, self._solved_at(hypotheses).values
-        return own.cut_error + abs(float(weights @ values[:, own.space.start]))
+        (solver,) = self._programmes
+        values = self._solved_at(hypotheses).values
+        return solver.cut_error + abs(float(weights @ values[:, solver.space.start]))
 
 
-def _value_of(own: Programme) -> tuple[float, float]:
-    scenario, start = own.space.scenario, own.space.start
-    if own.hypotheses and own.solution:
-        chances = truths.prior_chances(scenario, own.hypotheses)
-        return float(chances @ own.solution.values[:, start]), 0.0
+def _value_of(solver: Programme) -> tuple[float, float]:
+    """One part's value averaged over the prior, and its standard error."""
+    scenario = solver.space.scenario
+    start = solver.space.start
+    if solver.hypotheses and solver.solution:
+        chances = truths.prior_chances(scenario, solver.hypotheses)
+        return float(chances @ solver.solution.values[:, start]), 0.0
     # Independent scrambles give the error. The value is nearly linear in the means, whose own mean
     # is known, so their sampling error is taken out.
-    draws = [truths.draw_means(scenario, 128, seed) for seed in range(1, 17)]
-    values = np.concatenate([own.solve(means).values[:, start] for means in draws])
+    draws = [
+        truths.draw_means(scenario, _DRAWS_PER_SCRAMBLE, seed) for seed in range(1, _SCRAMBLES + 1)
+    ]
+    values = np.concatenate([solver.solve(means).values[:, start] for means in draws])
     offsets = np.vstack(draws) - scenario.network.prior_means
     slopes = np.linalg.lstsq(offsets - offsets.mean(axis=0), values - values.mean(), 1e-10)[0]
     averages = (values - offsets @ slopes).reshape(len(draws), -1).mean(axis=1)
     return float(averages.mean()), standard_error(averages)
 
 
-def _value_without_learning(own: Programme) -> float:
-    """A fixed policy's value is linear in the mean rewards. For rates it takes some draws."""
-    scenario, start = own.space.scenario, own.space.start
-    is_known = own.solution and len(own.solution.values) == 1
-    solution = (is_known and own.solution) or own.solve(scenario.network.prior_means[None])
+def _value_without_learning(solver: Programme) -> float:
+    """The value in one part of the policy that is best at the prior's means.
+
+    A fixed policy's value is linear in the mean rewards, so one solve gives it. It is not linear
+    in the service rates, so unknown rates are averaged over some draws.
+    """
+    scenario = solver.space.scenario
+    start = solver.space.start
+    is_known = solver.solution and len(solver.solution.values) == 1
+    solution = (is_known and solver.solution) or solver.solve(scenario.network.prior_means[None])
     if not scenario.has_unknown_rates:
         return float(solution.values[0, start])
     from scipy.sparse.linalg import spsolve
 
-    process, means = build_process(own.space), truths.draw_means(scenario, 16, 0)
+    process = build_process(solver.space)
+    means = truths.draw_means(scenario, _DRAWS_WITHOUT_LEARNING, 0)
     chosen = np.arange(len(process.pairs)), solution.regrets[0].argmin(axis=1)
-    stay, lost = sparse.eye_array(len(process.pairs)), []
-    for truth, regrets in zip(means, own.solve(means).regrets, strict=True):
+    identity = sparse.eye_array(len(process.pairs))
+    lost: list[float] = []
+    for truth, regrets in zip(means, solver.solve(means).regrets, strict=True):
         moves = process.transitions(truth)[process.pairs[chosen]]
-        lost.append(spsolve((stay - moves).tocsc(), regrets[chosen])[start])
-    return _value_of(own)[0] - float(np.mean(lost))
+        lost.append(spsolve((identity - moves).tocsc(), regrets[chosen])[start])
+    return _value_of(solver)[0] - float(np.mean(lost))
 
 
-def _at_levels(own: Programme) -> tuple[Hypotheses, Solution]:
-    if own.hypotheses and own.solution:
-        return own.hypotheses, own.solution
-    scenario, entries = own.space.scenario, own.space.size * own.space.action_count
-    most = min(WIDTH * _MOST_WORK / own.work, limits.TABLE_BYTES / 32 / entries)
+def _at_levels(solver: Programme) -> tuple[Hypotheses, Solution]:
+    if solver.hypotheses and solver.solution:
+        return solver.hypotheses, solver.solution
+    scenario = solver.space.scenario
+    entries = solver.space.size * solver.space.action_count
+    most_by_work = WIDTH * _MOST_WORK / solver.work
+    most_by_memory = limits.TABLE_BYTES / _BUDGETED_BYTES_PER_ENTRY / entries
+    most = min(most_by_work, most_by_memory)
     hypotheses = truths.list_hypotheses(scenario, affordable_levels(scenario, most))
     with progress.task(f"Solving the clairvoyant at {len(hypotheses.means):,} truths"):
-        return hypotheses, own.solve(hypotheses.means)
+        return hypotheses, solver.solve(hypotheses.means)

@@ -19,15 +19,27 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.system.threads import stop_if_cancelled
 
 WIDTH = NARROW.width
-load, store, fill = NARROW.load, NARROW.store, NARROW.fill
-multiply_add, larger, smaller = NARROW.multiply_add, NARROW.larger, NARROW.smaller
+load = NARROW.load
+store = NARROW.store
+fill = NARROW.fill
+multiply_add = NARROW.multiply_add
+larger = NARROW.larger
+smaller = NARROW.smaller
+
+_LEAST, _GREATEST = range(2)
+"""The rows of a sweep's ``changes``."""
+_VALUE_LAYERS = 2
+"""The first layers of the stack hold the old V and the new V, in turn."""
+_WORK_PER_REPORT = 10**8
+_MOST_DOUBLE_SWEEPS = 32
+"""A report comes after ``_WORK_PER_REPORT`` / (one sweep's work) double sweeps, or this many."""
 
 
 class Learning(NamedTuple):
-    """How events move between columns: some sparse matrices."""
+    """The sparse matrices by which events move between columns."""
 
     matrix_of: Array
-    """The matrix of each event, from 1; or 0."""
+    """The number of each event's matrix, counted from 1. An event without a matrix has 0."""
     starts: Array
     """(matrices, columns + 1): where each column's entries begin."""
     columns: Array
@@ -60,34 +72,37 @@ def _sweep(
 ) -> None:
     """Sweep twice ``count`` times, to and fro between the first two layers of a stack.
 
-    The others hold V after each matrix of ``learning``. ``changes`` gets the last
-    sweep's least and greatest.
+    The other layers hold V after each matrix of ``learning``. ``changes`` gets the least and the
+    greatest change of each column in the last sweep.
     """
-    height, width = len(pairs), layers.shape[1]
+    height = len(pairs)
+    width = layers.shape[1]
     for sweep in range(2 * count):
-        old, new = sweep % 2 * height, (1 - sweep % 2) * height
+        old = sweep % 2 * height
+        new = (1 - sweep % 2) * height
         for e in range(len(offsets)):
             matrix = learning.matrix_of[e]
             offsets[e] = (1 + matrix) * height if matrix else old
         for j in range(len(learning.starts)):
-            _learn(learning, j, layers, old, (2 + j) * height, height)
+            _learn(learning, j, layers, old, (_VALUE_LAYERS + j) * height, height)
         for b in range(0, width, WIDTH):
-            store(changes, 0, b, fill(np.inf))
-            store(changes, 1, b, fill(-np.inf))
+            store(changes, _LEAST, b, fill(np.inf))
+            store(changes, _GREATEST, b, fill(-np.inf))
         for row in range(height):
             for b in range(0, width, WIDTH):
                 best = fill(-np.inf)
                 for pair in pairs[row]:
                     if pair >= 0:
-                        total, p = load(rewards, pair, b), np.uint64(pair)
+                        total = load(rewards, pair, b)
+                        p = np.uint64(pair)
                         for e in range(len(offsets)):
                             later = load(layers, offsets[e] + targets[p, e], b)
                             total = multiply_add(total, weights[p, e], later)
                         best = larger(total, best)
                 change = multiply_add(best, -1.0, load(layers, old + row, b))
                 store(layers, new + row, b, best)
-                store(changes, 0, b, smaller(change, load(changes, 0, b)))
-                store(changes, 1, b, larger(change, load(changes, 1, b)))
+                store(changes, _LEAST, b, smaller(change, load(changes, _LEAST, b)))
+                store(changes, _GREATEST, b, larger(change, load(changes, _GREATEST, b)))
 
 
 @inline
@@ -111,14 +126,14 @@ class Progress(NamedTuple):
     greatest: Array
     """For each column, bounds on the solution less ``values``."""
     work: int
-    """The products of packs so far: about one a nanosecond."""
+    """The number of products of SIMD packs so far. Each takes about a nanosecond."""
 
 
 def iterate_truths(process: DecisionProcess, rewards: Array, means: Array) -> Iterator[Progress]:
     """No event leads from one truth to another, but an attempt has its own share under each."""
     shares = process.shares(means).T
     attempts = (shares != 1).any(axis=1)
-    matrices = [sparse.diags_array(own) for own in shares[attempts]]
+    matrices = [sparse.diags_array(share) for share in shares[attempts]]
     learning = learning_from(matrices, attempts * attempts.cumsum(), len(means))
     return iterate(process, rewards, learning)
 
@@ -126,14 +141,17 @@ def iterate_truths(process: DecisionProcess, rewards: Array, means: Array) -> It
 def iterate(process: DecisionProcess, rewards: Array, learning: Learning) -> Iterator[Progress]:
     """Sweep from V = 0 without end, and report every few sweeps."""
     discount_factor = process.space.scenario.discount_factor
-    height, columns = len(process.pairs), rewards.shape[1]
-    width = -(-columns // WIDTH) * WIDTH
-    padded, changes = NARROW.zeros(len(rewards), width), NARROW.zeros(2, width)
+    height = len(process.pairs)
+    columns = rewards.shape[1]
+    width = -(-columns // WIDTH) * WIDTH  # The columns are padded to whole packs.
+    padded = NARROW.zeros(len(rewards), width)
+    changes = NARROW.zeros(2, width)
     padded[:, :columns] = rewards
-    layers = NARROW.zeros((2 + len(learning.starts)) * height, width)
+    layers = NARROW.zeros((_VALUE_LAYERS + len(learning.starts)) * height, width)
     offsets = np.zeros(process.targets.shape[1], np.int64)
-    each = process.targets.size * width // WIDTH + height * len(learning.chances)
-    count, work = max(1, min(32, 10**8 // each)), 0
+    sweep_work = process.targets.size * width // WIDTH + height * len(learning.chances)
+    count = max(1, min(_MOST_DOUBLE_SWEEPS, _WORK_PER_REPORT // sweep_work))
+    work = 0
     while True:
         stop_if_cancelled()
         _sweep(
@@ -147,6 +165,6 @@ def iterate(process: DecisionProcess, rewards: Array, learning: Learning) -> Ite
             changes,
             count,
         )
-        work += 2 * count * each
+        work += 2 * count * sweep_work
         least, greatest = changes[:, :columns] * discount_factor / (1 - discount_factor)
         yield Progress(layers[:height, :columns], least, greatest, work)

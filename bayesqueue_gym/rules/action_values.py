@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from bayesqueue_gym.clairvoyant.hypotheses import FIRST_HYPOTHESIS, FIRST_UNKNOWN
 from bayesqueue_gym.clairvoyant.interface import ActionValues, add_advantages, write_places
 from bayesqueue_gym.clairvoyant.state_index import StateIndex
 from bayesqueue_gym.clairvoyant.tabled_regret import Tables, write_true_tables
@@ -21,35 +22,51 @@ from bayesqueue_gym.model.state import Classes, State, lane_count
 from bayesqueue_gym.model.streams import branch
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.heuristics import HeldAction, hold_between_events
-from bayesqueue_gym.rules.scores import POSTERIOR_DRAWS, TIE, draw_among, serve_any, step_key
+from bayesqueue_gym.rules.scores import (
+    LARGEST_DRAW,
+    POSTERIOR_DRAWS,
+    TIE,
+    draw_among,
+    serve_any,
+    step_key,
+)
 
 DRAWS = 32
-"""QMDP stands for a belief with a density by this many draws, always from the same numbers."""
+"""QMDP represents a belief with a density by this many draws, always from the same stream."""
+_NEGLIGIBLE_WEIGHT = 1e-13
+"""A hypothesis with no more weight than this is left out of the average."""
+_SMALLEST_DRAW = 1e-280
+"""A drawn mean is kept above 0, since QMDP divides by the sum of its draws."""
 
 
 class Advantages(HeldAction):
     advantages: Annotated[Floats, "joint"]
-    """Those of one part in one lane."""
+    """The advantage of each joint action, for one part in one lane."""
     chances: Annotated[Floats, "unknown", "level", "lane"]
     """The weight of each node of each unknown."""
     chances_at: Annotated[Floats, 2, "unknown", "lane"]
-    """The belief that they were drawn from."""
+    """The belief from which ``chances`` were computed."""
     means: Annotated[Floats, DRAWS]
 
 
 @inline
 def take_best(index: StateIndex, p: int, state: State, memory: Mutable[Advantages], i: int) -> None:
     """Part ``p`` takes the best joint action. It idles only if every advantage is negative."""
-    gains, best, tied, taken = memory.advantages, -np.inf, 0, 0
+    gains = memory.advantages
+    best = -np.inf
     for joint in range(1, index.action_count[p]):
         best = max(best, gains[joint])
-    level = np.inf if best == -np.inf or (state.may_idle and best < 0.0) else best - TIE * abs(best)
+    idles = best == -np.inf or (state.may_idle and best < 0.0)
+    level = np.inf if idles else best - TIE * abs(best)
+    tied = 0
     for joint in range(1, index.action_count[p]):
         tied += gains[joint] >= level
     to_pass = draw_among(state, memory.key, i, p, tied) if tied > 1 else 0
+    taken = 0
     for joint in range(1, index.action_count[p]):
         taken = select((gains[joint] >= level) & (to_pass == 0), joint, taken)
         to_pass -= gains[joint] >= level
+    # The digits of the joint action, in the part's mixed radix, are the stations' choices.
     for j in range(index.station_count[p] - 1, -1, -1):
         s = index.stations[index.first_station[p] + j]
         memory.action[s, i] = taken // index.radix[s] if j else taken
@@ -60,8 +77,10 @@ class BestUnderTruth(NamedTuple):
     tables: Tables
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Advantages]) -> bool:
-        index, options = self.tables.index[0], scratch(state.time, np.int64)
-        places, table = scratch((index.height, state.time), np.int64), scratch(state.time, np.int64)
+        index = self.tables.index[0]
+        options = scratch(state.time, np.int64)
+        places = scratch((index.height, state.time), np.int64)
+        table = scratch(state.time, np.int64)
         serve_any(state, memory, options)
         write_places(self.tables, state, places)
         for p in range(len(index.height)):
@@ -78,21 +97,23 @@ class BestUnderTruth(NamedTuple):
 
 
 class PosteriorRule(NamedTuple):
-    """QMDP or Thompson. A mean between two nodes is split between them."""
+    """QMDP, or with ``draws_once`` Thompson. A mean between two nodes is split between them."""
 
     values: ActionValues
     draws_once: bool = False
     only_at_events: bool = False
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Advantages]) -> bool:
-        index, options = self.values.index[0], scratch(state.time, np.int64)
+        index = self.values.index[0]
+        options = scratch(state.time, np.int64)
         places = scratch((index.height, state.time), np.int64)
         serve_any(state, memory, options)
         write_places(self.values, state, places)
         for i in range(lane_count(state)):
-            for p in range(len(index.height) if options[i] > 0 else 0):
-                average_advantages(self, p, places[p, i], classes, state, memory, i)
-                take_best(index, p, state, memory, i)
+            if options[i] > 0:
+                for p in range(len(index.height)):
+                    average_advantages(self, p, places[p, i], classes, state, memory, i)
+                    take_best(index, p, state, memory, i)
         if self.only_at_events:
             hold_between_events(state, memory)
         return True
@@ -108,19 +129,21 @@ def average_advantages(
     memory: Mutable[Advantages],
     i: int,
 ) -> None:
+    """Write part ``p``'s advantages in lane ``i``, averaged over its hypotheses."""
     hypotheses = rule.values.hypotheses
-    first, end = hypotheses.firsts[0, p], hypotheses.firsts[0, p + 1]
+    first, end = hypotheses.firsts[FIRST_UNKNOWN, p], hypotheses.firsts[FIRST_UNKNOWN, p + 1]
     for j in range(first, end):
         levels = hypotheses.levels[j, : hypotheses.sizes[j]]
         _weigh_nodes(classes, hypotheses.unknowns[j], levels, rule.draws_once, state, memory, i)
     for joint in range(rule.values.index[0].action_count[p]):
         memory.advantages[joint] = 0.0
-    for h in range(hypotheses.firsts[1, p], hypotheses.firsts[1, p + 1]):
+    first_hypothesis = hypotheses.firsts[FIRST_HYPOTHESIS, p]
+    for h in range(first_hypothesis, hypotheses.firsts[FIRST_HYPOTHESIS, p + 1]):
         weight = 1.0
         for j in range(first, end):
             weight *= memory.chances[hypotheses.unknowns[j], hypotheses.nodes[h, j - first], i]
-        if weight > 1e-13:
-            table = h - hypotheses.firsts[1, p]
+        if weight > _NEGLIGIBLE_WEIGHT:
+            table = h - first_hypothesis
             add_advantages(rule.values, p, table, weight, place, state, i, memory.advantages)
 
 
@@ -136,6 +159,7 @@ def _weigh_nodes(
     memory: Mutable[Advantages],
     i: int,
 ) -> None:
+    """Write the weight of each node of unknown ``u``, from draws of lane ``i``'s belief."""
     a, b = state.belief[0, u, i], state.belief[1, u, i]
     exact = classes.two_valued[u] and not draws_once
     unmoved = (memory.chances_at[0, u, i] == a) & (memory.chances_at[1, u, i] == b)
@@ -144,14 +168,18 @@ def _weigh_nodes(
     memory.chances_at[0, u, i], memory.chances_at[1, u, i] = a, b
     for node in range(len(levels)):
         memory.chances[u, node, i] = 0.0
-    count, means, total = 1 if exact or draws_once else DRAWS, memory.means, 0.0
-    stream = branch(step_key(state, memory, i) if draws_once else np.uint64(0), POSTERIOR_DRAWS + u)
+    count = 1 if exact or draws_once else DRAWS
+    means = memory.means
+    total = 0.0
+    key = step_key(state, memory, i) if draws_once else np.uint64(0)
+    stream = branch(key, POSTERIOR_DRAWS + u)
     for n in range(count):
         truth = formulas.draw_truth(family, a, b, branch(stream, n))
-        means[n] = min(max(formulas.true_mean(family, truth), 1e-280), 1e280)
+        means[n] = min(max(formulas.true_mean(family, truth), _SMALLEST_DRAW), LARGEST_DRAW)
         total += means[n]
     for n in range(count):  # QMDP's draws are scaled to the belief's own mean.
-        mean, node = means[n] if draws_once else means[n] / total * count * state.mean[u, i], 0
+        mean = means[n] if draws_once else means[n] / total * count * state.mean[u, i]
+        node = 0
         while node < len(levels) - 2 and mean > levels[node + 1]:
             node += 1
         share = min(max((mean - levels[node]) / (levels[node + 1] - levels[node]), 0.0), 1.0)

@@ -22,7 +22,10 @@ from bayesqueue_gym.rules.scores import Memory, serve_best
 __all__ = ["Memory", "SeeingTruth", "compile_rule", "serve_best"]
 
 choose = method("choose")
-"""(rule, classes, state, memory) writes ``memory.action``. False: a table must grow first."""
+"""(rule, classes, state, memory) writes ``memory.action``.
+
+It returns False if a table must grow first.
+"""
 
 
 class SeeingTruth(NamedTuple):
@@ -42,7 +45,7 @@ class AtOneStation(NamedTuple):
 
 
 def as_it_is_called(rule: Any, scenario: Scenario, sees_truth: bool) -> Any:
-    """The rule, inside what says how it sees the state."""
+    """The rule, inside the wrappers that determine how it sees the state."""
     if not (scenario.is_network or is_ours(type(rule).__module__)):
         rule = AtOneStation(rule)
     return SeeingTruth(rule) if sees_truth else rule
@@ -61,7 +64,8 @@ def _choose_seeing(seeing: Any, classes: Any, state: Any, memory: Mutable[Memory
 
 
 def _decide(rule: Any, *others: Mutable[Any]) -> Any:
-    return (_choose_seeing if isinstance(rule, SeeingTruth) else _choose_blindly)(rule, *others)
+    chooser = _choose_seeing if isinstance(rule, SeeingTruth) else _choose_blindly
+    return chooser(rule, *others)
 
 
 specialized(
@@ -74,13 +78,15 @@ specialized(
 def choose_in_block(
     rule: Mutable[Any], classes: Classes, state: State, memory: Mutable[Memory]
 ) -> bool:
-    """A rule's code, which ``predict`` and ``evaluate`` share."""
+    """Run a rule on one block. ``predict`` and ``evaluate`` share this compiled code."""
     return bool(_decide(rule, classes, state, memory))
 
 
 def compile_rule(constants: Array, states: Array, memories: Array, rule: Any) -> Any:
-    """Compile a rule now, and return its address. One that reads the truth raises
-    ``TruthSeenError``."""
+    """Compile a rule now, and return its address.
+
+    A rule that reads the truth raises ``TruthSeenError``.
+    """
     if INTERPRETED:
         return choose_in_block
     records = (numba.typeof(array).dtype for array in (constants, states, memories))

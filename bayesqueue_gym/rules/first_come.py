@@ -15,15 +15,17 @@ from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.state import Classes, State, activity_at, lane_count, queued
 from bayesqueue_gym.model.streams import uniform
 from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.rules.scores import EXPLORATION, TIE_BREAK, Memory, step_key
+from bayesqueue_gym.rules.scores import EXPLORATION, STATION_SHIFT, TIE_BREAK, Memory, step_key
 
-_TICK, _WRAP = 16, 2**32 - 1
-"""The clock moves on by a tick with each customer who joins, and stamps wrap around."""
+_TICK = 16
+"""The clock moves on by this much with each customer who joins."""
+_WRAP = 2**32 - 1
+"""Stamps have 32 bits, and this mask wraps them around."""
 
 
 class Lines(Memory):
     stamps: Annotated[npt.NDArray[np.uint32], "lane", "class", "depth"]
-    """The depth is a power of two. Those who join a longer queue get their stamps later."""
+    """The depth is a power of two. Customers beyond that depth get their stamps later."""
     clock: Annotated[Ints, "lane"]
     slot: Annotated[Ints, "lane"]
     head: Annotated[Ints, "class", "lane"]
@@ -42,9 +44,9 @@ class FirstCome(NamedTuple):
             moved = (state.ended[i] > 0) | (state.slot[i] != memory.slot[i])
             memory.slot[i] = state.slot[i]
             for k in range(len(taken)):
-                moved |= (queued(state, k, i) != memory.count[k, i]) | (
-                    state.length[k, i] != memory.present[k, i]
-                )
+                queue_changed = queued(state, k, i) != memory.count[k, i]
+                present_changed = state.length[k, i] != memory.present[k, i]
+                moved |= queue_changed | present_changed
                 taken[k] = 0
             if moved:
                 _follow_services(self, classes, state, memory, taken, i)
@@ -62,16 +64,18 @@ def _follow_services(
     taken: Mutable[Array],
     i: int,
 ) -> None:
-    """Remove those who have started or finished, and count whom preemptive servers still hold."""
+    """Remove the customers who have started or finished, and count those in preemptive service."""
     for s in range(len(state.free)):
         if not memory.action[s, i]:
             continue
         a = activity_at(state, s, memory.action[s, i])
-        k, goes_on = state.class_of[a], classes.preemptive[s] and state.ended[i] != a + 1
+        k = state.class_of[a]
+        goes_on = classes.preemptive[s] and state.ended[i] != a + 1
         if goes_on and state.ended[i] == NONE and state.length[k, i] < memory.present[k, i]:
             # An observation does not show whether it was this customer who left.
             others = rule.patience[a] * (memory.count[k, i] - 1)
-            goes_on = uniform(step_key(state, memory, i), TIE_BREAK + (s << 32)) * (1 + others) > 1
+            draw = uniform(step_key(state, memory, i), TIE_BREAK + (s << STATION_SHIFT))
+            goes_on = draw * (1 + others) > 1
         if goes_on and taken[k] < queued(state, k, i):
             taken[k] += 1
         else:
@@ -83,17 +87,18 @@ def _follow_services(
 @inline
 def _remove(memory: Mutable[Lines], k: int, i: int, place: int) -> None:
     """Take out the customer at a place in the line, counted from its head."""
-    depth, head = memory.stamps.shape[2], memory.head[k, i]
+    depth = memory.stamps.shape[2]
+    head = memory.head[k, i]
     memory.count[k, i] -= 1
     if place >= depth:
         return
     for j in range(place, 0, -1):
-        memory.stamps[i, k, (head + j) & (depth - 1)] = memory.stamps[
-            i, k, (head + j - 1) & (depth - 1)
-        ]
+        ahead = memory.stamps[i, k, (head + j - 1) & (depth - 1)]
+        memory.stamps[i, k, (head + j) & (depth - 1)] = ahead
     memory.head[k, i] = (head + 1) & (depth - 1)
     unstamped = memory.count[k, i] - depth + 1
-    if unstamped > 0:  # The next gets a stamp, as if those had come at even intervals.
+    if unstamped > 0:
+        # The first customer without a stamp gets one, as if all such had come at even intervals.
         last = int(memory.stamps[i, k, (head - 1) & (depth - 1)])
         memory.stamps[i, k, head] = (last + _age(memory, last, i) // (unstamped + 1)) & _WRAP
 
@@ -105,19 +110,17 @@ def _age(memory: Lines, stamp: int, i: int) -> int:
 
 @inline
 def _follow_queues(state: State, memory: Mutable[Lines], taken: Array, i: int) -> None:
+    """Bring each ring up to date with its queue: remove those who left, and stamp newcomers."""
     depth = memory.stamps.shape[2]
     for k in range(len(taken)):
-        now, memory.present[k, i] = queued(state, k, i), state.length[k, i]
+        now = queued(state, k, i)
+        memory.present[k, i] = state.length[k, i]
         if memory.count[k, i] > now + depth:  # A caller of predict has jumped to another state.
             memory.count[k, i] = now
         while memory.count[k, i] > now:
             others = memory.count[k, i] - taken[k]
-            _remove(
-                memory,
-                k,
-                i,
-                taken[k] + int(uniform(step_key(state, memory, i), EXPLORATION) * others),
-            )
+            leaver = int(uniform(step_key(state, memory, i), EXPLORATION) * others)
+            _remove(memory, k, i, taken[k] + leaver)
         for place in range(memory.count[k, i], min(now, depth)):
             memory.clock[i] += _TICK
             memory.stamps[i, k, (memory.head[k, i] + place) & (depth - 1)] = memory.clock[i] & _WRAP
@@ -130,7 +133,7 @@ def _serve_oldest(
     classes: Classes, state: State, memory: Mutable[Lines], taken: Mutable[Array], i: int
 ) -> None:
     for s in range(len(state.free)):
-        if classes.staffing[state.slot[i], s] == 0:  # Its shift may just have ended.
+        if classes.staffing[state.slot[i], s] == 0:  # The station's shift may just have ended.
             memory.action[s, i] = 0
         elif not memory.action[s, i] and (classes.preemptive[s] or state.free[s, i] > 0):
             _take_oldest(state, memory, taken, s, i)
@@ -148,6 +151,7 @@ def _take_oldest(
             stamp = memory.stamps[i, k, (memory.head[k, i] + taken[k]) & (depth - 1)]
             age = _age(memory, int(stamp), i)
             if age > oldest:
-                oldest, memory.action[s, i] = age, j
+                oldest = age
+                memory.action[s, i] = j
     if memory.action[s, i]:
         taken[state.class_of[activity_at(state, s, memory.action[s, i])]] += 1

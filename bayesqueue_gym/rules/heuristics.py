@@ -23,11 +23,15 @@ from bayesqueue_gym.model.streams import branch, uniform
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import (
     EXPLORATION,
+    LARGEST_DRAW,
     POSTERIOR_DRAWS,
     Memory,
     serve_best,
     step_key,
 )
+
+_PRESENT, _QUEUED = range(2)
+"""The rows of ``HeldAction.held_at``."""
 
 
 class HighestTrueRate(NamedTuple):
@@ -40,7 +44,7 @@ class HighestTrueRate(NamedTuple):
 
 
 class HeldAction(Memory):
-    """For a rule that may draw only at events."""
+    """The memory of a rule that may draw only at events."""
 
     held: Annotated[Ints, "station", "lane"]
     held_at: Annotated[Ints, 2, "class", "lane"]
@@ -51,17 +55,19 @@ class HeldAction(Memory):
 @inline
 def hold_between_events(state: State, memory: Mutable[HeldAction]) -> None:
     """Keep the last action where no customer has moved."""
-    n, unchanged = lane_count(state), scratch(state.time, np.int64)
+    n = lane_count(state)
+    unchanged = scratch(state.time, np.int64)
     for i in range(n):
         unchanged[i] = (state.time[i] > 0) & (state.slot[i] == memory.held_in[i])
         memory.held_in[i] = state.slot[i]
     for k in range(len(state.length)):
         for i in range(n):
             present, queue = state.length[k, i], queued(state, k, i)
-            unchanged[i] &= (present == memory.held_at[0, k, i]) & (
-                queue == memory.held_at[1, k, i]
-            )
-            memory.held_at[0, k, i], memory.held_at[1, k, i] = present, queue
+            same_present = present == memory.held_at[_PRESENT, k, i]
+            same_queue = queue == memory.held_at[_QUEUED, k, i]
+            unchanged[i] &= same_present & same_queue
+            memory.held_at[_PRESENT, k, i] = present
+            memory.held_at[_QUEUED, k, i] = queue
     for s in range(len(state.free)):
         for i in range(n):
             kept = select(unchanged[i], memory.held[s, i], memory.action[s, i])
@@ -75,14 +81,17 @@ class LinearScores(NamedTuple):
     costs: Array
     offsets: Array
     by_rate: bool
-    """Multiply that by the service rate that the belief expects."""
+    """Whether each score is multiplied by the service rate that the belief expects."""
     epsilon: float = 0.0
     only_at_events: bool = False
 
     def choose(self, classes: Classes, state: State, memory: Mutable[HeldAction]) -> bool:
-        n, exploits = lane_count(state), scratch(state.time, np.float64)
+        n = lane_count(state)
+        exploits = scratch(state.time, np.float64)
         for a in range(activity_count(state)):
-            slope, cost, offset = self.slopes[a], self.costs[a], self.offsets[a]
+            slope = self.slopes[a]
+            cost = self.costs[a]
+            offset = self.offsets[a]
             for i in range(n):
                 rate = select(self.by_rate, believed_rate(classes, state, a, i), 1.0)
                 pay = believed_pay(classes, state, a, i)
@@ -100,7 +109,7 @@ class LinearScores(NamedTuple):
 
 
 def greedy_rule(constants: Array) -> LinearScores:
-    """The highest reward rate that the belief expects, μ (r̄ + h/γ)."""
+    """The rule that serves the highest reward rate that the belief expects, μ (r̄ + h/γ)."""
     costs = constants[0].waiting_cost.copy()
     return LinearScores(np.ones(len(costs)), costs, 0 * costs, True)
 
@@ -132,10 +141,11 @@ def _draw_means(
     family: Any, classes: Classes, u: int, state: State, memory: Memory, means: Mutable[Array]
 ) -> None:
     k = state.class_of[classes.activity_of[u]]
-    cheap = classes.two_valued[u]  # Such a draw costs less than the branch that would skip it.
+    # A draw between two values costs less than the branch that would skip it for an empty class.
+    cheap = classes.two_valued[u]
     for i in range(lane_count(state)):
         means[u, i] = 0.0
         if cheap or state.length[k, i] > 0:
             key = branch(step_key(state, memory, i), POSTERIOR_DRAWS + classes.leader[u])
             truth = formulas.draw_truth(family, state.belief[0, u, i], state.belief[1, u, i], key)
-            means[u, i] = min(formulas.true_mean(family, truth), 1e280)
+            means[u, i] = min(formulas.true_mean(family, truth), LARGEST_DRAW)

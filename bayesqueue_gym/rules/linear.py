@@ -14,6 +14,7 @@ from bayesqueue_gym.rules.scores import Memory, serve_above
 
 OWN = 3
 """An activity also has its own weights for features 1 to 3: its queue, mean and uncertainty."""
+_FIRST_OWN_FEATURE = 1
 
 
 class LinearWeights(Memory):
@@ -26,12 +27,13 @@ class LinearWeights(Memory):
 
 
 class LinearRule(NamedTuple):
-    """It starts the activities with the highest total score, and none below 0 if it may idle."""
+    """Start the activities with the highest total score, and none below 0 if idling is allowed."""
 
     scales: Array
 
     def choose(self, classes: Classes, state: State, memory: Mutable[LinearWeights]) -> bool:
-        n, total = lane_count(state), scratch(state.time, np.float32)
+        n = lane_count(state)
+        total = scratch(state.time, np.float32)
         write_features(classes, self.scales[0], state, True, memory.features)
         for a in range(activity_count(state)):
             for i in range(n):
@@ -40,8 +42,9 @@ class LinearRule(NamedTuple):
                 for i in range(n):
                     total[i] += memory.weights[f, i] * memory.features[a, f, i]
             for f in range(OWN):
+                feature = _FIRST_OWN_FEATURE + f
                 for i in range(n):
-                    total[i] += memory.own_weights[a, f, i] * memory.features[a, 1 + f, i]
+                    total[i] += memory.own_weights[a, f, i] * memory.features[a, feature, i]
             for i in range(n):
                 memory.score[a, i] = total[i]
         serve_above(state, memory, 0.0 if state.may_idle else -np.inf)

@@ -26,7 +26,20 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import Memory, serve_any
 
 PACK = SINGLE.width
-load, store, fill, multiply_add = SINGLE.load, SINGLE.store, SINGLE.fill, SINGLE.multiply_add
+load = SINGLE.load
+store = SINGLE.store
+fill = SINGLE.fill
+multiply_add = SINGLE.multiply_add
+
+_WORKING_LAYERS = 3
+"""Besides the encodings, ``SharedWeights`` keeps a pooled, a context and a mixed layer."""
+_LARGEST_EXPONENT = 80
+"""An exponential stays a normal single-precision number for arguments up to this size."""
+_LOG2_E = 1.4426950409
+_LOG_2_HIGH, _LOG_2_EXCESS = 0.693359375, 2.12194440e-4
+"""log 2 is the first less the second. The first has few bits, so its small multiples are exact."""
+_EXPONENT_BIAS, _MANTISSA_BITS = 127, 23
+"""These describe the layout of a single-precision float."""
 
 
 class Activations(Memory):
@@ -61,7 +74,8 @@ class Perceptron(NamedTuple):
         return 2 * len(self.first.bias)
 
     def forward(self, state: State, units: Mutable[Array]) -> None:
-        width, hidden = len(self.first.bias), _score_count(state) + self.first.weights.shape[1]
+        width = len(self.first.bias)
+        hidden = _score_count(state) + self.first.weights.shape[1]
         _apply(self.first, units, _score_count(state), hidden)
         _activate(units, hidden, width)
         _apply(self.second, units, hidden, hidden + width)
@@ -79,14 +93,17 @@ class SharedWeights(NamedTuple):
     idle: Layer
 
     def room(self, size: int) -> int:
-        return (size + 3) * len(self.encode.bias)
+        return (size + _WORKING_LAYERS) * len(self.encode.bias)
 
     def forward(self, state: State, units: Mutable[Array]) -> None:
         width, features = self.encode.weights.shape
         pooled = _score_count(state) + activity_count(state) * features
-        context, mixed, encoded = pooled + width, pooled + 2 * width, pooled + 3 * width
+        context = pooled + width
+        mixed = pooled + 2 * width
+        encoded = pooled + _WORKING_LAYERS * width
         for s in range(len(state.free)):
-            size, first = state.menu_size[s], state.menu_start[s] + s
+            size = state.menu_size[s]
+            first = state.menu_start[s] + s
             for j in range(size):
                 source = _score_count(state) + activity_at(state, s, j + 1) * features
                 _apply(self.encode, units, source, encoded + j * width)
@@ -104,16 +121,23 @@ class SharedWeights(NamedTuple):
 
 @routine
 def _apply(layer: Layer, units: Mutable[Array], source: int, target: int) -> None:
-    """Four outputs go together, so that four sums are in flight at once."""
-    weights, bias, last = layer.weights, layer.bias, len(layer.bias) - 1
+    """Apply a linear layer to the rows from ``source``, and write the rows from ``target``.
+
+    Four outputs are computed together, so that four independent sums are in flight at once.
+    """
+    weights, bias = layer.weights, layer.bias
+    last = len(bias) - 1
     for first in range(0, last + 1, 4):
         p, q = np.uint64(first), np.uint64(min(first + 1, last))
         r, s = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
         a, b, c, d = fill(bias[p]), fill(bias[q]), fill(bias[r]), fill(bias[s])
         for column in range(weights.shape[1]):
-            x, j = load(units, source + column, 0), np.uint64(column)
-            a, b = multiply_add(a, weights[p, j], x), multiply_add(b, weights[q, j], x)
-            c, d = multiply_add(c, weights[r, j], x), multiply_add(d, weights[s, j], x)
+            x = load(units, source + column, 0)
+            j = np.uint64(column)
+            a = multiply_add(a, weights[p, j], x)
+            b = multiply_add(b, weights[q, j], x)
+            c = multiply_add(c, weights[r, j], x)
+            d = multiply_add(d, weights[s, j], x)
         store(units, target + int(p), 0, a)
         store(units, target + int(q), 0, b)
         store(units, target + int(r), 0, c)
@@ -124,6 +148,7 @@ def _apply(layer: Layer, units: Mutable[Array], source: int, target: int) -> Non
 def _accumulate(
     units: Mutable[Array], source: int, target: int, count: int, share: float, keeps: bool
 ) -> None:
+    """Add ``share`` times the source rows to the target rows, which start at 0 unless ``keeps``."""
     for j in range(count):
         before = load(units, target + j, 0) if keeps else fill(0)
         store(units, target + j, 0, multiply_add(before, share, load(units, source + j, 0)))
@@ -141,28 +166,32 @@ _F = np.float32
 
 @inline
 def _silu(x: Any) -> Any:
-    """x / (1 + e^−x), in single precision throughout. The C library's would not vectorize."""
-    y = min(max(-x, _F(-80)), _F(80))
-    whole = np.floor(fma(y, _F(1.4426950409), _F(0.5)))
-    r = fma(whole, _F(2.12194440e-4), fma(whole, _F(-0.693359375), y))  # log 2, in two parts.
+    """x / (1 + e^−x), in single precision throughout. The C library's exp would not vectorize."""
+    y = min(max(-x, _F(-_LARGEST_EXPONENT)), _F(_LARGEST_EXPONENT))
+    # With y = whole · log 2 + r, e^y is 2^whole times the Taylor series of e^r.
+    whole = np.floor(fma(y, _F(_LOG2_E), _F(0.5)))
+    r = fma(whole, _F(_LOG_2_EXCESS), fma(whole, _F(-_LOG_2_HIGH), y))
     series = fma(r, fma(r, fma(r, _F(1 / 720), _F(1 / 120)), _F(1 / 24)), _F(1 / 6))
     series = fma(r, fma(r, fma(r, series, _F(1 / 2)), _F(1)), _F(1))
-    power = np.int32((np.int32(whole) + 127) << 23).view(np.float32)
+    power = np.int32((np.int32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(np.float32)
     return x / fma(series, power, _F(1))
 
 
 class NetworkRule(NamedTuple):
-    """Each station's best-scoring choice. A masked one moves on to the next, as in training."""
+    """Each station takes its best choice by score, or as in training the next if it is masked."""
 
     network: Perceptron | SharedWeights
     scales: Array
     masks_scores: bool
-    """Whether it was trained to choose among the allowed actions alone."""
+    """Whether the network was trained to choose among the allowed actions alone."""
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Activations]) -> bool:
-        scores, lanes, count = _score_count(state), scratch(state.time, np.int64), 0
-        options, features = scratch(state.time, np.int64), memory.features.shape[1]
+        scores = _score_count(state)
+        features = memory.features.shape[1]
+        lanes = scratch(state.time, np.int64)
+        options = scratch(state.time, np.int64)
         serve_any(state, memory, options)
+        count = 0
         for i in range(lane_count(state)):
             lanes[count] = i
             count += options[i] > 0
@@ -198,18 +227,23 @@ def _serve_highest(
     taken: Mutable[Array],
 ) -> None:
     """``taken`` counts the customers of each class whom earlier stations have just started."""
-    first, picked = state.menu_start[s] + s, 0
+    first = state.menu_start[s] + s
+    picked = 0
     best = -np.inf if masks_scores & (not state.may_idle) else memory.logits[first, i]
     for j in range(1, state.menu_size[s] + 1):
         logit = memory.logits[first + j, i]
-        better = (logit > best) & (
-            is_ready(state, activity_at(state, s, j), i) | (not masks_scores)
-        )
-        picked, best = j if better else picked, logit if better else best
+        is_allowed = is_ready(state, activity_at(state, s, j), i) | (not masks_scores)
+        better = (logit > best) & is_allowed
+        picked = j if better else picked
+        best = logit if better else best
+    # The station starts the first possible choice from the picked one on, going round its menu.
     found = 0
-    for j in range(1, 0 if state.may_idle & (picked == 0) else state.menu_size[s] + 1):
-        a, in_turn = activity_at(state, s, j), (found == 0) | ((found < picked) & (picked <= j))
-        is_left = queued(state, state.class_of[a], i) > taken[state.class_of[a], i]
-        found = j if in_turn & is_ready(state, a, i) & is_left else found
+    idles = state.may_idle & (picked == 0)
+    if not idles:
+        for j in range(1, state.menu_size[s] + 1):
+            a = activity_at(state, s, j)
+            in_turn = (found == 0) | ((found < picked) & (picked <= j))
+            is_left = queued(state, state.class_of[a], i) > taken[state.class_of[a], i]
+            found = j if in_turn & is_ready(state, a, i) & is_left else found
     memory.action[s, i] = found
     taken[state.class_of[activity_at(state, s, max(found, 1))], i] += found > 0

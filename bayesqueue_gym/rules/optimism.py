@@ -39,6 +39,8 @@ def _write_deviations(classes: Classes, state: State, deviations: Mutable[Array]
 
 
 class UpperBounds(NamedTuple):
+    """Score each activity as if every unknown were ``width`` deviations above its mean."""
+
     width: float
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
@@ -58,6 +60,8 @@ class UpperBounds(NamedTuple):
 
 
 class LearnFirst(NamedTuple):
+    """Serve first the activities whose relative deviation exceeds ``precision``, then be greedy."""
+
     precision: float
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
@@ -69,11 +73,13 @@ class LearnFirst(NamedTuple):
             for a in range(activity_count(state)):
                 above_all += memory.score[a, i]
             for a in range(activity_count(state)):
-                u, pay = classes.rate_of[a], state.mean[a, i] + classes.waiting_cost[a]
-                doubt = deviations[a, i] / max(pay, SLOWEST)
+                u = classes.rate_of[a]
+                pay = state.mean[a, i] + classes.waiting_cost[a]
+                uncertainty = deviations[a, i] / max(pay, SLOWEST)
                 if u != NONE:
-                    doubt = max(doubt, deviations[u, i] / max(state.mean[u, i], SLOWEST))
-                if doubt > self.precision:
-                    memory.score[a, i] = above_all * (1.0 + doubt)
+                    of_rate = deviations[u, i] / max(state.mean[u, i], SLOWEST)
+                    uncertainty = max(uncertainty, of_rate)
+                if uncertainty > self.precision:
+                    memory.score[a, i] = above_all * (1.0 + uncertainty)
         serve_best(state, memory)
         return True

@@ -29,7 +29,7 @@ from bayesqueue_gym.rules.choice import Memory, as_it_is_called, choose_in_block
 from bayesqueue_gym.rules.table_range import TableRange
 
 ANY_SCENARIO = Coverage("this policy", WORKING_DAYS)
-"""Stations, routes, losses, factors, unknown rates and slots, but no later feature."""
+"""This covers stations, routes, losses, factors, unknown rates and slots, and nothing else."""
 
 
 class BuiltInPolicy:
@@ -62,7 +62,7 @@ class BuiltInPolicy:
 
     @property
     def scenario(self) -> Scenario:
-        """The one that it was made for. Its tables fit no other problem."""
+        """The scenario that the policy was made for. Its tables fit no other problem."""
         return self._scenario
 
     @scenario.setter
@@ -80,15 +80,18 @@ class BuiltInPolicy:
     @contextlib.contextmanager
     def drawing_from(self, seeds: np.random.SeedSequence) -> Iterator[None]:
         """Inside the block, ``predict`` draws from these seeds and the policy's own alone."""
-        own = self._random
+        saved = self._random
         self._random = np.random.default_rng([*seeds.generate_state(2).tolist(), self.seed or 0])
         try:
             yield
         finally:
-            self._random = own
+            self._random = saved
 
 
 _DONE, _STALLED, _OUT_OF_BOUNDS = range(3)
+"""The outcomes of ``_decide_blocks``. A rule stalls when one of its tables must grow first."""
+_LOW, _HIGH = range(2)
+"""The rows of the bounds on an observation."""
 
 
 @inline
@@ -108,20 +111,21 @@ def _load_rows(
     rows: Array,
     previous: Array,
 ) -> bool:
-    """Put a block's observations into its lanes. False if one is out of bounds.
+    """Put a block's observations into its lanes. Return False if one is out of bounds.
 
     A time above 0 tells a rule that the lane goes on from the last call, with no event since.
     """
     for i in range(lane_count(state)):
-        row, same = state.first + i, True
+        row = state.first + i
+        same = True
         for j in range(len(classes.columns)):
-            if not bounds[0, j] <= rows[row, j] <= bounds[1, j]:
+            if not bounds[_LOW, j] <= rows[row, j] <= bounds[_HIGH, j]:
                 return False
             same &= rows[row, j] == previous[row, j] or _moves_alone(classes, j)
         load_observation(classes, state, i, rows[row])
         if strict and not is_possible(classes, state, i):
             return False
-        state.ended[i] = NONE  # An observation does not show it.
+        state.ended[i] = NONE  # An observation does not show which service has ended.
         state.time[i] = same
     return True
 
@@ -140,7 +144,8 @@ def _decide_blocks(
     rule: Mutable[Any],
 ) -> int:
     """Choose an action for each row, unless one is out of bounds or a table must grow first."""
-    classes, complete = constants[0], True
+    classes = constants[0]
+    complete = True
     for b in range(len(states)):
         state, memory = states[b], memories[b]
         if not _load_rows(classes, state, bounds, strict, rows, previous):
@@ -178,14 +183,17 @@ class Lanes:
     """Where a policy puts the observations that ``predict`` is given."""
 
     def __init__(self, policy: "CompiledPolicy", count: int) -> None:
-        scenario, self.count = policy.scenario, count
+        scenario = policy.scenario
+        self.count = count
         self.blocks = Blocks(scenario, count, single=count == 1)
-        self.constants, self.states = class_constants(scenario), self.blocks.allocate_states()
+        self.constants = class_constants(scenario)
+        self.states = self.blocks.allocate_states()
         self.memories = policy.allocate_memories(self.blocks)
         self.space = policy.observation_space if policy.needs_reachable_beliefs else None
         self.bounds = accepted_bounds(scenario, self.space)
         self.rows, self.previous = np.full((2, count, len(scenario.observation_names)), np.nan)
-        self.keys, self.shape = np.zeros(count, np.uint64), scenario.actions.shape
+        self.keys = np.zeros(count, np.uint64)
+        self.shape = scenario.actions.shape
         self.actions = np.zeros((count, len(scenario.actions.sizes)), np.int64)
         # Our own policies' rules keep their types from call to call, so they need no check.
         self._is_ours = is_ours(type(policy).__module__)
@@ -199,7 +207,8 @@ class Lanes:
             compile_rule(*lanes, rule)
             checks = self.bounds, self.space is not None, self.rows, self.previous
             self._pinned = Pinned(_decide_blocks), (*lanes, *checks, self.keys, self.actions)
-        return self._pinned[0].call(*self._pinned[1], rule)  # type: ignore[no-any-return]
+        pinned_kernel, arguments = self._pinned
+        return pinned_kernel.call(*arguments, rule)  # type: ignore[no-any-return]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_pinned": None}
@@ -216,9 +225,9 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     memory_kind: type[Memory] = Memory
     """The record that the rule keeps for each block of lanes."""
     memory_sizes: Mapping[str, int] = {}
-    """The lengths of any axes of its own."""
+    """The lengths of any axes that only ``memory_kind`` has."""
     needs_reachable_beliefs = True
-    """Whether it refuses a belief that its scenario's prior cannot lead to."""
+    """Whether the policy refuses a belief that its scenario's prior cannot lead to."""
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
@@ -238,11 +247,11 @@ class CompiledPolicy(BuiltInPolicy, ABC):
         """The named tuple whose ``choose`` is the compiled rule."""
 
     def rule_beside(self, scenario: Scenario, regret: StepRegret) -> Any:
-        """The rule in a run of ``evaluate``. Only the clairvoyant has a use for these."""
+        """The rule in a run of ``evaluate``. Only the clairvoyant has a use for the arguments."""
         return self.rule()
 
     def acts_by_its_rule(self, deterministic: bool) -> bool:
-        """False for a subclass with its own ``predict``."""
+        """Whether ``predict`` follows the rule. It is False for a subclass that overrides it."""
         return getattr(self.predict, "__func__", None) is CompiledPolicy.predict
 
     def allocate_memories(self, blocks: Blocks) -> Array:
@@ -267,7 +276,7 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     ) -> tuple[Array, None]:
         """The action for one observation, or the actions for a batch.
 
-        A policy that draws keeps drawing under ``deterministic=True``: that is what it is.
+        A policy that draws keeps drawing under ``deterministic=True``, as its draws define it.
         The observation shows which actions are possible, so ``action_masks`` are only checked.
         """
         with self._turn:
@@ -279,17 +288,18 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     def _decide(
         self, observation: Any, rule: Callable[[], Any], starts: Any = None
     ) -> tuple[Array, Lanes]:
-        array, width = observation, self._width
-        if not (
-            type(array) is np.ndarray and array.dtype.kind == "f" and array.shape[-1:] == (width,)
-        ):
+        array = observation
+        width = self._width
+        is_float_array = type(array) is np.ndarray and array.dtype.kind == "f"
+        if not (is_float_array and array.shape[-1:] == (width,)):
             array = check_observations(observation, self.scenario)
         lanes = self._lanes
         if lanes is None or array.size != lanes.count * width:
             lanes = self._lanes = Lanes(self, array.size // width)
         lanes.rows[...] = array if array.ndim < 3 else array.reshape(-1, width)
         if starts is not None:
-            lanes.previous[np.broadcast_to(np.ravel(starts).astype(bool), lanes.count)] = np.nan
+            starting = np.broadcast_to(np.ravel(starts).astype(bool), lanes.count)
+            lanes.previous[starting] = np.nan
         if self.sees_truth:
             self._show_truth(lanes)
         draw = self._random.bit_generator.random_raw

@@ -18,33 +18,46 @@ from bayesqueue_gym.model.state import (
 )
 from bayesqueue_gym.rules.scores import Memory, serve_above
 
+_MARGIN = 1e-13
+"""Downstream queues weigh this share more, so a score of 0 is negative in spite of rounding."""
+
 
 class Pressure(NamedTuple):
     """An activity scores μ w q, where q is the number present in its class, and the weight w is
     what a completion is expected to earn and spare."""
 
     floor: float
-    """Added to every weight, so that queues count even where nothing is earned."""
+    """This is added to every weight, so that queues count even where nothing is earned."""
     downstream: bool
-    """Take off the weighted queues that it sends customers to, and idle unless that is positive."""
+    """Whether to subtract the weighted queues to which the activity sends its customers.
+
+    A station then idles unless that difference is positive.
+    """
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
-        n, weighted = lane_count(state), scratch(state.length, np.float64)
+        n = lane_count(state)
+        weighted = scratch(state.length, np.float64)
         for k in range(len(state.length)):
             for i in range(n):
                 weighted[k, i] = 0.0
         for a in range(activity_count(state)):
-            k, cost = state.class_of[a], classes.waiting_cost[a] + self.floor
+            k = state.class_of[a]
+            cost = classes.waiting_cost[a] + self.floor
             for i in range(n):
-                own = (believed_pay(classes, state, a, i) + cost) * as_float(state.length[k, i])
-                memory.score[a, i], weighted[k, i] = own, max(weighted[k, i], own)
-        for e in range(len(classes.chance) if self.downstream else 0):
-            a, k = classes.pays[e], classes.joins[e]
-            if a != NONE and (k != NONE or classes.leaves[e] == NONE):
-                k = state.class_of[a] if k == NONE else k
-                chance = classes.chance[e] * classes.step_rate / classes.attempt_rate[a]
-                for i in range(n):  # The margin makes a score of 0 negative, in spite of rounding.
-                    memory.score[a, i] -= chance * (1.0 + 1e-13) * weighted[k, i]
+                weight = believed_pay(classes, state, a, i) + cost
+                pressure = weight * as_float(state.length[k, i])
+                memory.score[a, i] = pressure
+                weighted[k, i] = max(weighted[k, i], pressure)
+        if self.downstream:
+            for e in range(len(classes.chance)):
+                a = classes.pays[e]
+                k = classes.joins[e]
+                # A completion that neither leaves nor joins a class sends its customer back to it.
+                if a != NONE and (k != NONE or classes.leaves[e] == NONE):
+                    k = state.class_of[a] if k == NONE else k
+                    chance = classes.chance[e] * classes.step_rate / classes.attempt_rate[a]
+                    for i in range(n):
+                        memory.score[a, i] -= chance * (1.0 + _MARGIN) * weighted[k, i]
         for a in range(activity_count(state)):
             for i in range(n):
                 memory.score[a, i] *= believed_rate(classes, state, a, i)

@@ -27,13 +27,15 @@ def _action_values(scenario: Scenario) -> ActionValues:
 
 def memory_sizes_of(values: ActionValues) -> dict[str, int]:
     """The lengths of the axes of ``Advantages``."""
-    joint, level = values.index[0].action_count.max(), np.max(values.hypotheses.sizes, initial=2)
+    joint = values.index[0].action_count.max()
+    level = np.max(values.hypotheses.sizes, initial=2)
     return {"joint": int(joint), "level": int(level)}
 
 
 def range_of(scenario: Scenario, rule: PosteriorRule) -> TableRange | None:
-    """None if the rule has a table for every state."""
-    hypotheses, longest = rule.values.hypotheses, clairvoyant_of(scenario.without_truth()).caps
+    """The states that the rule's tables cover, or None if they cover every state."""
+    hypotheses = rule.values.hypotheses
+    longest = clairvoyant_of(scenario.without_truth()).caps
     means = {
         int(u): (levels[0], levels[size - 1])
         for u, levels, size in zip(

@@ -24,11 +24,15 @@ TIE_BREAK, EXPLORATION, POSTERIOR_DRAWS = range(3)
 """The substreams of a decision. Unknown u's posterior draw has POSTERIOR_DRAWS + u."""
 TIE = 1e-12
 """Scores that differ by less than this share, as by rounding, are equal."""
+STATION_SHIFT = 32
+"""Station s breaks ties in the substream TIE_BREAK + (s << STATION_SHIFT)."""
+LARGEST_DRAW = 1e280
+"""A mean that is drawn from a belief is cut here, so that scores made from it stay finite."""
 _LARGEST = float(np.finfo(float).max)
 
 
 class Memory(Record):
-    """What every rule has. One that needs more extends this."""
+    """The memory that every rule has. A rule that needs more extends this record."""
 
     key: Annotated[Keys, "lane"]
     """The stream of the rule's own draws."""
@@ -44,8 +48,9 @@ def step_key(state: State, memory: Memory, i: int) -> Key:
 
 @inline
 def draw_among(state: State, keys: Array, i: int, s: int, count: int) -> int:
-    """One of ``count`` tied choices, from 0, by a memory's keys. Each station draws apart."""
-    return int(uniform(branch(keys[i], state.time[i]), TIE_BREAK + (s << 32)) * count)
+    """Draw one of ``count`` tied choices, from 0, by a memory's keys. Each station has a stream."""
+    substream = TIE_BREAK + (s << STATION_SHIFT)
+    return int(uniform(branch(keys[i], state.time[i]), substream) * count)
 
 
 @inline
@@ -75,9 +80,12 @@ def serve_above(state: State, memory: Mutable[Memory], least: float) -> None:
 def _serve_above(
     state: State, keys: Array, given: Array, least: float, actions: Mutable[Array]
 ) -> None:
-    """It takes the fields and not the record, so that all kinds of memory share its code."""
-    n, level = lane_count(state), scratch(state.time, np.float64)
-    scores, tied = scratch(state.busy, np.float64), scratch(state.time, np.int64)
+    """This stage takes a memory's fields, so that all kinds of memory share its compiled code."""
+    n = lane_count(state)
+    # The choices that score at least a lane's ``level`` are tied for the best.
+    level = scratch(state.time, np.float64)
+    scores = scratch(state.busy, np.float64)
+    tied = scratch(state.time, np.int64)
     for s in range(len(state.free)):
         for i in range(n):
             level[i] = max(least, -_LARGEST)
@@ -85,11 +93,13 @@ def _serve_above(
             a = activity_at(state, s, j)
             for i in range(n):
                 score = select(given[a, i] > _LARGEST, _LARGEST, given[a, i])
-                score = scores[a, i] = select(is_ready(state, a, i), score, -np.inf)
+                score = select(is_ready(state, a, i), score, -np.inf)
+                scores[a, i] = score
                 tying = score - TIE * abs(score)
                 level[i] = select(tying > level[i], tying, level[i])
         for i in range(n):
-            tied[i], actions[s, i] = 0, 0
+            tied[i] = 0
+            actions[s, i] = 0
         for j in range(1, state.menu_size[s] + 1):
             a = activity_at(state, s, j)
             for i in range(n):
@@ -98,7 +108,7 @@ def _serve_above(
                 tied[i] += is_best
         several = 0
         for i in range(n):
-            several |= tied[i] >> 1
+            several |= tied[i] >> 1  # The shift leaves 0 unless two or more are tied.
         if several:
             _break_ties(state, keys, s, scores, level, tied, actions)
     if state.shares_classes:
@@ -134,7 +144,8 @@ def serve_any(state: State, memory: Mutable[Memory], options: Mutable[Array]) ->
         for i in range(lane_count(state)):
             memory.action[s, i] = 0
     for a in range(len(state.busy)):
-        s, j = state.station_of[a], state.choice_of[a]
+        s = state.station_of[a]
+        j = state.choice_of[a]
         for i in range(lane_count(state)):
             ready = is_ready(state, a, i)
             memory.action[s, i] = select(ready, j, memory.action[s, i])

@@ -16,7 +16,9 @@ class TableRange(NamedTuple):
     """For an unknown whose mean reward is tabled at levels: the lowest and the highest."""
 
     def notes_on(self, scenario: Scenario, observations: Array, policy: str) -> list[str]:
-        present, beyond = scenario.layout.present(observations), []
+        """A sentence about the first limit that these observations exceed, if there is one."""
+        present = scenario.layout.present(observations)
+        beyond: list[str] = []
         if (present > self.longest).any():
             k = int(np.argmax((present > self.longest).any(axis=0)))
             beyond.append(f"{self.longest[k]:,.0f} customers of {scenario.class_names[k]!r}")
@@ -24,9 +26,8 @@ class TableRange(NamedTuple):
             beyond.append(f"{self.total:,.0f} customers in all")
         for k, (lowest, highest) in (self.means or {}).items():
             activity = scenario.network.activities[k]
-            means = [
-                activity.reward.mean_at(*own) for own in observations[:, scenario.layout.beliefs[k]]
-            ]
+            beliefs = observations[:, scenario.layout.beliefs[k]]
+            means = [activity.reward.mean_at(*belief) for belief in beliefs]
             if min(means) < lowest or max(means) > highest:
                 name = activity.name
                 beyond.append(f"mean rewards of {name!r} from {lowest:.3g} to {highest:.3g}")
