@@ -15,8 +15,9 @@ MOST_JOINT_ACTIONS = 100_000
 
 
 def joint_space(sizes: list[int], asker: str) -> "spaces.Discrete[np.int64]":
-    """One action for each combination of the stations' choices."""
-    if (count := math.prod(sizes)) > MOST_JOINT_ACTIONS:
+    """Return a space with one action for each combination of the stations' choices."""
+    count = math.prod(sizes)
+    if count > MOST_JOINT_ACTIONS:
         raise TooLargeError(
             f"{asker}: the stations have about 10^{math.log10(count):.1f} joint actions. "
             f"Accepted: at most {MOST_JOINT_ACTIONS:,}. Use ppo or es, which need no joint ones."
@@ -53,7 +54,8 @@ class MaskInObservation(
             self, observation_key=observation_key, mask_key=mask_key
         )
         gymnasium.Wrapper.__init__(self, env)
-        self._keys, self._actions = (observation_key, mask_key), spaces.flatdim(env.action_space)
+        self._keys = (observation_key, mask_key)
+        self._actions = spaces.flatdim(env.action_space)
         self.observation_space = spaces.Dict(
             {observation_key: env.observation_space, mask_key: spaces.MultiBinary(self._actions)}
         )
@@ -87,9 +89,8 @@ class JointAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
 
     def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
         space = getattr(env, "action_space", None)
-        if not isinstance(env, gymnasium.Env) or not isinstance(
-            space, spaces.Discrete | spaces.MultiDiscrete
-        ):
+        kinds = spaces.Discrete, spaces.MultiDiscrete
+        if not isinstance(env, gymnasium.Env) or not isinstance(space, kinds):
             raise InputError(
                 f"env: got {shorten(env)}. Accepted: a single environment with discrete actions. "
                 "For a vector, pass wrappers=[JointAction] and vectorization_mode='sync'."
@@ -99,12 +100,13 @@ class JointAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         gymnasium.Wrapper.__init__(self, env)
         choices = np.indices(sizes.tolist()).reshape(len(sizes), -1).T
-        self._choices = choices.reshape(-1, *space.shape or ())
+        self._choices = choices.reshape(-1, *(space.shape or ()))
         self._entries = choices + np.cumsum(sizes) - sizes
+        """Each joint action's row has the places of its choices in the wrapped mask."""
         self.action_space = joint
 
     def action(self, action: Any) -> Any:
-        """The stations' choices in a joint action."""
+        """Return the stations' choices in a joint action."""
         number = np.asarray(action)
         if number.shape or number.dtype.kind not in "iu" or not 0 <= number < len(self._choices):
             raise InputError(
@@ -130,8 +132,6 @@ class JointAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
         return np.ravel(mask)[self._entries].min(axis=1)
 
     def _with_joint_mask(self, info: dict[str, Any]) -> dict[str, Any]:
-        return (
-            info | {"action_mask": self._joint(info["action_mask"])}
-            if "action_mask" in info
-            else info
-        )
+        if "action_mask" not in info:
+            return info
+        return info | {"action_mask": self._joint(info["action_mask"])}

@@ -16,7 +16,7 @@ from bayesqueue_gym.model.loading import find_preset
 from bayesqueue_gym.numerics.arrays import Array
 
 PER_SCENARIO = ("scenario", "horizon", "reward_scale", "regret_info")
-"""The options that a ``Simulator`` works out for its own scenario."""
+"""A ``Simulator`` works out these options for its own scenario."""
 CHANGEABLE = ("horizon", "on_empty", "ending")
 
 
@@ -51,22 +51,29 @@ class Attributes:
     _started = False
     _spec: EnvSpec | None = None
 
-    scenario, reward, reward_scale, observation = _Option(), _Option(), _Option(), _Option()
-    horizon, on_empty, ending, regret_info = _Option(), _Option(), _Option(), _Option()
+    scenario = _Option()
+    reward = _Option()
+    reward_scale = _Option()
+    observation = _Option()
+    horizon = _Option()
+    on_empty = _Option()
+    ending = _Option()
+    regret_info = _Option()
 
     def _option_values(self, name: str) -> list[Any]:
-        """The option's value in each of the simulator's parts."""
+        """Return the option's value in each of the simulator's parts."""
         parts = self._simulator.parts
         return [getattr(part if name in PER_SCENARIO else part.options, name) for part in parts]
 
     def _change(self, name: str, value: Any) -> None:
-        self._simulator.configure(dataclasses.replace(self._simulator.options, **{name: value}))
+        options = dataclasses.replace(self._simulator.options, **{name: value})
+        self._simulator.configure(options)
         if self._spec is not None:
             self.spec = dataclasses.replace(self._spec, kwargs=self._spec.kwargs | {name: value})
 
     @property
     def np_random(self) -> np.random.Generator:
-        """Setting it redraws all that is still to come. A running episode keeps its truth."""
+        """Setting the generator redraws all that is to come. A running episode keeps its truth."""
         return super().np_random  # type: ignore[misc, no-any-return]
 
     @np_random.setter
@@ -86,7 +93,7 @@ class Attributes:
 
     @property
     def spec(self) -> EnvSpec | None:
-        """Plain JSON, with any scenario but a preset written out, so that it can be made again."""
+        """The spec is plain JSON, and writes out any scenario but a preset, so it can be remade."""
         return self._spec
 
     @spec.setter
@@ -102,14 +109,15 @@ class Attributes:
 
     def _plain_scenario(self, given: Any) -> Any:
         several = isinstance(given, list | tuple)
+        sources = given if several else [given]
         plain = []
-        for source, part in zip(given if several else [given], self._simulator.parts, strict=True):
+        for source, part in zip(sources, self._simulator.parts, strict=True):
             is_preset = isinstance(source, str) and find_preset(source)
             plain.append(source if is_preset else part.scenario.to_dict(implied=False))
         return plain if several else plain[0]
 
     def _visit(self, function: Callable[[Self], Any]) -> Any:
-        """Lets ``evaluate`` look at an environment that lives in a vector's worker process."""
+        """Let ``evaluate`` look at an environment that lives in a vector's worker process."""
         return function(self)
 
     def __copy__(self) -> Self:

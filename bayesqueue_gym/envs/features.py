@@ -13,6 +13,7 @@ from bayesqueue_gym.compiling.records import (
     scratch,
 )
 from bayesqueue_gym.compiling.stages import stage
+from bayesqueue_gym.envs import feature_columns as column
 from bayesqueue_gym.envs.neighbours import (
     NEIGHBOUR_BOUNDS,
     Links,
@@ -41,9 +42,14 @@ from bayesqueue_gym.model.state import (
 )
 from bayesqueue_gym.numerics.arrays import Array
 
-FEATURES, WITH_SYSTEM, WITH_DETAIL, WITH_RATES = 7, 12, 15, 18
-"""How many features a class has: with the paper's queues, with any others, on request, and where
-a service rate is unknown."""
+FEATURES = 7
+"""A class has this many features with the paper's queues."""
+WITH_SYSTEM = 12
+"""A class has this many features with any other queues."""
+WITH_DETAIL = 15
+"""A class has this many features on request or with slots, without neighbours and the clock."""
+WITH_RATES = 18
+"""This count takes the place of ``WITH_DETAIL`` where a service rate is unknown."""
 BOUNDS = np.array(
     [
         [-1, -1, -4, -1, -5, -5, 0, -1, -1, -1, 0, 0, -4, -1, -2, -4, -1, -2],
@@ -56,12 +62,21 @@ CLOCK_BOUNDS = np.array([[-1, -1, 0, -1], [1, 1, 3, 1]], np.float32)
 
 
 def feature_bounds(scenario: Scenario, detailed: bool = False) -> Array:
-    """(2, features)."""
-    count = FEATURES if scenario.has_plain_queues else WITH_SYSTEM
-    if scenario.has_unknown_rates or scenario.slot_length or detailed:
-        count = WITH_RATES if scenario.has_unknown_rates else WITH_DETAIL
-    linked = [NEIGHBOUR_BOUNDS] * (detailed and scenario.is_network)
-    return np.hstack([BOUNDS[:, :count], *linked, *[CLOCK_BOUNDS] * bool(scenario.slot_length)])
+    """Return the least and the greatest value of each feature, in shape (2, features)."""
+    if scenario.has_unknown_rates:
+        count = WITH_RATES
+    elif scenario.slot_length or detailed:
+        count = WITH_DETAIL
+    elif scenario.has_plain_queues:
+        count = FEATURES
+    else:
+        count = WITH_SYSTEM
+    bounds: list[Array] = [BOUNDS[:, :count]]
+    if detailed and scenario.is_network:
+        bounds.append(NEIGHBOUR_BOUNDS)
+    if scenario.slot_length:
+        bounds.append(CLOCK_BOUNDS)
+    return np.hstack(bounds)
 
 
 def feature_count(scenario: Scenario, detailed: bool = False) -> int:
@@ -70,18 +85,18 @@ def feature_count(scenario: Scenario, detailed: bool = False) -> int:
 
 class Scales(Links):
     unit: float
-    """A typical reward."""
+    """The unit is a typical reward."""
     contrast: float
-    """One over how much the classes differ, on a logarithmic scale."""
+    """The contrast is one over how much the classes differ, on a logarithmic scale."""
     centre: Annotated[Floats, "activity"]
     spread: Annotated[Floats, "activity"]
-    """The prior's mean reward, and how far learning can move it."""
+    """The centre is the prior's mean reward, and the spread is how far learning can move it."""
     speed: Annotated[Floats, "activity"]
     load: Annotated[Floats, "activity"]
     impatience: Annotated[Floats, "activity"]
     lowest: Annotated[Floats, "feature"]
     highest: Annotated[Floats, "feature"]
-    """The ``BOUNDS``."""
+    """``lowest`` and ``highest`` are the two rows of ``feature_bounds``."""
 
 
 @stage
@@ -105,23 +120,29 @@ def write_features(
 def _write_of_clock(
     classes: Classes, k: int, scales: Scales, state: State, out: Mutable[Array]
 ) -> None:
-    first, s, queue = len(scales.lowest) - 4, state.station_of[k], state.class_of[k]
+    first = len(scales.lowest) - column.CLOCK_COUNT
+    s = state.station_of[k]
+    queue = state.class_of[k]
     for i in range(lane_count(state)):
-        angle, slot = 2.0 * math.pi * np.float32(shown_place(classes, state, i)), state.slot[i]
+        angle = 2.0 * math.pi * np.float32(shown_place(classes, state, i))
+        slot = state.slot[i]
         servers = classes.staffing[slot, s]
-        out[k, first, i], out[k, first + 1, i] = math.sin(angle), math.cos(angle)
-        out[k, first + 2, i] = classes.arrival_share[slot, queue] * (
-            1.0 + logarithm(classes.servers[s] / max(servers, 0.5))
-        )
-        out[k, first + 3, i] = 2.0 * servers / classes.servers[s] - 1.0
+        out[k, first + column.CLOCK_SINE, i] = math.sin(angle)
+        out[k, first + column.CLOCK_COSINE, i] = math.cos(angle)
+        shortage = 1.0 + logarithm(classes.servers[s] / max(servers, 0.5))
+        out[k, first + column.CLOCK_PRESSURE, i] = classes.arrival_share[slot, queue] * shortage
+        out[k, first + column.CLOCK_STAFFING, i] = 2.0 * servers / classes.servers[s] - 1.0
 
 
 @inline
 def _write_of_any_rate(
     classes: Classes, k: int, scales: Scales, state: State, rounded: bool, out: Mutable[Array]
 ) -> None:
+    # A known rate gets the values that the matching columns have for a known reward.
     for i in range(lane_count(state)):
-        out[k, 15, i], out[k, 16, i], out[k, 17, i] = 0.0, -1.0, -1.3  # As of a known reward.
+        out[k, column.RATE_LOG_ODDS, i] = 0.0
+        out[k, column.RATE_UNCERTAINTY, i] = -1.0
+        out[k, column.LOG_RATE_UNCERTAINTY, i] = -1.3
     if classes.rate_of[k] != NONE:
         _write_of_rate(classes, classes.rate_of[k], scales, state, rounded, out)
 
@@ -137,18 +158,26 @@ def _write_of_rate(
     rounded: bool,
     out: Mutable[Array],
 ) -> None:
-    k, least, most = classes.activity_of[u], classes.least_mean[u], classes.greatest_mean[u]
-    at_first = max(formulas.correlation(family, classes.prior[u, 0], classes.prior[u, 1]), 1e-300)
+    k = classes.activity_of[u]
+    least, most = classes.least_mean[u], classes.greatest_mean[u]
+    prior_correlation = max(
+        formulas.correlation(family, classes.prior[u, 0], classes.prior[u, 1]), 1e-300
+    )
     for i in range(lane_count(state)):
         a, b = state.belief[0, u, i], state.belief[1, u, i]
         a, b = as_shown(a) if rounded else a, as_shown(b) if rounded else b
-        rate, margin = formulas.predictive_mean(family, a, b), 1e-6 * most
-        doubt = formulas.correlation(family, a, b) * (1.0 / at_first)
+        rate = formulas.predictive_mean(family, a, b)
+        margin = 1e-6 * most
+        uncertainty = formulas.correlation(family, a, b) * (1.0 / prior_correlation)
         odds = 0.5 * logarithm((max(rate - least, 0.0) + margin) / (max(most - rate, 0.0) + margin))
-        out[k, 5, i] += scales.contrast * logarithm(rate / classes.service_rate[k])
-        out[k, 15, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
-        out[k, 16, i] = 2.0 * math.sqrt(min(doubt, 4.0)) - 1.0
-        out[k, 17, i] = 1.0 + 0.25 * logarithm(1e-4 + min(doubt, 50.0))
+        out[k, column.LOG_SERVICE_RATE, i] += scales.contrast * logarithm(
+            rate / classes.service_rate[k]
+        )
+        out[k, column.RATE_LOG_ODDS, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
+        out[k, column.RATE_UNCERTAINTY, i] = 2.0 * math.sqrt(min(uncertainty, 4.0)) - 1.0
+        out[k, column.LOG_RATE_UNCERTAINTY, i] = 1.0 + 0.25 * logarithm(
+            1e-4 + min(uncertainty, 50.0)
+        )
 
 
 @with_family
@@ -162,13 +191,16 @@ def _write_of_reward(
     rounded: bool,
     out: Mutable[Array],
 ) -> None:
-    at_first = max(formulas.correlation(family, classes.prior[k, 0], classes.prior[k, 1]), 1e-300)
-    means, uncertainties = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    prior_correlation = max(
+        formulas.correlation(family, classes.prior[k, 0], classes.prior[k, 1]), 1e-300
+    )
+    means = scratch(state.time, np.float64)
+    uncertainties = scratch(state.time, np.float64)
     for i in range(lane_count(state)):
         a, b = state.belief[0, k, i], state.belief[1, k, i]
         a, b = as_shown(a) if rounded else a, as_shown(b) if rounded else b
         means[i] = formulas.predictive_mean(family, a, b)
-        uncertainties[i] = formulas.correlation(family, a, b) * (1.0 / at_first)
+        uncertainties[i] = formulas.correlation(family, a, b) * (1.0 / prior_correlation)
     _write_of_belief(classes, k, scales, state, means, uncertainties, out)
 
 
@@ -182,46 +214,61 @@ def _write_of_belief(
     uncertainties: Array,
     out: Mutable[Array],
 ) -> None:
-    """Given each lane's mean reward, and how unsure that is as a share of the prior's."""
-    queue, n = state.class_of[k], lane_count(state)
+    """Write the features of the queue and the reward, and the service rate and the load.
+
+    ``means`` has each lane's mean reward, and ``uncertainties`` has how unsure that mean is, as a
+    share of how unsure the prior's was.
+    """
+    queue = state.class_of[k]
+    n = lane_count(state)
     for i in range(n):
         length = queued(state, queue, i)
-        out[k, 0, i] = 1.0 if length > 0 else -1.0
-        out[k, 1, i] = 0.5 * logarithm(1.0 + length) - 1.0
+        out[k, column.IS_WAITING, i] = 1.0 if length > 0 else -1.0
+        out[k, column.LOG_QUEUE, i] = 0.5 * logarithm(1.0 + length) - 1.0
     for i in range(n):
         deviation = (means[i] - scales.centre[k]) * (1.0 / scales.spread[k])
         pay = (means[i] + classes.waiting_cost[k]) * (1.0 / scales.unit)
-        out[k, 2, i] = deviation / math.sqrt(1.0 + deviation * deviation / 16.0)
-        out[k, 3, i] = 2.0 * math.sqrt(min(uncertainties[i], 4.0)) - 1.0
-        out[k, 4, i] = scales.contrast * logarithm(1e-3 + pay)
+        out[k, column.REWARD_DEVIATION, i] = deviation / math.sqrt(
+            1.0 + deviation * deviation / 16.0
+        )
+        out[k, column.REWARD_UNCERTAINTY, i] = 2.0 * math.sqrt(min(uncertainties[i], 4.0)) - 1.0
+        out[k, column.LOG_REWARD, i] = scales.contrast * logarithm(1e-3 + pay)
     for i in range(n):
-        out[k, 5, i] = scales.speed[k]
-        out[k, 6, i] = scales.load[k]
+        out[k, column.LOG_SERVICE_RATE, i] = scales.speed[k]
+        out[k, column.LOAD, i] = scales.load[k]
     if len(scales.lowest) <= WITH_SYSTEM:
         return
-    least, margin = classes.least_mean[k], 1e-5 * scales.spread[k]
+    least = classes.least_mean[k]
+    margin = 1e-5 * scales.spread[k]
     for i in range(n):
         mean = means[i]
         room = min(classes.greatest_mean[k], 2.0 * scales.centre[k] + mean) - mean
         room = select(classes.two_valued[k], classes.greatest_mean[k] - mean, room)
         odds = 0.5 * logarithm((max(mean - least, 0.0) + margin) / (max(room, 0.0) + margin))
-        out[k, 12, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
-        out[k, 13, i] = 2.0 / (1.0 + queued(state, queue, i)) - 1.0
-        out[k, 14, i] = 1.0 + 0.25 * logarithm(1e-4 + min(uncertainties[i], 50.0))
+        out[k, column.REWARD_LOG_ODDS, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
+        out[k, column.INVERSE_QUEUE, i] = 2.0 / (1.0 + queued(state, queue, i)) - 1.0
+        out[k, column.LOG_REWARD_UNCERTAINTY, i] = 1.0 + 0.25 * logarithm(
+            1e-4 + min(uncertainties[i], 50.0)
+        )
 
 
 @inline
 def _write_of_system(
     classes: Classes, k: int, scales: Scales, state: State, out: Mutable[Array]
 ) -> None:
-    queue, s = state.class_of[k], state.station_of[k]
+    queue = state.class_of[k]
+    s = state.station_of[k]
     for i in range(lane_count(state)):
-        out[k, 7, i] = 2.0 * state.length[queue, i] * (1.0 / classes.capacity[queue]) - 1.0
-        out[k, 8, i] = 2.0 * state.busy[k, i] * (1.0 / classes.servers[s]) - 1.0
-        out[k, 9, i] = 1.0 - 2.0 / (1.0 + max(state.free[s, i], 0))
+        out[k, column.FULLNESS, i] = (
+            2.0 * state.length[queue, i] * (1.0 / classes.capacity[queue]) - 1.0
+        )
+        out[k, column.SERVER_SHARE, i] = 2.0 * state.busy[k, i] * (1.0 / classes.servers[s]) - 1.0
+        out[k, column.FREE_SERVERS, i] = 1.0 - 2.0 / (1.0 + max(state.free[s, i], 0))
     for i in range(lane_count(state)):
-        out[k, 10, i] = scales.impatience[k]
-        out[k, 11, i] = classes.loss_cost[queue] / (classes.loss_cost[queue] + scales.unit)
+        out[k, column.IMPATIENCE, i] = scales.impatience[k]
+        out[k, column.LOSS_COST, i] = classes.loss_cost[queue] / (
+            classes.loss_cost[queue] + scales.unit
+        )
 
 
 @kernel
@@ -254,7 +301,8 @@ class ClassFeatures:
     range, one over the queue, and the logarithm of how unsure the mean is.
 
     Where any service rate is unknown there are always 18. The service rate is then the belief's
-    mean, and the last three are the odds of that within its range, and twice how unsure it is.
+    mean, and the last three are the odds of that within its range, and two measures of how unsure
+    it is.
 
     With slots there are always the 15 or 18, and then four more: the sine and cosine of the place
     in the cycle, how hard the class's arrivals press on the present servers, and their number.
@@ -262,7 +310,7 @@ class ClassFeatures:
     In a network each activity has them, of its class, its reward and its station. ``detailed``
     then adds 28 about its neighbours, before those of the slots. See ``envs.neighbours``.
 
-    None is an index or comes from a solver.
+    No feature is an index or comes from a solver.
     """
 
     def __init__(self, scenario: ScenarioLike, detailed: bool = False) -> None:
@@ -286,24 +334,28 @@ class ClassFeatures:
         speeds = np.log(classes.service_rate)
         # Rewards and speeds share one scale, on which the classes' differences are of order 1.
         variance = np.log(pay).var() + speeds.var() + np.mean(np.log1p(spreads / pay) ** 2)
-        rates = [(u.family, u.family.prior_belief) for u in network.unknowns if u.is_rate]
-        variance += sum(f.formulas.mean_variance(*b) / f.mean_at(*b) ** 2 for f, b in rates) / len(
-            pay
+        rate_families = [unknown.family for unknown in network.unknowns if unknown.is_rate]
+        rate_variance = sum(
+            f.formulas.mean_variance(*f.prior_belief) / f.mean_at(*f.prior_belief) ** 2
+            for f in rate_families
         )
+        variance += rate_variance / len(pay)
+
         is_linked = detailed and self.scenario.is_network
         weights = neighbour_weights(network) if is_linked else np.zeros((1, 1, 1))
+        # Where there are no links, the record holds one link of weight 0.
         links = np.nonzero(weights if weights.any() else weights[:1, :1, :1] + 1)
         sizes = {"activity": len(families), "feature": self.count, "link": len(links[0])}
         self.scales = allocate(record_type(Scales, **sizes), 1)
         scales = self.scales[0]
         scales.has_links = is_linked
         scales.first_linked = WITH_RATES if self.scenario.has_unknown_rates else WITH_DETAIL
-        scales.group, scales.target, scales.source, scales.weight = *links, weights[links]
-        scales.unit, scales.contrast = (
-            np.exp(np.log(pay).mean()),
-            1 / max(math.sqrt(variance), 0.02),
-        )
-        scales.centre, scales.spread = means, np.where(spreads > 0, spreads, 1.0)
+        scales.group, scales.target, scales.source = links
+        scales.weight = weights[links]
+        scales.unit = np.exp(np.log(pay).mean())
+        scales.contrast = 1 / max(math.sqrt(variance), 0.02)
+        scales.centre = means
+        scales.spread = np.where(spreads > 0, spreads, 1.0)
         scales.speed = scales.contrast * (speeds - speeds.mean())
         scales.load = np.log1p(
             traffic.inflows(network)[network.class_of]
@@ -330,7 +382,7 @@ class ClassFeatures:
         return self._of_lanes(states, len(rows), False)
 
     def flat(self, states: Array, count: int) -> Array:
-        """The ``count`` lanes in use, as ``observation="features"`` shows them: one row each."""
+        """Return a row for each of ``count`` lanes, as ``observation="features"`` shows it."""
         return self._of_lanes(states, count, True).reshape(count, -1)
 
     def _of_lanes(self, states: Array, count: int, clips: bool) -> Array:

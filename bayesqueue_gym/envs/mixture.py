@@ -13,7 +13,7 @@ from bayesqueue_gym.numerics.arrays import Array
 
 
 class Mixture:
-    """A ``Simulator`` for each scenario, behind that class's methods.
+    """A mixture holds a ``Simulator`` for each scenario, and has that class's methods.
 
     Lanes are dealt like cards: of n scenarios, lane i gets number i mod n.
     """
@@ -24,28 +24,31 @@ class Mixture:
                 f"scenario: got a list of {len(scenarios):,}. Accepted: from 1 to num_envs, "
                 f"{count:,}, so that each has an environment."
             )
+        first = scenarios[0]
         for other in scenarios:
-            if other.families != scenarios[0].families:
+            if other.families != first.families:
                 raise InputError(
                     f"scenario: {other.label} has the families {shorten(other.families)}, and "
-                    f"{scenarios[0].label} has {shorten(scenarios[0].families)}. Accepted: "
+                    f"{first.label} has {shorten(first.families)}. Accepted: "
                     "scenarios with the same families in the same order."
                 )
-            if other.actions.space() != scenarios[0].actions.space():
+            if other.actions.space() != first.actions.space():
                 raise InputError(
-                    f"scenario: {other.label} and {scenarios[0].label} have different actions. "
+                    f"scenario: {other.label} and {first.label} have different actions. "
                     "Accepted: scenarios with as many activities at each station."
                 )
-            if other.observation_names != scenarios[0].observation_names or (
+            if other.observation_names != first.observation_names or (
                 options.observation == "features"
-                and other.has_plain_queues != scenarios[0].has_plain_queues
+                and other.has_plain_queues != first.has_plain_queues
             ):
                 raise InputError(
-                    f"scenario: {other.label} and {scenarios[0].label} have observations of "
+                    f"scenario: {other.label} and {first.label} have observations of "
                     "different shapes. Accepted: scenarios that agree in preemptive and, for "
                     "features, in whether they lose customers."
                 )
-        self.count, self.actions, self.options = count, scenarios[0].actions, options
+        self.count = count
+        self.actions = first.actions
+        self.options = options
         self.parts = [
             Simulator(len(range(j, count, len(scenarios))), scenario, options)
             for j, scenario in enumerate(scenarios)
@@ -57,10 +60,12 @@ class Mixture:
         )
 
     def _dealt(self, *arrays: Array) -> Iterator[tuple[Simulator, list[Array]]]:
+        """Yield each part, with its lanes' rows of each array."""
         for j, part in enumerate(self.parts):
             yield part, [array[j :: len(self.parts)].copy() for array in arrays]
 
     def _gathered(self, pieces: Sequence[Array]) -> Array:
+        """Put the parts' rows back in the order of the lanes."""
         whole = np.empty((self.count, *pieces[0].shape[1:]), pieces[0].dtype)
         for j, piece in enumerate(pieces):
             whole[j :: len(pieces)] = piece
@@ -72,32 +77,35 @@ class Mixture:
             part.configure(options)
 
     def seed(self, chosen: Array, keys: Array) -> None:
-        for part, own in self._dealt(chosen, keys):
-            part.seed(*own)
+        for part, arguments in self._dealt(chosen, keys):
+            part.seed(*arguments)
 
     def redraw(self, chosen: Array) -> None:
-        for part, own in self._dealt(chosen):
-            part.redraw(*own)
+        for part, arguments in self._dealt(chosen):
+            part.redraw(*arguments)
 
     def check_starts(self, starts: Array) -> None:
-        for part, own in self._dealt(starts):
-            part.check_starts(*own)
+        for part, arguments in self._dealt(starts):
+            part.check_starts(*arguments)
 
     def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
         dealt = self._dealt(chosen) if starts is None else self._dealt(chosen, starts)
-        observations, masks = zip(*(part.reset(*own) for part, own in dealt), strict=True)
+        results = [part.reset(*arguments) for part, arguments in dealt]
+        observations, masks = zip(*results, strict=True)
         return self._gathered(observations), self._gathered(masks)
 
     def step(self, actions: Array) -> Step:
-        actions = self.actions.check(actions, self.count)  # Before any part moves.
-        steps = [part.step(*own) for part, own in self._dealt(actions)]
+        # All actions are checked first, so that no part moves if one of them is refused.
+        actions = self.actions.check(actions, self.count)
+        steps = [part.step(*arguments) for part, arguments in self._dealt(actions)]
         ended, observations, masks, *others = zip(*steps, strict=True)
+        # Amounts and endings have their lanes on the last axis, so they are gathered transposed.
         amounts, endings = (self._gathered([x.T for x in pairs]).T.copy() for pairs in others)
         return sum(ended), self._gathered(observations), self._gathered(masks), amounts, endings
 
     def delay(self, steps: Array) -> None:
-        for part, own in self._dealt(steps):
-            part.delay(*own)
+        for part, arguments in self._dealt(steps):
+            part.delay(*arguments)
 
     def truth(self) -> Array:
         return self._gathered([part.truth() for part in self.parts])
@@ -106,5 +114,5 @@ class Mixture:
         return self._gathered([part.action_masks() for part in self.parts])
 
     def render(self, mode: str | None, lane: int) -> str | Array | None:
-        own_lane, j = divmod(lane, len(self.parts))
-        return self.parts[j].render(mode, own_lane)
+        lane_in_part, j = divmod(lane, len(self.parts))
+        return self.parts[j].render(mode, lane_in_part)

@@ -17,18 +17,20 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import Floats, Ints, Record
+from bayesqueue_gym.envs import feature_columns as column
 from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.state import State, lane_count
 from bayesqueue_gym.numerics.arrays import Array
 
-GROUPS, PER_GROUP = 4, 7
+GROUPS = 4
+PER_GROUP = 7
 NEIGHBOUR_BOUNDS = np.tile([[0, -1, -1, -4, -10, -1, -1], [1, 4, 1, 4, 10, 1, 1]], GROUPS)
 
 
 class Links(Record):
     has_links: bool
     first_linked: int
-    """The first of these features among all."""
+    """The neighbours' features begin at this column."""
     target: Annotated[Ints, "link"]
     source: Annotated[Ints, "link"]
     group: Annotated[Ints, "link"]
@@ -36,21 +38,25 @@ class Links(Record):
 
 
 def neighbour_weights(network: Network) -> Array:
-    """(groups, activities, activities). No row adds up to more than 1."""
-    size, leaders = len(network.activities), np.array([u.leader for u in network.unknowns])
-    routes, others = np.zeros((size, len(network.classes))), 1 - np.eye(size)
+    """Return weights of shape (groups, activities, activities). No row adds up to more than 1."""
+    size = len(network.activities)
+    leaders = np.array([u.leader for u in network.unknowns])
+    others = 1 - np.eye(size)
+    routes = np.zeros((size, len(network.classes)))
     for a, activity in enumerate(network.activities):
         for k, chance in activity.routes:
             routes[a, k] += chance
-    same_class, same_station = (
-        own == own[:, None] for own in (network.class_of, network.station_of)
-    )
-    onward, rivals = routes[:, network.class_of] / same_class.sum(axis=0), same_class * others
+    same_class = network.class_of == network.class_of[:, None]
+    same_station = network.station_of == network.station_of[:, None]
+    onward = routes[:, network.class_of] / same_class.sum(axis=0)
+    rivals = same_class * others
     beside = (onward + rivals) @ (same_station * others) * ~same_station
     factors = np.zeros((size, len(leaders)))
     factors[[u.activity for u in network.unknowns], leaders] = 1
-    groups = np.array([rivals, beside, factors @ factors.T * others])
-    return np.array([onward, *groups / np.maximum(groups.sum(axis=2, keepdims=True), 1e-300)])
+    sharing_a_factor = factors @ factors.T * others
+    groups = np.array([rivals, beside, sharing_a_factor])
+    totals = np.maximum(groups.sum(axis=2, keepdims=True), 1e-300)
+    return np.array([onward, *(groups / totals)])
 
 
 @inline
@@ -62,11 +68,21 @@ def write_neighbours(links: Links, state: State, out: Mutable[Array]) -> None:
             for i in range(n):
                 out[a, f, i] = 0.0
     for link in range(len(links.weight)):
-        a, b, weight = links.target[link], links.source[link], links.weight[link]
+        a = links.target[link]
+        b = links.source[link]
+        weight = links.weight[link]
         first = links.first_linked + PER_GROUP * links.group[link]
         for i in range(n):
-            out[a, first, i] += weight
-        # The queue in two ways, the belief, the reward rate in two parts, fullness, free servers.
-        for f, own in ((1, 1), (2, 13), (3, 2), (4, 4), (4, 5), (5, 7), (6, 9)):
+            out[a, first + column.GROUP_WEIGHT, i] += weight
+        # The logarithm of the reward rate is that of the reward plus that of the service rate.
+        for offset, feature in (
+            (column.GROUP_LOG_QUEUE, column.LOG_QUEUE),
+            (column.GROUP_INVERSE_QUEUE, column.INVERSE_QUEUE),
+            (column.GROUP_REWARD_DEVIATION, column.REWARD_DEVIATION),
+            (column.GROUP_LOG_REWARD_RATE, column.LOG_REWARD),
+            (column.GROUP_LOG_REWARD_RATE, column.LOG_SERVICE_RATE),
+            (column.GROUP_FULLNESS, column.FULLNESS),
+            (column.GROUP_FREE_SERVERS, column.FREE_SERVERS),
+        ):
             for i in range(n):
-                out[a, first + f, i] += weight * out[b, own, i]
+                out[a, first + offset, i] += weight * out[b, feature, i]

@@ -11,12 +11,17 @@ from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 
-_COLUMN, _ROW, _TOP, _QUEUE, _RADIUS, _DOTS = 190, 76, 34, 44, 17, 7
+_COLUMN = 190
+_ROW = 76
+_TOP = 34
+_QUEUE = 44
+_RADIUS = 17
+_DOTS = 7
 _MOST_COLUMNS, _MOST_ROWS = 12, 16
 
 
 class Diagram(NamedTuple):
-    """The centres of the classes and of the stations, as x + iy; NaN for those that do not fit."""
+    """The classes' and the stations' centres are given as x + iy, or NaN if they do not fit."""
 
     classes: Array
     stations: Array
@@ -25,29 +30,36 @@ class Diagram(NamedTuple):
 
 
 def _depths(scenario: Scenario) -> tuple[Array, Array]:
-    """How many steps from outside each class and each station lies."""
+    """Return how many steps from outside each class and each station lies."""
     network = scenario.network
-    of_class, of_station = np.full(len(network.classes), -1), np.full(len(network.stations), -1)
+    of_class = np.full(len(network.classes), -1)
+    of_station = np.full(len(network.stations), -1)
     layer = [k for k, c in enumerate(network.classes) if c.mean_arrival_rate]
     while layer or (of_class < 0).any():
-        layer = layer or [int(np.argmax(of_class < 0))]
+        if not layer:  # No route leads to the remaining classes, so the first starts a new walk.
+            layer = [int(np.argmax(of_class < 0))]
         of_class[layer] = np.maximum(of_class[layer], 0)
         onward = []
-        for activity in (a for a in network.activities if a.queue in layer):
+        for activity in network.activities:
+            if activity.queue not in layer:
+                continue
             if of_station[activity.station] < 0:
                 of_station[activity.station] = of_class[activity.queue] + 1
-            for k in (k for k, _ in activity.routes if of_class[k] < 0 and k not in layer):
-                of_class[k] = of_station[activity.station] + 1
-                onward.append(k)
+            for k, _ in activity.routes:
+                if of_class[k] < 0 and k not in layer:
+                    of_class[k] = of_station[activity.station] + 1
+                    onward.append(k)
         layer = onward
     return of_class, of_station
 
 
 @functools.lru_cache(maxsize=8)
 def diagram_of(scenario: Scenario) -> Diagram:
-    """Columns by depth. Independent parts lie one below another."""
-    depths, size = np.concatenate(_depths(scenario)), scenario.num_classes
-    rows, top = np.zeros(len(depths)), 0
+    """Place each node in the column of its depth. Independent parts lie one below another."""
+    depths = np.concatenate(_depths(scenario))
+    size = scenario.num_classes
+    rows = np.zeros(len(depths))
+    top = 0
     for part in parts_of(scenario):
         nodes = np.concatenate([part.classes, size + part.stations])
         tallest = int(np.bincount(depths[nodes]).max())
@@ -57,18 +69,26 @@ def diagram_of(scenario: Scenario) -> Diagram:
         top += tallest
     centres = 110 + _COLUMN * 0.75 * depths + 1j * (_TOP + _ROW * rows)
     centres[(depths >= _MOST_COLUMNS) | (rows > _MOST_ROWS)] = np.nan
-    width, height = int(np.nanmax(centres.real)) + 130, _TOP + _ROW * min(top, _MOST_ROWS) + 16
+    width = int(np.nanmax(centres.real)) + 130
+    height = _TOP + _ROW * min(top, _MOST_ROWS) + 16
     return Diagram(centres[:size], centres[size:], width + width % 2, height)
 
 
 def _path(start: complex, end: complex, offset: float) -> Array:
-    """From the right of one thing to the left of another: a curve forwards, or else a way back
-    above the row of ``end``. ``offset`` keeps the ways of one station apart."""
-    t, span = np.linspace(0, 1, 24), end - start
+    """Return the points of a path from the right of one node to the left of another.
+
+    A path forwards is a curve, and a path back runs above the row of ``end``. ``offset`` keeps the
+    paths back from one station apart.
+    """
+    t = np.linspace(0, 1, 24)
+    span = end - start
     if span.real > 0:
         return np.asarray(start + span.real * t + 1j * span.imag * t * t * (3 - 2 * t))
-    right, left, lane = start.real + 16 + offset, end.real - 22 - offset, end.imag - 34 - offset
-    xs, ys = [right, right, left, left], [start.imag, lane, lane, end.imag]
+    right = start.real + 16 + offset
+    left = end.real - 22 - offset
+    lane = end.imag - 34 - offset
+    xs = [right, right, left, left]
+    ys = [start.imag, lane, lane, end.imag]
     return np.array([start, *map(complex, xs, ys), end])
 
 
@@ -76,7 +96,8 @@ def draw_network(
     canvas: Canvas, scenario: Scenario, present: Array, busy: Array, servers: Array
 ) -> None:
     """Flows have the colour of the class that they come from, and a service under way is bold."""
-    network, (queues, stations, *_) = scenario.network, diagram_of(scenario)
+    network = scenario.network
+    queues, stations, *_ = diagram_of(scenario)
     for a, activity in enumerate(network.activities):
         queue, station = queues[activity.queue], stations[activity.station]
         if np.isnan(queue + station):
@@ -85,20 +106,24 @@ def draw_network(
         menu = network.menus[activity.station]
         port = 1j * 22 * ((menu.index(a) + 0.5) / len(menu) - 0.5)
         offset = 5 * (a % 3 - 1)
-        canvas.arrow(
-            _path(queue + _QUEUE, station - _RADIUS + port, offset), colour, 3 if busy[a] else 1
-        )
+        inward = _path(queue + _QUEUE, station - _RADIUS + port, offset)
+        canvas.arrow(inward, colour, 3 if busy[a] else 1)
         out = station + _RADIUS + port
-        for k, chance in (route for route in activity.routes if not np.isnan(queues[route[0]])):
-            canvas.arrow(path := _path(out, queues[k] - _QUEUE, offset), colour)
+        for k, chance in activity.routes:
+            if np.isnan(queues[k]):
+                continue
+            path = _path(out, queues[k] - _QUEUE, offset)
+            canvas.arrow(path, colour)
             if chance < 1:
                 middle = path[len(path) // 2 - 1 :][:2].mean()
                 canvas.text(middle.real, middle.imag - 8, f"{chance:.2g}", "mm", colour)
         if activity.exit_chance:
             canvas.arrow([out, out + 26 + 1.2 * port], colour)
-    waiting, at_work = present - network.by_class(busy), network.by_station(busy)
+    waiting = present - network.by_class(busy)
+    at_work = network.by_station(busy)
     for k in np.flatnonzero(~np.isnan(queues)).tolist():
-        c, colour = network.classes[k], CLASS_COLOURS[k % len(CLASS_COLOURS)]
+        c = network.classes[k]
+        colour = CLASS_COLOURS[k % len(CLASS_COLOURS)]
         x, y = queues[k].real, queues[k].imag
         if c.mean_arrival_rate:
             canvas.arrow([queues[k] - _QUEUE - 34, queues[k] - _QUEUE], colour)

@@ -47,19 +47,19 @@ class Options:
 
     @property
     def chosen_limit(self) -> int | None:
-        """The step at which episodes are cut, if the user gave it as a number."""
+        """Episodes are cut at this step. It is None unless the user gave it as a number."""
         given = (self.horizon, self.max_episode_steps)
         return min((int(steps) for steps in given if steps not in (None, "short")), default=None)
 
     def reward_shows_truth(self, scenario: Scenario) -> bool:
-        """Whether the reward tells more of θ than the belief holds."""
+        """Return whether the reward tells more of θ than the belief holds."""
         if self.reward == "sampled" or not scenario.has_unknowns:
             return False
         under_truth = self.reward == "regret" and not averages_over_belief(scenario)
         return under_truth or scenario.fixes_truth
 
     def steps_in(self, scenario: Scenario) -> int:
-        """The step at which an episode is truncated."""
+        """Return the step at which an episode is truncated."""
         if self.horizon == "short":
             steps = min(SHORT_STEPS, scenario.steps_until(SHORT_WEIGHT))
         elif self.horizon is None and self.ending == "horizon":
@@ -69,7 +69,7 @@ class Options:
         return min(steps, self.chosen_limit or steps)
 
     def scale_in(self, scenario: Scenario) -> float:
-        """What rewards are multiplied by."""
+        """Return the factor by which rewards are multiplied."""
         if self.reward_scale != "auto":
             return float(self.reward_scale)
         problem = scenario.without_truth()
@@ -79,5 +79,5 @@ class Options:
             size = clairvoyant.value[0] - clairvoyant.value_without_learning()
             if size <= 1e-6 * gross:  # Nothing is to be learned, so take one wasted step.
                 size = gross * (1 - problem.discount_factor)
-        # Two digits, so that a better quadrature cannot change an environment's rewards.
+        # The scale keeps two digits, so that a better quadrature cannot change the rewards.
         return float(f"{1 / size:.2g}") if size > 0 else 1.0

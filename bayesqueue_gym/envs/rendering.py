@@ -12,13 +12,18 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.state import State
 from bayesqueue_gym.numerics.arrays import Array
 
-_WIDTH, _ROW, _TOP, _BOTTOM = 640, 48, 56, 56
-_MOST_ROWS, _MOST_DOTS = 12, 16
-_SERVER, _AXIS_START, _AXIS_END = 340, 400, 616
+_WIDTH = 640
+_ROW = 48
+_TOP = 56
+_BOTTOM = 56
+_MOST_ROWS = 12
+_MOST_DOTS = 16
+_SERVER = 340
+_AXIS_START, _AXIS_END = 400, 616
 
 
 def _in_service(scenario: Scenario, state: State, lane: int) -> Array:
-    """By activity. A preemptive station is shown with the one whom it served in the last step."""
+    """Count those in service by activity. A preemptive station shows its last step's customer."""
     network = scenario.network
     busy = scenario.actions.started(state.serving[None, :, lane])[0].astype(np.int64)
     busy[network.committed] = state.busy[network.committed, lane]
@@ -30,8 +35,9 @@ def _on_shift(scenario: Scenario, state: State, lane: int) -> Array:
 
 
 def _moment(scenario: Scenario, state: State, lane: int) -> str:
-    slot = f", slot {state.slot[lane] + 1} of {len(scenario.network.schedule)}"
-    return slot * bool(scenario.slot_length)
+    if not scenario.slot_length:
+        return ""
+    return f", slot {state.slot[lane] + 1} of {len(scenario.network.schedule)}"
 
 
 def _belief(scenario: Scenario, state: State, lane: int, a: int) -> str:
@@ -39,31 +45,42 @@ def _belief(scenario: Scenario, state: State, lane: int, a: int) -> str:
     for u, unknown in enumerate(scenario.network.unknowns):
         if unknown.activity == a:
             parts = zip(unknown.family.belief_names, state.belief[:, u, lane], strict=False)
-            notes += [f"mean {'rate' if unknown.is_rate else 'reward'} {state.mean[u, lane]:.4g}"]
+            subject = "rate" if unknown.is_rate else "reward"
+            notes.append(f"mean {subject} {state.mean[u, lane]:.4g}")
             notes += [f"{name} {part:.4g}" for name, part in parts]
     return ", ".join(notes)
 
 
 def as_text(scenario: Scenario, state: State, lane: int) -> str:
-    network, busy = scenario.network, _in_service(scenario, state, lane)
-    pool = f", {busy.sum()} of {_on_shift(scenario, state, lane).sum()} servers busy"
-    alone = scenario.preemptive and not (scenario.is_network or scenario.slot_length)
-    step = f"step {state.time[lane]}{_moment(scenario, state, lane)}"
-    lines = [f"{step}{', server idle' * (not busy.any()) if alone else pool}"]
-    width, served = max(map(len, scenario.class_names)), network.by_class(busy)
+    network = scenario.network
+    busy = _in_service(scenario, state, lane)
+    has_lone_server = scenario.preemptive and not (scenario.is_network or scenario.slot_length)
+    heading = f"step {state.time[lane]}{_moment(scenario, state, lane)}"
+    if not has_lone_server:
+        heading += f", {busy.sum()} of {_on_shift(scenario, state, lane).sum()} servers busy"
+    elif not busy.any():
+        heading += ", server idle"
+    lines = [heading]
+    width = max(map(len, scenario.class_names))
+    served = network.by_class(busy)
     for k, (c, name) in enumerate(zip(scenario.classes, scenario.class_names, strict=True)):
         notes = [] if scenario.is_network else [_belief(scenario, state, lane, k)]
-        notes += [f"{served[k]} in service"] * (not alone)
-        notes += [f"capacity {c.capacity}"] * (c.capacity is not None)
+        if not has_lone_server:
+            notes.append(f"{served[k]} in service")
+        if c.capacity is not None:
+            notes.append(f"capacity {c.capacity}")
         length = int(state.length[k, lane])
         lines.append(
             f"{'>' if served[k] else ' '} {name:<{width}} {length:>4} "
             f"{'#' * min(length, 20):<20} {', '.join(notes)}"
         )
-    for a, activity in enumerate(network.activities if scenario.is_network else ()):
-        routes = "".join(f", then {network.class_names[k]} ({p:.3g})" for k, p in activity.routes)
-        belief = _belief(scenario, state, lane, a)
-        lines.append(f"{'>' if busy[a] else ' '} {activity.name}: {belief}{routes}")
+    if scenario.is_network:
+        for a, activity in enumerate(network.activities):
+            routes = "".join(
+                f", then {network.class_names[k]} ({p:.3g})" for k, p in activity.routes
+            )
+            belief = _belief(scenario, state, lane, a)
+            lines.append(f"{'>' if busy[a] else ' '} {activity.name}: {belief}{routes}")
     return "\n".join(lines) + "\n"
 
 
@@ -75,7 +92,7 @@ def _as_drawn(scenario: Scenario, u: int, mean: float) -> float:
 
 
 def _plausible(scenario: Scenario, u: int, belief: Array | tuple[float, float]) -> list[float]:
-    """The two values that an unknown can have, or else its belief's central 90%."""
+    """Return the two values that an unknown can have, or else its belief's central 90%."""
     family = scenario.network.unknowns[u].family
     means = (
         family.ends if family.two_valued else family.mean_distribution(*belief).ppf([0.05, 0.95])
@@ -85,51 +102,59 @@ def _plausible(scenario: Scenario, u: int, belief: Array | tuple[float, float]) 
 
 @functools.lru_cache(maxsize=8)
 def _axis_limits(scenario: Scenario, of_rates: bool) -> tuple[float, float]:
-    unknowns = (
-        (u, own) for u, own in enumerate(scenario.network.unknowns) if own.is_rate == of_rates
-    )
-    ends = [_plausible(scenario, u, own.family.prior_belief) for u, own in unknowns]
+    ends = [
+        _plausible(scenario, u, unknown.family.prior_belief)
+        for u, unknown in enumerate(scenario.network.unknowns)
+        if unknown.is_rate == of_rates
+    ]
     low, high = float(np.min(ends)), float(np.max(ends))
     margin = 0.1 * (high - low) or 1.0
     return max(low - margin, 0.0), high + margin
 
 
 def as_image(scenario: Scenario, state: State, lane: int) -> Array:
-    """A row for each class. A network has a diagram instead. Then other unknowns have rows."""
-    activities, busy = scenario.network.activities, _in_service(scenario, state, lane)
-    rows = [
-        a for a, own in enumerate(activities) if own.reward.belief_names or not scenario.is_network
+    """Draw a row for each class, or a network's diagram, and then rows for the other unknowns."""
+    activities = scenario.network.activities
+    busy = _in_service(scenario, state, lane)
+    rewards = [
+        a
+        for a, activity in enumerate(activities)
+        if activity.reward.belief_names or not scenario.is_network
     ]
-    shown, diagram = rows[:_MOST_ROWS], diagram_of(scenario) if scenario.is_network else None
-    if not diagram and (serving := int(state.serving[0, lane]) - 1) >= _MOST_ROWS:
-        shown[-1] = serving
-    top = diagram.height + _TOP // 2 if diagram else _TOP
+    shown = rewards[:_MOST_ROWS]
+    diagram = diagram_of(scenario) if scenario.is_network else None
+    if not diagram:
+        serving = int(state.serving[0, lane]) - 1
+        if serving >= _MOST_ROWS:  # The class that is being served always gets a row.
+            shown[-1] = serving
     rates = list(range(len(activities), len(scenario.network.unknowns)))
-    rows, rates = rows + rates, rates[:_MOST_ROWS]
-    rates_top = top + (_ROW * len(shown) + _BOTTOM + _TOP // 2 * bool(rates)) * bool(shown)
-    height = rates_top + (_ROW * len(rates) + _BOTTOM) * bool(rates)
+    shown_rates = rates[:_MOST_ROWS]
+
+    top = diagram.height + _TOP // 2 if diagram else _TOP
+    rates_top = top
+    if shown:
+        rates_top += _ROW * len(shown) + _BOTTOM
+        if shown_rates:
+            rates_top += _TOP // 2
+    height = rates_top
+    if shown_rates:
+        height += _ROW * len(shown_rates) + _BOTTOM
     canvas = Canvas(max(_WIDTH, diagram.width if diagram else 0), height)
-    count = len(shown) + len(rates)
-    more = f"   ({count} of {len(rows)} rows)" if len(rows) > count else ""
+
+    count = len(shown) + len(shown_rates)
+    total = len(rewards) + len(rates)
+    more = f"   ({count} of {total} rows)" if total > count else ""
+    lengths = state.length[:, lane]
+    servers = _on_shift(scenario, state, lane)
     if diagram:
-        draw_network(
-            canvas, scenario, state.length[:, lane], busy, _on_shift(scenario, state, lane)
-        )
-        more += "   (not all of it fits)" * bool(
-            np.isnan(diagram.classes.sum() + diagram.stations.sum())
-        )
+        draw_network(canvas, scenario, lengths, busy, servers)
+        if np.isnan(diagram.classes.sum() + diagram.stations.sum()):
+            more += "   (not all of it fits)"
     else:
-        _draw_queues(
-            canvas,
-            scenario,
-            state.length[:, lane],
-            busy,
-            _on_shift(scenario, state, lane)[0],
-            shown,
-        )
+        _draw_queues(canvas, scenario, lengths, busy, servers[0], shown)
     more = _moment(scenario, state, lane) + more
     canvas.text(12, 16, f"{scenario.label[:40]}   step {state.time[lane]:,}{more}")
-    for unknowns, first in ((shown, top), (rates, rates_top)):
+    for unknowns, first in ((shown, top), (shown_rates, rates_top)):
         if unknowns:
             _draw_beliefs(canvas, scenario, state, lane, unknowns, first)
     return canvas.pixels()
@@ -139,15 +164,17 @@ def _draw_queues(
     canvas: Canvas, scenario: Scenario, lengths: Array, busy: Array, servers: int, shown: list[int]
 ) -> None:
     canvas.text(_SERVER - 34, 42, "queue", "rm", GREY)
-    pool, alone = f"{busy.sum()}/{servers}", "server" if busy.any() else "idle"
+    pool = f"{busy.sum()}/{servers}"
+    alone = "server" if busy.any() else "idle"
     canvas.text(_SERVER, 42, pool if scenario.servers != 1 else alone, "mm", GREY)
     for row, k in enumerate(shown):
-        y, colour = _TOP + _ROW * (row + 0.5), CLASS_COLOURS[k % len(CLASS_COLOURS)]
-        capacity, length = scenario.classes[k].capacity, int(lengths[k])
+        y = _TOP + _ROW * (row + 0.5)
+        colour = CLASS_COLOURS[k % len(CLASS_COLOURS)]
+        capacity = scenario.classes[k].capacity
+        length = int(lengths[k])
         canvas.text(12, y - 8, scenario.class_names[k][:14])
-        canvas.text(
-            12, y + 9, f"{length:,}{f' of {capacity:,}' if capacity else ' present'}", colour=GREY
-        )
+        suffix = f" of {capacity:,}" if capacity else " present"
+        canvas.text(12, y + 9, f"{length:,}{suffix}", colour=GREY)
         if busy[k]:
             canvas.box(_SERVER - 14, _SERVER + 14, y, 14, "black")
             canvas.box(_SERVER - 12, _SERVER + 12, y, 12, "white")
@@ -162,8 +189,10 @@ def _draw_queues(
 def _draw_beliefs(
     canvas: Canvas, scenario: Scenario, state: State, lane: int, shown: list[int], top: int
 ) -> None:
-    network, of_rates = scenario.network, scenario.network.unknowns[shown[0]].is_rate
-    limits, bottom = _axis_limits(scenario, of_rates), top + _ROW * len(shown)
+    network = scenario.network
+    of_rates = scenario.network.unknowns[shown[0]].is_rate
+    limits = _axis_limits(scenario, of_rates)
+    bottom = top + _ROW * len(shown)
     subject = "mean reward" if scenario.has_unknown_rates else "reward rate"
     title = f"belief about the {'service rate' if of_rates else subject}"
 
@@ -172,11 +201,10 @@ def _draw_beliefs(
 
     canvas.text((_AXIS_START + _AXIS_END) / 2, top - 14, title, "mm", GREY)
     for row, u in enumerate(shown):
-        activity, belief = (
-            network.activities[network.unknowns[u].activity],
-            state.belief[:, u, lane],
-        )
-        y, colour = top + _ROW * (row + 0.5), CLASS_COLOURS[activity.queue % len(CLASS_COLOURS)]
+        activity = network.activities[network.unknowns[u].activity]
+        belief = state.belief[:, u, lane]
+        y = top + _ROW * (row + 0.5)
+        colour = CLASS_COLOURS[activity.queue % len(CLASS_COLOURS)]
         if scenario.is_network or of_rates:
             canvas.text(_AXIS_START - 20, y, activity.name[:50], "rm")
         canvas.box(_AXIS_START, _AXIS_END, y, 0.5, "#CCCCCC")
@@ -188,9 +216,8 @@ def _draw_beliefs(
             canvas.box(low, high, y, 6, colour)
         expected = place(_as_drawn(scenario, u, state.mean[u, lane]))
         canvas.box(expected - 1, expected + 1, y, 13, "black")
-        canvas.text(
-            place(_as_drawn(scenario, u, state.true_mean[u, lane])), y + 19, "▲", "mm", GREY
-        )
+        truth = place(_as_drawn(scenario, u, state.true_mean[u, lane]))
+        canvas.text(truth, y + 19, "▲", "mm", GREY)
     for rate in np.linspace(*limits, 4):
         canvas.text(place(rate), bottom + 14, f"{rate:.3g}", "mm", GREY)
     canvas.text(

@@ -33,11 +33,13 @@ from bayesqueue_gym.model.state import Blocks
 from bayesqueue_gym.numerics.arrays import Array
 
 Step = tuple[int, Array, Array, Array, Array]
-"""How many episodes ended; observations; masks; rewards and regrets; terminated and truncated."""
+"""A step gives the number of endings, the observations, the masks, the amounts and the endings.
+
+The amounts are the rewards and the regrets. The endings are terminated and truncated."""
 
 
 def seed_key(seed: object) -> int:
-    """The 64 bits that stand for a seed of any size."""
+    """Return the 64 bits that stand for a seed of any size."""
     whole = check_integer("seed", seed, 0)
     if whole < 2**64:
         return whole
@@ -45,26 +47,31 @@ def seed_key(seed: object) -> int:
 
 
 class Simulator:
-    """``count`` episodes of one scenario, each in a *lane*."""
+    """A simulator runs ``count`` episodes of one scenario, each in a *lane*."""
 
     def __init__(self, count: int, scenario: Scenario, options: Options) -> None:
-        self.count, self.scenario, self.actions = count, scenario, scenario.actions
+        self.count = count
+        self.scenario = scenario
+        self.actions = scenario.actions
         self._widths = scenario.layout.width, scenario.actions.width
         self.space = observation_space(scenario, options.observation)
         self.encoder = encoder(scenario, options.observation)
-        regret = options.reward == "regret"
+        pays_regret = options.reward == "regret"
         check_reward(scenario, options.reward)
         self.regret_info = options.regret_info and not why_no_regret(scenario)
         self.reward_scale = options.scale_in(scenario)
         self._reset_under: int | None = None
 
         self.blocks = Blocks(scenario, count, single=count == 1)
-        averaged = regret and averages_over_belief(scenario)
-        self._wanted = self.regret_info or (regret and not averaged), averaged
+        wants_averaged = pays_regret and averages_over_belief(scenario)
+        wants_true = self.regret_info or (pays_regret and not wants_averaged)
+        self._wanted = wants_true, wants_averaged
+        """These flags ask for the regret under the truth, and for its average over the belief."""
         self._covered = scenario
-        """The scenario with the longest first queues for which the clairvoyant is right."""
+        """This is the scenario with the longest first queues for which the clairvoyant is right."""
         self._regrets = step_regrets(self.blocks, scenario, *self._wanted)
-        self.constants, self.states = class_constants(scenario), self.blocks.allocate_states()
+        self.constants = class_constants(scenario)
+        self.states = self.blocks.allocate_states()
         self._settings = allocate(record_type(stepping.Settings), 1)
         self.configure(options)
         self._bind()
@@ -82,7 +89,8 @@ class Simulator:
         """Even a shallow copy has episodes of its own."""
         vars(self).update(state)
         self.constants = class_constants(self.scenario)
-        self.states, self._settings = self.blocks.copy_of(self.states), private(self._settings)
+        self.states = self.blocks.copy_of(self.states)
+        self._settings = private(self._settings)
         self._regrets = [regret.with_private_lanes(self.blocks) for regret in self._regrets]
         self._bind()
 
@@ -93,11 +101,13 @@ class Simulator:
 
     def configure(self, options: Options) -> None:
         """Take up a new ``on_empty``, ``ending`` or horizon from the next step on."""
-        self.options, self.horizon = options, options.steps_in(self.scenario)
+        self.horizon = options.steps_in(self.scenario)
+        self.options = options
         settings = self._settings[0]
         settings.pays_expected = options.reward == "expected"
         settings.pays_regret = options.reward == "regret"
-        settings.reward_scale, settings.horizon = self.reward_scale, self.horizon
+        settings.reward_scale = self.reward_scale
+        settings.horizon = self.horizon
         settings.serve_next = options.on_empty == "next"
         settings.geometric = options.ending == "geometric"
 
@@ -116,7 +126,8 @@ class Simulator:
         if not any(self._wanted):
             return
         try:
-            wider = reaching(self._covered, self.scenario.layout.present(starts).max(axis=0))
+            longest = self.scenario.layout.present(starts).max(axis=0)
+            wider = reaching(self._covered, longest)
         except TooLargeError as error:
             if self.options.reward == "regret":
                 raise TooLargeError(f"observation: from so long a queue, {error}.") from None
@@ -128,15 +139,17 @@ class Simulator:
             )
             return
         if wider is not self._covered:
-            self._covered, self._regrets = wider, step_regrets(self.blocks, wider, *self._wanted)
+            # The regrets come first, so that nothing changes if they are too large for memory.
+            self._regrets = step_regrets(self.blocks, wider, *self._wanted)
+            self._covered = wider
             self._refresh(np.ones(self.count, np.bool_))
             self._bind()
 
     def _refresh(self, chosen: Array) -> None:
-        if self._wanted[0]:
-            clairvoyant_of(self._covered).refresh(
-                self._regrets[0], self.blocks, self.states, chosen
-            )
+        wants_true, _ = self._wanted
+        if wants_true:
+            true_regret, _ = self._regrets
+            clairvoyant_of(self._covered).refresh(true_regret, self.blocks, self.states, chosen)
 
     def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
         """Begin a new episode in the chosen lanes. Return every lane's observation and mask.
@@ -165,17 +178,18 @@ class Simulator:
         return ended, self.shown(observations), masks, amounts, endings
 
     def buffers(self) -> tuple[Array, Array, Array, Array]:
-        """Fresh room for what ``stepping.step_lanes`` writes."""
+        """Allocate the observations, masks, amounts and endings that ``step_lanes`` writes."""
         count = self.count
+        observation_width, mask_width = self._widths
         return (
-            np.empty((count, self._widths[0]), np.float32),
-            np.empty((count, self._widths[1]), np.int8),
+            np.empty((count, observation_width), np.float32),
+            np.empty((count, mask_width), np.int8),
             np.empty((2, count)),
             np.empty((2, count), np.bool_),
         )
 
     def shown(self, beliefs: Array) -> Array:
-        """The observations of the chosen kind, given the lanes' belief observations."""
+        """Return the observations of the chosen kind, given the lanes' belief observations."""
         return beliefs if self.encoder is None else self.encoder(beliefs, self.states)
 
     def delay(self, steps: Array) -> None:
@@ -189,7 +203,8 @@ class Simulator:
 
     def action_masks(self) -> Array:
         report_read(self._reset_under)
-        return self._observe()[1].astype(np.bool_)
+        _, masks = self._observe()
+        return masks.astype(np.bool_)
 
     def render(self, mode: str | None, lane: int) -> str | Array | None:
         if mode is None:

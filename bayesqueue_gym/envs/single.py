@@ -10,10 +10,13 @@ from bayesqueue_gym.envs.attributes import Attributes
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.spaces import read_starts
-from bayesqueue_gym.envs.stepping import BAD_ACTION
+from bayesqueue_gym.envs.stepping import BAD_ACTION, REGRET, REWARD, TERMINATED, TRUNCATED
 from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.numerics.arrays import Array
+
+_ACTION_LIMIT = 2**62
+"""An action below this fits in the kernel's int64 buffer."""
 
 
 class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
@@ -77,18 +80,22 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         options = Options(reward, on_empty, ending, horizon, regret_info, observation, reward_scale)
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
-        self.metadata, self.render_mode = dict(self.metadata), render_mode
+        self.metadata = dict(self.metadata)
+        self.render_mode = render_mode
         self._install(Simulator(1, load_scenario(scenario), options))
         self.observation_space = self._simulator.space
         self.action_space = self._simulator.actions.space()
 
     def _install(self, simulator: Simulator) -> None:
         """A step reuses its buffers and calls the kernel itself, which halves its time."""
-        self._simulator, self._regret_info = simulator, simulator.regret_info
-        actions, buffers = np.zeros((1, *simulator.actions.shape), np.int64), simulator.buffers()
+        self._simulator = simulator
+        self._regret_info = simulator.regret_info
+        actions = np.zeros((1, *simulator.actions.shape), np.int64)
+        buffers = simulator.buffers()
         self._arguments = (*simulator.step_arguments, actions.ravel(), *buffers)
-        whole = () if simulator.actions.shape else (int, np.int64)
-        self._buffers = actions, whole, buffers[0][0], buffers[1][0], *buffers[2:]
+        observations, masks, amounts, endings = buffers
+        integer_types = () if simulator.actions.shape else (int, np.int64)
+        self._buffers = actions, integer_types, observations[0], masks[0], amounts, endings
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_buffers": None, "_arguments": None}
@@ -99,7 +106,7 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
             self._install(state["_simulator"])
 
     def _twin(self) -> "BayesQueueEnv":
-        """A copy that shares all that is constant, and so is quick to make."""
+        """Return a copy that shares all that is constant, and so is quick to make."""
         twin = object.__new__(BayesQueueEnv)
         twin.__setstate__(vars(self) | {"_simulator": copy.copy(self._simulator)})
         return twin
@@ -107,8 +114,10 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        simulator, chosen = self._simulator, np.ones(1, np.bool_)
-        if (starts := read_starts(options, 1, simulator.scenario)) is not None:
+        simulator = self._simulator
+        chosen = np.ones(1, np.bool_)
+        starts = read_starts(options, 1, simulator.scenario)
+        if starts is not None:
             simulator.check_starts(starts)
             self._install(simulator)
         if seed is not None:
@@ -126,36 +135,37 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
-        actions, whole, observation, mask, amounts, endings = self._buffers
+        actions, integer_types, observation, mask, amounts, endings = self._buffers
         simulator = self._simulator
         # The kernel checks the range itself, so the usual action needs no pass in numpy.
-        usual = (type(action) in whole and -1 < int(action) < 2**62) or (
+        usual = (type(action) in integer_types and -1 < int(action) < _ACTION_LIMIT) or (
             type(action) is np.ndarray
             and action.dtype is actions.dtype
             and action.shape == simulator.actions.shape
         )
         actions[0] = action if usual else simulator.actions.check(action)
-        if (ended := simulator.step_kernel.call(*self._arguments)) == BAD_ACTION:
-            simulator.actions.check(action)
+        ended = simulator.step_kernel.call(*self._arguments)
+        if ended == BAD_ACTION:
+            simulator.actions.check(action)  # The check raises an error that names the action.
         info = {"action_mask": mask.copy()}
         if self._regret_info:
-            info["regret"] = amounts.item(1)
-        shown = (
-            observation.copy()
-            if simulator.encoder is None
-            else simulator.shown(observation[None])[0]
-        )
+            info["regret"] = amounts.item(REGRET)
+        if simulator.encoder is None:
+            shown = observation.copy()
+        else:
+            shown = simulator.shown(observation[None])[0]
+        reward = amounts.item(REWARD)
         if ended:
-            return shown, amounts.item(0), endings.item(0), endings.item(1), info
-        return shown, amounts.item(0), False, False, info
+            return shown, reward, endings.item(TERMINATED), endings.item(TRUNCATED), info
+        return shown, reward, False, False, info
 
     def action_masks(self) -> Array:
-        """The allowed actions as booleans, as sb3-contrib reads them."""
+        """Return the allowed actions as booleans, as sb3-contrib reads them."""
         return np.asarray(self._simulator.action_masks()[0])
 
     @property
     def truth(self) -> Array:
-        """This episode's hidden θ of each class. It is for analysis, never for a policy."""
+        """This is the episode's hidden θ of each class. It is for analysis, never for a policy."""
         return np.asarray(self._simulator.truth()[0])
 
     def render(self) -> Any:

@@ -11,9 +11,11 @@ from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.numerics.arrays import Array
 
+_LONGEST_FIRST_QUEUE = 1e9
+
 
 class Encoder:
-    """From the lanes' belief observations, which the step's kernel writes, to another kind."""
+    """An encoder turns the belief observations that the step's kernel writes into another kind."""
 
     def __init__(self, scenario: Scenario, kind: str) -> None:
         self._layout = scenario.layout
@@ -40,7 +42,7 @@ def observation_space(scenario: Scenario, kind: str = "belief") -> spaces.Box:
 
 
 def accepted_bounds(scenario: Scenario, space: spaces.Box | None) -> Array:
-    """The least and the greatest entries, with room for floats that are finer than the space's."""
+    """Return the least and the greatest entries, with room for floats finer than the space's."""
     if space is None:
         return np.outer([-1, 1], np.full(scenario.layout.width, np.finfo(float).max))
     low, high = space.low.astype(float), space.high.astype(float)
@@ -50,7 +52,7 @@ def accepted_bounds(scenario: Scenario, space: spaces.Box | None) -> Array:
 def check_observations(
     observations: Any, scenario: Scenario, space: spaces.Box | None = None
 ) -> Array:
-    """Observations as a fresh float64 array that fits the scenario, and ``space`` if given."""
+    """Return the observations as a fresh float64 array, if they fit the scenario and ``space``."""
     try:
         array = np.array(observations, dtype=np.float64)
     except (ValueError, TypeError):
@@ -70,7 +72,8 @@ def check_observations(
     low, high = accepted_bounds(scenario, space)
     inside = (array >= low) & (array <= high)
     if not inside.all():
-        *_, column = place = tuple(np.argwhere(~inside)[0])
+        place = tuple(np.argwhere(~inside)[0])
+        column = place[-1]
         raise InputError(
             f"observation: {names[column]} is {array[place]:g}. Accepted: {space.low[column]:g} to "
             f"{space.high[column]:g}, which is what this scenario's prior can lead to."
@@ -81,10 +84,12 @@ def check_observations(
 
 def _check_together(rows: Array, scenario: Scenario) -> None:
     """Entries that are each possible may not be so together. Kernels call this ``is_possible``."""
-    network, layout, whole = scenario.network, scenario.layout, np.ceil(rows)
+    network = scenario.network
+    layout = scenario.layout
+    whole = np.ceil(rows)
     busy = network.by_station(layout.in_service(whole)).max(axis=0, initial=0)
     for s in np.flatnonzero(busy > network.servers):
-        place = f" at {network.station_names[s]!r}" * scenario.is_network
+        place = f" at {network.station_names[s]!r}" if scenario.is_network else ""
         raise InputError(
             f"observation: {busy[s]:g} are in service{place}. Accepted: at most "
             f"{network.servers[s]:,}."
@@ -96,10 +101,10 @@ def _check_together(rows: Array, scenario: Scenario) -> None:
             f"capacity, {network.capacities[k]:,.0f}."
         )
     for u, leader in enumerate(scenario.leaders):
-        own, shared = layout.beliefs[u], layout.beliefs[leader]
-        if np.any(np.abs(rows[:, own] - rows[:, shared]) > 1e-6):
+        belief, shared = layout.beliefs[u], layout.beliefs[leader]
+        if np.any(np.abs(rows[:, belief] - rows[:, shared]) > 1e-6):
             raise InputError(
-                f"observation: {layout.names[own][0]} differs from {layout.names[shared][0]}. "
+                f"observation: {layout.names[belief][0]} differs from {layout.names[shared][0]}. "
                 "Accepted: one belief for all that share a factor."
             )
 
@@ -108,14 +113,15 @@ def check_starts(starts: Array, scenario: Scenario) -> None:
     """Refuse observations at which no episode of the scenario could start."""
     check_observations(starts, scenario, observation_space(scenario))
     queues = np.hstack([scenario.layout.waiting(starts), scenario.layout.in_service(starts)])
-    if (wrong := (queues != np.floor(queues)) | (queues > 1e9)).any():
+    wrong = (queues != np.floor(queues)) | (queues > _LONGEST_FIRST_QUEUE)
+    if wrong.any():
         raise InputError(
             f"observation: a queue is {queues[wrong][0]:g}. Accepted: a whole number up to 1e9."
         )
 
 
 def read_starts(options: Any, count: int, scenario: Scenario) -> Array | None:
-    """The observation in the options of ``reset``, with a row for each environment."""
+    """Return the observation in the options of ``reset``, with a row for each environment."""
     if not options:
         return None
     if not isinstance(options, Mapping) or set(options) != {"observation"}:

@@ -12,10 +12,15 @@ from bayesqueue_gym.model.state import lane_count
 from bayesqueue_gym.numerics.arrays import Array
 
 BAD_ACTION = -1
+"""``step_lanes`` returns this in place of a count if an action is out of range."""
+REWARD, REGRET = 0, 1
+"""These are the rows of the ``amounts`` that ``step_lanes`` writes."""
+TERMINATED, TRUNCATED = 0, 1
+"""These are the rows of the ``endings`` that ``step_lanes`` writes."""
 
 
 class Settings(Record):
-    """An environment's options, as a step needs them."""
+    """The settings are an environment's options, as a step needs them."""
 
     pays_expected: bool
     pays_regret: bool
@@ -63,7 +68,11 @@ def step_lanes(
     The two regrets are closures from ``regret_writer``, and ``actions`` is flat. ``amounts`` gets
     the rewards and the regrets, and ``endings`` gets terminated and truncated.
     """
-    classes, settings, count, ended, bad = constants[0], options[0], amounts.shape[1], 0, 0
+    classes = constants[0]
+    settings = options[0]
+    count = amounts.shape[1]
+    ended = 0
+    bad = 0
     choices = scratch(states[0].serving, np.int64)
     for b in range(len(states)):
         state = states[b]
@@ -74,11 +83,13 @@ def step_lanes(
     if bad:
         return BAD_ACTION
 
-    paid, regret = scratch(states[0].time, np.float64), scratch(states[0].time, np.float64)
+    paid = scratch(states[0].time, np.float64)
+    regret = scratch(states[0].time, np.float64)
     mean = scratch(states[0].time, np.float64)
     for b in range(len(states)):
         state = states[b]
-        first, n = state.first, lane_count(state)
+        first = state.first
+        n = lane_count(state)
         given = window(actions, first, (state.time, state.menu_size))
         for s in range(len(choices)):
             for i in range(n):
@@ -107,9 +118,11 @@ def step_lanes(
         terminated = window(endings, first, state.time)
         truncated = window(endings, count + first, state.time)
         for i in range(n):
-            terminated[i], truncated[i] = False, state.time[i] >= settings.horizon
+            terminated[i] = False
+            truncated[i] = state.time[i] >= settings.horizon
             ended += state.time[i] >= settings.horizon
-        for i in range(n if settings.geometric else 0):
-            terminated[i] = state.time[i] >= state.last_step[i]
-            ended += terminated[i]
+        if settings.geometric:
+            for i in range(n):
+                terminated[i] = state.time[i] >= state.last_step[i]
+                ended += terminated[i]
     return ended

@@ -16,12 +16,15 @@ from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.envs.spaces import read_starts
+from bayesqueue_gym.envs.stepping import REGRET, REWARD, TERMINATED, TRUNCATED
 from bayesqueue_gym.errors import InputError, check_choice, check_integer, shorten
 from bayesqueue_gym.model.fields import canonical
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.system import limits
 
+_NO_STEP_LIMIT = -1
+"""Gymnasium takes this ``max_episode_steps`` to mean that there is no limit."""
 _INT64 = np.dtype(np.int64)
 _SPACES = ("observation_space", "action_space")
 
@@ -64,13 +67,14 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
         count = check_integer("num_envs", num_envs, 1, limits.ENVIRONMENTS)
-        limit = None if max_episode_steps == -1 else max_episode_steps
+        limit = None if max_episode_steps == _NO_STEP_LIMIT else max_episode_steps
         options = Options(
             reward, on_empty, ending, horizon, regret_info, observation, reward_scale, limit
         )
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
-        self.metadata, self.render_mode = dict(self.metadata), render_mode
+        self.metadata = dict(self.metadata)
+        self.render_mode = render_mode
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         if isinstance(scenario, list | tuple):
             self._install(Mixture(count, [load_scenario(s) for s in scenario], options))
@@ -78,7 +82,8 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
             self._install(Simulator(count, load_scenario(scenario), options))  # type: ignore[arg-type]
 
     def _install(self, simulator: Simulator | Mixture) -> None:
-        self._simulator, self._regret_info = simulator, simulator.regret_info
+        self._simulator = simulator
+        self._regret_info = simulator.regret_info
         self.num_envs = simulator.count
         self.single_observation_space = simulator.space
         self.single_action_space = simulator.actions.space()
@@ -103,7 +108,8 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        simulator, options = self._simulator, dict(options or {})
+        simulator = self._simulator
+        options = dict(options or {})
         chosen = self._reset_mask(options.pop("reset_mask", self._everyone))
         starts = read_starts(options, self.num_envs, simulator.parts[0].scenario)
         if starts is not None:
@@ -122,7 +128,9 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         return observations, self._info(masks * chosen[:, None], np.zeros(self.num_envs), chosen)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        simulator, count, finished = self._simulator, self.num_envs, self._finished
+        simulator = self._simulator
+        count = self.num_envs
+        finished = self._finished
         if not self._started:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         if finished is not None and self.autoreset_mode is AutoresetMode.DISABLED:
@@ -141,19 +149,21 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         final: dict[str, Any] = {}
         if finished is not None:  # These lanes spend this step on their reset.
             observations, masks = simulator.reset(finished)
-            amounts[:, finished], endings[:, finished] = 0.0, False
-            ended, self._finished = int(endings.any()), None
+            amounts[:, finished] = 0.0
+            endings[:, finished] = False
+            ended = int(endings.any())
+            self._finished = None
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            over = endings[0] | endings[1]
-            final = self._final_info(observations, masks, amounts[1], over)
+            over = endings[TERMINATED] | endings[TRUNCATED]
+            final = self._final_info(observations, masks, amounts[REGRET], over)
             observations, masks = simulator.reset(over)
-            amounts[1, over] = 0.0
+            amounts[REGRET, over] = 0.0
         elif ended:
-            self._finished = endings[0] | endings[1]
-        info = self._info(masks, amounts[1], self._everyone)
+            self._finished = endings[TERMINATED] | endings[TRUNCATED]
+        info = self._info(masks, amounts[REGRET], self._everyone)
         if final:
             info.update(final)
-        return observations, amounts[0], endings[0], endings[1], info
+        return observations, amounts[REWARD], endings[TERMINATED], endings[TRUNCATED], info
 
     def stagger(self) -> None:
         """Right after a reset, shorten the episodes so that their ends spread over the horizon."""
@@ -161,12 +171,12 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         self._simulator.delay(np.arange(self.num_envs) * horizons // self.num_envs)
 
     def action_masks(self) -> Array:
-        """The allowed actions as booleans, with a row for each environment."""
+        """Return the allowed actions as booleans, with a row for each environment."""
         return self._simulator.action_masks()
 
     @property
     def truth(self) -> Array:
-        """The hidden θ, with a row for each environment. It is for analysis, never for a policy."""
+        """Each row is an environment's hidden θ. It is for analysis, never for a policy."""
         return self._simulator.truth()
 
     def render(self) -> Any:
@@ -175,7 +185,7 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         return tuple(self._simulator.render(self.render_mode, i) for i in range(self.num_envs))
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """A method's result, or an attribute, for each sub-environment, as in ``SyncVectorEnv``."""
+        """Return each sub-environment's result or attribute, as ``SyncVectorEnv`` does."""
         lanes = range(self.num_envs)
         if name in ("action_masks", "render"):
             return tuple(getattr(self, name)(*args, **kwargs))
@@ -223,15 +233,18 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         """Give some sub-environments a new ``np_random`` each."""
         if not self._started:
             raise gymnasium.error.ResetNeeded("Call reset before np_random is set one by one.")
-        keys, chosen = np.zeros(self.num_envs, np.int64), ~self._everyone
+        keys = np.zeros(self.num_envs, np.int64)
+        chosen = ~self._everyone
         for i, generator in generators.items():
-            keys[i], chosen[i] = check_generator(generator).integers(2**63), True
+            keys[i] = check_generator(generator).integers(2**63)
+            chosen[i] = True
         self._redraw(keys, chosen)
 
     def _info(self, masks: Array, regrets: Array, present: Array) -> dict[str, Any]:
         info = {"action_mask": masks, "_action_mask": present.copy()}
         if self._regret_info:
-            info["regret"], info["_regret"] = regrets, present.copy()
+            info["regret"] = regrets
+            info["_regret"] = present.copy()
         return info
 
     def _final_info(
@@ -259,7 +272,7 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         return np.array(mask)
 
     def _seed_keys(self, seed: Any) -> tuple[Array, Array]:
-        """Which sub-environments are given a seed, and the keys of those."""
+        """Return which sub-environments are given a seed, and the keys of those."""
         if seed is None:
             return ~self._everyone, np.zeros(self.num_envs, np.uint64)
         if not isinstance(seed, list | tuple | np.ndarray):
@@ -269,5 +282,6 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
             seed = range(first, first + self.num_envs)
         if len(seed) != self.num_envs:
             raise InputError(f"seed: got {len(seed)} seeds. Accepted: one, or {self.num_envs}.")
-        keys = [0 if own is None else seed_key(own) for own in seed]
-        return np.array([own is not None for own in seed]), np.array(keys, np.uint64)
+        keys = [0 if entry is None else seed_key(entry) for entry in seed]
+        seeded = [entry is not None for entry in seed]
+        return np.array(seeded), np.array(keys, np.uint64)

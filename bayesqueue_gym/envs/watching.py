@@ -17,7 +17,8 @@ class IdleReads:
     """Inside the block, ``found`` is set by reading an environment that was not reset in it."""
 
     def __init__(self) -> None:
-        self.name, self.found = uuid.uuid4().int, False
+        self.name = uuid.uuid4().int
+        self.found = False
 
     def __enter__(self) -> "IdleReads":
         self._token = _open.set(self)
@@ -29,10 +30,12 @@ class IdleReads:
 
 
 def open_watch() -> int | None:
-    """The name that an environment keeps when it is reset, and gives to ``report_read``."""
-    return watch.name if (watch := _open.get()) else None
+    """Return the name that an environment keeps when it is reset, and gives to ``report_read``."""
+    watch = _open.get()
+    return watch.name if watch else None
 
 
 def report_read(reset_under: int | None) -> None:
-    if (watch := _open.get()) and watch.name != reset_under:
+    watch = _open.get()
+    if watch and watch.name != reset_under:
         watch.found = True

@@ -14,6 +14,7 @@ from bayesqueue_gym.evaluation.calling import Caller, seeded_draws
 from bayesqueue_gym.evaluation.setup import Setup
 from bayesqueue_gym.live.memoryless import Memoryless
 from bayesqueue_gym.live.situation import Situation
+from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.numerics.arrays import Array
 
 
@@ -21,9 +22,11 @@ class Adviser:
     def __init__(self, policy: Any, setup: Setup) -> None:
         if getattr(policy, "sees_truth", False):
             raise UnsupportedError("policy: the clairvoyant needs the truth, which no event shows.")
-        self.policy, self.setup = policy, setup
+        self.policy = policy
+        self.setup = setup
         self.caller = Caller(policy, True, setup.action_space)
-        self._wrapped, self._idle_reads = None, IdleReads()
+        self._wrapped = None
+        self._idle_reads = IdleReads()
         if setup.wrappers:
             self._wrapped = Memoryless(setup.wrappers, 1)
             setup.notes += self._wrapped.check()
@@ -34,9 +37,11 @@ class Adviser:
     def advise(
         self, situation: Situation, ended: tuple[int, float] | None, seeds: list[int]
     ) -> Array:
-        """The action, as it would take effect. ``ended`` is an activity and what it just paid."""
-        space, rows = situation.scenario.actions, situation.observation()[None]
-        masks, shown = space.masks(rows), self._shown(rows, ended)
+        """Return the action as it would take effect. ``ended`` is an activity and what it paid."""
+        space = situation.scenario.actions
+        rows = situation.observation()[None]
+        masks = space.masks(rows)
+        shown = self._shown(rows, ended)
         warned = self._idle_reads.found
         with self._idle_reads, seeded_draws(self.policy, np.random.SeedSequence(seeds), False):
             if self._wrapped:
@@ -54,7 +59,7 @@ class Adviser:
         if self.setup.observation == "features":
             return np.clip(self._features(rows).reshape(1, -1), self._space.low, self._space.high)
         if self.setup.observation == "events":
-            activity, paid = ended or (-1, 0.0)
+            activity, paid = ended or (NONE, 0.0)
             return self.setup.scenario.layout.with_news(
                 rows, np.array([activity + 1]), np.array([paid])
             )

@@ -13,13 +13,16 @@ from bayesqueue_gym.numerics.arrays import Array
 
 
 class Line:
-    """An event does not say which customer abandons, so the earliest is taken to."""
+    """An event does not say which customer abandons, so the earliest is assumed to."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._network, self._shape = scenario.network, scenario.actions.shape
+        self._network = scenario.network
+        self._shape = scenario.actions.shape
         self._tickets = [deque[int]() for _ in scenario.classes]
-        self._serving, self._next = [NONE] * len(scenario.network.stations), 0
-        """The activity that each preemptive station is taken to be on, and the next ticket."""
+        self._serving = [NONE] * len(scenario.network.stations)
+        """Each preemptive station is assumed to be working on this activity."""
+        self._next = 0
+        """The next customer to join a line gets this ticket."""
         self._add_newcomers(Situation.at_start(scenario))
 
     def _add_newcomers(self, now: Situation) -> None:
@@ -29,11 +32,14 @@ class Line:
             self._next += count
 
     def _held(self, k: int) -> int:
-        """How many at the head of a class's line preemptive stations are serving."""
+        """Count the customers at the head of a class's line whom preemptive stations serve."""
         return sum(a != NONE and self._network.activities[a].queue == k for a in self._serving)
 
     def _remove(self, k: int) -> None:
-        """The first whom no preemptive station holds, or else one whom the last of those does."""
+        """Remove the first customer of the class whom no preemptive station holds.
+
+        If all are held, the last station that holds one lets go first.
+        """
         if self._held(k) >= len(self._tickets[k]):
             activities = self._network.activities
             holder = max(
@@ -56,17 +62,22 @@ class Line:
         self._add_newcomers(after)
 
     def choose(self, now: Situation) -> Array:
-        network, choices = self._network, np.zeros(len(self._serving), np.int64)
+        network = self._network
+        choices = np.zeros(len(self._serving), np.int64)
         taken = [self._held(k) for k in range(len(self._tickets))]
         for s, (station, menu) in enumerate(zip(network.stations, network.menus, strict=True)):
-            a = self._serving[s] = self._serving[s] if now.free[s] > 0 else NONE
-            if a == NONE and now.free[s] > 0:
+            has_server = now.free[s] > 0
+            if not has_server:
+                self._serving[s] = NONE
+            a = self._serving[s]
+            if a == NONE and has_server:
                 queues = ((b, network.activities[b].queue) for b in menu)
                 heads = [
                     (self._tickets[k][taken[k]], b) for b, k in queues if taken[k] < now.waiting[k]
                 ]
-                a = min(heads, default=(0, NONE))[1]
-                taken[network.class_of[a]] += a != NONE
+                if heads:
+                    _, a = min(heads)  # The lowest ticket came first.
+                    taken[network.class_of[a]] += 1
                 self._serving[s] = a if station.preemptive else NONE
             choices[s] = 0 if a == NONE else network.choice_of[a]
         return choices.reshape(self._shape)
@@ -76,12 +87,13 @@ class Line:
 
     def restore(self, data: Any, now: Situation) -> None:
         """A state that was saved under another policy has no order, so it goes by class."""
-        self._tickets, self._next = [deque() for _ in self._tickets], 0
+        self._tickets = [deque() for _ in self._tickets]
+        self._next = 0
         if data is None:
             self._add_newcomers(now)
             return
         try:
-            self._tickets = [deque(map(int, own)) for own in data["tickets"]]
+            self._tickets = [deque(map(int, tickets)) for tickets in data["tickets"]]
             pairs = zip(map(int, data["serving"]), self._network.menus, strict=True)
             self._serving = [a if a in menu else NONE for a, menu in pairs]
             is_whole = tuple(map(len, self._tickets)) == now.waiting
@@ -89,4 +101,4 @@ class Line:
             is_whole = False
         if not is_whole or any(self._held(k) > count for k, count in enumerate(now.waiting)):
             raise InputError("state: it is damaged (its line does not match its queues).")
-        self._next = 1 + max((ticket for own in self._tickets for ticket in own), default=0)
+        self._next = 1 + max((ticket for tickets in self._tickets for ticket in tickets), default=0)

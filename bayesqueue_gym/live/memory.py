@@ -9,7 +9,7 @@ from bayesqueue_gym.evaluation import batches
 
 
 def to_plain(memory: Any) -> Any:
-    """A policy's memory as JSON can hold it."""
+    """Return a policy's memory as JSON can hold it."""
     if memory is None or type(memory) in (bool, int, float, str):
         return memory
     if isinstance(memory, dict) and all(isinstance(key, str) for key in memory):
@@ -32,9 +32,12 @@ def from_plain(data: Any) -> Any:
     ((kind, content),) = data.items()
     if kind == "dict":
         return {key: from_plain(part) for key, part in content.items()}
-    if kind in ("tuple", "list"):
-        return (tuple if kind == "tuple" else list)(map(from_plain, content))
-    array = np.array(content[0], content[1])
+    if kind == "tuple":
+        return tuple(map(from_plain, content))
+    if kind == "list":
+        return list(map(from_plain, content))
+    values, dtype = content[0], content[1]
+    array = np.array(values, dtype)
     if kind == "tensor":
         import torch
 

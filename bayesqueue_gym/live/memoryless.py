@@ -18,12 +18,16 @@ from bayesqueue_gym.evaluation.wrapped.player import REHEARSAL_KEYS, Wrappers, r
 from bayesqueue_gym.evaluation.wrapped.proxy import Feed
 from bayesqueue_gym.numerics.arrays import Array
 
+_KEY_SHIFT = 9
+"""Adding this to the rehearsal's keys gives the wrappers other seeds on the same episodes."""
+
 
 class _Snapshot:
-    """A source for a ``Feed`` that shows some rows of the situations, whatever is done."""
+    """A snapshot gives a ``Feed`` some rows of the situations, whatever action is taken."""
 
     def __init__(self, owner: "Memoryless", rows: int | Array) -> None:
-        self._owner, self._rows = owner, rows
+        self._owner = owner
+        self._rows = rows
 
     def action_masks(self) -> Array:
         return np.array(self._owner.masks[self._rows], bool)
@@ -34,19 +38,22 @@ class _Snapshot:
         return np.array(self._owner.observations[self._rows]), info
 
     def step(self, action: Any) -> tuple[Any, ...]:
-        (observation, info), never = self.reset(None), np.zeros(np.shape(self._rows), bool)[()]
+        observation, info = self.reset(None)
+        never = np.zeros(np.shape(self._rows), bool)[()]
         return observation, 0.0 * never, never, never, info
 
 
 class Memoryless(Copies):
-    """Copies that show ``observations`` and ``masks``, which have a row for each."""
+    """These copies show ``observations`` and ``masks``, which have a row for each."""
 
     observations: Array
     masks: Array
 
     def __init__(self, wrappers: Wrappers, count: int, leader: Copies | None = None) -> None:
         """With a ``leader``, the situations are those that it is in."""
-        self._wrappers, self._leader, keys = wrappers, leader, REHEARSAL_KEYS[:count]
+        self._wrappers = wrappers
+        self._leader = leader
+        keys = REHEARSAL_KEYS[:count]
 
         def feeds(rows: int | Array) -> Feed:
             return wrappers.feed(_Snapshot(self, rows), keys[rows].tolist(), blind=True)
@@ -75,15 +82,19 @@ class Memoryless(Copies):
 
     def check(self) -> list[str]:
         """Refuse wrappers that play otherwise in an environment. Return what is left in doubt."""
-        wrappers, count = self._wrappers, len(REHEARSAL_KEYS)
+        wrappers = self._wrappers
+        count = len(REHEARSAL_KEYS)
         real = wrappers.copies()
         ours = Memoryless(wrappers, count, real)
         doubt = "and a Scheduler resets it before each choice. So it may not act as in training."
         if rehearse(real, ours):
-            remembers = _attributes(real) != _attributes(ours)
-            return [f"{self.names} keeps something from step to step, {doubt}"] * remembers
+            if _attributes(real) != _attributes(ours):
+                return [f"{self.names} keeps something from step to step, {doubt}"]
+            return []
         same_episodes = functools.partial(wrappers.episode_feed, REHEARSAL_KEYS, 0, False)
-        reseeded = Copies(wrappers.stack, same_episodes, REHEARSAL_KEYS + 9, wrappers.whole)
+        reseeded = Copies(
+            wrappers.stack, same_episodes, REHEARSAL_KEYS + _KEY_SHIFT, wrappers.whole
+        )
         if rehearse(wrappers.copies(), reseeded) is False:
             return [f"{self.names} draws at random, so it cannot be checked, {doubt}"]
         raise self._refusal()
@@ -96,7 +107,7 @@ class Memoryless(Copies):
 
 
 def _attributes(copies: Copies) -> str:
-    """The numbers that the user's own layers hold."""
+    """Return the numbers that the user's own layers hold, as text."""
     kinds = int, float, list, dict, deque, np.ndarray, np.number
     return repr(
         [

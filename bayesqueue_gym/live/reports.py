@@ -10,7 +10,8 @@ from bayesqueue_gym.model.scenario import Scenario
 
 class Reports:
     def __init__(self, scenario: Scenario) -> None:
-        self._network, self._events = scenario.network, scenario.events
+        self._network = scenario.network
+        self._events = scenario.events
         self._classes = Names(self._network.class_names, "classes")
         self._stations = Names(self._network.station_names, "stations")
 
@@ -22,8 +23,13 @@ class Reports:
 
     def activity(self, name: Any, station: Any) -> int:
         """The station may be None, if only one serves the class."""
-        network, k = self._network, self.queue(name)
-        serving = {own.station: a for a, own in enumerate(network.activities) if own.queue == k}
+        network = self._network
+        k = self.queue(name)
+        serving = {
+            activity.station: a
+            for a, activity in enumerate(network.activities)
+            if activity.queue == k
+        }
         s = next(iter(serving)) if station is None else self.station(station)
         if s not in serving or (station is None and len(serving) > 1):
             names = ", ".join(network.station_names[s] for s in serving)
@@ -31,7 +37,7 @@ class Reports:
         return serving[s]
 
     def of_class(self, kind: str, name: Any) -> Event:
-        """A real customer may do what the model gives the rate 0."""
+        """Find the class's event of this kind, even at rate 0, since a real customer may do it."""
         k = self.queue(name)
         return next(e for e in self._events.every if e.kind == kind and k in (e.leaves, e.joins))
 

@@ -28,6 +28,9 @@ from bayesqueue_gym.system import limits
 
 COVERAGE = Coverage("Scheduler", WORKING_DAYS)
 _MOST_QUIET_STEPS = 1_000
+_LONGEST_TIME = 1e15
+_SEED_BITS = 52
+"""A seed of this size stays exact in a JSON reader that holds numbers as doubles."""
 
 
 def _differs_in_servers_alone(saved: Mapping[str, Any], given: Scenario) -> bool:
@@ -35,15 +38,14 @@ def _differs_in_servers_alone(saved: Mapping[str, Any], given: Scenario) -> bool
     stations = [{**old, "servers": new.servers} for old, new in pairs]
     changes = {"stations": stations} if given.is_network else {"servers": given.servers}
     try:
-        return load_scenario({**saved, **changes, "slot_length": given.slot_length}).same_problem(
-            given
-        )
+        restaffed = load_scenario({**saved, **changes, "slot_length": given.slot_length})
+        return restaffed.same_problem(given)
     except InputError:
         return False
 
 
 class Scheduler:
-    """Keeps the queues and the beliefs of a real system, and asks a policy whom to serve.
+    """A scheduler keeps a real system's queues and beliefs, and asks a policy whom to serve.
 
     Report each event with ``arrive``, ``start``, ``complete`` or ``abandon``, and then call
     ``choose``. Classes go by their names. An impossible event raises ``InputError`` and changes
@@ -71,20 +73,23 @@ class Scheduler:
             raise InputError("scenario: this policy has none of its own, so one is required.")
         setup = choose_setup(policy, read_source(scenario), on_empty, math.inf, False)
         COVERAGE.check(setup.scenario)
-        self.scenario, self._adviser = setup.scenario, Adviser(policy, setup)
+        self.scenario = setup.scenario
+        self._adviser = Adviser(policy, setup)
         for note in filter(None, [*setup.notes, setup.if_masked]):
             warnings.warn(note, SetupWarning, stacklevel=2)
         if seed is None:
-            seed = secrets.randbits(52) if getattr(policy, "seed", None) is None else 0
-        self._seed, self._draws = check_integer("seed", seed, 0), 0
-        self._situation, self._reports = Situation.at_start(self.scenario), Reports(self.scenario)
+            seed = secrets.randbits(_SEED_BITS) if getattr(policy, "seed", None) is None else 0
+        self._seed = check_integer("seed", seed, 0)
+        self._draws = 0
+        self._situation = Situation.at_start(self.scenario)
+        self._reports = Reports(self.scenario)
         self._line = Line(self.scenario) if isinstance(policy, FirstComePolicy) else None
         self._ended: tuple[int, float] | None = None
         self._choice: Array | None = None
-        """The policy's answer, until the next event."""
+        """The policy's answer is kept here until the next event."""
 
     def arrive(self, name: str) -> bool:
-        """A customer arrives. False if the class is full, and turns the customer away."""
+        """A customer arrives. Return False if the class is full and turns the customer away."""
         event = self._reports.of_class("arrival", name)
         if self._situation.is_full(event.joins):
             return False
@@ -93,11 +98,13 @@ class Scheduler:
 
     def start(self, name: str, *, station: str | None = None) -> None:
         """A free server takes a waiting customer. Under preemption this call is optional."""
-        after = self._situation.after_start(a := self._reports.activity(name, station))
+        a = self._reports.activity(name, station)
+        after = self._situation.after_start(a)
         if self._line:
             self._line.start(a)
         if after != self._situation:
-            self._situation, self._choice = after, None
+            self._situation = after
+            self._choice = None
 
     def complete(
         self,
@@ -119,33 +126,38 @@ class Scheduler:
         a = self._reports.activity(name, station)
         family = self.scenario.network.activities[a].reward
         paid = family.mean_range[0] if reward is None and not family.belief_names else reward
-        took = None if took is None else check_number("took", took, 0, 1e15)
+        took = None if took is None else check_number("took", took, 0, _LONGEST_TIME)
         self._apply(self._reports.completion(a, then), "complete", paid, took)
 
     def pay(self, name: str, reward: float, *, station: str | None = None) -> None:
         """A service that has ended without a reward now pays it."""
-        after = self._situation.after_payment(a := self._reports.activity(name, station), reward)
+        a = self._reports.activity(name, station)
+        after = self._situation.after_payment(a, reward)
         if self._reads_events:
             self._pass_quiet_steps()
-        self._situation, self._choice, self._ended = after, None, (a, float(reward))
+        self._situation = after
+        self._choice = None
+        self._ended = (a, float(reward))
 
     def set_servers(self, servers: int | None, *, station: str | None = None) -> None:
         """From now on this many work, whatever the scenario says. None goes back to the scenario.
 
         A server who leaves finishes the customer first.
         """
-        stations, staff = self.scenario.network.stations, list(self._situation.staff)
+        stations = self.scenario.network.stations
+        staff = list(self._situation.staff)
         s = 0 if station is None and len(stations) == 1 else self._reports.station(station)
         most = 1 if stations[s].preemptive else limits.SERVERS
         staff[s] = None if servers is None else check_integer("servers", servers, 0, most)
-        self._situation, self._choice = replace(self._situation, staff=tuple(staff)), None
+        self._situation = replace(self._situation, staff=tuple(staff))
+        self._choice = None
 
     def abandon(self, name: str) -> None:
         """A waiting customer leaves."""
         self._apply(self._reports.of_class("abandonment", name), "abandon")
 
     def choose(self, station: str | None = None, *, time: float | None = None) -> Any:
-        """The class to serve or start now, or None to idle. It starts nobody by itself.
+        """Return the class to serve or start now, or None to idle. It starts nobody by itself.
 
         With several servers, call it again after each ``start``, until it gives None. With several
         stations and no ``station``, it gives a dict of every station's answer.
@@ -155,13 +167,18 @@ class Scheduler:
         """
         s = None if station is None else self._reports.station(station)
         self._set_time(time)
-        network, space, now = self.scenario.network, self.scenario.actions, self._situation
+        network = self.scenario.network
+        space = self.scenario.actions
+        now = self._situation
         ready = (np.array(now.waiting)[network.class_of] > 0) & (now.free[network.station_of] > 0)
-        holds = self._reads_events or getattr(self.policy, "redraw", None) == "event"
+        keeps_choice = self._reads_events or getattr(self.policy, "redraw", None) == "event"
+        # Only a built-in policy is skipped when nobody can be served. Others may keep a memory.
         if not ready.any() and isinstance(self.policy, BuiltInPolicy):
-            action = 0 * space.sizes  # Other policies are asked even so: they may keep a memory.
+            action = 0 * space.sizes
+        elif keeps_choice and self._choice is not None:
+            action = self._choice
         else:
-            action = self._choice if holds and self._choice is not None else self._ask()
+            action = self._ask()
         answers = [
             network.class_names[network.class_of[menu[choice - 1]]] if choice else None
             for menu, choice in zip(network.menus, action.reshape(-1), strict=True)
@@ -171,25 +188,28 @@ class Scheduler:
         return answers[s or 0]
 
     def _set_time(self, time: float | None) -> None:
-        time = self._situation.time if time is None else check_number("time", time, 0, 1e15)
+        time = (
+            self._situation.time if time is None else check_number("time", time, 0, _LONGEST_TIME)
+        )
         if self.scenario.slot_length and time is None:
             raise InputError("time: this scenario has slots, so choose needs it.")
         if self.scenario.slot_length and time != self._situation.time:
-            self._situation, self._choice = replace(self._situation, time=time), None
+            self._situation = replace(self._situation, time=time)
+            self._choice = None
 
     @property
     def waiting(self) -> dict[str, int]:
-        """How many of each class wait. Under preemption that includes the one being served."""
+        """Count those who wait, by class. Under preemption that includes the one being served."""
         return dict(zip(self.scenario.class_names, self._situation.waiting, strict=True))
 
     @property
     def in_service(self) -> dict[str, int]:
-        """How many servers each class holds, where services cannot be interrupted."""
+        """Count the servers that each class holds, where services cannot be interrupted."""
         return dict(zip(self.scenario.class_names, self._situation.held.tolist(), strict=True))
 
     @property
     def beliefs(self) -> dict[str, dict[str, float]]:
-        """Each class's belief, by the names of its parts, and its ``expected_reward``.
+        """Give each class's belief, by the names of its parts, and its ``expected_reward``.
 
         An unknown service rate adds its own parts, after ``rate_``, and ``expected_rate``. In a
         network each activity has a belief, under a name such as ``"new at x"``.
@@ -197,24 +217,28 @@ class Scheduler:
         network = self.scenario.network
         shown: dict[str, dict[str, float]] = {activity.name: {} for activity in network.activities}
         for unknown, belief in zip(network.unknowns, self._situation.beliefs, strict=True):
-            own, family = shown[network.activities[unknown.activity].name], unknown.family
-            names = ("rate_" * unknown.is_rate + name for name in family.belief_names)
-            own |= zip(names, belief, strict=False)
-            own["expected_rate" if unknown.is_rate else "expected_reward"] = family.mean_at(*belief)
+            entry = shown[network.activities[unknown.activity].name]
+            family = unknown.family
+            prefix = "rate_" if unknown.is_rate else ""
+            names = (prefix + name for name in family.belief_names)
+            entry |= zip(names, belief, strict=False)
+            mean_name = "expected_rate" if unknown.is_rate else "expected_reward"
+            entry[mean_name] = family.mean_at(*belief)
         return shown
 
     @property
     def observation(self) -> Array:
-        """What ``BayesQueue-v0`` would show in this situation."""
+        """This is what ``BayesQueue-v0`` would show in this situation."""
         return self._situation.observation()
 
     def to_dict(self) -> dict[str, Any]:
-        """The whole state, as plain data for ``json.dump``. The policy itself is not in it.
+        """Return the whole state as plain data for ``json.dump``. The policy itself is not in it.
 
         Its format version is 1, or 2 while ``set_servers`` holds.
         """
-        return {
-            "format_version": 1 + any(own is not None for own in self._situation.staff),
+        has_set_servers = any(servers is not None for servers in self._situation.staff)
+        data: dict[str, Any] = {
+            "format_version": 2 if has_set_servers else 1,
             "scenario": self.scenario.to_dict(implied=False),
             "waiting": list(self._situation.waiting),
             "in_service": list(self._situation.in_service),
@@ -228,7 +252,10 @@ class Scheduler:
             "choice": None if self._choice is None else self._choice.tolist(),
             "ended": self._ended and list(self._ended),
             "memory": to_plain(self._adviser.caller.memory),
-        } | ({"line": self._line.to_dict()} if self._line else {})
+        }
+        if self._line:
+            data["line"] = self._line.to_dict()
+        return data
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], policy: Any, scenario: Any = None) -> "Scheduler":
@@ -246,29 +273,40 @@ class Scheduler:
         try:
             saved = load_scenario(dict(data["scenario"]))
             beliefs = tuple((float(a), float(b)) for a, b in data["beliefs"])
-            first, time = Situation.at_start(saved), data.get("time")
+            initial = Situation.at_start(saved)
+            time = data.get("time")
             situation = Situation(
-                *(saved, tuple(data["waiting"]), tuple(data["in_service"]), beliefs),
-                tuple(data.get("unpaid", first.unpaid)),
-                tuple(data.get("servers", first.staff)),
-                time and check_number("time", time, 0, 1e15),
+                scenario=saved,
+                waiting=tuple(data["waiting"]),
+                in_service=tuple(data["in_service"]),
+                beliefs=beliefs,
+                unpaid=tuple(data.get("unpaid", initial.unpaid)),
+                staff=tuple(data.get("servers", initial.staff)),
+                time=time and check_number("time", time, 0, _LONGEST_TIME),
             )
             situation.check()
-            draws, choice = check_integer("draws", data["draws"], 0), data["choice"]
+            draws = check_integer("draws", data["draws"], 0)
+            choice = data["choice"]
             choice = None if choice is None else saved.actions.check(choice)
             ended = data["ended"] and (int(data["ended"][0]), float(data["ended"][1]))
-            memory, options = from_plain(data["memory"]), {k: data[k] for k in ("on_empty", "seed")}
+            memory = from_plain(data["memory"])
+            options = {k: data[k] for k in ("on_empty", "seed")}
         except (LookupError, TypeError, ValueError) as error:
             fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise InputError(f"state: it is damaged ({fault}).") from None
         scheduler = cls(policy, saved if scenario is None else scenario, **options)
         if not scheduler.scenario.same_problem(saved):
-            if not _differs_in_servers_alone(data["scenario"], saved := scheduler.scenario):
+            saved = scheduler.scenario
+            if not _differs_in_servers_alone(data["scenario"], saved):
                 name = situation.scenario.label
                 raise InputError(f"scenario: the state was saved under another one, {name}.")
-            situation, choice = replace(situation, scenario=saved), None
-        scheduler.scenario, scheduler._situation, scheduler._draws = saved, situation, draws
-        scheduler._choice, scheduler._ended = choice, ended
+            situation = replace(situation, scenario=saved)
+            choice = None
+        scheduler.scenario = saved
+        scheduler._situation = situation
+        scheduler._draws = draws
+        scheduler._choice = choice
+        scheduler._ended = ended
         scheduler._adviser.caller.memory = memory
         if scheduler._line:
             scheduler._line.restore(data.get("line"), situation)
@@ -282,7 +320,8 @@ class Scheduler:
         if self._line:
             return self._line.choose(self._situation)
         self._choice = self._adviser.advise(self._situation, self._ended, [self._seed, self._draws])
-        self._draws, self._ended = self._draws + 1, None
+        self._draws = self._draws + 1
+        self._ended = None
         return self._choice
 
     def _apply(
@@ -294,27 +333,34 @@ class Scheduler:
             self._pass_failures(event, took or 0.0)
         if self._line:
             self._line.follow(event, after)
-        self._situation, self._choice = after, None
+        self._situation = after
+        self._choice = None
         self._ended = None if reward is None else (event.pays, float(reward))
 
     def _pass_quiet_steps(self) -> None:
-        """A policy that remembers events must see each one, and it was trained on steps in which
-        nothing happens too. So it gets as many of those as the model would put before an event."""
-        scenario, now = self.scenario, self._situation
+        """Show the policy as many steps without an event as the model would put before one.
+
+        A policy that remembers events must see each one, and it was trained on such steps too.
+        """
+        scenario = self.scenario
+        now = self._situation
         action = self._ask() if self._choice is None else self._choice
         served = scenario.actions.started(action[None])[0].astype(np.int64)
-        served[scenario.network.committed] = 0  # Those begin when the user says so.
+        # A service that cannot be interrupted begins only when the user calls ``start``.
+        served[scenario.network.committed] = 0
         waiting = now.waiting - scenario.network.by_class(served)
         rates = scenario.events.column("rate") * ~scenario.events.column("fails")
         schedule = scenario.network.schedule
         shares = schedule.arrival_shares[schedule.slots_in(now.observation())]
         rate = scenario.events.counts(waiting, served + now.in_service, shares) @ rates
         chance = min(max(rate / scenario.step_rate, 1 / _MOST_QUIET_STEPS), 1.0)
-        for _ in range(np.random.default_rng([self._seed, self._draws]).geometric(chance) - 1):
+        generator = np.random.default_rng([self._seed, self._draws])
+        quiet_steps = generator.geometric(chance) - 1
+        for _ in range(quiet_steps):
             self._ask()
 
     def _pass_failures(self, event: Event, took: float) -> None:
-        """Such a policy is also shown the failed attempts that fit in a service."""
+        """Show a policy that remembers events the failed attempts that fit in a service."""
         if event.tries != NONE:
             attempts = self.scenario.network.activities[event.pays].attempt_rate * took
             for _ in range(min(round(attempts) - 1, _MOST_QUIET_STEPS)):

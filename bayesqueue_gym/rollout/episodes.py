@@ -11,7 +11,7 @@ TAIL_WEIGHT = 0.01
 """Once β^t is this small, episodes end at random with chance 1 − β a step. That leaves no bias."""
 
 EVALUATION, CERTIFICATION, TRAINING, MONITORING, ACTING = range(5)
-"""The purposes that a seed is spent on. Each gets streams of its own."""
+"""A seed is spent on one of these purposes, and each gets random streams of its own."""
 
 
 def seed_sequence(seed: int, purpose: int) -> np.random.SeedSequence:
@@ -19,7 +19,7 @@ def seed_sequence(seed: int, purpose: int) -> np.random.SeedSequence:
 
 
 class Episodes(NamedTuple):
-    """Which episodes to run. Every policy that is given these meets the same luck."""
+    """These are the episodes to run. Every policy that is given them meets the same luck."""
 
     keys: Array
     lengths: Array

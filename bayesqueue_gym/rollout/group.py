@@ -21,9 +21,12 @@ from bayesqueue_gym.rules.choice import Memory, as_it_is_called, compile_rule
 from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.system.threads import stop_if_cancelled
 
+_WORK_PER_CALL = 2**23
+"""A kernel returns after about this many steps × lanes × activities², so that Ctrl-C is felt."""
+
 
 class Player(Protocol):
-    """A policy that runs in Python."""
+    """A player is a policy that runs in Python."""
 
     most_lanes: int
 
@@ -32,16 +35,19 @@ class Player(Protocol):
 
 
 class Tally:
-    """What a player picked while a customer waited, at each station."""
+    """A tally counts what a player picked while a customer waited, at each station."""
 
     def __init__(self, actions: Actions) -> None:
-        self._actions, self.masked = actions, 0
+        self._actions = actions
+        self.masked = 0
         self.picks = np.zeros(actions.width, np.int64)
-        """By the entries of a mask."""
+        """The picks have a count for each entry of a mask."""
 
     def count(self, picked: Array, masks: Array) -> None:
         firsts = self._actions.firsts
-        lanes, stations = np.nonzero(np.add.reduceat(masks, firsts, 1, np.int64) > masks[:, firsts])
+        # A station's first entry is idling, so any other allowed entry means that someone waits.
+        allowed = np.add.reduceat(masks, firsts, 1, np.int64)
+        lanes, stations = np.nonzero(allowed > masks[:, firsts])
         entries = (self._actions.by_station(picked) + firsts)[lanes, stations]
         self.picks += np.bincount(entries, minlength=len(self.picks))
         self.masked += len(lanes) - int(masks[lanes, entries].sum())
@@ -52,7 +58,7 @@ class Tally:
 
 
 class Plan:
-    """What all groups of one run share."""
+    """A plan holds what all groups of one run share."""
 
     policy: CompiledPolicy | Player
     scenario: Scenario
@@ -61,21 +67,27 @@ class Plan:
     sees_truth: bool
     true: bool
     averaged: bool
-    """Which kind of regret is added up, if any."""
+    """``true`` adds up the regret under the truth, and ``averaged`` its mean over the belief."""
     tally: Tally
     watch: Callable[[Array, Array, Array, float], None] | None = None
-    """For a policy in Python: gets each step's observations, actions, regrets and weight."""
+    """A policy in Python passes this each step's observations, actions, regrets and weight."""
 
 
 class Group:
-    """The episodes come longest first."""
+    """A group runs some episodes side by side. They must be given longest first."""
 
     def __init__(self, plan: Plan, keys: Array, lengths: Array) -> None:
-        self._plan, self._keys, self._lengths, self._time = plan, keys, lengths, 0
-        scenario, everyone = plan.scenario, np.ones(len(keys), np.bool_)
+        self._plan = plan
+        self._keys = keys
+        self._lengths = lengths
+        self._time = 0
+        scenario = plan.scenario
+        everyone = np.ones(len(keys), np.bool_)
         self._blocks = blocks = Blocks(scenario, len(keys))
-        self._constants, self._states = class_constants(scenario), blocks.allocate_states()
-        self._regret = step_regrets(blocks, scenario, plan.true, plan.averaged)[plan.averaged]
+        self._constants = class_constants(scenario)
+        self._states = blocks.allocate_states()
+        true_regret, averaged_regret = step_regrets(blocks, scenario, plan.true, plan.averaged)
+        self._regret = averaged_regret if plan.averaged else true_regret
         self._control_memories = allocate(plan.control.memory_type(blocks), blocks.number)
         self._writer = regret_writer(self._regret)
         self._adjuster = adjuster(plan.control, self._control_memories)
@@ -92,9 +104,8 @@ class Group:
         with np.errstate(over="ignore"):
             self._memories["key"] = streams.branch(self._states["episode_key"], streams.POLICY)  # type: ignore[arg-type]
         if compiled and compiled.seed is not None:
-            self._memories["key"] ^= np.random.SeedSequence(compiled.seed).generate_state(
-                1, np.uint64
-            )
+            policy_key = np.random.SeedSequence(compiled.seed).generate_state(1, np.uint64)
+            self._memories["key"] ^= policy_key
         self._act: Any = None
 
     def compile(self) -> None:
@@ -109,24 +120,29 @@ class Group:
         """Run to step ``until``, or to the end. ``report`` gets the numbers of steps taken."""
         until = min(until, int(self._lengths[0]))
         work = len(self._lengths) * len(self._plan.scenario.network.activities) ** 2
-        stride = max(1, 2**23 // work) if self._compiled else 1  # So that Ctrl-C is felt.
-        while (start := self._time) < until:
+        stride = max(1, _WORK_PER_CALL // work) if self._compiled else 1
+        while self._time < until:
+            start = self._time
             self._time = min(start + stride, until)
             if self._compiled:
                 stop_if_cancelled()
                 while not self._run(self._time):
                     self._compiled.extend_tables()
-                report(float(np.clip(self._lengths - start, 0, self._time - start).sum()))
+                steps_taken = np.clip(self._lengths - start, 0, self._time - start)
+                report(float(steps_taken.sum()))
             else:
                 report(self._step_in_python(start))
 
     def read(self, name: str) -> Array:
-        """A field of the totals, of the control's memory or of the state, by episode."""
+        """Return a field of the totals, of the control's memory or of the state, by episode."""
         records = self._scoring.totals, self._control_memories, self._states
-        return self._blocks.read(next(r for r in records if name in (r.dtype.names or ())), name)
+        holder = next(record for record in records if name in (record.dtype.names or ()))
+        return self._blocks.read(holder, name)
 
     def _rule(self) -> Any:
-        policy, scenario, sees_truth = self._compiled, self._plan.scenario, self._plan.sees_truth
+        policy = self._compiled
+        scenario = self._plan.scenario
+        sees_truth = self._plan.sees_truth
         if not policy:
             return Given()
         rule = policy.rule_beside(scenario, self._regret) if sees_truth else policy.rule()
@@ -137,11 +153,10 @@ class Group:
         return run_blocks(*lanes, self._rule(), self._memories, self._scoring, until)
 
     def _step_in_python(self, time: int) -> int:
-        plan, space, n = (
-            self._plan,
-            self._plan.scenario.actions,
-            int(np.count_nonzero(self._lengths > time)),
-        )
+        """Take one step in the episodes that are still running, and return their number."""
+        plan = self._plan
+        space = plan.scenario.actions
+        n = int(np.count_nonzero(self._lengths > time))
         if self._act is None and not isinstance(plan.policy, CompiledPolicy):
             self._act = plan.policy.start(self._keys, self._lengths)
             self._actions = np.zeros(
@@ -157,7 +172,8 @@ class Group:
         before = self.read("regret") if plan.watch else 0
         self._run(time + 1)
         if plan.watch:
-            served, regrets = self.read("serving")[:n], self.read("regret") - before
+            served = self.read("serving")[:n]
+            regrets = self.read("regret") - before
             weight = plan.weighting.discount_factor ** min(time, plan.weighting.full_steps)
             plan.watch(observations, served.reshape(chosen.shape), regrets[:n], weight)
         return n

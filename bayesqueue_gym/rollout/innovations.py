@@ -20,13 +20,27 @@ from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rollout.scoring import write_expected_cost
 
 SUMS = 10
-_FOLDS, _MOST_NUMBERS = 5, 5e7
+"""Each unknown has this many sums of innovations, in the rows that are named below."""
+_QUEUE = 0
+_QUEUE_BY_MEAN = 1
+_QUEUE_BY_LENGTH = 2
+_QUEUE_BY_LENGTH_AND_MEAN = 3
+_SERVED = 4
+_SERVED_BY_MEAN = 5
+_BELIEF = 6
+_BELIEF_BY_MEAN = 7
+_BELIEF_BY_ALL_MEANS = 8
+_BELIEF_BY_BUSY = 9
+
+_FOLDS = 5
+_MOST_NUMBERS = 5e7
+_LEAST_EPISODES_PER_COLUMN = 8
 
 
 class Innovations(Record):
     sums: Annotated[Floats, SUMS, "unknown", "lane"]
     weight: float
-    """This and the rest are of the last step. The weight is 0 before the first."""
+    """The weight and the fields below describe the last step. The weight is 0 before the first."""
     length: Annotated[Floats, "class", "lane"]
     mean: Annotated[Floats, "unknown", "lane"]
     busy: Annotated[Floats, "activity", "lane"]
@@ -35,10 +49,10 @@ class Innovations(Record):
 
 
 class InnovationControl(NamedTuple):
-    """It gives minus the step's expected reward in place of a regret."""
+    """This control gives minus the step's expected reward in place of a regret."""
 
     sees_truth: bool
-    """Then the belief says nothing reliable about what the policy will earn."""
+    """If the policy sees the truth, the belief says nothing reliable about what it will earn."""
 
     def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
         return blocks.record_type(Innovations)
@@ -59,7 +73,8 @@ class InnovationControl(NamedTuple):
 
 @inline
 def _expect(sees_truth: bool, classes: Classes, state: State, memory: Mutable[Innovations]) -> None:
-    n, chances = lane_count(state), scratch(state.time, np.float64)
+    n = lane_count(state)
+    chances = scratch(state.time, np.float64)
     for k in range(len(state.length)):
         for i in range(n):
             memory.length[k, i] = memory.expected_length[k, i] = state.length[k, i]
@@ -73,60 +88,67 @@ def _expect(sees_truth: bool, classes: Classes, state: State, memory: Mutable[In
     for e in range(len(classes.chance)):
         write_chances(classes, state, e, sees_truth, chances)
         leaves, joins, pays = classes.leaves[e], classes.joins[e], classes.pays[e]
-        for i in range(n if leaves != NONE else 0):
-            memory.expected_length[leaves, i] -= chances[i]
-        for i in range(n if joins != NONE else 0):
-            has_room = state.length[joins, i] < classes.capacity[joins]
-            memory.expected_length[joins, i] += chances[i] * has_room
-        for i in range(n if pays != NONE else 0):
-            memory.expected_served[pays, i] += chances[i]
+        if leaves != NONE:
+            for i in range(n):
+                memory.expected_length[leaves, i] -= chances[i]
+        if joins != NONE:
+            for i in range(n):
+                has_room = state.length[joins, i] < classes.capacity[joins]
+                memory.expected_length[joins, i] += chances[i] * has_room
+        if pays != NONE:
+            for i in range(n):
+                memory.expected_served[pays, i] += chances[i]
 
 
 @inline
 def _add_innovations(
     sees_truth: bool, classes: Classes, state: State, memory: Mutable[Innovations]
 ) -> None:
-    """Each is also summed times what its effect on the value may depend on."""
-    others, sums = scratch(state.time, np.float64), memory.sums
+    """Add up each innovation, alone and times what its effect on the value may depend on."""
+    total_mean = scratch(state.time, np.float64)
+    sums = memory.sums
     for i in range(lane_count(state)):
-        others[i] = 0.0
+        total_mean[i] = 0.0
     for u in range(len(state.mean)):
         for i in range(lane_count(state)):
-            others[i] += memory.mean[u, i]
+            total_mean[i] += memory.mean[u, i]
     for u in range(len(state.mean)):
-        fair = not sees_truth and math.isnan(classes.fixed_mean[u])  # Else the mean drifts.
+        # The belief's mean drifts if the policy sees the truth or the scenario fixes it.
+        is_martingale = not sees_truth and math.isnan(classes.fixed_mean[u])
         a = classes.activity_of[u]
         k = state.class_of[a]
         for i in range(lane_count(state)):
-            mean, length = memory.mean[u, i], memory.length[k, i]
+            mean = memory.mean[u, i]
+            length = memory.length[k, i]
             longer = memory.weight * (state.length[k, i] - memory.expected_length[k, i])
             served = memory.weight * (state.served[a, i] - memory.expected_served[a, i])
-            richer = memory.weight * (state.mean[u, i] - mean) * fair
-            sums[0, u, i] += longer
-            sums[1, u, i] += longer * mean
-            sums[2, u, i] += longer * length
-            sums[3, u, i] += longer * length * mean
-            sums[4, u, i] += served
-            sums[5, u, i] += served * mean
-            sums[6, u, i] += richer
-            sums[7, u, i] += richer * mean
-            sums[8, u, i] += richer * others[i]
-            sums[9, u, i] += richer * memory.busy[a, i]
+            richer = memory.weight * (state.mean[u, i] - mean) * is_martingale
+            sums[_QUEUE, u, i] += longer
+            sums[_QUEUE_BY_MEAN, u, i] += longer * mean
+            sums[_QUEUE_BY_LENGTH, u, i] += longer * length
+            sums[_QUEUE_BY_LENGTH_AND_MEAN, u, i] += longer * length * mean
+            sums[_SERVED, u, i] += served
+            sums[_SERVED_BY_MEAN, u, i] += served * mean
+            sums[_BELIEF, u, i] += richer
+            sums[_BELIEF_BY_MEAN, u, i] += richer * mean
+            sums[_BELIEF_BY_ALL_MEANS, u, i] += richer * total_mean[i]
+            sums[_BELIEF_BY_BUSY, u, i] += richer * memory.busy[a, i]
 
 
 def worth_fitting(episodes: int, unknown_count: int) -> bool:
     """With few episodes the fit would add noise, and with very many it would fill the memory."""
     columns = SUMS * unknown_count
-    return 8 * columns <= episodes <= _MOST_NUMBERS / columns
+    return _LEAST_EPISODES_PER_COLUMN * columns <= episodes <= _MOST_NUMBERS / columns
 
 
 def without_innovations(values: Array, sums: Array) -> Array:
-    """Each episode's value, less what its innovations explain."""
+    """Return each episode's value, less what its innovations explain."""
     columns = sums.reshape(len(values), -1)
-    columns, steadier = columns / np.maximum(columns.std(axis=0), 1e-300), values.copy()
+    columns = columns / np.maximum(columns.std(axis=0), 1e-300)
+    steadier = values.copy()
     for fold in range(_FOLDS):
-        own = np.arange(len(values)) % _FOLDS == fold
-        known, seen = columns[~own], values[~own]
-        slopes = np.linalg.lstsq(known - known.mean(axis=0), seen - seen.mean(), 1e-8)[0]
-        steadier[own] -= columns[own] @ slopes
+        held_out = np.arange(len(values)) % _FOLDS == fold
+        inputs, targets = columns[~held_out], values[~held_out]
+        slopes = np.linalg.lstsq(inputs - inputs.mean(axis=0), targets - targets.mean(), 1e-8)[0]
+        steadier[held_out] -= columns[held_out] @ slopes
     return steadier

@@ -23,14 +23,14 @@ class Occupancy(Record):
     present: Annotated[Ints, "class", "lane"]
     in_service: Annotated[Ints, "activity", "lane"]
     turned_away: Annotated[Floats, "class", "lane"]
-    """The chance that a customer finds the class full."""
+    """``turned_away`` sums the chance that a customer finds the class full."""
     steps_in: Annotated[Ints, "slot", "lane"]
     waiting_in: Annotated[Ints, "slot", "lane"]
-    """Kept only with slots: the steps in each, and all who waited in those steps."""
+    """With slots only, these two count the steps in each slot, and all who waited in them."""
 
 
 class OccupancySums(NamedTuple):
-    """A control that changes no regret, and only keeps its memory."""
+    """This control changes no regret, and only keeps its memory."""
 
     def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
         return blocks.record_type(Occupancy, slot=len(blocks.scenario.network.schedule))
@@ -38,7 +38,8 @@ class OccupancySums(NamedTuple):
     def adjust(
         self, classes: Classes, state: State, sums: Mutable[Occupancy], regret: Array, weight: float
     ) -> None:
-        n, chances = lane_count(state), scratch(state.time, np.float64)
+        n = lane_count(state)
+        chances = scratch(state.time, np.float64)
         for k in range(len(state.length)):
             for i in range(n):
                 sums.present[k, i] += state.length[k, i]

@@ -18,6 +18,12 @@ from bayesqueue_gym.system.threads import thread_map
 
 Result = TypeVar("Result")
 
+_MOST_COMPILED_LANES = 512
+"""``Rollout.run`` puts at most this many episodes of a compiled policy in one group."""
+_COMPILED_GROUP_BYTES = 2**22
+_PYTHON_GROUP_BYTES = 2**27
+"""A group's states and regret tables fit in this many bytes, unless one block needs more."""
+
 
 def runs_compiled(policy: Any, scenario: Scenario, deterministic: bool = True) -> bool:
     """A policy built for another problem, or with its own ``predict``, sees only observations."""
@@ -39,9 +45,12 @@ class Rollout(Plan):
         sees_truth: bool = False,
         with_regret: bool = True,
     ) -> None:
-        self.policy, self.scenario, self.episodes = policy, scenario, episodes
+        self.policy = policy
+        self.scenario = scenario
+        self.episodes = episodes
         self.weighting = Weighting(scenario.discount_factor, episodes.full_steps, serve_next)
-        self.control, self.tally = control, Tally(scenario.actions)
+        self.control = control
+        self.tally = Tally(scenario.actions)
         # The actions of one who sees the truth are no function of the belief.
         self.sees_truth = sees_truth or getattr(policy, "sees_truth", False)
         self.averaged = with_regret and not self.sees_truth and averages_over_belief(scenario)
@@ -50,8 +59,9 @@ class Rollout(Plan):
     def run(
         self, description: str, threads: int | None, of_control: Sequence[str] = ()
     ) -> dict[str, Array]:
-        """Each episode's ``regret`` and ``discounted_return``, and these fields of the control."""
-        lengths, names = self.episodes.lengths, ("regret", "discounted_return", *of_control)
+        """Return ``regret``, ``discounted_return`` and the fields ``of_control``, by episode."""
+        lengths = self.episodes.lengths
+        names = ("regret", "discounted_return", *of_control)
         order = np.argsort(-lengths, kind="stable")
         with progress.task(description, int(lengths.sum())) as report:
 
@@ -60,11 +70,12 @@ class Rollout(Plan):
                 group.advance(int(lengths.max()), report)
                 return list(map(group.read, names))
 
-            parts = self.map(run_group, self.split(order, 512), threads)
+            parts = self.map(run_group, self.split(order, _MOST_COMPILED_LANES), threads)
         places = np.argsort(order)
+        by_field = zip(*parts, strict=True)
         return {
-            name: np.concatenate(own)[places]
-            for name, own in zip(names, zip(*parts, strict=True), strict=True)
+            name: np.concatenate(pieces)[places]
+            for name, pieces in zip(names, by_field, strict=True)
         }
 
     def split(self, order: Array, most_compiled: int) -> list[Array]:
@@ -72,15 +83,17 @@ class Rollout(Plan):
 
         A compiled group should be a small part of the work; one in Python should be worth a call.
         """
-        policy, block = self.policy, Blocks(self.scenario, 1)
-        most, room = (
-            (most_compiled, 2**22)
-            if isinstance(policy, CompiledPolicy)
-            else (policy.most_lanes, 2**27)
-        )
-        each = block.bytes_of(State)
-        each += clairvoyant_of(self.scenario).bytes_per_block(block) if self.true else 0
-        count = min(most, block.width * max(1, room // each))
+        block = Blocks(self.scenario, 1)
+        if isinstance(self.policy, CompiledPolicy):
+            most_lanes = most_compiled
+            most_bytes = _COMPILED_GROUP_BYTES
+        else:
+            most_lanes = self.policy.most_lanes
+            most_bytes = _PYTHON_GROUP_BYTES
+        block_bytes = block.bytes_of(State)
+        if self.true:
+            block_bytes += clairvoyant_of(self.scenario).bytes_per_block(block)
+        count = min(most_lanes, block.width * max(1, most_bytes // block_bytes))
         self.group(order[:1]).compile()
         return [order[start : start + count] for start in range(0, len(order), count)]
 
@@ -90,6 +103,6 @@ class Rollout(Plan):
     def map(
         self, work: Callable[[Any], Result], items: Sequence[Any], threads: int | None
     ) -> list[Result]:
-        """In threads, unless the policy runs in Python."""
+        """Apply ``work`` to each item, in threads unless the policy runs in Python."""
         is_compiled = isinstance(self.policy, CompiledPolicy)
         return thread_map(work, items, threads) if is_compiled else list(map(work, items))

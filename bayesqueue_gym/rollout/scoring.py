@@ -15,16 +15,16 @@ from bayesqueue_gym.rules.choice import Memory, choose_in_block
 
 
 class Totals(Record):
-    """The sums of a block of episodes that start together, longest first."""
+    """The totals are the sums of a block of episodes that start together, longest first."""
 
     steps: Annotated[Ints, "lane"]
-    """How long each episode is."""
+    """Each episode lasts this many steps."""
     regret: Annotated[Floats, "lane"]
     discounted_return: Annotated[Floats, "lane"]
 
 
 class Weighting(NamedTuple):
-    """How steps are weighted, and what a masked action does."""
+    """A weighting says how steps are weighted, and what a masked action does."""
 
     discount_factor: float
     full_steps: int
@@ -40,7 +40,7 @@ It adds to each lane's ``regret`` something whose discounted sum has a known mea
 
 
 class NoControl(NamedTuple):
-    """Takes the per-step regret as it is."""
+    """This control takes the per-step regret as it is."""
 
     def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
         return blocks.record_type(Record)
@@ -52,7 +52,7 @@ class NoControl(NamedTuple):
 
 
 class ExpectedReward(NamedTuple):
-    """Gives minus the step's expected reward in place of a regret."""
+    """This control gives minus the step's expected reward in place of a regret."""
 
     def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
         return blocks.record_type(Record)
@@ -67,14 +67,14 @@ class ExpectedReward(NamedTuple):
 def write_expected_cost(
     classes: Classes, state: State, sees_truth: bool, out: Mutable[Array]
 ) -> None:
-    """Minus the step's expected reward, discounted to the step's start."""
+    """Write minus the step's expected reward, discounted to the step's start."""
     expected_reward(classes, state, sees_truth, out)
     for i in range(lane_count(state)):
         out[i] *= -classes.step_rate / (classes.step_rate + classes.discount_rate)
 
 
 class Given(NamedTuple):
-    """The rule of a policy in Python, which has written its actions already."""
+    """This is the rule of a policy in Python, which has written its actions already."""
 
     def choose(self, classes: Classes, state: State, memory: Memory) -> bool:
         return True
@@ -85,20 +85,21 @@ def _adjust_bound(
     bound: Mutable[Bound], classes: Classes, state: State, regret: Mutable[Array], weight: float
 ) -> None:
     control, memories = values_of(bound)
-    adjust(control, classes, state, memories[state.first // len(state.time)], regret, weight)
+    block = state.first // len(state.time)
+    adjust(control, classes, state, memories[block], regret, weight)
 
 
 def adjuster(control: Any, memories: Array) -> Closure:
-    """A closure that takes ``(classes, state, regret, weight)``, and finds the block's memory."""
+    """Return a closure of ``(classes, state, regret, weight)`` that finds the block's memory."""
     return Closure(_adjust_bound, control, memories)
 
 
 class Scoring(NamedTuple):
-    """What scoring needs beside the state."""
+    """This holds what scoring needs beside the state."""
 
     write_regret: Frame
     adjust: Frame
-    """The closures from ``regret_writer`` and ``adjuster``."""
+    """These two frames are the closures from ``regret_writer`` and ``adjuster``."""
     totals: Array
     weighting: Weighting
 
@@ -110,7 +111,8 @@ def take_step(
     """Score a block's actions, and take them."""
     totals = scoring.totals[state.first // len(state.time)]
     beta, full_steps, serve_next = scoring.weighting
-    regret, reward = scratch(state.time, np.float64), scratch(state.time, np.float64)
+    regret = scratch(state.time, np.float64)
+    reward = scratch(state.time, np.float64)
     choices = scratch(state.serving, np.int64)
     for s in range(len(choices)):
         for i in range(lane_count(state)):
@@ -123,6 +125,7 @@ def take_step(
     for i in range(lane_count(state)):
         totals.regret[i] += weight * regret[i]
         totals.discounted_return[i] += weight * beta * reward[i]
+    # The episodes come longest first, so those that have ended are in the last lanes.
     while state.count and totals.steps[state.count - 1] <= state.time[0]:
         state.count -= 1
 
@@ -136,10 +139,12 @@ def run_blocks(
     scoring: Mutable[Scoring],
     until: int,
 ) -> bool:
-    """Run each block to step ``until``, or to its end. False if the rule stalled in any."""
-    classes, complete = constants[0], True
+    """Run each block to step ``until``, or to its end. Return False if the rule ever stalled."""
+    classes = constants[0]
+    complete = True
     for b in range(len(states)):
-        state, memory = states[b], memories[b]
+        state = states[b]
+        memory = memories[b]
         while state.count and state.time[0] < until:
             if not choose_in_block(rule, classes, state, memory):
                 complete = False
