@@ -64,9 +64,8 @@ class KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
         options = llvm.create_pipeline_tuning_options(speed_level=int(config.OPT))
         options.loop_vectorization = bool(config.LOOP_VECTORIZE)
         options.slp_vectorization = bool(config.SLP_VECTORIZE)
-        options.loop_unrolling = (
-            False  # Loops over lanes gain nothing by it, and take longer to build.
-        )
+        # Loops over lanes gain nothing by unrolling, and take longer to build with it.
+        options.loop_unrolling = False
         builder = llvm.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
 

@@ -17,7 +17,7 @@ from numba.core.errors import TypingError
 from numba.core.imputils import lower_builtin, lower_getattr_generic, lower_setattr_generic
 from numba.extending import intrinsic
 
-from bayesqueue_gym.compiling.record_types import Axis, FieldType, RecordType
+from bayesqueue_gym.compiling.record_types import WORD, Axis, FieldType, RecordType
 from bayesqueue_gym.compiling.working_space import CACHE_LINE, reserve
 
 MOST_LANES = 128
@@ -36,7 +36,7 @@ def _as_field(context: Any, builder: Any, kind: FieldType, first: Any, lengths: 
     layout, size = context.get_value_type(kind), _constant(kind.dtype.bitwidth // 8)
     strides = [_product(builder, [size, *lengths[axis + 1 :]]) for axis in range(kind.ndim)]
     parts = [_product(builder, lengths), size, builder.bitcast(first, layout.elements[_DATA])]
-    parts += [cgutils.pack_array(builder, own) for own in (lengths, strides)]
+    parts += [cgutils.pack_array(builder, numbers) for numbers in (lengths, strides)]
     structure = layout(None)
     for place, part in enumerate(parts, _DATA - 2):
         structure = builder.insert_value(structure, part, place)
@@ -84,7 +84,7 @@ def _get_field(context: Any, builder: Any, record_type: Any, record: Any, name: 
         return model.from_data(builder, _labelled(builder, stored, name))
 
     def header(entry: int) -> Any:
-        number = builder.load(_byte(builder, record, _constant(offset + 8 * entry), _constant))
+        number = builder.load(_byte(builder, record, _constant(offset + WORD * entry), _constant))
         number.set_metadata("invariant.load", builder.module.add_metadata([]))
         return number
 
@@ -109,10 +109,13 @@ def _address(context: Any, builder: Any, signature: Any, field: Any, index: Any)
     kind, index_type = signature.args[:2]
     several = isinstance(index_type, types.BaseTuple)
     parts = cgutils.unpack_tuple(builder, index) if several else [index]
-    kinds, offset = index_type if several else [index_type], None
-    lengths = _lengths(builder, kind, field)[kind.axes[0] == 1 and len(parts) < kind.ndim :]
-    for part, own, length in zip(parts, kinds, lengths, strict=True):
-        place = context.cast(builder, part, own, types.intp)
+    kinds = index_type if several else [index_type]
+    lengths = _lengths(builder, kind, field)
+    if kind.axes[0] == 1 and len(parts) < kind.ndim:  # A first axis of length 1 was left out.
+        lengths = lengths[1:]
+    offset = None
+    for part, part_type, length in zip(parts, kinds, lengths, strict=True):
+        place = context.cast(builder, part, part_type, types.intp)
         if context.enable_boundscheck:
             cgutils.do_boundscheck(context, builder, place, length)
         if offset is not None:
@@ -179,10 +182,8 @@ def part_of(_: Any, array: Any, first: Any, like: Any) -> Any:
     kind = FieldType(element, _axes(like), f"window of {element}", array.mutable)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lengths, data = (
-            _lengths(builder, like, arguments[2]),
-            builder.extract_value(arguments[0], _DATA),
-        )
+        lengths = _lengths(builder, like, arguments[2])
+        data = builder.extract_value(arguments[0], _DATA)
         start = _product(builder, [arguments[1], *lengths[1:]])
         return _as_field(context, builder, kind, builder.gep(data, [start], True), lengths)
 

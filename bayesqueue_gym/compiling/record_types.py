@@ -17,6 +17,8 @@ from numba.extending import NativeValue, typeof_impl, unbox
 from bayesqueue_gym.errors import TruthSeenError
 from bayesqueue_gym.numerics.arrays import Array
 
+WORD = 8
+"""The bytes of one number in a header."""
 HEADER = "_header"
 """The field that holds each array's offset, followed by the lengths of its axes."""
 
@@ -134,14 +136,17 @@ def _typeof_array(array: Array, context: Any) -> Any:
 @functools.cache
 def _record_type(dtype: Any, writable: bool) -> RecordType:
     """Records in read-only memory get a type to which no write compiles."""
-    fields, place = {}, dtype.fields[HEADER][1] if HEADER in dtype.names else dtype.itemsize
+    fields = {}
+    place = dtype.fields[HEADER][1] if HEADER in dtype.names else dtype.itemsize
     for name in (name for name in dtype.names if name != HEADER):
         form, offset, *title = dtype.fields[name]
         kind = from_dtype(form.base)
         if form.shape:
             names = zip(title[0].split()[1:], form.shape, strict=True)
             axes = tuple(length if axis == "-" else Axis(axis) for axis, length in names)
-            kind, offset, place = FieldType(kind, axes, name), place, place + 8 * (1 + len(axes))
+            kind = FieldType(kind, axes, name)
+            offset = place
+            place += WORD * (1 + len(axes))
         fields[name] = kind, offset
     return RecordType(fields, place, None if writable else ())
 

@@ -18,7 +18,7 @@ from bayesqueue_gym.compiling.record_access import (
     view_without,
     working_array,
 )
-from bayesqueue_gym.compiling.record_types import HEADER, Entry, hidden_field
+from bayesqueue_gym.compiling.record_types import HEADER, WORD, Entry, hidden_field
 from bayesqueue_gym.compiling.working_space import CACHE_LINE
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.numerics.arrays import Array, aligned_zeros
@@ -48,9 +48,8 @@ class Record:
 @functools.cache
 def record_type(kind: type, /, **sizes: int) -> np.dtype[Any]:
     """The structured type, given the size of each named axis."""
-    hints: dict[str, Any] = get_type_hints(kind, include_extras=True)
     scalars, arrays, titles = {}, {}, {}
-    for name, hint in hints.items():
+    for name, hint in get_type_hints(kind, include_extras=True).items():
         array, *axes = get_args(hint) or [hint]
         if not axes:
             scalars[name] = np.dtype(hint)
@@ -61,25 +60,36 @@ def record_type(kind: type, /, **sizes: int) -> np.dtype[Any]:
                 "type, such as numpy.typing.NDArray[numpy.float64], with the names of its axes."
             )
         arrays[name] = np.dtype((element, tuple(sizes.get(axis, axis) for axis in axes)))
-        varying = (axis if isinstance(axis, str) else "-" for axis in axes)
-        titles[name] = " ".join([name, *varying])
+        # A field's title carries the names of its axes to the compiler. A dash is a constant one.
+        titles[name] = " ".join([name, *(axis if isinstance(axis, str) else "-" for axis in axes)])
     if arrays:
-        scalars[HEADER] = np.dtype((np.int64, (sum(1 + form.ndim for form in arrays.values()),)))
-    forms, offsets, end = scalars | arrays, [], 0
+        header_length = sum(1 + form.ndim for form in arrays.values())
+        scalars[HEADER] = np.dtype((np.int64, (header_length,)))
+
+    forms = scalars | arrays
+    offsets, end = [], 0
     for name, form in forms.items():
         # Vector loads are fastest where they do not straddle two cache lines.
-        end += -end % (CACHE_LINE if name in arrays and form.itemsize >= CACHE_LINE else 8)
-        offsets.append(end)
-        end += form.itemsize
-    size = max(end + -end % (CACHE_LINE if end > CACHE_LINE else 8), 8)
-    layout = {"names": [*forms], "formats": [*forms.values()], "offsets": offsets}
-    layout |= {"titles": [titles.get(name) for name in forms], "itemsize": size}
+        is_long = name in arrays and form.itemsize >= CACHE_LINE
+        offsets.append(_rounded_up(end, CACHE_LINE if is_long else WORD))
+        end = offsets[-1] + form.itemsize
+    layout = {
+        "names": list(forms),
+        "formats": list(forms.values()),
+        "offsets": offsets,
+        "titles": [titles.get(name) for name in forms],
+        "itemsize": max(_rounded_up(end, CACHE_LINE if end > CACHE_LINE else WORD), WORD),
+    }
     return np.dtype((Entry, np.dtype(layout, align=True)))  # type: ignore[call-overload]
+
+
+def _rounded_up(size: int, unit: int) -> int:
+    return size + -size % unit
 
 
 def allocate(record: np.dtype[Any], count: int) -> Array:
     """An array of records, all zero. Python reads a field of all of them as ``array["name"]``."""
-    records = aligned_zeros(count * record.itemsize // 8).view(record)
+    records = aligned_zeros(count * record.itemsize // WORD).view(record)
     if HEADER in (record.names or ()):
         records[HEADER] = _header(record)
     return records
@@ -100,9 +110,11 @@ def with_private_arrays(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def private(array: Array) -> Array:
-    own = aligned_zeros(-(-array.nbytes // 8)).view(np.uint8)[: array.nbytes].view(array.dtype)
-    own[:] = array.reshape(-1)
-    return own.reshape(array.shape)
+    """A writable copy that starts on a cache line."""
+    words = aligned_zeros(-(-array.nbytes // WORD))
+    copy = words.view(np.uint8)[: array.nbytes].view(array.dtype)
+    copy[:] = array.reshape(-1)
+    return copy.reshape(array.shape)
 
 
 def copy_fields(source: Array, target: Array) -> None:
