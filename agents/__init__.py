@@ -11,9 +11,9 @@ from bayesqueue_gym.agents.heuristics import (
 )
 from bayesqueue_gym.agents.learning_rules import LearnThenSchedulePolicy, UCBPolicy
 from bayesqueue_gym.agents.network_rules import FirstComePolicy, MaxPressurePolicy, MaxWeightPolicy
+from bayesqueue_gym.agents.optimum import ExactDPPolicy
 from bayesqueue_gym.agents.shipped import pretrained
-from bayesqueue_gym.index.policy import LoadAwarePolicy, WhittlePolicy
-from bayesqueue_gym.optimum.policy import ExactDPPolicy
+from bayesqueue_gym.agents.whittle import LoadAwarePolicy, WhittlePolicy
 
 __all__ = [
     "ClairvoyantPolicy",

@@ -7,22 +7,22 @@ from typing import Any, cast
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.closed_form import reward_rates
-from bayesqueue_gym.clairvoyant.interface import StepRegret
-from bayesqueue_gym.clairvoyant.solving import clairvoyant_of
-from bayesqueue_gym.clairvoyant.tabled_regret import TabledRegret
+from bayesqueue_gym.engine.constants import class_constants
+from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.errors import InputError, TooLargeError, check_choice, check_number, shorten
-from bayesqueue_gym.model.constants import class_constants
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules import heuristics as rules
 from bayesqueue_gym.rules.action_values import Advantages, BestUnderTruth
 from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy, Lanes
 from bayesqueue_gym.rules.qmdp import memory_sizes_of, qmdp_rule, range_of
 from bayesqueue_gym.rules.table_range import TableRange
+from bayesqueue_gym.solvers.clairvoyant.closed_form import reward_rates
+from bayesqueue_gym.solvers.clairvoyant.interface import StepRegret
+from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_of
+from bayesqueue_gym.solvers.clairvoyant.tabled_regret import TabledRegret
+from bayesqueue_gym.support.arrays import Array
 
 REDRAWS = ("step", "event")
 

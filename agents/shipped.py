@@ -10,7 +10,7 @@ from typing import Any
 from bayesqueue_gym.errors import UnsupportedError, accepted, shorten
 from bayesqueue_gym.model.fields import hyphenated
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.support import storage
 
 FOLDER = Path(__file__).parent / "trained"
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from bayesqueue_gym.moved import keep_old_names
 from bayesqueue_gym.presets import ENV_IDS, learner_options
 
 if TYPE_CHECKING:
-    from bayesqueue_gym.clairvoyant.solving import clairvoyant_value
     from bayesqueue_gym.evaluation.averages import LongRun
     from bayesqueue_gym.evaluation.comparison import Comparison, compare
     from bayesqueue_gym.evaluation.estimate import evaluate
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from bayesqueue_gym.live.scheduler import Scheduler
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.model.scenario import CustomerClass, Scenario
-    from bayesqueue_gym.optimum.relaxation import regret_lower_bound, value_upper_bound
+    from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value
+    from bayesqueue_gym.solvers.optimum.relaxation import regret_lower_bound, value_upper_bound
 
 # A clone has agents/ and train/ beside this package, and a symlink to each inside it. Where Git
 # makes no symlinks, as on Windows, it writes a text file in their place.
@@ -62,15 +63,15 @@ _HOMES = {
     "LongRun": "evaluation.averages",
     "Scenario": "model.scenario",
     "Scheduler": "live.scheduler",
-    "clairvoyant_value": "clairvoyant.solving",
+    "clairvoyant_value": "solvers.clairvoyant.solving",
     "compare": "evaluation.comparison",
     "evaluate": "evaluation.estimate",
     "explain": "evaluation.explanation",
     "fit": "fitting.log_fit",
     "load_scenario": "model.loading",
     "long_run": "evaluation.steady_state",
-    "regret_lower_bound": "optimum.relaxation",
-    "value_upper_bound": "optimum.relaxation",
+    "regret_lower_bound": "solvers.optimum.relaxation",
+    "value_upper_bound": "solvers.optimum.relaxation",
 }
 
 
@@ -93,6 +94,7 @@ def _register(env_id: str, **defaults: Any) -> None:
     )
 
 
+keep_old_names()
 _register("BayesQueue-v0", scenario="paper")
 for _id, _preset in ENV_IDS.items():
     _register(_id, scenario=_preset, **learner_options(_id))

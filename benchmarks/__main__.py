@@ -4,9 +4,9 @@ import importlib
 import platform
 import sys
 
-from bayesqueue_gym.display.tables import markdown_table
 from bayesqueue_gym.errors import check_choice
-from bayesqueue_gym.system.threads import thread_count
+from bayesqueue_gym.support.tables import markdown_table
+from bayesqueue_gym.support.threads import thread_count
 
 PARTS = ("simulation", "networks", "rates", "policies", "index", "solvers", "learning", "logs")
 PARTS += ("cold", "scaling")

@@ -14,8 +14,8 @@ from scipy import special
 
 from bayesqueue_gym import Scenario, evaluate, load_scenario
 from bayesqueue_gym.agents import ThompsonPolicy, WhittlePolicy
-from bayesqueue_gym.index.table import forget_solutions
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.solvers.whittle.table import forget_solutions
+from bayesqueue_gym.support.arrays import Array
 from benchmarks.timing import Race, race
 
 TWO_POINT = {"family": "two_point", "high": 20, "low": 2, "prior": 0.5}

@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import ClairvoyantPolicy, WhittlePolicy
-from bayesqueue_gym.numerics.intervals import Z_95
+from bayesqueue_gym.support.intervals import Z_95
 from benchmarks.simulation import ID, vector_steps
 from benchmarks.timing import median_seconds, seconds
 

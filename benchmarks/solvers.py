@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from bayesqueue_gym import load_scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.optimum import plain_programme
-from bayesqueue_gym.optimum.belief_grid import Extent
-from bayesqueue_gym.optimum.general_policy import GeneralPolicy
-from bayesqueue_gym.optimum.general_programme import GeneralGrid
-from bayesqueue_gym.optimum.plain_policy import PlainPolicy
-from bayesqueue_gym.optimum.state_grid import StateGrid
+from bayesqueue_gym.solvers.optimum import plain_programme
+from bayesqueue_gym.solvers.optimum.belief_grid import Extent
+from bayesqueue_gym.solvers.optimum.general_policy import GeneralPolicy
+from bayesqueue_gym.solvers.optimum.general_programme import GeneralGrid
+from bayesqueue_gym.solvers.optimum.plain_policy import PlainPolicy
+from bayesqueue_gym.solvers.optimum.state_grid import StateGrid
+from bayesqueue_gym.support.arrays import Array
 from benchmarks.timing import Race, race
 
 ACCURACY = 5e-5

@@ -10,7 +10,7 @@ import pytest
 from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
 from bayesqueue_gym.presets import PRESETS
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.support import storage
 from tests.support import cli, command, known, posix_only, python, queue
 
 

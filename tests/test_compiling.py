@@ -39,7 +39,12 @@ def test_a_first_step_compiles_only_what_its_scenario_uses_and_says_so_once(tmp_
     families = {name.partition(":")[2] for name in names if name.startswith("_pay_and_learn:")}
     assert families == {"KnownFormulas", "BetaFormulas"}
     assert names.count("step_lanes:array") == 1
-    unneeded = ("bayesqueue_gym.index", "bayesqueue_gym.optimum", "torch", "matplotlib")
+    unneeded = (
+        "bayesqueue_gym.solvers.whittle",
+        "bayesqueue_gym.solvers.optimum",
+        "torch",
+        "matplotlib",
+    )
     assert not [name for name in names if name.startswith((*unneeded, "expected_reward", "tick"))]
     assert not [name for name in again if ":" in name]
     assert silence == ""
@@ -90,7 +95,7 @@ def test_kernels_that_different_processes_cached_stay_apart(tmp_path):
 def test_a_cached_kernel_follows_edits_through_damage_and_a_full_disk(tmp_path):
     package = tmp_path / "bayesqueue_gym" / "example"
     package.mkdir(parents=True)
-    for name in ("compiling", "numerics", "system"):
+    for name in ("compiling", "support"):
         shutil.copytree(ROOT / "bayesqueue_gym" / name, package.with_name(name))
     shutil.copy(ROOT / "bayesqueue_gym" / "errors.py", package.parent)
     package.with_name("__init__.py").touch()
@@ -127,8 +132,8 @@ INTERPRETED = """
 import json, warnings
 import numpy as np
 from bayesqueue_gym import agents, evaluate
-from bayesqueue_gym.optimum import state_grid
-from bayesqueue_gym.optimum import plain_programme
+from bayesqueue_gym.solvers.optimum import state_grid
+from bayesqueue_gym.solvers.optimum import plain_programme
 from tests.released import measure
 from tests.support import known, queue, scenario, two_point
 

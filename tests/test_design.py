@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import graphlib
+import importlib
 
 import gymnasium as gym
 import numpy as np
@@ -18,7 +19,6 @@ from bayesqueue_gym import (
     long_run,
     value_upper_bound,
 )
-from bayesqueue_gym.clairvoyant.tabled import TabledClairvoyant
 from bayesqueue_gym.errors import InputError, UnsupportedError
 from bayesqueue_gym.evaluation import trial
 from bayesqueue_gym.live import scheduler
@@ -26,9 +26,10 @@ from bayesqueue_gym.model import events
 from bayesqueue_gym.model.events import IN_SERVICE, Event, Group
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.rates import TwoPointRate
-from bayesqueue_gym.optimum.general_policy import GeneralPolicy
+from bayesqueue_gym.solvers.clairvoyant.tabled import TabledClairvoyant
+from bayesqueue_gym.solvers.optimum.general_policy import GeneralPolicy
 from bayesqueue_gym.train import train
-from tests.support import ROOT, known, queue, two_point, two_rates, within
+from tests.support import ROOT, code_blocks, known, queue, two_point, two_rates, within
 
 
 class Fragile(CustomerClass):
@@ -158,33 +159,66 @@ def test_a_new_key_of_a_prior_is_refused_too(customers):
         clairvoyant_value(Scenario(discount_rate=0.5, classes=[customers]))
 
 
-def imports_of_modules():
-    """What each module imports when it is loaded, or for its types."""
+def imports_by_module():
+    """All that each module of the package imports from it, inside its functions too."""
     found = {}
     for folder in ("bayesqueue_gym", "agents", "train"):
         for path in (ROOT / folder).rglob("*.py"):
             name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-            name = "bayesqueue_gym." + name.removeprefix("bayesqueue_gym.")
-            tops = [
-                n
-                for n in ast.parse(path.read_text()).body
-                if isinstance(n, ast.If | ast.ImportFrom)
-            ]
-            nodes = [n for top in tops for n in ast.walk(top) if isinstance(n, ast.ImportFrom)]
-            found[name] = {
-                f"{n.module}{end}" for n in nodes for end in ("", *(f".{a.name}" for a in n.names))
-            }
+            imported = set()
+            for node in ast.walk(ast.parse(path.read_bytes())):
+                if isinstance(node, ast.ImportFrom):
+                    imported |= {f"{node.module}.{alias.name}" for alias in node.names}
+                elif isinstance(node, ast.Import):
+                    imported |= {alias.name for alias in node.names}
+            ours = {x.partition(".")[2] for x in imported if x.startswith("bayesqueue_gym.")}
+            found[name.removeprefix("bayesqueue_gym.")] = ours
+    return found
+
+
+def drawn_order():
+    """The folders in the architecture page's drawing, from the top down."""
+    (drawing,) = code_blocks((ROOT / "docs" / "architecture.md").read_text("utf-8"), "text")
+    return [line.split()[0].replace("/", ".") for line in drawing.splitlines()]
+
+
+def upward_imports(imports, order):
+    def height(name):
+        return next((-j for j, room in enumerate(order) if f"{name}.".startswith(f"{room}.")), None)
+
     return {
-        name: own & found.keys() for name, own in found.items() if not name.endswith("__init__")
+        (module, imported.rpartition(".")[0])
+        for module, names in imports.items()
+        for imported in names
+        if None not in (height(module), height(imported)) and height(imported) > height(module)
     }
 
 
-def test_imports_run_one_way():
-    modules, folders = imports_of_modules(), {}
-    assert "bayesqueue_gym.model.network" in modules["bayesqueue_gym.model.scenario"]
-    graphlib.TopologicalSorter({k: v for k, v in modules.items() if ".model." in k}).prepare()
-    for name, own in modules.items():
-        folder = name.split(".")[1]
-        folders.setdefault(folder, set()).update({other.split(".")[1] for other in own} - {folder})
-    graphlib.TopologicalSorter(folders).prepare()
-    assert not folders["plots"] & {"fitting", "evaluation"}
+def test_the_drawing_has_every_folder():
+    folders = {name.rpartition(".")[0] for name in imports_by_module()} - {"", "solvers"}
+    rooms = tuple(f"{room}." for room in drawn_order())
+    assert [folder for folder in folders if not f"{folder}.".startswith(rooms)] == []
+
+
+def test_imports_run_down_the_drawing():
+    documented = {("agents.shipped", "train.learned"), ("model.state", "engine.state")}
+    assert upward_imports(imports_by_module(), drawn_order()) == documented
+
+
+def test_the_models_modules_import_one_another_in_no_cycle():
+    imports = {k: v for k, v in imports_by_module().items() if k.startswith("model.")}
+    graph = {
+        k: ({x.rpartition(".")[0] for x in v} | v) & imports.keys() for k, v in imports.items()
+    }
+    assert "model.network" in graph["model.scenario"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_a_module_that_has_moved_keeps_its_old_name():
+    for old, name, now in (
+        ("index.policy", "WhittlePolicy", agents.WhittlePolicy),
+        ("clairvoyant.tabled", "TabledClairvoyant", TabledClairvoyant),
+    ):
+        assert getattr(importlib.import_module(f"bayesqueue_gym.{old}"), name) is now
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("bayesqueue_gym.index.nothing")

@@ -12,7 +12,7 @@ import pytest
 
 import bayesqueue_gym
 from bayesqueue_gym import agents, load_scenario
-from bayesqueue_gym.sweeps.sweep_file import read_cells
+from bayesqueue_gym.experiments.sweeps.sweep_file import read_cells
 from tests.support import RECIPES, ROOT, code_blocks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

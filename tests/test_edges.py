@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bayesqueue_gym import agents, clairvoyant_value, evaluate
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.support.intervals import standard_error
 from tests.support import (
     beta,
     exponential,

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesqueue_gym.model import elementary, streams
+from bayesqueue_gym.compiling import elementary
+from bayesqueue_gym.model import random_numbers
 
 RANDOM = np.random.default_rng(0)
 POSITIVE = np.exp(RANDOM.uniform(-40, 6.5, 20_000))
@@ -36,13 +37,13 @@ def test_the_cosine():
 def test_a_uniform_number_is_the_middle_of_its_cell():
     keys = np.array([0, 2**12, 2**63, 2**64 - 1], np.uint64)
     expected = [((int(key) >> 12) + 0.5) / 2**52 for key in keys]
-    assert compiled(streams.as_uniform, keys).tolist() == expected
+    assert compiled(random_numbers.as_uniform, keys).tolist() == expected
 
 
 @numba.njit
 def both_poisson_draws(keys, mean):
-    quick = np.array([streams.quick_poisson(key, mean) for key in keys])
-    return quick, np.array([streams.poisson(key, mean) for key in keys])
+    quick = np.array([random_numbers.quick_poisson(key, mean) for key in keys])
+    return quick, np.array([random_numbers.poisson(key, mean) for key in keys])
 
 
 @pytest.mark.parametrize("mean", [0.0, 1e-310, 1e-3, 1.0, 2.2, 6.0, 9.99, 10.0, 800.0])

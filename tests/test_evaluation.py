@@ -14,7 +14,7 @@ from bayesqueue_gym.agents import (
     ThompsonPolicy,
     WhittlePolicy,
 )
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.support.intervals import standard_error
 from tests.support import MIXED, beta, known, queue, scenario, two_point, within
 
 TWO = scenario(

@@ -8,9 +8,9 @@ from scipy import special, stats
 from bayesqueue_gym import evaluate
 from bayesqueue_gym.agents import EpsilonGreedyPolicy, LoadAwarePolicy, WhittlePolicy
 from bayesqueue_gym.errors import ConvergenceError
-from bayesqueue_gym.index import solver
-from bayesqueue_gym.index import table as index_table
-from bayesqueue_gym.index.bounded_queue import LossModel
+from bayesqueue_gym.solvers.whittle import solver
+from bayesqueue_gym.solvers.whittle import table as index_table
+from bayesqueue_gym.solvers.whittle.bounded_queue import LossModel
 from tests import brute_force
 from tests.support import beta, exponential, known, lognormal, poisson, queue, scenario, two_point
 

@@ -10,7 +10,7 @@ import torch
 from bayesqueue_gym import agents, evaluate, explain, load_scenario
 from bayesqueue_gym.agents.shipped import FOLDER
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.support.intervals import standard_error
 from bayesqueue_gym.train import TrainSettings, make_sb3_env, shaping, train
 from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.averaging import Averaging

@@ -8,7 +8,7 @@ import pytest
 from bayesqueue_gym import fit
 from bayesqueue_gym.errors import InputError, TooLargeError
 from bayesqueue_gym.fitting import text_table
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 FIRST = datetime.datetime(2024, 3, 12, 22, 0)
 ROWS = [

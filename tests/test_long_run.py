@@ -9,7 +9,7 @@ import pytest
 
 from bayesqueue_gym import agents, compare, load_scenario, long_run
 from bayesqueue_gym.errors import InputError, OverloadWarning, SetupWarning
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.support.intervals import standard_error
 from tests.support import (
     cli,
     criss_cross,

@@ -15,9 +15,9 @@ import pytest
 import torch
 
 from bayesqueue_gym import evaluate
-from bayesqueue_gym.catalogue.names import make_policy
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.experiments.catalogue.names import make_policy
+from bayesqueue_gym.support import storage
 from bayesqueue_gym.train import load_policy, train
 from bayesqueue_gym.train.runs import Run
 from tests.support import KILL, MIXED, cli, command, posix_only

@@ -9,7 +9,7 @@ import torch
 from bayesqueue_gym import Scheduler, agents, evaluate, load_scenario
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.errors import InputError, TooLargeError
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.support.intervals import standard_error
 from bayesqueue_gym.train import (
     EvolvedPolicy,
     TrainSettings,

@@ -8,12 +8,12 @@ from scipy import optimize, sparse, special
 from bayesqueue_gym import compare, evaluate, load_scenario
 from bayesqueue_gym.agents import EpsilonGreedyPolicy, ExactDPPolicy, LoadAwarePolicy, WhittlePolicy
 from bayesqueue_gym.errors import ConvergenceError, TooLargeError
-from bayesqueue_gym.optimum import certify as optimum
-from bayesqueue_gym.optimum import plain_programme
-from bayesqueue_gym.optimum.belief_grid import Extent
-from bayesqueue_gym.optimum.state_grid import StateGrid
-from bayesqueue_gym.studies import load_study
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.experiments.studies import load_study
+from bayesqueue_gym.solvers.optimum import certify as optimum
+from bayesqueue_gym.solvers.optimum import plain_programme
+from bayesqueue_gym.solvers.optimum.belief_grid import Extent
+from bayesqueue_gym.solvers.optimum.state_grid import StateGrid
+from bayesqueue_gym.support import limits
 from tests.support import known, queue, scenario, two_point, within
 
 SMALL = scenario(

@@ -14,10 +14,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
-from bayesqueue_gym.clairvoyant.solving import clairvoyant_of
 from bayesqueue_gym.envs.features import BOUNDS, ClassFeatures
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.presets import ENV_IDS, PRESETS
+from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_of
 from bayesqueue_gym.train import make_sb3_env
 from bayesqueue_gym.wrappers import MaskInObservation
 from tests.support import MIXED, within

@@ -22,10 +22,10 @@ from bayesqueue_gym import agents, compare, explain, load_scenario, long_run
 from bayesqueue_gym.compiling.jit import kernel
 from bayesqueue_gym.compiling.records import Floats, Record, allocate, record_type, scratch
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.sweeps.inputs import first_change, recorded_inputs
-from bayesqueue_gym.sweeps.sweep import run_sweep
-from bayesqueue_gym.system import storage
-from bayesqueue_gym.system.folders import PACKAGE, source_folders
+from bayesqueue_gym.experiments.sweeps.inputs import first_change, recorded_inputs
+from bayesqueue_gym.experiments.sweeps.sweep import run_sweep
+from bayesqueue_gym.support import storage
+from bayesqueue_gym.support.folders import PACKAGE, source_folders
 from bayesqueue_gym.train import train
 from tests.support import ROOT, command, posix_only, python
 

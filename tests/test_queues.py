@@ -8,7 +8,7 @@ from scipy import stats
 
 from bayesqueue_gym import agents, load_scenario
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.support.intervals import standard_error
 from tests.support import known, queue, scenario, two_point, within
 
 ID = "BayesQueue-v0"

@@ -23,7 +23,7 @@ from bayesqueue_gym import (
 )
 from bayesqueue_gym.errors import InputError, SetupWarning, UnsupportedError
 from bayesqueue_gym.model import reference
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.support.intervals import standard_error
 from tests.brute_force import attempts_index
 from tests.support import (
     beta_rate,

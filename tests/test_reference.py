@@ -6,8 +6,8 @@ import pytest
 
 from bayesqueue_gym import evaluate, load_scenario
 from bayesqueue_gym.agents import PriorityPolicy
-from bayesqueue_gym.model import reference, streams
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.model import random_numbers, reference
+from bayesqueue_gym.support.intervals import standard_error
 from tests.support import (
     MIXED,
     ROOT,
@@ -26,23 +26,25 @@ class KernelsLuck(reference.Luck):
     """The random numbers of an environment's first episode, by the layout of its streams."""
 
     def __init__(self, seed, source, truths):
-        self.key = streams.branch(streams.branch(np.uint64(seed), 0), 0)
+        self.key = random_numbers.branch(random_numbers.branch(np.uint64(seed), 0), 0)
         self.source, self.truths, self.time, self.served = source, truths, 0, [0] * len(truths)
 
     def event(self):
         self.time += 1
-        return streams.uniform(streams.branch(self.key, streams.EVENTS), self.time - 1)
+        return random_numbers.uniform(
+            random_numbers.branch(self.key, random_numbers.EVENTS), self.time - 1
+        )
 
     def slot(self, count):
-        return int(streams.uniform(self.key, streams.CLOCK) * count)
+        return int(random_numbers.uniform(self.key, random_numbers.CLOCK) * count)
 
     def truth(self, k, prior):
         return self.truths[k]
 
     def reward(self, k, prior, theta):
-        own = streams.branch(streams.branch(self.key, streams.REWARDS), k)
+        own = random_numbers.branch(random_numbers.branch(self.key, random_numbers.REWARDS), k)
         self.served[k] += 1
-        key = streams.branch(own, self.served[k] - 1)
+        key = random_numbers.branch(own, self.served[k] - 1)
         unknown = self.source.network.unknowns[k]  # An attempt is seen as its statistic, 1 or 0.
         return unknown.family.formulas.draw_reward(theta, key)[unknown.is_rate]
 

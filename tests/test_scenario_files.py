@@ -9,8 +9,8 @@ from bayesqueue_gym import compare, load_scenario
 from bayesqueue_gym.agents import RandomPolicy
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.presets import PRESETS
-from bayesqueue_gym.system import limits
-from bayesqueue_gym.system.storage import file_name
+from bayesqueue_gym.support import limits
+from bayesqueue_gym.support.storage import file_name
 from tests.support import MIXED, known, queue, scenario
 
 CLEAN = """discount_rate = 0.04

@@ -18,7 +18,7 @@ from bayesqueue_gym import (
     value_upper_bound,
 )
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.support.intervals import standard_error
 from bayesqueue_gym.train import load_policy, train
 from examples.clinic_log import ArrivalsByInterval
 from tests.support import beta, known, queue, scenario, within

@@ -15,8 +15,8 @@ from stable_baselines3.common import vec_env
 from stable_baselines3.common.monitor import Monitor
 
 from bayesqueue_gym import Scheduler, agents, evaluate, load_scenario
+from bayesqueue_gym.engine.episodes import EVALUATION, draw_episodes, seed_sequence
 from bayesqueue_gym.errors import SetupWarning, UnsupportedError
-from bayesqueue_gym.rollout.episodes import EVALUATION, draw_episodes, seed_sequence
 from tests.test_scheduler import report_step
 
 ID, SOURCE, EPISODES, STEPS = "BayesQueue-v0", load_scenario("exploration"), 3, 40

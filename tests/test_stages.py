@@ -12,10 +12,10 @@ from bayesqueue_gym import load_scenario
 from bayesqueue_gym.compiling.closures import Closure, call, values_of
 from bayesqueue_gym.compiling.jit import kernel, specialized
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.model.constants import class_constants
-from bayesqueue_gym.model.state import Blocks
+from bayesqueue_gym.engine.constants import class_constants
+from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.presets import PRESETS
-from bayesqueue_gym.system import progress
+from bayesqueue_gym.support import progress
 from tests.support import ROOT, cli, python
 
 
@@ -115,10 +115,10 @@ def test_only_an_edit_to_code_discards_a_solution(tmp_path):
         ignore=shutil.ignore_patterns("__pycache__", "trained"),
     )
     code = "from bayesqueue_gym.compiling.sources import code_digest;"
-    code += "print(code_digest('bayesqueue_gym.optimum.certify'))"
+    code += "print(code_digest('bayesqueue_gym.solvers.optimum.certify'))"
     digests = []
     for line in ("", "# A comment.", '"""A docstring."""', "ANOTHER = 1"):
-        with (package / "model" / "dynamics.py").open("a") as imported:
+        with (package / "engine" / "dynamics.py").open("a") as imported:
             print(line, file=imported)
         digests.append(python(code, cwd=tmp_path))
     assert digests[0] == digests[1] == digests[2] != digests[3]
@@ -129,7 +129,7 @@ import contextlib, warnings
 import gymnasium as gym
 from numba.core import event
 from bayesqueue_gym import compare, evaluate, load_scenario, long_run
-from bayesqueue_gym.catalogue.names import BASELINES, make_policy
+from bayesqueue_gym.experiments.catalogue.names import BASELINES, make_policy
 from bayesqueue_gym.errors import UnsupportedError
 from bayesqueue_gym.presets import PRESETS
 from tests.released import measure, networked, wider

@@ -12,9 +12,9 @@ from scipy import stats
 from bayesqueue_gym import evaluate
 from bayesqueue_gym.agents import EpsilonGreedyPolicy
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.numerics.intervals import half_width
-from bayesqueue_gym.sweeps.sweep import run_sweep
-from bayesqueue_gym.sweeps.sweep_file import read_cells
+from bayesqueue_gym.experiments.sweeps.sweep import run_sweep
+from bayesqueue_gym.experiments.sweeps.sweep_file import read_cells
+from bayesqueue_gym.support.intervals import half_width
 from tests.support import ROOT, cli, known, queue, scenario, two_point
 
 AGENTS = """

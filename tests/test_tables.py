@@ -20,8 +20,8 @@ from bayesqueue_gym import (
 )
 from bayesqueue_gym.errors import InputError, TooLargeError
 from bayesqueue_gym.model import reference
-from bayesqueue_gym.numerics.intervals import standard_error
-from bayesqueue_gym.system.storage import json_text
+from bayesqueue_gym.support.intervals import standard_error
+from bayesqueue_gym.support.storage import json_text
 from tests.support import beta, cli, known, lognormal, queue, scenario, two_point, within
 
 # By a separate value iteration on the belief lattice: the clairvoyant's value, and the regrets of

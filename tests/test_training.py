@@ -99,7 +99,7 @@ def test_a_baseline_runs_in_sb3s_evaluate_policy():
 
 
 def test_neighbouring_seeds_and_evaluation_share_no_stream():
-    from bayesqueue_gym.rollout.episodes import EVALUATION, draw_episodes, seed_sequence
+    from bayesqueue_gym.engine.episodes import EVALUATION, draw_episodes, seed_sequence
 
     keys = [key for seed in (0, 1) for key in make_sb3_env("paper", 64).seed(seed)]
     keys += draw_episodes(MIXED, 64, seed_sequence(0, EVALUATION)).keys.tolist()

@@ -15,13 +15,13 @@ from stable_baselines3.common import vec_env
 from stable_baselines3.common.monitor import Monitor
 
 from bayesqueue_gym import Scheduler, agents, compare, evaluate, explain, load_scenario
+from bayesqueue_gym.engine.state import class_count, lane_count
 from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.model.state import class_count, lane_count
-from bayesqueue_gym.numerics.intervals import is_surely_below
 from bayesqueue_gym.presets import ENV_IDS
 from bayesqueue_gym.rules.choice import serve_best
 from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.support.intervals import is_surely_below
 from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error::bayesqueue_gym.errors.SetupWarning")

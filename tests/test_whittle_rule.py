@@ -9,9 +9,9 @@ from scipy import special
 
 from bayesqueue_gym import evaluate
 from bayesqueue_gym.agents import WhittlePolicy
-from bayesqueue_gym.index import odds_table, table
-from bayesqueue_gym.index.rule import IndexRule
-from bayesqueue_gym.system.threads import thread_map
+from bayesqueue_gym.solvers.whittle import odds_table, table
+from bayesqueue_gym.solvers.whittle.rule import IndexRule
+from bayesqueue_gym.support.threads import thread_map
 from tests.support import beta, known, poisson, queue, scenario, two_point
 
 TWO_POINTS = scenario(

@@ -21,7 +21,7 @@ from bayesqueue_gym import Scheduler, compare, evaluate, explain, load_scenario
 from bayesqueue_gym.agents import ClairvoyantPolicy, EpsilonGreedyPolicy, PriorityPolicy
 from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.numerics.intervals import standard_error
+from bayesqueue_gym.support.intervals import standard_error
 from bayesqueue_gym.train import make_sb3_env
 from bayesqueue_gym.wrappers import MaskInObservation
 from tests.support import START_METHOD, beta, queue, scenario, within

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from bayesqueue_gym import agents, evaluate
-from bayesqueue_gym.optimum import certify, state_grid
+from bayesqueue_gym.solvers.optimum import certify, state_grid
 from tests.support import MIXED, known, queue, scenario, two_point
 
 

@@ -9,10 +9,10 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from bayesqueue_gym.agents.heuristics import ThompsonPolicy
-from bayesqueue_gym.clairvoyant.solving import stakes, why_no_regret
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.solvers.clairvoyant.solving import stakes, why_no_regret
+from bayesqueue_gym.support import limits
 from bayesqueue_gym.train.averaging import Averaging
 from bayesqueue_gym.train.joint import JointActions
 from bayesqueue_gym.train.networks import policy_recipe

@@ -20,8 +20,8 @@ from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.families.high_low import HighLow
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics import linear_systems
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support import linear_systems
+from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.watching import Watching
 
 

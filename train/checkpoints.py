@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from bayesqueue_gym.clairvoyant.solving import why_no_regret
+from bayesqueue_gym.engine.episodes import MONITORING, TAIL_WEIGHT, draw_episodes, seed_sequence
 from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.numerics.intervals import standard_error
-from bayesqueue_gym.rollout.episodes import MONITORING, TAIL_WEIGHT, draw_episodes, seed_sequence
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.rollout.scoring import ExpectedReward, NoControl
+from bayesqueue_gym.solvers.clairvoyant.solving import why_no_regret
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.intervals import standard_error
 from bayesqueue_gym.train.learned import policy_of
 from bayesqueue_gym.train.runs import Checkpoint, Run
 

@@ -13,17 +13,17 @@ import numpy as np
 from cmaes import CMA, SepCMA
 
 from bayesqueue_gym.agents.heuristics import RandomPolicy
-from bayesqueue_gym.clairvoyant.solving import check_reward
+from bayesqueue_gym.engine.episodes import TRAINING, Episodes, draw_episodes
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.rollout.episodes import TRAINING, Episodes, draw_episodes
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.rollout.scoring import ExpectedReward, NoControl
 from bayesqueue_gym.rules.linear import OWN
-from bayesqueue_gym.system.threads import thread_map
+from bayesqueue_gym.solvers.clairvoyant.solving import check_reward
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.threads import thread_map
 from bayesqueue_gym.train.checkpoints import Recorder
 from bayesqueue_gym.train.evolved import EvolvedPolicy
 from bayesqueue_gym.train.settings import TrainSettings

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.linear import OWN, LinearRule, LinearWeights
 from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
+from bayesqueue_gym.support.arrays import Array
 
 
 class EvolvedPolicy(CompiledPolicy):

@@ -13,7 +13,7 @@ from stable_baselines3.dqn.policies import QNetwork
 from torch import Tensor
 
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.wrappers import joint_space
 
 

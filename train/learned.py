@@ -15,9 +15,9 @@ from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.neural import Activations, NetworkRule
 from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
+from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train import require_extra
 from bayesqueue_gym.train.evolved import EvolvedPolicy
 from bayesqueue_gym.train.remembering import RecurrentPolicy

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from bayesqueue_gym.envs.features import FEATURES, ClassFeatures
 from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.neural import SharedWeights
+from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.joint import JointQNetwork
 from bayesqueue_gym.train.recurrent import QuickLstmPolicy, ScaledEvents
 from bayesqueue_gym.train.settings import TrainSettings

@@ -11,7 +11,7 @@ from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.settings import ON_EMPTY
 
 _LSTM_INPUT, _LSTM_RECURRENT, _HIDDEN, _OUTPUT = range(4)

@@ -29,8 +29,8 @@ from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.support import storage
+from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.settings import ADDED, TrainSettings
 
 _NEXT = ".next"

@@ -209,7 +209,7 @@ def choose_settings(
 
     ``former`` is one of ``FORMER_VERSIONS``.
     """
-    from bayesqueue_gym.clairvoyant.solving import why_no_regret
+    from bayesqueue_gym.solvers.clairvoyant.solving import why_no_regret
 
     named = {canonical(key): value for key, value in given.items()}
     algo = canonical(named.get("algo"))

@@ -19,12 +19,12 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from bayesqueue_gym.model.constants import class_constants
+from bayesqueue_gym.engine.constants import class_constants
+from bayesqueue_gym.engine.observing import load_observations
+from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.model.network import NONE
-from bayesqueue_gym.model.observing import load_observations
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.watching import Watching
 
 _REFIT = 16

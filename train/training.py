@@ -9,7 +9,7 @@ from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
 from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.system import progress, storage
+from bayesqueue_gym.support import progress, storage
 from bayesqueue_gym.train import require_extra
 from bayesqueue_gym.train.checkpoints import Recorder
 from bayesqueue_gym.train.learned import load_policy

@@ -7,8 +7,8 @@ import numpy as np
 from bayesqueue_gym.envs.features import feature_count
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.neural import Layer, Perceptron, SharedWeights
+from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.settings import TrainSettings
 
 _SHARED = ("mlp_extractor.forward_actor", "q_net.q_net")

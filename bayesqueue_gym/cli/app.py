@@ -13,7 +13,7 @@ from bayesqueue_gym import __version__
 from bayesqueue_gym.cli import building, experiments, fitting, learning, measuring, solving
 from bayesqueue_gym.cli.signals import ended_by_signals
 from bayesqueue_gym.errors import ConvergenceError, InputError, MissingExtraError
-from bayesqueue_gym.system.progress import show_progress
+from bayesqueue_gym.support.progress import show_progress
 
 # These are the exit statuses of a command that does not succeed.
 _FAILED = 1

@@ -23,7 +23,7 @@ def sweep(
     allow_pickle: AllowPickle = False,
 ) -> None:
     """Run scenarios, policies and seeds from a file. A rerun skips what is finished."""
-    from bayesqueue_gym.sweeps.sweep import run_sweep
+    from bayesqueue_gym.experiments.sweeps.sweep import run_sweep
 
     result = run_sweep(
         file,
@@ -45,7 +45,7 @@ def reproduce(
     only: Annotated[list[str] | None, Option(help="figure1 to figure6, or priors.")] = None,
 ) -> None:
     """Draw the paper's Figures 1 to 6, each with its data and settings."""
-    from bayesqueue_gym.studies import reproduce as figures
+    from bayesqueue_gym.experiments.studies import reproduce as figures
 
     print(*figures.reproduce(out, quick, only or ()), sep="\n")
 
@@ -57,7 +57,7 @@ def load_study(
     episodes: Annotated[int, Option(help="Episodes for each policy.")] = 4_000,
 ) -> None:
     """Hold the load-aware index against Whittle's and the optimum, on random scenarios."""
-    from bayesqueue_gym.studies.load_study import run_study
+    from bayesqueue_gym.experiments.studies.load_study import run_study
 
     print(run_study(out, scenarios, seed, episodes))
 
@@ -69,6 +69,6 @@ def gap_study(
     episodes: Annotated[int, Option(help="Episodes for each policy.")] = 2_000,
 ) -> None:
     """Hold the heuristics against the optimum, on random stations, networks and unknown rates."""
-    from bayesqueue_gym.studies.gap_study import run_study
+    from bayesqueue_gym.experiments.studies.gap_study import run_study
 
     print(run_study(out, scenarios, seed, episodes))

@@ -92,7 +92,7 @@ def fit(
     options = dict(locals())  # This comes first, while the arguments are the only local names.
     from bayesqueue_gym.fitting import log_fit
     from bayesqueue_gym.fitting.scenario_file import check_target
-    from bayesqueue_gym.system import progress, storage
+    from bayesqueue_gym.support import progress, storage
 
     if out.exists() and log.exists() and out.samefile(log):
         raise InputError(f"--out: {out} is the log itself. Choose another name.")

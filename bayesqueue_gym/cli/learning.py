@@ -41,7 +41,7 @@ def train(
     """Train a scheduler into a run folder."""
     from bayesqueue_gym.model.fields import canonical
     from bayesqueue_gym.model.loading import load_scenario
-    from bayesqueue_gym.system.storage import prepare_folder
+    from bayesqueue_gym.support.storage import prepare_folder
     from bayesqueue_gym.train import ALGORITHMS, require_extra
     from bayesqueue_gym.train.runs import Run
     from bayesqueue_gym.train.settings import choose_settings

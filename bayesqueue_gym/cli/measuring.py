@@ -62,12 +62,12 @@ def compare(
     ] = None,
 ) -> None:
     """Compare policies on the same episodes."""
-    from bayesqueue_gym.catalogue.names import default_scenario, make_policies
     from bayesqueue_gym.envs.options import ON_EMPTY
     from bayesqueue_gym.evaluation import comparison, steady_state
+    from bayesqueue_gym.experiments.catalogue.names import default_scenario, make_policies
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.presets import ENV_IDS
-    from bayesqueue_gym.system import limits, storage
+    from bayesqueue_gym.support import limits, storage
 
     named = [*(policy or ()), *(more or ())]
     specs = list(dict.fromkeys(named)) or ["baselines"]
@@ -115,7 +115,7 @@ def compare(
 
 def _draw_curves(specs: list[str], result: "Comparison", out: Path) -> None:
     """Plot the learning curves of the runs among the policies that trained on this scenario."""
-    from bayesqueue_gym.catalogue.names import runs_among
+    from bayesqueue_gym.experiments.catalogue.names import runs_among
     from bayesqueue_gym.plots.curves import plot_curves
     from bayesqueue_gym.plots.style import save
 
@@ -140,11 +140,11 @@ def explain(
     allow_pickle: AllowPickle = False,
 ) -> None:
     """Find where a policy's regret arises; with --out, draw its choices beside the optimum's."""
-    from bayesqueue_gym.catalogue.names import default_scenario, make_policy
     from bayesqueue_gym.evaluation import explanation
+    from bayesqueue_gym.experiments.catalogue.names import default_scenario, make_policy
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.presets import ENV_IDS
-    from bayesqueue_gym.system import storage
+    from bayesqueue_gym.support import storage
 
     problem = load_scenario(scenario) if scenario else default_scenario([policy])
     if out is not None:
@@ -168,10 +168,10 @@ def scenarios(
     json: JsonOption = False,
 ) -> None:
     """List the presets, print one as a file to start from, or check a file."""
-    from bayesqueue_gym.display.tables import text_table
     from bayesqueue_gym.model.loading import find_preset, load_scenario
     from bayesqueue_gym.presets import PRESETS
-    from bayesqueue_gym.system.storage import json_text
+    from bayesqueue_gym.support.storage import json_text
+    from bayesqueue_gym.support.tables import text_table
 
     if name is not None:
         scenario = load_scenario(name)

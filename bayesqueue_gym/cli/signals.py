@@ -20,7 +20,7 @@ _SHOW_CURSOR = b"\x1b[?25h\n"
 
 
 def _end_children() -> None:
-    from bayesqueue_gym.system import processes
+    from bayesqueue_gym.support import processes
 
     processes.kill(processes.descendants())
 

@@ -26,9 +26,9 @@ def index(
 ) -> None:
     """Print, export and plot the Whittle index."""
     from bayesqueue_gym.cli.views import index_rows
-    from bayesqueue_gym.display.tables import text_table
     from bayesqueue_gym.model.loading import load_scenario
-    from bayesqueue_gym.system import storage
+    from bayesqueue_gym.support import storage
+    from bayesqueue_gym.support.tables import text_table
 
     problem = load_scenario(scenario)
     try:
@@ -71,9 +71,9 @@ def solve(
 ) -> None:
     """Bracket the optimal regret; with --out, plot the optimal policy."""
     from bayesqueue_gym.agents import ExactDPPolicy
-    from bayesqueue_gym.clairvoyant.solving import clairvoyant_value
     from bayesqueue_gym.model.loading import load_scenario
-    from bayesqueue_gym.system import storage
+    from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value
+    from bayesqueue_gym.support import storage
 
     problem = load_scenario(scenario).without_truth()
     if out is not None:

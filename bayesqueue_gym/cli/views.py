@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesqueue_gym.agents import WhittlePolicy
-from bayesqueue_gym.clairvoyant.closed_form import reward_rate_ranges
 from bayesqueue_gym.envs.spaces import check_observations, observation_space
 from bayesqueue_gym.errors import InputError, check_integer
 from bayesqueue_gym.model import traffic
@@ -15,9 +14,10 @@ from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.sections import CustomerClass, Customers
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.optimum.belief_grid import is_learned
-from bayesqueue_gym.optimum.general_programme import owners_of
+from bayesqueue_gym.solvers.clairvoyant.closed_form import reward_rate_ranges
+from bayesqueue_gym.solvers.optimum.belief_grid import is_learned
+from bayesqueue_gym.solvers.optimum.general_programme import owners_of
+from bayesqueue_gym.support.arrays import Array
 
 QUEUES = (1, 2, 5, 10, 20, 50, 100, 1000)
 """The queue lengths at which the index is shown by default."""

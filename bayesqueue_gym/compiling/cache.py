@@ -27,7 +27,7 @@ from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
 from bayesqueue_gym.compiling.sources import is_ours, source_digest, was_edited
-from bayesqueue_gym.system.folders import kernel_folders
+from bayesqueue_gym.support.folders import kernel_folders
 
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DISABLE_INTEL_SVML")
 """Those of numba's that change the machine code."""

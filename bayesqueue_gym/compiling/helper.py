@@ -13,7 +13,7 @@ from typing import IO, Any, cast
 
 from numba.core import event
 
-from bayesqueue_gym.system.folders import PACKAGE
+from bayesqueue_gym.support.folders import PACKAGE
 
 _RUN = "import pickle, sys; sys.path[:0] = sys.argv[1:]; pickle.load(sys.stdin.buffer)()"
 

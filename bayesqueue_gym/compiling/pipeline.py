@@ -15,7 +15,7 @@ from numba.core.registry import cpu_target
 
 from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.compiling.working_space import free_at_returns
-from bayesqueue_gym.system import progress
+from bayesqueue_gym.support import progress
 
 _COMPILING = "BayesQueue is compiling, once. `bayesqueue compile` does all of that ahead."
 _UNNEEDED = {

@@ -15,7 +15,7 @@ from numba.core.datamodel import models, register_default
 from numba.extending import NativeValue, typeof_impl, unbox
 
 from bayesqueue_gym.errors import TruthSeenError
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 WORD = 8
 """The bytes of one number in a header."""

@@ -21,7 +21,7 @@ from bayesqueue_gym.compiling.record_access import (
 from bayesqueue_gym.compiling.record_types import HEADER, WORD, Entry, hidden_field
 from bayesqueue_gym.compiling.working_space import CACHE_LINE
 from bayesqueue_gym.errors import InputError, shorten
-from bayesqueue_gym.numerics.arrays import Array, aligned_zeros
+from bayesqueue_gym.support.arrays import Array, aligned_zeros
 
 Floats = npt.NDArray[np.float64]
 Ints = npt.NDArray[np.int64]

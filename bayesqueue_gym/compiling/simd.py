@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from bayesqueue_gym.compiling.jit import INTERPRETED
-from bayesqueue_gym.numerics.arrays import Array, aligned_zeros
+from bayesqueue_gym.support.arrays import Array, aligned_zeros
 
 
 class _PackType(types.Type):  # type: ignore[misc]

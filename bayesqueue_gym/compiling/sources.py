@@ -10,8 +10,8 @@ import hashlib
 import re
 from pathlib import Path
 
-from bayesqueue_gym.system.folders import source_folders
-from bayesqueue_gym.system.storage import load_cached, store_cached
+from bayesqueue_gym.support.folders import source_folders
+from bayesqueue_gym.support.storage import load_cached, store_cached
 
 _IMPORT = re.compile(rb"^from (bayesqueue_gym[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 

@@ -13,7 +13,7 @@ from bayesqueue_gym.envs.mixture import Mixture
 from bayesqueue_gym.envs.simulator import Simulator
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.loading import find_preset
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 PER_SCENARIO = ("scenario", "horizon", "reward_scale", "regret_info")
 """A ``Simulator`` works out these options for its own scenario."""

@@ -5,14 +5,23 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from bayesqueue_gym.compiling.elementary import logarithm
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel, select
-from bayesqueue_gym.compiling.records import (
-    Floats,
-    allocate,
-    record_type,
-    scratch,
-)
+from bayesqueue_gym.compiling.records import Floats, allocate, record_type, scratch
 from bayesqueue_gym.compiling.stages import stage
+from bayesqueue_gym.engine.clock import shown_place
+from bayesqueue_gym.engine.constants import class_constants
+from bayesqueue_gym.engine.dispatch import with_family, with_high_low_family
+from bayesqueue_gym.engine.observing import as_shown, load_observations
+from bayesqueue_gym.engine.state import (
+    Blocks,
+    Classes,
+    State,
+    activity_count,
+    block_width,
+    lane_count,
+    queued,
+)
 from bayesqueue_gym.envs import feature_columns as column
 from bayesqueue_gym.envs.neighbours import (
     NEIGHBOUR_BOUNDS,
@@ -22,25 +31,11 @@ from bayesqueue_gym.envs.neighbours import (
 )
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model import traffic
-from bayesqueue_gym.model.clock import shown_place
-from bayesqueue_gym.model.constants import class_constants
-from bayesqueue_gym.model.elementary import logarithm
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families import formulas
-from bayesqueue_gym.model.families.dispatch import with_family, with_high_low_family
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.model.observing import as_shown, load_observations
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import (
-    Blocks,
-    Classes,
-    State,
-    activity_count,
-    block_width,
-    lane_count,
-    queued,
-)
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 FEATURES = 7
 """A class has this many features with the paper's queues."""

@@ -9,7 +9,7 @@ from bayesqueue_gym.envs.options import Options
 from bayesqueue_gym.envs.simulator import Simulator, Step
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 
 class Mixture:

@@ -17,10 +17,10 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import Floats, Ints, Record
+from bayesqueue_gym.engine.state import State, lane_count
 from bayesqueue_gym.envs import feature_columns as column
 from bayesqueue_gym.model.network import Network
-from bayesqueue_gym.model.state import State, lane_count
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 GROUPS = 4
 PER_GROUP = 7

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.display.canvas import Canvas
-from bayesqueue_gym.display.palette import CLASS_COLOURS, GREY
 from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.canvas import Canvas
+from bayesqueue_gym.support.palette import CLASS_COLOURS, GREY
 
 _COLUMN = 190
 _ROW = 76

@@ -2,14 +2,10 @@
 
 from dataclasses import dataclass
 
-from bayesqueue_gym.clairvoyant.solving import (
-    averages_over_belief,
-    clairvoyant_of,
-    stakes,
-)
 from bayesqueue_gym.errors import check_choice, check_flag, check_integer, check_number
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.solvers.clairvoyant.solving import averages_over_belief, clairvoyant_of, stakes
+from bayesqueue_gym.support import limits
 
 REWARDS = ("sampled", "expected", "regret")
 ON_EMPTY = ("idle", "next")

@@ -4,13 +4,13 @@ import functools
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.closed_form import reward_rate
-from bayesqueue_gym.display.canvas import Canvas
-from bayesqueue_gym.display.palette import CLASS_COLOURS, GREY
+from bayesqueue_gym.engine.state import State
 from bayesqueue_gym.envs.network_picture import diagram_of, draw_network
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import State
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.solvers.clairvoyant.closed_form import reward_rate
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.canvas import Canvas
+from bayesqueue_gym.support.palette import CLASS_COLOURS, GREY
 
 _WIDTH = 640
 _ROW = 48

@@ -5,8 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.interface import regret_writer
-from bayesqueue_gym.clairvoyant.solving import (
+from bayesqueue_gym.compiling.jit import Pinned
+from bayesqueue_gym.compiling.records import allocate, private, record_type
+from bayesqueue_gym.engine.constants import class_constants
+from bayesqueue_gym.engine.observing import load_observations, observe_blocks
+from bayesqueue_gym.engine.state import Blocks
+from bayesqueue_gym.envs import stepping
+from bayesqueue_gym.envs.options import RENDER_MODES, Options
+from bayesqueue_gym.envs.spaces import check_starts, encoder, observation_space
+from bayesqueue_gym.envs.watching import open_watch, report_read
+from bayesqueue_gym.errors import SetupWarning, TooLargeError, check_choice, check_integer
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.solvers.clairvoyant.interface import regret_writer
+from bayesqueue_gym.solvers.clairvoyant.solving import (
     averages_over_belief,
     check_reward,
     clairvoyant_of,
@@ -14,23 +25,7 @@ from bayesqueue_gym.clairvoyant.solving import (
     step_regrets,
     why_no_regret,
 )
-from bayesqueue_gym.compiling.jit import Pinned
-from bayesqueue_gym.compiling.records import allocate, private, record_type
-from bayesqueue_gym.envs import stepping
-from bayesqueue_gym.envs.options import RENDER_MODES, Options
-from bayesqueue_gym.envs.spaces import check_starts, encoder, observation_space
-from bayesqueue_gym.envs.watching import open_watch, report_read
-from bayesqueue_gym.errors import (
-    SetupWarning,
-    TooLargeError,
-    check_choice,
-    check_integer,
-)
-from bayesqueue_gym.model.constants import class_constants
-from bayesqueue_gym.model.observing import load_observations, observe_blocks
-from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 Step = tuple[int, Array, Array, Array, Array]
 """A step gives the number of endings, the observations, the masks, the amounts and the endings.

@@ -13,7 +13,7 @@ from bayesqueue_gym.envs.spaces import read_starts
 from bayesqueue_gym.envs.stepping import BAD_ACTION, REGRET, REWARD, TERMINATED, TRUNCATED
 from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 _ACTION_LIMIT = 2**62
 """An action below this fits in the kernel's int64 buffer."""

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from bayesqueue_gym.envs.features import ClassFeatures, feature_bounds
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 _LONGEST_FIRST_QUEUE = 1e9
 

@@ -5,11 +5,11 @@ import numpy as np
 from bayesqueue_gym.compiling.closures import Frame, call
 from bayesqueue_gym.compiling.jit import Mutable, kernel, select
 from bayesqueue_gym.compiling.records import Record, scratch, window
-from bayesqueue_gym.model.dynamics import assign_servers, expected_reward, transition
-from bayesqueue_gym.model.observing import observe
-from bayesqueue_gym.model.starting import begin_episode, redraw_future, return_to_start
-from bayesqueue_gym.model.state import lane_count
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.engine.dynamics import assign_servers, expected_reward, transition
+from bayesqueue_gym.engine.observing import observe
+from bayesqueue_gym.engine.starting import begin_episode, redraw_future, return_to_start
+from bayesqueue_gym.engine.state import lane_count
+from bayesqueue_gym.support.arrays import Array
 
 BAD_ACTION = -1
 """``step_lanes`` returns this in place of a count if an action is out of range."""

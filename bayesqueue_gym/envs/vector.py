@@ -20,8 +20,8 @@ from bayesqueue_gym.envs.stepping import REGRET, REWARD, TERMINATED, TRUNCATED
 from bayesqueue_gym.errors import InputError, check_choice, check_integer, shorten
 from bayesqueue_gym.model.fields import canonical
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
+from bayesqueue_gym.support.arrays import Array
 
 _NO_STEP_LIMIT = -1
 """Gymnasium takes this ``max_episode_steps`` to mean that there is no limit."""

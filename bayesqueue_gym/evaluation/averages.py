@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from bayesqueue_gym.display.tables import html_table, plus_minus, text_table
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.intervals import Z_95
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.support import storage
+from bayesqueue_gym.support.intervals import Z_95
+from bayesqueue_gym.support.tables import html_table, plus_minus, text_table
 
 
 class _Figures:

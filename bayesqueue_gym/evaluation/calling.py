@@ -15,8 +15,8 @@ from bayesqueue_gym.envs.spaces import encoder
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.evaluation import batches
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.policy import BuiltInPolicy
+from bayesqueue_gym.support.arrays import Array
 
 _SPELLINGS = {
     "action_masks": ("action_mask", "masks", "mask"),

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bayesqueue_gym.clairvoyant.solving import clairvoyant_value, why_no_regret
-from bayesqueue_gym.display.tables import html_table, plus_minus, text_table
 from bayesqueue_gym.errors import InputError, OverloadWarning, SetupWarning, check_integer, shorten
 from bayesqueue_gym.evaluation.calling import owner_of
 from bayesqueue_gym.evaluation.result import Evaluation
@@ -16,10 +14,12 @@ from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.numerics.intervals import Z_95, standard_error
-from bayesqueue_gym.optimum.bounds import Bounds, best_bounds
-from bayesqueue_gym.system import limits, storage
+from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value, why_no_regret
+from bayesqueue_gym.solvers.optimum.bounds import Bounds, best_bounds
+from bayesqueue_gym.support import limits, storage
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.intervals import Z_95, standard_error
+from bayesqueue_gym.support.tables import html_table, plus_minus, text_table
 
 
 @dataclass(frozen=True)

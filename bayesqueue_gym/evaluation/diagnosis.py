@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.solving import clairvoyant_of, stakes, why_no_regret
 from bayesqueue_gym.evaluation.calling import is_sb3_model
 from bayesqueue_gym.evaluation.setup import Setup
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.numerics.intervals import standard_error
 from bayesqueue_gym.presets import ENV_IDS, LEARNER_OPTIONS
 from bayesqueue_gym.rollout.group import Tally
+from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_of, stakes, why_no_regret
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.intervals import standard_error
 
 OFTEN = 0.01
 """Wasting this share of its choices already costs a policy more than a good one's whole regret."""

@@ -6,7 +6,7 @@ from bayesqueue_gym.errors import check_integer
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import read_source
 from bayesqueue_gym.evaluation.trial import Trial
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 
 def evaluate(

@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.display.tables import html_table, plus_minus, text_table
+from bayesqueue_gym.agents.optimum import ExactDPPolicy
 from bayesqueue_gym.errors import InputError, UnsupportedError, check_integer
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import read_source
 from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.numerics.intervals import Z_95
-from bayesqueue_gym.optimum.policy import ExactDPPolicy
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.support import storage
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.intervals import Z_95
+from bayesqueue_gym.support.tables import html_table, plus_minus, text_table
 
 _SHOWN = 8
 """The printed table has at most this many departures."""

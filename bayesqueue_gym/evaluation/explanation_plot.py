@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from bayesqueue_gym.model.parts import parts_of
-from bayesqueue_gym.optimum.belief_grid import is_learned
 from bayesqueue_gym.plots.policy import draw_regions
 from bayesqueue_gym.plots.style import panels, styled
+from bayesqueue_gym.solvers.optimum.belief_grid import is_learned
 
 if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.explanation import Explanation

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.display.tables import html_table, plus_minus
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.numerics.intervals import Z_95
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.intervals import Z_95
+from bayesqueue_gym.support.tables import html_table, plus_minus
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.presets import ENV_IDS
 from bayesqueue_gym.rules.policy import BuiltInPolicy
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 
 @dataclass

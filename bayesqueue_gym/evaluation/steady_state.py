@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesqueue_gym.engine.episodes import EVALUATION, draw_episodes, seed_sequence
 from bayesqueue_gym.errors import TruthSeenError, check_integer, check_number
 from bayesqueue_gym.evaluation.averages import ClassAverages, LongRun, LongRunTable, StationAverages
 from bayesqueue_gym.evaluation.setup import read_source
@@ -18,12 +19,11 @@ from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.numerics.intervals import ratio_of_means
-from bayesqueue_gym.rollout.episodes import EVALUATION, draw_episodes, seed_sequence
 from bayesqueue_gym.rollout.occupancy import OccupancySums
 from bayesqueue_gym.rollout.runner import Rollout
-from bayesqueue_gym.system import limits, progress
+from bayesqueue_gym.support import limits, progress
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.intervals import ratio_of_means
 
 RUNS = 256
 DURATION = 1e6

@@ -8,8 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.solving import clairvoyant_value, why_no_regret
 from bayesqueue_gym.compiling.sources import is_ours
+from bayesqueue_gym.engine.episodes import (
+    ACTING,
+    EVALUATION,
+    Episodes,
+    draw_episodes,
+    seed_sequence,
+)
 from bayesqueue_gym.envs.watching import IDLE_READ, IdleReads
 from bayesqueue_gym.errors import InputError, SetupWarning, TruthSeenError, check_flag
 from bayesqueue_gym.evaluation.calling import (
@@ -26,20 +32,14 @@ from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
 from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.numerics.intervals import is_surely_below, standard_error
-from bayesqueue_gym.optimum.bounds import Bounds
-from bayesqueue_gym.optimum.certify import certified_regret, solve_optimum
-from bayesqueue_gym.rollout.episodes import (
-    ACTING,
-    EVALUATION,
-    Episodes,
-    draw_episodes,
-    seed_sequence,
-)
 from bayesqueue_gym.rollout.innovations import InnovationControl, without_innovations, worth_fitting
 from bayesqueue_gym.rollout.runner import Rollout, runs_compiled
 from bayesqueue_gym.rollout.scoring import NoControl
+from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value, why_no_regret
+from bayesqueue_gym.solvers.optimum.bounds import Bounds
+from bayesqueue_gym.solvers.optimum.certify import certified_regret, solve_optimum
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.intervals import is_surely_below, standard_error
 
 SCORING = Coverage("scoring a policy", WORKING_DAYS)
 """The keys of a scenario that the estimates of a value and of the long run allow for."""

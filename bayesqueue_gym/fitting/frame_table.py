@@ -11,7 +11,7 @@ import polars as pl
 from bayesqueue_gym.errors import InputError, MissingExtraError, accepted, shorten
 from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.fitting.table import OVERFLOW, ROW, TOP_LINES, Table, too_large, trimmed
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 _CHUNK = 2**19
 _WORKBOOK_DAYS_TO_1970 = 25_568

@@ -11,7 +11,7 @@ from bayesqueue_gym.fitting.request import DAY, SECONDS, Request
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.loading import load_scenario
-from bayesqueue_gym.system import progress
+from bayesqueue_gym.support import progress
 
 if TYPE_CHECKING:
     from bayesqueue_gym.fitting.customers import Log

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayesqueue_gym.display.palette import BLUE, CLASS_COLOURS
 from bayesqueue_gym.fitting.checks import LEVELS
 from bayesqueue_gym.fitting.hours import HOUR, HOURS_A_DAY
 from bayesqueue_gym.plots.style import log_ticks, panels, styled
+from bayesqueue_gym.support.palette import BLUE, CLASS_COLOURS
 
 if TYPE_CHECKING:
     from bayesqueue_gym.fitting.result import Fit

@@ -10,7 +10,7 @@ from bayesqueue_gym.errors import SetupWarning
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.intervals import Z_95
+from bayesqueue_gym.support.intervals import Z_95
 
 _LEAST_SLACK = 0.05
 _RELAXATIONS = 15

@@ -16,7 +16,7 @@ from bayesqueue_gym.fitting.customers import Log
 from bayesqueue_gym.fitting.hours import HOUR, count_by_hour
 from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.rates import Watch
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 USUAL_WAIT = 0.1
 """Where a log has no waits, the staffing keeps the mean wait within this share of a service."""

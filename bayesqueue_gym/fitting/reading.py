@@ -21,7 +21,7 @@ from bayesqueue_gym.fitting.numbers import (
 )
 from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.fitting.table import OVERFLOW, ROW, Table, column_key
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 EVERYTHING = "everything"
 SERVED, ABANDONED, FIRST_OTHER_OUTCOME = 0, 1, 2

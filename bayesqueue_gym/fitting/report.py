@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesqueue_gym.display.tables import markdown_table, plain_markdown, plus_minus
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.support import storage
+from bayesqueue_gym.support.tables import markdown_table, plain_markdown, plus_minus
 
 if TYPE_CHECKING:
     from bayesqueue_gym.fitting.result import Fit

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, field_validator, model_validator
 
 from bayesqueue_gym.errors import shorten
 from bayesqueue_gym.model.fields import Flag, Positive, Probability, Section, hyphenated, within
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 DAY = 86_400
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3_600.0, "days": float(DAY)}

@@ -10,15 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesqueue_gym.display.tables import (
-    html_table,
-    text_table,
-)
 from bayesqueue_gym.fitting.report import BETTER, summary, tables, verdict, write_report
 from bayesqueue_gym.fitting.request import DAY, Request
 from bayesqueue_gym.fitting.scenario_file import check_target, to_toml
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.support import storage
+from bayesqueue_gym.support.tables import html_table, text_table
 
 if TYPE_CHECKING:
     from bayesqueue_gym.fitting.checks import Checks

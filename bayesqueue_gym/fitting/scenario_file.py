@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.fitting.report import summary
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.support import storage
 
 if TYPE_CHECKING:
     from bayesqueue_gym.fitting.result import Fit

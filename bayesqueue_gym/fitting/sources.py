@@ -18,7 +18,7 @@ from bayesqueue_gym.fitting.frame_table import FrameTable, SheetTable
 from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.fitting.table import Table, too_large
 from bayesqueue_gym.fitting.text_table import TextTable
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 _BLOCK = 2**24
 _DAMAGE = OSError, EOFError, zlib.error, zipfile.BadZipFile, pl.exceptions.PolarsError

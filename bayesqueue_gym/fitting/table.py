@@ -9,7 +9,7 @@ import polars as pl
 
 from bayesqueue_gym.errors import InputError, TooLargeError, accepted, shorten
 from bayesqueue_gym.fitting.request import Request
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 ROW, OVERFLOW = "row", "overflow"
 """These two extra columns hold each row's number, and whether it has too many fields."""

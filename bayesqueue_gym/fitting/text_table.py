@@ -15,7 +15,7 @@ import polars as pl
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.fitting.table import OVERFLOW, ROW, TOP_LINES, Table, too_large, trimmed
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 _CHUNK = 2**24
 _LONGEST_LINE = 2**24

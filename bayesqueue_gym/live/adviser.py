@@ -15,7 +15,7 @@ from bayesqueue_gym.evaluation.setup import Setup
 from bayesqueue_gym.live.memoryless import Memoryless
 from bayesqueue_gym.live.situation import Situation
 from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 
 class Adviser:

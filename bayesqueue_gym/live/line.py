@@ -9,7 +9,7 @@ from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.live.situation import Situation
 from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 
 class Line:

@@ -16,7 +16,7 @@ from bayesqueue_gym.evaluation.calling import Caller
 from bayesqueue_gym.evaluation.wrapped.copies import Copies
 from bayesqueue_gym.evaluation.wrapped.player import REHEARSAL_KEYS, Wrappers, rehearse
 from bayesqueue_gym.evaluation.wrapped.proxy import Feed
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 _KEY_SHIFT = 9
 """Adding this to the rehearsal's keys gives the wrappers other seeds on the same episodes."""

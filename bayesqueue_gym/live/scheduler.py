@@ -22,9 +22,9 @@ from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
 from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.policy import BuiltInPolicy
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
+from bayesqueue_gym.support.arrays import Array
 
 COVERAGE = Coverage("Scheduler", WORKING_DAYS)
 _MOST_QUIET_STEPS = 1_000

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.engine.observing import as_shown
 from bayesqueue_gym.envs.spaces import check_observations, observation_space
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.model.families.two_point import CERTAIN, TwoPoint, from_log_odds
 from bayesqueue_gym.model.implied import capacity_is_implied
-from bayesqueue_gym.model.observing import as_shown
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 _MOST_COUNT = 1e9
 _LARGEST_SHOWN = 1e38

@@ -1,1 +1,1 @@
-"""The model: scenarios, reward families and the dynamics."""
+"""What a scenario is: its files, its network, its table of events and its reward families."""

@@ -12,7 +12,7 @@ from gymnasium import spaces
 
 from bayesqueue_gym.errors import InputError, SetupWarning, shorten
 from bayesqueue_gym.model.layout import Layout
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 
 class Actions:

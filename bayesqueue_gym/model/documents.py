@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesqueue_gym.errors import InputError, TooLargeError, shorten
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 _END_OF_FILE_MARK = "\x1a"
 """Some DOS and Windows programs end a text file with this character."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesqueue_gym.model.network import NONE as NONE
 from bayesqueue_gym.model.network import Network
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 ONCE, WAITING, IN_SERVICE, BY_SLOT = range(4)
 """What an event's rate is multiplied by: 1, those who wait in a class, those in an activity, or a

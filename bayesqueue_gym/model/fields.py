@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from bayesqueue_gym.errors import InputError, accepted, shorten
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 Model = TypeVar("Model", bound="Section")
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesqueue_gym.model.families.family import UNBOUNDED
 from bayesqueue_gym.model.network import NONE, Network
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 MOST_PAID = 1e36
 

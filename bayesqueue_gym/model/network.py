@@ -17,7 +17,7 @@ from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.rates import UnknownRate
 from bayesqueue_gym.model.schedule import Schedule, build_schedule
 from bayesqueue_gym.model.sections import Customers, NetworkService, Service, Station
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 NONE = -1
 _ROUNDING_OF_CHANCES = 1e-9

@@ -31,7 +31,7 @@ from bayesqueue_gym.model.sections import (
     Station,
     check_servers,
 )
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 __all__ = ["CustomerClass", "Scenario"]
 

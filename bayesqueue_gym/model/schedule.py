@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.model.sections import Customers, Station
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 ROUNDING = 1e-7
 """This margin exceeds the error of a share of the cycle in float32, so rounding keeps its slot."""

@@ -24,7 +24,7 @@ from bayesqueue_gym.model.fields import (
     within,
 )
 from bayesqueue_gym.model.rates import RATE_FAMILIES, UnknownRate
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.support import limits
 
 Servers = Annotated[int | tuple[int, ...], by_slot(1, limits.SERVERS, whole=True)]
 ArrivalRate = Annotated[float | tuple[float, ...], by_slot(0, 1e12)]

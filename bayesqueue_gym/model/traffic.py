@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.model.network import Network
-from bayesqueue_gym.numerics import linear_systems
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support import linear_systems
+from bayesqueue_gym.support.arrays import Array
 
 
 def routing_matrix(network: Network) -> Array:

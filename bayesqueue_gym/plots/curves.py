@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from bayesqueue_gym.numerics.intervals import Z_95
 from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
+from bayesqueue_gym.support.intervals import Z_95
 
 Rows = Sequence[Mapping[str, Any]]
 _MOST_LINES = 4

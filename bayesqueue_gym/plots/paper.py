@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from bayesqueue_gym.display.palette import BLUE, ORANGE
-from bayesqueue_gym.numerics.intervals import Z_95
 from bayesqueue_gym.plots.policy import draw_curves, draw_regions
 from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
+from bayesqueue_gym.support.intervals import Z_95
+from bayesqueue_gym.support.palette import BLUE, ORANGE
 
 Rows = Sequence[Mapping[str, Any]]
 INDEX = "Whittle index (reward rate)"

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from bayesqueue_gym.display.palette import CLASS_COLOURS, GREY
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.plots.style import log_ticks, panels, styled
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.palette import CLASS_COLOURS, GREY
 
 Rows = Sequence[Mapping[str, Any]]
 MOST_PANELS = 12

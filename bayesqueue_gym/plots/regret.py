@@ -7,8 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from bayesqueue_gym.display.tables import shortfall
 from bayesqueue_gym.plots.style import COLUMN, log_ticks, panels, policy_style, styled
+from bayesqueue_gym.support.tables import shortfall
 
 Row = Mapping[str, Any]
 MOST_PANELS = 24

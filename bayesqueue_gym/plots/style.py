@@ -11,7 +11,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from bayesqueue_gym.display.palette import (
+from bayesqueue_gym.support.palette import (
     BLUE,
     CLASS_COLOURS,
     GREEN,
@@ -24,7 +24,7 @@ from bayesqueue_gym.display.palette import (
     VERMILION,
     WINE,
 )
-from bayesqueue_gym.system.storage import atomic_file
+from bayesqueue_gym.support.storage import atomic_file
 
 COLUMN = 3.4
 """The width in inches of one column of a two-column page."""

@@ -5,21 +5,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.interface import regret_writer
-from bayesqueue_gym.clairvoyant.solving import clairvoyant_of, step_regrets
 from bayesqueue_gym.compiling.records import allocate
+from bayesqueue_gym.engine.constants import class_constants
+from bayesqueue_gym.engine.observing import observe_blocks
+from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.envs.stepping import reset_lanes
-from bayesqueue_gym.model import streams
+from bayesqueue_gym.model import random_numbers
 from bayesqueue_gym.model.actions import Actions
-from bayesqueue_gym.model.constants import class_constants
-from bayesqueue_gym.model.observing import observe_blocks
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rollout.scoring import Given, Scoring, Totals, Weighting, adjuster, run_blocks
 from bayesqueue_gym.rules.choice import Memory, as_it_is_called, compile_rule
 from bayesqueue_gym.rules.policy import CompiledPolicy
-from bayesqueue_gym.system.threads import stop_if_cancelled
+from bayesqueue_gym.solvers.clairvoyant.interface import regret_writer
+from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_of, step_regrets
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.threads import stop_if_cancelled
 
 _WORK_PER_CALL = 2**23
 """A kernel returns after about this many steps × lanes × activities², so that Ctrl-C is felt."""
@@ -101,8 +101,9 @@ class Group:
 
         compiled = self._compiled = plan.policy if isinstance(plan.policy, CompiledPolicy) else None
         self._memories = compiled.allocate_memories(blocks) if compiled else blocks.allocate(Memory)
+        episode_keys: Any = self._states["episode_key"]
         with np.errstate(over="ignore"):
-            self._memories["key"] = streams.branch(self._states["episode_key"], streams.POLICY)  # type: ignore[arg-type]
+            self._memories["key"] = random_numbers.branch(episode_keys, random_numbers.POLICY)
         if compiled and compiled.seed is not None:
             policy_key = np.random.SeedSequence(compiled.seed).generate_state(1, np.uint64)
             self._memories["key"] ^= policy_key

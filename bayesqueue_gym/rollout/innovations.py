@@ -13,11 +13,11 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import Floats, Record, scratch
-from bayesqueue_gym.model.dynamics import write_chances
+from bayesqueue_gym.engine.dynamics import write_chances
+from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rollout.scoring import write_expected_cost
+from bayesqueue_gym.support.arrays import Array
 
 SUMS = 10
 """Each unknown has this many sums of innovations, in the rows that are named below."""

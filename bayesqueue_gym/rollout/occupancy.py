@@ -6,17 +6,10 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch
-from bayesqueue_gym.model.dynamics import write_chances
+from bayesqueue_gym.engine.dynamics import write_chances
+from bayesqueue_gym.engine.state import LONGEST_QUEUE, Blocks, Classes, State, lane_count, queued
 from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.model.state import (
-    LONGEST_QUEUE,
-    Blocks,
-    Classes,
-    State,
-    lane_count,
-    queued,
-)
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 
 class Occupancy(Record):

@@ -5,16 +5,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.solving import averages_over_belief, clairvoyant_of, why_no_regret
+from bayesqueue_gym.engine.episodes import Episodes
+from bayesqueue_gym.engine.state import Blocks, State
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks, State
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.rollout.episodes import Episodes
 from bayesqueue_gym.rollout.group import Group, Plan, Player, Tally
 from bayesqueue_gym.rollout.scoring import Weighting
 from bayesqueue_gym.rules.policy import CompiledPolicy
-from bayesqueue_gym.system import progress
-from bayesqueue_gym.system.threads import thread_map
+from bayesqueue_gym.solvers.clairvoyant.solving import (
+    averages_over_belief,
+    clairvoyant_of,
+    why_no_regret,
+)
+from bayesqueue_gym.support import progress
+from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.threads import thread_map
 
 Result = TypeVar("Result")
 

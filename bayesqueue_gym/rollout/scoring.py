@@ -8,10 +8,10 @@ from bayesqueue_gym.compiling.closures import Bound, Closure, Frame, call, value
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel, method
 from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.model.dynamics import assign_servers, expected_reward, transition
-from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.engine.dynamics import assign_servers, expected_reward, transition
+from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.rules.choice import Memory, choose_in_block
+from bayesqueue_gym.support.arrays import Array
 
 
 class Totals(Record):

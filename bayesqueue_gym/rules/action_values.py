@@ -9,18 +9,13 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.hypotheses import FIRST_HYPOTHESIS, FIRST_UNKNOWN
-from bayesqueue_gym.clairvoyant.interface import ActionValues, add_advantages, write_places
-from bayesqueue_gym.clairvoyant.state_index import StateIndex
-from bayesqueue_gym.clairvoyant.tabled_regret import Tables, write_true_tables
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Floats, scratch
 from bayesqueue_gym.compiling.stages import stage
+from bayesqueue_gym.engine.dispatch import with_family
+from bayesqueue_gym.engine.state import Classes, State, lane_count
 from bayesqueue_gym.model.families import formulas
-from bayesqueue_gym.model.families.dispatch import with_family
-from bayesqueue_gym.model.state import Classes, State, lane_count
-from bayesqueue_gym.model.streams import branch
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.random_numbers import branch
 from bayesqueue_gym.rules.heuristics import HeldAction, hold_between_events
 from bayesqueue_gym.rules.scores import (
     LARGEST_DRAW,
@@ -30,6 +25,11 @@ from bayesqueue_gym.rules.scores import (
     serve_any,
     step_key,
 )
+from bayesqueue_gym.solvers.clairvoyant.hypotheses import FIRST_HYPOTHESIS, FIRST_UNKNOWN
+from bayesqueue_gym.solvers.clairvoyant.interface import ActionValues, add_advantages, write_places
+from bayesqueue_gym.solvers.clairvoyant.tabled_regret import Tables, write_true_tables
+from bayesqueue_gym.solvers.mdp.state_index import StateIndex
+from bayesqueue_gym.support.arrays import Array
 
 DRAWS = 32
 """QMDP represents a belief with a density by this many draws, always from the same stream."""

@@ -13,11 +13,11 @@ from bayesqueue_gym.compiling.jit import INTERPRETED, Mutable, method, specializ
 from bayesqueue_gym.compiling.records import at_one_station, viewer
 from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.compiling.stages import stage, stage_of
+from bayesqueue_gym.engine.state import Classes, FixedTruths, Hidden, State
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Classes, FixedTruths, Hidden, State
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import Memory, serve_best
+from bayesqueue_gym.support.arrays import Array
 
 __all__ = ["Memory", "SeeingTruth", "compile_rule", "serve_best"]
 

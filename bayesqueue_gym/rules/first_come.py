@@ -11,11 +11,11 @@ import numpy.typing as npt
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import Ints, scratch
+from bayesqueue_gym.engine.state import Classes, State, activity_at, lane_count, queued
 from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.model.state import Classes, State, activity_at, lane_count, queued
-from bayesqueue_gym.model.streams import uniform
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.random_numbers import uniform
 from bayesqueue_gym.rules.scores import EXPLORATION, STATION_SHIFT, TIE_BREAK, Memory, step_key
+from bayesqueue_gym.support.arrays import Array
 
 _TICK = 16
 """The clock moves on by this much with each customer who joins."""

@@ -7,9 +7,8 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Ints, scratch
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.model.families import formulas
-from bayesqueue_gym.model.families.dispatch import with_family
-from bayesqueue_gym.model.state import (
+from bayesqueue_gym.engine.dispatch import with_family
+from bayesqueue_gym.engine.state import (
     Classes,
     State,
     activity_count,
@@ -19,8 +18,8 @@ from bayesqueue_gym.model.state import (
     queued,
     rate_among,
 )
-from bayesqueue_gym.model.streams import branch, uniform
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.model.random_numbers import branch, uniform
 from bayesqueue_gym.rules.scores import (
     EXPLORATION,
     LARGEST_DRAW,
@@ -29,6 +28,7 @@ from bayesqueue_gym.rules.scores import (
     serve_best,
     step_key,
 )
+from bayesqueue_gym.support.arrays import Array
 
 _PRESENT, _QUEUED = range(2)
 """The rows of ``HeldAction.held_at``."""

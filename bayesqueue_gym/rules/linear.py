@@ -7,10 +7,10 @@ import numpy.typing as npt
 
 from bayesqueue_gym.compiling.jit import Mutable
 from bayesqueue_gym.compiling.records import scratch
+from bayesqueue_gym.engine.state import Classes, State, activity_count, lane_count
 from bayesqueue_gym.envs.features import write_features
-from bayesqueue_gym.model.state import Classes, State, activity_count, lane_count
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.scores import Memory, serve_above
+from bayesqueue_gym.support.arrays import Array
 
 OWN = 3
 """An activity also has its own weights for features 1 to 3: its queue, mean and uncertainty."""

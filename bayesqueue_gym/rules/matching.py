@@ -9,8 +9,8 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.model.state import State, activity_at, is_ready, lane_count, queued
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.engine.state import State, activity_at, is_ready, lane_count, queued
+from bayesqueue_gym.support.arrays import Array
 
 _LEAST_IMPROVEMENT = 1e-12
 """A path counts as better only by more than this share of its gain, so rounding makes no cycle."""

@@ -12,8 +12,7 @@ import numpy.typing as npt
 from bayesqueue_gym.compiling.jit import Mutable, fma, inline, method, routine
 from bayesqueue_gym.compiling.records import Floats, scratch
 from bayesqueue_gym.compiling.simd import SINGLE
-from bayesqueue_gym.envs.features import write_features
-from bayesqueue_gym.model.state import (
+from bayesqueue_gym.engine.state import (
     Classes,
     State,
     activity_at,
@@ -22,8 +21,9 @@ from bayesqueue_gym.model.state import (
     lane_count,
     queued,
 )
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.envs.features import write_features
 from bayesqueue_gym.rules.scores import Memory, serve_any
+from bayesqueue_gym.support.arrays import Array
 
 PACK = SINGLE.width
 load = SINGLE.load

@@ -9,24 +9,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.interface import StepRegret
 from bayesqueue_gym.compiling.jit import Mutable, Pinned, inline, kernel
 from bayesqueue_gym.compiling.records import with_private_arrays
 from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.compiling.stages import stage
+from bayesqueue_gym.engine.constants import class_constants
+from bayesqueue_gym.engine.observing import is_possible, load_observation
+from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.model.constants import class_constants
 from bayesqueue_gym.model.coverage import ONE_STATION, REORDERED, WORKING_DAYS, Coverage
 from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
-from bayesqueue_gym.model.observing import is_possible, load_observation
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.state import Blocks, Classes, State, lane_count
-from bayesqueue_gym.numerics.arrays import Array
 from bayesqueue_gym.rules.choice import Memory, as_it_is_called, choose_in_block, compile_rule
 from bayesqueue_gym.rules.table_range import TableRange
+from bayesqueue_gym.solvers.clairvoyant.interface import StepRegret
+from bayesqueue_gym.support.arrays import Array
 
 ANY_SCENARIO = Coverage("this policy", WORKING_DAYS)
 """This covers stations, routes, losses, factors, unknown rates and slots, and nothing else."""

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesqueue_gym.compiling.elementary import as_float
 from bayesqueue_gym.compiling.jit import Mutable
 from bayesqueue_gym.compiling.records import scratch
-from bayesqueue_gym.model.elementary import as_float
-from bayesqueue_gym.model.events import NONE
-from bayesqueue_gym.model.state import (
+from bayesqueue_gym.engine.state import (
     Classes,
     State,
     activity_count,
@@ -16,6 +15,7 @@ from bayesqueue_gym.model.state import (
     believed_rate,
     lane_count,
 )
+from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.rules.scores import Memory, serve_above
 
 _MARGIN = 1e-13

@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.interface import ActionValues
-from bayesqueue_gym.clairvoyant.solving import clairvoyant_of
 from bayesqueue_gym.errors import TooLargeError
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.action_values import PosteriorRule
 from bayesqueue_gym.rules.table_range import TableRange
+from bayesqueue_gym.solvers.clairvoyant.interface import ActionValues
+from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_of
 
 
 def qmdp_rule(scenario: Scenario, asker: str) -> PosteriorRule:

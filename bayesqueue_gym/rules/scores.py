@@ -7,7 +7,7 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Floats, Ints, Keys, Record, scratch
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.model.state import (
+from bayesqueue_gym.engine.state import (
     Classes,
     State,
     activity_at,
@@ -16,9 +16,9 @@ from bayesqueue_gym.model.state import (
     is_ready,
     lane_count,
 )
-from bayesqueue_gym.model.streams import Key, branch, uniform
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.random_numbers import Key, branch, uniform
 from bayesqueue_gym.rules.matching import settle_conflicts
+from bayesqueue_gym.support.arrays import Array
 
 TIE_BREAK, EXPLORATION, POSTERIOR_DRAWS = range(3)
 """The substreams of a decision. Unknown u's posterior draw has POSTERIOR_DRAWS + u."""

@@ -11,11 +11,11 @@ from pathlib import Path
 
 from bayesqueue_gym import load_scenario
 from bayesqueue_gym.agents.shipped import FOLDER
-from bayesqueue_gym.display.tables import markdown_table, plus_minus, shortfall
-from bayesqueue_gym.numerics.intervals import Z_95
 from bayesqueue_gym.plots.curves import plot_sweep_curves
 from bayesqueue_gym.plots.regret import plot_regrets
 from bayesqueue_gym.plots.style import save
+from bayesqueue_gym.support.intervals import Z_95
+from bayesqueue_gym.support.tables import markdown_table, plus_minus, shortfall
 from bayesqueue_gym.train.runs import Run
 
 CELLS, PAGE = Path("docs/data/leaderboard.csv"), Path("docs/leaderboard.md")

@@ -16,10 +16,10 @@ from leaderboard import CELLS, LONG_RUN, by_row, paired_rank, read_cells
 
 from bayesqueue_gym import evaluate, load_scenario, long_run
 from bayesqueue_gym.agents.shipped import FOLDER
-from bayesqueue_gym.catalogue.names import make_policy
-from bayesqueue_gym.display.tables import shortfall
-from bayesqueue_gym.numerics.intervals import standard_error
-from bayesqueue_gym.system import storage
+from bayesqueue_gym.experiments.catalogue.names import make_policy
+from bayesqueue_gym.support import storage
+from bayesqueue_gym.support.intervals import standard_error
+from bayesqueue_gym.support.tables import shortfall
 from bayesqueue_gym.train import ALGORITHMS
 from bayesqueue_gym.train.runs import Run
 

@@ -15,7 +15,7 @@ from bayesqueue_gym.evaluation import batches
 from bayesqueue_gym.evaluation.wrapped import layers as known
 from bayesqueue_gym.evaluation.wrapped.proxy import Feed, ForbiddenError, make_proxy
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.support.arrays import Array
 
 Feeds = Callable[[int | Array], Feed]
 """Makes the feed of one episode of the block, or of several as a vector, given their numbers."""
@@ -251,6 +251,6 @@ def _vector_like(base: Any, inner: Any) -> Any:
         return SyncVectorEnv(makers, autoreset_mode=base.autoreset_mode) if makers else inner
     from stable_baselines3.common.vec_env import DummyVecEnv
 
-    from bayesqueue_gym.train.vec_env import BayesQueueVecEnv
+    from bayesqueue_gym.envs.stable_baselines import BayesQueueVecEnv
 
     return DummyVecEnv(list(makers)) if makers else BayesQueueVecEnv(inner, stagger=False)

@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.clairvoyant.solving import why_no_regret
 from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError, TruthSeenError
@@ -26,8 +25,9 @@ from bayesqueue_gym.evaluation.wrapped.layers import has_own_step
 from bayesqueue_gym.evaluation.wrapped.proxy import Feed
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.numerics.arrays import Array
-from bayesqueue_gym.system import limits
+from bayesqueue_gym.solvers.clairvoyant.solving import why_no_regret
+from bayesqueue_gym.support import limits
+from bayesqueue_gym.support.arrays import Array
 
 REHEARSAL_KEYS = np.arange(4, dtype=np.uint64)
 REHEARSAL_STEPS = 100

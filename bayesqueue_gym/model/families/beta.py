@@ -15,8 +15,8 @@ from bayesqueue_gym.model.families.high_low import (
     write_outcomes,
 )
 from bayesqueue_gym.model.fields import Flag, Positive
-from bayesqueue_gym.model.streams import Key, branch, log_gamma
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.random_numbers import Key, branch, log_gamma
+from bayesqueue_gym.support.arrays import Array
 
 
 class _Parameters(NamedTuple):

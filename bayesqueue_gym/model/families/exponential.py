@@ -6,16 +6,13 @@ The index is proportional to the predictive mean, so its table needs only the sh
 import math
 from typing import Annotated, Any
 
+from bayesqueue_gym.compiling.elementary import logarithm
 from bayesqueue_gym.compiling.jit import Mutable
-from bayesqueue_gym.model.elementary import logarithm
-from bayesqueue_gym.model.families.family import (
-    UNBOUNDED,
-    Belief,
-)
+from bayesqueue_gym.model.families.family import UNBOUNDED, Belief
 from bayesqueue_gym.model.families.gamma import GammaFormulas, GammaPrior
 from bayesqueue_gym.model.fields import within
-from bayesqueue_gym.model.streams import Key, as_uniform
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.random_numbers import Key, as_uniform
+from bayesqueue_gym.support.arrays import Array
 
 REACH = 16.0
 """The quadrature leaves a chance of e^-REACH to its last node."""

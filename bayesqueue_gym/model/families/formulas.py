@@ -7,7 +7,7 @@ A belief is two floats ``(a, b)``, and a reward enters it through one additive *
 import math
 
 from bayesqueue_gym.compiling.jit import method
-from bayesqueue_gym.model.streams import Key
+from bayesqueue_gym.model.random_numbers import Key
 
 
 class Formulas:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from bayesqueue_gym.model.families.family import Belief, Family
 from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import Positive
-from bayesqueue_gym.model.streams import Key, log_gamma
+from bayesqueue_gym.model.random_numbers import Key, log_gamma
 
 
 class _NoParameters(NamedTuple):

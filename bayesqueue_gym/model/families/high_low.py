@@ -10,8 +10,8 @@ from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import Amount
-from bayesqueue_gym.model.streams import Key, as_uniform
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.random_numbers import Key, as_uniform
+from bayesqueue_gym.support.arrays import Array
 
 
 class HighLowFormulas(Formulas):

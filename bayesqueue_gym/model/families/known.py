@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from bayesqueue_gym.model.families.family import Belief, Family
 from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import Amount
-from bayesqueue_gym.model.streams import Key
+from bayesqueue_gym.model.random_numbers import Key
 
 
 class _Parameters(NamedTuple):

@@ -8,13 +8,13 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from bayesqueue_gym.compiling.elementary import exp_minus
 from bayesqueue_gym.compiling.jit import Mutable
-from bayesqueue_gym.model.elementary import exp_minus
 from bayesqueue_gym.model.families.family import Belief, Family
 from bayesqueue_gym.model.families.formulas import Formulas
 from bayesqueue_gym.model.fields import within
-from bayesqueue_gym.model.streams import Key, normal
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.random_numbers import Key, normal
+from bayesqueue_gym.support.arrays import Array
 
 LARGEST_LOG = 30.0
 _REACH = 6.5

@@ -9,8 +9,8 @@ from pydantic import model_validator
 from bayesqueue_gym.compiling.jit import Mutable
 from bayesqueue_gym.model.families.family import UNBOUNDED, Belief
 from bayesqueue_gym.model.families.gamma import GammaFormulas, GammaPrior
-from bayesqueue_gym.model.streams import Key, poisson, quick_poisson
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.random_numbers import Key, poisson, quick_poisson
+from bayesqueue_gym.support.arrays import Array
 
 LARGEST_MEAN = 1e6
 _REACH = 6.0

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
+from bayesqueue_gym.compiling.elementary import exp_minus
 from bayesqueue_gym.compiling.jit import Mutable, inline
-from bayesqueue_gym.model.elementary import exp_minus
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.model.families.formulas import predictive_mean, true_mean
 from bayesqueue_gym.model.families.high_low import (
@@ -21,8 +21,8 @@ from bayesqueue_gym.model.families.high_low import (
     write_outcomes,
 )
 from bayesqueue_gym.model.fields import Label, Probability
-from bayesqueue_gym.model.streams import Key, as_uniform
-from bayesqueue_gym.numerics.arrays import Array
+from bayesqueue_gym.model.random_numbers import Key, as_uniform
+from bayesqueue_gym.support.arrays import Array
 
 CERTAIN = 1e100
 """The log-odds of proof. It is finite, so that zero proofs add nothing."""

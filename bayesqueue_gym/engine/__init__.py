@@ -1,0 +1,11 @@
+"""The simulator, in compiled code. It steps many episodes of a scenario side by side.
+
+state       the records that hold a scenario's constants and its running episodes
+constants   fills in the first of those
+dynamics    one step: the action, the event and its costs
+learning    a step's reward and Bayes' rule, through ``dispatch``, which finds a family's formulas
+starting    the start of an episode
+observing   observations and masks
+clock       the time of day
+episodes    the seeds and lengths of a set of episodes
+"""

@@ -1,0 +1,72 @@
+"""Each lane's place in a ``Schedule``, in compiled code.
+
+These functions may be called only for a scenario that has slots.
+"""
+
+import math
+
+from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.stages import stage
+from bayesqueue_gym.engine.state import Classes, State, lane_count
+from bayesqueue_gym.model import random_numbers
+from bayesqueue_gym.model.schedule import ROUNDING
+
+
+@inline
+def slot_count(classes: Classes) -> int:
+    return len(classes.staffing) - 1
+
+
+@inline
+def stop_clock(classes: Classes, state: Mutable[State], i: int) -> None:
+    """Put lane ``i`` in no slot, where it has all its servers until its clock is set."""
+    state.slot[i] = slot_count(classes)
+
+
+@inline
+def _move_to(classes: Classes, state: Mutable[State], i: int, place: float) -> None:
+    """Move lane ``i`` to a place in the cycle, and change shifts if the slot is a new one.
+
+    If too few servers are free for a shift to end, the number of free servers goes below 0.
+    """
+    slot = min(int(place), slot_count(classes) - 1)
+    last_slot = state.slot[i]
+    state.place[i] = place
+    if slot != last_slot:
+        for s in range(len(state.free)):
+            state.free[s, i] += classes.staffing[slot, s] - classes.staffing[last_slot, s]
+    state.slot[i] = slot
+
+
+@stage
+def start_clock(classes: Classes, state: Mutable[State], i: int) -> None:
+    """Start the clock where it was set, or else at the start of a slot that is drawn uniformly."""
+    if state.slot[i] == slot_count(classes):
+        draw = random_numbers.uniform(state.episode_key[i], random_numbers.CLOCK)
+        _move_to(classes, state, i, float(math.floor(draw * slot_count(classes))))
+    state.first_place[i] = state.place[i]
+    state.ticks[i] = 0
+
+
+@stage
+def set_clock(classes: Classes, state: Mutable[State], i: int, shown: float) -> None:
+    """Set lane ``i``'s clock to the place that an observation shows as a share of the cycle."""
+    count = slot_count(classes)
+    share = min(max(shown, 0.0), 1.0)
+    place = max(share * count, math.floor((share + ROUNDING) * count))
+    _move_to(classes, state, i, place if place < count else 0.0)
+
+
+@inline
+def shown_place(classes: Classes, state: State, i: int) -> float:
+    count = slot_count(classes)
+    return float(min(state.place[i], state.slot[i] + 1 - 2 * ROUNDING * count) / count)
+
+
+@stage
+def tick(classes: Classes, state: Mutable[State]) -> None:
+    count = slot_count(classes)
+    for i in range(lane_count(state)):
+        state.ticks[i] += 1
+        place = state.first_place[i] + state.ticks[i] / classes.steps_per_slot
+        _move_to(classes, state, i, max(place - count * math.floor(place / count), 0.0))

@@ -1,1 +1,0 @@
-"""Arrays and statistics, with no compiled code."""

@@ -1,0 +1,168 @@
+"""The finite set of states on which the dynamic programme is solved, and how it grows."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesqueue_gym.errors import TooLargeError
+from bayesqueue_gym.model import traffic
+from bayesqueue_gym.model.families.beta import Beta
+from bayesqueue_gym.model.families.two_point import TwoPoint
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.solvers.optimum.belief_grid import BeliefGrid, Extent, belief_grid, is_learned
+from bayesqueue_gym.support import limits
+from bayesqueue_gym.support.arrays import Array
+
+QUEUE_CAP, LOW_EDGE, HIGH_EDGE, SPACING, CAUSES = range(5)
+"""The limits of the grid, which are the *causes* of a gap between the bounds.
+
+An array over causes has ``CAUSES`` entries for each k: class k's cap, and the two edges and the
+spacing of unknown k's beliefs. Its last entry is for the total cap.
+"""
+
+_LEAST_ROW = 32
+"""A row of the table counts as at least this many beliefs, since it is padded for SIMD."""
+_COUNT_GROWTH = 0.6
+"""At a pressure of 1, an edge in counts of rewards moves out by this share."""
+_LOG_ODDS_GROWTH = 2.0
+"""At a pressure of 1, an edge in log-odds moves out by this much."""
+_FIRST_SPLITTING = 0.03
+_CHEAP_TOTAL_CAP = 100
+_CHEAP_LOG_SIZE = 5.1
+"""A first grid's caps grow towards ``_CHEAP_TOTAL_CAP``, while log10 of its size is within this."""
+
+_INSTEAD = (
+    "Use WhittlePolicy or another baseline in its place; compare then bounds the optimum by a "
+    "relaxation."
+)
+
+
+@dataclass(frozen=True)
+class StateGrid:
+    """Queues within ``caps`` and ``total_cap``, and each unknown's beliefs within its extent."""
+
+    caps: tuple[int, ...]
+    total_cap: int
+    extents: tuple[Extent, ...]
+
+    @property
+    def most_states(self) -> int:
+        return limits.DP_STATES
+
+    def beliefs(self, scenario: Scenario) -> list[BeliefGrid]:
+        pairs = zip(scenario.network.unknowns, self.extents, strict=True)
+        return [belief_grid(unknown.family, extent) for unknown, extent in pairs]
+
+    def queues(self) -> Array:
+        """Every queue vector, in lexicographic order."""
+        vectors = np.zeros((1, 0), np.int64)
+        for cap in self.caps:
+            counts = np.minimum(cap, self.total_cap - vectors.sum(axis=1)) + 1
+            last = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+            vectors = np.column_stack([np.repeat(vectors, counts, axis=0), last])
+        return vectors
+
+    def log_size(self, scenario: Scenario) -> float:
+        """log10 of the number of states, found without building them."""
+        box = sum(math.log10(cap + 1) for cap in self.caps)
+        sizes = [grid.size for grid in self.beliefs(scenario)]
+        beliefs = max(sum(map(math.log10, sizes)), math.log10(_LEAST_ROW))
+        if box > math.log10(limits.DP_STATES):
+            return box + beliefs
+        # Entry n counts the queue vectors of the classes so far whose lengths sum to n.
+        with_total = np.ones(1)
+        for cap in self.caps:
+            running = np.cumsum(np.pad(with_total, (0, cap)))
+            with_total = running - np.pad(running, (cap + 1, 0))[: len(running)]
+        return math.log10(with_total[: self.total_cap + 1].sum()) + beliefs
+
+    def fits(self, scenario: Scenario) -> bool:
+        return self.log_size(scenario) <= math.log10(self.most_states)
+
+    def grown(self, scenario: Scenario, pressure: Array) -> "StateGrid":
+        """A larger grid. ``pressure`` says how far to push each limit, and 0 leaves it alone."""
+
+        def longer(cap: int, push: float) -> int:
+            return cap + math.ceil(push * (0.4 * cap + 3))
+
+        caps = [longer(cap, pressure[CAUSES * k + QUEUE_CAP]) for k, cap in enumerate(self.caps)]
+        extents = []
+        for u, unknown in enumerate(scenario.network.unknowns):
+            push = pressure[CAUSES * u : CAUSES * (u + 1)]
+            extent = self.extents[u]
+            if isinstance(unknown.family, Beta):
+                step_below = _COUNT_GROWTH * extent.below
+                step_above = _COUNT_GROWTH * extent.above
+            else:
+                step_below = step_above = _LOG_ODDS_GROWTH
+            extents.append(
+                replace(
+                    extent,
+                    below=extent.below + push[LOW_EDGE] * step_below,
+                    above=extent.above + push[HIGH_EDGE] * step_above,
+                    splitting=extent.splitting / (1 + 3 * push[SPACING]),
+                )
+            )
+        total = max(longer(self.total_cap, pressure[-1]), *caps)
+        return type(self)(tuple(caps), total, tuple(extents))
+
+
+def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGrid:
+    """A grid that covers the time that learning takes. A problem beyond the solver is refused."""
+    network = scenario.network
+    gamma = scenario.discount_rate
+    learned = [unknown for unknown in network.unknowns if is_learned(unknown.family)]
+    others = [u.family.family for u in learned if not isinstance(u.family, TwoPoint)]
+    if others not in ([], ["beta"]):
+        raise TooLargeError(
+            f"{label} has too many states for the dynamic programme: its "
+            f"{' and '.join(sorted(set(others)))} beliefs have no grid of workable size. The "
+            f"solver covers known and two_point classes, and one beta class. {_INSTEAD}"
+        )
+    inflows = traffic.inflows(network)
+    offered = inflows[network.class_of]
+    # A customer shows an unknown reward once, and an unknown rate at each attempt.
+    attempts = [a.attempt_rate / a.service_rate for a in network.activities]
+    looks = {u: attempts[u.activity] if u.is_rate else 1.0 for u in network.unknowns}
+    learning = (
+        u.family.learning_span[0] / 2 / looks[u] / max(offered[u.activity], gamma) for u in learned
+    )
+    time = min(2 / gamma, max(learning, default=0.0))
+    arrivals = sum(c.mean_arrival_rate for c in network.classes) * time
+    backlog = arrivals * max(0.0, 1 - 1 / max(scenario.load, 1.0)) + 1.5 * math.sqrt(2 * arrivals)
+    total = sum(c.initial_queue for c in network.classes) + math.ceil(backlog) + 6
+    caps = [
+        math.ceil(1.2 * c.initial_queue + min(joining + 2 * math.sqrt(joining), backlog)) + 4
+        for c, joining in zip(network.classes, inflows * time, strict=True)
+    ]
+    extents = []
+    for unknown in network.unknowns:
+        family = unknown.family
+        activity = network.activities[unknown.activity]
+        served = activity.service_rate * time
+        if isinstance(family, Beta):
+            customers = float(offered[unknown.activity]) * time + activity.customers.initial_queue
+            count = 8 + min(customers, served, 60) / 2
+            extents.append(Extent(count * max(looks[unknown] - 1, 1), count))
+        elif isinstance(family, TwoPoint) and is_learned(family):
+            odds = family.prior_belief[1]
+            # Beliefs move no further than the rewards that fit in the time can take them.
+            reach = float(min(4.0, (2 + math.sqrt(served)) * np.ptp(family.evidence)))
+            extents.append(Extent(reach + max(odds, 0), reach + max(-odds, 0), _FIRST_SPLITTING))
+        else:
+            extents.append(Extent())
+    grid = kind(tuple(caps), max(math.ceil(1.1 * total), *caps), tuple(extents))
+    if not grid.fits(scenario):
+        raise TooLargeError(
+            f"{label} has too many states for the dynamic programme: about "
+            f"10^{grid.log_size(scenario):.1f}, and the limit is {grid.most_states:,}. {_INSTEAD}"
+        )
+    # While it costs next to nothing, the policy may as well be exact on longer queues too.
+    longer = np.arange(CAUSES * len(extents) + 1) % CAUSES == QUEUE_CAP
+    while grid.total_cap < _CHEAP_TOTAL_CAP:
+        larger = grid.grown(scenario, longer)
+        if larger.log_size(scenario) > _CHEAP_LOG_SIZE or not larger.fits(scenario):
+            break
+        grid = larger
+    return grid

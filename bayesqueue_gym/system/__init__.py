@@ -1,1 +1,0 @@
-"""Files, threads, processes, progress bars and limits."""
