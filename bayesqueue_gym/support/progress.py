@@ -40,7 +40,7 @@ def in_silence() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _said_if_slow(message: str) -> Iterator[None]:
-    if message in _said or not _timed.acquire(blocking=False):
+    if not _timed.acquire(blocking=False):
         yield
         return
     timer = threading.Timer(PATIENCE, say_once, [message])
