@@ -47,6 +47,9 @@ def check_policy(policy: Any) -> None:
 class Caller:
     """One policy, called on the batches of one block of episodes after another."""
 
+    _action_space: Space[Any] = Space(shape=())
+    """A scheduler that version 0.3 pickled has a caller without one, and gets this."""
+
     def __init__(self, policy: Any, deterministic: bool, action_space: Space[Any]) -> None:
         check_policy(policy)
         self._action_space = action_space
