@@ -8,13 +8,16 @@ import numpy as np
 import pytest
 from numba import typeof
 
-from bayesqueue_gym import load_scenario
+from bayesqueue_gym import evaluate, load_scenario
+from bayesqueue_gym.agents import PriorityPolicy
 from bayesqueue_gym.compiling.closures import Closure, call, values_of
 from bayesqueue_gym.compiling.jit import kernel, specialized
 from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.constants import class_constants
 from bayesqueue_gym.engine.state import Blocks
+from bayesqueue_gym.model.state import lane_count
 from bayesqueue_gym.presets import PRESETS
+from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.support import progress
 from tests.support import ROOT, cli, python
 
@@ -94,6 +97,35 @@ def test_a_closure_follows_the_types_that_it_is_called_with():
     for x in (3, 0.5, 4):
         evaluated(line.frame, out, x)
         assert out[0] == x
+
+
+class SecondClassFirst(NamedTuple):
+    """A rule for a single station, which leaves the station out of its indices."""
+
+    calls: np.ndarray
+
+    def choose(self, classes, state, memory):
+        self.calls[0] += 1
+        for i in range(lane_count(state)):
+            memory.action[i] = 2 if state.length[1, i] else 1 if state.length[0, i] else 0
+        return True
+
+
+class SecondClassFirstPolicy(CompiledPolicy):
+    def __init__(self, scenario):
+        super().__init__(scenario)
+        self.calls = np.zeros(1, np.int64)
+
+    def rule(self):
+        return SecondClassFirst(self.calls)
+
+
+def test_a_users_rule_for_one_station_plays_as_the_same_priority_order():
+    policy, priority = SecondClassFirstPolicy("paper-fast"), PriorityPolicy("paper-fast", (2, 1))
+    ours, expected = (evaluate(each, episodes=5, horizon=40) for each in (policy, priority))
+    assert ours.regrets.tolist() == expected.regrets.tolist()
+    assert policy.calls[0] == 40
+    assert policy.predict([[1, 0, 0.5, 0.5], [1, 1, 0.5, 0.5]])[0].tolist() == [1, 2]
 
 
 def test_a_long_wait_says_once_what_it_is_for(monkeypatch, capsys):

@@ -110,12 +110,15 @@ class Group:
         self._act: Any = None
 
     def compile(self) -> None:
-        """Take one step of a group that is then thrown away, before any thread starts.
+        """Compile what a step needs before any thread starts, where Ctrl-C can interrupt it.
 
-        That compiles what a step needs, where Ctrl-C can interrupt it.
+        This group takes an idle step for that, so throw it away afterwards. The rule is not asked,
+        since a user's rule may count its calls.
         """
-        compile_rule(self._constants, self._states, self._memories, self._rule())
-        self._run(1)
+        lanes = self._constants, self._states
+        compile_rule(*lanes, self._memories, self._rule())
+        self._run(0)
+        run_blocks(*lanes, Given(), self._blocks.allocate(Memory), self._scoring, 1)
 
     def advance(self, until: int, report: Callable[[float], None]) -> None:
         """Run to step ``until``, or to the end. ``report`` gets the numbers of steps taken."""

@@ -18,6 +18,7 @@ from bayesqueue_gym.experiments.catalogue.names import baseline_name, make_polic
 from bayesqueue_gym.experiments.sweeps.inputs import recorded_inputs
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.optimum.bounds import best_bounds
+from bayesqueue_gym.support import progress
 from bayesqueue_gym.support.storage import LOCK, content_key
 from bayesqueue_gym.train.settings import ADDED
 
@@ -69,7 +70,7 @@ class Cell:
 
 def run_cell(cell: Cell) -> dict[str, Any]:
     """Return the cell's ``status``, its figures and its run folder's ``files``, and never raise."""
-    with _TURN, warnings.catch_warnings(record=True) as caught:
+    with _TURN, progress.in_silence(), warnings.catch_warnings(record=True) as caught:
         began = time.perf_counter()
         multiprocessing.current_process().daemon = False  # A daemon may start no process.
         try:
