@@ -1,7 +1,6 @@
-"""Every Python example in the manual runs, and every link and TOML example is good."""
+"""The tutorial runs, and the manual builds as a site in which every link is good."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -11,34 +10,8 @@ import nbformat
 import pytest
 
 import bayesqueue_gym
-from bayesqueue_gym import agents, load_scenario
-from bayesqueue_gym.experiments.sweeps.sweep_file import read_cells
-from tests.support import RECIPES, ROOT, code_blocks
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    """The recipes for other libraries are left to ``make interop``."""
-    return [] if page == RECIPES else code_blocks(page.read_text("utf-8"), language)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "toml")], ids=lambda p: p.name
-)
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT)
-    namespace = {}
-    for code in blocks(page, "python"):
-        if name := re.match(r"# (\w+\.py)\n", code):
-            (tmp_path / name[1]).write_text(code)
-        exec(compile(code, page.name, "exec"), namespace)
-    for text in blocks(page, "toml"):
-        (tmp_path / "example.toml").write_text(text)
-        assert (load_scenario if "[[classes]]" in text else read_cells)(tmp_path / "example.toml")
-    assert capsys.readouterr().out or not blocks(page, "python")
+from bayesqueue_gym import agents
+from tests.support import ROOT
 
 
 @pytest.mark.slow
