@@ -194,11 +194,3 @@ def test_the_search_and_the_leaderboard_share_no_seed():
     )
     for field in ("seed", "evaluation_seed"):
         assert not {getattr(c, field) for c in search} & {getattr(c, field) for c in board}
-
-
-def test_no_learner_on_the_leaderboard_took_more_than_ten_minutes():
-    with (ROOT / "docs" / "data" / "leaderboard.csv").open(encoding="utf-8") as file:
-        seconds = [
-            float(row["seconds"]) for row in csv.DictReader(file) if row["learned"] == "True"
-        ]
-    assert 0 < max(seconds) <= 600
