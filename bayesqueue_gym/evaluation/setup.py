@@ -12,14 +12,13 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium import spaces
 
-from bayesqueue_gym.envs.features import feature_count
-from bayesqueue_gym.envs.options import OBSERVATIONS, ON_EMPTY, Options
+from bayesqueue_gym.envs.options import ON_EMPTY, Options
 from bayesqueue_gym.envs.spaces import observation_space
-from bayesqueue_gym.errors import InputError, SetupWarning, check_choice, check_integer, shorten
+from bayesqueue_gym.errors import InputError, SetupWarning, check_choice, check_integer
+from bayesqueue_gym.evaluation import mismatches
 from bayesqueue_gym.evaluation.calling import is_sb3_model
-from bayesqueue_gym.evaluation.wrapped.layers import descends_from, is_env, is_unfitted, reencodes
+from bayesqueue_gym.evaluation.wrapped.layers import is_env, is_unfitted, reencodes
 from bayesqueue_gym.evaluation.wrapped.player import Wrappers, rehearse
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
 from bayesqueue_gym.model.loading import load_scenario
@@ -139,8 +138,11 @@ def choose_setup(
         stack = _choose_bare_view(setup, policy, given, comparing)
     else:
         stack = _choose_view(setup, policy, given, policy_stack)
-    _check_fit(setup, policy, stack, policy_stack if given is None else None)
-    _check_priors(setup, policy, policy_stack)
+    borrowed = policy_stack if given is None else None
+    mismatches.check_fit(policy, setup.scenario, setup.observation, stack, borrowed)
+    setup.notes += mismatches.notes_on_prior(
+        policy, setup.scenario, setup.observation, policy_stack
+    )
     if stack:
         _check_wrappers(setup, stack, policy_stack if given else None)
     if isinstance(policy, BuiltInPolicy) and not policy.sees_truth:
@@ -207,23 +209,12 @@ def _choose_view(
             )
     else:
         space = getattr(policy, "observation_space", None)
-        setup.observation = _kind_of(space, setup.scenario) or "belief"
+        setup.observation = mismatches.kind_of_observation(space, setup.scenario) or "belief"
     if not (policy_stack or (stack and stack.active)):
-        _check_last_observations(setup, policy)
+        setup.notes += mismatches.notes_on_missing_wrapper(
+            policy, setup.scenario, setup.observation
+        )
     return stack
-
-
-def _kind_of(space: Any, scenario: Scenario) -> str | None:
-    """The kind of observation that has these upper bounds, whatever the capacities."""
-    if not isinstance(space, spaces.Box) or len(space.shape) != 1:
-        return None
-    size = scenario.num_classes
-    for kind in OBSERVATIONS:
-        candidate = observation_space(scenario, kind)
-        same_shape = candidate.shape == space.shape
-        if same_shape and np.array_equal(candidate.high[size:], space.high[size:]):
-            return kind
-    return None
 
 
 def _check_wrappers(setup: Setup, stack: Stack, trained_in: Stack | None) -> None:
@@ -269,34 +260,6 @@ def _keep_observations(wrappers: Wrappers) -> bool:
     return bool(kept) and all(kept)
 
 
-def _check_last_observations(setup: Setup, model: Any) -> None:
-    """Add a note if a model's last observations in training show signs of a missing wrapper.
-
-    An SB3 archive keeps no environment, but it does keep its last observations. SB3 does not
-    document that, and has no other sign of a wrapper. So if they are gone, the user is told that
-    nothing could be checked.
-    """
-    advice = "Its score without that means little. Pass the wrapped environment to evaluate."
-    if not hasattr(model, "_last_obs") and descends_from(model, "BaseAlgorithm"):
-        setup.notes.append(
-            f"The model does not show whether it was trained behind VecNormalize. {advice}"
-        )
-        return
-    last = getattr(model, "_last_obs", None)
-    if not isinstance(last, np.ndarray) or last.ndim != 2:
-        return
-    if setup.observation == "features":
-        is_foreign = np.abs(last[:, :: feature_count(setup.scenario)]) != 1
-    else:
-        queues = setup.scenario.layout.waiting(last)
-        is_foreign = queues != np.floor(np.abs(queues))
-    if is_foreign.any():
-        setup.notes.append(
-            "The model's last observation in training is none that this environment shows, so it "
-            f"was trained behind a wrapper such as VecNormalize. {advice}"
-        )
-
-
 def _choose_bare_view(
     setup: Setup, policy: Any, given: Stack | None, comparing: bool
 ) -> Stack | None:
@@ -325,88 +288,3 @@ def _choose_bare_view(
             "scenario and leave the environment as that agent's `env`."
         )
     return given
-
-
-def _check_fit(setup: Setup, policy: Any, stack: Stack | None, borrowed: Stack | None) -> None:
-    scenario = setup.scenario
-    observations: gymnasium.Space[Any] = observation_space(scenario, setup.observation)
-    actions: gymnasium.Space[Any] = scenario.actions.space()
-    if stack and stack.active:
-        observations, actions = stack.spaces
-    advice = "Pass the environment that it was trained in, with its wrappers."
-    taken = getattr(policy, "observation_space", None)
-    sees_truth = getattr(policy, "sees_truth", False)
-    if isinstance(taken, gymnasium.Space) and taken.shape != observations.shape and not sees_truth:
-        raise InputError(
-            f"policy: it takes observations of shape {taken.shape or 'dict'}, but "
-            f"{scenario.label} has {observations.shape or 'dict'}. {advice}"
-        )
-    read = _kind_of(taken, scenario)
-    shown = _kind_of(observations, scenario)
-    if read and shown and read != shown and not sees_truth:
-        raise InputError(
-            f"policy: it takes what observation={read!r} shows, but this environment has "
-            f"observation={shown!r}. {advice}"
-        )
-    policy_actions = getattr(policy, "action_space", None)
-    if is_sb3_model(policy) and policy_actions != actions:
-        raise InputError(
-            f"policy: its actions are {policy_actions}, but {scenario.label} takes {actions}. "
-            f"{advice}"
-        )
-    made_for = borrowed.scenarios[0] if borrowed else getattr(policy, "scenario", None)
-    if isinstance(made_for, Scenario) and made_for.families != scenario.families and not sees_truth:
-        raise InputError(
-            f"policy: it observes classes of the families {shorten(made_for.families)}, but "
-            f"{scenario.label} has {shorten(scenario.families)}."
-        )
-    if isinstance(policy, BuiltInPolicy):
-        policy_servers = _servers(policy.scenario)
-        servers = _servers(scenario)
-        if policy_servers != servers and not sees_truth:
-            raise InputError(
-                f"policy: it was made for {policy_servers}, and {scenario.label} has {servers}."
-            )
-
-
-def _check_priors(setup: Setup, policy: Any, policy_stack: Stack | None) -> None:
-    """Add a note if the policy was made for another prior or likelihood than it is scored on.
-
-    A policy is always shown the belief of the scenario that it is scored on.
-    """
-    named = getattr(policy, "scenario", None)
-    if isinstance(named, Scenario):
-        made_for = [named]
-    else:
-        made_for = policy_stack.scenarios if policy_stack else []
-    if not made_for or setup.observation == "events" or getattr(policy, "sees_truth", False):
-        return
-    scenario = setup.scenario
-    if all(_basis_of_belief(other) != _basis_of_belief(scenario) for other in made_for):
-        setup.notes.append(
-            f"The policy was made for another prior or likelihood than {scenario.label} has, but "
-            "is shown this scenario's own belief. So the score is of a policy that is told the "
-            "right prior, and not what a wrong one costs. For that cost, evaluate it on copies of "
-            "its own scenario, one for each value of `truth`, such as p_good and p_bad. Then "
-            "weight the regrets by this scenario's prior."
-        )
-
-
-def _basis_of_belief(scenario: Scenario) -> list[Any]:
-    """All that decides which belief the same outcomes lead to."""
-    return [
-        (unknown.leader, unknown.family.model_dump(exclude={"high", "low", "factor", "varied"}))
-        for unknown in scenario.network.unknowns
-        if unknown.family.belief_names
-    ]
-
-
-def _servers(scenario: Scenario) -> str:
-    """Describe the servers, which decide whether a built-in policy's actions are possible."""
-    network = scenario.network
-    if scenario.slot_length:
-        return f"servers by slot of {network.schedule.servers.T.tolist()}"
-    if not scenario.is_network:
-        return f"{network.servers[0]:,} servers"
-    served = [(network.class_of[list(menu)] + 1).tolist() for menu in network.menus]
-    return f"stations of {network.servers.tolist()} servers for the classes {served}"
