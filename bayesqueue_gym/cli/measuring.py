@@ -1,4 +1,9 @@
-"""The commands ``compare``, ``explain`` and ``scenarios``."""
+"""The commands ``compare``, ``explain`` and ``scenarios``.
+
+Typer makes each function's parameters into a command's options, and its docstring into the help.
+A *spec* is the text that names a policy, in one of the forms that ``POLICY_HELP`` lists. A *run* is
+the folder that a training left, which has nothing to do with ``--long-run``.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -69,11 +74,12 @@ def compare(
     from bayesqueue_gym.presets import ENV_IDS
     from bayesqueue_gym.support import limits, storage
 
+    # In `--policy a b c`, the option takes only a. The hidden argument `more` takes b and c.
     named = [*(policy or ()), *(more or ())]
     specs = list(dict.fromkeys(named)) or ["baselines"]
     problem = load_scenario(scenario) if scenario else default_scenario(specs)
-    unused = {"episodes": episodes, "sharpen": sharpen} if long_run else {"duration": duration}
-    for option, value in unused.items():
+    no_effect = {"episodes": episodes, "sharpen": sharpen} if long_run else {"duration": duration}
+    for option, value in no_effect.items():
         if value is not None:
             raise InputError(
                 f"--{option}: it has no effect {'with' if long_run else 'without'} --long-run."
@@ -119,11 +125,13 @@ def _draw_curves(specs: list[str], result: "Comparison", out: Path) -> None:
     from bayesqueue_gym.plots.curves import plot_curves
     from bayesqueue_gym.plots.style import save
 
-    curves = {
-        Path(spec).name if Path(spec).name in result.results else spec: checkpoint.curve
-        for spec, run in runs_among(specs).items()
-        if run.scenario == result.scenario and (checkpoint := run.last_checkpoint())
-    }
+    curves = {}
+    for spec, run in runs_among(specs).items():
+        if run.scenario == result.scenario and (checkpoint := run.last_checkpoint()):
+            # A curve takes the name that its policy has in the comparison.
+            folder_name = Path(spec).name
+            label = folder_name if folder_name in result.results else spec
+            curves[label] = checkpoint.curve
     if curves:
         save(plot_curves(curves, result.rows()), out / "curves.png")
 
@@ -149,7 +157,7 @@ def explain(
     problem = load_scenario(scenario) if scenario else default_scenario([policy])
     if out is not None:
         storage.prepare_folder(out)
-    found = explanation.explain(
+    result = explanation.explain(
         make_policy(policy, problem, allow_pickle),
         scenario if scenario in ENV_IDS else problem,
         episodes,
@@ -158,9 +166,9 @@ def explain(
         deterministic=deterministic,
         name=Path(policy).name,
     )
-    print(storage.json_text(found.to_dict()).rstrip() if json else found)
+    print(storage.json_text(result.to_dict()).rstrip() if json else result)
     if out is not None:
-        found.save(out)
+        result.save(out)
 
 
 def scenarios(

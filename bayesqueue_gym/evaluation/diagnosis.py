@@ -2,6 +2,11 @@
 
 Each finding is a *note*, which the user gets as a warning. A ``Setup`` says what the policy was
 scored on and trained in, and a ``Tally`` counts the actions that it picked.
+
+An action is *masked* if it is not allowed, as when its class is empty. The option ``on_empty`` says
+what such an action does: "idle" serves nobody, and "next" serves another class. A *model* is one of
+Stable-Baselines3 (SB3), and ``gamma`` is its discount factor for a step. *Regret* is the value lost
+against the *clairvoyant*, who is told the truth. The *stakes* are the size of what serving earns.
 """
 
 import numbers
@@ -40,6 +45,7 @@ def notes_on_masks(policy: Any, setup: Setup, tally: Tally) -> list[str]:
         return [setup.if_masked]
     last_class = scenario.num_classes
     often_idles = tally.picks[_IDLE] > OFTEN * np.sum(tally.picks)
+    # A policy that counts classes from 0 idles when it means the first, and never picks the last.
     seems_to_count_from_0 = not scenario.is_network and tally.picks[last_class] == 0 and often_idles
     if scenario.may_idle and seems_to_count_from_0 and not setup.knows_on_empty:
         return [
@@ -82,9 +88,9 @@ def notes_on_learning(policy: Any, setup: Setup, regrets: Array) -> list[str]:
     if not on_gamma or why_no_regret(scenario):
         return []
     clairvoyant = clairvoyant_of(scenario)
-    regret_of_rule = clairvoyant.value[0] - clairvoyant.value_without_learning()
-    is_negligible = regret_of_rule <= _NEGLIGIBLE * stakes(scenario)
-    poor_regret = NOTICEABLE * stakes(scenario) if is_negligible else regret_of_rule
+    regret_without_learning = clairvoyant.value[0] - clairvoyant.value_without_learning()
+    nothing_to_learn = regret_without_learning <= _NEGLIGIBLE * stakes(scenario)
+    poor_regret = NOTICEABLE * stakes(scenario) if nothing_to_learn else regret_without_learning
     if regrets.mean() - STANDARD_ERRORS * standard_error(regrets) <= poor_regret:
         return []
     finding = f"The regret, {regrets.mean():.4g}, is above that of a rule that never learns."
@@ -98,22 +104,26 @@ def _on_gamma(model: Any, setup: Setup) -> list[str]:
     if not isinstance(gamma, numbers.Real):
         return []
     advice = f"gamma={discount_factor:.6g}, the scenario's discount factor"
-    in_effect = float(gamma)
+    effective_gamma = float(gamma)
     if setup.trained_in is not None and setup.trained_in.ending == "geometric":
+        # Such episodes end at random, which discounts on top of the model's gamma.
         advice = "gamma=1, since ending='geometric' does the discounting"
-        in_effect *= discount_factor
-    if 1 / FAR < (1 - in_effect) / (1 - discount_factor) < FAR:
+        effective_gamma *= discount_factor
+    # A discount factor β looks 1 / (1 − β) steps ahead.
+    horizon_ratio = (1 - effective_gamma) / (1 - discount_factor)
+    if 1 / FAR < horizon_ratio < FAR:
         return []
     subject = "Its" if setup.trained_in else "Unless it was trained with ending='geometric', its"
     return [f"{subject} gamma of {gamma:g} is far off, so it learns another task. Use {advice}."]
 
 
 def _on_options(setup: Setup) -> list[str]:
-    """Point to the id that is ready for learners, unless the model learned under its options."""
+    """A sentence that recommends the options that suit learners, unless the model had them."""
     scenario = setup.scenario
     options = vars(setup.trained_in) if setup.trained_in else {}
-    ready = LEARNER_OPTIONS | ({"reward": "expected"} if why_no_regret(scenario) else {})
-    lacking = [f"{name}={value!r}" for name, value in ready.items() if options.get(name) != value]
+    # A scenario with no clairvoyant cannot give the regret as its reward.
+    suited = LEARNER_OPTIONS | ({"reward": "expected"} if why_no_regret(scenario) else {})
+    lacking = [f"{name}={value!r}" for name, value in suited.items() if options.get(name) != value]
     if not lacking:
         return []
     if setup.trained_in is None and setup.observation == "features":
@@ -131,5 +141,6 @@ def _on_options(setup: Setup) -> list[str]:
 
 
 def _id_of(scenario: Scenario) -> str | None:
+    """The Gymnasium id that is registered for exactly this scenario, if there is one."""
     named = (env_id for env_id, preset in ENV_IDS.items() if preset == scenario.name)
     return next((env_id for env_id in named if load_scenario(env_id) == scenario), None)

@@ -1,4 +1,8 @@
-"""A fit as a commented scenario file, sealed so that a user's edits are never written over."""
+"""Writing a scenario that was fitted to a log as a TOML file with comments.
+
+The file's last line is its *seal*, which holds a digest of all the text before it. If the two no
+longer match, the user has edited the file, and it is written over only on request.
+"""
 
 import hashlib
 import json
@@ -19,9 +23,13 @@ _SEAL = "# `bayesqueue fit` replaces this file only while it is unchanged: "
 _MOST_CHARACTERS = 2**22
 """Only this much of an existing file is read to find its seal."""
 _HALF_DAY = 12
+"""A list has a value for each hour, and this many of them go on one line."""
+_DIGEST_CHARACTERS = 8
+_COMMENT_WIDTH = 100
 
 
 def to_toml(fit: "Fit") -> str:
+    """Return the text of the file, with its seal."""
     scenario = fit.scenario
     unit = fit.request.unit.removesuffix("s")
     lines = _comment(f"{summary(fit)} Every rate is per {unit}, with its 95% interval.")
@@ -30,9 +38,10 @@ def to_toml(fit: "Fit") -> str:
         f"format_version = {storage.FORMAT_VERSION}",
         f"name = {_toml(scenario.name)}",
     ]
+    half_life = math.log(2) / scenario.discount_rate
     lines.append(
         f"discount_rate = {scenario.discount_rate!r}  # A reward counts for half after "
-        f"{math.log(2) / scenario.discount_rate:.4g} {unit}s."
+        f"{half_life:.4g} {unit}s."
     )
     if scenario.slot_length:
         first = "00:00 on Monday" if fit.request.profile == "week" else "00:00"
@@ -58,7 +67,7 @@ def to_toml(fit: "Fit") -> str:
 
 
 def check_target(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    """Refuse a place where writing would cost the user a file of their own."""
+    """Prepare the path's folder, and refuse the path if writing would destroy a user's file."""
     target = Path(path)
     if target.is_dir():
         raise InputError(
@@ -79,11 +88,11 @@ def check_target(path: str | os.PathLike[str], overwrite: bool) -> Path:
 
 
 def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:8]
+    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_CHARACTERS]
 
 
 def _toml(value: Any) -> str:
-    """JSON's numbers, flags and strings are TOML's too. A list has a line for each half day."""
+    """Return a value as TOML, which writes numbers, flags and strings as JSON does."""
     if isinstance(value, list | tuple):
         halves = (value[j : j + _HALF_DAY] for j in range(0, len(value), _HALF_DAY))
         lines = (", ".join(map(_toml, half)) for half in halves)
@@ -92,4 +101,4 @@ def _toml(value: Any) -> str:
 
 
 def _comment(text: str) -> list[str]:
-    return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent="# ")
+    return textwrap.wrap(text, _COMMENT_WIDTH, initial_indent="# ", subsequent_indent="# ")

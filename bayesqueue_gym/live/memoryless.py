@@ -1,8 +1,13 @@
-"""A user's wrappers around situations that come one at a time, with no steps between them.
+"""Lets a live ``Scheduler`` use a policy that plays through a user's Gymnasium wrappers.
 
-For each choice, a copy of the user's environment is reset to the situation and takes one step,
-which shows what action gets through. That is right for wrappers without a memory or a clock.
-``check`` finds the others, by a rehearsal beside a copy that plays whole episodes.
+A scheduler has no episode to step through. It has only *situations*, each an observation with its
+action mask. So for each choice, a copy of the user's wrappers is reset to the situation and takes
+one step, which shows what action gets through them. Under the wrappers, a ``Feed`` takes the place
+of the environment: it gives the situation, and logs the action.
+
+That is right for wrappers without a memory or a clock. ``check`` finds the others by a *rehearsal*:
+a short stretch of random actions, beside a copy that plays whole episodes. A *key* is the seed of
+one such episode.
 """
 
 import functools
@@ -34,23 +39,28 @@ class _Snapshot:
 
     def reset(self, seed: Any) -> tuple[Array, dict[str, Any]]:
         info: dict[str, Any] = {"action_mask": self.action_masks().astype(np.int8)}
+        # Indexing by () gives a scalar for a single row, and leaves an array for several.
         info["regret"] = np.zeros(np.shape(self._rows))[()]
         return np.array(self._owner.observations[self._rows]), info
 
     def step(self, action: Any) -> tuple[Any, ...]:
         observation, info = self.reset(None)
-        never = np.zeros(np.shape(self._rows), bool)[()]
-        return observation, 0.0 * never, never, never, info
+        has_ended = np.zeros(np.shape(self._rows), bool)[()]
+        no_reward = 0.0 * has_ended
+        return observation, no_reward, has_ended, has_ended, info
 
 
 class Memoryless(Copies):
-    """These copies show ``observations`` and ``masks``, which have a row for each."""
+    """Copies of a user's wrappers that are reset before each choice.
+
+    ``observations`` and ``masks`` hold the present situations, with a row for each copy.
+    """
 
     observations: Array
     masks: Array
 
     def __init__(self, wrappers: Wrappers, count: int, leader: Copies | None = None) -> None:
-        """With a ``leader``, the situations are those that it is in."""
+        """Make ``count`` copies. Given a ``leader``, they take their situations from its copies."""
         self._wrappers = wrappers
         self._leader = leader
         keys = REHEARSAL_KEYS[:count]
@@ -64,6 +74,7 @@ class Memoryless(Copies):
         """There are no episodes to begin."""
 
     def show(self, n: int, with_masks: bool) -> tuple[Any, Array | None]:
+        """Reset to the situations, and return what the first ``n`` copies show the policy."""
         if self._leader:
             self.observations = self._leader.core_observations(n)
             self.masks = self._leader.core_masks(n)
@@ -71,32 +82,40 @@ class Memoryless(Copies):
         return super().show(n, with_masks)
 
     def step(self, actions: Any, n: int) -> None:
+        """Take one step, and refuse wrappers that do not pass on exactly one action."""
         super().step(actions, n)
         if any(len(feed.actions) != 1 for feed in self._live_feeds(n)):
             raise self._refusal()
 
     def act(self, caller: Caller, observations: Array, masks: Array) -> Any:
-        self.observations, self.masks = observations, masks
-        self.step(caller(*self.show(1, caller.takes_masks)), 1)
+        """Ask the policy about one situation, and return the action that the wrappers pass on."""
+        self.observations = observations
+        self.masks = masks
+        shown = self.show(1, caller.takes_masks)
+        self.step(caller(*shown), 1)
         return self.pop_actions(1)
 
     def check(self) -> list[str]:
-        """Refuse wrappers that play otherwise in an environment. Return what is left in doubt."""
+        """Refuse wrappers that act differently here than in whole episodes.
+
+        Return a warning if the rehearsal can neither show nor rule out such a difference.
+        """
         wrappers = self._wrappers
         count = len(REHEARSAL_KEYS)
-        real = wrappers.copies()
-        ours = Memoryless(wrappers, count, real)
-        doubt = "and a Scheduler resets it before each choice. So it may not act as in training."
-        if rehearse(real, ours):
-            if _attributes(real) != _attributes(ours):
-                return [f"{self.names} keeps something from step to step, {doubt}"]
+        in_episodes = wrappers.copies()
+        memoryless = Memoryless(wrappers, count, in_episodes)
+        caveat = "and a Scheduler resets it before each choice. So it may not act as in training."
+        if rehearse(in_episodes, memoryless):
+            if _attributes(in_episodes) != _attributes(memoryless):
+                return [f"{self.names} keeps something from step to step, {caveat}"]
             return []
+        # The rehearsal failed. If other seeds alone make it fail too, the wrappers are random.
         same_episodes = functools.partial(wrappers.episode_feed, REHEARSAL_KEYS, 0, False)
         reseeded = Copies(
             wrappers.stack, same_episodes, REHEARSAL_KEYS + _KEY_SHIFT, wrappers.whole
         )
         if rehearse(wrappers.copies(), reseeded) is False:
-            return [f"{self.names} draws at random, so it cannot be checked, {doubt}"]
+            return [f"{self.names} draws at random, so it cannot be checked, {caveat}"]
         raise self._refusal()
 
     def _refusal(self) -> UnsupportedError:
@@ -107,7 +126,7 @@ class Memoryless(Copies):
 
 
 def _attributes(copies: Copies) -> str:
-    """Return the numbers that the user's own layers hold, as text."""
+    """Return the numbers and containers that the user's own wrappers hold, as text to compare."""
     kinds = int, float, list, dict, deque, np.ndarray, np.number
     return repr(
         [

@@ -1,4 +1,13 @@
-"""What a scheduler knows, and how each row of the table of events changes it."""
+"""What a live ``Scheduler`` knows about a user's system, and how each event changes it.
+
+A *situation* holds the queues, the services under way and the beliefs. An event is a row of the
+table in ``model/events.py``, which the simulator reads too.
+
+A *class* ``k`` is one queue, a *station* is a pool of servers, and an *activity* ``a`` is one
+station serving one class. An *unknown* ``u`` is a hidden parameter, and a *belief* is two numbers
+that give its distribution. Unknown ``a`` is the reward of activity ``a``, and the unknown service
+rates follow the rewards. A *slot* is a stretch of the schedule with its own numbers of servers.
+"""
 
 import math
 import numbers
@@ -18,6 +27,7 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.arrays import Array
 
 _MOST_COUNT = 1e9
+"""``Situation.check`` refuses any count of customers, services or servers above this."""
 _LARGEST_SHOWN = 1e38
 """A belief is clipped to this size, so that it fits in an observation's float32."""
 
@@ -28,8 +38,9 @@ def _added(counts: tuple[int, ...], k: int, change: int) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Situation:
-    """An event gives a new situation or raises, so it cannot leave one half changed.
+    """The state of the system, as far as the scheduler has been told of it.
 
+    An event gives a new situation or raises, so it cannot leave one half changed.
     A preemptive server is tied to no customer, and the one whom it serves counts as waiting.
     """
 
@@ -75,7 +86,11 @@ class Situation:
         return self.scenario.network.by_class(np.array(self.in_service))
 
     def is_full(self, k: int) -> bool:
-        """A capacity that the scenario worked out for itself turns no real customer away."""
+        """Return whether class ``k`` would turn an arrival away.
+
+        Only a capacity that the user gave counts. One that the scenario worked out for a class
+        whose customers abandon turns no real customer away.
+        """
         c = self.scenario.classes[k]
         limited = c.capacity is not None and not capacity_is_implied(c)
         return limited and self.waiting[k] + self.held[k] >= c.capacity
@@ -86,9 +101,10 @@ class Situation:
         return replace(self, waiting=_added(self.waiting, k, -1))
 
     def after_start(self, a: int) -> "Situation":
+        """Return the situation after a server starts on a waiting customer of activity ``a``."""
         network = self.scenario.network
         activity = network.activities[a]
-        left = self._one_fewer(activity.queue, "start")
+        dequeued = self._one_fewer(activity.queue, "start")
         station = network.stations[activity.station]
         free = self.free[activity.station]
         if free <= 0:
@@ -96,12 +112,16 @@ class Situation:
             raise InputError(f"start: all {servers:,} servers are busy. See set_servers.")
         if station.preemptive:
             return self
-        return replace(left, in_service=_added(self.in_service, a, 1))
+        return replace(dequeued, in_service=_added(self.in_service, a, 1))
 
     def after(
         self, event: Event, verb: str, reward: Any = None, took: float | None = None
     ) -> "Situation":
-        """Return the situation after the event. ``verb`` names the event in error messages."""
+        """Return the situation after the event. ``verb`` names the event in error messages.
+
+        ``took`` is the length of a service that ends, and is needed if its rate is unknown. Without
+        a ``reward``, such a service stays unpaid until ``after_payment``.
+        """
         now = self
         network = self.scenario.network
         if event.frees != NONE:  # The customer goes back to the queue, and may leave from there.
@@ -119,13 +139,14 @@ class Situation:
             now = now._one_fewer(event.leaves, verb)
         if event.joins != NONE and not now.is_full(event.joins):
             now = replace(now, waiting=_added(now.waiting, event.joins, 1))
-        if event.tries != NONE:
+        if event.tries != NONE:  # The event is evidence about this unknown service rate.
             now = now._knowing(event.tries, now._after_service(event.tries, took))
         if event.pays != NONE:
             now = replace(now, unpaid=_added(now.unpaid, event.pays, 1))
         return now if reward is None else now.after_payment(event.pays, reward)
 
     def after_payment(self, a: int, reward: Any) -> "Situation":
+        """Return the situation after an unpaid service of activity ``a`` gets its reward."""
         if not self.unpaid[a]:
             name = self.scenario.network.activities[a].name
             raise InputError(f"pay: no service of {name!r} has ended without its reward.")
@@ -133,27 +154,33 @@ class Situation:
         return replace(learned, unpaid=_added(self.unpaid, a, -1))
 
     def _after_service(self, u: int, took: float | None) -> Belief:
-        """Return the belief about a rate after a service of this length, with no attempt seen."""
+        """Return the belief about the service rate ``u`` after a service of this length.
+
+        In the model, a service is a series of attempts, and ends at the first that succeeds. A user
+        reports only the time that it took.
+        """
         unknown = self.scenario.network.unknowns[u]
-        first, second = self.beliefs[u]
         if took is None:
             name = self.scenario.network.activities[unknown.activity].name
             raise InputError(f"took: the rate of {name!r} is unknown, so this is required.")
         if isinstance(unknown.family, TwoPoint):  # This is Bayes' rule for an exponential time.
             slow, fast = unknown.family.ends
-            return from_log_odds(second + math.log(fast / slow) - (fast - slow) * took)
+            _, log_odds = self.beliefs[u]
+            return from_log_odds(log_odds + math.log(fast / slow) - (fast - slow) * took)
         # Of the attempts that fit in the time, the last succeeded and all the others failed.
-        failures = unknown.family.mean_range[1] * took - 1
-        return first + 1, float(np.clip(second + failures, *unknown.family.belief_bounds[1]))
+        attempt_rate = unknown.family.mean_range[1]
+        failures = attempt_rate * took - 1
+        alpha, beta = self.beliefs[u]
+        return alpha + 1, float(np.clip(beta + failures, *unknown.family.belief_bounds[1]))
 
     def _knowing(self, u: int, belief: Belief) -> "Situation":
-        """Give this belief to unknown ``u``, and to all that share a factor with it."""
+        """Give this belief to unknown ``u``, and to all that have the same hidden truth."""
         leaders = self.scenario.leaders
         pairs = zip(leaders, self.beliefs, strict=True)
         return replace(self, beliefs=tuple(belief if j == leaders[u] else old for j, old in pairs))
 
     def _posterior(self, a: int, reward: Any) -> Belief:
-        """Apply Bayes' rule, by the formulas that the environment compiles."""
+        """Apply Bayes' rule to a reward of activity ``a``, by the environment's formulas."""
         activity = self.scenario.network.activities[a]
         belief = self.beliefs[a]
         family = activity.reward
@@ -166,6 +193,7 @@ class Situation:
             raise InputError(f"{lead} {error}.") from None
         first, second = map(float, family.formulas.update(*belief, 1.0, statistic))
         if isinstance(family, TwoPoint):
+            # A proof has log-odds of ±CERTAIN, and a proof of the opposite would cancel it.
             log_odds = belief[1]
             was_certain = abs(log_odds) > CERTAIN / 2
             if was_certain and second * np.sign(log_odds) < CERTAIN / 2:
@@ -186,6 +214,7 @@ class Situation:
         time = self.time or 0.0
         free = np.maximum(self.free, 0)
         busy = np.array(self.in_service)
+        # For each slot, this counts the stations that have a free server now but no shift then.
         unstaffed = ((schedule.servers == 0) & (free > 0)).sum(axis=1)
         slot = self._slot_at(time)
         if unstaffed[slot]:
@@ -193,9 +222,11 @@ class Situation:
             ahead = int(np.roll(unstaffed, -slot).argmin())
             time = (slot + ahead) * (schedule.slot_length or 0)
             slot = (slot + ahead) % len(schedule)
-        rooms = np.where(free > 0, np.maximum(schedule.servers[slot] - free, 0), network.servers)
-        for menu, room in zip(map(list, network.menus), rooms, strict=True):
-            while busy[menu].sum() > room:
+        not_free = np.maximum(schedule.servers[slot] - free, 0)
+        most_busy = np.where(free > 0, not_free, network.servers)
+        # A menu lists a station's activities. The busiest of them gives up one server at a time.
+        for menu, limit in zip(map(list, network.menus), most_busy, strict=True):
+            while busy[menu].sum() > limit:
                 busy[menu[busy[menu].argmax()]] -= 1
         busy = np.minimum(busy, network.capacities[network.class_of])
         waiting_room = np.maximum(network.capacities - network.by_class(busy), 0)
@@ -221,6 +252,7 @@ class Situation:
         counts = *self.waiting, *self.in_service, *self.unpaid, *(n or 0 for n in self.staff)
         if not all(type(count) is int and 0 <= count <= _MOST_COUNT for count in counts):
             raise ValueError("its counts must be whole numbers of at least 0")
+        # Only the committed activities, which are not preemptive, can have customers in service.
         if (
             not np.isfinite(self.beliefs).all()
             or np.delete(self.in_service, network.committed).any()

@@ -1,8 +1,11 @@
 """Compiling ahead: every kernel and stage that the package's own policies can need.
 
-What a scenario uses is a value at run time, so a few tiny scenarios reach all of the kernels. Each
-*job* plays some of them. It then compiles the stages that those kernels could call and did not,
-such as the ones for other reward families.
+A *kernel* is a function compiled by numba that Python calls, and a *stage* is one that other
+compiled code calls. Each is compiled on its first call, and kept in a cache on disk.
+
+The features of a scenario are values at run time, so a few tiny scenarios reach all of the kernels.
+Each *job* in ``_JOBS`` plays some of those scenarios, and throws the results away. It then compiles
+the stages that its kernels could call and did not, such as the ones for other reward families.
 """
 
 import functools
@@ -42,12 +45,19 @@ _PRIORS: dict[str, dict[str, float]] = {
     "exponential": {"shape": 4, "rate": 9},
     "lognormal": {"mean": 1, "variance": 0.2, "noise_variance": 0.4},
 }
+"""Each reward family has one prior for the tiny scenarios."""
 _TWO_RATES = {"family": "two_point", "fast": 2, "slow": 1, "prior": 0.5, "attempt_rate": 8}
 _BETA_RATE = {"family": "beta", "alpha": 4, "beta": 4, "attempt_rate": 2}
+"""These are the two kinds of unknown service rate."""
+_MANY_CLASSES = 200
+"""With so many unknowns, the clairvoyant's value is found by sampling."""
 
 
 def _tiny(family: str = "two_point", classes: int = 2, **keys: Any) -> Scenario:
-    """A known class beside some of this family, with few steps to an episode."""
+    """A scenario with short episodes. Its first reward is known, and the rest are of this family.
+
+    ``keys`` are set in every class.
+    """
 
     def queue(name: str) -> dict[str, Any]:
         reward = {"family": name, **_PRIORS[name]}
@@ -58,6 +68,7 @@ def _tiny(family: str = "two_point", classes: int = 2, **keys: Any) -> Scenario:
 
 
 def _play(policy: Any, **options: Any) -> None:
+    """Use the policy in both ways: over whole episodes, and on a single observation."""
     evaluate(policy, episodes=2, **options)
     policy.predict(policy.scenario.first_observation)
 
@@ -72,7 +83,7 @@ def _environments() -> None:
     env.reset(seed=0)
     env.step(1)
     ClassFeatures(scenario)(np.array([scenario.first_observation]))
-    clairvoyant_value(_tiny(classes=200))  # With so many unknowns the value is sampled.
+    clairvoyant_value(_tiny(classes=_MANY_CLASSES))
 
 
 def _ways_of_scoring() -> None:

@@ -1,7 +1,13 @@
 """The data of the paper's Figures 4 to 6, and of its ranking over a range of priors.
 
+The paper's scenario, the preset ``paper``, has two classes. Each has a hidden *truth*, good or bad,
+which sets its chance of a high reward. A policy's *regret* is the value that it loses against the
+*clairvoyant*, who is told the truth.
+
 Every figure is made twice: under the paper's fixed truth (class 1 good, class 2 bad), and averaged
-over the prior. What the paper leaves out is fixed in ``CHOICES``.
+over the prior. What the paper leaves out is fixed in ``CHOICES``. Each public function returns the
+rows of a table and the settings behind them. With ``quick``, it uses fewer points and episodes.
+A column whose name ends in ``_se`` is a standard error.
 """
 
 from collections.abc import Iterator
@@ -41,6 +47,20 @@ CHOICES: dict[str, Any] = {
 }
 TRUTHS = ("fixed truth", "prior average")
 LOWER_BOUND = "priority to class 2"
+"""The column ``improvement`` is a policy's gain over this one."""
+
+_QUICK_INDEX_TOLERANCE = 3e-3
+"""A quick study solves Whittle's index to this error, which is looser than the default."""
+_GRID_RELATIVE_ERROR = 0.01
+_GRID_ERRORS_IN_NEGLIGIBLE = 20
+"""The optimum's grid is solved to that share of its regret, or to a negligible regret over this."""
+_FIGURE_4_EPISODE_FACTOR = 8
+"""Figure 4 plays this many times the episodes, since a finite horizon has no control variate."""
+_REWARD_RATES = (38.4, 27.6)
+"""In the preset, class 1 earns at these rates while it is served, if good and if bad."""
+_LOW_REWARD = 2
+_REWARD_GAP = 18
+"""The preset's mean reward is the low reward, plus this gap times the chance of the high one."""
 
 
 def _variant(discount_rate: float = 0.004, *changes: dict[str, float]) -> Scenario:
@@ -62,21 +82,28 @@ def _with_truths(scenario: Scenario) -> Iterator[tuple[str, Scenario]]:
 
 
 def _learners(scenario: Scenario, quick: bool) -> dict[str, Any]:
+    tolerance = _QUICK_INDEX_TOLERANCE if quick else None
     return {
-        "whittle": agents.WhittlePolicy(scenario, tolerance=3e-3 if quick else None),
+        "whittle": agents.WhittlePolicy(scenario, tolerance=tolerance),
         "thompson": agents.ThompsonPolicy(scenario, redraw=CHOICES["redraw"]),
     }
 
 
 def _policies(scenario: Scenario, quick: bool) -> dict[str, Any]:
-    """The optimum here is one fixed grid's policy, since certifying each point would take hours."""
+    """The policies of Figures 4 to 6, by name.
+
+    The optimum is solved on one fixed grid of queues and beliefs, since certifying it at each point
+    of a figure would take hours.
+    """
+    # Each class has ``CAUSES`` entries here, which say how far to push each limit of the grid.
     wider = np.zeros(2 * CAUSES + 1)
     # The grid is widened at the two edges where the order of the classes can change.
     wider[[HIGH_EDGE, CAUSES + LOW_EDGE]] = 1 if quick else 2.5
     grid = first_grid(scenario, StateGrid, scenario.label).grown(scenario, wider)
+    absolute_error = negligible_regret(scenario) / _GRID_ERRORS_IN_NEGLIGIBLE
     return {
         "clairvoyant": agents.ClairvoyantPolicy(scenario),
-        "optimum": PlainPolicy.solve(scenario, grid, 0.01, negligible_regret(scenario) / 20),
+        "optimum": PlainPolicy.solve(scenario, grid, _GRID_RELATIVE_ERROR, absolute_error),
         **_learners(scenario, quick),
         "epsilon-greedy": agents.EpsilonGreedyPolicy(
             scenario, CHOICES["epsilon"], redraw=CHOICES["redraw"]
@@ -95,15 +122,20 @@ def _settings(quick: bool, **more: Any) -> dict[str, Any]:
 
 
 def _regrets(policies: dict[str, Any], scenario: Scenario, episodes: int) -> dict[str, Array]:
-    """Each episode's regret. Averaged over the prior, the grid's table is the control variate."""
+    """Each policy's regret in each episode. All policies play the same episodes.
+
+    Unless the truth is fixed, the optimum's table is a control variate, which cancels noise.
+    """
     drawn = draw_episodes(scenario, episodes, seed_sequence(CHOICES["seed"], EVALUATION))
-    grid = policies["optimum"]
+    optimum = policies["optimum"]
     regrets: dict[str, Array] = {}
     control: Any
     if scenario.fixes_truth:
-        control, offset = NoControl(), 0.0
+        control = NoControl()
+        offset = 0.0
     else:
-        control, offset = grid.control(), grid.at_start
+        control = optimum.control()
+        offset = optimum.at_start
     for name, policy in policies.items():
         regrets[name] = np.zeros(episodes)
         if not policy.sees_truth:
@@ -117,6 +149,7 @@ def _mean(name: str, samples: Array) -> dict[str, float]:
 
 
 def _point(scenario: Scenario, quick: bool, **place: Any) -> Rows:
+    """A row for each truth and policy at one point of a figure. ``place`` holds its coordinates."""
     policies = _policies(scenario, quick)
     rows: Rows = []
     for truth, version in _with_truths(scenario):
@@ -136,7 +169,7 @@ def figure_4(quick: bool) -> tuple[Rows, dict[str, Any]]:
     scenario = _variant()
     policies = _policies(scenario, quick)
     rows: Rows = []
-    episodes = _episodes(quick) * (1 if quick else 8)  # A finite horizon has no control variate.
+    episodes = _episodes(quick) * (1 if quick else _FIGURE_4_EPISODE_FACTOR)
     times = (10, 50, 150, 400, 1000) if quick else (5, 15, 40, 80, 150, 250, 400, 600, 1000)
     for truth, version in _with_truths(scenario):
         regrets = _regrets(policies, version, episodes)
@@ -167,6 +200,7 @@ def figure_5(quick: bool) -> tuple[Rows, dict[str, Any]]:
     for rate in (0.004, 0.02, 0.04) if quick else (0.004, 0.01, 0.02, 0.03, 0.04):
         rows += _point(_variant(rate), quick, panel="a", discount_rate=rate)
     for load in (0.4, 0.8, 1.2) if quick else (0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2):
+        # The arrival rates are 1.5 and 2, so each class brings half of the load.
         scenario = _variant(0.004, {"service_rate": 3 / load}, {"service_rate": 4 / load})
         rows += _point(scenario, quick, panel="b", discount_rate=0.004, load=load)
     return rows, _settings(quick, panel_b="service_rate = 2 · arrival_rate / load in each class")
@@ -177,8 +211,9 @@ def figure_6(quick: bool) -> tuple[Rows, dict[str, Any]]:
     rows: Rows = []
     for rate in (0.004, 0.04):
         for speed in (3.0, 6.0) if quick else (3.0, 4.0, 5.0, 6.0):
-            # Class 1 stays worth 38.4 if good and 27.6 if bad, and its load stays 0.5.
-            good, bad = ((reward_rate / speed - 2) / 18 for reward_rate in (38.4, 27.6))
+            # Class 1 keeps its reward rates at every speed, and its load stays 0.5.
+            mean_rewards = (reward_rate / speed for reward_rate in _REWARD_RATES)
+            good, bad = ((mean - _LOW_REWARD) / _REWARD_GAP for mean in mean_rewards)
             first = {"service_rate": speed, "arrival_rate": speed / 2, "p_good": good, "p_bad": bad}
             rows += _point(_variant(rate, first), quick, discount_rate=rate, service_rate_1=speed)
     return rows, _settings(quick, class_1="p_good and p_bad keep μ·r at 38.4 and 27.6; load 0.5")
@@ -194,6 +229,7 @@ def priors(quick: bool) -> tuple[Rows, dict[str, Any]]:
             policies = _learners(scenario, quick)
             _, fixed = next(_with_truths(scenario))
             result = compare(policies, fixed, _episodes(quick), CHOICES["seed"], optimum=False)
+            # The lead is how much more Whittle's policy is worth than Thompson's.
             lead, error = result.difference("thompson", "whittle")
             if abs(lead) <= Z_95 * error:
                 winner = "tie"

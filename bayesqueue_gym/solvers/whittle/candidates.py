@@ -1,8 +1,14 @@
 """Which waiting classes could have the highest index, by bounds that need no table.
 
-An index is at least the myopic rate. Two bounds hold it from above:
+A class's Whittle *index* is the highest *charge* for the server at which the class, taken alone,
+would still be served. It is at least the *myopic rate*, which is what serving earns now at the
+belief's mean reward. So only a class whose index could reach the best myopic rate is a *candidate*,
+and needs its index looked up. A *lane* is one of the episodes that are simulated side by side.
 
-- It raises the odds of the greatest mean by at most a factor, whose inverse is ``odds_ratio``.
+Two bounds hold the index from above. Both take it as a reward for each completion:
+
+- A reward x between the least and the greatest possible mean has the *odds*
+  (x − least) / (greatest − x). The index's odds are at most the mean's, divided by ``odds_ratio``.
 - Let each reward move the mean x with a variance of at most v. At the charge x + d, the t-th
   completion from now gains at most E (x_t − x − d)⁺ ≤ t v / 4d, and the first loses d. So
   d² ≤ v Σ t / 4, where the sum is discounted, and ends when the queue empties.
@@ -22,6 +28,9 @@ from bayesqueue_gym.solvers.whittle.arm import Arm
 from bayesqueue_gym.support.arrays import Array
 
 _ENDLESS = 1e100
+"""This stands for a limit that does not apply. It is finite, so that 0 times it is 0."""
+_LEAST_RANGE = 1e-300
+"""The range of a class's means counts as at least this, so that it can be divided by."""
 _SHADE = 1.0 - 1e-9
 """A level is lowered by this factor before a comparison, so that rounding rules out no class."""
 
@@ -39,13 +48,19 @@ class UpperBound(Record):
 
 
 def upper_bounds(arms: Sequence[Sequence[Arm]], shifts: Array) -> Array:
-    """An ``UpperBound`` for each class, given its arms by rising dilation."""
-    found = allocate(record_type(UpperBound), len(arms))
+    """An ``UpperBound`` for each class, given its arms by rising dilation.
+
+    An *arm* is the problem of one class alone. A *dilation* multiplies its discount and arrival
+    rates, to allow for the time that better classes take. The bound holds for all of the arms.
+    """
+    bounds = allocate(record_type(UpperBound), len(arms))
     for k, class_arms in enumerate(arms):
         undilated, most_dilated = class_arms[0], class_arms[-1]
         load = most_dilated.arrival_rate / most_dilated.service_rate
         effective_horizon = undilated.service_rate / undilated.discount_rate
-        square, linear = _ENDLESS, 0.0
+        square = _ENDLESS
+        linear = 0.0
+        # This is the discounted Σ t / 4 of a queue that never empties.
         most = effective_horizon * (1 + effective_horizon) / 4
         if undilated.losses:
             most = _ENDLESS
@@ -53,8 +68,8 @@ def upper_bounds(arms: Sequence[Sequence[Arm]], shifts: Array) -> Array:
             # These follow from the mean and the variance of a busy period's completions.
             square = 1 / (8 * (1 - load) ** 2)
             linear = (load * (1 + load) / (1 - load) ** 2 - 1) / (8 * (1 - load))
-        found[k] = undilated.odds_ratio, shifts[k], square, linear, most
-    return found
+        bounds[k] = undilated.odds_ratio, shifts[k], square, linear, most
+    return bounds
 
 
 @inline
@@ -66,7 +81,10 @@ def find_candidates(
     level: Mutable[Array],
     is_candidate: Mutable[Array],
 ) -> None:
-    """Write ``level``, the best myopic rate, and mark the classes whose index could reach it."""
+    """Write ``level``, the best myopic rate, and mark the classes whose index could reach it.
+
+    ``memory.score`` must hold the myopic rates.
+    """
     for i in range(lane_count(state)):
         level[i] = 0.0
     for k in range(activity_count(state)):
@@ -89,21 +107,23 @@ def _mark(
 ) -> None:
     """Mark the lanes in which activity ``k`` is ready, and both of its bounds reach ``level``."""
     least = classes.least_mean[k]
-    shade = _SHADE / classes.service_rate[k]
+    shaded_service_time = _SHADE / classes.service_rate[k]
     odds_ratio = upper_bound.odds_ratio
     shift = upper_bound.shift
     square, linear = upper_bound.square, upper_bound.linear
-    slope = (1.0 - odds_ratio) / max(classes.greatest_mean[k] - least, 1e-300)
+    slope = (1.0 - odds_ratio) / max(classes.greatest_mean[k] - least, _LEAST_RANGE)
     most = upper_bound.most
     for i in range(lane_count(state)):
-        needed = level[i] * shade - shift
+        # The index reaches the level if it is worth this reward for each completion.
+        needed = level[i] * shaded_service_time - shift
         mean = state.mean[k, i]
         q = float(state.length[state.class_of[k], i])
         excess = max(mean - least, 0.0)
-        short = max(needed - mean, 0.0)
+        shortfall = max(needed - mean, 0.0)
         # The first bound is least + excess / (odds_ratio + slope · excess), multiplied out.
         by_odds = excess >= (needed - least) * (odds_ratio + slope * excess)
         variance = formulas.next_variance(family, state.belief[0, k, i], state.belief[1, k, i])
         quarter_sum = min(max(square * q + linear, 0.0) * q, most)
-        by_variance = not short * short > variance * quarter_sum
+        # The second bound has the shortfall as d. It is negated, so that a NaN rules out nothing.
+        by_variance = not shortfall * shortfall > variance * quarter_sum
         is_candidate[k, i] = by_odds & by_variance & is_ready(state, k, i)
