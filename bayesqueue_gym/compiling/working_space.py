@@ -1,7 +1,11 @@
-"""The memory behind ``records.scratch``, which lasts until the function that asked for it returns.
+"""The memory behind ``records.scratch``, the temporary arrays of functions that numba compiles.
 
-It is on the stack while it is small, since that costs nothing. Beyond that it is on the heap, so
-no scenario is large enough to overflow a thread's stack.
+An array lasts until the function that asked for it returns. It is on the stack while it is small,
+since that costs nothing. Beyond that it is on the heap, so no scenario is large enough to overflow
+a thread's stack.
+
+The functions here run at compile time, and emit the LLVM instructions that allocate and free.
+``context`` is numba's target context, and ``builder`` is llvmlite's writer of instructions.
 """
 
 from typing import Any
@@ -10,10 +14,16 @@ from llvmlite import ir
 from numba.core import cgutils
 
 CACHE_LINE = 64
+"""Every array starts at a multiple of this many bytes."""
 MOST_STACK_BYTES = 32 * 1024
-"""For one array. A kernel has a dozen at most at once, and a thread may have only 1 MB of stack."""
+"""A larger array than this goes on the heap.
 
-_BYTE, _POINTER, _INTP = ir.IntType(8), cgutils.voidptr_t, cgutils.intp_t
+A kernel has a dozen arrays at most at once, and a thread may have only 1 MB of stack.
+"""
+
+_BYTE = ir.IntType(8)
+_POINTER = cgutils.voidptr_t
+_INTP = cgutils.intp_t
 
 
 def reserve(context: Any, builder: Any, size: Any) -> Any:
@@ -28,18 +38,23 @@ def reserve(context: Any, builder: Any, size: Any) -> Any:
 
 
 def _on_heap(context: Any, builder: Any, size: Any) -> Any:
-    """The block's address is kept in a variable, which is null at first. So a request in a loop
-    reuses the block. ``free_at_returns`` finds these variables as the function's ``allocations``.
+    """Emit the code that takes ``size`` bytes from the heap, and return their aligned address.
+
+    The memory's address is kept in a variable, which is null at first. So a request in a loop
+    reuses the memory. ``free_at_returns`` finds these variables as the function's ``allocations``.
     """
-    noted = cgutils.alloca_once(builder, _POINTER)
-    vars(builder.function).setdefault("allocations", []).append(noted)
-    shape = ir.FunctionType(_POINTER, [_POINTER, _INTP])
-    reallocate = cgutils.get_or_insert_function(builder.module, shape, "PyMem_RawRealloc")
+    variable = cgutils.alloca_once(builder, _POINTER)
+    vars(builder.function).setdefault("allocations", []).append(variable)
+    signature = ir.FunctionType(_POINTER, [_POINTER, _INTP])
+    reallocate = cgutils.get_or_insert_function(builder.module, signature, "PyMem_RawRealloc")
     reallocate.return_value.add_attribute("noalias")
-    start = builder.call(reallocate, [builder.load(noted), builder.add(size, _INTP(CACHE_LINE))])
+    previous = builder.load(variable)
+    padded_size = builder.add(size, _INTP(CACHE_LINE))
+    start = builder.call(reallocate, [previous, padded_size])
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, start)):
         context.call_conv.return_user_exc(builder, MemoryError, ())
-    builder.store(start, noted)
+    builder.store(start, variable)
+    # The next cache line begins after (−start) mod CACHE_LINE bytes.
     padding = builder.and_(builder.neg(builder.ptrtoint(start, _INTP)), _INTP(CACHE_LINE - 1))
     return builder.gep(start, [padding], inbounds=True)
 
@@ -53,17 +68,18 @@ def free_at_returns(module: Any) -> None:
         allocations = vars(function).get("allocations", [])
         returning = [block for block in function.blocks if isinstance(block.terminator, ir.Ret)]
         for block in returning if allocations else ():
+            # The block's return is taken off, and put back after the calls that free the memory.
             builder = ir.IRBuilder(block)
             result = block.instructions.pop().return_value
             block.terminator = None
             builder.position_at_end(block)
-            for noted in allocations:
-                _free(builder, builder.load(noted))
+            for variable in allocations:
+                _free(builder, builder.load(variable))
             builder.ret(result)
 
 
 def _free(builder: Any, start: Any) -> None:
-    shape = ir.FunctionType(ir.VoidType(), [_POINTER])
-    free = cgutils.get_or_insert_function(builder.module, shape, "PyMem_RawFree")
+    signature = ir.FunctionType(ir.VoidType(), [_POINTER])
+    free = cgutils.get_or_insert_function(builder.module, signature, "PyMem_RawFree")
     with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, start)):
         builder.call(free, [start])

@@ -1,4 +1,15 @@
-"""Drawing the rewards and the attempts of a step, and Bayes' rule."""
+"""Drawing the rewards of a step, and updating the beliefs from them by Bayes' rule.
+
+An *unknown* is the hidden parameter, or *truth*, of a reward or of a service rate. An unknown rate
+is learned from *attempts* to complete, which are drawn here as rewards: one above 0 is a success.
+An unknown's *family* is its kind of distribution, with the formulas that ``formulas.py`` lists. A
+belief is two numbers (a, b), and a reward enters it through its *statistic*. Unknowns that share a
+*factor* are all good or all bad together, so they have one belief.
+
+A *lane* is one running episode, and ``Classes`` holds the scenario's constants. Below, i is a lane,
+j a position in a list of lanes, and u an unknown. ``@with_family`` supplies a function's first
+argument: the formulas of the unknown whose number follows ``classes``.
+"""
 
 from typing import Any
 
@@ -34,14 +45,16 @@ def pay_and_learn(
 def _pay_by_family(
     classes: Classes, state: Mutable[State], lanes: Array, count: int, rewards: Mutable[Array]
 ) -> None:
-    of_family = scratch(state.time, np.int64)
+    """Call ``_pay_and_learn`` for each family in use, on the lanes that draw from that family."""
+    family_lanes = scratch(state.time, np.int64)
     for f in range(len(classes.first_of_family)):
         first = classes.first_of_family[f]
         found = 0
         for j in range(count):
-            of_family[found] = lanes[j]
+            # Every lane is written, but the next one overwrites it unless its family matches.
+            family_lanes[found] = lanes[j]
             found += classes.family[state.ended[lanes[j]] - 1] == classes.family[first]
-        _pay_and_learn(classes, first, state, of_family, found, rewards)
+        _pay_and_learn(classes, first, state, family_lanes, found, rewards)
 
 
 @with_family
@@ -55,7 +68,10 @@ def _pay_and_learn(
     count: int,
     rewards: Mutable[Array],
 ) -> None:
-    """The lanes of one family are put side by side, so that its formulas vectorize."""
+    """Do the work of ``pay_and_learn`` in lanes that all draw from the family of unknown ``first``.
+
+    Their values are copied side by side, so that the formulas vectorize, and then copied back.
+    """
     ended = state.ended
     keys = scratch(state.time, np.uint64)
     parameters = scratch((family, state.time), np.float64)
@@ -65,12 +81,12 @@ def _pay_and_learn(
     mean = scratch(state.time, np.float64)
     reward = scratch(state.time, np.float64)
     statistic = scratch(state.time, np.float64)
-    served = scratch(state.time, np.int64)
+    earlier_draws = scratch(state.time, np.int64)
     for j in range(count):
         i = lanes[j]
         u = ended[i] - 1
         keys[j] = state.reward_key[u, i]
-        served[j] = state.served[u, i]
+        earlier_draws[j] = state.served[u, i]
         state.served[u, i] += 1
         a[j], b[j] = state.belief[0, u, i], state.belief[1, u, i]
         truth[j] = state.truth[u, i]
@@ -78,8 +94,10 @@ def _pay_and_learn(
             parameters[p, j] = classes.parameters[p, u]
     for j in range(count):
         lane_family = of_column(family, parameters, j)
-        keys[j] = branch(keys[j], served[j])
+        # An unknown's n-th draw has a random key of its own, whichever step it falls in.
+        keys[j] = branch(keys[j], earlier_draws[j])
         reward[j], statistic[j] = formulas.quick_reward(lane_family, truth[j], keys[j])
+    # The quick draw vectorizes, but may find no reward. Such lanes are drawn again in full.
     for j in range(count):
         lane_family = of_column(family, parameters, j)
         if formulas.gave_up(lane_family, reward[j]):
@@ -99,7 +117,11 @@ def _pay_and_learn(
 
 @stage
 def _share_beliefs(classes: Classes, state: Mutable[State], learned: Array) -> None:
-    """What was learned of one unknown, counted from 1, holds for all of its factor."""
+    """In each lane, copy the belief that was just updated to the other unknowns of its factor.
+
+    ``learned`` names the updated unknown, counted from 1, or is 0 if there is none. The unknowns of
+    a factor form a ring, in which ``classes.follower`` gives the next.
+    """
     for i in range(lane_count(state)):
         source = learned[i] - 1
         u = classes.follower[source] if learned[i] else source

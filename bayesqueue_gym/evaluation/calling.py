@@ -1,4 +1,12 @@
-"""Calling any policy: what it takes, what it returns, and what it remembers."""
+"""Calling a policy that runs in Python, whatever its signature.
+
+A policy is a function, or an object with ``predict``. It takes a *batch* of observations, with a
+row for each running episode. It is also *offered* the keywords of Stable-Baselines3's ``predict``,
+and gets those that its signature asks for.
+
+It returns its actions, or a pair of its actions and its *state*, as a recurrent network does. That
+state is the policy's memory, and is handed back to it at the next call.
+"""
 
 import contextlib
 import inspect
@@ -45,7 +53,11 @@ def check_policy(policy: Any) -> None:
 
 
 class Caller:
-    """One policy, called on the batches of one block of episodes after another."""
+    """One policy, with the keywords that it takes and the state that it last returned.
+
+    Episodes are played in blocks. Call ``begin`` at the start of a block, and then the caller
+    itself at each step.
+    """
 
     _action_space: Space[Any] = Space(shape=())
     """A scheduler that version 0.3 pickled has a caller without one, and gets this."""
@@ -70,28 +82,30 @@ class Caller:
         return "deterministic" in self._keywords
 
     def begin(self) -> None:
+        """Forget the policy's state and the first batch, since new episodes start."""
         self.memory: Any = None
         self._first: tuple[Any, Array | None] | None = None
 
     def __call__(self, observations: Any, masks: Array | None) -> Any:
         """Ask the policy for its actions. It gets copies of its arguments, which it may edit.
 
-        A policy with memory keeps all its rows, however many episodes have ended, so that its state
-        never has to be cut, whatever its form. The first batch fills the rows of ended episodes.
+        A batch shrinks as episodes end, but a policy's state may have any form and cannot be cut to
+        match. So for a policy with memory the batch is padded to its first size, with the last rows
+        of the first batch. The actions for the padding are dropped.
         """
-        n = rows = batches.length(observations)
+        running = batches.length(observations)
+        rows = running
         starting = self._first is None and self.memory is None
         if self._first is None:
             self._first = observations, masks
         elif self._remembers or self.memory is not None:
-            spare, spare_masks = self._first
-            rows = batches.length(spare)
-            if rows > n:
-                observations = batches.concatenate(
-                    [observations, batches.take(spare, slice(n, None))]
-                )
-                if masks is not None and spare_masks is not None:
-                    masks = np.concatenate([masks, spare_masks[n:]])
+            first_observations, first_masks = self._first
+            rows = batches.length(first_observations)
+            if rows > running:
+                padding = batches.take(first_observations, slice(running, None))
+                observations = batches.concatenate([observations, padding])
+                if masks is not None and first_masks is not None:
+                    masks = np.concatenate([masks, first_masks[running:]])
         offer = {
             "action_masks": batches.copy(masks) if self.takes_masks else None,
             "state": self.memory,
@@ -101,7 +115,7 @@ class Caller:
         actions = self._call(batches.copy(observations), offer)
         if self._has_state(actions, rows):
             actions, self.memory = actions
-        return batches.take(actions, slice(n)) if rows > n else actions
+        return batches.take(actions, slice(running)) if rows > running else actions
 
     def _has_state(self, returned: Any, rows: int) -> bool:
         """Whether the policy returned its actions and its state, and not the actions alone."""
@@ -119,6 +133,7 @@ class Caller:
         return True
 
     def _call(self, observations: Any, offer: dict[str, Any]) -> Any:
+        """Call the policy. If its ``**options`` refuse a keyword, drop that one and try again."""
         while True:
             given = {keyword: offer[name] for name, keyword in self._keywords.items()}
             try:
@@ -128,13 +143,14 @@ class Caller:
                 refused = re.search(r"(?:keyword|values for) argument '(\w+)'", str(error))
                 if not (refused and self._keywords.get(refused[1]) == refused[1]):
                     raise
+                # The policy names this keyword itself, so the error comes from its own code.
                 if refused[1] in inspect.signature(self._function).parameters:
                     raise
                 del self._keywords[refused[1]]
 
 
 def _keywords(function: Callable[..., Any], is_predict: bool) -> dict[str, str]:
-    """The keyword under which the function takes each thing on offer."""
+    """Map each name in ``_SPELLINGS`` that the function takes to its own spelling of that name."""
     try:
         rest = list(inspect.signature(function).parameters.values())[1:]
     except ValueError:  # Compiled code may have no signature.
@@ -162,9 +178,10 @@ def _keywords(function: Callable[..., Any], is_predict: bool) -> dict[str, str]:
 
 
 class DirectPlayer:
-    """A policy that is shown the evaluator's own lanes. See ``group.Player``."""
+    """A ``rollout.group.Player`` that shows a policy the evaluator's episodes, with no wrappers."""
 
     most_lanes = 4096
+    """At most this many episodes, or lanes, are played in one batch."""
     lacks_masks = False
 
     def __init__(self, caller: Caller, scenario: Scenario, observation: str = "belief") -> None:

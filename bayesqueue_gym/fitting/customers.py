@@ -1,6 +1,14 @@
 """From the rows of a log to its customers, with a cause for every row that is left out.
 
-A row is left out of as little as it can be. A customer with no service time still arrived.
+A row is left out either of ``EVERYTHING`` or of just one of the ``ESTIMATES``, and always of as
+little as it can be. A customer with no service time still counts as an arrival.
+
+The rows come from ``reading.py`` as columns of numbers. Each column is named by its *flag*, such as
+``service`` or ``wait``, and times are in seconds. A blank cell is NaN, a cell that could not be
+read is ``UNREADABLE``, and a dash is −0.
+
+The log's *tick* is the step to which its times are rounded. A *stray* is an arrival long before or
+long after all the others.
 """
 
 import math
@@ -33,7 +41,21 @@ _FEWEST_TO_JUDGE = 20
 """Fewer values than this show neither rounding nor stray arrivals."""
 _ROWS_PER_STRAY = 200
 """At most one arrival in this many, at either end of the log, can be a stray."""
+_STRAY_SHARE_OF_SPAN = 0.05
+_STRAY_MEAN_GAPS = 30
+_STRAY_WIDEST_GAPS = 1.5
+"""The gap that sets a stray apart exceeds all three of these, measured on the other arrivals: this
+share of their span, this many of their mean gaps, and this many times their widest gap."""
+_LEAST_ROUNDED_SHARE = 0.02
+"""Rounding explains zeros only if it would turn more than this share of the times into 0."""
+_ZEROS_DEVIATIONS = 3
+"""The count of zeros may exceed what rounding would give by this many standard deviations."""
+_WAIT_DECIMALS = 6
+"""A wait that is found by subtracting the service is rounded to microseconds."""
+_OLDEST_UNFINISHED = 1.5
+"""A service older than this many times the longest finished one merely lacks its end in the log."""
 _CAUSES_SHOWN = 5
+"""The error for a log with no usable class lists this many causes at most."""
 
 
 @dataclass
@@ -62,6 +84,7 @@ class Log:
     classes: list[Customers]
     rows: int
     omissions: dict[tuple[str, str], Floats]
+    """These are the numbers of the rows left out, by what they are left out of and by cause."""
     span: tuple[float, float] | None
     """The span runs from the first arrival to the last, even outside the hours that count."""
     has_clock: bool
@@ -82,10 +105,14 @@ def _explained_by_rounding(times: Floats) -> bool:
     """Tell whether exponential times, rounded down to the log's tick, give this many zeros."""
     tick = tick_of(times)
     count = len(times)
-    share = -math.expm1(-tick / times.mean()) if tick else 0.0
-    expected = share * count
-    most_zeros = expected + 3 * expected**0.5
-    return count >= _FEWEST_TO_JUDGE and share > 0.02 and (times == 0).sum() <= most_zeros
+    share_below_tick = -math.expm1(-tick / times.mean()) if tick else 0.0
+    expected_zeros = share_below_tick * count
+    most_zeros = expected_zeros + _ZEROS_DEVIATIONS * expected_zeros**0.5
+    return (
+        count >= _FEWEST_TO_JUDGE
+        and share_below_tick > _LEAST_ROUNDED_SHARE
+        and (times == 0).sum() <= most_zeros
+    )
 
 
 def _strays(arrivals: Floats) -> tuple[float, float]:
@@ -94,8 +121,11 @@ def _strays(arrivals: Floats) -> tuple[float, float]:
     few = max(len(arrivals) // _ROWS_PER_STRAY, 1)
     if len(times) < _FEWEST_TO_JUDGE:
         return -math.inf, math.inf
+    # Only the first few and the last few can be strays. Those between them set the scale.
     span = times[-1 - few] - times[few]
-    far = max(span * max(0.05, 30 / len(times)), 1.5 * np.diff(times[few:-few]).max())
+    widest_gap = np.diff(times[few:-few]).max()
+    share_of_span = max(_STRAY_SHARE_OF_SPAN, _STRAY_MEAN_GAPS / len(times))
+    far = max(span * share_of_span, _STRAY_WIDEST_GAPS * widest_gap)
     early_gaps = np.flatnonzero(np.diff(times[: few + 1]) > far)
     late_gaps = np.flatnonzero(np.diff(times[-1 - few :]) > far)
     first = early_gaps[-1] + 1 if len(early_gaps) else 0
@@ -104,6 +134,11 @@ def _strays(arrivals: Floats) -> tuple[float, float]:
 
 
 class _Sifter:
+    """The work of ``customers_of``, which changes the columns of ``rows`` in place.
+
+    ``row`` has each row's number in the log, and ``kept`` marks those that still count at all.
+    """
+
     def __init__(self, rows: Rows, request: Request) -> None:
         self.rows = rows
         self.request = request
@@ -120,10 +155,15 @@ class _Sifter:
         self.omissions.add(EVERYTHING, "no class", self.row[~self.kept])
 
     def _drop(self, faulty: Floats, cause: str) -> None:
+        """Leave the marked rows out of everything. A row that is already out keeps its cause."""
         self.omissions.add(EVERYTHING, cause, self.row[faulty & self.kept])
         self.kept &= ~faulty
 
     def _between(self, first: str, second: str) -> Floats:
+        """Return each row's time from one moment to another, such as ``start`` to ``end``.
+
+        It is all NaN if the log lacks either moment, or if both are read from the same columns.
+        """
         moments = self.rows.moments
         if not {first, second} <= moments.keys() or moments[first].places == moments[second].places:
             return np.full(len(self.columns["row"]), np.nan)
@@ -200,6 +240,7 @@ class _Sifter:
     def _measured(self, flag: str, values: Floats, among: Floats) -> Floats:
         """Keep the values that count for one estimate. The rest become NaN, each with its cause.
 
+        ``among`` marks the rows that should have a value. The others become NaN with no cause.
         It works in place, since a column can take a tenth of a gigabyte.
         """
         among = among & self.kept
@@ -216,9 +257,10 @@ class _Sifter:
             estimate, f"negative {flag}", self.row[among & (values < 0) & ~unreadable]
         )
         values[~(among & (values >= 0))] = np.nan
-        return np.abs(values, out=values)
+        return np.abs(values, out=values)  # This turns the −0 of a dash into 0.
 
     def _keeps_zeros(self, times: Floats, what: str) -> bool:
+        """Tell whether the times hold zeros that rounding explains, and add a note if they do."""
         if keeps := bool((times == 0).any() and _explained_by_rounding(times)):
             self.notes.append(
                 f"{(times == 0).sum():,} {what} are shorter than the log's tick of "
@@ -229,9 +271,11 @@ class _Sifter:
     def _waits(self, served: Floats, abandoned: Floats, services: Floats) -> Floats | None:
         """Without a column of its own, a wait runs from the arrival to the start or to the end."""
         if (waits := self.columns.get("wait")) is None:
-            to_start, to_end = self._between("arrival", "start"), self._between("arrival", "end")
+            to_start = self._between("arrival", "start")
+            to_end = self._between("arrival", "end")
             if "start" not in self.columns:
-                to_start = np.where(np.isfinite(services), np.round(to_end - services, 6), np.nan)
+                before_service = np.round(to_end - services, _WAIT_DECIMALS)
+                to_start = np.where(np.isfinite(services), before_service, np.nan)
             waits = np.where(abandoned & np.isfinite(to_end), to_end, to_start)
             if not np.isfinite(waits[served]).any():
                 return None
@@ -249,11 +293,12 @@ class _Sifter:
         ages = np.zeros(len(services))
         if self.request.service or any(moments[f].kind == "clock" for f in ("start", "end")):
             return ages
-        starts, ends = self.columns["start"], self.columns["end"]
+        starts = self.columns["start"]
+        ends = self.columns["end"]
         if (is_open := self.kept & served & np.isnan(ends) & np.isfinite(starts)).any():
-            ages[is_open] = np.nanmax([starts[self.kept], ends[self.kept]]) - starts[is_open]
-            # A service that is far older than the longest finished one merely lacks its end.
-            ages[ages > 1.5 * np.nanmax(services, initial=0)] = 0
+            log_end = np.nanmax([starts[self.kept], ends[self.kept]])
+            ages[is_open] = log_end - starts[is_open]
+            ages[ages > _OLDEST_UNFINISHED * np.nanmax(services, initial=0)] = 0
         if count := np.count_nonzero(ages):
             self.notes.append(
                 f"{count:,} services had not ended when the log did. Their time so far counts."
@@ -263,6 +308,7 @@ class _Sifter:
     def _classes(
         self, values: dict[str, Floats | None], abandoned: Floats, unfinished: Floats
     ) -> list[Customers]:
+        """Group the rows by class, largest first. A class needs two measured services to stay."""
         numbers = np.where(self.kept, self.columns["class"], np.int16(NO_CLASS))
         order = np.argsort(numbers, kind="stable")
         parts = np.split(order, np.searchsorted(numbers[order], range(len(self.rows.class_names))))
@@ -280,16 +326,16 @@ class _Sifter:
                 self.omissions.add(EVERYTHING, cause, self.row[members])
                 self.kept[members] = False
                 continue
-            left = abandoned[members]
+            gave_up = abandoned[members]
             customers = Customers(
                 name=name,
                 count=len(members),
-                abandonments=int(left.sum()),
+                abandonments=int(gave_up.sum()),
                 unfinished=float(unfinished[members].sum()),
                 arrivals=known(self.columns.get("arrival"), members),
                 services=services,
-                served_waits=known(values["wait"], members[~left]),
-                abandoned_waits=known(values["wait"], members[left]),
+                served_waits=known(values["wait"], members[~gave_up]),
+                abandoned_waits=known(values["wait"], members[gave_up]),
                 rewards=known(values["reward"], members),
             )
             classes.append(customers)

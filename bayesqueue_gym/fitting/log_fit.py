@@ -1,4 +1,15 @@
-"""``fit``: a scenario from a log."""
+"""``fit``, which estimates a scenario from a log with a row for each customer.
+
+It reads the log, estimates each class's rates and rewards, and builds the scenario. Then it
+simulates the scenario's waits, and checks the log against the model's assumptions.
+
+The *watch* is the time during which arrivals were logged. A *profile* gives the arrival rates for
+each hour of a day or of a week. With a profile and no ``servers``, the *staffing* chooses each
+hour's servers so that the model's queue is near the log's. The *lasting load* is the load of the
+classes that lose nobody: at 1 or more, their queues grow without end.
+
+Most of ``fitting`` is imported inside the functions, once the ``fit`` extra is known to be there.
+"""
 
 import math
 import os
@@ -23,7 +34,9 @@ if TYPE_CHECKING:
 _SUSPECT_LOAD = 1.5
 """Impatient customers make a load above 1 bearable, but this much suggests a wrong flag."""
 _FEWEST_DAYS_FOR_WEEK = 4
-_NEARLY_A_WEEK, _NEARLY_A_DAY = 6, 0.95
+"""A weekly profile is refused for a log that spans fewer days than this."""
+_NEARLY_A_WEEK = 6
+_NEARLY_A_DAY = 0.95
 """A log that spans this many days is taken to cover the whole cycle of its profile."""
 
 
@@ -61,44 +74,52 @@ def fit(
     from bayesqueue_gym.fitting.reading import display_name
     from bayesqueue_gym.fitting.result import Fit
 
-    read = _read(log, request)
+    parsed = _read(log, request)
     source = os.fspath(log) if isinstance(log, str | os.PathLike) else ""
-    watch = rates.watch_of(read, request)
-    by_hour = profile_of(read, watch, _hours(read, request)) if watch and request.profile else None
-    classes = _fit_classes(read, watch, by_hour, request)
+    watch = rates.watch_of(parsed, request)
+    by_hour = None
+    if watch and request.profile:
+        by_hour = profile_of(parsed, watch, _hours(parsed, request))
+    classes = _fit_classes(parsed, watch, by_hour, request)
+
     given_name = name or Path(source.removesuffix(".gz")).stem
     label = display_name(given_name.encode(errors="replace").decode())
     scenario = _scenario(label or "log", classes, by_hour, request)
-    lasting = traffic.lasting_load(scenario.network)
+
+    lasting_load = traffic.lasting_load(scenario.network)
     predicted = prediction.Predicted()
-    if lasting < 1 and any(len(c.served_waits) for c in read.classes):
+    if lasting_load < 1 and any(len(c.served_waits) for c in parsed.classes):
         predicted = prediction.predict_waits(scenario)
-    # The staffing treats all classes as one. A correction is kept if its queues are nearer the log.
-    if by_hour and request.servers is None and (aim := by_hour.corrected(predicted.waiting)):
-        other = _scenario(scenario.label, classes, aim, request)
-        if traffic.lasting_load(other.network) < 1:
-            again = prediction.predict_waits(other)
-            if by_hour.miss(again.waiting) < by_hour.miss(predicted.waiting):
-                scenario, predicted = other, again
-    found = checks.check_log(read, watch, [c.abandonment_rate for c in scenario.classes], request)
-    for caution in read.cautions:
+    # The staffing treats all classes as one, so the simulated queues may miss the log's. The
+    # servers are then chosen once more, and the new ones are kept if their queues are nearer.
+    if by_hour and request.servers is None and (corrected := by_hour.corrected(predicted.waiting)):
+        restaffed = _scenario(scenario.label, classes, corrected, request)
+        if traffic.lasting_load(restaffed.network) < 1:
+            predicted_again = prediction.predict_waits(restaffed)
+            if by_hour.miss(predicted_again.waiting) < by_hour.miss(predicted.waiting):
+                scenario = restaffed
+                predicted = predicted_again
+
+    abandonment_rates = [c.abandonment_rate for c in scenario.classes]
+    checked = checks.check_log(parsed, watch, abandonment_rates, request)
+    for caution in parsed.cautions:
         warnings.warn(caution, stacklevel=2)
-    if lasting >= 1 or scenario.load >= _SUSPECT_LOAD:
-        found.misfits.insert(0, _overload(scenario, lasting))
-        warnings.warn(found.misfits[0], stacklevel=2)
+    if lasting_load >= 1 or scenario.load >= _SUSPECT_LOAD:
+        checked.misfits.insert(0, _overload(scenario, lasting_load))
+        warnings.warn(checked.misfits[0], stacklevel=2)
     if not predicted.settled:
-        found.misfits.append("The simulated queues were still growing, so its waits are too low.")
+        checked.misfits.append("The simulated queues were still growing, so its waits are too low.")
     return Fit(
         scenario=scenario,
         classes=tuple(classes),
         request=request,
-        rows=read.rows,
-        left_out=read.omissions,
+        rows=parsed.rows,
+        left_out=parsed.omissions,
         watch=watch,
-        checks=found,
+        checks=checked,
         predictions=predicted.classes,
-        cautions=tuple(read.cautions),
-        notes=tuple(read.notes),
+        cautions=tuple(parsed.cautions),
+        notes=tuple(parsed.notes),
         profile=by_hour,
         model_waiting=predicted.waiting,
         source=source,
@@ -112,10 +133,11 @@ def _read(log: Any, request: Request) -> "Log":
     from bayesqueue_gym.fitting.sources import open_log
 
     with progress.task("Reading the log"), open_log(log, request) as table:
-        read = customers_of(read_rows(table, request), request)
-        if not request.id_column and not any("--id" in caution for caution in read.cautions):
-            read.cautions += repeated_ids(table)
-    return read
+        parsed = customers_of(read_rows(table, request), request)
+        # One caution that suggests --id is enough.
+        if not request.id_column and not any("--id" in caution for caution in parsed.cautions):
+            parsed.cautions += repeated_ids(table)
+    return parsed
 
 
 def _hours(log: "Log", request: Request) -> int:
@@ -135,6 +157,7 @@ def _hours(log: "Log", request: Request) -> int:
 def _fit_classes(
     log: "Log", watch: "Watch | None", by_hour: "Profile | None", request: Request
 ) -> "list[ClassFit]":
+    """Estimate each class's rates, in the request's unit of time, and its rewards."""
     from bayesqueue_gym.fitting import rates
     from bayesqueue_gym.fitting.result import ClassFit
     from bayesqueue_gym.fitting.rewards import fit_rewards
@@ -170,14 +193,17 @@ def _fit_classes(
 def _scenario(
     name: str, classes: "list[ClassFit]", by_hour: "Profile | None", request: Request
 ) -> "Scenario":
+    """Build the scenario. Unless servers are given, it has one, or the staffing of its profile."""
     from bayesqueue_gym.fitting.profile import staffing
 
     servers: Any = request.servers or 1
     if by_hour and request.servers is None:
-        waited = sum(c.mean_wait * c.rows for c in classes) * request.seconds
-        leaving = sum(c.abandoned_share * c.rows for c in classes if c.abandonment_rate)
-        services = [c.service_rate.value / request.seconds for c in classes]
-        servers = staffing(by_hour, services, leaving / waited if waited > 0 else 0.0)
+        # The staffing takes rates per second, and one abandonment rate for all classes together.
+        seconds_waited = sum(c.mean_wait * c.rows for c in classes) * request.seconds
+        abandonments = sum(c.abandoned_share * c.rows for c in classes if c.abandonment_rate)
+        service_rates = [c.service_rate.value / request.seconds for c in classes]
+        abandonment_rate = abandonments / seconds_waited if seconds_waited > 0 else 0.0
+        servers = staffing(by_hour, service_rates, abandonment_rate)
     return load_scenario(
         {
             "name": name,
@@ -191,6 +217,7 @@ def _scenario(
 
 
 def _overload(scenario: "Scenario", lasting: float) -> str:
+    """Return the warning for a scenario with too much work. ``lasting`` is its lasting load."""
     effect = "queues grow without end" if lasting >= 1 else "many customers abandon"
     servers = scenario.network.schedule.servers.mean()
     return (

@@ -1,4 +1,12 @@
-"""What a scenario works out for itself: capacities, and the truths that a factor implies."""
+"""Filling in two kinds of value that a scenario implies without giving them.
+
+A class is *impatient* if its customers abandon. If it is given no capacity, it gets an *implied*
+one, so large that an episode almost never reaches it.
+
+An *unknown* is the hidden parameter of a reward or of a service rate, and its *truth* is the value
+of that parameter. Unknowns that name the same *factor* are all good or all bad together. So a
+scenario that fixes the truth of one implies the truths of the others.
+"""
 
 from typing import Any, TypeVar
 
@@ -13,11 +21,15 @@ FULL_CHANCE = 1e-6
 _LEAST_TAIL = 1e-15
 """No quantile of the Poisson distribution is taken farther out in its tail than this."""
 _MOST_CAPACITY = 1e9
+"""A class that would need a larger implied capacity than this is refused."""
+_SPARE_PLACES = 2
+"""An implied capacity lies this far above the count that an episode is unlikely to exceed."""
 _EPISODE = 7.0
-"""The length of an episode, in units of 1/γ."""
+"""This is the length of an episode, in units of one over the discount rate."""
 
 
 def capacity_is_implied(c: Customers) -> bool:
+    """Tell whether a class is impatient and was given no capacity, even if one is now filled in."""
     return c.abandonment_rate > 0 and (c.capacity is None or "capacity" not in c.model_fields_set)
 
 
@@ -25,7 +37,8 @@ def with_capacities(network: Network, discount_rate: float) -> tuple[Customers, 
     """Give each impatient class a capacity that an episode reaches with a negligible chance.
 
     If nobody were served, the arrivals who still wait would be a Poisson count with a mean of at
-    most λ over the abandonment rate. Each arrival of the episode gets its share of the chance.
+    most the inflow over the abandonment rate. Any arrival of the episode might find the class full,
+    so ``FULL_CHANCE`` is divided among them.
     """
     filled = list(network.classes)
     if not any(map(capacity_is_implied, filled)):
@@ -33,27 +46,34 @@ def with_capacities(network: Network, discount_rate: float) -> tuple[Customers, 
     from scipy import stats
 
     servers = network.by_class(network.servers[network.station_of])
-    for k, (c, inflow) in enumerate(zip(network.classes, most_inflows(network), strict=True)):
-        if capacity_is_implied(c):
-            arrivals = _EPISODE * inflow / discount_rate
-            mean = inflow / c.abandonment_rate
-            tail = max(FULL_CHANCE / (1 + arrivals), _LEAST_TAIL)
-            most = stats.poisson.isf(tail, min(mean, arrivals))
-            capacity = c.initial_queue + servers[k] + most + 2
+    inflows = most_inflows(network)
+    for k, (customers, inflow) in enumerate(zip(network.classes, inflows, strict=True)):
+        if capacity_is_implied(customers):
+            episode_arrivals = _EPISODE * inflow / discount_rate
+            mean_waiting = inflow / customers.abandonment_rate
+            tail = max(FULL_CHANCE / (1 + episode_arrivals), _LEAST_TAIL)
+            most_waiting = stats.poisson.isf(tail, min(mean_waiting, episode_arrivals))
+            capacity = customers.initial_queue + servers[k] + most_waiting + _SPARE_PLACES
             if not capacity <= _MOST_CAPACITY:  # This also refuses NaN.
                 raise ValueError(
                     f"classes[{k + 1}].capacity: so patient a class would need more than 1e9. "
                     "Give a capacity, or leave out abandonment_rate."
                 )
-            keys = dict(c) | {"capacity": int(capacity)}
-            filled[k] = c.model_construct(c.model_fields_set - {"capacity"}, **keys)
+            values = dict(customers) | {"capacity": int(capacity)}
+            # The capacity is not marked as given, so that ``capacity_is_implied`` stays true.
+            given_fields = customers.model_fields_set - {"capacity"}
+            filled[k] = customers.model_construct(given_fields, **values)
     return tuple(filled)
 
 
 def with_shared_truths(services: tuple[AnyService, ...], field: str) -> tuple[AnyService, ...]:
-    """Check the unknowns of each factor against each other. One fixed truth fixes them all."""
+    """Return the services, with each fixed truth passed on to all the unknowns of its factor.
+
+    Unknowns of one factor that disagree on its prior or on its truth raise ``ValueError``.
+    ``field`` is the scenario's name for the list of services, which the message quotes.
+    """
     priors: dict[str, float] = {}
-    verdicts: dict[str, bool] = {}
+    factor_is_good: dict[str, bool] = {}
     unknowns: list[Any] = [u for u in list_unknowns(services) if u.family.shared_factor]
     for unknown in unknowns:
         family = unknown.family
@@ -71,9 +91,10 @@ def with_shared_truths(services: tuple[AnyService, ...], field: str) -> tuple[An
                 f"{prior_place}.prior: got {family.prior:g}. "
                 f"Accepted: {priors[factor]:g}, which {earlier} gives the factor {factor!r}."
             )
+        # If p_good equals p_bad, a fixed truth does not say whether the factor is good.
         if unknown.truth is not None and family.p_good != family.p_bad:
             good = unknown.truth == family.p_good
-            if verdicts.setdefault(factor, good) != good:
+            if factor_is_good.setdefault(factor, good) != good:
                 given = unknown.prior_mean if unknown.is_rate else unknown.truth
                 raise ValueError(
                     f"{place}.truth: got {given:g}, but {earlier} makes the factor "
@@ -82,7 +103,7 @@ def with_shared_truths(services: tuple[AnyService, ...], field: str) -> tuple[An
     filled = list(services)
     for unknown in unknowns:
         family = unknown.family
-        if family.factor in verdicts:
-            theta = family.p_good if verdicts[family.factor] else family.p_bad
+        if family.factor in factor_is_good:
+            theta = family.p_good if factor_is_good[family.factor] else family.p_bad
             filled[unknown.activity] = filled[unknown.activity].with_truth(theta, unknown.is_rate)
     return tuple(filled)

@@ -1,7 +1,16 @@
-"""The paper's family: the chance θ of ``high`` is either ``p_good`` or ``p_bad``.
+"""The paper's reward family, in which a class is either good or bad.
 
-The belief is ``(χ, log-odds of χ)``, with χ = P(θ = p_good). Evidence adds up in the log-odds, so
-a χ that has rounded to the last float below 1 can still come back.
+A completion pays ``high`` with a hidden chance θ, and else ``low``. The *truth* θ is ``p_good``
+with chance ``prior``, and else ``p_bad``. Classes that name the same ``factor`` are all good or all
+bad together.
+
+The belief is ``(χ, log-odds of χ)``, with χ = P(θ = p_good). The code calls these ``chi`` and
+``odds``. A reward adds its *evidence*, the logarithm of its likelihood ratio, to the log-odds. So a
+χ that has rounded to the last float below 1 can still come back. A reward that only one truth can
+pay is a *proof*.
+
+The *index* is the class's Whittle index, as a *charge* for each completion. Its *bonus* says how
+far it lies above the mean reward. ``family.py`` and ``formulas.py`` say what each method returns.
 """
 
 import math
@@ -30,6 +39,14 @@ FLAT = 40.0
 """Beyond these log-odds, the index over the mean is constant to rounding."""
 _SERIES_END = 2000
 """``most_odds`` ends its series before this term. The terms left out would only lower its bound."""
+_PROOF_SHARE = 1e-3
+"""Log-odds count as proof once their size is this share of ``CERTAIN``."""
+_TINY = 1e-300
+"""This floor keeps a divisor, or the argument of a logarithm, above 0."""
+_LOG_NEGLIGIBLE_ERROR = -5
+"""θ is as good as known once the bound on the chance of a wrong verdict has this logarithm."""
+_LEAST_OVERLAP = 0.1
+"""``learning_span`` takes the overlap to be at least this, since an overlap of 0 has no log."""
 
 
 @inline
@@ -38,12 +55,14 @@ def from_log_odds(odds: float) -> Belief:
     odds_against = exp_minus(min(abs(odds), FLAT))
     # These lines have no branches, so that a batch of updates vectorizes.
     chi = max(odds_against, np.float64(odds > 0.0)) / (1.0 + odds_against)
-    chi *= np.float64(odds > -1e-3 * CERTAIN)
-    ceiling = 1.0 - 2.0**-53 * np.float64(odds < 1e-3 * CERTAIN)
+    chi *= np.float64(odds > -_PROOF_SHARE * CERTAIN)
+    # Without proof, χ stops at 1 − 2^−53, which is the last float below 1.
+    ceiling = 1.0 - 2.0**-53 * np.float64(odds < _PROOF_SHARE * CERTAIN)
     return min(chi, ceiling), odds
 
 
 def log_ratio(good: float, bad: float) -> float:
+    """Return log(good / bad) for two chances, with ±``CERTAIN`` in place of ±infinity."""
     if good == bad:
         return 0.0
     if good == 0 or bad == 0:
@@ -86,8 +105,8 @@ class TwoPointFormulas(_Parameters, HighLowFormulas):
 
     def correlation(self, chi: float, odds: float) -> float:
         gap = self.p_good - self.p_bad
-        high = self.p_bad + gap * chi
-        return float(chi * (1.0 - chi) * gap * gap / max(high * (1.0 - high), 1e-300))
+        p_high = self.p_bad + gap * chi
+        return float(chi * (1.0 - chi) * gap * gap / max(p_high * (1.0 - p_high), _TINY))
 
     def moments(self, chi: float, odds: float) -> tuple[float, float, float]:
         return moments_of(self.p_bad + (self.p_good - self.p_bad) * chi)
@@ -99,16 +118,18 @@ class TwoPointFormulas(_Parameters, HighLowFormulas):
         """The index is the mean reward at log-odds that are higher by the bonus.
 
         The bonus is the same at every belief. Going on is worth χ (r_good − w) T_good + (1 − χ)
-        (r_bad − w) T_bad, where T is the time served under each truth. So χ and the charge w
-        enter the best policy only through the product of χ/(1 − χ) and (r_good − w)/(w − r_bad).
+        (r_bad − w) T_bad, where w is the charge, and r and T are the mean reward and the time
+        served under each truth. So χ and w enter the best policy only through the product of
+        χ/(1 − χ) and (r_good − w)/(w − r_bad).
         """
-        above = max(charge - true_mean(self, self.p_bad), 1e-300)
-        below = max(true_mean(self, self.p_good) - charge, 1e-300)
-        return math.log(above / below) - odds
+        above_bad = max(charge - true_mean(self, self.p_bad), _TINY)
+        below_good = max(true_mean(self, self.p_good) - charge, _TINY)
+        return math.log(above_bad / below_good) - odds
 
     def index_reward(self, chi: float, odds: float, bonus: float) -> float:
-        hopeful = odds + math.copysign(1.0, self.p_good - self.p_bad) * bonus
-        return float(predictive_mean(self, from_log_odds(hopeful)[0], 0.0))
+        # The bonus moves the log-odds towards whichever truth pays more.
+        optimistic_odds = odds + math.copysign(1.0, self.p_good - self.p_bad) * bonus
+        return float(predictive_mean(self, from_log_odds(optimistic_odds)[0], 0.0))
 
     def belief_from(self, chi: float, _: float) -> Belief:
         if chi <= 0.0 or chi >= 1.0:
@@ -185,16 +206,20 @@ class TwoPoint(HighLow):
     @property
     def learning_span(self) -> tuple[float, float]:
         overlap = self._overlap
-        up, down = self.evidence
-        if overlap >= 1 or up == down:
+        high_evidence, low_evidence = self.evidence
+        if overlap >= 1 or high_evidence == low_evidence:
             return math.inf, math.inf
-        return -5 / math.log(max(overlap, 0.1)), 1 / abs(up - down)
+        rewards_to_learn = _LOG_NEGLIGIBLE_ERROR / math.log(max(overlap, _LEAST_OVERLAP))
+        highs_per_log_odds = 1 / abs(high_evidence - low_evidence)
+        return rewards_to_learn, highs_per_log_odds
 
     def statistic_of(self, reward: float) -> float:
-        high = super().statistic_of(reward)
-        if self.low < self.high and self.p_good == self.p_bad == 1 - high:
-            raise ValueError(f"{self.low if high else self.high:g}, which this class always pays")
-        return high
+        is_high = super().statistic_of(reward)
+        # A reward is refused if both truths give it a chance of 0.
+        if self.low < self.high and self.p_good == self.p_bad == 1 - is_high:
+            only_reward = self.low if is_high else self.high
+            raise ValueError(f"{only_reward:g}, which this class always pays")
+        return is_high
 
     def rules_out(self, truth: float) -> str | None:
         allowed = {}
@@ -207,10 +232,10 @@ class TwoPoint(HighLow):
     def mean_distribution(self, a: float, b: float) -> Any:
         from scipy import stats
 
-        low, high = self.ends
-        if low == high:
-            return stats.bernoulli(0.0, loc=low)
-        return stats.rv_discrete(values=(np.array([low, high]), np.array([1 - a, a])))
+        bad_mean, good_mean = self.ends
+        if bad_mean == good_mean:
+            return stats.bernoulli(0.0, loc=bad_mean)
+        return stats.rv_discrete(values=(np.array([bad_mean, good_mean]), np.array([1 - a, a])))
 
     @property
     def bonus_leverage(self) -> float:
@@ -218,12 +243,16 @@ class TwoPoint(HighLow):
         return (good - bad) / (good + bad) if good else 0.0
 
     def most_odds(self, discount: float) -> float:
-        """For an endless queue the bonus is Σ δ^n D_n / n (Spitzer's identity), where D_n is the
-        total variation between the two truths' n rewards. That is at most √(1 − overlap^2n).
+        """Return an upper bound on the bonus, where δ = ``discount`` applies to each completion.
+
+        For an endless queue the bonus is Σ δ^n D_n / n (Spitzer's identity), where D_n is the
+        total variation between the two truths' n rewards. D_n is at most √(1 − overlap^2n). If
+        every D_n were 1 the sum would be −log(1 − δ), so the code subtracts the shortfall from 1.
         """
         n = np.arange(1, _SERIES_END)
-        short = 1 - np.sqrt(1 - min(self._overlap, 1.0) ** (2 * n))
-        return float(-math.log1p(-discount) - (discount**n / n) @ short)
+        shortfall = 1 - np.sqrt(1 - min(self._overlap, 1.0) ** (2 * n))
+        return float(-math.log1p(-discount) - (discount**n / n) @ shortfall)
 
     def belief_at(self, u: float, v: float) -> Belief:
+        """The bonus is the same at every belief, so even odds stand for them all."""
         return 0.5, 0.0

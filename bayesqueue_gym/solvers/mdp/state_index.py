@@ -1,4 +1,18 @@
-"""From a lane's queues and choices to the row and the joint action of each part."""
+"""Finding the state and the action of a running episode, or *lane*, in a solver's tables.
+
+A *part* is a piece of the network that shares nothing with the rest, and is solved alone. Its
+states are numbered in two ways, as in ``decision_process.py``:
+
+- Its *box* has a point for every count of customers present and in service, with each queue cut at
+  a *cap*. A point's *place* is the sum of each count times its *stride*.
+- Only some points can occur. Each of those has a *row* in the part's tables, and an array of rows
+  gives the row at each place.
+
+A part's *joint action* is one number, whose digits are the choices of its stations. A table of
+values has an entry for each row, and a table of regrets has one for each row and joint action.
+
+Below, p is a part, k a class, a an activity, s a station and i a lane.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -28,8 +42,11 @@ class StateIndex(Record):
     station_count: Annotated[Ints, "part"]
     """The parts' stations lie end to end in ``stations``. These two fields give each range."""
     first_place: Annotated[Ints, "part"]
+    """Where a part's box begins in the array of rows."""
     height: Annotated[Ints, "part"]
+    """How many rows a part has."""
     action_count: Annotated[Ints, "part"]
+    """How many joint actions a part has."""
     first_value: Annotated[Ints, "part"]
     first_entry: Annotated[Ints, "part"]
     """Where a part's tables begin, in the flat array of values and in that of regrets."""
@@ -47,26 +64,29 @@ def index_of_parts(parts: Sequence[Part]) -> Array:
         "activity": sum(len(part.activities) for part in parts),
         "station": sum(len(part.stations) for part in parts),
     }
-    found = allocate(record_type(StateIndex, part=len(parts), **sizes), 1)
-    index = found[0]
+    records = allocate(record_type(StateIndex, part=len(parts), **sizes), 1)
+    index = records[0]
     for p, part in enumerate(parts):
-        choices = part.scenario.actions.sizes
+        choice_counts = part.scenario.actions.sizes
         index.part_of_class[part.classes] = p
         index.part_of_station[part.stations] = p
-        index.radix[part.stations] = np.cumprod(choices) // choices
-        index.action_count[p] = choices.prod()
-        index.station_count[p] = len(choices)
+        index.radix[part.stations] = np.cumprod(choice_counts) // choice_counts
+        index.action_count[p] = choice_counts.prod()
+        index.station_count[p] = len(choice_counts)
     index.stations = np.concatenate([part.stations for part in parts])
     index.first_station = starts_of(index.station_count)
-    return found
+    return records
 
 
 def build_index(
     parts: Sequence[Part], spaces: Sequence[StateSpace], depths: Sequence[int]
 ) -> tuple[Array, Array]:
-    """The whole index and its rows, for parts that have ``depths`` tables each."""
-    found = index_of_parts(parts)
-    index = found[0]
+    """Return an array of one complete ``StateIndex``, and the row at each place.
+
+    Part p has ``depths[p]`` tables of values, and as many of regrets.
+    """
+    records = index_of_parts(parts)
+    index = records[0]
     for part, space in zip(parts, spaces, strict=True):
         index.cap[part.classes] = space.caps
         index.class_stride[part.classes], index.activity_stride[part.activities] = space.strides
@@ -74,7 +94,7 @@ def build_index(
     index.first_place = starts_of([len(space.rows) for space in spaces])
     index.first_value = starts_of(index.height * depths)
     index.first_entry = starts_of(index.height * depths * index.action_count)
-    return found, np.concatenate([space.rows for space in spaces])
+    return records, np.concatenate([space.rows for space in spaces])
 
 
 @inline
@@ -99,8 +119,10 @@ def write_places(
         s = state.station_of[a]
         stride = index.activity_stride[a]
         p = index.part_of_station[s]
-        undone = state.choice_of[a] if undo else -1  # No choice equals −1.
-        if stride:
+        # To undo the action, the customer whom the station has just started is taken off. No choice
+        # equals −1, so without ``undo`` nobody is.
+        undone = state.choice_of[a] if undo else -1
+        if stride:  # A preemptive activity has a stride of 0, as it is no part of the state.
             for i in range(n):
                 places[p, i] += (state.busy[a, i] - (state.serving[s, i] == undone)) * stride
 
