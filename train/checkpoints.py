@@ -1,4 +1,10 @@
-"""Measuring a run as it trains, and saving it."""
+"""Measuring a training run as it goes, and saving its checkpoints.
+
+A *checkpoint* holds the weights, the optimizer's state and the learning curve so far. Each one adds
+a point to the curve, measured on the same episodes every time. The point is the policy's *regret*:
+how far its value falls short of a clairvoyant's, who is told the scenario's hidden parameters.
+Where no clairvoyant can be solved, the point is the policy's value.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,22 +30,29 @@ class Recorder:
         self.run = run
         self.last = last
         self._advance = advance
-        self._shown = 0
+        self._shown = 0  # The progress bar has been advanced by this many steps.
 
     def is_due(self, steps: int) -> bool:
-        """Note that training has got so far, and say whether that calls for a checkpoint."""
+        """Move the progress bar to ``steps``, and say whether a checkpoint is due.
+
+        The run is cut into equal intervals, and one is due on entering a new interval.
+        """
         self._advance(steps - self._shown)
         self._shown = steps
         interval = self.run.settings.total_steps / self.run.settings.checkpoints
         return steps // interval > self.last.steps // interval
 
     def save(self, steps: int, weights: dict[str, Array], optimizer: dict[str, Array]) -> None:
+        """Measure the weights, add that point to the curve, and write the checkpoint."""
         curve = [*self.last.curve, {"steps": steps, **self._measure(weights)}]
         self.last = Checkpoint(steps, curve, weights, optimizer)
         self.run.save(self.last)
 
     def take_place(self) -> None:
-        """If this run replaces another, move it into that one's folder. It needs a checkpoint."""
+        """If this run replaces another, move it into that one's folder. Call ``save`` first.
+
+        A replacement starts in a subfolder, so the old run is kept until the new one has weights.
+        """
         if self.run.is_replacement:
             self.run = self.run.move_up()
 
@@ -52,10 +65,18 @@ class Recorder:
         episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
         policy = policy_of(weights, scenario, settings)
         if settings.algo == "recurrent-ppo":
-            caller = Caller(policy, True, scenario.actions.space())
-            policy = DirectPlayer(caller, scenario, "events")
-        figure, sign = ("value", -1) if why_no_regret(scenario) else ("regret", 1)
-        control = ExpectedReward() if figure == "value" else NoControl()
+            # A recurrent policy is called from Python, and observes events in place of beliefs.
+            caller = Caller(policy, deterministic=True, action_space=scenario.actions.space())
+            policy = DirectPlayer(caller, scenario, observation="events")
+        control: ExpectedReward | NoControl
+        if why_no_regret(scenario):
+            figure = "value"
+            control = ExpectedReward()
+            sign = -1  # Under this control, the rollout's "regret" is minus the value.
+        else:
+            figure = "regret"
+            control = NoControl()
+            sign = 1
         rollout = Rollout(policy, scenario, episodes, serve_next=True, control=control)
         by_episode = sign * rollout.run("Measuring", threads=1)["regret"]
         return {

@@ -1,4 +1,9 @@
-"""Training by gradients, with a model of Stable-Baselines3's."""
+"""Training with a gradient learner of Stable-Baselines3 (SB3): DQN, or a kind of PPO.
+
+As in SB3, the *model* is the algorithm with its policy and environments. It alternates between
+collecting steps, which is a *rollout*, and updating the weights. This module adds checkpoints,
+resuming from one, and TensorBoard logs.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -14,6 +19,10 @@ from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.checkpoints import Recorder
 from bayesqueue_gym.train.settings import TrainSettings
 
+# SB3 counts the interval between logs in episodes for DQN, and in rollouts for PPO.
+_DQN_LOG_INTERVAL = 100
+_PPO_LOG_INTERVAL = 5
+
 
 def _validates_arguments() -> bool:
     """Whether torch's distributions check their arguments. torch has no getter for that setting."""
@@ -26,7 +35,10 @@ def _validates_arguments() -> bool:
 
 @contextlib.contextmanager
 def lean_torch() -> Iterator[None]:
-    """One thread is fastest for networks this small, and makes a run repeatable."""
+    """Inside the block, torch uses one thread, and its distributions do not check their arguments.
+
+    One thread is fastest for networks this small, and makes a run repeatable.
+    """
     threads = torch.get_num_threads()
     distribution = torch.distributions.Distribution
     validate = _validates_arguments()
@@ -42,7 +54,8 @@ def lean_torch() -> Iterator[None]:
 class GradientLearner(BaseCallback):
     """Trains a model, and is that model's callback.
 
-    It saves between updates, when the weights and the optimizer's state agree.
+    It saves between updates, when the weights and the optimizer's state agree. ``start`` is the
+    number of steps already trained, which is 0 unless the run is resumed.
     """
 
     model: Any
@@ -55,31 +68,35 @@ class GradientLearner(BaseCallback):
             self.model = build_model(scenario, settings, start)
 
     def learn(self, recorder: Recorder) -> None:
+        """Train for the steps that remain, and give each checkpoint to ``recorder``."""
         self._recorder = recorder
         if self._start:
             self._restore()
         self._open_logs()
+        log_interval = _DQN_LOG_INTERVAL if self._settings.algo == "dqn" else _PPO_LOG_INTERVAL
         with lean_torch():
             try:
                 self.model.learn(
                     self._settings.total_steps - self._start,
-                    self,
-                    log_interval=100 if self._settings.algo == "dqn" else 5,
+                    callback=self,
+                    log_interval=log_interval,
                     reset_num_timesteps=False,
                 )
             finally:
                 self.logger.close()
 
     def _on_step(self) -> bool:
-        return True
+        return True  # This tells SB3 to go on training.
 
     def _on_rollout_start(self) -> None:
         steps = self.model.num_timesteps
         settings = self._settings
         if settings.algo == "dqn":
             # A resumed run has an empty replay buffer, so it waits ``learning_starts`` steps too.
-            self.model.gradient_steps = int(steps - self._start >= self.model.learning_starts)
+            is_warmed_up = steps - self._start >= self.model.learning_starts
+            self.model.gradient_steps = 1 if is_warmed_up else 0
         elif settings.entropy_falls:
+            # The weight of the entropy bonus falls linearly, to 0 at the end of the run.
             self.model.ent_coef = settings.entropy * (1 - steps / settings.total_steps)
         if self._recorder.is_due(steps):
             self._save()
@@ -92,21 +109,25 @@ class GradientLearner(BaseCallback):
         steps = self.model.num_timesteps
         recorder = self._recorder
         weights = {name: value.numpy() for name, value in network.state_dict().items()}
-        moments = {
+        # The optimizer has a state for each numbered parameter. ``_restore`` splits these keys.
+        optimizer_state = {
             f"{number}/{name}": value.numpy()
             for number, state in network.optimizer.state_dict()["state"].items()
             for name, value in state.items()
         }
-        recorder.save(steps, weights, moments)
-        for figure in {"regret", "value"} & recorder.last.curve[-1].keys():
-            self.logger.record(f"eval/{figure}", recorder.last.curve[-1][figure])
+        recorder.save(steps, weights, optimizer_state)
+        point = recorder.last.curve[-1]
+        for figure in {"regret", "value"} & point.keys():
+            self.logger.record(f"eval/{figure}", point[figure])
         self.logger.dump(steps)
         if recorder.run.is_replacement:
+            # The run now moves into the folder of the one that it replaces, so its logs reopen.
             self.logger.close()
             recorder.take_place()
             self._open_logs()
 
     def _restore(self) -> None:
+        """Load the weights, the optimizer's state and the step count of the last checkpoint."""
         policy = self.model.policy
         last = self._recorder.last
         try:

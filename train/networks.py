@@ -1,4 +1,12 @@
-"""The ``mlp`` and ``shared`` networks. Both take raw observations, so they need no wrapper."""
+"""The ``mlp`` and ``shared`` neural networks, as policies of Stable-Baselines3 (SB3).
+
+A *station* is a pool of servers, and an *activity* is one station serving one class of customers.
+A station's *choices* are to idle or to start one of its activities. A neural network gives each
+choice a *score*, which is a logit for PPO and an action value for DQN.
+
+``mlp`` is SB3's perceptron over the features of all activities. ``shared`` applies the same weights
+to each activity. Both scale raw observations themselves, so they need no wrapper.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,14 +32,19 @@ from bayesqueue_gym.train.steady import SteadyPolicy
 from bayesqueue_gym.train.weights import is_detailed, read_network
 from bayesqueue_gym.wrappers import joint_space
 
+_ADAM_EPSILON = 1e-8
+"""This is torch's default for the term that keeps Adam from dividing by zero."""
+
 
 class ScaledFeatures(BaseFeaturesExtractor):
+    """Turns each observation into one row, with the scaled features of every activity in turn."""
+
     def __init__(
         self, observation_space: spaces.Box, scenario: dict[str, Any], detailed: bool = False
     ) -> None:
         features = ClassFeatures(scenario, detailed)
-        size = len(features.scenario.network.activities)
-        super().__init__(observation_space, size * features.count)
+        activity_count = len(features.scenario.network.activities)
+        super().__init__(observation_space, activity_count * features.count)
         self.features = features
 
     def forward(self, observations: Tensor) -> Tensor:
@@ -57,6 +70,7 @@ class SharedScores(nn.Module):
         self.others = nn.Linear(width, width, bias=False)
         self.score = nn.Linear(width, 1)
         self.common = nn.Linear(width, 2)
+        # Here a "network" is one of queues. A single station needs no scenario to group by.
         self._scenario = scenario if scenario and scenario.is_network else None
 
     def forward(self, features: Tensor) -> Tensor:
@@ -65,12 +79,15 @@ class SharedScores(nn.Module):
         from_itself = self.own(encoded)
         from_station = self._of_own(self.others(self._pooled(encoded)))
         hidden = nn.functional.silu(from_itself + from_station)
+        # Each station has a level that is added to all of its scores, and a score for idling.
         level, idle = self.common(self._pooled(hidden)).split(1, dim=2)
         idling = idle + level
         serving = self.score(hidden) + self._of_own(level)
         scores = torch.cat([idling, serving], dim=1)[:, :, 0]
         if self._scenario is None:
             return scores
+        # So far all the idling scores come first. Reorder them as in an action mask, which goes
+        # station by station: ``firsts`` are its columns for idling, and ``columns`` for activities.
         space = self._scenario.actions
         return scores[:, np.argsort([*space.firsts, *space.columns])]
 
@@ -78,7 +95,7 @@ class SharedScores(nn.Module):
         """Average over the activities of each station."""
         if self._scenario is None:
             return by_activity.mean(1, keepdim=True)
-        menus = self._scenario.network.menus
+        menus = self._scenario.network.menus  # A station's menu lists its activities.
         sums = by_activity.new_zeros(len(by_activity), len(menus), by_activity.shape[2])
         sums = sums.index_add(1, torch.from_numpy(self._scenario.network.station_of), by_activity)
         return sums / torch.tensor([[len(menu)] for menu in menus])
@@ -95,7 +112,7 @@ def _shared_scores(width: int, extractor: Any) -> SharedScores:
 
 
 class _SharedActorCritic(nn.Module):
-    """Stands in for SB3's ``MlpExtractor``. The critic reads its network's scores linearly."""
+    """Stands in for SB3's ``MlpExtractor``, with separate scores for the actor and the critic."""
 
     def __init__(self, width: int, extractor: Any) -> None:
         super().__init__()
@@ -113,8 +130,10 @@ class _Mean(nn.Module):
 
 
 def _share_weights(policy: Any, lr_schedule: Any) -> None:
+    """Build the ``shared`` network and its optimizer, in place of an SB3 policy's ``_build``."""
     policy.mlp_extractor = _SharedActorCritic(policy.net_arch[0], policy.features_extractor)
-    policy.action_net, policy.value_net = nn.Identity(), _Mean()
+    policy.action_net = nn.Identity()  # The actor's scores are the logits already.
+    policy.value_net = _Mean()  # A state's value is the mean of the critic's scores.
     policy.optimizer = policy.optimizer_class(
         policy.parameters(), lr=lr_schedule(1), **policy.optimizer_kwargs
     )
@@ -136,7 +155,10 @@ class SharedMaskablePolicy(MaskableActorCriticPolicy):
 
 
 class StationsDQNPolicy(DQNPolicy):
-    """Values a joint action as the sum of the stations' scores. At one station that is SB3's."""
+    """Values a joint action, which is a choice for each station, as the sum of those scores.
+
+    With one station, this is SB3's ordinary DQN policy.
+    """
 
     def make_q_net(self) -> QNetwork:
         extractor: Any = self.make_features_extractor()
@@ -180,7 +202,7 @@ def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dic
     arguments: dict[str, Any] = {
         "activation_fn": nn.SiLU,
         "optimizer_class": CpuAdam,
-        "optimizer_kwargs": {"eps": 1e-8, "fused": True},
+        "optimizer_kwargs": {"eps": _ADAM_EPSILON, "fused": True},
         "features_extractor_kwargs": {"scenario": scenario.to_dict()},
     }
     if settings.algo == "recurrent-ppo":
@@ -192,6 +214,7 @@ def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dic
     arguments["features_extractor_kwargs"]["detailed"] = settings.features == "detailed"
     arguments |= {"net_arch": [settings.width] * 2, "features_extractor_class": ScaledFeatures}
     if settings.algo == "ppo" and settings.masks:
+        # A steady policy obeys the action masks, and keeps its exploration noise for many steps.
         kind = SharedSteadyPolicy if settings.network == "shared" else SteadyPolicy
         return kind, arguments | {"persistence": settings.persistence, "barrier": settings.barrier}
     return _POLICIES[settings.algo][settings.network], arguments
@@ -209,6 +232,7 @@ def rebuild(scenario: Scenario, algo: str, weights: Mapping[str, Array], masks: 
     sizes = scenario.actions.sizes.tolist()
     actions = joint_space(sizes, algo) if algo == "dqn" else scenario.actions.space()
     with torch.random.fork_rng(devices=[]):  # This must not move the caller's random numbers.
+        # The third argument is the schedule of the learning rate, which SB3 requires.
         policy = kind(observation_space(scenario), actions, lambda _: 0.0, **arguments)
     policy.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
     return policy

@@ -1,4 +1,8 @@
-"""The entry point: the commands, and how errors end them."""
+"""The entry point of the ``bayesqueue`` program.
+
+It registers the commands of the modules beside it, and turns their expected errors into a message
+and an exit status.
+"""
 
 import functools
 import io
@@ -18,7 +22,7 @@ from bayesqueue_gym.support.progress import show_progress
 # These are the exit statuses of a command that does not succeed.
 _FAILED = 1
 _BAD_INPUT = 2
-INTERRUPTED = 130
+INTERRUPTED = 130  # By the shell's convention, this is 128 plus the number of SIGINT.
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -59,6 +63,8 @@ def _show_once(shown: list[str], warning: Warning | str, *_: Any, **__: Any) -> 
 
 
 def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command so that it shows progress, and reports warnings and errors plainly."""
+
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
@@ -68,9 +74,10 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
         except (InputError, MissingExtraError) as error:
             _fail(f"error: {error}", _BAD_INPUT)
         except BrokenPipeError:
-            raise
+            raise  # Typer ends quietly on a closed pipe, so keep it from the ``OSError`` below.
         except (ConvergenceError, OSError, MemoryError) as error:
-            _fail(f"error: {str(error) or 'out of memory'}", _FAILED)
+            reason = str(error) or "out of memory"  # A ``MemoryError`` often has no message.
+            _fail(f"error: {reason}", _FAILED)
         except KeyboardInterrupt:
             _fail("interrupted", INTERRUPTED)
 

@@ -1,4 +1,13 @@
-"""The paper's figures, from the rows that ``studies`` measures."""
+"""Drawing the figures of the paper that ``docs/paper.md`` reproduces.
+
+Each public function draws the *rows* that its namesake in ``experiments.studies`` measures. A row
+is one point, as a mapping from column names to values. Some columns have a fixed meaning:
+
+- ``panel`` is the letter of the paper's panel that the point belongs to.
+- ``truth`` says whether the classes' hidden qualities were fixed, or averaged over the prior.
+- ``regret`` is how far a policy falls short of a scheduler who is told those qualities.
+- A name that ends in ``_se`` is the standard error of the column without that ending.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,6 +24,13 @@ from bayesqueue_gym.support.palette import BLUE, ORANGE
 Rows = Sequence[Mapping[str, Any]]
 INDEX = "Whittle index (reward rate)"
 
+_BAND_DEPTH = 3
+"""A regret's band stops at the regret over this, since a logarithmic axis cannot reach zero."""
+_LEAD_CONTRAST = 3
+"""A lead's shade is tanh(_LEAD_CONTRAST · √|lead|), so that small leads get some colour too."""
+_SHADE_LIMIT = 1.3
+"""The colour scale ends here. Shades reach only 1, so no cell gets the darkest colour."""
+
 
 def _where(rows: Rows, **wanted: Any) -> Rows:
     return [row for row in rows if all(row.get(key) == value for key, value in wanted.items())]
@@ -26,8 +42,10 @@ def _distinct(rows: Rows, key: str) -> list[Any]:
 
 @styled()
 def figure_1(rows: Rows) -> Figure:
-    figure, (panel,) = panels(1, 1, 2.8)
-    beliefs, queues = _distinct(rows, "belief_2"), _distinct(rows, "queue_2")
+    """The class that the optimal policy serves, and the curve where Whittle's policy switches."""
+    figure, (panel,) = panels(1, 1, height=2.8)
+    beliefs = _distinct(rows, "belief_2")
+    queues = _distinct(rows, "queue_2")
     optimum, whittle = (
         np.reshape([row[key] for row in rows], (len(queues), len(beliefs)))
         for key in ("optimum_serves", "whittle_serves")
@@ -51,6 +69,7 @@ def figure_1(rows: Rows) -> Figure:
 
 @styled()
 def figure_2(rows: Rows) -> Figure:
+    """The Whittle index against the belief, and against the length of the queue."""
     figure, (left, right) = panels(1, 2)
     draw_curves(left, _where(rows, panel="a"), "belief", "q = {queue}")
     left.set(xlabel="belief χ", ylabel=INDEX, title="(a) Against the belief")
@@ -61,6 +80,7 @@ def figure_2(rows: Rows) -> Figure:
 
 @styled()
 def figure_3(rows: Rows) -> Figure:
+    """The Whittle index against the arrival rate, and against the service rate."""
     figure, axes = panels(1, 2)
     for panel, letter, key in zip(axes, "ab", ("arrival_rate", "service_rate"), strict=True):
         draw_curves(panel, _where(rows, panel=letter), key, "q = {queue}, χ = {belief}")
@@ -74,11 +94,16 @@ def _draw_policies(panel: Any, rows: Rows, x: str, y: str) -> None:
     for name in _distinct(rows, "policy"):
         policy_rows = _where(rows, policy=name)
         style = policy_style(name)
-        xs, ys, errors = (np.array([row[key] for row in policy_rows]) for key in (x, y, f"{y}_se"))
+        xs = np.array([row[x] for row in policy_rows])
+        ys = np.array([row[y] for row in policy_rows])
+        errors = np.array([row[f"{y}_se"] for row in policy_rows])
+        # A logarithmic axis cannot show a regret that is never positive, like the clairvoyant's.
         if y != "regret" or ys.max() > 0:
             panel.plot(xs, ys, label=name, markersize=7 if name == "optimum" else 3.5, **style)
-            low = np.maximum(ys - Z_95 * errors, ys / 3 if y == "regret" else -np.inf)
-            panel.fill_between(xs, low, ys + Z_95 * errors, color=style["color"], alpha=0.2, lw=0)
+            floor = ys / _BAND_DEPTH if y == "regret" else -np.inf
+            low = np.maximum(ys - Z_95 * errors, floor)
+            high = ys + Z_95 * errors
+            panel.fill_between(xs, low, high, color=style["color"], alpha=0.2, lw=0)
     if y == "regret":
         panel.set_yscale("log")
         log_ticks(panel.yaxis)
@@ -87,6 +112,7 @@ def _draw_policies(panel: Any, rows: Rows, x: str, y: str) -> None:
 
 
 def _share_legend(figure: Figure) -> Figure:
+    """Put the first panel's legend under the whole figure."""
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
         loc="outside lower center",
@@ -98,13 +124,15 @@ def _share_legend(figure: Figure) -> Figure:
 
 @styled()
 def figure_4(rows: Rows) -> Figure:
-    figure, axes = panels(3, 2, 2.2)
+    """The reward over time, the spread of its total, and the regret, with a column per truth."""
+    figure, axes = panels(3, 2, height=2.2)
     for column, truth in enumerate(_distinct(rows, "truth")):
         reward, boxes, regret = axes[column::2]
         over_time = _where(rows, truth=truth, panel="a")
         _draw_policies(reward, over_time, "time", "reward")
         reward.set(xlabel="time", ylabel="discounted reward so far", title=f"(a) {truth}")
         totals = _where(rows, truth=truth, panel="b")
+        # This maps matplotlib's name for each part of a box to the column with its percentile.
         parts = {"whislo": "p05", "q1": "p25", "med": "p50", "q3": "p75", "whishi": "p95"}
         drawn = boxes.bxp(
             [{part: row[key] for part, key in parts.items()} for row in totals],
@@ -124,13 +152,17 @@ def figure_4(rows: Rows) -> Figure:
 
 
 def _stacked(parts: Sequence[tuple[str, Rows, str, str]], y: str, label: str) -> Figure:
-    """Plot the paper's quantity above the regret for each part, with a column for each truth."""
-    figure, axes = panels(2 * len(parts), 2, 1.9)
+    """Plot the quantity ``y`` above the regret for each part, with a column for each truth.
+
+    A part is its title, its rows, the key of its x values, and their label.
+    """
+    figure, axes = panels(2 * len(parts), 2, height=1.9)
+    axes = axes.reshape(len(parts), 2, 2)  # The indices are the part, the line and the column.
     for number, (title, rows, x, x_label) in enumerate(parts):
         for column, truth in enumerate(_distinct(rows, "truth")):
             lines = ((y, label, ""), ("regret", "regret", ", as regret"))
             for line, (key, y_label, suffix) in enumerate(lines):
-                panel = axes[4 * number + 2 * line + column]
+                panel = axes[number, line, column]
                 _draw_policies(panel, _where(rows, truth=truth), x, key)
                 panel.set(xlabel=x_label, ylabel=y_label, title=f"{title} {truth}{suffix}")
     return _share_legend(figure)
@@ -138,6 +170,7 @@ def _stacked(parts: Sequence[tuple[str, Rows, str, str]], y: str, label: str) ->
 
 @styled()
 def figure_5(rows: Rows) -> Figure:
+    """Each policy's gain over giving priority to class 2, against the discount rate and load."""
     parts = [
         ("(a)", _where(rows, panel="a"), "discount_rate", "discount rate γ"),
         ("(b)", _where(rows, panel="b"), "load", "load ρ"),
@@ -147,6 +180,7 @@ def figure_5(rows: Rows) -> Figure:
 
 @styled()
 def figure_6(rows: Rows) -> Figure:
+    """Each policy's value against the service rate of class 1, at each discount rate."""
     parts = [
         (
             f"γ = {rate},",
@@ -161,15 +195,16 @@ def figure_6(rows: Rows) -> Figure:
 
 @styled()
 def priors(rows: Rows) -> Figure:
-    figure, (panel,) = panels(1, 1, 3.3)
+    """Whittle's lead in regret over Thompson sampling, on a grid of the two classes' priors."""
+    figure, (panel,) = panels(1, 1, height=3.3)
     values = _distinct(rows, "prior_1")
     lead = np.reshape([row["whittle_lead"] for row in rows], (len(values), len(values)))
     colours = LinearSegmentedColormap.from_list("lead", [ORANGE, "white", BLUE])
     panel.imshow(
-        np.sign(lead) * np.tanh(3 * np.abs(lead) ** 0.5),
+        np.sign(lead) * np.tanh(_LEAD_CONTRAST * np.abs(lead) ** 0.5),
         cmap=colours,
-        vmin=-1.3,
-        vmax=1.3,
+        vmin=-_SHADE_LIMIT,
+        vmax=_SHADE_LIMIT,
         origin="lower",
     )
     for row in rows:

@@ -1,4 +1,12 @@
-"""The compiled loop: choose, score the step, and take it."""
+"""The compiled loop that evaluates a policy: choose an action, score the step, and take it.
+
+A *lane* is one running episode, and a ``State`` holds a *block* of lanes that step together.
+``Classes`` holds the scenario's constants. A *rule* is the compiled form of a policy.
+
+To score a step is to add its reward and its *regret* to the episode's discounted totals. The regret
+is what the action loses against a scheduler who knows the hidden parameters. A *control* may change
+the regret first, usually by adding a control variate that cancels noise.
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -15,7 +23,7 @@ from bayesqueue_gym.support.arrays import Array
 
 
 class Totals(Record):
-    """The totals are the sums of a block of episodes that start together, longest first."""
+    """The running sums of one block. Its episodes start together, and the longest comes first."""
 
     steps: Annotated[Ints, "lane"]
     """Each episode lasts this many steps."""
@@ -24,12 +32,17 @@ class Totals(Record):
 
 
 class Weighting(NamedTuple):
-    """A weighting says how steps are weighted, and what a masked action does."""
+    """How steps are weighted, and what an action does if it finds nobody to serve."""
 
     discount_factor: float
+    """This is β, the discount per step."""
     full_steps: int
-    """Steps are weighted β^t up to here. Later ones are thinned by ending at random instead."""
+    """Step t has the weight β^t up to here, and then the weight stays as it is.
+
+    Later steps are discounted by ending the episode with chance 1 − β in each.
+    """
     serve_next: bool
+    """Whether a station whose choice finds nobody takes its next ready activity, or else idles."""
 
 
 adjust = method("adjust")
@@ -67,7 +80,10 @@ class ExpectedReward(NamedTuple):
 def write_expected_cost(
     classes: Classes, state: State, sees_truth: bool, out: Mutable[Array]
 ) -> None:
-    """Write minus the step's expected reward, discounted to the step's start."""
+    """Write minus the step's expected reward, discounted to the step's start.
+
+    The discount is β = m / (m + γ), for the step rate m and the discount rate γ.
+    """
     expected_reward(classes, state, sees_truth, out)
     for i in range(lane_count(state)):
         out[i] *= -classes.step_rate / (classes.step_rate + classes.discount_rate)
@@ -84,7 +100,9 @@ class Given(NamedTuple):
 def _adjust_bound(
     bound: Mutable[Bound], classes: Classes, state: State, regret: Mutable[Array], weight: float
 ) -> None:
+    """Call the control that ``adjuster`` bound, with the memory of this state's block."""
     control, memories = values_of(bound)
+    # ``first`` is the number of the block's first lane, and all blocks are equally wide.
     block = state.first // len(state.time)
     adjust(control, classes, state, memories[block], regret, weight)
 
@@ -95,12 +113,14 @@ def adjuster(control: Any, memories: Array) -> Closure:
 
 
 class Scoring(NamedTuple):
-    """This holds what scoring needs beside the state."""
+    """What scoring needs beside the state. A ``Frame`` is a closure as compiled code sees it."""
 
     write_regret: Frame
+    """This closure, from ``regret_writer``, writes each lane's regret for the step."""
     adjust: Frame
-    """These two frames are the closures from ``regret_writer`` and ``adjuster``."""
+    """This closure, from ``adjuster``, applies the control."""
     totals: Array
+    """This has one ``Totals`` for each block."""
     weighting: Weighting
 
 
@@ -117,6 +137,7 @@ def take_step(
     for s in range(len(choices)):
         for i in range(lane_count(state)):
             choices[s, i] = actions[s, i]
+    # The lanes step together, so the first lane's time is that of them all.
     weight = beta ** float(min(state.time[0], full_steps))
     assign_servers(state, choices, serve_next)
     call(scoring.write_regret, (classes, state, regret))
@@ -124,8 +145,10 @@ def take_step(
     transition(classes, state, reward)
     for i in range(lane_count(state)):
         totals.regret[i] += weight * regret[i]
+        # The reward comes at the step's end, so it is discounted once more.
         totals.discounted_return[i] += weight * beta * reward[i]
-    # The episodes come longest first, so those that have ended are in the last lanes.
+    # ``count`` is the number of lanes in use. The episodes come longest first, so those that have
+    # ended are in the last lanes.
     while state.count and totals.steps[state.count - 1] <= state.time[0]:
         state.count -= 1
 
@@ -139,7 +162,11 @@ def run_blocks(
     scoring: Mutable[Scoring],
     until: int,
 ) -> bool:
-    """Run each block to step ``until``, or to its end. Return False if the rule ever stalled."""
+    """Run each block to step ``until``, or to its end.
+
+    Return False if a block stopped early because a table of the rule must grow. The caller can
+    then extend the table and call again.
+    """
     classes = constants[0]
     complete = True
     for b in range(len(states)):

@@ -1,4 +1,13 @@
-"""From a score for each activity to a choice for each station."""
+"""From a score for each activity to a choice for each station.
+
+A *station* ``s`` is a pool of servers. An *activity* ``a`` is one station serving one class, and is
+*ready* if a customer waits and a server is free. A station's *choice* ``j`` is 0 to idle, or else
+the place of an activity in the station's menu, from 1. A *lane* ``i`` is one of the episodes that
+run side by side.
+
+A *rule* is the compiled form of a policy. It writes scores into its ``Memory``, and the ``serve_``
+functions here write its action. Its random numbers come from *streams*, each named by a key.
+"""
 
 from typing import Annotated
 
@@ -21,7 +30,7 @@ from bayesqueue_gym.rules.matching import settle_conflicts
 from bayesqueue_gym.support.arrays import Array
 
 TIE_BREAK, EXPLORATION, POSTERIOR_DRAWS = range(3)
-"""The substreams of a decision. Unknown u's posterior draw has POSTERIOR_DRAWS + u."""
+"""The substreams of a decision. Hidden parameter u is drawn in POSTERIOR_DRAWS + u."""
 TIE = 1e-12
 """Scores that differ by less than this share, as by rounding, are equal."""
 STATION_SHIFT = 32
@@ -48,14 +57,18 @@ def step_key(state: State, memory: Memory, i: int) -> Key:
 
 @inline
 def draw_among(state: State, keys: Array, i: int, s: int, count: int) -> int:
-    """Draw one of ``count`` tied choices, from 0, by a memory's keys. Each station has a stream."""
+    """Draw a number from 0 to ``count`` − 1 for a tie at station ``s``, from ``Memory.key``."""
     substream = TIE_BREAK + (s << STATION_SHIFT)
     return int(uniform(branch(keys[i], state.time[i]), substream) * count)
 
 
 @inline
 def score_myopically(classes: Classes, state: State, memory: Mutable[Memory]) -> None:
-    """Score each activity by the reward rate that the belief expects, μ (r̄ + h/γ)."""
+    """Score each activity by the reward rate that the belief expects, μ (r̄ + h/γ).
+
+    Here μ is the service rate, r̄ the mean reward, and h/γ the waiting cost that a completion
+    saves: the holding cost over the discount rate.
+    """
     for a in range(len(state.busy)):
         saved = classes.waiting_cost[a]
         for i in range(lane_count(state)):
@@ -65,8 +78,10 @@ def score_myopically(classes: Classes, state: State, memory: Mutable[Memory]) ->
 
 @inline
 def serve_best(state: State, memory: Mutable[Memory]) -> None:
-    """Start the activities with the highest total score. No station idles by choice, and ties are
-    broken uniformly at random."""
+    """Start the activities with the highest total score.
+
+    No station idles by choice, and ties are broken uniformly at random.
+    """
     serve_above(state, memory, -np.inf)
 
 
@@ -80,23 +95,29 @@ def serve_above(state: State, memory: Mutable[Memory], least: float) -> None:
 def _serve_above(
     state: State, keys: Array, given: Array, least: float, actions: Mutable[Array]
 ) -> None:
-    """This stage takes a memory's fields, so that all kinds of memory share its compiled code."""
+    """Do the work of ``serve_above``, with the scores ``given``.
+
+    This takes a memory's fields, so that all kinds of memory share its compiled code.
+    """
     n = lane_count(state)
     # The choices that score at least a lane's ``level`` are tied for the best.
     level = scratch(state.time, np.float64)
     scores = scratch(state.busy, np.float64)
     tied = scratch(state.time, np.int64)
     for s in range(len(state.free)):
+        # The first pass finds the level. It is finite, so an activity that is not ready is below.
         for i in range(n):
             level[i] = max(least, -_LARGEST)
         for j in range(1, state.menu_size[s] + 1):
             a = activity_at(state, s, j)
             for i in range(n):
+                # An infinite score is capped, since subtracting its margin would give NaN.
                 score = select(given[a, i] > _LARGEST, _LARGEST, given[a, i])
                 score = select(is_ready(state, a, i), score, -np.inf)
                 scores[a, i] = score
-                tying = score - TIE * abs(score)
-                level[i] = select(tying > level[i], tying, level[i])
+                least_to_tie = score - TIE * abs(score)
+                level[i] = select(least_to_tie > level[i], least_to_tie, level[i])
+        # The second pass counts the choices that reach the level, and takes the last of them.
         for i in range(n):
             tied[i] = 0
             actions[s, i] = 0
@@ -106,11 +127,12 @@ def _serve_above(
                 is_best = scores[a, i] >= level[i]
                 actions[s, i] = select(is_best, j, actions[s, i])
                 tied[i] += is_best
-        several = 0
+        any_tie = 0
         for i in range(n):
-            several |= tied[i] >> 1  # The shift leaves 0 unless two or more are tied.
-        if several:
+            any_tie |= tied[i] >> 1  # The shift leaves 0 unless two or more are tied.
+        if any_tie:
             _break_ties(state, keys, s, scores, level, tied, actions)
+    # Each station has chosen alone, so two of them may want the same customer.
     if state.shares_classes:
         settle_conflicts(state, given, least, actions)
 
@@ -125,6 +147,10 @@ def _break_ties(
     tied: Mutable[Array],
     actions: Mutable[Array],
 ) -> None:
+    """Give station ``s`` one of its best choices, uniformly at random.
+
+    ``tied`` comes in as the number of those choices. It then counts down how many to pass over.
+    """
     for i in range(lane_count(state)):
         tied[i] = draw_among(state, keys, i, s, tied[i])
     for j in range(1, state.menu_size[s] + 1):
@@ -137,7 +163,11 @@ def _break_ties(
 
 @inline
 def serve_any(state: State, memory: Mutable[Memory], options: Mutable[Array]) -> None:
-    """Make the only choice where there is just one, and count each lane's other ``options``."""
+    """Give each station its last ready activity, or let it idle if it has none.
+
+    ``options`` gets each lane's number of ready activities, less one unless idling is allowed.
+    Where that is not positive, there was nothing to decide.
+    """
     for i in range(lane_count(state)):
         options[i] = state.may_idle - 1
     for s in range(len(state.free)):

@@ -1,4 +1,8 @@
-"""Writing files whole or not at all, and the disk cache of costly solutions."""
+"""Writing files whole or not at all, and the disk cache of costly solutions.
+
+A file is written under a temporary name and then renamed, so no reader meets half of one. JSON, CSV
+and array files carry ``FORMAT_VERSION``. The cache keeps named arrays, in one file for each key.
+"""
 
 import contextlib
 import csv
@@ -25,8 +29,16 @@ from bayesqueue_gym.support.folders import cache_folder
 
 FORMAT_VERSION = 1
 LOCK = ".lock"
+"""The file in a folder that ``sole_writer`` locks."""
 _PARTIAL_FILES = f".{'[0-9a-f]' * 32}.partial"
-"""The names under which ``atomic_file`` writes."""
+"""A glob for the temporary names under which ``atomic_file`` writes."""
+_REPLACE_RETRIES = 5
+_REPLACE_PAUSE = 0.1
+"""``replace`` pauses for this many seconds before each retry, so that a reader can finish."""
+_LONGEST_NAME = 40
+"""``file_name`` cuts a name to this many characters."""
+_KEY_DIGITS = 20
+"""``content_key`` keeps this many hexadecimal digits of its hash."""
 
 _cache_is_off = threading.Event()
 
@@ -44,10 +56,10 @@ def prepare_folder(folder: str | os.PathLike[str]) -> Path:
 
 @contextlib.contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
-    """Hold a folder against other writers. The system lets go when this process ends.
+    """Lock a folder against other writers. The operating system unlocks it if this process dies.
 
-    A disk without locks gets a warning. A file that marked the folder as held would outlive a job
-    that dies on another machine, and then nobody could go on with it.
+    On a disk without locks, this only warns. A marker file would be no substitute: it would outlive
+    a job that dies on another machine, and then nobody could resume that job.
     """
     from filelock import FileLock, Timeout
 
@@ -71,7 +83,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Some network disks refuse to lock even a file that nobody else can open."""
+    """Whether the folder's disk can lock files. Some network disks refuse every lock."""
     if sys.platform == "win32":
         return True
     import fcntl
@@ -85,18 +97,21 @@ def _has_locks(folder: Path) -> bool:
 
 
 def replace(source: Path, target: Path) -> None:
-    """Windows refuses to replace a file while anyone reads it, so wait a moment for a reader."""
-    for _ in range(5):
+    """Rename ``source`` to ``target``. Windows refuses while the target is being read, so retry."""
+    for _ in range(_REPLACE_RETRIES):
         with contextlib.suppress(PermissionError):
             source.replace(target)
             return
-        time.sleep(0.1)
+        time.sleep(_REPLACE_PAUSE)
     source.replace(target)
 
 
 @contextlib.contextmanager
 def unless_open_elsewhere(path: Path) -> Iterator[Path]:
-    """For a file that only repeats another: work goes on if, say, a spreadsheet holds it."""
+    """Turn a refusal to write ``path`` into a warning, as when a spreadsheet has it open.
+
+    Use this only for a file whose content is also stored in another.
+    """
     try:
         yield path
     except PermissionError:
@@ -158,7 +173,9 @@ def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*map(plain, columns), "format_version"])
-    writer.writerows([*(plain(row.get(c)) for c in columns), FORMAT_VERSION] for row in rows)
+    for row in rows:
+        cells = [plain(row.get(column)) for column in columns]
+        writer.writerow([*cells, FORMAT_VERSION])
     return text.getvalue()
 
 
@@ -179,12 +196,12 @@ def read_arrays(path: Path) -> dict[str, npt.NDArray[Any]]:
 
 def file_name(name: str) -> str:
     """A name reduced to letters, digits and hyphens, safe as part of a path."""
-    return re.sub(r"[\W_]+", "-", name).strip("-")[:40] or "unnamed"
+    return re.sub(r"[\W_]+", "-", name).strip("-")[:_LONGEST_NAME] or "unnamed"
 
 
 def content_key(*parts: Any) -> str:
     """A short hash of JSON-like content."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:_KEY_DIGITS]
 
 
 def _cache_path(key: str) -> Path:
@@ -202,7 +219,7 @@ def without_cached_solutions() -> Iterator[None]:
 
 
 def load_cached(key: str) -> dict[str, npt.NDArray[Any]] | None:
-    """The arrays cached under ``key``; None if absent or damaged. The archive's CRCs tell."""
+    """The arrays cached under ``key``, or None if they are absent or fail the zip's checksums."""
     if _cache_is_off.is_set():
         return None
     try:

@@ -1,4 +1,7 @@
-"""Numbers and tables as text. Names in them stay plain text."""
+"""Formatting results: a number with its error, and tables for a terminal, Markdown or HTML.
+
+Cells can hold names that a user chose, so they are escaped and never read as markup.
+"""
 
 import html
 import math
@@ -14,7 +17,10 @@ _MOST_DECIMALS = 10
 
 
 def plus_minus(value: float, half_width: float, sign: str = "") -> str:
-    """A value and its half-width, rounded to two digits of the latter."""
+    """Format "value ± half-width", with the decimals that show two digits of the half-width.
+
+    The half-width is that of a confidence interval. A ``sign`` of "+" marks positive values too.
+    """
     scale = max(half_width, _FINEST_SHARE * abs(value))
     digits = 0
     if scale > 0:
@@ -41,6 +47,8 @@ def plain_markdown(text: str) -> str:
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A table in Markdown, aligned as ``text_table`` is."""
+
     def line(cells: Sequence[str]) -> str:
         return f"| {' | '.join(map(plain_markdown, cells))} |"
 
@@ -57,13 +65,17 @@ def html_table(
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     body = "".join(line(row, "td") for row in rows)
+    paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{html.escape(title)}</caption>'
         f"<thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
-        f"{''.join(f'<p>{html.escape(note)}</p>' for note in notes)}</div>"
+        f"{paragraphs}</div>"
     )
 
 
 def shortfall(row: Mapping[str, Any]) -> float:
-    """A key that sorts the rows of one scenario best first, whether or not they have a regret."""
+    """A key that sorts the policies' rows for one scenario, best first.
+
+    It is the regret, or minus the value in a scenario where no regret can be computed.
+    """
     return float(-row["value"] if row["regret"] is None else row["regret"])
