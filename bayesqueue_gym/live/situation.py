@@ -251,7 +251,7 @@ class Situation:
             raise ValueError("it needs one entry for each class, activity, unknown and station")
         counts = *self.waiting, *self.in_service, *self.unpaid, *(n or 0 for n in self.staff)
         if not all(type(count) is int and 0 <= count <= _MOST_COUNT for count in counts):
-            raise ValueError("its counts must be whole numbers of at least 0")
+            raise ValueError(f"its counts must be whole numbers from 0 to {_MOST_COUNT:,.0f}")
         # Only the committed activities, which are not preemptive, can have customers in service.
         if (
             not np.isfinite(self.beliefs).all()
