@@ -1,7 +1,5 @@
 """The rules of queueing networks: MaxWeight, MaxPressure, and first come, first served."""
 
-import numpy as np
-
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.rules.first_come import FirstCome, Lines
 from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
@@ -70,8 +68,6 @@ class FirstComePolicy(CompiledPolicy):
         longest = int(min(network.capacities.max(), MOST_IN_LINE, room))
         depth = 1 << (longest - 1).bit_length()
         self.memory_sizes = {"depth": max(depth, 2)}
-        patience = [a.customers.abandonment_rate / a.service_rate for a in network.activities]
-        self._rule = FirstCome(np.array(patience))
 
     def rule(self) -> FirstCome:
-        return self._rule
+        return FirstCome()

@@ -163,7 +163,7 @@ class WhittlePolicy(CompiledPolicy):
         network = self.scenario.network
         gamma = self.scenario.discount_rate
         classes = network.activities
-        inflows = traffic.inflows(network).tolist()
+        inflows = traffic.inflows(self.scenario.events).tolist()
         self.tolerances = tuple(tolerance or default_tolerance(c.reward) for c in classes)
         step, count = self._dilations()
         arms: list[list[Arm]] = [[] for _ in classes]

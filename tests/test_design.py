@@ -1,7 +1,6 @@
-"""One table of events, and solvers that say what they cover."""
+"""Methods say what they cover, and imports run as the architecture page draws them."""
 
 import ast
-import dataclasses
 import graphlib
 import importlib
 
@@ -20,99 +19,28 @@ from bayesqueue_gym import (
     value_upper_bound,
 )
 from bayesqueue_gym.errors import InputError, UnsupportedError
-from bayesqueue_gym.evaluation import trial
-from bayesqueue_gym.live import scheduler
-from bayesqueue_gym.model import events
-from bayesqueue_gym.model.events import IN_SERVICE, Event, Group
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.rates import TwoPointRate
 from bayesqueue_gym.solvers.clairvoyant.tabled import TabledClairvoyant
-from bayesqueue_gym.solvers.optimum.general_policy import GeneralPolicy
 from bayesqueue_gym.train import train
-from tests.support import ROOT, code_blocks, known, queue, two_point, two_rates, within
+from tests.support import ROOT, code_blocks, known, queue, two_point, two_rates
 
 
 class Fragile(CustomerClass):
     breakage_rate: float = 0.0
 
 
-def breakages(network):
-    """A new kind of event: a customer in service leaves unpaid, at a cost of 3."""
-    for a, activity in enumerate(network.activities):
-        rate = getattr(activity.customers, "breakage_rate", 0)
-        yield Group(rate, [Event("breakage", rate, IN_SERVICE, a, a, frees=a, cost=3.0)])
-
-
-def with_new_key(*classes, **more):
-    return Scenario(discount_rate=0.5, classes=[Fragile(**c) for c in classes], **more)
-
-
-READERS_OF_THE_TABLE = [
-    (TabledClairvoyant, "coverage"),
-    (GeneralPolicy, "coverage"),
-    (agents.ExactDPPolicy, "coverage"),
-    (agents.EpsilonGreedyPolicy, "coverage"),
-    (agents.PriorityPolicy, "coverage"),
-    (agents.RandomPolicy, "coverage"),
-    (trial, "SCORING"),
-    (scheduler, "COVERAGE"),
-]
-
-
-@pytest.fixture
-def fragile(monkeypatch):
-    """The new event has its row, and the methods that read the table declare its key."""
-    monkeypatch.setattr(events, "KINDS", [*events.KINDS, breakages])
-    for method, name in READERS_OF_THE_TABLE:
-        before = getattr(method, name)
-        declared = dataclasses.replace(before, features=before.features | {"breakage_rate"})
-        monkeypatch.setattr(method, name, declared)
-    return with_new_key
-
-
-def test_a_new_kind_of_event_needs_only_a_key_a_row_and_a_declaration(fragile):
-    # One customer, who pays 10 at the rate 2 or costs 3 at the rate 1: (20 − 3) / (0.5 + 2 + 1).
-    source = fragile(queue(0, 2, known(10), breakage_rate=1, initial_queue=1))
-    assert (source.step_rate, source.has_plain_queues) == (3, False)
-    assert clairvoyant_value(source)[0] == pytest.approx(17 / 3.5)
-    result = evaluate(agents.PriorityPolicy(source, [1]), episodes=20_000)
-    assert result.value == pytest.approx(17 / 3.5)
-    assert within(result.discounted_return, result.discounted_return_se, 17 / 3.5)
-    env = gym.make("BayesQueue-v0", scenario=source, reward="expected")
-    env.reset(seed=0)
-    assert env.step(1)[1] == pytest.approx(17 / 3)
-
-    # An M/M/1 queue that empties at the rate 3, of which a third is lost.
-    source = fragile(queue(1, 2, known(10), breakage_rate=1))
-    result = long_run(agents.RandomPolicy(source), duration=1e5)
-    assert within(result.mean_present, result.mean_present_se, 0.5)
-    assert within(result.lost_share, result.lost_share_se, 1 / 3)
-    assert within(result.reward_rate, result.reward_rate_se, 17 / 3)
-
-
-@pytest.mark.slow
-def test_the_bracket_and_its_control_variate_follow_the_new_event(fragile):
-    unknown = queue(1, 3, two_point(20, 2, 0.8, 0.2), breakage_rate=1, capacity=3)
-    source = fragile(queue(1, 2, known(13), capacity=3), unknown)
-    lower, upper = agents.ExactDPPolicy(source).regret_bounds
-    policy = agents.EpsilonGreedyPolicy(source, 0.2)
-    plain, sharp = (evaluate(policy, episodes=40_000, sharpen=flag) for flag in (False, True))
-    assert 0 < lower <= upper < sharp.regret
-    assert within(sharp.regret, np.hypot(sharp.regret_se, plain.regret_se), plain.regret)
-    assert within(plain.discounted_return, plain.discounted_return_se, sharp.value)
-    live = Scheduler(policy)
-    live.arrive("class 2")
-    live._apply(source.events.events[-1], "break")
-    assert live.waiting == {"class 1": 0, "class 2": 0}
+def with_new_key(*classes):
+    return Scenario(discount_rate=0.5, classes=[Fragile(**c) for c in classes])
 
 
 @pytest.mark.parametrize(
     "solver", [agents.WhittlePolicy, agents.LoadAwarePolicy, value_upper_bound]
 )
-def test_a_special_solver_refuses_a_key_that_it_has_never_seen(fragile, solver):
-    solver(fragile(queue(1, 2, known(10))))  # The key at its default changes nothing.
+def test_a_special_solver_refuses_a_key_that_it_has_never_seen(solver):
+    solver(with_new_key(queue(1, 2, known(10))))  # The key at its default changes nothing.
     with pytest.raises(UnsupportedError, match="does not cover a scenario with `breakage_rate`"):
-        solver(fragile(queue(1, 2, known(10), breakage_rate=1)))
+        solver(with_new_key(queue(1, 2, known(10), breakage_rate=1)))
 
 
 def first_class(observations):

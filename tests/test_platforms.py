@@ -122,7 +122,7 @@ def run():
     print(envs.reset(seed=0)[0].shape, evaluate(agents.UCBPolicy(largest), episodes=2).episodes)
     classes = {str(k): {"arrival_rate": 0.5 * (k == 0)} for k in range(200)}
     line = [serve(str(k), str(k), 1, then=k < 199 and str(k + 1)) for k in range(200)]
-    print(traffic.inflows(network(1, classes, *line).network).round(6).min())
+    print(traffic.inflows(network(1, classes, *line).events).round(6).min())
 
 threading.stack_size(2**19)
 threading.Thread(target=run).start()

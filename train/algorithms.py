@@ -94,13 +94,13 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
         regret_info=False,
         observation="events" if recurrent else "belief",
         reward_scale=scale,
-        stagger=not settings.long_share,
+        stagger=True,
     )
     if settings.long_share:
         # The long episodes are spread evenly over the environments, because those also differ in
         # how long they keep their exploration noise.
         is_long = np.diff(np.floor(np.arange(envs + 1) * settings.long_share)) > 0
-        env.cut_at(np.where(is_long, env.horizon, short))
+        env.episode_steps = np.where(is_long, horizon, short)
     if shaped:
         env = Shaping(env, scenario, scale)
     averages = settings.averaging and settings.algo in ("ppo", "maskable-ppo")

@@ -4,7 +4,7 @@ An action changes a step's value by far less than the step's event does. So the 
 β (E V(s′) − V(s′)), where V is the learner's own critic. That has mean 0, and leaves the critic's
 error free of the event's noise.
 
-The table of events says what can happen. Each event's chance is fitted to the observations, so the
+``successors`` says what can happen. Each event's chance is fitted to the observations, so the
 learner is given no rate, except for how arrivals vary by slot. An event that moves nobody cannot be
 fitted, and has the table's chance. The belief's update is averaged too where a reward is either
 high or low, and at an attempt.
@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from bayesqueue_gym.model.events import NONE, Event
 from bayesqueue_gym.model.families.high_low import HighLow
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.successors import Successors, outcome_shifts
 from bayesqueue_gym.support import linear_systems
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.watching import Watching
@@ -37,7 +37,7 @@ class Averaging(Watching):
         super().__init__(venv, scenario)
         self._layout = scenario.layout
         unknowns = scenario.network.unknowns
-        events = scenario.events
+        table = scenario.events
         self._families: dict[int, HighLow] = {
             u: unknown.family
             for u, unknown in enumerate(unknowns)
@@ -51,74 +51,74 @@ class Averaging(Watching):
         self._held = np.zeros(self._layout.width, np.bool_)
         for columns, leader in zip(self._layout.beliefs, scenario.leaders, strict=True):
             self._held[columns] = leader not in averaged
+        # Multiplied by these, a state's counters give the observation's columns of customers, and
+        # the numbers present.
+        identity = np.eye(len(table.counters), dtype=np.float32)
+        zeros = np.zeros((len(identity), self._layout.width), np.float32)
+        self._to_columns = self._layout.with_counts(zeros, *table.counters.customers(identity))
+        to_present = identity[:, table.counters.present]
+        moves, moves_when_full = (shifts[:-1] for shifts in outcome_shifts(table, to_present))
+        self._moves = moves
+        self._moves_someone = moves.any(axis=1)
         # Events that move customers alike cannot be told apart, so they are fitted jointly.
-        self._leaves = events.column("leaves")
-        self._joins = events.column("joins")
-        same_source = self._leaves == self._leaves[:, None]
-        same_destination = self._joins == self._joins[:, None]
-        self._alike = same_source & same_destination
-        moves_nobody = self._leaves == self._joins
-        self._unseen = moves_nobody * events.column("rate") / scenario.step_rate
+        self._alike = _equal_rows(moves, moves)
+        self._alike_when_full = _equal_rows(moves_when_full, moves)
+        self._unseen = ~self._moves_someone * table.rates / scenario.step_rate
         # These are the two sides of the fit's normal equations.
-        self._exposure = np.eye(len(events))
-        self._seen_moves = np.zeros(len(events))
+        self._exposure = np.eye(len(table))
+        self._seen_moves = np.zeros(len(table))
 
     def step_wait(self) -> VecEnvStepReturn:
         layout = self._layout
-        network = self._scenario.network
-        waiting, busy = self._after_actions()
-        shares = network.schedule.arrival_shares[network.schedule.slots_in(self._seen)]
-        present = waiting + network.by_class(busy)
-        counts = self._scenario.events.counts(waiting, busy, shares).astype(np.float64)
-        for e, event in enumerate(self._scenario.events):
+        step = self._successors()
+        present = layout.present(self._seen)
+        multiples = step.multiples.astype(np.float64)
+        for e, event in enumerate(step.table):
             if event.tries in self._families:
                 chance_of_result, _ = self._learned(self._seen, event.tries)[event.fails]
-                counts[:, e] *= chance_of_result
-        # ``still`` is the observation that follows the actions if no event happens.
-        still = layout.with_counts(self._seen, 0, busy)
-        still[:, layout.queues] = present - layout.present(still)
+                multiples[:, e] *= chance_of_result
+        # The beliefs and the clock are kept here, and each outcome adds its own customers.
+        rest = layout.with_counts(self._seen, 0, 0 * layout.in_service(self._seen))
 
         self._seen, rewards, dones, infos = self.venv.step_wait()
         reached = self._seen.copy()
         for i in np.flatnonzero(dones):
             reached[i] = infos[i]["terminal_observation"]
-        reached[:, self._held] = still[:, self._held]
+        reached[:, self._held] = rest[:, self._held]
         # The place in the cycle of slots moves on alike under every event.
         clock = slice(layout.services.stop, None)
-        still[:, clock] = reached[:, clock]
+        rest[:, clock] = reached[:, clock]
 
-        # An event that joins no class reads the added last column, and so always has room.
-        room_by_class = np.c_[present < self._capacities, np.ones(len(present), np.bool_)]
-        has_room = room_by_class[:, self._joins]
         fitted = linear_systems.solve(self._exposure * self._alike, self._seen_moves)
-        chance_per_count = fitted + self._unseen
-        chances, states = self._outcomes(still, counts * chance_per_count, has_room)
+        chance_per_multiple = fitted + self._unseen
+        moved = rest + step.after(self._to_columns).swapaxes(0, 1).astype(np.float32)
+        chances, states = self._outcomes(moved, multiples * chance_per_multiple)
         possible = chances != 0
         with torch.no_grad():
             rows = torch.from_numpy(np.vstack([reached, states[possible]]))
             values = self.critic(rows).numpy()[:, 0]
         chances[possible] *= values[len(reached) :]
         noise = values[: len(reached)] - chances.sum(axis=0)
-        self._count(layout.present(reached) - present, counts, has_room)
+        self._count(layout.present(reached) - present, multiples, step)
         return self._seen, rewards - self._scenario.discount_factor * noise, dones, infos
 
-    def _count(self, change: Array, counts: Array, has_room: Array) -> None:
+    def _count(self, change: Array, multiples: Array, step: Successors) -> None:
         """Add to the least-squares fit, from the steps in which an event's effect could show."""
-        left = _first_class(change < 0)
-        joined = _first_class(change > 0)
-        happened = (left[:, None] == self._leaves) & (joined[:, None] == self._joins)
-        # A customer who finds the next class full looks like one who leaves.
-        blocked = ((counts > 0) & ~has_room) @ (self._leaves[:, None] == self._leaves)
-        shows = has_room & ~(blocked & (self._joins == NONE)) & (self._leaves != self._joins)
-        causes = counts * shows
+        happened = _equal_rows(change, self._moves)
+        overflows = step.overflows[:, :-1]
+        # An event whose customer finds the next class full may look like another.
+        mimicked = ((multiples > 0) & overflows) @ self._alike_when_full
+        causes = multiples * (self._moves_someone & ~overflows & ~mimicked)
         self._exposure += causes.T @ causes
         self._seen_moves += (causes * happened).sum(axis=0)
 
-    def _outcomes(self, still: Array, chances: Array, has_room: Array) -> tuple[Array, Array]:
-        """The chance of each outcome in each environment, and the observation that it leads to."""
+    def _outcomes(self, moved: Array, chances: Array) -> tuple[Array, Array]:
+        """The chance of each outcome in each environment, and the observation that it leads to.
+
+        ``moved`` has the observations after each event, and last after none, before any learning.
+        """
         outcomes = []
-        for event, chance, room in zip(self._scenario.events, chances.T, has_room.T, strict=True):
-            after = self._moved(still, event, room)
+        for event, chance, after in zip(self._scenario.events, chances.T, moved, strict=False):
             if event.tries in self._families:
                 _, after = self._learned(after, event.tries)[event.fails]
             if event.pays in self._families:
@@ -126,7 +126,7 @@ class Averaging(Watching):
                     outcomes.append((chance * share, learned))
             else:
                 outcomes.append((chance, after))
-        outcomes.append((1 - chances.sum(axis=1), still))
+        outcomes.append((1 - chances.sum(axis=1), moved[-1]))
         weights, states = map(np.stack, zip(*outcomes, strict=True))
         return weights.astype(np.float32), states
 
@@ -142,22 +142,11 @@ class Averaging(Watching):
             outcomes.append((share, learned))
         return outcomes
 
-    def _moved(self, still: Array, event: Event, has_room: Array) -> Array:
-        """The observations once the event has moved its customer."""
-        network = self._scenario.network
-        waiting = self._layout.waiting(still).copy()
-        busy = self._layout.in_service(still)
-        if event.frees in network.committed:
-            busy[:, event.frees] -= 1
-            waiting[:, network.class_of[event.frees]] += 1
-        waiting[:, event.leaves] -= event.leaves != NONE
-        waiting[:, event.joins] += has_room * (event.joins != NONE)
-        return self._layout.with_counts(still, waiting, busy)
 
-
-def _first_class(flags: Array) -> Array:
-    """The first class that is flagged in each row, or ``NONE``."""
-    return np.where(flags.any(axis=1), flags.argmax(axis=1), NONE)
+def _equal_rows(some: Array, others: Array) -> Array:
+    """(len(some), len(others)): which rows of whole numbers are equal, as their distance is 0."""
+    squares = (some**2).sum(axis=1)[:, None] + (others**2).sum(axis=1)
+    return np.asarray(squares == 2 * some @ others.T)
 
 
 def _rewards(family: HighLow, shown: Array) -> list[tuple[Array, Array]]:

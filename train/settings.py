@@ -256,7 +256,7 @@ def _fitted_ppo(scenario: Scenario, on_regret: bool, former: str | None) -> dict
             fitting["gae_lambda"] = 0.97
         return fitting | _FORMER_PPO[former]
     longer = {"envs": 256, "steps": 4_000_000 if size <= _MOST_FOR_DOUBLE_STEPS else 2_000_000}
-    if not on_regret and lasting_load(scenario.network) >= 1:
+    if not on_regret and lasting_load(scenario.events) >= 1:
         # Work that is put off is then lost, which shows at once. Frequent updates count for more.
         fitting |= longer | {"batch_size": 1024, "gae_lambda": 0.97}
     elif not on_regret:

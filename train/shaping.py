@@ -53,6 +53,7 @@ class Shaping(Watching):
     def __init__(self, venv: Any, scenario: Scenario, scale: float) -> None:
         super().__init__(venv, scenario)
         self._scale = scale
+        self._capacities = scenario.network.capacities
         activity_count = len(scenario.network.activities)
         columns = activity_count + _COSTS_PER_CLASS * scenario.num_classes
         self._blocks = Blocks(scenario, self.num_envs)
@@ -126,5 +127,5 @@ class Shaping(Watching):
         # The means of the activities' rewards come first, and then those of the unknown rates.
         reward_rates = means[:, :activity_count] * network.rates_at(means) + covariance
         earnings = reward_rates / classes.service_rate
-        _, busy = self._after_actions()
+        _, busy = self._scenario.events.counters.customers(self._successors().during)
         return present, busy.astype(np.int64), earnings

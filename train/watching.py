@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import numpy as np
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.successors import Successors, successors
 from bayesqueue_gym.support.arrays import Array
 
 
@@ -15,7 +15,6 @@ class Watching(VecEnvWrapper):
     def __init__(self, venv: Any, scenario: Scenario) -> None:
         super().__init__(venv)
         self._scenario = scenario
-        self._capacities = scenario.network.capacities
 
     def reset(self) -> Any:
         self._seen: Any = self.venv.reset()
@@ -25,11 +24,10 @@ class Watching(VecEnvWrapper):
         self._actions = actions
         self.venv.step_async(actions)
 
-    def _after_actions(self) -> tuple[Array, Array]:
-        """The numbers who wait in each class, and who are in service in each activity."""
-        layout = self._scenario.layout
-        space = self._scenario.actions
-        applied = space.applied(self._actions, self._seen, True)
-        started = space.started(applied).astype(np.float32)
-        waiting = layout.waiting(self._seen) - self._scenario.network.by_class(started)
-        return waiting, layout.in_service(self._seen) + started
+    def _successors(self) -> Successors:
+        """What can follow the last observations, under the actions that have been sent."""
+        scenario = self._scenario
+        actions = scenario.actions
+        choices = actions.by_station(actions.applied(self._actions, self._seen, True))
+        slots = scenario.network.schedule.slots_in(self._seen)
+        return successors(scenario.events, actions.states(self._seen), choices, slots)

@@ -72,7 +72,7 @@ def index_rows(
     asked = [check_integer("queue", q, 0, _LONGEST_QUEUE) for q in queues or QUEUES]
     rows: list[dict[str, Any]] = []
     activities = scenario.network.activities
-    inflows = traffic.inflows(scenario.network)
+    inflows = traffic.inflows(scenario.events)
     WhittlePolicy.coverage.check(scenario)
     for number in classes or range(1, len(activities) + 1):
         activity = activities[check_integer("class", number, 1, len(activities)) - 1]

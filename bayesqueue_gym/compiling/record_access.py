@@ -64,9 +64,12 @@ def _axes(kind: Any) -> tuple[Any, ...]:
 
 
 def _labelled(builder: Any, access: Any, label: str) -> Any:
-    """Tell LLVM that this load or store overlaps none with another label."""
-    module, start = builder.module, ir.IntType(64)(0)
-    kind = module.add_metadata([label, module.add_metadata(["bayesqueue field"]), start])
+    """Tell LLVM which loads and stores this one can overlap, as ``FieldType`` describes."""
+    module = builder.module
+    start = ir.IntType(64)(0)
+    kind = module.add_metadata(["bayesqueue field"])
+    for name in label.split("."):
+        kind = module.add_metadata([name, kind, start])
     access.set_metadata("tbaa", module.add_metadata([kind, kind, start]))
     return access
 
@@ -149,7 +152,8 @@ def view_without(hidden: tuple[str, ...]) -> Any:
 @intrinsic  # type: ignore[untyped-decorator]
 def view_at_one_station(_: Any, record: Any) -> Any:
     """``records.at_one_station``."""
-    return record.with_length(Axis("station"), 1)(record), lambda *call: call[3][0]
+    view = record.with_length(Axis("station"), 1).with_length(Axis("decision"), 1)
+    return view(record), lambda *call: call[3][0]
 
 
 @intrinsic  # type: ignore[untyped-decorator]

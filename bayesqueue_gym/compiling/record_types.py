@@ -41,7 +41,10 @@ class Axis(NamedTuple):
 
 
 class FieldType(types.Array):  # type: ignore[misc]
-    """An array in a record, in working space, or in part of another. No two labels overlap."""
+    """An array in a record, in working space, or in part of another.
+
+    Arrays with different labels never overlap, except that "whole.part" lies within "whole".
+    """
 
     def __init__(self, dtype: Any, axes: tuple[int | Axis, ...], label: str, mutable: bool = True):
         self.axes, self.label = axes, label
@@ -73,7 +76,7 @@ class RecordType(types.Record):  # type: ignore[misc]
         described = []
         for name, (kind, offset) in fields.items():
             if isinstance(kind, FieldType):
-                kind = FieldType(kind.dtype, kind.axes, name, hidden is None)
+                kind = FieldType(kind.dtype, kind.axes, kind.label, hidden is None)
             described.append((name, {"type": kind, "offset": offset}))
         super().__init__(described, size, True)
         self.hidden = hidden
@@ -104,7 +107,7 @@ class RecordType(types.Record):  # type: ignore[misc]
         for name, (kind, offset, *_) in self.fields.items():
             if isinstance(kind, FieldType):
                 axes = tuple(length if each == axis else each for each in kind.axes)
-                kind = FieldType(kind.dtype, axes, name)
+                kind = FieldType(kind.dtype, axes, kind.label)
             fields[name] = kind, offset
         return RecordType(fields, self.size, self.hidden)
 
@@ -142,9 +145,10 @@ def _record_type(dtype: Any, writable: bool) -> RecordType:
         form, offset, *title = dtype.fields[name]
         kind = from_dtype(form.base)
         if form.shape:
-            names = zip(title[0].split()[1:], form.shape, strict=True)
+            label, *axis_names = title[0].split()
+            names = zip(axis_names, form.shape, strict=True)
             axes = tuple(length if axis == "-" else Axis(axis) for axis, length in names)
-            kind = FieldType(kind, axes, name)
+            kind = FieldType(kind, axes, label)
             offset = place
             place += WORD * (1 + len(axes))
         fields[name] = kind, offset

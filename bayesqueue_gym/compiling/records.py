@@ -1,12 +1,12 @@
 """Named, typed memory for kernels.
 
 A ``Record`` class declares fields, and ``allocate`` lays them out as one numpy structured type. A
-kernel reads ``state.length[k, i]``, and yet is passed a single pointer, and the compiler knows that
-two fields never overlap. ``record_types`` says how one kernel serves records of any size.
+kernel reads ``state.length[k, i]``, and yet is passed a single pointer, and the compiler knows
+which fields overlap. ``record_types`` says how one kernel serves records of any size.
 """
 
 import functools
-from typing import Any, get_args, get_type_hints
+from typing import Any, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 import numpy.typing as npt
@@ -45,10 +45,21 @@ class Record:
     """
 
 
+class RowsOf(NamedTuple):
+    """After a field's axes, this makes the field another name for some rows of an earlier one.
+
+    The fields that name the same one take its rows in turn, from the first.
+    """
+
+    field: str
+
+
 @functools.cache
 def record_type(kind: type, /, **sizes: int) -> np.dtype[Any]:
     """The structured type, given the size of each named axis."""
     scalars, arrays, titles = {}, {}, {}
+    wholes: dict[str, str] = {}
+    labels: dict[str, str] = {}
     for name, hint in get_type_hints(kind, include_extras=True).items():
         array, *axes = get_args(hint) or [hint]
         if not axes:
@@ -59,24 +70,35 @@ def record_type(kind: type, /, **sizes: int) -> np.dtype[Any]:
                 f"{kind.__name__}.{name}: got {shorten(array)}. Accepted: an array of one numpy "
                 "type, such as numpy.typing.NDArray[numpy.float64], with the names of its axes."
             )
+        labels[name] = name
+        if isinstance(axes[-1], RowsOf):
+            wholes[name] = axes.pop().field
+            labels[name] = f"{labels[wholes[name]]}.{name}"
         arrays[name] = np.dtype((element, tuple(sizes.get(axis, axis) for axis in axes)))
-        # A field's title carries the names of its axes to the compiler. A dash is a constant one.
-        titles[name] = " ".join([name, *(axis if isinstance(axis, str) else "-" for axis in axes)])
+        # A field's title carries its label and its axes to the compiler. A dash is a constant axis.
+        axis_names = (axis if isinstance(axis, str) else "-" for axis in axes)
+        titles[name] = " ".join([labels[name], *axis_names])
     if arrays:
         header_length = sum(1 + form.ndim for form in arrays.values())
         scalars[HEADER] = np.dtype((np.int64, (header_length,)))
 
     forms = scalars | arrays
-    offsets, end = [], 0
+    offsets: dict[str, int] = {}
+    taken = dict.fromkeys(forms, 0)
+    end = 0
     for name, form in forms.items():
-        # Vector loads are fastest where they do not straddle two cache lines.
-        is_long = name in arrays and form.itemsize >= CACHE_LINE
-        offsets.append(_rounded_up(end, CACHE_LINE if is_long else WORD))
-        end = offsets[-1] + form.itemsize
+        if whole := wholes.get(name):
+            offsets[name] = offsets[whole] + taken[whole]
+            taken[whole] += form.itemsize
+        else:
+            # Vector loads are fastest where they do not straddle two cache lines.
+            is_long = name in arrays and form.itemsize >= CACHE_LINE
+            offsets[name] = _rounded_up(end, CACHE_LINE if is_long else WORD)
+            end = offsets[name] + form.itemsize
     layout = {
         "names": list(forms),
         "formats": list(forms.values()),
-        "offsets": offsets,
+        "offsets": list(offsets.values()),
         "titles": [titles.get(name) for name in forms],
         "itemsize": max(_rounded_up(end, CACHE_LINE if end > CACHE_LINE else WORD), WORD),
     }

@@ -2,7 +2,9 @@
 
 state       the records that hold a scenario's constants and its running episodes
 constants   fills in the first of those
-dynamics    one step: the action, the event and its costs
+choices     a step's action, by the decisions in the table of events
+dynamics    a step's event and its costs, by the same table
+chances     the chances of those events, and the means that follow
 learning    a step's reward and Bayes' rule, through ``dispatch``, which finds a family's formulas
 starting    the start of an episode
 observing   observations and masks

@@ -1,14 +1,16 @@
 """A scenario's model as the record that kernels read."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from bayesqueue_gym.compiling.records import allocate, record_type
 from bayesqueue_gym.engine.state import LONGEST_QUEUE, Classes, axis_sizes
-from bayesqueue_gym.model.events import NONE, NOTHING, Event
+from bayesqueue_gym.model import traffic
+from bayesqueue_gym.model.events import EventTable
 from bayesqueue_gym.model.families import FAMILIES
-from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.model.network import NONE, Network
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.arrays import Array
 
@@ -22,6 +24,42 @@ def _covariance(network: Network, a: int) -> float:
         return 0.0
     reward, rate = (np.diff(network.unknowns[u].family.ends) for u in (a, network.rate_of[a]))
     return float(reward @ rate)
+
+
+def _table_fields(table: EventTable, step_rate: float) -> dict[str, Any]:
+    """Return the fields that hold the table of events."""
+    starts, ends = np.transpose(table.intervals)
+    varies = np.array([bool(event.slot_shares) for event in table])
+    # A lane that is in no slot reads the last row, where every rate is at its highest.
+    slot_shares = np.ones((len(table.network.schedule) + 1, varies.sum()))
+    slot_shares[:-1] = np.transpose([event.slot_shares for event in table if event.slot_shares])
+    return {
+        "first_value": table.counters.column("start"),
+        "pool": [decision.pool for decision in table.decisions],
+        "lasts": [decision.lasts for decision in table.decisions],
+        "first_choice": table.firsts,
+        "choice_count": table.sizes,
+        "needs": np.array(table.needs),
+        "choice_counter": table.choice_changes.counter.T,
+        "choice_amount": table.choice_changes.amount.T,
+        "chance": table.rates / step_rate,
+        "start": starts / step_rate,
+        "end": ends / step_rate,
+        "per": np.array(table.per),
+        "guards": np.array(table.guards),
+        "first_guard": table.first_guards,
+        "share_column": np.where(varies, varies.cumsum() - 1, NONE),
+        "slot_share": slot_shares,
+        "event_counter": table.increments.counter.T,
+        "event_amount": table.increments.amount.T,
+        "grows": table.grows,
+        "shrinks": table.shrinks,
+        "cost": [event.cost for event in table.outcomes],
+        "pays": [event.pays for event in table.outcomes],
+        "tries": [event.tries for event in table.outcomes],
+        "fails": [event.fails for event in table.outcomes],
+        "failure": table.failures,
+    }
 
 
 @functools.lru_cache(maxsize=64)
@@ -38,10 +76,11 @@ def class_constants(scenario: Scenario) -> Array:
     leaders = scenario.leaders
     padding = [0] * _MOST_PARAMETERS
     used = tuple(name for name in FAMILIES if name in scenario.families)
-    leaves, joins = (np.append(events.column(name), NONE) for name in ("leaves", "joins"))
-    fields = {
+    routing = traffic.routing_matrix(events)
+    route_from, route_to = np.nonzero(routing)
+    table_fields = _table_fields(events, rate)
+    fields = table_fields | {
         "has_losses": scenario.loses_customers or events.column("cost").any(),
-        "has_routes": np.any(np.minimum(leaves, joins) != NONE),
         "has_factors": scenario.has_factors,
         "has_unknown_rates": scenario.has_unknown_rates,
         "has_slots": bool(scenario.slot_length),
@@ -53,6 +92,7 @@ def class_constants(scenario: Scenario) -> Array:
         "staffing": np.vstack([schedule.servers, network.servers]),
         "arrival_share": np.vstack([schedule.arrival_shares, np.ones(len(classes))]),
         "arrival_rate": [c.mean_arrival_rate for c in classes],
+        "abandonment_rate": [c.abandonment_rate for c in classes],
         "step_cost": [c.holding_cost / rate for c in classes],
         "capacity": [c.capacity or 2 * LONGEST_QUEUE for c in classes],
         "loss_cost": [c.loss_cost for c in classes],
@@ -64,17 +104,9 @@ def class_constants(scenario: Scenario) -> Array:
         "waiting_cost": [
             a.customers.cost_of_waiting(scenario.discount_rate) for a in network.activities
         ],
-        "chance": events.column("rate") / rate,
-        "start": events.starts / rate,
-        "end": events.ends / rate,
-        **{
-            name: [*events.column(name), getattr(NOTHING, name)]
-            for name in Event._fields
-            if name not in ("kind", "rate")
-        },
-        "failure": [*events.failures, len(events)],
-        "first_class": np.maximum(np.where(leaves == NONE, joins, leaves), 0),
-        "first_change": np.where(leaves == NONE, joins != NONE, -1),
+        "route_from": route_from,
+        "route_to": route_to,
+        "route_chance": routing[route_from, route_to],
         "activity_of": [unknown.activity for unknown in unknowns],
         "family": [[*FAMILIES].index(f.family) for f in families],
         "leader": leaders,
@@ -102,7 +134,12 @@ def class_constants(scenario: Scenario) -> Array:
         "belief": len(layout.belief_columns),
         "service": len(network.committed),
         "column": layout.width,
-        "action": scenario.actions.width,
+        "choice": scenario.actions.width,
+        "route": len(route_from),
+        "guard": events.first_guards[-1],
+        "varying": table_fields["slot_share"].shape[1],
+        "choice_change": len(table_fields["choice_counter"]),
+        "event_change": len(table_fields["event_counter"]),
     }
     constants = allocate(record_type(Classes, **sizes), 1)
     for name, value in fields.items():

@@ -9,18 +9,11 @@ from bayesqueue_gym.compiling.elementary import as_float
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.records import scratch, window
 from bayesqueue_gym.compiling.stages import stage
+from bayesqueue_gym.engine.choices import has_pool, has_what_it_needs
 from bayesqueue_gym.engine.clock import set_clock, shown_place
 from bayesqueue_gym.engine.dispatch import with_family
 from bayesqueue_gym.engine.starting import return_to_start
-from bayesqueue_gym.engine.state import (
-    LONGEST_QUEUE,
-    Classes,
-    State,
-    activity_at,
-    is_ready,
-    lane_count,
-    queued,
-)
+from bayesqueue_gym.engine.state import LONGEST_QUEUE, Classes, State, lane_count, queued
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.support.arrays import Array
 
@@ -69,16 +62,18 @@ def observe(
     allowed = window(masks, state.first, (state.time, classes.actions))
     ready = scratch(state.time, np.int64)
     idles = scratch(state.time, np.int64)
-    for s in range(len(state.free)):
+    for d in range(len(classes.pool)):
+        first = classes.first_choice[d]
         for i in range(n):
             idles[i] = 1
-        for j in range(1, state.menu_size[s] + 1):
-            a = activity_at(state, s, j)
+        for row in range(first + 1, first + classes.choice_count[d]):
             for i in range(n):
-                ready[i] = is_ready(state, a, i)
+                ready[i] = has_what_it_needs(classes, state, row, i) & has_pool(
+                    classes, state, d, i
+                )
                 idles[i] &= state.may_idle | (ready[i] ^ 1)
-            _write_column(ready, n, allowed, state.menu_start[s] + s + j)
-        _write_column(idles, n, allowed, state.menu_start[s] + s)
+            _write_column(ready, n, allowed, row)
+        _write_column(idles, n, allowed, first)
 
 
 @inline

@@ -19,15 +19,10 @@ _EPISODES, _REDRAWN = range(2)
 @inline
 def return_to_start(classes: Classes, state: Mutable[State], i: int) -> None:
     """Give lane ``i`` the scenario's first queues and its priors."""
-    for s in range(len(state.free)):
-        state.free[s, i] = classes.servers[s]
+    for counter in range(len(state.counters)):
+        state.counters[counter, i] = classes.first_value[counter]
     if classes.has_slots:
         stop_clock(classes, state, i)
-    for a in range(len(state.busy)):
-        state.busy[a, i] = 0
-    for k in range(len(state.length)):
-        state.length[k, i] = classes.initial_queue[k]
-        state.held[k, i] = 0
     for u in range(len(state.mean)):
         state.belief[0, u, i], state.belief[1, u, i] = classes.prior[u, 0], classes.prior[u, 1]
 
@@ -41,8 +36,8 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
     _open_streams(classes, state, i, key)
     if classes.has_slots:
         start_clock(classes, state, i)
-    for s in range(len(state.free)):
-        state.serving[s, i] = 0
+    for d in range(len(state.serving)):
+        state.serving[d, i] = 0
     for u in range(len(state.mean)):
         # Unknowns with one leader draw from one key, so they are good or bad together.
         truth_key = branch(branch(key, random_numbers.TRUTHS), classes.leader[u])

@@ -17,12 +17,13 @@ from bayesqueue_gym.compiling.records import (
     Ints,
     Keys,
     Record,
+    RowsOf,
     allocate,
     copy_fields,
     private,
     record_type,
 )
-from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.arrays import Array
 
@@ -33,6 +34,8 @@ WIDE_BLOCK = MOST_LANES
 NARROW_BLOCK = 32
 MOST_FOR_WIDE = 24
 """With more activities than this a block is narrow, so that it still fits the fastest cache."""
+_PLUS, _MINUS, _CONSTANT = range(3)
+"""A list of ``Count`` is an array with these rows."""
 
 
 class FixedTruths(Record):
@@ -48,7 +51,6 @@ class Classes(FixedTruths):
     """The constants of a scenario."""
 
     has_losses: bool
-    has_routes: bool
     has_factors: bool
     has_unknown_rates: bool
     has_slots: bool
@@ -64,11 +66,14 @@ class Classes(FixedTruths):
     """These two tables are as in ``Schedule``, with a last row that has each column's maximum."""
 
     arrival_rate: Annotated[Floats, "class"]
+    abandonment_rate: Annotated[Floats, "class"]
     step_cost: Annotated[Floats, "class"]
     """Each customer present costs h / m in a step."""
     capacity: Annotated[Ints, "class"]
     loss_cost: Annotated[Floats, "class"]
     initial_queue: Annotated[Ints, "class"]
+    first_value: Annotated[Ints, "counter"]
+    """Each counter starts an episode at this."""
 
     service_rate: Annotated[Floats, "activity"]
     attempt_rate: Annotated[Floats, "activity"]
@@ -84,31 +89,42 @@ class Classes(FixedTruths):
 
     For a class that never abandons, that cost is h / γ.
     """
+    route_from: Annotated[Ints, "route"]
+    route_to: Annotated[Ints, "route"]
+    route_chance: Annotated[Floats, "route"]
+    """With its chance, a route takes the customer of an activity on to a class."""
+
+    pool: Annotated[Ints, "decision"]
+    lasts: Annotated[Flags, "decision"]
+    first_choice: Annotated[Ints, "decision"]
+    choice_count: Annotated[Ints, "decision"]
+    needs: Annotated[Ints, 3, "choice"]
+    choice_counter: Annotated[Ints, "choice_change", "choice"]
+    choice_amount: Annotated[Ints, "choice_change", "choice"]
+    """These are the decisions and the choices of ``EventTable``. ``count_at`` reads ``needs``."""
 
     chance: Annotated[Floats, "event"]
     start: Annotated[Floats, "event"]
     end: Annotated[Floats, "event"]
-    """These three are the rates and the intervals of the table of events, over the step rate m.
-
-    The table's other columns follow, as ``Event`` names them. Those have one more row, in which
-    nothing happens.
-    """
-    source: Annotated[Ints, "outcome"]
-    subject: Annotated[Ints, "outcome"]
-    leaves: Annotated[Ints, "outcome"]
-    joins: Annotated[Ints, "outcome"]
-    frees: Annotated[Ints, "outcome"]
+    """These three are the rates and the intervals of ``EventTable``, over the step rate m."""
+    per: Annotated[Ints, 3, "event"]
+    guards: Annotated[Ints, 3, "guard"]
+    first_guard: Annotated[Ints, "outcome"]
+    share_column: Annotated[Ints, "event"]
+    slot_share: Annotated[Floats, "slot", "varying"]
+    """An event whose rate varies by slot has a column of ``slot_share``. Others have NONE."""
+    event_counter: Annotated[Ints, "event_change", "outcome"]
+    event_amount: Annotated[Ints, "event_change", "outcome"]
+    grows: Annotated[Ints, "outcome"]
+    shrinks: Annotated[Ints, "outcome"]
     cost: Annotated[Floats, "outcome"]
     pays: Annotated[Ints, "outcome"]
     tries: Annotated[Ints, "outcome"]
     fails: Annotated[Flags, "outcome"]
     failure: Annotated[Ints, "outcome"]
-    first_class: Annotated[Ints, "outcome"]
-    first_change: Annotated[Ints, "outcome"]
-    """An event first changes the length of ``first_class`` by ``first_change``.
+    """These are the table's other columns. Their last row is the outcome in which nothing happens.
 
-    That is −1 for the class that a customer leaves, or else 1 for the class that one joins. If
-    nobody moves, both are 0.
+    Only ``choices``, ``chances`` and ``dynamics`` work out what the table means.
     """
 
     activity_of: Annotated[Ints, "unknown"]
@@ -131,13 +147,16 @@ class Classes(FixedTruths):
     shown_activity: Annotated[Ints, "service"]
     """These three say what the columns of an observation hold after the queues. See ``Layout``."""
     columns: Annotated[Flags, "column"]
-    actions: Annotated[Flags, "action"]
-    """``columns`` and ``actions`` only give the shapes of an observation and of a mask."""
+    """This only gives the shape of an observation."""
+    actions: Annotated[Flags, "choice"]
+    """This only gives the shape of a mask."""
 
 
 class Hidden(Record):
     """The part of a ``State`` that a rule cannot read: the truth, and all that is to come."""
 
+    counters: Annotated[Ints, "counter", "lane"]
+    """These are all the counters of ``model/counters.py``. ``State`` names the shown ones."""
     truth: Annotated[Floats, "unknown", "lane"]
     true_mean: Annotated[Floats, "unknown", "lane"]
     """``truth`` is θ, and ``true_mean`` is E[R | θ]."""
@@ -145,6 +164,8 @@ class Hidden(Record):
     """The reward rate is c = μ (E[R | θ] + h / γ)."""
     last_step: Annotated[Ints, "lane"]
     """An episode with a geometric ending stops at this step."""
+    steps_cut: Annotated[Ints, "lane"]
+    """In training, a lane's episodes may be truncated this many steps before the horizon."""
     seed: Annotated[Keys, "lane"]
     episode: Annotated[Ints, "lane"]
     """How many episodes this seed has begun."""
@@ -178,8 +199,8 @@ class State(Hidden):
     ticks: Annotated[Ints, "lane"]
     """The clock is kept only with slots. ``place`` in the cycle was ``first_place`` when the clock
     started, ``ticks`` steps ago."""
-    serving: Annotated[Ints, "station", "lane"]
-    """The choice that took effect in this step; 0 if it started nobody."""
+    serving: Annotated[Ints, "decision", "lane"]
+    """The choice that took effect in this step, or 0 for none. The stations come first."""
     event: Annotated[Ints, "lane"]
     """The row of the table that happened in the last step."""
     ended: Annotated[Ints, "lane"]
@@ -189,14 +210,16 @@ class State(Hidden):
     """
     paid: Annotated[Floats, "lane"]
     """This is what a completion paid."""
-    free: Annotated[Ints, "station", "lane"]
-    busy: Annotated[Ints, "activity", "lane"]
-    held: Annotated[Ints, "class", "lane"]
-    """``free`` counts the idle servers. ``busy`` and ``held`` count those at work, by activity and
-    by class. A preemptive server is at work only from the action to the end of the step."""
 
-    length: Annotated[Ints, "class", "lane"]
+    shown_counters: Annotated[Ints, "shown", "lane", RowsOf("counters")]
+    length: Annotated[Ints, "class", "lane", RowsOf("shown_counters")]
     """The customers present, those in service included."""
+    held: Annotated[Ints, "class", "lane", RowsOf("shown_counters")]
+    busy: Annotated[Ints, "activity", "lane", RowsOf("shown_counters")]
+    free: Annotated[Ints, "station", "lane", RowsOf("shown_counters")]
+    """``held`` and ``busy`` count the servers at work, by class and by activity, and ``free`` the
+    idle ones. A preemptive server is at work only from the action to the end of the step."""
+
     served: Annotated[Ints, "unknown", "lane"]
     """How many rewards, or attempts, have been drawn."""
     belief: Annotated[Floats, 2, "unknown", "lane"]
@@ -228,6 +251,14 @@ def lane_count(state: State) -> int:
 @inline
 def activity_at(state: State, s: int, choice: int) -> int:
     return int(state.menus[state.menu_start[s] + choice - 1])
+
+
+@inline
+def count_at(state: State, counts: Array, row: int, i: int) -> int:
+    """The value in lane ``i`` of one ``Count`` from a list, such as ``Classes.per``."""
+    plus = state.counters[counts[_PLUS, row], i]
+    minus = state.counters[counts[_MINUS, row], i]
+    return int(plus - minus + counts[_CONSTANT, row])
 
 
 @inline
@@ -280,6 +311,9 @@ def axis_sizes(scenario: Scenario) -> dict[str, int]:
         "activity": len(network.activities),
         "unknown": len(network.unknowns),
         "station": len(network.stations),
+        "decision": len(scenario.events.decisions),
+        "counter": len(scenario.events.counters),
+        "shown": scenario.events.counters.shown,
     }
 
 
@@ -290,13 +324,12 @@ class Blocks:
         """``single`` makes blocks of one lane, which take the least memory."""
         self.scenario = scenario
         self.count = count
-        self.sizes = axis_sizes(scenario)
-        usual = WIDE_BLOCK if self.sizes["activity"] <= MOST_FOR_WIDE else NARROW_BLOCK
+        usual = WIDE_BLOCK if len(scenario.network.activities) <= MOST_FOR_WIDE else NARROW_BLOCK
         self.width = 1 if single else usual
         self.number = -(-count // self.width)
 
     def record_type(self, kind: type, **sizes: int) -> np.dtype[Any]:
-        return record_type(kind, **self.sizes, lane=self.width, **sizes)
+        return record_type(kind, **axis_sizes(self.scenario), lane=self.width, **sizes)
 
     def bytes_of(self, *kinds: type) -> int:
         return self.number * sum(self.record_type(kind).itemsize for kind in kinds)
@@ -315,7 +348,7 @@ class Blocks:
         for name in ("class_of", "station_of", "choice_of"):
             states[name] = getattr(network, name)
         states["menus"] = np.concatenate(network.menus)
-        menu_sizes = self.scenario.actions.sizes - 1
+        menu_sizes = np.array([len(menu) for menu in network.menus])
         states["menu_start"] = np.cumsum(menu_sizes) - menu_sizes
         states["menu_size"] = menu_sizes
         return states

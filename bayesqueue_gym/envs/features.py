@@ -31,9 +31,9 @@ from bayesqueue_gym.envs.neighbours import (
 )
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model import traffic
-from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.arrays import Array
 
@@ -353,7 +353,7 @@ class ClassFeatures:
         scales.spread = np.where(spreads > 0, spreads, 1.0)
         scales.speed = scales.contrast * (speeds - speeds.mean())
         scales.load = np.log1p(
-            traffic.inflows(network)[network.class_of]
+            traffic.inflows(self.scenario.events)[network.class_of]
             / classes.service_rate
             / network.servers[network.station_of]
         )

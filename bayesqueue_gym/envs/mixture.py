@@ -103,9 +103,9 @@ class Mixture:
         amounts, endings = (self._gathered([x.T for x in pairs]).T.copy() for pairs in others)
         return sum(ended), self._gathered(observations), self._gathered(masks), amounts, endings
 
-    def delay(self, steps: Array) -> None:
-        for part, arguments in self._dealt(steps):
-            part.delay(*arguments)
+    def shorten(self, this_episode: Array, every_episode: Array) -> None:
+        for part, arguments in self._dealt(this_episode, every_episode):
+            part.shorten(*arguments)
 
     def truth(self) -> Array:
         return self._gathered([part.truth() for part in self.parts])

@@ -25,6 +25,7 @@ from bayesqueue_gym.solvers.clairvoyant.solving import (
     step_regrets,
     why_no_regret,
 )
+from bayesqueue_gym.solvers.mdp.state_index import with_current_index
 from bayesqueue_gym.support.arrays import Array
 
 Step = tuple[int, Array, Array, Array, Array]
@@ -86,7 +87,8 @@ class Simulator:
         self.constants = class_constants(self.scenario)
         self.states = self.blocks.copy_of(self.states)
         self._settings = private(self._settings)
-        self._regrets = [regret.with_private_lanes(self.blocks) for regret in self._regrets]
+        regrets = with_current_index(list(self._regrets), self.scenario)
+        self._regrets = [regret.with_private_lanes(self.blocks) for regret in regrets]
         self._bind()
 
     @property
@@ -187,10 +189,11 @@ class Simulator:
         """Return the observations of the chosen kind, given the lanes' belief observations."""
         return beliefs if self.encoder is None else self.encoder(beliefs, self.states)
 
-    def delay(self, steps: Array) -> None:
-        """Move each lane's clock forward, so that its episode is truncated sooner."""
+    def shorten(self, this_episode: Array, every_episode: Array) -> None:
+        """Truncate each lane's episodes sooner, by these numbers of steps."""
         for name in ("time", "last_step"):
-            self.blocks.write(self.states, name, self.blocks.read(self.states, name) + steps)
+            self.blocks.write(self.states, name, self.blocks.read(self.states, name) + this_episode)
+        self.blocks.write(self.states, "steps_cut", every_episode)
 
     def truth(self) -> Array:
         report_read(self._reset_under)

@@ -15,9 +15,6 @@ from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError, check_flag, check_integer, shorten
 from bayesqueue_gym.support.arrays import Array
 
-_CUT_EVERY = 4
-"""Episodes are cut only this often, since a reset costs as much for one as for many."""
-
 
 class _Native:
     """A descriptor that reads and writes the native environment's attribute of the same name."""
@@ -47,6 +44,8 @@ class BayesQueueVecEnv(VecEnv):
     reward_scale = _Native()
     observation = _Native()
     np_random = _Native()
+    episode_steps: Array | None = None
+    """Under ``stagger``, this gives each environment's episodes a length of their own."""
 
     def __init__(self, native: BayesQueueVectorEnv, stagger: bool) -> None:
         self.native = native
@@ -59,8 +58,6 @@ class BayesQueueVecEnv(VecEnv):
         self._returns = np.zeros(self.num_envs)
         self._lengths = np.zeros(self.num_envs, np.int64)
         self._actions: Array = np.zeros(self.num_envs, np.int64)
-        self._periods = np.zeros(0, np.int64)
-        self._steps = 0
         self._forget_next_reset()
 
     def _forget_next_reset(self) -> None:
@@ -71,18 +68,6 @@ class BayesQueueVecEnv(VecEnv):
         if indices is None:
             return range(self.num_envs)
         return [indices] if isinstance(indices, int) else indices
-
-    def cut_at(self, lengths: Array) -> None:
-        """Also truncate each environment's episodes at about a length of its own, staggered."""
-        self._periods = np.maximum(lengths // _CUT_EVERY, 1)
-
-    def _to_cut(self) -> Array:
-        """Count a step, and flag the environments whose episodes ``cut_at`` ends with it."""
-        self._steps += 1
-        if not len(self._periods) or self._steps % _CUT_EVERY:
-            return np.zeros(self.num_envs, np.bool_)
-        ahead = np.arange(self.num_envs) * self._periods.min() // self.num_envs
-        return np.asarray((self._steps // _CUT_EVERY + ahead) % self._periods == 0)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Seed the next reset. Runs seeded 0 and 1 share no stream, unlike under seed + i."""
@@ -100,7 +85,7 @@ class BayesQueueVecEnv(VecEnv):
         options = self._joined_options()
         observations, info = self.native.reset(seed=self._next_seeds, options=options)
         if self.stagger:
-            self.native.stagger()
+            self.native.stagger(self.episode_steps)
         self.reset_infos = [{"action_mask": mask} for mask in info["action_mask"]]
         self._forget_next_reset()
         self._returns[:] = 0.0
@@ -132,15 +117,10 @@ class BayesQueueVecEnv(VecEnv):
             infos = [{"regret": regret} for regret in regrets.tolist()]
         else:
             infos = [{} for _ in range(self.num_envs)]
-        ended = terminated | truncated
-        reached = observations
-        cut = self._to_cut() & ~ended
-        if cut.any():
-            observations = self.native.reset(options={"reset_mask": cut})[0]
-        dones = ended | cut
+        dones = terminated | truncated
         if dones.any():
             for i in np.flatnonzero(dones):
-                infos[i]["terminal_observation"] = reached[i] if cut[i] else info["final_obs"][i]
+                infos[i]["terminal_observation"] = info["final_obs"][i]
                 infos[i]["TimeLimit.truncated"] = bool(not terminated[i])
                 infos[i]["episode"] = {
                     "r": float(self._returns[i] / self._scales[i]),

@@ -5,7 +5,9 @@ import numpy as np
 from bayesqueue_gym.compiling.closures import Frame, call
 from bayesqueue_gym.compiling.jit import Mutable, kernel, select
 from bayesqueue_gym.compiling.records import Record, scratch, window
-from bayesqueue_gym.engine.dynamics import assign_servers, expected_reward, transition
+from bayesqueue_gym.engine.chances import expected_reward
+from bayesqueue_gym.engine.choices import take_choices
+from bayesqueue_gym.engine.dynamics import transition
 from bayesqueue_gym.engine.observing import observe
 from bayesqueue_gym.engine.starting import begin_episode, redraw_future, return_to_start
 from bayesqueue_gym.engine.state import lane_count
@@ -76,10 +78,10 @@ def step_lanes(
     choices = scratch(states[0].serving, np.int64)
     for b in range(len(states)):
         state = states[b]
-        given = window(actions, state.first, (state.time, state.menu_size))
-        for s in range(len(choices)):
+        given = window(actions, state.first, (state.time, classes.pool))
+        for d in range(len(choices)):
             for i in range(lane_count(state)):
-                bad += (given[i, s] < 0) | (given[i, s] > state.menu_size[s])
+                bad += (given[i, d] < 0) | (given[i, d] >= classes.choice_count[d])
     if bad:
         return BAD_ACTION
 
@@ -90,11 +92,11 @@ def step_lanes(
         state = states[b]
         first = state.first
         n = lane_count(state)
-        given = window(actions, first, (state.time, state.menu_size))
-        for s in range(len(choices)):
+        given = window(actions, first, (state.time, classes.pool))
+        for d in range(len(choices)):
             for i in range(n):
-                choices[s, i] = given[i, s]
-        assign_servers(state, choices, settings.serve_next)
+                choices[d, i] = given[i, d]
+        take_choices(classes, state, choices, settings.serve_next)
         call(true_regret, (classes, state, regret))
         if settings.pays_regret:
             # The belief's average takes the truth's place, where there is one.
@@ -118,9 +120,10 @@ def step_lanes(
         terminated = window(endings, first, state.time)
         truncated = window(endings, count + first, state.time)
         for i in range(n):
+            is_over = state.time[i] + state.steps_cut[i] >= settings.horizon
             terminated[i] = False
-            truncated[i] = state.time[i] >= settings.horizon
-            ended += state.time[i] >= settings.horizon
+            truncated[i] = is_over
+            ended += is_over
         if settings.geometric:
             for i in range(n):
                 terminated[i] = state.time[i] >= state.last_step[i]

@@ -165,10 +165,16 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
             info.update(final)
         return observations, amounts[REWARD], endings[TERMINATED], endings[TRUNCATED], info
 
-    def stagger(self) -> None:
-        """Right after a reset, shorten the episodes so that their ends spread over the horizon."""
+    def stagger(self, lengths: Array | None = None) -> None:
+        """Right after a reset, shorten the episodes so that their ends spread over the horizon.
+
+        With ``lengths``, each environment's episodes last that long from now on, and not for the
+        whole horizon.
+        """
         horizons = np.array(self.get_attr("horizon"))
-        self._simulator.delay(np.arange(self.num_envs) * horizons // self.num_envs)
+        lengths = horizons if lengths is None else np.minimum(lengths, horizons)
+        head_starts = np.arange(self.num_envs) * lengths // self.num_envs
+        self._simulator.shorten(head_starts, horizons - lengths)
 
     def action_masks(self) -> Array:
         """Return the allowed actions as booleans, with a row for each environment."""

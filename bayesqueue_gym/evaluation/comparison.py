@@ -196,7 +196,7 @@ def _when_certain(scenario: Scenario) -> str:
 
 
 def _warn_of_overload(scenario: Scenario) -> None:
-    if (load := traffic.lasting_load(scenario.network)) > 1:
+    if (load := traffic.lasting_load(scenario.events)) > 1:
         warnings.warn(
             f"{scenario.label} is overloaded: the customers who never leave unserved bring "
             f"{load:.3g} times the work that the servers can do, so queues grow without end. These "

@@ -17,8 +17,8 @@ from bayesqueue_gym.evaluation.averages import ClassAverages, LongRun, LongRunTa
 from bayesqueue_gym.evaluation.setup import read_source
 from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.model import traffic
-from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.successors import earnings
 from bayesqueue_gym.rollout.occupancy import OccupancySums
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.support import limits, progress
@@ -72,41 +72,27 @@ class Stretch(NamedTuple):
 
 
 def _stretch(scenario: Scenario, sums: list[Array], true_means: Array, steps: int) -> Stretch:
-    """Turn the sums over some steps into averages.
-
-    An event's mean rate is its rate times the mean of its count, which has less noise than
-    counting the events themselves.
-    """
+    """Turn the sums of ``Occupancy`` over some steps into averages."""
     network = scenario.network
-    events = scenario.events
-    present, busy, turned_away, *by_slot = sums
+    table = scenario.events
+    present, busy, happened, overflowed, *by_slot = sums
     time_in, waiting_in = (
         total / steps if scenario.slot_length else total + 1.0 for total in by_slot
     )
     present = present / steps
     busy = busy / steps
-    blocked = turned_away / steps * scenario.step_rate
-    waiting = present - network.by_class(busy)
-    counts = events.counts(waiting, busy, time_in @ network.schedule.arrival_shares)
-    flows = counts * events.column("rate") * events.shares(true_means)
-    leaves, joins, pays = (events.column(name) for name in ("leaves", "joins", "pays"))
-    # A customer who is sent back to the same class neither leaves nor joins it in the table.
-    returns = np.where((pays != NONE) & (leaves == NONE), network.class_of[pays], joins)
-
-    def by_class(owners: Array, counted: Any = True) -> Array:
-        belongs_to_class = owners[:, None] == np.arange(scenario.num_classes)
-        return np.asarray((flows * counted) @ belongs_to_class)
-
-    lost = by_class(leaves, (pays == NONE) & (joins == NONE)) + blocked
-    earned = flows * (np.where(pays == NONE, 0, true_means[:, pays]) - events.column("cost"))
+    event_rates = happened / steps * scenario.step_rate
+    flows = traffic.flows_by_class(table, event_rates)
+    blocked = traffic.flows_by_class(table, overflowed / steps * scenario.step_rate).arriving
+    earned = event_rates * earnings(table, true_means)
     costs = present @ [c.holding_cost for c in network.classes]
     costs += blocked @ [c.loss_cost for c in network.classes]
     return Stretch(
         present=present,
-        waiting=waiting,
-        arriving=by_class(returns),
-        lost=lost,
-        entering=by_class(joins, leaves == NONE),
+        waiting=present - network.by_class(busy),
+        arriving=flows.arriving,
+        lost=flows.giving_up + blocked,
+        entering=flows.entering,
         in_service=busy,
         served=busy * network.rates_at(true_means),
         reward_rate=earned.sum(axis=1) - costs,
@@ -132,10 +118,10 @@ class _Runs:
         """The lasting load, under the truth that is worst for it."""
         scenario = self._rollout.scenario
         truths = np.unique(self._read("true_mean") * scenario.has_unknown_rates, axis=0)
-        return max(traffic.lasting_load(scenario.network, means) for means in truths)
+        return max(traffic.lasting_load(scenario.events, means) for means in truths)
 
     def advance(self, steps: int) -> Stretch:
-        names = ("present", "in_service", "turned_away", "steps_in", "waiting_in")
+        names = ("present", "in_service", "happened", "overflowed", "steps_in", "waiting_in")
         self.time += steps
         before = list(map(self._read, names))
         self._rollout.map(

@@ -86,7 +86,7 @@ def fit(
     label = display_name(given_name.encode(errors="replace").decode())
     scenario = _scenario(label or "log", classes, by_hour, request)
 
-    lasting_load = traffic.lasting_load(scenario.network)
+    lasting_load = traffic.lasting_load(scenario.events)
     predicted = prediction.Predicted()
     if lasting_load < 1 and any(len(c.served_waits) for c in parsed.classes):
         predicted = prediction.predict_waits(scenario)
@@ -94,7 +94,7 @@ def fit(
     # servers are then chosen once more, and the new ones are kept if their queues are nearer.
     if by_hour and request.servers is None and (corrected := by_hour.corrected(predicted.waiting)):
         restaffed = _scenario(scenario.label, classes, corrected, request)
-        if traffic.lasting_load(restaffed.network) < 1:
+        if traffic.lasting_load(restaffed.events) < 1:
             predicted_again = prediction.predict_waits(restaffed)
             if by_hour.miss(predicted_again.waiting) < by_hour.miss(predicted.waiting):
                 scenario = restaffed

@@ -70,7 +70,7 @@ def predict_waits(scenario: Scenario) -> Predicted:
     data["classes"] = [c | {"reward": {"family": "known", "mean": 1}} for c in data["classes"]]
 
     arrivals = [a.customers.mean_arrival_rate for a in activities]
-    slack = max(1 - traffic.lasting_load(scenario.network), _LEAST_SLACK)
+    slack = max(1 - traffic.lasting_load(scenario.events), _LEAST_SLACK)
     mean_service = np.average([1 / a.service_rate for a in activities], weights=arrivals)
     # A class that never abandons adds 0 to the mean patience. The slack accounts for that class.
     patiences = [1 / (a.customers.abandonment_rate or math.inf) for a in activities]

@@ -14,7 +14,7 @@ from bayesqueue_gym.evaluation.calling import Caller, seeded_draws
 from bayesqueue_gym.evaluation.setup import Setup
 from bayesqueue_gym.live.memoryless import Memoryless
 from bayesqueue_gym.live.situation import Situation
-from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.support.arrays import Array
 
 

@@ -1,104 +1,88 @@
-"""The order in which the waiting customers came, for a ``Scheduler`` that serves by it."""
+"""Running the rule of first come, first served on the events that a ``Scheduler`` is told of.
 
-from collections import deque
+The rule in ``rules/first_come.py`` keeps the order of arrival in its memory. It learns of a change
+by being shown the new numbers of customers, so it is shown them after every event.
+"""
+
 from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.engine.constants import class_constants
+from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.live.situation import Situation
-from bayesqueue_gym.model.events import NONE, Event
-from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.network import NONE
+from bayesqueue_gym.rules.first_come import LAST_TICKET, follow_reports, lines_with, tickets_in
 from bayesqueue_gym.support.arrays import Array
 
 
 class Line:
-    """An event does not say which customer abandons, so the earliest is assumed to."""
+    """A report does not say which customer abandons, so the earliest is assumed to.
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._network = scenario.network
-        self._shape = scenario.actions.shape
-        self._tickets = [deque[int]() for _ in scenario.classes]
-        self._serving = [NONE] * len(scenario.network.stations)
-        """Each preemptive station is assumed to be working on this activity."""
-        self._next = 0
-        """The next customer to join a line gets this ticket."""
-        self._add_newcomers(Situation.at_start(scenario))
+    In stored data each waiting customer has a *ticket*, and a lower ticket came earlier.
+    """
 
-    def _add_newcomers(self, now: Situation) -> None:
-        for tickets, waiting in zip(self._tickets, now.waiting, strict=True):
-            count = waiting - len(tickets)
-            tickets.extend(range(self._next, self._next + count))
-            self._next += count
+    def __init__(self, now: Situation, data: Any = None) -> None:
+        """``data`` is from ``to_dict``. Without it, those who wait came in the order of classes."""
+        self._scenario = now.scenario
+        self._blocks = Blocks(now.scenario, 1, single=True)
+        self._states = self._blocks.allocate_states()
+        if data is None:
+            ends = np.cumsum(now.waiting)
+            tickets = [
+                range(end - count, end) for end, count in zip(ends, now.waiting, strict=True)
+            ]
+            self._lines = lines_with(self._blocks, tickets)
+        else:
+            self._restore(data, now)
 
-    def _held(self, k: int) -> int:
-        """Count the customers at the head of a class's line whom preemptive stations serve."""
-        return sum(a != NONE and self._network.activities[a].queue == k for a in self._serving)
+    @property
+    def _held_choices(self) -> Array:
+        """This view has the choice on which each preemptive station is assumed to be working."""
+        return np.asarray(self._lines["action"][0, :, 0])
 
-    def _remove(self, k: int) -> None:
-        """Remove the first customer of the class whom no preemptive station holds.
+    def _show(self, now: Situation, completed: int, serves: bool) -> None:
+        if max(now.waiting) > self._lines["stamps"].shape[-1]:
+            held_choices = self._held_choices
+            self._lines = lines_with(self._blocks, tickets_in(self._lines))
+            self._held_choices[:] = held_choices
+        self._blocks.write(self._states, "counters", now.state())
+        self._blocks.write(self._states, "ended", completed + 1)
+        follow_reports(class_constants(self._scenario), self._states, self._lines, serves)
 
-        If all are held, the last station that holds one lets go first.
-        """
-        if self._held(k) >= len(self._tickets[k]):
-            activities = self._network.activities
-            holder = max(
-                s for s, a in enumerate(self._serving) if a != NONE and activities[a].queue == k
-            )
-            self._serving[holder] = NONE
-        del self._tickets[k][self._held(k)]
-
-    def start(self, a: int) -> None:
-        if a in self._network.committed:
-            self._remove(self._network.activities[a].queue)
-
-    def follow(self, event: Event, after: Situation) -> None:
-        if event.frees == NONE and event.leaves != NONE:
-            self._remove(event.leaves)
-        elif event.frees != NONE and event.frees not in self._network.committed:
-            activity = self._network.activities[event.frees]
-            self._serving[activity.station] = NONE
-            self._remove(activity.queue)
-        self._add_newcomers(after)
+    def follow(self, now: Situation, completed: int = NONE) -> None:
+        """Take note of an event that has led to ``now``, and of the activity that it completed."""
+        network = self._scenario.network
+        if completed != NONE and completed not in network.committed:
+            self._held_choices[network.station_of[completed]] = network.choice_of[completed]
+        self._show(now, completed, serves=False)
 
     def choose(self, now: Situation) -> Array:
-        network = self._network
-        choices = np.zeros(len(self._serving), np.int64)
-        taken = [self._held(k) for k in range(len(self._tickets))]
-        for s, (station, menu) in enumerate(zip(network.stations, network.menus, strict=True)):
-            has_server = now.free[s] > 0
-            if not has_server:
-                self._serving[s] = NONE
-            a = self._serving[s]
-            if a == NONE and has_server:
-                queues = ((b, network.activities[b].queue) for b in menu)
-                heads = [
-                    (self._tickets[k][taken[k]], b) for b, k in queues if taken[k] < now.waiting[k]
-                ]
-                if heads:
-                    _, a = min(heads)  # The lowest ticket came first.
-                    taken[network.class_of[a]] += 1
-                self._serving[s] = a if station.preemptive else NONE
-            choices[s] = 0 if a == NONE else network.choice_of[a]
-        return choices.reshape(self._shape)
+        network = self._scenario.network
+        self._show(now, NONE, serves=True)
+        choices = self._held_choices.copy()
+        # A service that cannot be interrupted begins only when the user reports its start.
+        self._held_choices[network.station_of[network.committed]] = 0
+        return choices.reshape(self._scenario.actions.shape)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"tickets": list(map(list, self._tickets)), "serving": list(self._serving)}
+        held = zip(self._scenario.network.menus, self._held_choices.tolist(), strict=True)
+        serving = [menu[choice - 1] if choice else NONE for menu, choice in held]
+        return {"tickets": tickets_in(self._lines), "serving": serving}
 
-    def restore(self, data: Any, now: Situation) -> None:
-        """A state that was saved under another policy has no order, so it goes by class."""
-        self._tickets = [deque() for _ in self._tickets]
-        self._next = 0
-        if data is None:
-            self._add_newcomers(now)
-            return
+    def _restore(self, data: Any, now: Situation) -> None:
+        network = self._scenario.network
+        damaged = InputError("state: it is damaged (its line does not match its queues).")
         try:
-            self._tickets = [deque(map(int, tickets)) for tickets in data["tickets"]]
-            pairs = zip(map(int, data["serving"]), self._network.menus, strict=True)
-            self._serving = [a if a in menu else NONE for a, menu in pairs]
-            is_whole = tuple(map(len, self._tickets)) == now.waiting
-        except (LookupError, TypeError, ValueError):
-            is_whole = False
-        if not is_whole or any(self._held(k) > count for k, count in enumerate(now.waiting)):
-            raise InputError("state: it is damaged (its line does not match its queues).")
-        self._next = 1 + max((ticket for tickets in self._tickets for ticket in tickets), default=0)
+            tickets = [list(map(int, line)) for line in data["tickets"]]
+            pairs = zip(map(int, data["serving"]), network.menus, strict=True)
+            serving = [a for a, menu in pairs if a in menu and a not in network.committed]
+        except (LookupError, TypeError, ValueError, OverflowError):
+            raise damaged from None
+        held = np.bincount(network.class_of[serving], minlength=len(now.waiting))
+        in_range = all(0 <= ticket <= LAST_TICKET for line in tickets for ticket in line)
+        if tuple(map(len, tickets)) != now.waiting or (held > now.waiting).any() or not in_range:
+            raise damaged
+        self._lines = lines_with(self._blocks, tickets)
+        self._held_choices[network.station_of[serving]] = network.choice_of[serving]

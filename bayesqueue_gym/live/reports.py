@@ -3,8 +3,8 @@
 from typing import Any
 
 from bayesqueue_gym.errors import InputError, shorten
-from bayesqueue_gym.model.events import NONE, Event
-from bayesqueue_gym.model.network import Names
+from bayesqueue_gym.model.events import Event
+from bayesqueue_gym.model.network import NONE, Names
 from bayesqueue_gym.model.scenario import Scenario
 
 
@@ -44,11 +44,7 @@ class Reports:
     def completion(self, a: int, then: Any) -> Event:
         """``then`` may be None if the customer left, or could go to only one class."""
         activity = self._network.activities[a]
-        routes = {
-            activity.queue if event.leaves == NONE else event.joins: event
-            for event in self._events
-            if event.pays == a
-        }
+        routes = {event.joins: event for event in self._events if event.pays == a}
         k = NONE if then is None else self._classes.find(then, "then")
         if then is None and len(routes) == 1:
             return next(iter(routes.values()))

@@ -19,9 +19,11 @@ from bayesqueue_gym.live.memory import from_plain, to_plain
 from bayesqueue_gym.live.reports import Reports
 from bayesqueue_gym.live.situation import Situation
 from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
-from bayesqueue_gym.model.events import NONE, Event
+from bayesqueue_gym.model.events import Event
 from bayesqueue_gym.model.loading import load_scenario
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.successors import successors
 from bayesqueue_gym.rules.policy import BuiltInPolicy
 from bayesqueue_gym.support import limits
 from bayesqueue_gym.support.arrays import Array
@@ -83,10 +85,21 @@ class Scheduler:
         self._draws = 0
         self._situation = Situation.at_start(self.scenario)
         self._reports = Reports(self.scenario)
-        self._line = Line(self.scenario) if isinstance(policy, FirstComePolicy) else None
+        self._line = Line(self._situation) if isinstance(policy, FirstComePolicy) else None
         self._ended: tuple[int, float] | None = None
         self._choice: Array | None = None
         """The policy's answer is kept here until the next event."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_reports": None, "_line": self._line and self._line.to_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._reports = Reports(self.scenario)
+        line = state["_line"]
+        if isinstance(line, Line):  # Version 0.4 pickled the object, with these attributes.
+            line = {"tickets": vars(line)["_tickets"], "serving": vars(line)["_serving"]}
+        self._line = line and Line(self._situation, line)
 
     def arrive(self, name: str) -> bool:
         """A customer arrives. Return False if the class is full and turns the customer away."""
@@ -101,7 +114,7 @@ class Scheduler:
         a = self._reports.activity(name, station)
         after = self._situation.after_start(a)
         if self._line:
-            self._line.start(a)
+            self._line.follow(after)
         if after != self._situation:
             self._situation = after
             self._choice = None
@@ -309,7 +322,7 @@ class Scheduler:
         scheduler._ended = ended
         scheduler._adviser.caller.memory = memory
         if scheduler._line:
-            scheduler._line.restore(data.get("line"), situation)
+            scheduler._line = Line(situation, data.get("line"))
         return scheduler
 
     @property
@@ -332,7 +345,7 @@ class Scheduler:
             self._pass_quiet_steps()
             self._pass_failures(event, took or 0.0)
         if self._line:
-            self._line.follow(event, after)
+            self._line.follow(after, event.activity)
         self._situation = after
         self._choice = None
         self._ended = None if reward is None else (event.pays, float(reward))
@@ -345,14 +358,11 @@ class Scheduler:
         scenario = self.scenario
         now = self._situation
         action = self._ask() if self._choice is None else self._choice
-        served = scenario.actions.started(action[None])[0].astype(np.int64)
         # A service that cannot be interrupted begins only when the user calls ``start``.
-        served[scenario.network.committed] = 0
-        waiting = now.waiting - scenario.network.by_class(served)
-        rates = scenario.events.column("rate") * ~scenario.events.column("fails")
-        schedule = scenario.network.schedule
-        shares = schedule.arrival_shares[schedule.slots_in(now.observation())]
-        rate = scenario.events.counts(waiting, served + now.in_service, shares) @ rates
+        is_passing = [not decision.lasts for decision in scenario.events.decisions]
+        choices = scenario.actions.by_station(action[None]) * is_passing
+        slots = scenario.network.schedule.slots_in(now.observation()[None])
+        (rate,) = successors(scenario.events, now.state(), choices, slots).total_rate
         chance = min(max(rate / scenario.step_rate, 1 / _MOST_QUIET_STEPS), 1.0)
         generator = np.random.default_rng([self._seed, self._draws])
         quiet_steps = generator.geometric(chance) - 1
@@ -362,7 +372,7 @@ class Scheduler:
     def _pass_failures(self, event: Event, took: float) -> None:
         """Show a policy that remembers events the failed attempts that fit in a service."""
         if event.tries != NONE:
-            attempts = self.scenario.network.activities[event.pays].attempt_rate * took
+            attempts = self.scenario.network.activities[event.activity].attempt_rate * took
             for _ in range(min(round(attempts) - 1, _MOST_QUIET_STEPS)):
                 self._ended = event.tries, 0.0
                 self._ask()

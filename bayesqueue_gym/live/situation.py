@@ -1,7 +1,7 @@
 """What a live ``Scheduler`` knows about a user's system, and how each event changes it.
 
 A *situation* holds the queues, the services under way and the beliefs. An event is a row of the
-table in ``model/events.py``, which the simulator reads too.
+table in ``model/events.py``, and ``model/successors.py`` says what it does to the queues.
 
 A *class* ``k`` is one queue, a *station* is a pool of servers, and an *activity* ``a`` is one
 station serving one class. An *unknown* ``u`` is a hidden parameter, and a *belief* is two numbers
@@ -19,11 +19,13 @@ import numpy as np
 from bayesqueue_gym.engine.observing import as_shown
 from bayesqueue_gym.envs.spaces import check_observations, observation_space
 from bayesqueue_gym.errors import InputError, shorten
-from bayesqueue_gym.model.events import NONE, Event
+from bayesqueue_gym.model.events import Event
 from bayesqueue_gym.model.families.family import Belief
 from bayesqueue_gym.model.families.two_point import CERTAIN, TwoPoint, from_log_odds
 from bayesqueue_gym.model.implied import capacity_is_implied
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.successors import after_event, take
 from bayesqueue_gym.support.arrays import Array
 
 _MOST_COUNT = 1e9
@@ -70,49 +72,72 @@ class Situation:
         schedule = self.scenario.network.schedule
         return int(schedule.slots_in(np.array([schedule.shown(time)])))
 
-    @property
-    def free(self) -> Array:
-        """Count each station's idle servers. Until a time is known, every shift may be on."""
+    def state(self) -> Array:
+        """(1, counters): the counters of ``model/counters.py``.
+
+        Until a time is known, every shift may be on.
+        """
         network = self.scenario.network
         planned = network.schedule.servers[self._slot_at(self.time or 0.0)]
         if self.time is None:
             planned = network.servers
         servers = [planned[s] if count is None else count for s, count in enumerate(self.staff)]
-        return np.asarray(servers - network.by_station(np.array(self.in_service)))
+        waiting = np.array([self.waiting], np.int64)
+        return self.scenario.events.counters.vectors(
+            waiting, np.array([self.in_service]), np.array(servers)
+        )
+
+    @property
+    def free(self) -> Array:
+        """Count each station's idle servers."""
+        return np.asarray(self.state()[0, self.scenario.events.counters.free])
 
     @property
     def held(self) -> Array:
         """Count the customers of each class who are in service."""
         return self.scenario.network.by_class(np.array(self.in_service))
 
-    def is_full(self, k: int) -> bool:
-        """Return whether class ``k`` would turn an arrival away.
+    @property
+    def capacities(self) -> Array:
+        """Give the capacities that the user gave, and infinity for the other classes.
 
-        Only a capacity that the user gave counts. One that the scenario worked out for a class
-        whose customers abandon turns no real customer away.
+        One that the scenario worked out for a class that abandons turns no real customer away.
         """
-        c = self.scenario.classes[k]
-        limited = c.capacity is not None and not capacity_is_implied(c)
-        return limited and self.waiting[k] + self.held[k] >= c.capacity
+        is_implied = list(map(capacity_is_implied, self.scenario.classes))
+        return np.where(is_implied, np.inf, self.scenario.network.capacities)
 
-    def _one_fewer(self, k: int, verb: str) -> "Situation":
-        if not self.waiting[k]:
-            raise InputError(f"{verb}: nobody of {self.scenario.class_names[k]!r} is waiting.")
-        return replace(self, waiting=_added(self.waiting, k, -1))
+    def is_full(self, k: int) -> bool:
+        """Return whether class ``k`` would turn an arrival away."""
+        return bool(self.waiting[k] + self.held[k] >= self.capacities[k])
+
+    def _in_state(self, state: Array, verb: str) -> "Situation":
+        """Take the numbers of customers from a state, or refuse the report that led to it."""
+        network = self.scenario.network
+        waiting, in_service = self.scenario.events.counters.customers(state[0])
+        if in_service.min() < 0:
+            name = network.activities[in_service.argmin()].name
+            raise InputError(f"{verb}: nobody of {name!r} is in service. Call start first.")
+        if waiting.min() < 0:
+            name = network.class_names[waiting.argmin()]
+            raise InputError(f"{verb}: nobody of {name!r} is waiting.")
+        return replace(self, waiting=tuple(waiting.tolist()), in_service=tuple(in_service.tolist()))
+
+    def _started(self, a: int, verb: str) -> "Situation":
+        network = self.scenario.network
+        state = self.state()
+        take(self.scenario.events, state, network.station_of[a], network.choice_of[[a]])
+        return self._in_state(state, verb)
 
     def after_start(self, a: int) -> "Situation":
         """Return the situation after a server starts on a waiting customer of activity ``a``."""
         network = self.scenario.network
-        activity = network.activities[a]
-        dequeued = self._one_fewer(activity.queue, "start")
-        station = network.stations[activity.station]
-        free = self.free[activity.station]
+        s = network.activities[a].station
+        started = self._started(a, "start")
+        free = self.free[s]
         if free <= 0:
-            servers = free + sum(self.in_service[b] for b in network.menus[activity.station])
+            servers = free + sum(self.in_service[b] for b in network.menus[s])
             raise InputError(f"start: all {servers:,} servers are busy. See set_servers.")
-        if station.preemptive:
-            return self
-        return replace(dequeued, in_service=_added(self.in_service, a, 1))
+        return started if a in network.committed else self
 
     def after(
         self, event: Event, verb: str, reward: Any = None, took: float | None = None
@@ -122,23 +147,10 @@ class Situation:
         ``took`` is the length of a service that ends, and is needed if its rate is unknown. Without
         a ``reward``, such a service stays unpaid until ``after_payment``.
         """
-        now = self
-        network = self.scenario.network
-        if event.frees != NONE:  # The customer goes back to the queue, and may leave from there.
-            activity = network.activities[event.frees]
-            if network.stations[activity.station].preemptive:
-                now._one_fewer(activity.queue, verb)  # This only checks that someone is there.
-            elif self.in_service[event.frees]:
-                freed = _added(self.in_service, event.frees, -1)
-                now = replace(now, waiting=_added(now.waiting, activity.queue, 1), in_service=freed)
-            else:
-                raise InputError(
-                    f"{verb}: nobody of {activity.name!r} is in service. Call start first."
-                )
-        if event.leaves != NONE:
-            now = now._one_fewer(event.leaves, verb)
-        if event.joins != NONE and not now.is_full(event.joins):
-            now = replace(now, waiting=_added(now.waiting, event.joins, 1))
+        if event.activity != NONE and event.activity not in self.scenario.network.committed:
+            # A preemptive start need not be reported, but it must have been possible.
+            self._started(event.activity, verb)
+        now = self._in_state(after_event(self.state(), event, self.capacities), verb)
         if event.tries != NONE:  # The event is evidence about this unknown service rate.
             now = now._knowing(event.tries, now._after_service(event.tries, took))
         if event.pays != NONE:

@@ -1,7 +1,8 @@
 """The actions of a scenario, their masks, and what they start, for batches in Python.
 
-Each station makes a *choice*: 0 starts nobody, and j starts its j-th activity. An action is one
-choice, or in a network one for each station. A mask is the stations' masks joined.
+An action has a *choice* for each decision in the table of events. The stations' decisions come
+first: the choice 0 starts nobody, and j starts the station's j-th activity. Outside a network the
+action is a single number. A mask is the decisions' masks joined.
 """
 
 import warnings
@@ -11,22 +12,37 @@ import numpy as np
 from gymnasium import spaces
 
 from bayesqueue_gym.errors import InputError, SetupWarning, shorten
+from bayesqueue_gym.model.events import EventTable
+from bayesqueue_gym.model.kinds import build_table
 from bayesqueue_gym.model.layout import Layout
+from bayesqueue_gym.model.successors import effective_choices, possible_choices
 from bayesqueue_gym.support.arrays import Array
 
 
 class Actions:
-    def __init__(self, layout: Layout, is_network: bool, may_idle: bool) -> None:
+    def __init__(self, layout: Layout, table: EventTable, is_network: bool, may_idle: bool) -> None:
         self._layout = layout
+        self._table = table
         self._network = layout.network
         self._may_idle = may_idle
-        self.sizes = np.array([len(menu) + 1 for menu in layout.network.menus])
+        self.sizes = table.sizes
         self.shape: tuple[int, ...] = (len(self.sizes),) if is_network else ()
         self.width = int(self.sizes.sum())
-        self.firsts = np.cumsum(self.sizes) - self.sizes
-        """These are the columns of a mask that hold each station's choice of nobody."""
+        self.firsts = table.firsts
+        """These are the columns of a mask that hold each decision's choice of nothing."""
         self.columns = self.firsts[self._network.station_of] + self._network.choice_of
         """These are the columns of a mask that hold each activity."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_table" not in state:  # Version 0.4 pickled none.
+            self._table = build_table(self._network)
+
+    def states(self, rows: Array) -> Array:
+        """(n, counters): the states that a batch of observations show."""
+        layout = self._layout
+        waiting = layout.waiting(rows).astype(np.float64)
+        return self._table.counters.vectors(waiting, layout.in_service(rows), layout.servers(rows))
 
     def space(self) -> Any:
         return spaces.MultiDiscrete(self.sizes) if self.shape else spaces.Discrete(self.width)
@@ -65,14 +81,11 @@ class Actions:
 
     def masks(self, rows: Array) -> Array:
         """The boolean masks that go with observations."""
-        network = self._network
-        layout = self._layout
-        free = network.by_station(layout.in_service(rows)) < layout.servers(rows)
-        ready = (layout.waiting(rows)[..., network.class_of] > 0) & free[..., network.station_of]
-        masks = np.empty((*ready.shape[:-1], self.width), np.bool_)
-        masks[..., self.columns] = ready
-        masks[..., self.firsts] = self._may_idle | ~ready.any(axis=-1, keepdims=True)
-        return masks
+        states = self.states(rows.reshape(-1, rows.shape[-1]))
+        by_decision = [possible_choices(self._table, states, d) for d in range(len(self.sizes))]
+        for possible in by_decision:
+            possible[:, 0] = self._may_idle | ~possible[:, 1:].any(axis=1)
+        return np.hstack(by_decision).reshape(*rows.shape[:-1], self.width)
 
     def warn_if_masked(self, actions: Array, masks: Any) -> None:
         """Warn if a policy that reads only the observation picked what the masks forbid.
@@ -114,21 +127,9 @@ class Actions:
 
     def applied(self, actions: Array, rows: Array, serve_next: bool) -> Array:
         """The actions as they take effect at these observations. Stations act in their order."""
-        masks = self.masks(rows)
-        waiting = self._layout.waiting(rows).copy()
-        choices = self.by_station(actions).copy()
-        lanes = np.arange(len(rows))
-        for s, menu in enumerate(self._network.menus):
-            queues = self._network.class_of[list(menu)]
-            first = self.firsts[s]
-            allowed = masks[:, first : first + self.sizes[s]]
-            allowed[:, 1:] &= waiting[:, queues] > 0
-            if serve_next:
-                onward = allowed & (np.arange(self.sizes[s]) >= choices[:, s, None])
-                lowest = allowed[:, 1:].argmax(axis=1) + 1
-                choices[:, s] = np.where(onward.any(axis=1), onward.argmax(axis=1), lowest)
-            choices[:, s] *= allowed[lanes, choices[:, s]]
-            waiting[lanes, queues[choices[:, s] - 1]] -= choices[:, s] > 0
+        wanted = self.by_station(actions)
+        states = self.states(rows)
+        choices = effective_choices(self._table, states, wanted, serve_next, self._may_idle)
         return choices.reshape(actions.shape)
 
     def describe(self, action: Any) -> str:

@@ -1,36 +1,55 @@
-"""The table of events: all that can happen in a step, at what rate, and with what effect.
+"""The table of events: all that a step can do, stated as data.
 
-The simulator, the expected reward, the decision process, the control variates, PPO's averaging and
-``Scheduler`` read this table, and know no event by name. ``reference.py`` states the same model
-independently.
+The state is a vector of the counters in ``counters.py``. In a step, each *decision* first takes one
+of its *choices*, or none. Then at most one *event* happens, with the chance of its rate over the
+step rate m. Last, the choices that do not last are undone.
+
+``kinds.py`` writes the rows. Two interpreters give them their meaning: ``successors.py`` in numpy,
+and the folder ``engine`` in compiled code. Whatever else needs to know what a step does asks one of
+those. ``reference.py`` states the same model independently.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import functools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.model.network import NONE as NONE
-from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.model.counters import NO_CHANGES, ONE, Changes, Count, Counters
+from bayesqueue_gym.model.network import NONE, Network
 from bayesqueue_gym.support.arrays import Array
 
-ONCE, WAITING, IN_SERVICE, BY_SLOT = range(4)
-"""What an event's rate is multiplied by: 1, those who wait in a class, those in an activity, or a
-class's arrival rate in the present slot over its highest."""
+
+class Choice(NamedTuple):
+    needs: Count
+    """The choice is possible only while this is positive."""
+    changes: Changes
+
+
+class Decision(NamedTuple):
+    """One entry of an action. Its value j takes the j-th choice, and 0 takes none."""
+
+    pool: int
+    """Every choice takes one from this counter, and so needs it to be positive."""
+    choices: Sequence[Choice]
+    lasts: bool
+    """Whether a choice stands until some event undoes it, or only until the end of the step."""
 
 
 class Event(NamedTuple):
     kind: str
     rate: float
-    source: int = ONCE
-    subject: int = 0
-    """The class or the activity that ``source`` counts."""
+    per: Count = ONE
+    """The rate is multiplied by this."""
+    guards: tuple[Count, ...] = ()
+    """The event is possible only while all of these are positive."""
+    slot_shares: tuple[float, ...] = ()
+    """If the rate varies with the time of day, it is multiplied by one of these in each slot."""
     leaves: int = NONE
     joins: int = NONE
-    """These classes lose and gain a customer. One who joins a full class is lost, at its cost."""
-    frees: int = NONE
-    """The activity that gives a server back."""
+    """These classes lose and gain a customer. One who finds the class full is lost, at its cost."""
+    changes: Changes = NO_CHANGES
+    """These changes to other counters are made too."""
     cost: float = 0.0
     pays: int = NONE
     """The unknown whose reward is drawn, paid and learned from."""
@@ -40,11 +59,26 @@ class Event(NamedTuple):
     fails: bool = False
     """This says how an attempt ends. ``rate`` is then the rate of all attempts, of which only a
     *share* end in this way."""
+    activity: int = NONE
+    """The activity in whose service the event happens, if any."""
+    mean_rate: float | None = None
+    """The load takes this for the rate, where slots or guards make the two differ."""
 
     @property
     def shows(self) -> int:
         """The last unknown about which the event gives evidence."""
         return self.tries if self.pays == NONE else self.pays
+
+    @property
+    def is_move(self) -> bool:
+        """Whether the numbers present change. They do not if a customer rejoins the same class."""
+        return self.leaves != self.joins
+
+    @property
+    def increments(self) -> Changes:
+        """All that the event changes if its customer finds room. Counter k is that of class k."""
+        moved = {self.leaves: -1, self.joins: 1} if self.is_move else {}
+        return {k: amount for k, amount in moved.items() if k != NONE} | dict(self.changes)
 
 
 NOTHING = Event("nothing", 0.0)
@@ -54,66 +88,62 @@ class Group(NamedTuple):
     """Events whose rates never add up to more than ``most``."""
 
     most: float
-    events: list[Event]
+    events: Sequence[Event]
+    exclusive: bool = False
+    """Whether every ``per`` is 0 or 1, and only events with the same ``per`` are possible
+    together. That holds for the activities of one server."""
 
 
-def arrivals(network: Network) -> Iterator[Group]:
-    for k, rates in enumerate(network.schedule.arrival_rates.T.tolist()):
-        source = BY_SLOT if min(rates) < max(rates) else ONCE
-        yield Group(max(rates), [Event("arrival", max(rates), source, k, joins=k)])
+class CountArrays(NamedTuple):
+    """A list of ``Count``, as an array for each field. NONE has become the counter that is 0."""
+
+    plus: Array
+    minus: Array
+    constant: Array
 
 
-def completions(network: Network) -> Iterator[Group]:
-    for servers, menu in zip(network.servers.tolist(), network.menus, strict=True):
-        events = []
-        for a in menu:
-            activity = network.activities[a]
-            for k, chance in (*activity.routes, (NONE, activity.exit_chance)):
-                leaves, joins = (NONE, NONE) if k == activity.queue else (activity.queue, k)
-                rate = activity.attempt_rate * chance
-                tries = activity.rate_unknown
-                events.append(
-                    Event("completion", rate, IN_SERVICE, a, leaves, joins, a, pays=a, tries=tries)
-                )
-        yield Group(servers * max(network.activities[a].attempt_rate for a in menu), events)
+class ChangeArrays(NamedTuple):
+    """A list of ``Changes``, as two arrays of shape (rows, most changes), padded with amount 0."""
+
+    counter: Array
+    amount: Array
 
 
-def abandonments(network: Network) -> Iterator[Group]:
-    for k, c in enumerate(network.classes):
-        event = Event("abandonment", c.abandonment_rate, WAITING, k, leaves=k, cost=c.loss_cost)
-        yield Group(c.abandonment_rate * (c.capacity or 0), [event])
-
-
-def failed_attempts(network: Network) -> Iterator[Group]:
-    """Failed attempts add nothing to the step rate, as each is drawn in place of a completion."""
-    for a, activity in enumerate(network.activities):
-        if (u := activity.rate_unknown) != NONE:
-            rate = activity.attempt_rate
-            yield Group(0.0, [Event("failed attempt", rate, IN_SERVICE, a, tries=u, fails=True)])
-
-
-KINDS: list[Callable[[Network], Iterator[Group]]] = [
-    arrivals,
-    completions,
-    abandonments,
-    failed_attempts,
-]
-"""A new kind goes last, so that scenarios without it keep their episodes."""
-
-
-@dataclass(frozen=True, eq=False)
 class EventTable:
-    """A step's uniform number, times m, picks an event. Each group has an interval of its own."""
+    """The rows of one network. As a sequence, it holds the events whose rate is not 0.
 
-    every: tuple[Event, ...]
-    events: tuple[Event, ...]
-    """These are the events of ``every`` whose rate is not 0. The table is a sequence of them."""
-    starts: Array
-    ends: Array
-    """An event's interval, wherever its count is not 0. The end is NaN where the interval grows
-    with the count, and the start too where it then follows the event before."""
-    most: float
-    """The rate of all that can happen at once."""
+    An *outcome* is one of those events, or after them the outcome in which nothing happens.
+    The choices of all decisions are numbered in one list, as in an action mask. Each decision's
+    part of that list begins with the choice of nothing.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        counters: Counters,
+        decisions: Sequence[Decision],
+        kinds: Sequence[Sequence[Group]],
+    ) -> None:
+        """``kinds`` has the groups of each kind of event."""
+        self.network = network
+        self.counters = counters
+        self.decisions = tuple(decisions)
+        self.every = tuple(event for kind in kinds for group in kind for event in group.events)
+        """These are all events, those at the rate 0 included."""
+        self.events = tuple(event for event in self.every if event.rate)
+        self.outcomes = (*self.events, NOTHING)
+        self.sizes = np.array([len(decision.choices) + 1 for decision in decisions])
+        self.firsts = np.cumsum(self.sizes) - self.sizes
+        """These say how many choices each decision has in the list, and where they begin."""
+        self.most = 0.0
+        """The rate of all that can happen at once."""
+        self.intervals: list[tuple[float, float]] = []
+        """A step's uniform number, times m, picks the event in whose interval it falls."""
+        for groups in kinds:
+            edges = self.most + np.cumsum([0.0, *(group.most for group in groups)])
+            for group, start in zip(groups, edges.tolist(), strict=False):
+                self.intervals += _intervals(group, start)
+            self.most += sum(group.most for group in groups)
 
     def __iter__(self) -> Iterator[Event]:
         return iter(self.events)
@@ -122,62 +152,110 @@ class EventTable:
         return len(self.events)
 
     def column(self, name: str) -> Array:
+        """One field of every event."""
         return np.array([getattr(event, name) for event in self.events])
 
-    def counts(self, waiting: Array, in_service: Array, arrival_shares: Array) -> Array:
-        """(..., events): what each rate is multiplied by, once a step's action is applied."""
-        sources = np.ones_like(waiting), waiting, in_service, arrival_shares
-        return np.stack([sources[event.source][..., event.subject] for event in self], axis=-1)
+    @functools.cached_property
+    def rates(self) -> Array:
+        return self.column("rate")
 
-    def shares(self, means: Array) -> Array:
-        """(..., events): what each rate is also multiplied by, given the unknowns' means."""
-        shares = np.ones((*means.shape[:-1], len(self)))
-        attempts = {event.tries: event.rate for event in self if event.fails}
-        for e, event in enumerate(self):
-            if event.tries != NONE:
-                chance = means[..., event.tries] / attempts[event.tries]
-                shares[..., e] = 1 - chance if event.fails else chance
-        return shares
+    @functools.cached_property
+    def per(self) -> CountArrays:
+        return self._count_arrays([event.per for event in self])
 
-    @property
+    @functools.cached_property
+    def guards(self) -> CountArrays:
+        """The guards of all events, end to end."""
+        return self._count_arrays([guard for event in self for guard in event.guards])
+
+    @functools.cached_property
+    def first_guards(self) -> Array:
+        """Event e has the guards from entry e of this up to entry e + 1."""
+        return np.cumsum([0, *(len(event.guards) for event in self)])
+
+    @functools.cached_property
+    def slot_shares(self) -> Array:
+        """(slots, events): what each rate is multiplied by in each slot."""
+        steady = (1.0,) * len(self.network.schedule)
+        return np.transpose([event.slot_shares or steady for event in self])
+
+    @functools.cached_property
+    def increments(self) -> ChangeArrays:
+        """What each outcome changes, if its customer finds room."""
+        return self._change_arrays([event.increments for event in self.outcomes])
+
+    @functools.cached_property
+    def grows(self) -> Array:
+        """For each outcome, the class that gains a customer and so may overflow, or NONE."""
+        return np.array([event.joins if event.is_move else NONE for event in self.outcomes])
+
+    @functools.cached_property
+    def shrinks(self) -> Array:
+        """For each outcome, the class that loses a customer, or NONE."""
+        return np.array([event.leaves if event.is_move else NONE for event in self.outcomes])
+
+    @functools.cached_property
     def failures(self) -> list[int]:
-        """For each event, the one that happens instead if its attempt fails, or else itself."""
+        """For each outcome, the one that happens instead if its attempt fails, or else itself."""
         rows = {event.tries: e for e, event in enumerate(self) if event.fails}
-        return [rows.get(event.tries, e) for e, event in enumerate(self)]
+        return [rows.get(event.tries, e) for e, event in enumerate(self.outcomes)]
+
+    @functools.cached_property
+    def _choices(self) -> list[Choice]:
+        nothing = Choice(ONE, NO_CHANGES)
+        return [choice for decision in self.decisions for choice in (nothing, *decision.choices)]
+
+    @functools.cached_property
+    def needs(self) -> CountArrays:
+        return self._count_arrays([choice.needs for choice in self._choices])
+
+    @functools.cached_property
+    def choice_changes(self) -> ChangeArrays:
+        """What each choice changes, besides its decision's pool."""
+        return self._change_arrays([choice.changes for choice in self._choices])
+
+    def counters_by_row(self) -> Iterator[set[int]]:
+        """Yield the counters that each choice, and then each event, reads or changes."""
+        for decision in self.decisions:
+            for needs, changes in decision.choices:
+                yield {decision.pool, needs.plus, needs.minus, *changes} - {NONE}
+        for event in self:
+            counts = event.per, *event.guards
+            read = {counter for count in counts for counter in (count.plus, count.minus)}
+            yield (read | set(event.increments)) - {NONE}
+
+    def _count_arrays(self, counts: Sequence[Count]) -> CountArrays:
+        plus, minus, constant = np.array(counts, np.int64).reshape(-1, len(Count._fields)).T
+        zero = self.counters.zero
+        return CountArrays(
+            np.where(plus == NONE, zero, plus), np.where(minus == NONE, zero, minus), constant
+        )
+
+    def _change_arrays(self, rows: Sequence[Changes]) -> ChangeArrays:
+        shape = len(rows), max(1, *map(len, rows))
+        arrays = ChangeArrays(np.full(shape, self.counters.zero), np.zeros(shape, np.int64))
+        for row, changes in enumerate(rows):
+            arrays.counter[row, : len(changes)] = list(changes)
+            arrays.amount[row, : len(changes)] = list(changes.values())
+        return arrays
 
 
-def build_events(network: Network) -> EventTable:
-    every: list[Event] = []
-    intervals: list[tuple[float, float]] = []
-    most = 0.0
-    for kind in KINDS:
-        groups = list(kind(network))
-        edges = most + np.cumsum([0.0, *(group.most for group in groups)])
-        for group, start in zip(groups, edges.tolist(), strict=False):
-            every += group.events
-            intervals += _intervals(network, [event for event in group.events if event.rate], start)
-        most += sum(group.most for group in groups)
-    starts, ends = np.array(intervals).T
-    return EventTable(tuple(every), tuple(e for e in every if e.rate), starts, ends, most)
+def _intervals(group: Group, start: float) -> list[tuple[float, float]]:
+    """Return the interval of each event of a group, whose own interval begins at ``start``.
 
-
-def _intervals(network: Network, events: list[Event], start: float) -> list[tuple[float, float]]:
-    """Return the intervals of one group's events, as ``EventTable`` describes them.
-
-    The intervals are fixed if each rate counts once, or if all belong to one server, who has only
-    one activity at a time. Fixed intervals are quicker to draw from.
+    In an exclusive group without guards the intervals are fixed, which makes them quicker to draw
+    from. Otherwise each is as long as its event's present rate, and its end is given as NaN. So is
+    its start, where it follows the event before.
     """
+    events = [event for event in group.events if event.rate]
     if any(event.fails for event in events):
-        return [(0.0, 0.0)] * len(events)
-    sources = {event.source for event in events}
-    stations = {network.station_of[event.subject] for event in events if event.source == IN_SERVICE}
-    has_one_server = sources == {IN_SERVICE} and network.servers[list(stations)].sum() <= 1
-    if sources != {ONCE} and not has_one_server:
+        return [(0.0, 0.0)] * len(events)  # A failure is never drawn. It replaces a completion.
+    if not group.exclusive or any(event.guards for event in events):
         return [(np.nan if j else start, np.nan) for j in range(len(events))]
     intervals: list[tuple[float, float]] = []
-    ends: dict[int, float] = {}
+    ends: dict[Count, float] = {}
     for event in events:
-        first = ends.get(event.subject, start)
-        ends[event.subject] = first + event.rate
+        first = ends.get(event.per, start)
+        ends[event.per] = first + event.rate
         intervals.append((first, first + event.rate))
     return intervals

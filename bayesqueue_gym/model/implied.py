@@ -10,7 +10,8 @@ scenario that fixes the truth of one implies the truths of the others.
 
 from typing import Any, TypeVar
 
-from bayesqueue_gym.model.network import Network, list_unknowns
+from bayesqueue_gym.model.events import EventTable
+from bayesqueue_gym.model.network import list_unknowns
 from bayesqueue_gym.model.sections import Customers, Service
 from bayesqueue_gym.model.traffic import most_inflows
 
@@ -33,20 +34,21 @@ def capacity_is_implied(c: Customers) -> bool:
     return c.abandonment_rate > 0 and (c.capacity is None or "capacity" not in c.model_fields_set)
 
 
-def with_capacities(network: Network, discount_rate: float) -> tuple[Customers, ...]:
+def with_capacities(table: EventTable, discount_rate: float) -> tuple[Customers, ...]:
     """Give each impatient class a capacity that an episode reaches with a negligible chance.
 
     If nobody were served, the arrivals who still wait would be a Poisson count with a mean of at
     most the inflow over the abandonment rate. Any arrival of the episode might find the class full,
     so ``FULL_CHANCE`` is divided among them.
     """
+    network = table.network
     filled = list(network.classes)
     if not any(map(capacity_is_implied, filled)):
         return network.classes
     from scipy import stats
 
     servers = network.by_class(network.servers[network.station_of])
-    inflows = most_inflows(network)
+    inflows = most_inflows(table)
     for k, (customers, inflow) in enumerate(zip(network.classes, inflows, strict=True)):
         if capacity_is_implied(customers):
             episode_arrivals = _EPISODE * inflow / discount_rate

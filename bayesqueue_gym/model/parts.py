@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.arrays import Array
 
@@ -19,31 +20,44 @@ class Part(NamedTuple):
     stations: Array
     activities: Array
     unknowns: Array
-    """These four arrays number the part's members as the whole network does."""
+    decisions: Array
+    counters: Array
+    """These arrays number the part's members as the whole network does."""
 
 
 @functools.lru_cache(maxsize=16)
 def parts_of(scenario: Scenario) -> tuple[Part, ...]:
     network = scenario.network
     labels = _label_classes(scenario) if scenario.is_network else np.zeros(len(network.classes))
+    table = scenario.events
+    queues = table.counters.column("queue")
+    pools = [decision.pool for decision in table.decisions]
     parts = []
     for label in dict.fromkeys(labels.tolist()):
         classes = np.flatnonzero(labels == label)
         activities = np.flatnonzero(labels[network.class_of] == label)
         stations = np.unique(network.station_of[activities])
         unknowns = np.flatnonzero(np.isin([u.activity for u in network.unknowns], activities))
+        # The counter that is always 0 goes with no class, and every part has it.
+        has_counter = (labels[queues] == label) | (queues == NONE)
+        decisions = np.flatnonzero(has_counter[pools])
+        counters = np.flatnonzero(has_counter)
         is_whole = len(classes) == len(labels)
         alone = scenario if is_whole else _cut_out(scenario, classes, stations, activities)
-        parts.append(Part(alone, classes, stations, activities, unknowns))
+        parts.append(Part(alone, classes, stations, activities, unknowns, decisions, counters))
     return tuple(parts)
 
 
 def _label_classes(scenario: Scenario) -> Array:
-    """Give the same label to classes that a station, a route or a factor links."""
+    """Give the same label to classes that a decision, an event or a factor links."""
     network = scenario.network
     queue = network.class_of
-    links = [(queue[menu[0]], queue[a]) for menu in network.menus for a in menu]
-    links += [(e.leaves, e.joins) for e in scenario.events if min(e.leaves, e.joins) >= 0]
+    table = scenario.events
+    owners = table.counters.column("queue")
+    links = []
+    for touched in table.counters_by_row():
+        first, *others = owners[sorted(touched)].tolist() or [NONE]
+        links += [(first, other) for other in others]
     links += [
         (queue[u.activity], queue[network.unknowns[u.leader].activity]) for u in network.unknowns
     ]

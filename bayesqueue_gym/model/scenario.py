@@ -17,9 +17,10 @@ from pydantic import (
 from bayesqueue_gym.errors import shorten
 from bayesqueue_gym.model import coverage, traffic
 from bayesqueue_gym.model.actions import Actions
-from bayesqueue_gym.model.events import EventTable, build_events
+from bayesqueue_gym.model.events import EventTable
 from bayesqueue_gym.model.fields import Flag, Label, Positive, Section, within
 from bayesqueue_gym.model.implied import capacity_is_implied, with_capacities, with_shared_truths
+from bayesqueue_gym.model.kinds import build_table
 from bayesqueue_gym.model.layout import Layout
 from bayesqueue_gym.model.network import Network, build_network
 from bayesqueue_gym.model.sections import (
@@ -83,7 +84,7 @@ class Scenario(Section):
     @model_validator(mode="after")
     def _check_whole(self) -> Self:
         self._check_form()
-        self._set("classes", with_capacities(self.network, self.discount_rate))
+        self._set("classes", with_capacities(self.events, self.discount_rate))
         self._set(self._service_key, with_shared_truths(self._services, self._service_key))
         if len(self.events) > limits.EVENTS:
             raise ValueError(
@@ -155,7 +156,7 @@ class Scenario(Section):
 
     @functools.cached_property
     def events(self) -> EventTable:
-        return build_events(self.network)
+        return build_table(self.network)
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -163,7 +164,7 @@ class Scenario(Section):
 
     @functools.cached_property
     def actions(self) -> Actions:
-        return Actions(self.layout, self.is_network, self.may_idle)
+        return Actions(self.layout, self.events, self.is_network, self.may_idle)
 
     @functools.cached_property
     def features_used(self) -> frozenset[str]:
@@ -244,7 +245,7 @@ class Scenario(Section):
     @functools.cached_property
     def load(self) -> float:
         """The work that arrives, over what the servers can do, at the busiest station."""
-        return traffic.load(self.network)
+        return traffic.load(self.events)
 
     @property
     def has_unknowns(self) -> bool:

@@ -13,9 +13,9 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import Floats, Record, scratch
-from bayesqueue_gym.engine.dynamics import write_chances
+from bayesqueue_gym.engine.chances import add_mean_moves, write_chances
 from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
-from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.rollout.scoring import write_expected_cost
 from bayesqueue_gym.support.arrays import Array
 
@@ -87,14 +87,8 @@ def _expect(sees_truth: bool, classes: Classes, state: State, memory: Mutable[In
             memory.mean[u, i] = state.mean[u, i]
     for e in range(len(classes.chance)):
         write_chances(classes, state, e, sees_truth, chances)
-        leaves, joins, pays = classes.leaves[e], classes.joins[e], classes.pays[e]
-        if leaves != NONE:
-            for i in range(n):
-                memory.expected_length[leaves, i] -= chances[i]
-        if joins != NONE:
-            for i in range(n):
-                has_room = state.length[joins, i] < classes.capacity[joins]
-                memory.expected_length[joins, i] += chances[i] * has_room
+        add_mean_moves(classes, state, e, chances, memory.expected_length)
+        pays = classes.pays[e]
         if pays != NONE:
             for i in range(n):
                 memory.expected_served[pays, i] += chances[i]

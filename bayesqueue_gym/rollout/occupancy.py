@@ -6,17 +6,20 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch
-from bayesqueue_gym.engine.dynamics import write_chances
-from bayesqueue_gym.engine.state import LONGEST_QUEUE, Blocks, Classes, State, lane_count, queued
-from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.engine.chances import can_overflow, overflows, write_chances
+from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count, queued
 from bayesqueue_gym.support.arrays import Array
 
 
 class Occupancy(Record):
     present: Annotated[Ints, "class", "lane"]
     in_service: Annotated[Ints, "activity", "lane"]
-    turned_away: Annotated[Floats, "class", "lane"]
-    """``turned_away`` sums the chance that a customer finds the class full."""
+    happened: Annotated[Floats, "event", "lane"]
+    overflowed: Annotated[Floats, "event", "lane"]
+    """These sum the chance of each event, and the chance that its customer finds the class full.
+
+    That has less noise than counting the events themselves.
+    """
     steps_in: Annotated[Ints, "slot", "lane"]
     waiting_in: Annotated[Ints, "slot", "lane"]
     """With slots only, these two count the steps in each slot, and all who waited in them."""
@@ -26,7 +29,9 @@ class OccupancySums(NamedTuple):
     """This control changes no regret, and only keeps its memory."""
 
     def memory_type(self, blocks: Blocks) -> np.dtype[Any]:
-        return blocks.record_type(Occupancy, slot=len(blocks.scenario.network.schedule))
+        scenario = blocks.scenario
+        slots = len(scenario.network.schedule)
+        return blocks.record_type(Occupancy, slot=slots, event=len(scenario.events))
 
     def adjust(
         self, classes: Classes, state: State, sums: Mutable[Occupancy], regret: Array, weight: float
@@ -42,12 +47,13 @@ class OccupancySums(NamedTuple):
         if classes.has_slots:
             _add_by_slot(classes, state, sums)
         for e in range(len(classes.chance)):
-            k = classes.joins[e]
-            if k != NONE and classes.capacity[k] <= LONGEST_QUEUE:
-                write_chances(classes, state, e, True, chances)
+            write_chances(classes, state, e, True, chances)
+            for i in range(n):
+                sums.happened[e, i] += chances[i]
+            if can_overflow(classes, e):
                 for i in range(n):
-                    is_full = state.length[k, i] >= classes.capacity[k]
-                    sums.turned_away[k, i] += select(is_full, chances[i], 0.0)
+                    is_lost = overflows(classes, state, classes.capacity, e, i)
+                    sums.overflowed[e, i] += select(is_lost, chances[i], 0.0)
 
 
 @inline

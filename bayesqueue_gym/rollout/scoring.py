@@ -16,7 +16,9 @@ from bayesqueue_gym.compiling.closures import Bound, Closure, Frame, call, value
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel, method
 from bayesqueue_gym.compiling.records import Floats, Ints, Record, scratch
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.engine.dynamics import assign_servers, expected_reward, transition
+from bayesqueue_gym.engine.chances import expected_reward
+from bayesqueue_gym.engine.choices import take_choices
+from bayesqueue_gym.engine.dynamics import transition
 from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.rules.choice import Memory, choose_in_block
 from bayesqueue_gym.support.arrays import Array
@@ -134,12 +136,12 @@ def take_step(
     regret = scratch(state.time, np.float64)
     reward = scratch(state.time, np.float64)
     choices = scratch(state.serving, np.int64)
-    for s in range(len(choices)):
+    for d in range(len(choices)):
         for i in range(lane_count(state)):
-            choices[s, i] = actions[s, i]
+            choices[d, i] = actions[d, i]
     # The lanes step together, so the first lane's time is that of them all.
     weight = beta ** float(min(state.time[0], full_steps))
-    assign_servers(state, choices, serve_next)
+    take_choices(classes, state, choices, serve_next)
     call(scoring.write_regret, (classes, state, regret))
     call(scoring.adjust, (classes, state, regret, weight))
     transition(classes, state, reward)

@@ -66,11 +66,11 @@ def take_best(index: StateIndex, p: int, state: State, memory: Mutable[Advantage
     for joint in range(1, index.action_count[p]):
         taken = select((gains[joint] >= level) & (to_pass == 0), joint, taken)
         to_pass -= gains[joint] >= level
-    # The digits of the joint action, in the part's mixed radix, are the stations' choices.
-    for j in range(index.station_count[p] - 1, -1, -1):
-        s = index.stations[index.first_station[p] + j]
-        memory.action[s, i] = taken // index.radix[s] if j else taken
-        taken -= memory.action[s, i] * index.radix[s]
+    # The digits of the joint action, in the part's mixed radix, are the decisions' choices.
+    for j in range(index.decision_count[p] - 1, -1, -1):
+        d = index.decisions[index.first_decision[p] + j]
+        memory.action[d, i] = taken // index.radix[d] if j else taken
+        taken -= memory.action[d, i] * index.radix[d]
 
 
 class BestUnderTruth(NamedTuple):
@@ -82,7 +82,7 @@ class BestUnderTruth(NamedTuple):
         places = scratch((index.height, state.time), np.int64)
         table = scratch(state.time, np.int64)
         serve_any(state, memory, options)
-        write_places(self.tables, state, places)
+        write_places(self.tables, state, state.counters, places)
         for p in range(len(index.height)):
             write_true_tables(self.tables, p, state, table)
             for i in range(lane_count(state)):
@@ -108,7 +108,7 @@ class PosteriorRule(NamedTuple):
         options = scratch(state.time, np.int64)
         places = scratch((index.height, state.time), np.int64)
         serve_any(state, memory, options)
-        write_places(self.values, state, places)
+        write_places(self.values, state, state.shown_counters, places)
         for i in range(lane_count(state)):
             if options[i] > 0:
                 for p in range(len(index.height)):

@@ -4,15 +4,16 @@ Each class has a ring of *stamps*, which say when its queued customers joined it
 the counts from step to step. Patience is exponential, so the one who abandons is drawn at random.
 """
 
-from typing import Annotated, NamedTuple
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
-from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.records import Ints, scratch
-from bayesqueue_gym.engine.state import Classes, State, activity_at, lane_count, queued
-from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.engine.state import Blocks, Classes, State, activity_at, lane_count, queued
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.random_numbers import uniform
 from bayesqueue_gym.rules.scores import EXPLORATION, STATION_SHIFT, TIE_BREAK, Memory, step_key
 from bayesqueue_gym.support.arrays import Array
@@ -21,6 +22,8 @@ _TICK = 16
 """The clock moves on by this much with each customer who joins."""
 _WRAP = 2**32 - 1
 """Stamps have 32 bits, and this mask wraps them around."""
+LAST_TICKET = 2**56
+"""A *ticket* counts the customers who joined before one. Up to this, the clock fits 64 bits."""
 
 
 class Lines(Memory):
@@ -35,8 +38,8 @@ class Lines(Memory):
 
 
 class FirstCome(NamedTuple):
-    patience: Array
-    """For each activity, its class's abandonment rate over its service rate."""
+    unused: Any = 0
+    """Pickles from version 0.4 give the rule one field."""
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Lines]) -> bool:
         taken = scratch(classes.capacity, np.int64)
@@ -49,20 +52,55 @@ class FirstCome(NamedTuple):
                 moved |= queue_changed | present_changed
                 taken[k] = 0
             if moved:
-                _follow_services(self, classes, state, memory, taken, i)
-                _follow_queues(state, memory, taken, i)
-                _serve_oldest(classes, state, memory, taken, i)
+                _follow_services(classes, state, memory, taken, i)
+                _follow_queues(state, memory, taken, i, False)
+                _serve_oldest(state, memory, taken, i)
         return True
+
+
+@kernel
+def follow_reports(constants: Array, states: Array, memories: Mutable[Array], serves: bool) -> None:
+    """Follow one lane that shows a real system, and let its stations choose only if ``serves``.
+
+    Its ``state.ended`` is always known, and the earliest is taken to be the one who abandons.
+    """
+    classes = constants[0]
+    taken = scratch(classes.capacity, np.int64)
+    for k in range(len(taken)):
+        taken[k] = 0
+    _follow_services(classes, states[0], memories[0], taken, 0)
+    _follow_queues(states[0], memories[0], taken, 0, True)
+    if serves:
+        _serve_oldest(states[0], memories[0], taken, 0)
+
+
+def lines_with(blocks: Blocks, tickets: Sequence[Sequence[int]]) -> Array:
+    """Return the ``Lines`` of one lane with these tickets by class, and room for one more each."""
+    depth = 2 << max(map(len, tickets)).bit_length()
+    memories = blocks.allocate(Lines, depth=depth)
+    lines = memories[0]
+    for k, line in enumerate(tickets):
+        times = (np.array(line, np.int64) + 1) * _TICK
+        lines.stamps[0, k, : len(line)] = times & _WRAP
+        lines.count[k] = len(line)
+        lines.clock[0] = times.max(initial=lines.clock[0])
+    return memories
+
+
+def tickets_in(memories: Array) -> list[list[int]]:
+    """Return the tickets by class of the customers in the ``Lines`` of one lane."""
+    lines = memories[0]
+    clock = lines.clock[0]
+    tickets = []
+    for ring, head, count in zip(lines.stamps[0], lines.head[:, 0], lines.count[:, 0], strict=True):
+        ages = (clock - np.roll(ring, -head)[:count].astype(np.int64)) & _WRAP
+        tickets.append(((clock - ages) // _TICK - 1).tolist())
+    return tickets
 
 
 @inline
 def _follow_services(
-    rule: FirstCome,
-    classes: Classes,
-    state: State,
-    memory: Mutable[Lines],
-    taken: Mutable[Array],
-    i: int,
+    classes: Classes, state: State, memory: Mutable[Lines], taken: Mutable[Array], i: int
 ) -> None:
     """Remove the customers who have started or finished, and count those in preemptive service."""
     for s in range(len(state.free)):
@@ -73,7 +111,8 @@ def _follow_services(
         goes_on = classes.preemptive[s] and state.ended[i] != a + 1
         if goes_on and state.ended[i] == NONE and state.length[k, i] < memory.present[k, i]:
             # An observation does not show whether it was this customer who left.
-            others = rule.patience[a] * (memory.count[k, i] - 1)
+            impatience = classes.abandonment_rate[k] / classes.service_rate[a]
+            others = impatience * (memory.count[k, i] - 1)
             draw = uniform(step_key(state, memory, i), TIE_BREAK + (s << STATION_SHIFT))
             goes_on = draw * (1 + others) > 1
         if goes_on and taken[k] < queued(state, k, i):
@@ -109,7 +148,9 @@ def _age(memory: Lines, stamp: int, i: int) -> int:
 
 
 @inline
-def _follow_queues(state: State, memory: Mutable[Lines], taken: Array, i: int) -> None:
+def _follow_queues(
+    state: State, memory: Mutable[Lines], taken: Array, i: int, earliest_leaves: bool
+) -> None:
     """Bring each ring up to date with its queue: remove those who left, and stamp newcomers."""
     depth = memory.stamps.shape[2]
     for k in range(len(taken)):
@@ -118,7 +159,7 @@ def _follow_queues(state: State, memory: Mutable[Lines], taken: Array, i: int) -
         if memory.count[k, i] > now + depth:  # A caller of predict has jumped to another state.
             memory.count[k, i] = now
         while memory.count[k, i] > now:
-            others = memory.count[k, i] - taken[k]
+            others = 1 if earliest_leaves else memory.count[k, i] - taken[k]
             leaver = int(uniform(step_key(state, memory, i), EXPLORATION) * others)
             _remove(memory, k, i, taken[k] + leaver)
         for place in range(memory.count[k, i], min(now, depth)):
@@ -129,13 +170,11 @@ def _follow_queues(state: State, memory: Mutable[Lines], taken: Array, i: int) -
 
 
 @inline
-def _serve_oldest(
-    classes: Classes, state: State, memory: Mutable[Lines], taken: Mutable[Array], i: int
-) -> None:
+def _serve_oldest(state: State, memory: Mutable[Lines], taken: Mutable[Array], i: int) -> None:
     for s in range(len(state.free)):
-        if classes.staffing[state.slot[i], s] == 0:  # The station's shift may just have ended.
+        if state.free[s, i] <= 0:  # A preemptive station's shift may just have ended.
             memory.action[s, i] = 0
-        elif not memory.action[s, i] and (classes.preemptive[s] or state.free[s, i] > 0):
+        elif not memory.action[s, i]:
             _take_oldest(state, memory, taken, s, i)
 
 

@@ -46,7 +46,7 @@ class HighestTrueRate(NamedTuple):
 class HeldAction(Memory):
     """The memory of a rule that may draw only at events."""
 
-    held: Annotated[Ints, "station", "lane"]
+    held: Annotated[Ints, "decision", "lane"]
     held_at: Annotated[Ints, 2, "class", "lane"]
     held_in: Annotated[Ints, "lane"]
     """The last action, how many of each class were present and queued then, and the slot."""
@@ -68,10 +68,10 @@ def hold_between_events(state: State, memory: Mutable[HeldAction]) -> None:
             unchanged[i] &= same_present & same_queue
             memory.held_at[_PRESENT, k, i] = present
             memory.held_at[_QUEUED, k, i] = queue
-    for s in range(len(state.free)):
+    for d in range(len(memory.action)):
         for i in range(n):
-            kept = select(unchanged[i], memory.held[s, i], memory.action[s, i])
-            memory.action[s, i] = memory.held[s, i] = kept
+            kept = select(unchanged[i], memory.held[d, i], memory.action[d, i])
+            memory.action[d, i] = memory.held[d, i] = kept
 
 
 class LinearScores(NamedTuple):

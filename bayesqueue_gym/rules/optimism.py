@@ -13,8 +13,8 @@ from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.dispatch import with_family
 from bayesqueue_gym.engine.state import SLOWEST, Classes, State, activity_count, lane_count
-from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families import formulas
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.rules.scores import Memory, score_myopically, serve_best
 from bayesqueue_gym.support.arrays import Array
 

@@ -20,12 +20,13 @@ from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.model.coverage import ONE_STATION, REORDERED, WORKING_DAYS, Coverage
-from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.choice import Memory, as_it_is_called, choose_in_block, compile_rule
 from bayesqueue_gym.rules.table_range import TableRange
 from bayesqueue_gym.solvers.clairvoyant.interface import StepRegret
+from bayesqueue_gym.solvers.mdp.state_index import with_current_index
 from bayesqueue_gym.support.arrays import Array
 
 ANY_SCENARIO = Coverage("this policy", WORKING_DAYS)
@@ -168,8 +169,8 @@ def _load_keys(state: State, keys: Array, by_lane: Mutable[Array]) -> None:
 @stage
 def _write_actions(state: State, choices: Array, actions: Mutable[Array]) -> None:
     for i in range(lane_count(state)):
-        for s in range(len(state.free)):
-            actions[state.first + i, s] = choices[s, i]
+        for d in range(len(state.serving)):
+            actions[state.first + i, d] = choices[d, i]
 
 
 @stage
@@ -240,7 +241,8 @@ class CompiledPolicy(BuiltInPolicy, ABC):
         return vars(self) | {"_turn": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _turn=threading.RLock())
+        current = {name: with_current_index(x, state["scenario"]) for name, x in state.items()}
+        vars(self).update(current, _turn=threading.RLock())
 
     @abstractmethod
     def rule(self) -> Any:

@@ -15,7 +15,6 @@ from bayesqueue_gym.engine.state import (
     believed_rate,
     lane_count,
 )
-from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.rules.scores import Memory, serve_above
 
 _MARGIN = 1e-13
@@ -49,15 +48,12 @@ class Pressure(NamedTuple):
                 memory.score[a, i] = pressure
                 weighted[k, i] = max(weighted[k, i], pressure)
         if self.downstream:
-            for e in range(len(classes.chance)):
-                a = classes.pays[e]
-                k = classes.joins[e]
-                # A completion that neither leaves nor joins a class sends its customer back to it.
-                if a != NONE and (k != NONE or classes.leaves[e] == NONE):
-                    k = state.class_of[a] if k == NONE else k
-                    chance = classes.chance[e] * classes.step_rate / classes.attempt_rate[a]
-                    for i in range(n):
-                        memory.score[a, i] -= chance * (1.0 + _MARGIN) * weighted[k, i]
+            for route in range(len(classes.route_chance)):
+                a = classes.route_from[route]
+                k = classes.route_to[route]
+                chance = classes.route_chance[route]
+                for i in range(n):
+                    memory.score[a, i] -= chance * (1.0 + _MARGIN) * weighted[k, i]
         for a in range(activity_count(state)):
             for i in range(n):
                 memory.score[a, i] *= believed_rate(classes, state, a, i)

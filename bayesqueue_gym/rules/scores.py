@@ -46,7 +46,7 @@ class Memory(Record):
     key: Annotated[Keys, "lane"]
     """The stream of the rule's own draws."""
     score: Annotated[Floats, "activity", "lane"]
-    action: Annotated[Ints, "station", "lane"]
+    action: Annotated[Ints, "decision", "lane"]
 
 
 @inline
@@ -166,13 +166,15 @@ def serve_any(state: State, memory: Mutable[Memory], options: Mutable[Array]) ->
     """Give each station its last ready activity, or let it idle if it has none.
 
     ``options`` gets each lane's number of ready activities, less one unless idling is allowed.
-    Where that is not positive, there was nothing to decide.
+    Each decision that is not a station's counts as one more. Where the sum is not positive, there
+    was nothing to decide.
     """
+    other_decisions = len(memory.action) - len(state.free)
     for i in range(lane_count(state)):
-        options[i] = state.may_idle - 1
-    for s in range(len(state.free)):
+        options[i] = state.may_idle - 1 + other_decisions
+    for d in range(len(memory.action)):
         for i in range(lane_count(state)):
-            memory.action[s, i] = 0
+            memory.action[d, i] = 0
     for a in range(len(state.busy)):
         s = state.station_of[a]
         j = state.choice_of[a]

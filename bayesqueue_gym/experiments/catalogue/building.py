@@ -27,6 +27,7 @@ from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.evaluation.steady_state import long_run
+from bayesqueue_gym.live.scheduler import Scheduler
 from bayesqueue_gym.model.families import FAMILIES
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
@@ -104,6 +105,7 @@ def _rules() -> None:
         agents.EpsilonGreedyPolicy,
     ):
         _play(kind(_tiny()))
+    Scheduler(agents.FirstComePolicy(_tiny())).arrive("class 1")
 
 
 def _rules_on_the_clairvoyant() -> None:

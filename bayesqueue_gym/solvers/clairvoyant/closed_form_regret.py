@@ -264,7 +264,7 @@ class RankedAdvantages(NamedTuple):
     gaps: Array
     decays: Array
 
-    def write_places(self, state: State, places: Array) -> None:
+    def write_places(self, state: State, counters: Array, places: Array) -> None:
         return
 
     def add_advantages(

@@ -11,7 +11,7 @@ from bayesqueue_gym.errors import TooLargeError
 from bayesqueue_gym.model.coverage import Coverage
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.hypotheses import Hypotheses, count_kinds
-from bayesqueue_gym.solvers.mdp.decision_process import StateSpace
+from bayesqueue_gym.solvers.mdp.state_space import StateSpace
 from bayesqueue_gym.support.arrays import Array
 
 MOST_HYPOTHESES = 1024
@@ -39,7 +39,7 @@ def regret_writer(regret: StepRegret) -> Closure:
 ActionValues = Any
 """A named tuple with ``hypotheses``, the ``index`` of the parts, and the two methods below."""
 write_places = method("write_places")
-"""(state, places) writes ``places[part, lane]``, by which ``add_advantages`` finds the queues."""
+"""(state, counters, places) writes ``places[part, lane]``, where ``add_advantages`` looks."""
 add_advantages = method("add_advantages")
 """(part, hypothesis, weight, place, state, lane, gains) adds, for each joint action, the weight
 times its Q_θ less that of idling; −∞ if it is impossible."""

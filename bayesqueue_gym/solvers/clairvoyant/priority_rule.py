@@ -11,7 +11,6 @@ from bayesqueue_gym.engine.constants import class_constants
 from bayesqueue_gym.engine.starting import begin_episode, return_to_start
 from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.model.coverage import PLAIN_QUEUES, UNKNOWN_RATE, Coverage
-from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.solvers.clairvoyant import closed_form
 from bayesqueue_gym.solvers.clairvoyant.closed_form_regret import (
     BelievedRegret,
@@ -28,8 +27,8 @@ from bayesqueue_gym.solvers.clairvoyant.hypotheses import (
     open_unknowns,
 )
 from bayesqueue_gym.solvers.clairvoyant.interface import Clairvoyant, affordable_levels
-from bayesqueue_gym.solvers.mdp.decision_process import StateSpace
 from bayesqueue_gym.solvers.mdp.state_index import index_of_parts
+from bayesqueue_gym.solvers.mdp.state_space import StateSpace
 from bayesqueue_gym.support import progress
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.intervals import standard_error
@@ -123,12 +122,12 @@ class PriorityClairvoyant(Clairvoyant):
         scenario = self.scenario
         hypotheses = list_hypotheses(scenario, affordable_levels(scenario, math.inf))
         sets = closed_form.ranked_sets(scenario, hypotheses.means)
-        return RankedAdvantages(index_of_parts(parts_of(scenario)), hypotheses, *sets)
+        return RankedAdvantages(index_of_parts(scenario), hypotheses, *sets)
 
     def regrets_in(self, space: StateSpace, hypotheses: Hypotheses) -> Array:
         scenario = self.scenario
         regrets: list[Array] = []
-        present = space.counts[0][:, scenario.network.class_of]
+        present = space.present(space.states)[:, scenario.network.class_of]
         for gaps, decays in zip(*closed_form.ranked_sets(scenario, hypotheses.means), strict=True):
             unserved = np.column_stack([np.ones(len(gaps), bool), decays == 0])
             regrets.append((-np.expm1(-present @ decays.T) * gaps) @ unserved)

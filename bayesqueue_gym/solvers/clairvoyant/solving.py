@@ -12,7 +12,7 @@ from bayesqueue_gym.solvers.clairvoyant.interface import Clairvoyant, NoRegret, 
 from bayesqueue_gym.solvers.clairvoyant.priority_rule import PriorityClairvoyant
 from bayesqueue_gym.solvers.clairvoyant.tabled import TabledClairvoyant
 from bayesqueue_gym.solvers.clairvoyant.tables import gross_value
-from bayesqueue_gym.solvers.mdp.decision_process import is_open
+from bayesqueue_gym.solvers.mdp.state_space import is_open
 from bayesqueue_gym.support import limits
 from bayesqueue_gym.support.arrays import Array
 

@@ -17,8 +17,9 @@ from bayesqueue_gym.solvers.clairvoyant.hypotheses import FIRST_HYPOTHESIS, Hypo
 from bayesqueue_gym.solvers.clairvoyant.interface import Clairvoyant, affordable_levels
 from bayesqueue_gym.solvers.clairvoyant.tabled_regret import TabledRegret, Tables
 from bayesqueue_gym.solvers.clairvoyant.tables import Programme, Solution, gross_value, programme
-from bayesqueue_gym.solvers.mdp.decision_process import StateSpace, build_process, is_open
+from bayesqueue_gym.solvers.mdp.discounted import discounted_process
 from bayesqueue_gym.solvers.mdp.state_index import build_index
+from bayesqueue_gym.solvers.mdp.state_space import StateSpace, is_open
 from bayesqueue_gym.solvers.mdp.value_iteration import WIDTH
 from bayesqueue_gym.support import limits, progress
 from bayesqueue_gym.support.arrays import Array
@@ -70,7 +71,7 @@ class TabledClairvoyant(Clairvoyant):
         values = np.concatenate([solution.values.ravel() for solution in solutions])
         regrets = np.concatenate([solution.regrets.ravel() for solution in solutions])
         return Tables(
-            *build_index(self._parts, spaces, depths),
+            *build_index(self.scenario, spaces, depths),
             values,
             regrets,
             truths.join_hypotheses(self._parts, hypotheses),
@@ -144,7 +145,7 @@ class TabledClairvoyant(Clairvoyant):
     def regrets_in(self, space: StateSpace, hypotheses: Hypotheses) -> Array:
         solved_space = self._programmes[0].space
         regrets = self._solved_at(hypotheses).regrets
-        return regrets[:, solved_space.rows[solved_space.places(*space.counts)]]
+        return regrets[:, solved_space.rows[space.states @ solved_space.strides]]
 
     def error_of_value(self, hypotheses: Hypotheses, weights: Array) -> float:
         (solver,) = self._programmes
@@ -185,7 +186,7 @@ def _value_without_learning(solver: Programme) -> float:
         return float(solution.values[0, start])
     from scipy.sparse.linalg import spsolve
 
-    process = build_process(solver.space)
+    process = discounted_process(solver.space)
     means = truths.draw_means(scenario, _DRAWS_WITHOUT_LEARNING, 0)
     chosen = np.arange(len(process.pairs)), solution.regrets[0].argmin(axis=1)
     identity = sparse.eye_array(len(process.pairs))

@@ -11,9 +11,14 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import private, scratch
-from bayesqueue_gym.engine.dynamics import share_at, write_chances_before_shares
+from bayesqueue_gym.engine.chances import (
+    attempt_share,
+    overflows,
+    shift_of,
+    write_chances_before_shares,
+)
 from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
-from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.solvers.clairvoyant.hypotheses import (
     BAD_NODE,
     FIRST_HYPOTHESIS,
@@ -21,7 +26,11 @@ from bayesqueue_gym.solvers.clairvoyant.hypotheses import (
     GOOD_NODE,
     Hypotheses,
 )
-from bayesqueue_gym.solvers.mdp.state_index import write_joint_action, write_places
+from bayesqueue_gym.solvers.mdp.state_index import (
+    write_joint_action,
+    write_places,
+    write_places_before_action,
+)
 from bayesqueue_gym.support.arrays import Array
 
 
@@ -36,8 +45,8 @@ class Tables(NamedTuple):
     by_lane: Array
     """For each part, whether its tables belong to the lanes in turn, and not to hypotheses."""
 
-    def write_places(self, state: State, places: Mutable[Array]) -> None:
-        write_places(self.index[0], self.index[0].cap, state, False, places)
+    def write_places(self, state: State, counters: Array, places: Mutable[Array]) -> None:
+        write_places(self.index[0], self.index[0].cap, state, counters, places)
 
     def add_advantages(
         self,
@@ -96,7 +105,7 @@ class TabledRegret(NamedTuple):
         table = scratch(state.time, np.int64)
         weight = scratch(state.time, np.float64)
         past_caps = 0
-        write_places(index, index.cap, state, True, places)
+        write_places_before_action(index, classes, state, places)
         for k in range(len(state.length)):
             for i in range(n):
                 past_caps += state.length[k, i] > index.cap[k]
@@ -163,15 +172,12 @@ def _correct_past_caps(
     places = scratch((index.height, state.time), np.int64)
     lanes = scratch(state.time, np.int64)
     discount = classes.step_rate / (classes.step_rate + classes.discount_rate)
-    write_places(index, index.cap, state, False, places)
+    write_places(index, index.cap, state, state.counters, places)
     for e in range(len(classes.chance)):
-        k = classes.leaves[e]
-        joins = classes.joins[e]
-        frees = classes.frees[e]
-        if k == NONE or index.part_of_class[k] != p:
+        k = classes.shrinks[e]
+        if k == NONE or index.part_of_counter[k] != p:
             continue
         write_chances_before_shares(classes, state, e, chances)
-        freed = 0 if frees == NONE else index.activity_stride[frees]
         # The lanes to correct are listed first, since a branch on each would be hard to predict.
         count = 0
         for i in range(lane_count(state)):
@@ -180,13 +186,13 @@ def _correct_past_caps(
         holding = classes.step_cost[k] * classes.step_rate / classes.discount_rate
         for j in range(count):
             i = lanes[j]
-            place = places[p, i] - freed
-            if joins != NONE:
-                place += index.class_stride[joins] * (state.length[joins, i] < index.cap[joins])
+            # The table takes the event to ``place``, where in truth the class stays at its cap.
+            is_lost = overflows(classes, state, index.cap, e, i)
+            place = places[p, i] + shift_of(classes, e, index.stride, is_lost)
             first = index.first_value[p] + table[i] * index.height[p]
-            gain = holding + tables.values[first + tables.rows[place]]
-            gain -= tables.values[first + tables.rows[place - index.class_stride[k]]]
+            gain = holding + tables.values[first + tables.rows[place + index.stride[k]]]
+            gain -= tables.values[first + tables.rows[place]]
             if classes.tries[e] != NONE:
                 truth = tables.hypotheses.firsts[FIRST_HYPOTHESIS, p] + table[i]
-                gain *= share_at(classes, e, tables.hypotheses.means[truth, classes.tries[e]])
+                gain *= attempt_share(classes, e, tables.hypotheses.means[truth, classes.tries[e]])
             regret[i] -= weight[i] * chances[i] * gain * discount

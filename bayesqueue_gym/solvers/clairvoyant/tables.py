@@ -22,13 +22,9 @@ from bayesqueue_gym.solvers.clairvoyant.hypotheses import (
     draw_means,
     list_hypotheses,
 )
-from bayesqueue_gym.solvers.mdp.decision_process import (
-    DecisionProcess,
-    StateSpace,
-    build_process,
-    is_open,
-)
+from bayesqueue_gym.solvers.mdp.discounted import DiscountedProcess, discounted_process
 from bayesqueue_gym.solvers.mdp.policy_iteration import improve
+from bayesqueue_gym.solvers.mdp.state_space import StateSpace, is_open
 from bayesqueue_gym.solvers.mdp.value_iteration import WIDTH, iterate_truths
 from bayesqueue_gym.support import progress
 from bayesqueue_gym.support.arrays import Array
@@ -80,7 +76,9 @@ def gross_value(scenario: Scenario, means: Array) -> Array:
     gamma = scenario.discount_rate
     costs = [a.customers.cost_of_waiting(gamma) + a.customers.loss_cost for a in network.activities]
     stakes = means[..., : len(costs)] + costs
-    customers = traffic.inflows(network) / gamma + [c.initial_queue for c in network.classes]
+    customers = traffic.inflows(scenario.events) / gamma + [
+        c.initial_queue for c in network.classes
+    ]
     rates = stakes * [a.service_rate for a in network.activities]
     best_rates = np.stack([rates[..., list(menu)].max(axis=-1) for menu in network.menus], axis=-1)
     always_busy = best_rates @ network.servers / gamma
@@ -98,7 +96,7 @@ class _Values(NamedTuple):
 
 
 def _solve(
-    process: DecisionProcess,
+    process: DiscountedProcess,
     means: Array,
     budget: float,
     overflow_pays: Array | None = None,
@@ -131,7 +129,9 @@ def _solve(
     return _Values(np.concatenate(values), np.concatenate(noise), max(work))
 
 
-def _with_regrets(process: DecisionProcess, means: Array, values: Array, noise: Array) -> Solution:
+def _with_regrets(
+    process: DiscountedProcess, means: Array, values: Array, noise: Array
+) -> Solution:
     regrets = np.full((len(means), *process.pairs.shape), np.inf)
     for first in range(0, len(means), _TRUTHS_AT_ONCE):
         truths = slice(first, first + _TRUTHS_AT_ONCE)
@@ -153,13 +153,13 @@ class Programme:
     """The tables at the hypotheses. Both fields are None if each episode gets its own table."""
 
     @functools.cached_property
-    def _processes(self) -> tuple[DecisionProcess, DecisionProcess]:
+    def _processes(self) -> tuple[DiscountedProcess, DiscountedProcess]:
         """The process that is quickest to solve, and the process at the scenario's step rate."""
-        process = build_process(self.space)
+        process = discounted_process(self.space)
         quick = at_own_pace(self.space.scenario)
         if quick.step_rate == self.space.scenario.step_rate:
             return process, process
-        return build_process(StateSpace(quick, self.space.caps)), process
+        return discounted_process(StateSpace(quick, self.space.caps)), process
 
     def solve(self, means: Array, threads: int | None = None) -> Solution:
         """Solve a table for each row of means."""
@@ -207,7 +207,7 @@ def _stored(scenario: Scenario, hypotheses: Hypotheses | None) -> dict[str, Arra
     except TooLargeError as error:
         found = {"reason": np.array(str(error))}
     if hypotheses is not None and "values" in found:
-        process = build_process(StateSpace(scenario, found["caps"]))
+        process = discounted_process(StateSpace(scenario, found["caps"]))
         solution = _with_regrets(process, hypotheses.means, found["values"], found["noise"])
         found |= solution._asdict()
     store_cached(key, found)
@@ -236,7 +236,7 @@ def _check_size(space: StateSpace, hypotheses: Hypotheses | None) -> None:
 def _worth_of_a_customer(scenario: Scenario, means: Array) -> Array:
     """(truths, classes): the most that a customer can earn on the way out, and spare if served."""
     network = scenario.network
-    routing = traffic.routing_matrix(network)
+    routing = traffic.routing_matrix(scenario.events)
     earned = np.zeros((len(means), len(network.classes)))
     steps = _ROUTING_STEPS if routing.any() else 1
     for _ in range(steps):
@@ -274,7 +274,7 @@ def _search(scenario: Scenario, hypotheses: Hypotheses | None) -> dict[str, Arra
         if trial is None:
             few = hypotheses is not None and len(hypotheses.means) <= WIDTH // 2
             trial = hypotheses.means if hypotheses and few else _trial_means(scenario)
-        process = build_process(space)
+        process = discounted_process(space)
         worth = _worth_of_a_customer(scenario, trial) * cut
         budget = _MOST_WORK / _pack_count(len(hypotheses.means)) if hypotheses else _MOST_WORK_EACH
         unpaid = 0 * worth

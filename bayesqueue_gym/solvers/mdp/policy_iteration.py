@@ -1,4 +1,4 @@
-"""Modified policy iteration on the ``DecisionProcess``, for one truth.
+"""Modified policy iteration on the ``DiscountedProcess``, for one truth.
 
 In a large network each row has many joint actions. So between two sweeps over all of them, many
 sweeps follow the best one alone. The bounds are those of ``value_iteration``.
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesqueue_gym.solvers.mdp.decision_process import DecisionProcess
+from bayesqueue_gym.solvers.mdp.discounted import DiscountedProcess
 from bayesqueue_gym.solvers.mdp.value_iteration import Progress
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.threads import stop_if_cancelled
@@ -17,7 +17,7 @@ _SWEEPS = 100
 """How many sweeps follow the best joint actions between two improvements."""
 
 
-def improve(process: DecisionProcess, rewards: Array, means: Array) -> Iterator[Progress]:
+def improve(process: DiscountedProcess, rewards: Array, means: Array) -> Iterator[Progress]:
     """Improve the policy from V = 0 without end, and report each time, for one column."""
     height = len(process.pairs)
     possible = process.pairs >= 0

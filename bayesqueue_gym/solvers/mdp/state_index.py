@@ -1,46 +1,50 @@
 """Finding the state and the action of a running episode, or *lane*, in a solver's tables.
 
 A *part* is a piece of the network that shares nothing with the rest, and is solved alone. Its
-states are numbered in two ways, as in ``decision_process.py``:
+states are numbered in two ways, as in ``state_space.py``:
 
-- Its *box* has a point for every count of customers present and in service, with each queue cut at
-  a *cap*. A point's *place* is the sum of each count times its *stride*.
+- Its *box* has a point for every value of the counters that determine a state, with each queue cut
+  at a *cap*. A point's *place* is the sum of each counter times its *stride*.
 - Only some points can occur. Each of those has a *row* in the part's tables, and an array of rows
   gives the row at each place.
 
-A part's *joint action* is one number, whose digits are the choices of its stations. A table of
+A part's *joint action* is one number, whose digits are the choices of its decisions. A table of
 values has an entry for each row, and a table of regrets has one for each row and joint action.
 
-Below, p is a part, k a class, a an activity, s a station and i a lane.
+Below, p is a part, k a class, d a decision and i a lane.
 """
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
-from bayesqueue_gym.compiling.jit import Mutable, inline
-from bayesqueue_gym.compiling.records import Ints, Record, allocate, record_type
-from bayesqueue_gym.engine.state import State, lane_count
-from bayesqueue_gym.model.parts import Part
-from bayesqueue_gym.solvers.mdp.decision_process import StateSpace
+from bayesqueue_gym.compiling.jit import Mutable, inline, select
+from bayesqueue_gym.compiling.records import Ints, Record, allocate, copy_fields, record_type
+from bayesqueue_gym.engine.state import LONGEST_QUEUE, Classes, State, lane_count
+from bayesqueue_gym.model.parts import parts_of
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.successors import choice_shifts
+from bayesqueue_gym.solvers.mdp.state_space import StateSpace
 from bayesqueue_gym.support.arrays import Array
 
 
 class StateIndex(Record):
     """The ``StateSpace`` of every part. Their boxes lie end to end in one array of rows."""
 
-    part_of_class: Annotated[Ints, "class"]
     cap: Annotated[Ints, "class"]
-    class_stride: Annotated[Ints, "class"]
-    activity_stride: Annotated[Ints, "activity"]
-    part_of_station: Annotated[Ints, "station"]
-    radix: Annotated[Ints, "station"]
-    """What a station's choice is multiplied by in its part's joint action."""
-    stations: Annotated[Ints, "station"]
-    first_station: Annotated[Ints, "part"]
-    station_count: Annotated[Ints, "part"]
-    """The parts' stations lie end to end in ``stations``. These two fields give each range."""
+    part_of_counter: Annotated[Ints, "counter"]
+    stride: Annotated[Ints, "counter"]
+    """Counter k is the number present in class k."""
+    part_of_decision: Annotated[Ints, "decision"]
+    radix: Annotated[Ints, "decision"]
+    """What a decision's choice is multiplied by in its part's joint action."""
+    choice_shift: Annotated[Ints, "choice"]
+    """How far each choice moves the place."""
+    decisions: Annotated[Ints, "decision"]
+    first_decision: Annotated[Ints, "part"]
+    decision_count: Annotated[Ints, "part"]
+    """The parts' decisions lie end to end in ``decisions``. These two fields give each range."""
     first_place: Annotated[Ints, "part"]
     """Where a part's box begins in the array of rows."""
     height: Annotated[Ints, "part"]
@@ -57,39 +61,44 @@ def starts_of(sizes: Sequence[int] | Array) -> Array:
     return np.asarray(np.cumsum(sizes) - sizes)
 
 
-def index_of_parts(parts: Sequence[Part]) -> Array:
-    """An array of one ``StateIndex``, with only the stations and the joint actions filled in."""
+def index_of_parts(scenario: Scenario) -> Array:
+    """An array of one ``StateIndex``, with only the parts and their joint actions filled in."""
+    parts = parts_of(scenario)
+    table = scenario.events
     sizes = {
-        "class": sum(len(part.classes) for part in parts),
-        "activity": sum(len(part.activities) for part in parts),
-        "station": sum(len(part.stations) for part in parts),
+        "part": len(parts),
+        "class": scenario.num_classes,
+        "counter": len(table.counters),
+        "decision": len(table.decisions),
+        "choice": scenario.actions.width,
     }
-    records = allocate(record_type(StateIndex, part=len(parts), **sizes), 1)
+    records = allocate(record_type(StateIndex, **sizes), 1)
     index = records[0]
     for p, part in enumerate(parts):
-        choice_counts = part.scenario.actions.sizes
-        index.part_of_class[part.classes] = p
-        index.part_of_station[part.stations] = p
-        index.radix[part.stations] = np.cumprod(choice_counts) // choice_counts
+        choice_counts = table.sizes[part.decisions]
+        index.part_of_counter[part.counters] = p
+        index.part_of_decision[part.decisions] = p
+        index.radix[part.decisions] = np.cumprod(choice_counts) // choice_counts
         index.action_count[p] = choice_counts.prod()
-        index.station_count[p] = len(choice_counts)
-    index.stations = np.concatenate([part.stations for part in parts])
-    index.first_station = starts_of(index.station_count)
+        index.decision_count[p] = len(choice_counts)
+    index.decisions = np.concatenate([part.decisions for part in parts])
+    index.first_decision = starts_of(index.decision_count)
     return records
 
 
 def build_index(
-    parts: Sequence[Part], spaces: Sequence[StateSpace], depths: Sequence[int]
+    scenario: Scenario, spaces: Sequence[StateSpace], depths: Sequence[int]
 ) -> tuple[Array, Array]:
     """Return an array of one complete ``StateIndex``, and the row at each place.
 
-    Part p has ``depths[p]`` tables of values, and as many of regrets.
+    Part p has the space ``spaces[p]``, ``depths[p]`` tables of values, and as many of regrets.
     """
-    records = index_of_parts(parts)
+    records = index_of_parts(scenario)
     index = records[0]
-    for part, space in zip(parts, spaces, strict=True):
+    for part, space in zip(parts_of(scenario), spaces, strict=True):
         index.cap[part.classes] = space.caps
-        index.class_stride[part.classes], index.activity_stride[part.activities] = space.strides
+        index.stride[part.counters] = space.strides
+    index.choice_shift = choice_shifts(scenario.events, index.stride)
     index.height = [space.size for space in spaces]
     index.first_place = starts_of([len(space.rows) for space in spaces])
     index.first_value = starts_of(index.height * depths)
@@ -97,34 +106,61 @@ def build_index(
     return records, np.concatenate([space.rows for space in spaces])
 
 
+def with_current_index(held: Any, scenario: Scenario) -> Any:
+    """Return something unpickled, with each ``StateIndex`` of version 0.4 in today's form.
+
+    Such an index may lie anywhere within lists and named tuples.
+    """
+    if type(held) is list:
+        return [with_current_index(member, scenario) for member in held]
+    if isinstance(held, tuple) and hasattr(held, "_fields"):
+        return type(held)(*with_current_index(list(held), scenario))
+    if not isinstance(held, np.ndarray) or "class_stride" not in (held.dtype.names or ()):
+        return held
+    records = index_of_parts(scenario)
+    copy_fields(held, records)
+    index = records[0]
+    counters = scenario.events.counters
+    index.stride[counters.present] = held[0].class_stride
+    index.stride[counters.in_service] = held[0].activity_stride
+    index.choice_shift = choice_shifts(scenario.events, index.stride)
+    return records
+
+
 @inline
 def write_places(
-    index: StateIndex, caps: Array, state: State, undo: bool, places: Mutable[Array]
+    index: StateIndex, caps: Array, state: State, counters: Array, places: Mutable[Array]
 ) -> None:
     """Write ``places[part, lane]``, the places in the boxes, with the queues cut at ``caps``.
 
-    With ``undo``, the place is the one before this step's action.
+    ``counters`` has all of the state's counters, or for a rule only the shown ones.
     """
     n = lane_count(state)
     for p in range(len(index.height)):
         for i in range(n):
             places[p, i] = index.first_place[p]
-    for k in range(len(state.length)):
-        p = index.part_of_class[k]
-        cap = caps[k]
-        stride = index.class_stride[k]
-        for i in range(n):
-            places[p, i] += min(state.length[k, i], cap) * stride
-    for a in range(len(state.busy)):
-        s = state.station_of[a]
-        stride = index.activity_stride[a]
-        p = index.part_of_station[s]
-        # To undo the action, the customer whom the station has just started is taken off. No choice
-        # equals −1, so without ``undo`` nobody is.
-        undone = state.choice_of[a] if undo else -1
-        if stride:  # A preemptive activity has a stride of 0, as it is no part of the state.
+    for counter in range(len(counters)):
+        p = index.part_of_counter[counter]
+        stride = index.stride[counter]
+        cap = caps[counter] if counter < len(caps) else LONGEST_QUEUE
+        if stride:
             for i in range(n):
-                places[p, i] += (state.busy[a, i] - (state.serving[s, i] == undone)) * stride
+                places[p, i] += min(counters[counter, i], cap) * stride
+
+
+@inline
+def write_places_before_action(
+    index: StateIndex, classes: Classes, state: State, places: Mutable[Array]
+) -> None:
+    """Write the places at which the step began, once its choices have been taken."""
+    write_places(index, index.cap, state, state.counters, places)
+    for d in range(len(classes.pool)):
+        p = index.part_of_decision[d]
+        for j in range(1, classes.choice_count[d]):
+            shift = index.choice_shift[classes.first_choice[d] + j]
+            if shift:
+                for i in range(lane_count(state)):
+                    places[p, i] -= select(state.serving[d, i] == j, shift, 0)
 
 
 @inline
@@ -132,7 +168,7 @@ def write_joint_action(index: StateIndex, p: int, state: State, joint: Mutable[A
     """Write the joint action that part ``p`` has just taken in each lane."""
     for i in range(lane_count(state)):
         joint[i] = 0
-    for j in range(index.first_station[p], index.first_station[p] + index.station_count[p]):
-        s = index.stations[j]
+    for j in range(index.first_decision[p], index.first_decision[p] + index.decision_count[p]):
+        d = index.decisions[j]
         for i in range(lane_count(state)):
-            joint[i] += state.serving[s, i] * index.radix[s]
+            joint[i] += state.serving[d, i] * index.radix[d]

@@ -1,4 +1,4 @@
-"""Value iteration on the ``DecisionProcess``, for many columns at once.
+"""Value iteration on the ``DiscountedProcess``, for many columns at once.
 
     V(s) = max over the pairs p of s of [reward(p) + Σ_e weight(p, e) V(target(p, e))]
 
@@ -14,7 +14,7 @@ from scipy import sparse
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.simd import NARROW
-from bayesqueue_gym.solvers.mdp.decision_process import DecisionProcess
+from bayesqueue_gym.solvers.mdp.discounted import DiscountedProcess
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.threads import stop_if_cancelled
 
@@ -129,7 +129,7 @@ class Progress(NamedTuple):
     """The number of products of SIMD packs so far. Each takes about a nanosecond."""
 
 
-def iterate_truths(process: DecisionProcess, rewards: Array, means: Array) -> Iterator[Progress]:
+def iterate_truths(process: DiscountedProcess, rewards: Array, means: Array) -> Iterator[Progress]:
     """No event leads from one truth to another, but an attempt has its own share under each."""
     shares = process.shares(means).T
     attempts = (shares != 1).any(axis=1)
@@ -138,7 +138,7 @@ def iterate_truths(process: DecisionProcess, rewards: Array, means: Array) -> It
     return iterate(process, rewards, learning)
 
 
-def iterate(process: DecisionProcess, rewards: Array, learning: Learning) -> Iterator[Progress]:
+def iterate(process: DiscountedProcess, rewards: Array, learning: Learning) -> Iterator[Progress]:
     """Sweep from V = 0 without end, and report every few sweeps."""
     discount_factor = process.space.scenario.discount_factor
     height = len(process.pairs)

@@ -16,10 +16,9 @@ from bayesqueue_gym.compiling.records import Flags, Floats, Ints, Record, alloca
 from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.dispatch import with_high_low_family
 from bayesqueue_gym.engine.state import Classes, State
-from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.families.two_point import TwoPoint, from_log_odds
-from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.model.network import NONE, Network
 from bayesqueue_gym.solvers.optimum.belief_grid import COUNTS, FIXED, BeliefGrid, belief_strides
 from bayesqueue_gym.support.arrays import Array
 

@@ -9,7 +9,7 @@ from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.engine.state import LONGEST_QUEUE, Blocks, Classes, State, lane_count
 from bayesqueue_gym.model.coverage import STEADY_NETWORKS, Coverage
-from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.parts import Part, parts_of
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.action_values import (
@@ -24,13 +24,14 @@ from bayesqueue_gym.rules.table_range import TableRange
 from bayesqueue_gym.solvers.clairvoyant import interface
 from bayesqueue_gym.solvers.clairvoyant.hypotheses import stacked
 from bayesqueue_gym.solvers.clairvoyant.solving import averages_over_belief, clairvoyant_of
-from bayesqueue_gym.solvers.mdp.decision_process import StateSpace, is_open
 from bayesqueue_gym.solvers.mdp.state_index import (
     build_index,
     starts_of,
     write_joint_action,
     write_places,
+    write_places_before_action,
 )
+from bayesqueue_gym.solvers.mdp.state_space import StateSpace, is_open
 from bayesqueue_gym.solvers.optimum.belief_grid import BeliefGrid
 from bayesqueue_gym.solvers.optimum.belief_table import (
     BeliefAxes,
@@ -126,8 +127,8 @@ class GeneralRule(NamedTuple):
         places = scratch((index.height, state.time), np.int64)
         qmdp_places = scratch((index.height, state.time), np.int64)
         serve_any(state, memory, options)
-        write_places(index, solution.trusted_caps, state, False, places)
-        interface.write_places(self.beyond.values, state, qmdp_places)
+        write_places(index, solution.trusted_caps, state, state.shown_counters, places)
+        interface.write_places(self.beyond.values, state, state.shown_counters, qmdp_places)
         for i in range(lane_count(state)):
             if options[i] <= 0:
                 continue
@@ -186,11 +187,11 @@ class GeneralControl(NamedTuple):
         n = lane_count(state)
         places = scratch((index.height, state.time), np.int64)
         joint = scratch(state.time, np.int64)
-        write_places(index, index.cap, state, True, places)
+        write_places_before_action(index, classes, state, places)
         for k in range(len(state.length)):  # Past a cap, L is 0 before and after a step.
             for i in range(n):
                 if state.length[k, i] > index.cap[k]:
-                    places[index.part_of_class[k], i] = -1
+                    places[index.part_of_counter[k], i] = -1
         for p in range(len(index.height)):
             write_joint_action(index, p, state, joint)
             for i in range(n):
@@ -224,7 +225,7 @@ def _join(
             beliefs = [BeliefGrid(u.family) for u in part.scenario.network.unknowns]
         spaces.append(space)
         axes.append((part.unknowns, beliefs, owners_of(part.scenario)))
-    index, rows = build_index(parts, spaces, [solved_part is not None for solved_part in solved])
+    index, rows = build_index(scenario, spaces, [solved_part is not None for solved_part in solved])
 
     problems, tables = zip(*filter(None, solved), strict=True)
     table_starts = starts_of([table.size for table in tables])

@@ -1,6 +1,6 @@
 """The dynamic programme for the optimal regret of any scenario of one part.
 
-Its states are the rows of the clairvoyant's ``DecisionProcess`` times a grid of beliefs. A step
+Its states are the rows of the clairvoyant's ``DiscountedProcess`` times a grid of beliefs. A step
 costs its regret, averaged over the belief, and an event that teaches also moves the belief. Every
 limit of the grid gives the scheduler something for free: the regret is 0 at the cap of an open
 queue, and ``belief_grid`` says how the limits of the beliefs do so. The iteration starts from 0 and
@@ -19,11 +19,12 @@ import numpy as np
 from scipy import sparse
 
 from bayesqueue_gym.errors import ConvergenceError
-from bayesqueue_gym.model.events import NONE
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant import hypotheses as truths
 from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_of
-from bayesqueue_gym.solvers.mdp.decision_process import StateSpace, build_process, is_open
+from bayesqueue_gym.solvers.mdp.discounted import discounted_process
+from bayesqueue_gym.solvers.mdp.state_space import StateSpace, is_open
 from bayesqueue_gym.solvers.mdp.value_iteration import Learning, iterate, learning_from
 from bayesqueue_gym.solvers.optimum.belief_grid import (
     EITHER,
@@ -95,7 +96,7 @@ class GeneralProblem:
         self.beliefs = grid.beliefs(scenario)
         self._owners = owners_of(scenario)
         space = grid.space(scenario)
-        process = build_process(space)
+        process = discounted_process(space)
         is_fixed = [not self._is_learned(u) for u in (*scenario.events.column("tries"), NONE)]
         shares = np.where(is_fixed, process.shares(scenario.network.prior_means[None]), 1)
         self.process = dataclasses.replace(process, weights=process.weights * shares)
@@ -163,7 +164,7 @@ class GeneralProblem:
         """The table, and a bound on its error: the iteration's error plus the clairvoyant's."""
         scenario = self.scenario
         process = self.process
-        present = process.space.counts[0][np.nonzero(process.pairs >= 0)[0]]
+        present = process.space.present(process.space.states)[np.nonzero(process.pairs >= 0)[0]]
         at_open_cap = (present == process.space.caps) & is_open(scenario)
         inside = ~np.any(at_open_cap, axis=1, keepdims=True)
         stopped = dataclasses.replace(process, weights=process.weights * inside)

@@ -7,10 +7,9 @@ import numpy as np
 
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import scratch
-from bayesqueue_gym.engine.dynamics import write_chances
+from bayesqueue_gym.engine.chances import shift_of, write_chances
 from bayesqueue_gym.engine.state import Blocks, Classes, State, class_count, lane_count
 from bayesqueue_gym.model.coverage import PAPER, Coverage
-from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.scores import Memory, score_myopically, serve_best
 from bayesqueue_gym.rules.table_range import TableRange
@@ -205,9 +204,7 @@ class PlainControl(NamedTuple):
             for e in range(len(classes.chance)):
                 write_chances(classes, state, e, False, chances)
                 stencil = stencil_of(solution.grid, 0, classes.pays[e])
-                leaves, joins = classes.leaves[e], classes.joins[e]
-                strides = solution.box[_STRIDE]
-                step = strides[joins] * (joins != NONE) - strides[leaves] * (leaves != NONE)
+                step = shift_of(classes, e, solution.box[_STRIDE], False)
                 for j in range(count):
                     i = lanes[j]
                     row = solution.rows[np.uint64(places[i] + select(chances[i] > 0.0, step, 0))]

@@ -120,7 +120,7 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
             f"{' and '.join(sorted(set(others)))} beliefs have no grid of workable size. The "
             f"solver covers known and two_point classes, and one beta class. {_INSTEAD}"
         )
-    inflows = traffic.inflows(network)
+    inflows = traffic.inflows(scenario.events)
     offered = inflows[network.class_of]
     # A customer shows an unknown reward once, and an unknown rate at each attempt.
     attempts = [a.attempt_rate / a.service_rate for a in network.activities]

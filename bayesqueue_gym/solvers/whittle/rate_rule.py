@@ -22,9 +22,8 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.engine.state import Classes, State, lane_count, queued
 from bayesqueue_gym.model import traffic
-from bayesqueue_gym.model.events import NONE
 from bayesqueue_gym.model.families.two_point import TwoPoint
-from bayesqueue_gym.model.network import Network
+from bayesqueue_gym.model.network import NONE, Network
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.choice import choose
 from bayesqueue_gym.rules.scores import Memory, serve_best
@@ -140,7 +139,7 @@ class RateTables:
         self._inner = inner
         self.lift = inner.lift
         activities = np.flatnonzero(network.rate_of != NONE)
-        inflows = traffic.inflows(network)
+        inflows = traffic.inflows(scenario.events)
         solved = (
             _solve(scenario, a, float(inflows[network.class_of[a]])) for a in activities.tolist()
         )

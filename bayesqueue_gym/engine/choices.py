@@ -1,0 +1,97 @@
+"""The decisions of a step: which choices are possible, and what taking one changes.
+
+This is the compiled interpreter of the choices in ``model/events.py``. Below, d is a decision, j
+one of its choices, ``row`` that choice's number in the list of all choices, and i a lane.
+"""
+
+import numpy as np
+
+from bayesqueue_gym.compiling.jit import Mutable, inline, select
+from bayesqueue_gym.compiling.records import scratch
+from bayesqueue_gym.compiling.stages import stage
+from bayesqueue_gym.engine.state import Classes, State, count_at, lane_count
+from bayesqueue_gym.support.arrays import Array
+
+
+@inline
+def has_what_it_needs(classes: Classes, state: State, row: int, i: int) -> bool:
+    return bool(count_at(state, classes.needs, row, i) > 0)
+
+
+@inline
+def has_pool(classes: Classes, state: State, d: int, i: int) -> bool:
+    """Whether decision d can take any choice, as a station can while it has a free server."""
+    return bool(state.counters[classes.pool[d], i] > 0)
+
+
+@stage
+def take_choices(classes: Classes, state: Mutable[State], wanted: Array, serve_next: bool) -> None:
+    """Take the choices ``wanted[decision, lane]`` in turn, and note in ``serving`` what was taken.
+
+    An impossible choice becomes 0, or under ``serve_next`` the next possible one in cyclic order.
+    Where idling is allowed, the choice 0 stands.
+    """
+    n = lane_count(state)
+    found = scratch(state.time, np.int64)
+    for d in range(len(classes.pool)):
+        if serve_next:
+            _move_on(classes, state, wanted, d, found)
+        else:
+            _keep_possible(classes, state, wanted, d, found)
+        for i in range(n):
+            state.serving[d, i] = select(has_pool(classes, state, d, i), found[i], 0)
+        _apply(classes, state, d, 1)
+
+
+@inline
+def _keep_possible(
+    classes: Classes, state: State, wanted: Array, d: int, found: Mutable[Array]
+) -> None:
+    for i in range(lane_count(state)):
+        found[i] = 0
+    for j in range(1, classes.choice_count[d]):
+        row = classes.first_choice[d] + j
+        for i in range(lane_count(state)):
+            takes = (wanted[d, i] == j) & has_what_it_needs(classes, state, row, i)
+            found[i] = select(takes, j, found[i])
+
+
+@inline
+def _move_on(classes: Classes, state: State, wanted: Array, d: int, found: Mutable[Array]) -> None:
+    """Find the first possible choice, from the wanted one on, in cyclic order.
+
+    The lowest possible choice is the fallback. The first from the wanted one on replaces it.
+    """
+    for i in range(lane_count(state)):
+        found[i] = 0
+    for j in range(1, classes.choice_count[d]):
+        row = classes.first_choice[d] + j
+        for i in range(lane_count(state)):
+            want = wanted[d, i]
+            in_turn = (found[i] == 0) | ((found[i] < want) & (want <= j))
+            takes = in_turn & (want >= state.may_idle) & has_what_it_needs(classes, state, row, i)
+            found[i] = select(takes, j, found[i])
+
+
+@inline
+def _apply(classes: Classes, state: Mutable[State], d: int, sign: int) -> None:
+    """Make the changes of the choice that decision d took, or with a ``sign`` of −1 undo them."""
+    n = lane_count(state)
+    for j in range(1, classes.choice_count[d]):
+        row = classes.first_choice[d] + j
+        for change in range(len(classes.choice_counter)):
+            counter = classes.choice_counter[change, row]
+            amount = sign * classes.choice_amount[change, row]
+            for i in range(n):
+                state.counters[counter, i] += select(state.serving[d, i] == j, amount, 0)
+    pool = classes.pool[d]
+    for i in range(n):
+        state.counters[pool, i] -= select(state.serving[d, i] > 0, sign, 0)
+
+
+@inline
+def undo_passing_choices(classes: Classes, state: Mutable[State]) -> None:
+    """At a step's end, undo the choices that do not last, such as a preemptive server's."""
+    for d in range(len(classes.pool)):
+        if not classes.lasts[d]:
+            _apply(classes, state, d, -1)

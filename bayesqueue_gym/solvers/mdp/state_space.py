@@ -1,0 +1,113 @@
+"""The states of the queues and servers, listed for a solver.
+
+A state is a vector of the counters in ``model/counters.py``, and has a *row* in a solver's tables.
+An open class is cut at a *cap*. Some counters determine the others: the numbers present, the
+numbers in service where a server is not preemptive, and the added counters that last. Their values
+form a *box*, in which a state's *place* is the sum of each counter times its *stride*.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.successors import is_consistent
+from bayesqueue_gym.support.arrays import Array
+
+_LOG_MOST_POINTS = 7.5
+"""The base-10 logarithm of the most points that a box may have."""
+
+
+class StateSpace:
+    def __init__(self, scenario: Scenario, caps: Sequence[int] | Array) -> None:
+        self.scenario = scenario
+        self.caps = np.array(caps)
+        network = scenario.network
+        counters = scenario.events.counters
+        committed = network.committed
+        most_busy = np.minimum(network.servers[network.station_of], self.caps[network.class_of])
+        self._most = counters.column("most")
+        """The greatest value in the box of each counter, which is 0 if others determine it."""
+        self._most[counters.present] = self.caps
+        self._most[np.array(counters.in_service)[committed]] = most_busy[committed]
+        self.action_count = math.prod(scenario.actions.sizes.tolist())
+
+    @functools.cached_property
+    def size(self) -> float:
+        """How many rows there are; infinity if even their box is too large to build."""
+        if np.log10(self._most + 1).sum() > _LOG_MOST_POINTS:
+            return math.inf
+        return float(self._rooms.prod(axis=1).sum())
+
+    def _allocations(self) -> Array:
+        """(n, activities): every way in which the servers can be at work."""
+        network = self.scenario.network
+        busy = np.zeros((1, 0), np.int64)
+        for a, most in enumerate(self._most[self.scenario.events.counters.in_service]):
+            busy = np.c_[np.repeat(busy, most + 1, axis=0), np.tile(range(most + 1), len(busy))]
+            at_station = network.station_of[: a + 1] == network.station_of[a]
+            busy = busy[busy @ at_station <= network.servers[network.station_of[a]]]
+        return np.asarray(busy[(network.by_class(busy) <= self.caps).all(axis=1)])
+
+    @functools.cached_property
+    def _without_queues(self) -> Array:
+        """(n, counters): the states in which nobody waits."""
+        table = self.scenario.events
+        busy = self._allocations()
+        nobody = np.zeros((len(busy), len(self.caps)), np.int32)
+        states = table.counters.vectors(nobody, busy, self.scenario.network.servers)
+        for added in range(table.counters.shown, len(table.counters)):
+            if most := self._most[added]:
+                values = np.tile(range(most + 1), len(states))
+                states = np.repeat(states, most + 1, axis=0)
+                states[:, added] = values
+        return np.asarray(states[is_consistent(table, states)])
+
+    @property
+    def _rooms(self) -> Array:
+        """(n, classes): how many lengths the line of waiting customers can have in those states."""
+        return np.asarray(self.caps + 1 - self.present(self._without_queues))
+
+    def present(self, states: Array) -> Array:
+        return states[:, : len(self.caps)]
+
+    @functools.cached_property
+    def states(self) -> Array:
+        """(rows, counters)."""
+        rooms = self._rooms
+        waiting = np.concatenate([np.indices(room).reshape(len(room), -1).T for room in rooms])
+        states = np.repeat(self._without_queues, rooms.prod(axis=1), axis=0)
+        self.present(states)[...] += waiting
+        return states
+
+    @functools.cached_property
+    def strides(self) -> Array:
+        lengths = self._most + 1
+        steps = np.cumprod(lengths[::-1])[::-1] // lengths
+        return np.asarray(steps * (self._most > 0))
+
+    @functools.cached_property
+    def rows(self) -> Array:
+        """The row at each place in the box."""
+        rows = np.full(math.prod(self._most + 1), -1, np.int32)
+        rows[self.states @ self.strides] = np.arange(int(self.size))
+        return rows
+
+    @property
+    def start(self) -> int:
+        """The row in which an episode starts."""
+        return int(self.rows[self.scenario.events.counters.column("start") @ self.strides])
+
+    @property
+    def joint_actions(self) -> Array:
+        """(joint actions, decisions): every action. The first decision's choice changes fastest."""
+        choices = itertools.product(*map(range, self.scenario.actions.sizes[::-1]))
+        return np.array(list(choices))[:, ::-1]
+
+
+def is_open(scenario: Scenario) -> Array:
+    """Whether each class is without a capacity."""
+    return np.isinf(scenario.network.capacities)
