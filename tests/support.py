@@ -112,8 +112,8 @@ def code_blocks(text, language):
 
 
 def serve(name, station, service_rate, reward=None, then=None, **more):
-    own = {"class": name, "station": station, "service_rate": service_rate, **more}
-    return own | ({"reward": reward} if reward else {}) | ({"then": then} if then else {})
+    keys = {"class": name, "station": station, "service_rate": service_rate, **more}
+    return keys | ({"reward": reward} if reward else {}) | ({"then": then} if then else {})
 
 
 def network(discount_rate, classes, *activities, **stations):
