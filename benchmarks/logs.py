@@ -66,7 +66,7 @@ def races() -> list[Race]:
             reading = f"import polars; polars.read_csv({str(log)!r}, try_parse_dates=True)"
             theirs = theirs or timed("-c", reading)
             ours = timed("-m", "bayesqueue_gym", "fit", str(log), *FLAGS.split(), "--out", out)
-            cells = ("{:.3g} s, {:.2g} GB".format(*own) for own in (ours, theirs))
+            cells = ("{:.3g} s, {:.2g} GB".format(*usage) for usage in (ours, theirs))
             work, peer = f"fit of 10M rows, {label}", "polars, reading the plain file"
             results.append(Race(work, peer, *cells, theirs[0] / ours[0], None))
     return results

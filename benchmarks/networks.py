@@ -18,7 +18,9 @@ def our_events(policy: PriorityPolicy) -> float:
     """Arrivals and completions in the time that is measured. The warm-up's do not count."""
     result = long_run(policy, duration=2e8)
     arrivals = sum(c.mean_arrival_rate for c in policy.scenario.classes)
-    return result.duration * (arrivals + sum(own.throughput for own in result.by_class.values()))
+    return result.duration * (
+        arrivals + sum(figures.throughput for figures in result.by_class.values())
+    )
 
 
 def ciw_events() -> float:
@@ -27,14 +29,18 @@ def ciw_events() -> float:
 
     network, exponential = load_scenario("reentrant").network, ciw.dists.Exponential
     activities = dict(zip(network.class_names, network.activities, strict=True))
-    onward = {k: own.routes[0][0] if own.routes else None for k, own in activities.items()}
+    onward = {
+        k: activity.routes[0][0] if activity.routes else None for k, activity in activities.items()
+    }
     becomes = {k: "gone" if to is None else network.class_names[to] for k, to in onward.items()}
     names = [*activities, "gone"]
 
     def at_its_station(name: str, rate: Any) -> list[Any]:
-        own = activities.get(name)
+        activity = activities.get(name)
         return [
-            exponential(rate(own)) if own and own.station == s and rate(own) else None
+            exponential(rate(activity))
+            if activity and activity.station == s and rate(activity)
+            else None
             for s in (0, 1)
         ]
 
@@ -42,12 +48,14 @@ def ciw_events() -> float:
         return [[float(name in activities and activities[name].station == s) for s in (0, 1)]] * 2
 
     changes = {k: {to: float(to == becomes.get(k, k)) for to in names} for k in names}
-    services = {k: at_its_station(k, lambda own: own.service_rate) for k in names}
+    services = {k: at_its_station(k, lambda activity: activity.service_rate) for k in names}
     theirs = ciw.create_network(
         arrival_distributions={
-            k: at_its_station(k, lambda own: own.customers.arrival_rate) for k in names
+            k: at_its_station(k, lambda activity: activity.customers.arrival_rate) for k in names
         },
-        service_distributions={k: [own or exponential(1) for own in services[k]] for k in names},
+        service_distributions={
+            k: [service or exponential(1) for service in services[k]] for k in names
+        },
         number_of_servers=[1, 1],
         routing={k: leads_to(k) for k in names},
         class_change_matrices=[changes] * 2,

@@ -13,11 +13,11 @@ def races() -> Iterator[Race]:
     """Both have steps of the same length, and so meet as many other events."""
     for preset in ("unknown-speed", "queueing-bandit"):
         pair = load_scenario(preset), load_scenario(preset).with_known_rates()
-        ours, known = (single_steps(gym.make(ID, scenario=own)) for own in pair)
+        ours, known = (single_steps(gym.make(ID, scenario=source)) for source in pair)
         yield race(f"single step, {preset}", ours, "rates known", known, 1 / 1.5)
         for count in (64, 4096):
             ours, known = (
-                vector_steps(gym.make_vec(ID, count, scenario=own), 1_000) for own in pair
+                vector_steps(gym.make_vec(ID, count, scenario=source), 1_000) for source in pair
             )
             yield race(
                 f"vector step, {count:,} envs, {preset}", ours, "rates known", known, 1 / 1.5

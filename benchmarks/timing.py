@@ -61,11 +61,11 @@ def race(
     speeds: tuple[list[float], list[float]] = [], []
     times = []
     for _ in range(rounds):
-        for function, own in zip((ours, theirs), speeds, strict=True):
+        for function, its_speeds in zip((ours, theirs), speeds, strict=True):
             start = time.perf_counter()
             amount = function()
             times.append(time.perf_counter() - start)
-            own.append((amount or 1) / times[-1])
+            its_speeds.append((amount or 1) / times[-1])
     medians = zip(map(statistics.median, speeds), units, strict=True)
     shown = [rate(speed, unit) if amount else f"{1 / speed:.3g} s" for speed, unit in medians]
     ratio = statistics.median(a / b for a, b in zip(*speeds, strict=True))

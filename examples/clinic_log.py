@@ -35,7 +35,10 @@ def simulate(minutes, seed=0, shifts=None):
     """
 
     def times(kind):
-        return {name: [ciw.dists.Exponential(own[kind])] for name, own in CLASSES.items()}
+        return {
+            name: [ciw.dists.Exponential(class_rates[kind])]
+            for name, class_rates in CLASSES.items()
+        }
 
     ciw.seed(seed)
     arrivals, servers = times("arrival"), SERVERS
@@ -43,8 +46,8 @@ def simulate(minutes, seed=0, shifts=None):
         hours, shares, desks = zip(*shifts, strict=True)
         ends = [60 * hour for hour in hours]
         servers = ciw.Schedule(list(desks), ends)
-        for name, own in CLASSES.items():
-            rates = [own["arrival"] * share for share in shares]
+        for name, class_rates in CLASSES.items():
+            rates = [class_rates["arrival"] * share for share in shares]
             arrivals[name] = [ArrivalsByInterval(rates, ends, minutes)]
     network = ciw.create_network(
         arrival_distributions=arrivals,

@@ -39,7 +39,7 @@ def tutorial():
             execute(notebook, cwd=folder)
     for cell in notebook.cells:
         if "outputs" in cell:
-            cell.outputs = [own for own in cell.outputs if own.get("name") != "stderr"]
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     text, resources = MarkdownExporter().from_notebook_node(notebook)
     return text + "\n[Download the notebook](tutorial.ipynb)\n", resources["outputs"]
 

@@ -201,7 +201,7 @@ def attempts_index(table, discount, queue, depth, cap):
     chances = [np.broadcast_to(x, (depth, depth, width)).copy() for x in (success, high)]
     rates = table["arrival_rate"], rate["attempt_rate"], table.get("abandonment_rate", 0), discount
     costs = table.get("holding_cost", 0), table.get("loss_cost", 0)
-    numbers = [tuple(map(float, own)) for own in (pays, rates, costs)]
+    numbers = [tuple(map(float, group)) for group in (pays, rates, costs)]
     return optimize.brentq(
         lambda charge: _gain_of_serving(charge, *chances, *numbers, queue, cap), 0, 500, rtol=1e-5
     )

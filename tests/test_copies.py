@@ -66,9 +66,9 @@ def test_lanes_with_tables_of_their_own_are_copied_too():
     )
     envs.reset(seed=0)
     pickle.dump(envs, file, 5, buffer_callback=buffers.append)
-    other = pickle.loads(file.getvalue(), buffers=[bytes(own.raw()) for own in buffers])
-    for own in (envs, other):
-        own.reset()
+    other = pickle.loads(file.getvalue(), buffers=[bytes(buffer.raw()) for buffer in buffers])
+    for vector_env in (envs, other):
+        vector_env.reset()
     np.testing.assert_equal(use(other), use(envs))
 
 

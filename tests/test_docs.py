@@ -19,9 +19,12 @@ def test_the_tutorial_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
     nbclient.execute(notebook, cwd=tmp_path)
     shown = [
-        own["data"] for cell in notebook.cells for own in cell.get("outputs", ()) if "data" in own
+        output["data"]
+        for cell in notebook.cells
+        for output in cell.get("outputs", ())
+        if "data" in output
     ]
-    assert ["<table>" in own.get("text/html", "") for own in shown] == [True, True, False]
+    assert ["<table>" in data.get("text/html", "") for data in shown] == [True, True, False]
     assert "image/png" in shown[-1]
 
 

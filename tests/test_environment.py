@@ -151,7 +151,7 @@ def test_every_policy_meets_the_same_truth_arrivals_and_rewards():
             arrivals.append((change > 0).tolist())
             if change.min() < 0:
                 rewards[change.argmin()].append(reward)
-        return env.unwrapped.truth.tolist(), arrivals, [own[:25] for own in rewards]
+        return env.unwrapped.truth.tolist(), arrivals, [of_class[:25] for of_class in rewards]
 
     assert history([1, 2, 3, 4, 5, 6]) == history([6, 5, 4, 3, 2, 1])
 

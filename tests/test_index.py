@@ -252,12 +252,12 @@ def restless_arm(arrival, service, effective_horizon, cap, holding, loss, discou
     chi = special.expit(np.log(0.7 / 0.3) * np.arange(-steps, steps + 1))
     moves, rewards = np.zeros((2, cap + 1, width, cap + 1, width)), np.zeros((2, cap + 1, width))
     for active, q, j in np.ndindex(2, cap + 1, width):
-        own, busy, high = moves[active, q, j], active * (q > 0), 0.3 + 0.4 * chi[j]
-        own[min(q + 1, cap), j] += arrival / rate
-        own[q - 1, j] += effective_horizon * (q - busy) / rate
+        onward, busy, high = moves[active, q, j], active * (q > 0), 0.3 + 0.4 * chi[j]
+        onward[min(q + 1, cap), j] += arrival / rate
+        onward[q - 1, j] += effective_horizon * (q - busy) / rate
         for shift, chance in ((1, high), (-1, 1 - high)):
-            own[q - 1, np.clip(j + shift, 0, width - 1)] += busy * service * chance / rate
-        own[q, j] += 1 - own.sum()
+            onward[q - 1, np.clip(j + shift, 0, width - 1)] += busy * service * chance / rate
+        onward[q, j] += 1 - onward.sum()
         lost = effective_horizon * (q - busy) + arrival * (q == cap)
         rewards[active, q, j] = busy * service * (2 + 18 * high) - holding * q - loss * lost
     size = (cap + 1) * width

@@ -42,22 +42,22 @@ def customers(seed, count=600):
         came += SECOND * (1 + int(luck.expovariate(1 / 700)))
         waited, kind = 1 + int(luck.expovariate(1 / 40)), luck.choice(["sales", "sales", "help"])
         served = waited * (luck.random() < 0.5), 1 + int(luck.expovariate(1 / 200))
-        own = (
+        outcome = (
             (*served, 20 * (luck.random() < 0.4)) if luck.random() < 0.85 else (waited, None, None)
         )
-        found.append(Customer(kind, came, *own))
+        found.append(Customer(kind, came, *outcome))
     return found
 
 
 def expected(log):
     span, figures = (log[-1].came - log[0].came) / SECOND, {}
     for kind in ("help", "sales"):
-        own = [c for c in log if c.kind == kind]
-        served = [c for c in own if c.took]
+        of_kind = [c for c in log if c.kind == kind]
+        served = [c for c in of_kind if c.took]
         figures[kind] = (
-            len(own) / span,
+            len(of_kind) / span,
             len(served) / sum(c.took for c in served),
-            (len(own) - len(served)) / sum(c.waited for c in own),
+            (len(of_kind) - len(served)) / sum(c.waited for c in of_kind),
             np.mean([c.paid for c in served]),
         )
     return figures
@@ -183,8 +183,8 @@ def test_any_way_of_writing_a_log_gives_its_rates(tmp_path, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         found = figures(fit(source, "kind", 1e-3, **options, **more))
-    for kind, own in expected(log).items():
-        assert found[kind] == pytest.approx(own, rel=1e-9)
+    for kind, rates in expected(log).items():
+        assert found[kind] == pytest.approx(rates, rel=1e-9)
 
 
 @pytest.mark.parametrize("from_moments", [False, True])
@@ -193,8 +193,8 @@ def test_columns_with_types_give_the_same_rates(tmp_path, kind, from_moments):
     rows, options = rows_of(log := customers(0), lambda at: at, SECOND.__mul__, int, from_moments)
     source, more = stored(tmp_path / "log", rows, kind)
     found = figures(fit(source, "kind", 1e-3, **options, **more))
-    for name, own in expected(log).items():
-        assert found[name] == pytest.approx(own, rel=1e-9)
+    for name, rates in expected(log).items():
+        assert found[name] == pytest.approx(rates, rel=1e-9)
 
 
 def said_by(source, **options):
@@ -210,7 +210,7 @@ def said_by(source, **options):
 
 def changed(rows, chosen, **cells):
     return [
-        row | {key: own(row[key]) for key, own in cells.items()} if chosen(j, row) else row
+        row | {key: change(row[key]) for key, change in cells.items()} if chosen(j, row) else row
         for j, row in enumerate(rows)
     ]
 
@@ -247,9 +247,9 @@ def test_callers_whose_wait_is_missing_still_arrive_and_give_up():
     rows, options = rows_of(log := customers(1, 6000))
     rows = changed(rows, lambda j, row: j % 2 and row["how"] == "gone", waited=lambda _: "")
     found = figures(said_by(pl.DataFrame(rows), **options)[0])
-    for kind, own in expected(log).items():
-        assert found[kind][:2] == pytest.approx(own[:2], rel=1e-9)
-        assert found[kind][2] == pytest.approx(own[2], rel=0.02)
+    for kind, rates in expected(log).items():
+        assert found[kind][:2] == pytest.approx(rates[:2], rel=1e-9)
+        assert found[kind][2] == pytest.approx(rates[2], rel=0.02)
 
 
 @pytest.mark.parametrize("mean", [20, 60, 300])

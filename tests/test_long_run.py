@@ -72,7 +72,7 @@ def test_its_intervals_cover_in_heavy_traffic_from_a_far_start():
     # M/M/1 at a load of 0.9 has 9 present. A run's share of this duration is one relaxation time.
     policy = agents.RandomPolicy(scenario(0.1, queue(0.9, 1, known(1), initial_queue=60)))
     results = [long_run(policy, duration=1e5, seed=seed) for seed in range(60)]
-    scores = np.array([(own.mean_present - 9) / own.mean_present_se for own in results])
+    scores = np.array([(run.mean_present - 9) / run.mean_present_se for run in results])
     assert abs(scores.mean()) < 4 / math.sqrt(60)
     assert 0.7 < scores.std() < 1.4
     with pytest.warns(SetupWarning, match="had not settled"):
@@ -121,7 +121,7 @@ def test_ciw_agrees_on_a_network_with_routing_and_impatience():
             [(r.waiting_time, r.record_type == "renege") for r in visits if r.node == n]
             for n in (1, 2)
         ]
-        samples.append([np.mean(own, axis=0) for own in by_node])
+        samples.append([np.mean(at_node, axis=0) for at_node in by_node])
     classes = {
         n: {"arrival_rate": x, "abandonment_rate": p}
         for n, x, p in zip(names, arrivals, patience, strict=True)

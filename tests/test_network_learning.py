@@ -201,7 +201,7 @@ app([*flags, {str(tmp_path)!r}], standalone_mode=False)
 def test_es_says_what_it_cannot_honour(tmp_path):
     with pytest.warns(UserWarning) as told:
         train(SMALL, tmp_path, algo="es", steps=3000, learning_rate=0.1)
-    assert [str(own.message)[:24] for own in told] == [
+    assert [str(warning.message)[:24] for warning in told] == [
         "es does not use learning",
         "steps: 3,000 are too few",
     ]

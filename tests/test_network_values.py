@@ -112,9 +112,9 @@ def test_parts_solved_apart_have_the_value_of_the_whole(pool):
     data = apart.to_dict()
     data["activities"][0]["then"] = {"c": 1e-12}  # This joins them, and changes nothing else.
     whole = load_scenario(data)
-    assert [len(parts_of(own)) for own in (apart, whole)] == [2, 1]
+    assert [len(parts_of(source)) for source in (apart, whole)] == [2, 1]
     assert clairvoyant_value(apart)[0] == pytest.approx(clairvoyant_value(whole)[0], rel=1e-8)
-    one, other = (evaluate(agents.RandomPolicy(own), episodes=200) for own in (apart, whole))
+    one, other = (evaluate(agents.RandomPolicy(source), episodes=200) for source in (apart, whole))
     assert one.regrets == pytest.approx(other.regrets, rel=1e-6)
     best = agents.ExactDPPolicy(apart)
     plain, sharp = (evaluate(best, episodes=20_000, sharpen=flag) for flag in (False, True))
@@ -198,11 +198,11 @@ def test_first_come_has_the_value_of_the_chain_of_lines(how):
     source = scenario(0.3, *classes, preemptive=how != "pool")
     policy = agents.FirstComePolicy(source, seed=0)
     if how == "predict":
-        own = policy
+        first_come = policy
 
         class Keeps:
             def predict(self, observations, episode_start):
-                return own.predict(observations)[0]
+                return first_come.predict(observations)[0]
 
         policy = Keeps()
     result = evaluate(policy, source, 12_000 if how == "predict" else 100_000)

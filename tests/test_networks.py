@@ -159,7 +159,7 @@ def test_one_station_has_the_values_of_the_same_scenario(name, order):
     single = load_scenario(name)
     both = single, as_one_station(single, order)
     assert clairvoyant_value(both[1])[0] == pytest.approx(clairvoyant_value(single)[0], rel=1e-8)
-    one, other = (evaluate(agents.WhittlePolicy(own), episodes=4000) for own in both)
+    one, other = (evaluate(agents.WhittlePolicy(source), episodes=4000) for source in both)
     assert within(one.regret, np.hypot(one.regret_se, other.regret_se), other.regret)
     if order == (0, 1):
         assert np.array_equal(one.returns, other.returns)

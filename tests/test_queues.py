@@ -50,7 +50,10 @@ def test_a_pool_with_priorities_and_reneging_against_ciw():
     rates, length = {"A": (1.2, 0.5, 1.0), "B": (6.1, 2.0, 0.3)}, 500
 
     def times(column):
-        return {name: [ciw.dists.Exponential(own[column])] for name, own in rates.items()}
+        return {
+            name: [ciw.dists.Exponential(class_rates[column])]
+            for name, class_rates in rates.items()
+        }
 
     network = ciw.create_network(
         arrival_distributions=times(0),
@@ -69,10 +72,10 @@ def test_a_pool_with_priorities_and_reneging_against_ciw():
                 row["AB".index(r.customer_class)] += r.waiting_time / length
                 row[2 + "AB".index(r.customer_class)] += np.nan_to_num(r.service_time) / length
     ours = long_run(pool(3, *rates.values()), 1024, 6000)
-    for own, other in zip(ours.T, theirs.T, strict=True):
-        error = np.hypot(standard_error(own), standard_error(other))
-        assert error < 0.025 * own.mean()
-        assert within(own.mean(), error, other.mean())
+    for samples, other in zip(ours.T, theirs.T, strict=True):
+        error = np.hypot(standard_error(samples), standard_error(other))
+        assert error < 0.025 * samples.mean()
+        assert within(samples.mean(), error, other.mean())
 
 
 def test_an_impatient_class_gets_a_capacity_that_it_hardly_reaches():
@@ -91,7 +94,7 @@ def test_the_papers_scenarios_are_written_without_the_other_keys():
 
 
 def shared(*changes):
-    return [queue(1, 2, two_point() | {"factor": "f"} | own) for own in changes]
+    return [queue(1, 2, two_point() | {"factor": "f"} | change) for change in changes]
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_the_clairvoyant_reads_the_truth_of_any_vector(kind):
         )
         good = [truth[1] == reward.p_good for truth in envs.get_attr("truth")]
         actions = policy.predict([[1, 1, 0.5]] * 2)[0].tolist()
-        assert actions == [1 + own for own in good]
+        assert actions == [1 + is_good for is_good in good]
         served |= set(actions)
     assert served == {1, 2}
     envs.close()

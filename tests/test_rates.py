@@ -205,7 +205,7 @@ def test_unknown_speed_has_the_prototypes_figures():
         6.94: agents.QMDPPolicy("unknown-speed"),
         9.1: agents.EpsilonGreedyPolicy("unknown-speed", 0),
     }
-    table = compare({str(key): own for key, own in policies.items()}, "unknown-speed", 2000)
+    table = compare({str(key): policy for key, policy in policies.items()}, "unknown-speed", 2000)
     lower, upper = table.optimum
     assert upper < 1.005 * lower and lower < 4.56435 < upper + 1e-4
     for regret in policies:

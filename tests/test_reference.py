@@ -42,9 +42,11 @@ class KernelsLuck(reference.Luck):
         return self.truths[k]
 
     def reward(self, k, prior, theta):
-        own = random_numbers.branch(random_numbers.branch(self.key, random_numbers.REWARDS), k)
+        reward_key = random_numbers.branch(
+            random_numbers.branch(self.key, random_numbers.REWARDS), k
+        )
         self.served[k] += 1
-        key = random_numbers.branch(own, self.served[k] - 1)
+        key = random_numbers.branch(reward_key, self.served[k] - 1)
         unknown = self.source.network.unknowns[k]  # An attempt is seen as its statistic, 1 or 0.
         return unknown.family.formulas.draw_reward(theta, key)[unknown.is_rate]
 
@@ -108,8 +110,10 @@ def as_network(source, random):
     for table, (k, s) in zip(tables, random.permutation(pairs), strict=True):
         chances = random.dirichlet(np.ones(3))[:2] if random.random() < 0.7 else []
         then = dict(zip(random.permutation(names).tolist(), chances, strict=False))
-        own = {key: table.pop(key) for key in ("service_rate", "reward", "truth") if key in table}
-        activities.append(serve(names[k], "xyz"[s], then=then, **own))
+        service = {
+            key: table.pop(key) for key in ("service_rate", "reward", "truth") if key in table
+        }
+        activities.append(serve(names[k], "xyz"[s], then=then, **service))
     pools = {name: {"preemptive": False, "servers": int(random.integers(1, 4))} for name in "xy"}
     pools["x"] = pools["x"] if random.random() < 0.5 else {}
     return network(
@@ -120,10 +124,11 @@ def as_network(source, random):
 def with_unknown_rates(source, random):
     """Most rates become unknown. Some share the factor of the rewards, their own included."""
     data = source.to_dict()
-    for own in data.get("activities", data["classes"]):
-        rate, shares = own["service_rate"], "factor" in own["reward"] or random.random() < 0.3
+    for service in data.get("activities", data["classes"]):
+        rate = service["service_rate"]
+        shares = "factor" in service["reward"] or random.random() < 0.3
         factor = {"factor": "f", "prior": 0.4} if shares else {"prior": random.uniform()}
-        own["service_rate"] = random.choice(
+        service["service_rate"] = random.choice(
             [rate, beta_rate(*random.uniform(0.5, 4, 2), 2 * rate)]
             + [two_rates(rate, rate / 3, attempt_rate=2 * rate, **factor)] * 2
         )
@@ -223,14 +228,16 @@ def mean_reward(episode, action):
     for k, c in enumerate(classes):
         flow -= c["holding_cost"] * episode.present(k) + episode.now(c["arrival_rate"]) * refusal[k]
         flow -= c["loss_cost"] * c["abandonment_rate"] * waiting[k]
-    for a, (count, own) in enumerate(zip(busy, episode.activities, strict=True)):
+    for a, (count, activity) in enumerate(zip(busy, episode.activities, strict=True)):
         belief, rate = episode.beliefs[a], episode.attempt_rates[a]
         if a in episode.rate_unknown:
             attempt = episode.beliefs[episode.rate_unknown[a]]
             rate *= reference.expected_reward(attempt)
             if "factor" in attempt and "factor" in belief:  # The success comes first.
                 belief = belief | {"prior": reference.posterior(attempt, 1)["prior"]}
-        lost = sum(chance * refusal[k] for k, chance in own["then"].items() if k != own["class"])
+        lost = sum(
+            chance * refusal[k] for k, chance in activity["then"].items() if k != activity["class"]
+        )
         flow += count * rate * (reference.expected_reward(belief) - lost)
     return flow / episode.step_rate
 

@@ -23,7 +23,7 @@ V1, WIDER, NETWORKED = RELEASES
 
 def assert_stored(file, tables, rtol=1e-9, release=V1, atol=1e-12):
     with np.load(release / file) as stored:
-        for key, table in ((key, np.asarray(own)) for key, own in tables.items()):
+        for key, table in ((key, np.asarray(values)) for key, values in tables.items()):
             assert (table.shape, table.dtype) == (stored[key].shape, stored[key].dtype), key
             np.testing.assert_allclose(table, stored[key], rtol, atol, err_msg=key)
 

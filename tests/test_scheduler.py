@@ -197,9 +197,9 @@ def test_driven_by_ciw_it_earns_what_evaluate_says():
         "greedy": agents.EpsilonGreedyPolicy(source, 0),
         "second first": agents.PriorityPolicy(source, (2, 1)),
     }.items():
-        own = np.array([episode_value(policy, source, seed) for seed in range(700)])
+        live_values = np.array([episode_value(policy, source, seed) for seed in range(700)])
         result = evaluate(policy, episodes=4000)
-        error = np.hypot(own.std() / np.sqrt(len(own)), result.value_se)
-        assert within(own.mean(), error, result.value), name
+        error = np.hypot(live_values.std() / np.sqrt(len(live_values)), result.value_se)
+        assert within(live_values.mean(), error, result.value), name
         values[name] = result.value
     assert values["greedy"] - values["second first"] > 4 * error  # The test can tell them apart.

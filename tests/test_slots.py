@@ -117,9 +117,11 @@ def test_the_long_run_is_that_of_ciws_schedule():
     pool = {"servers": servers, "preemptive": False, "slot_length": 12, "uniformization_rate": 150}
     source = scenario(0.1, queue(rates, 1, known(1), abandonment_rate=0.2), **pool)
     ours = long_run(agents.FirstComePolicy(source), duration=256 * 48 * 6)
-    for name, own in zip(("mean_wait", "lost_share"), np.transpose(figures), strict=True):
-        assert standard_error(own) < 0.02 * own.mean()
-        assert within(ours[name], np.hypot(ours[f"{name}_se"], standard_error(own)), own.mean())
+    for name, samples in zip(("mean_wait", "lost_share"), np.transpose(figures), strict=True):
+        assert standard_error(samples) < 0.02 * samples.mean()
+        assert within(
+            ours[name], np.hypot(ours[f"{name}_se"], standard_error(samples)), samples.mean()
+        )
     assert np.mean(ours.waiting_by_slot) == pytest.approx(ours.mean_wait * np.mean(rates), 1e-3)
 
 
@@ -182,8 +184,8 @@ def test_a_reward_may_follow_its_service():
 
 def test_a_saved_state_carries_over_to_other_servers_and_to_nothing_else():
     def desk(servers, rate=1):
-        own = queue(1, rate, beta(), name="a", abandonment_rate=0.5)
-        return scenario(0.1, own, servers=servers, preemptive=False)
+        customers = queue(1, rate, beta(), name="a", abandonment_rate=0.5)
+        return scenario(0.1, customers, servers=servers, preemptive=False)
 
     scheduler = Scheduler(agents.RandomPolicy(desk(2)))
     for _ in range(4):

@@ -54,15 +54,15 @@ MEMORYLESS = [
     lambda env: wrappers.TransformAction(env, lambda a: -a % 3, spaces.Discrete(3)),
     lambda env: wrappers.DtypeObservation(env, np.float64),
     appending(lambda env: env.unwrapped.action_masks(), 3),
-    lambda env: appending(lambda own: own.spec.max_episode_steps / 999)(timed(env)),
+    lambda env: appending(lambda inner: inner.spec.max_episode_steps / 999)(timed(env)),
 ]
 REMEMBERING = [
     lambda env: wrappers.FlattenObservation(wrappers.FrameStackObservation(env, 2)),
     lambda env: wrappers.TimeAwareObservation(timed(env)),
     lambda env: TimeFeatureWrapper(Monitor(env), 50),
     lambda env: wrappers.DelayObservation(env, 2),
-    lambda env: appending(lambda own: own._elapsed_steps)(timed(env)),
-    lambda env: appending(lambda own: len(own.rewards))(Monitor(env)),
+    lambda env: appending(lambda inner: inner._elapsed_steps)(timed(env)),
+    lambda env: appending(lambda inner: len(inner.rewards))(Monitor(env)),
 ]
 VECTORS = {
     None: [],
@@ -115,7 +115,8 @@ def steps_by_hand(env, policy, keys):
                 observation = env.step(policy(observation[None])[0])[0]
                 yield t + 1, [env.unwrapped]
         return
-    cores, is_sb3 = [own.unwrapped for own in env.unwrapped.envs], isinstance(env, vec_env.VecEnv)
+    cores = [member.unwrapped for member in env.unwrapped.envs]
+    is_sb3 = isinstance(env, vec_env.VecEnv)
     if is_sb3:
         env.unwrapped._seeds = keys
     observations = env.reset() if is_sb3 else env.reset(seed=keys)[0]
@@ -158,7 +159,7 @@ def test_our_policies_play_bare_or_say_what_they_play_through(seed):
                 continue
         expected = bare.returns
         if result.wrappers:
-            expected = returns_by_hand(env, lambda o, own=policy: own.predict(o)[0])
+            expected = returns_by_hand(env, lambda o, policy=policy: policy.predict(o)[0])
         np.testing.assert_allclose(result.returns, expected)
         unexplained = not np.allclose(result.returns, bare.returns) and not result.warnings
         assert not unexplained or "TransformAction" in result.wrappers

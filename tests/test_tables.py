@@ -95,8 +95,8 @@ def optimal_value_by_quantecon(source):
                 moves[number(after)] = moves.get(number(after), 0) + chance / shares
         rows.append((reward, moves))
     chances = np.zeros((len(rows), len(found)))
-    for own, (_, moves) in zip(chances, rows, strict=True):
-        own[list(moves)] = list(moves.values())
+    for onward, (_, moves) in zip(chances, rows, strict=True):
+        onward[list(moves)] = list(moves.values())
     rewards, beta = np.array([reward for reward, _ in rows]).reshape(-1, 3), source.discount_factor
     problem = quantecon.markov.DiscreteDP(rewards, chances.reshape(-1, 3, len(found)), beta)
     return beta * problem.solve("policy_iteration").v[0]
@@ -177,9 +177,9 @@ def test_the_regret_reward_and_the_info_sum_to_the_regret():
         assert max(rewards.max(), -info["regret"].min()) <= 0
         sums += source.discount_factor**t * np.array([-rewards, info["regret"]])
     expected = evaluate(policy, episodes=count)
-    for own in sums:
-        error = np.hypot(standard_error(own), expected.regret_se)
-        assert within(own.mean(), error, expected.regret)
+    for totals in sums:
+        error = np.hypot(standard_error(totals), expected.regret_se)
+        assert within(totals.mean(), error, expected.regret)
 
 
 @pytest.mark.slow
@@ -213,12 +213,12 @@ def test_without_a_clairvoyant_there_are_values_and_a_reason(tmp_path):
     name = "service-desk"
     policies = {"greedy": agents.EpsilonGreedyPolicy(name, 0), "random": agents.RandomPolicy(name)}
     result = compare(policies, name, 2000)
-    for own in result.results.values():
-        misses = own.values - own.returns
+    for scored in result.results.values():
+        misses = scored.values - scored.returns
         assert within(misses.mean(), standard_error(misses), 0)
-        assert np.isnan(own.regret) and "no clairvoyant" in own.no_regret
-        assert own.value_se < 0.25 * own.discounted_return_se
-        assert own.value < result.value_upper_bound
+        assert np.isnan(scored.regret) and "no clairvoyant" in scored.no_regret
+        assert scored.value_se < 0.25 * scored.discounted_return_se
+        assert scored.value < result.value_upper_bound
     assert result.best == "greedy" and result.difference("random")[0] > 0
     assert "regret" not in result.table()[0] and "There is no regret" in str(result)
     assert json.loads(json_text(result.to_dict()))["policies"][0]["regret"] is None

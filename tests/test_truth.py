@@ -125,7 +125,7 @@ def test_a_rendering_is_marked_just_where_it_shows_the_truth(mode):
     envs.reset(seed=0)
     first, *others = envs.render()
     env = gym.make(ID, scenario=SOURCE, render_mode=mode, on_empty="next")
-    env = Showing(env, lambda own, *_: np.size(own.render()) > 0, start=99)
+    env = Showing(env, lambda inner, *_: np.size(inner.render()) > 0, start=99)
     with warnings.catch_warnings(action="ignore"):
         is_marked = evaluate(second_first, env, 2, horizon=100).sees_truth
     assert (

@@ -215,18 +215,18 @@ def test_masks_are_those_of_the_outer_actions():
 class Slipping(gym.ActionWrapper):
     """Serves a random class half of the time, from its own generator or the environment's."""
 
-    def __init__(self, env, own):
+    def __init__(self, env, has_generator):
         super().__init__(env)
-        self.own = np.random.default_rng(0) if own else None
+        self.generator = np.random.default_rng(0) if has_generator else None
 
     def action(self, action):
-        random = self.own or self.np_random
+        random = self.generator or self.np_random
         return random.integers(1, 3) if random.random() < 0.5 else action
 
 
-@pytest.mark.parametrize("own", [False, True])
-def test_each_episode_has_its_own_repeatable_draws(own):
-    env, greedy = Slipping(make(on_empty="next"), own), EpsilonGreedyPolicy(SOURCE, 0)
+@pytest.mark.parametrize("has_generator", [False, True])
+def test_each_episode_has_its_own_repeatable_draws(has_generator):
+    env, greedy = Slipping(make(on_empty="next"), has_generator), EpsilonGreedyPolicy(SOURCE, 0)
     result, expected = (
         evaluate(greedy, env, 300),
         evaluate(EpsilonGreedyPolicy(SOURCE, 0.5), env.unwrapped, 300),
@@ -408,13 +408,13 @@ def scaled(by):
 
 def test_an_environment_is_held_against_the_policys_own():
     assert_scores_as(Trained(scaled(2)), Monitor(scaled(2)))
-    for own, given, message in (
+    for trained_on, given, message in (
         (make(), scaled(2), "It adds TransformObservation"),
         (scaled(3), scaled(2), "options or statistics differ"),
         (scaled(2), make(), "trained behind TransformObservation"),
     ):
         with pytest.warns(SetupWarning, match=message):
-            assert_scores_as(Trained(own), given)
+            assert_scores_as(Trained(trained_on), given)
 
 
 def test_another_kind_of_observation_of_the_same_width():

@@ -95,7 +95,9 @@ def group_table(presets, boards):
     for preset in presets:
         rows, bounds = boards[preset], bounds_of(boards[preset])
         rules = (
-            own[0] for name, own in rows.items() if name != "optimum" and not own[0]["learned"]
+            seeds[0]
+            for name, seeds in rows.items()
+            if name != "optimum" and not seeds[0]["learned"]
         )
         best, optimum = min(rules, key=rank), bounds["optimum_lower"]
         cells = [entry(rows[name], bounds) if name in rows else "" for name in columns]
@@ -122,8 +124,8 @@ def medians(preset, rows):
     for policy, seeds in rows.items():
         regrets = [cell["regret"] for cell in seeds]
         spread = {"regret_low": min(regrets), "regret_high": max(regrets)}
-        own = {"scenario": preset, "policy": policy, "regret": statistics.median(regrets)}
-        lines.append(own | spread | bounds_of(rows) | {"learned": seeds[0]["learned"]})
+        median_line = {"scenario": preset, "policy": policy, "regret": statistics.median(regrets)}
+        lines.append(median_line | spread | bounds_of(rows) | {"learned": seeds[0]["learned"]})
     rules = [line for line in lines if not line["learned"] and line["policy"] != "optimum"]
     learners = [line for line in lines if line["learned"] and "(" not in line["policy"]]
     return learners + sorted(rules, key=shortfall)[:4]
@@ -135,9 +137,9 @@ def draw(boards):
         plot_regrets(lines, bars="median and range of seeds"), Path("docs/figures/leaderboard.png")
     )
     curves = {
-        preset: {run.name: [Run.open(run).last_checkpoint().curve] for run in sorted(own)}
+        preset: {run.name: [Run.open(run).last_checkpoint().curve] for run in sorted(folders)}
         for preset in PICTURED
-        if (own := list((FOLDER / preset).glob("*")))
+        if (folders := list((FOLDER / preset).glob("*")))
     }
     rules = [line for line in lines if not line["learned"]]
     save(plot_sweep_curves(curves, rules), Path("docs/figures/curves.png"))
