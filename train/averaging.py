@@ -1,13 +1,17 @@
 """Taking the luck of the next event out of what the critic sees.
 
-An action changes a step's value by far less than the step's event does. So the reward gets
-β (E V(s′) − V(s′)), where V is the learner's own critic. That has mean 0, and leaves the critic's
-error free of the event's noise.
+The *critic* V is the learner's estimate of a state's value. An action changes the value of the next
+state s′ by far less than the step's random event does. So β (E V(s′) − V(s′)) is added to the
+reward, where β is the discount factor and E averages over the events. With the right chances that
+term has mean 0, and it cancels the event's noise in the critic's target, reward + β V(s′).
 
 ``successors`` says what can happen. Each event's chance is fitted to the observations, so the
 learner is given no rate, except for how arrivals vary by slot. An event that moves nobody cannot be
 fitted, and has the table's chance. The belief's update is averaged too where a reward is either
-high or low, and at an attempt.
+high or low, and where a service at an unknown rate makes an *attempt*, which succeeds or fails.
+
+An event's chance is its *multiple*, such as the number who wait, times a constant. The fit finds
+those constants by least squares, from the changes in the numbers of customers present.
 """
 
 from typing import Any
@@ -46,13 +50,13 @@ class Averaging(Watching):
             and unknown.family.low < unknown.family.high
         }
         # A belief whose update is not averaged is held at its old value on both sides of
-        # E V(s′) − V(s′).
+        # E V(s′) − V(s′). Unknowns that share a hidden truth have one *leader*, and learn together.
         averaged = {unknowns[u].leader for u in self._families}
         self._held = np.zeros(self._layout.width, np.bool_)
         for columns, leader in zip(self._layout.beliefs, scenario.leaders, strict=True):
             self._held[columns] = leader not in averaged
-        # Multiplied by these, a state's counters give the observation's columns of customers, and
-        # the numbers present.
+        # ``counters @ _to_columns`` is an observation with only its customers filled in, and
+        # ``counters @ to_present`` has the numbers present.
         identity = np.eye(len(table.counters), dtype=np.float32)
         zeros = np.zeros((len(identity), self._layout.width), np.float32)
         self._to_columns = self._layout.with_counts(zeros, *table.counters.customers(identity))
@@ -63,6 +67,7 @@ class Averaging(Watching):
         # Events that move customers alike cannot be told apart, so they are fitted jointly.
         self._alike = _equal_rows(moves, moves)
         self._alike_when_full = _equal_rows(moves_when_full, moves)
+        # The fit cannot see an event that moves nobody, so its constant comes from the table.
         self._unseen = ~self._moves_someone * table.rates / scenario.step_rate
         # These are the two sides of the fit's normal equations.
         self._exposure = np.eye(len(table))
@@ -77,7 +82,7 @@ class Averaging(Watching):
             if event.tries in self._families:
                 chance_of_result, _ = self._learned(self._seen, event.tries)[event.fails]
                 multiples[:, e] *= chance_of_result
-        # The beliefs and the clock are kept here, and each outcome adds its own customers.
+        # This is the observation without its customers. Each outcome adds its own.
         rest = layout.with_counts(self._seen, 0, 0 * layout.in_service(self._seen))
 
         self._seen, rewards, dones, infos = self.venv.step_wait()

@@ -18,8 +18,9 @@ from bayesqueue_gym.support.arrays import Array
 
 
 class Line:
-    """A report does not say which customer abandons, so the earliest is assumed to.
+    """The order in which the waiting customers came.
 
+    A report does not say which customer starts or abandons, so the class's earliest is assumed to.
     In stored data each waiting customer has a *ticket*, and a lower ticket came earlier.
     """
 
@@ -39,11 +40,15 @@ class Line:
 
     @property
     def _held_choices(self) -> Array:
-        """This view has the choice on which each preemptive station is assumed to be working."""
+        """The choice on which each preemptive station is assumed to be working, or 0 for none.
+
+        This is a view of the rule's memory, so writing to it changes what the rule remembers.
+        """
         return np.asarray(self._lines["action"][0, :, 0])
 
     def _show(self, now: Situation, completed: int, serves: bool) -> None:
-        if max(now.waiting) > self._lines["stamps"].shape[-1]:
+        """Bring the rule's memory up to ``now``, and let the stations choose if ``serves``."""
+        if max(now.waiting) > self._lines["stamps"].shape[-1]:  # The memory needs more room.
             held_choices = self._held_choices
             self._lines = lines_with(self._blocks, tickets_in(self._lines))
             self._held_choices[:] = held_choices
@@ -55,6 +60,7 @@ class Line:
         """Take note of an event that has led to ``now``, and of the activity that it completed."""
         network = self._scenario.network
         if completed != NONE and completed not in network.committed:
+            # A preemptive start need not be reported, so only now is it known what was served.
             self._held_choices[network.station_of[completed]] = network.choice_of[completed]
         self._show(now, completed, serves=False)
 

@@ -7,6 +7,7 @@ A *class* ``k`` is one queue, a *station* is a pool of servers, and an *activity
 station serving one class. An *unknown* ``u`` is a hidden parameter, and a *belief* is two numbers
 that give its distribution. Unknown ``a`` is the reward of activity ``a``, and the unknown service
 rates follow the rewards. A *slot* is a stretch of the schedule with its own numbers of servers.
+An activity is *committed* if its station is not preemptive, so that a service runs to its end.
 """
 
 import math
@@ -75,7 +76,7 @@ class Situation:
     def state(self) -> Array:
         """(1, counters): the counters of ``model/counters.py``.
 
-        Until a time is known, every shift may be on.
+        Until a time is known, a station has the most servers of any slot, unless ``staff`` is set.
         """
         network = self.scenario.network
         planned = network.schedule.servers[self._slot_at(self.time or 0.0)]
@@ -129,7 +130,10 @@ class Situation:
         return self._in_state(state, verb)
 
     def after_start(self, a: int) -> "Situation":
-        """Return the situation after a server starts on a waiting customer of activity ``a``."""
+        """Return the situation after a server starts on a waiting customer of activity ``a``.
+
+        A preemptive start is checked, but changes nothing.
+        """
         network = self.scenario.network
         s = network.activities[a].station
         started = self._started(a, "start")
@@ -205,7 +209,8 @@ class Situation:
             raise InputError(f"{lead} {error}.") from None
         first, second = map(float, family.formulas.update(*belief, 1.0, statistic))
         if isinstance(family, TwoPoint):
-            # A proof has log-odds of ±CERTAIN, and a proof of the opposite would cancel it.
+            # A reward that only one truth can give sets the log-odds to ±CERTAIN. A later reward
+            # that only the other truth can give would cancel that, so it is refused.
             log_odds = belief[1]
             was_certain = abs(log_odds) > CERTAIN / 2
             if was_certain and second * np.sign(log_odds) < CERTAIN / 2:

@@ -1,12 +1,13 @@
 """The discrete part of the state, as a vector of whole numbers called *counters*.
 
-Every scenario has the *shown* counters, which an observation reveals. In their order, they are:
+A *class* is a queue, a *station* is a pool of servers, and an *activity* is one station serving one
+class. Every scenario has the *shown* counters, which an observation reveals. In order, they are:
 
 - for each class, the customers who are *present*, so that counter k belongs to class k;
 - for each class, those of them whom a server *holds*;
 - for each activity, the customers *in service*;
 - for each station, the *free* servers;
-- one that is always 0.
+- one that is always 0, which arrays of counter numbers use where they mean no counter.
 
 A kind of event may add counters of its own after those, such as the phase of a service. No
 observation shows them.
@@ -26,7 +27,10 @@ NO_CHANGES: Changes = {}
 
 
 class Count(NamedTuple):
-    """A number that is read from the state: ``constant``, plus one counter, minus another."""
+    """A number that is read from the state: ``constant``, plus one counter, minus another.
+
+    ``plus`` and ``minus`` are the numbers of those counters, or NONE to leave one out.
+    """
 
     plus: int = NONE
     minus: int = NONE
@@ -43,14 +47,18 @@ class Counter(NamedTuple):
     start: int = 0
     """The value at the start of an episode."""
     most: int = 0
-    """An added counter that carries over from step to step runs from 0 to this.
+    """The greatest value of an added counter that carries over from step to step.
 
-    With 0 here, an added counter is back at ``start`` whenever a step begins.
+    With 0 here, solvers assume that the counter is back at ``start`` whenever a step begins.
     """
 
 
 class Counters:
-    """The counters of one network, with the numbers by which a vector is indexed."""
+    """The counters of one network.
+
+    ``present``, ``held``, ``in_service`` and ``free`` list positions in a state, and not values.
+    So ``state[counters.present[k]]`` is the number of customers in class k.
+    """
 
     def __init__(self, network: Network) -> None:
         self._network = network

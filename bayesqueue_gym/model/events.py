@@ -2,7 +2,12 @@
 
 The state is a vector of the counters in ``counters.py``. In a step, each *decision* first takes one
 of its *choices*, or none. Then at most one *event* happens, with the chance of its rate over the
-step rate m. Last, the choices that do not last are undone.
+step rate m, which is the number of steps in a unit of time. Finally, the choices that hold for one
+step only, such as a preemptive server's, are undone.
+
+An *unknown* is the hidden parameter of a reward or of a service rate. A service at an unknown rate
+is a series of *attempts*, which come at a known rate. Each succeeds with an unknown chance, and the
+first success ends the service. A *slot* is a stretch of the day with its own rates and servers.
 
 ``kinds.py`` writes the rows. Two interpreters give them their meaning: ``successors.py`` in numpy,
 and the folder ``engine`` in compiled code. Whatever else needs to know what a step does asks one of
@@ -30,7 +35,8 @@ class Decision(NamedTuple):
     """One entry of an action. Its value j takes the j-th choice, and 0 takes none."""
 
     pool: int
-    """Every choice takes one from this counter, and so needs it to be positive."""
+    """Every choice takes one from this counter, such as a station's free servers, and so needs it
+    to be positive."""
     choices: Sequence[Choice]
     lasts: bool
     """Whether a choice stands until some event undoes it, or only until the end of the step."""
@@ -47,22 +53,23 @@ class Event(NamedTuple):
     """If the rate varies with the time of day, it is multiplied by one of these in each slot."""
     leaves: int = NONE
     joins: int = NONE
-    """These classes lose and gain a customer. One who finds the class full is lost, at its cost."""
+    """These classes lose and gain a customer, and NONE is the outside. A customer who finds
+    ``joins`` full is lost, at that class's ``loss_cost``."""
     changes: Changes = NO_CHANGES
     """These changes to other counters are made too."""
     cost: float = 0.0
     pays: int = NONE
     """The unknown whose reward is drawn, paid and learned from."""
     tries: int = NONE
-    """This is the unknown rate at which the event is an attempt. The attempt is learned from
-    before any reward is."""
+    """If the event is an attempt, this numbers the unknown service rate. The attempt is learned
+    from before any reward is."""
     fails: bool = False
-    """This says how an attempt ends. ``rate`` is then the rate of all attempts, of which only a
-    *share* end in this way."""
+    """Whether the event is an attempt that fails. An attempt's ``rate`` is given as if every
+    attempt ended as this one does. It must be multiplied by the *share* of them that do."""
     activity: int = NONE
     """The activity in whose service the event happens, if any."""
     mean_rate: float | None = None
-    """The load takes this for the rate, where slots or guards make the two differ."""
+    """``traffic.py`` uses this in place of ``rate``, where slots or guards make the two differ."""
 
     @property
     def shows(self) -> int:
@@ -85,13 +92,17 @@ NOTHING = Event("nothing", 0.0)
 
 
 class Group(NamedTuple):
-    """Events whose rates never add up to more than ``most``."""
+    """Events whose rates, each times its ``per``, never add up to more than ``most``.
+
+    Nothing checks that bound. The step rate is at least the sum of all groups' bounds.
+    """
 
     most: float
     events: Sequence[Event]
     exclusive: bool = False
     """Whether every ``per`` is 0 or 1, and only events with the same ``per`` are possible
-    together. That holds for the activities of one server."""
+    together. That holds for the activities of one server. It makes the draw quicker, but must not
+    be set for an event with ``slot_shares``, which the quicker draw ignores."""
 
 
 class CountArrays(NamedTuple):
@@ -136,9 +147,10 @@ class EventTable:
         self.firsts = np.cumsum(self.sizes) - self.sizes
         """These say how many choices each decision has in the list, and where they begin."""
         self.most = 0.0
-        """The rate of all that can happen at once."""
+        """The sum of the groups' bounds, which is the least step rate."""
         self.intervals: list[tuple[float, float]] = []
-        """A step's uniform number, times m, picks the event in whose interval it falls."""
+        """A step draws a uniform number from 0 to m, and the event in whose interval it falls
+        happens, if it is possible. ``_intervals`` says what NaN means here."""
         for groups in kinds:
             edges = self.most + np.cumsum([0.0, *(group.most for group in groups)])
             for group, start in zip(groups, edges.tolist(), strict=False):

@@ -1,7 +1,11 @@
 """The kinds of decision and of event in a queueing network, as rows of the table in ``events.py``.
 
 Each kind is a function of the network and its counters. It yields decisions, or groups of events,
-and it may add counters. Below, k is a class, a an activity and s a station.
+and it may add counters. A group's first field bounds the sum of its events' rates in every state.
+
+Below, k is a class, s a station, and a an *activity*, which is one station serving one class. A
+station's *menu* lists its activities. A service is a series of *attempts*, and ends at the first
+that succeeds. At a known service rate, every attempt does.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,6 +26,7 @@ def starts(network: Network, counters: Counters) -> Iterator[Decision]:
 
 
 def arrivals(network: Network, counters: Counters) -> Iterator[Group]:
+    """A rate that varies over the day is given as its peak, and each slot's share of that."""
     shares = network.schedule.arrival_shares
     for k, rates in enumerate(network.schedule.arrival_rates.T.tolist()):
         is_steady = min(rates) == max(rates)
@@ -59,6 +64,7 @@ def completions(network: Network, counters: Counters) -> Iterator[Group]:
 
 
 def abandonments(network: Network, counters: Counters) -> Iterator[Group]:
+    """A class that abandons gets a capacity from ``implied.py`` if it has none, to bound this."""
     for k, customers in enumerate(network.classes):
         event = Event(
             "abandonment",
@@ -92,7 +98,8 @@ KINDS: list[Callable[[Network, Counters], Iterator[Decision | Group]]] = [
     abandonments,
     failed_attempts,
 ]
-"""A new kind goes last, so that scenarios without it keep their episodes."""
+"""The order decides which event a random number picks. A new kind goes last, so that a seed gives
+the same episode in scenarios without it."""
 
 
 def build_table(network: Network) -> EventTable:

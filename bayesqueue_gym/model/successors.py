@@ -3,6 +3,10 @@
 ``states`` has shape (n, counters), and ``choices`` has shape (n, decisions). An *outcome* is one of
 the table's events, or after them the outcome in which nothing happens. The folder ``engine`` is
 the other interpreter, and a test holds the two together.
+
+Several functions take ``weights``, whose first axis is the counters, and work on the product
+``state @ weights`` in place of the state. A solver gets a state's place in its tables in this way,
+without building the state. A *shift* is a change in that product.
 """
 
 from dataclasses import dataclass
@@ -49,8 +53,8 @@ def effective_choices(
 ) -> Array:
     """The choices as they take effect, when the decisions are made in their order.
 
-    An impossible choice becomes 0, or under ``serve_next`` the next possible one in cyclic order.
-    So does the choice 0 itself, unless ``may_idle``.
+    An impossible choice becomes 0, which takes nothing. Under ``serve_next`` it becomes the next
+    possible one in cyclic order instead, and so does the choice 0 unless ``may_idle``.
     """
     states = states.copy()
     choices = wanted.copy()
@@ -67,7 +71,10 @@ def effective_choices(
 
 
 def choice_shifts(table: EventTable, weights: Array) -> Array:
-    """(choices, ...): what each choice adds to ``state @ weights``, beyond the end of its step."""
+    """(choices, ...): what each choice adds to ``state @ weights``.
+
+    It is 0 for a choice that is undone at the end of its step.
+    """
     shifts = _weigh(table.choice_changes, weights)
     for decision, first, size in zip(table.decisions, table.firsts, table.sizes, strict=True):
         shifts[first + 1 : first + size] -= weights[decision.pool]
@@ -99,7 +106,10 @@ class Successors:
     multiples: Array
     """(n, events): what each event's rate is multiplied by. It is 0 if the event is impossible."""
     overflows: Array
-    """(n, outcomes): whether the outcome's customer finds the class full, and is lost."""
+    """(n, outcomes): whether the outcome's customer would find the class full, and be lost.
+
+    This is filled in for impossible events too.
+    """
 
     @property
     def rates(self) -> Array:
@@ -135,7 +145,9 @@ def successors(
 ) -> Successors:
     """Return what can follow these states, if these choices take effect.
 
-    A scenario with a working day needs each state's slot. ``capacities`` replaces the classes' own.
+    The choices must be possible, as those of ``effective_choices`` are. Where rates vary over the
+    day, ``slots`` has each state's slot, and without it every rate is at its peak. ``capacities``
+    replaces the classes' own.
     """
     during = states.copy()
     for d, chosen in enumerate(choices.T):
@@ -163,7 +175,7 @@ def after_event(states: Array, event: Event, capacities: Array) -> Array:
 
 
 def is_consistent(table: EventTable, states: Array) -> Array:
-    """(n,): whether no rate is negative, as one would be with more in a phase than in service."""
+    """(n,): whether every event's ``per`` is at least 0. A state that fails this cannot occur."""
     return np.asarray((_read(table.per, states) >= 0).all(axis=1))
 
 
@@ -188,6 +200,9 @@ def earnings(table: EventTable, means: Array) -> Array:
 
 
 def on_overflow(table: EventTable, by_class: Array) -> Array:
-    """(..., events): for each event, the amount of the class that it may find full, or else 0."""
+    """(..., events): the entry of ``by_class`` for the class that each event adds a customer to.
+
+    It is 0 for an event that adds none. Given the loss costs, this is what an overflow costs.
+    """
     grows = table.grows[:-1]
     return np.where(grows == NONE, 0, by_class[..., grows])

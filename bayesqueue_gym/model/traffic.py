@@ -1,7 +1,10 @@
-"""How much work reaches each class and station, if nobody is lost. Slots are averaged.
+"""How much work reaches each class and station, if nobody is lost. Rates are the day's means.
 
 All of it follows from the table of events, where each event names the class that its customer
 leaves, the class that the customer joins, and the activity in whose service it happens.
+
+``flows_by_class`` counts every event. The other functions count only arrivals from outside and
+events that end a service, so they miss a customer who changes class while waiting.
 """
 
 from typing import NamedTuple
@@ -23,7 +26,7 @@ class Flows(NamedTuple):
     entering: Array
     """Those who come from outside the network."""
     arriving: Array
-    """All who come, from outside or from a service. Those who find the class full are included."""
+    """All who come, from outside or from a class. Those who find the class full are included."""
     giving_up: Array
     """Those who leave the network without a completion."""
 
@@ -73,6 +76,7 @@ def _departures(table: EventTable, completion_rates: Array) -> Array:
 
 
 def _usual_rates(table: EventTable) -> Array:
+    """Each activity's service rate, with an unknown one at its mean under the prior."""
     return np.array([activity.service_rate for activity in table.network.activities])
 
 
@@ -92,6 +96,7 @@ def _speeds(table: EventTable, completion_rates: Array) -> Array:
 def inflows(table: EventTable) -> Array:
     """The rate at which customers reach each class: the solution of the traffic equations.
 
+    Those say that a class's inflow is its arrivals plus what the other inflows send on to it.
     Activities that share a class split it in proportion to how fast they can serve it. No class
     gets more than ``most_inflows``.
     """
@@ -148,6 +153,6 @@ def load(table: EventTable, counted: Array | None = None, means: Array | None = 
 
 
 def lasting_load(table: EventTable, means: Array | None = None) -> float:
-    """The load of the classes that lose nobody. At 1 or more, no policy keeps them stable."""
+    """The load of the classes without a capacity. At 1 or more, no policy keeps them stable."""
     is_open = np.isinf(table.network.capacities)
     return load(table, is_open, means) if is_open.any() else 0.0

@@ -1,7 +1,12 @@
 """First come, first served. An observation shows no order, so the rule keeps one itself.
 
-Each class has a ring of *stamps*, which say when its queued customers joined it. The rule follows
-the counts from step to step. Patience is exponential, so the one who abandons is drawn at random.
+Each class has a *ring*, a circular buffer of *stamps* that say in which order its queued customers
+came. The rule infers who came and left from how the counts change from step to step. Patience is
+exponential, so the one who abandons is drawn at random.
+
+A customer in preemptive service still counts as queued, and stays at the front of the ring.
+``taken[k]`` counts the customers at the front of class k's ring whom a station has claimed.
+Below, s is a station, a an activity, and i a *lane*, which is one running episode.
 """
 
 from collections.abc import Sequence
@@ -19,18 +24,20 @@ from bayesqueue_gym.rules.scores import EXPLORATION, STATION_SHIFT, TIE_BREAK, M
 from bayesqueue_gym.support.arrays import Array
 
 _TICK = 16
-"""The clock moves on by this much with each customer who joins."""
+"""The clock moves on by this much with each customer who joins, to leave room between stamps."""
 _WRAP = 2**32 - 1
 """Stamps have 32 bits, and this mask wraps them around."""
 LAST_TICKET = 2**56
-"""A *ticket* counts the customers who joined before one. Up to this, the clock fits 64 bits."""
+"""A *ticket* is a customer's number in the order of joining. Up to this, the clock fits 64 bits."""
 
 
 class Lines(Memory):
     stamps: Annotated[npt.NDArray[np.uint32], "lane", "class", "depth"]
     """The depth is a power of two. Customers beyond that depth get their stamps later."""
     clock: Annotated[Ints, "lane"]
+    """The latest stamp, before it is wrapped. It counts arrivals, and not time."""
     slot: Annotated[Ints, "lane"]
+    """The slot of the day at the last choice. A new slot may have other numbers of servers."""
     head: Annotated[Ints, "class", "lane"]
     count: Annotated[Ints, "class", "lane"]
     present: Annotated[Ints, "class", "lane"]
@@ -51,7 +58,7 @@ class FirstCome(NamedTuple):
                 present_changed = state.length[k, i] != memory.present[k, i]
                 moved |= queue_changed | present_changed
                 taken[k] = 0
-            if moved:
+            if moved:  # Otherwise the last action stands.
                 _follow_services(classes, state, memory, taken, i)
                 _follow_queues(state, memory, taken, i, False)
                 _serve_oldest(state, memory, taken, i)
@@ -62,7 +69,8 @@ class FirstCome(NamedTuple):
 def follow_reports(constants: Array, states: Array, memories: Mutable[Array], serves: bool) -> None:
     """Follow one lane that shows a real system, and let its stations choose only if ``serves``.
 
-    Its ``state.ended`` is always known, and the earliest is taken to be the one who abandons.
+    ``state.ended`` must be the activity that has just completed, counted from 1, or else 0. The
+    earliest customer is taken to be the one who abandons.
     """
     classes = constants[0]
     taken = scratch(classes.capacity, np.int64)
@@ -110,7 +118,8 @@ def _follow_services(
         k = state.class_of[a]
         goes_on = classes.preemptive[s] and state.ended[i] != a + 1
         if goes_on and state.ended[i] == NONE and state.length[k, i] < memory.present[k, i]:
-            # An observation does not show whether it was this customer who left.
+            # Someone has left, and an observation does not show who. So draw whether it was this
+            # customer, by the rate of service against the rate at which the others abandon.
             impatience = classes.abandonment_rate[k] / classes.service_rate[a]
             others = impatience * (memory.count[k, i] - 1)
             draw = uniform(step_key(state, memory, i), TIE_BREAK + (s << STATION_SHIFT))

@@ -2,8 +2,10 @@
 
 A *row* is a state of ``state_space.py``, and a *joint action* is a choice for every decision. A
 *pair* is a row with a joint action that is possible there. An *outcome* is an event, or after the
-events the outcome in which nothing happens. A customer who finds an open class at its cap is set
-aside for good.
+events the outcome in which nothing happens.
+
+Each class holds at most its *cap*, even if it has no capacity. A customer who finds it at the cap
+does not join. ``overflows`` marks that, and the solver decides what it costs.
 """
 
 from dataclasses import dataclass
@@ -22,12 +24,13 @@ _AT_ONCE = 2**13
 class DecisionProcess:
     space: StateSpace
     pairs: Array
-    """(rows, joint actions): the pair's number, or −1. Pairs are numbered in this order."""
+    """(rows, joint actions): the pair's number, counted row by row, or −1 if it is impossible."""
     targets: Array
     rates: Array
     """(pairs, outcomes): the row that each outcome leads to, and its rate.
 
-    Once each attempt's rate is multiplied by its share, a pair's rates add up to the step rate.
+    A service at an unknown rate has outcomes for an attempt that succeeds and for one that fails.
+    Once those are multiplied by ``attempt_shares``, a pair's rates add up to the step rate.
     """
     overflows: Array
     """(pairs, events): whether the event's customer finds the next class at its cap."""

@@ -1,7 +1,11 @@
 """The process of ``decision_process.py`` under the scenario's discount factor β.
 
-Rows, pairs and outcomes are as there. A customer who is set aside at the cap of an open class is
-never served, and so costs the holding cost for ever.
+A *row* is a state, a *pair* is a row with an action that is possible there, and an *outcome* is an
+event or none. A class without a capacity is cut at a *cap*. A customer who finds it at the cap is
+taken to wait for ever, and is charged all of that holding cost at once.
+
+The process does not depend on the *unknowns*, the hidden rewards and service rates. Its methods
+take their ``means``, mostly for n cases at once, with shape (n, unknowns).
 """
 
 from dataclasses import dataclass
@@ -23,28 +27,31 @@ class DiscountedProcess:
     weights: Array
     """(pairs, outcomes): each outcome's chance times β.
 
-    The weight of an attempt must still be multiplied by its share.
+    Where a service rate is unknown, this must still be multiplied by ``shares``.
     """
     overflows: Array
     holding: Array
     """(pairs,): the step's holding cost, times β."""
 
     def shares(self, means: Array) -> Array:
-        """(n, outcomes): the share of each column of ``weights``, given n rows of means."""
+        """(n, outcomes): the chance that an attempt to serve ends in each outcome.
+
+        It is 1 for an outcome that involves no unknown rate.
+        """
         of_events = attempt_shares(self.space.scenario.events, means)
         return np.column_stack([of_events, np.ones(len(means))])
 
     def transitions(self, means: Array) -> sparse.csr_array:
-        """(pairs, rows): the chances times β, given the unknowns' means."""
+        """(pairs, rows): the chances times β, given one vector of the unknowns' means."""
         weights = self.weights * self.shares(means[None])
         starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
         shape = len(weights), len(self.pairs)
         return sparse.csr_array((weights.ravel(), self.targets.ravel(), starts), shape)
 
     def step_rewards(self, means: Array, overflow_pays: Array | float = 0.0) -> Array:
-        """(pairs, n): each step's expected reward times β, given n rows of the unknowns' means.
+        """(pairs, n): each step's expected reward times β.
 
-        ``overflow_pays`` has, for each row, what a customer earns by finding a class full.
+        ``overflow_pays`` is added, by case and class, for a customer who finds the class full.
         """
         scenario = self.space.scenario
         table = scenario.events
@@ -58,7 +65,7 @@ class DiscountedProcess:
         return np.asarray(rewards - self.holding[:, None])
 
     def regrets(self, values: Array, means: Array) -> Array:
-        """(n, pairs): V(s) − Q(s, a), given n rows of values and of the unknowns' means."""
+        """(n, pairs): V(s) − Q(s, a), given each case's V in ``values``, of shape (n, rows)."""
         values = np.ascontiguousarray(values.T)
         regrets = values[np.nonzero(self.pairs >= 0)[0]] - self.step_rewards(means)
         for e, shares in enumerate(self.shares(means).T):

@@ -10,6 +10,7 @@ states are numbered in two ways, as in ``state_space.py``:
 
 A part's *joint action* is one number, whose digits are the choices of its decisions. A table of
 values has an entry for each row, and a table of regrets has one for each row and joint action.
+A *decision* is one entry of the action, such as a station's, and a *choice* is one of its values.
 
 Below, p is a part, k a class, d a decision and i a lane.
 """
@@ -35,12 +36,12 @@ class StateIndex(Record):
     cap: Annotated[Ints, "class"]
     part_of_counter: Annotated[Ints, "counter"]
     stride: Annotated[Ints, "counter"]
-    """Counter k is the number present in class k."""
+    """The first counters are the numbers present, so counter k is cut at ``cap[k]``."""
     part_of_decision: Annotated[Ints, "decision"]
     radix: Annotated[Ints, "decision"]
     """What a decision's choice is multiplied by in its part's joint action."""
     choice_shift: Annotated[Ints, "choice"]
-    """How far each choice moves the place."""
+    """How far each choice moves the place. It is 0 for one that is undone after its step."""
     decisions: Annotated[Ints, "decision"]
     first_decision: Annotated[Ints, "part"]
     decision_count: Annotated[Ints, "part"]
@@ -152,7 +153,10 @@ def write_places(
 def write_places_before_action(
     index: StateIndex, classes: Classes, state: State, places: Mutable[Array]
 ) -> None:
-    """Write the places at which the step began, once its choices have been taken."""
+    """Write the places at which the step began. Call this after its choices have been taken.
+
+    The counters then include the choices, so their shifts are subtracted.
+    """
     write_places(index, index.cap, state, state.counters, places)
     for d in range(len(classes.pool)):
         p = index.part_of_decision[d]

@@ -1,9 +1,13 @@
 """The states of the queues and servers, listed for a solver.
 
 A state is a vector of the counters in ``model/counters.py``, and has a *row* in a solver's tables.
-An open class is cut at a *cap*. Some counters determine the others: the numbers present, the
-numbers in service where a server is not preemptive, and the added counters that last. Their values
-form a *box*, in which a state's *place* is the sum of each counter times its *stride*.
+To keep those finite, each class holds at most its *cap*, even an *open* one, which has no capacity.
+
+Some counters determine the others: the numbers present, the numbers in service where a server is
+not preemptive, and the added counters that carry over from step to step. The *box* is an array with
+an axis for each of these. A state's *place* is its index in the flattened box, which is the sum of
+each counter times its *stride*. Some places have no row, such as one with more in service than
+present.
 """
 
 import functools
@@ -43,7 +47,7 @@ class StateSpace:
         return float(self._rooms.prod(axis=1).sum())
 
     def _allocations(self) -> Array:
-        """(n, activities): every way in which the servers can be at work."""
+        """(n, activities): every way in which the servers can be at work when a step begins."""
         network = self.scenario.network
         busy = np.zeros((1, 0), np.int64)
         for a, most in enumerate(self._most[self.scenario.events.counters.in_service]):
@@ -68,7 +72,7 @@ class StateSpace:
 
     @property
     def _rooms(self) -> Array:
-        """(n, classes): how many lengths the line of waiting customers can have in those states."""
+        """(n, classes): for each of ``_without_queues``, 1 plus the most who could wait."""
         return np.asarray(self.caps + 1 - self.present(self._without_queues))
 
     def present(self, states: Array) -> Array:
@@ -76,7 +80,7 @@ class StateSpace:
 
     @functools.cached_property
     def states(self) -> Array:
-        """(rows, counters)."""
+        """(rows, counters): the state in each row."""
         rooms = self._rooms
         waiting = np.concatenate([np.indices(room).reshape(len(room), -1).T for room in rooms])
         states = np.repeat(self._without_queues, rooms.prod(axis=1), axis=0)
@@ -85,13 +89,14 @@ class StateSpace:
 
     @functools.cached_property
     def strides(self) -> Array:
+        """(counters,): 0 for a counter that has no axis in the box."""
         lengths = self._most + 1
         steps = np.cumprod(lengths[::-1])[::-1] // lengths
         return np.asarray(steps * (self._most > 0))
 
     @functools.cached_property
     def rows(self) -> Array:
-        """The row at each place in the box."""
+        """The row at each place in the box, or −1 where no state is."""
         rows = np.full(math.prod(self._most + 1), -1, np.int32)
         rows[self.states @ self.strides] = np.arange(int(self.size))
         return rows
