@@ -43,7 +43,7 @@ _NEW_NAMES = {
 
 
 def _new_name(name: str) -> str | None:
-    """Where a module is now, or None if it has not moved."""
+    """Return the present name of a module, or None if it has not moved."""
     if not name.startswith(_PREFIX):
         return None
     parts = name.removeprefix(_PREFIX).split(".")
@@ -69,5 +69,6 @@ class _Forwarder(MetaPathFinder, Loader):
 
 
 def keep_old_names() -> None:
-    """The finder goes first, since a clone may still have an old folder that holds caches."""
+    """Let the old names be imported."""
+    # The finder goes first, or a leftover folder of caches would be imported under an old name.
     sys.meta_path.insert(0, _Forwarder())

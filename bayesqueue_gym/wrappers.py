@@ -1,4 +1,8 @@
-"""Gymnasium wrappers that fit the environment to other libraries."""
+"""Gymnasium wrappers that fit the environment to other libraries.
+
+A *station* is a pool of servers, and its *choices* are to idle or to serve one of its classes. A
+network has several stations, and a *joint action* is one number that stands for a choice at each.
+"""
 
 import math
 from typing import Any, SupportsFloat
@@ -15,7 +19,10 @@ MOST_JOINT_ACTIONS = 100_000
 
 
 def joint_space(sizes: list[int], asker: str) -> "spaces.Discrete[np.int64]":
-    """Return a space with one action for each combination of the stations' choices."""
+    """Return a space with one action for each combination of the stations' choices.
+
+    ``sizes`` has each station's number of choices, and ``asker`` is the name that an error gives.
+    """
     count = math.prod(sizes)
     if count > MOST_JOINT_ACTIONS:
         raise TooLargeError(
@@ -84,7 +91,8 @@ class JointAction(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordC
     """Make a network's action ``Discrete``, for learners such as DQN that take nothing else.
 
     The joint actions are numbered as ``numpy.ravel_multi_index`` does, so the last station's choice
-    changes fastest. One is allowed if each of its choices is. A single station's stay as they are.
+    changes fastest. A joint action is allowed if each of its choices is. With a single station, the
+    actions keep their numbers.
     """
 
     def __init__(self, env: gymnasium.Env[Any, Any]) -> None:

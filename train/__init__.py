@@ -31,11 +31,14 @@ _HOMES = {
     "resume": "training",
     "train": "training",
 }
-"""The module that defines each name. It is imported on first use, since some need torch."""
+"""Each name's module is imported only on first use, since some of the modules need torch."""
 
 
 def require_extra(algo: str | None = None) -> None:
-    """Say what to install if the ``train`` extra is missing, unless the learner is ``es``."""
+    """Say what to install if the ``train`` extra is missing, unless the learner is ``es``.
+
+    That one is an evolution strategy, which takes no gradients and so needs no torch.
+    """
     if algo != "es":
         modules = ("torch", "stable_baselines3", "sb3_contrib", "tensorboard")
         MissingExtraError.check("Training", "train", *modules)

@@ -66,6 +66,7 @@ class SharedScores(nn.Module):
         super().__init__()
         # Stored runs use these names, and the order of creation decides the initial weights.
         self.encode = nn.Linear(features, width)
+        # ``own`` reads an activity's encoding, and ``others`` the mean of its station's.
         self.own = nn.Linear(width, width)
         self.others = nn.Linear(width, width, bias=False)
         self.score = nn.Linear(width, 1)
@@ -198,7 +199,7 @@ _POLICIES: dict[str, dict[str, Any]] = {
 
 
 def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dict[str, Any]]:
-    """The SB3 policy class for these settings, and its keyword arguments."""
+    """Return the SB3 policy class for these settings, and its keyword arguments."""
     arguments: dict[str, Any] = {
         "activation_fn": nn.SiLU,
         "optimizer_class": CpuAdam,
@@ -221,7 +222,7 @@ def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dic
 
 
 def rebuild(scenario: Scenario, algo: str, weights: Mapping[str, Array], masks: bool) -> Any:
-    """The SB3 policy that has these weights."""
+    """Return the SB3 policy that has these weights."""
     layers = read_network(weights, scenario)
     network = "shared" if isinstance(layers, SharedWeights) else "mlp"
     settings = TrainSettings.model_validate(
@@ -239,7 +240,7 @@ def rebuild(scenario: Scenario, algo: str, weights: Mapping[str, Array], masks: 
 
 
 def action_scores(policy: Any, algo: str, observations: Array) -> Array:
-    """An SB3 policy's logits, or DQN's action values."""
+    """Return an SB3 policy's logits, or DQN's action values."""
     with torch.inference_mode():
         rows = torch.from_numpy(observations)
         if algo == "dqn":

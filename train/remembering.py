@@ -1,4 +1,8 @@
-"""A trained ``recurrent-ppo`` as a policy, in numpy."""
+"""A trained ``recurrent-ppo`` as a policy, in numpy.
+
+The policy is shown no beliefs. It reads ``observation="events"``, which holds the queues and what
+the last step completed and paid, and keeps what it learns from them in the memory of an LSTM.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -15,17 +19,21 @@ from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.settings import ON_EMPTY
 
 _LSTM_INPUT, _LSTM_RECURRENT, _HIDDEN, _OUTPUT = range(4)
-"""The place of each layer in ``RecurrentPolicy._layers``."""
+"""These are the places of the layers in ``RecurrentPolicy._layers``."""
+_LEAST_MEAN = 1e-30
+"""A prior's mean reward is raised to this, so that a payment can be divided by it."""
 
 
 class EventScales:
     """Scales ``observation="events"`` to order 1. A reward is set against its prior mean."""
 
     def __init__(self, scenario: ScenarioLike) -> None:
-        self.scenario = problem = load_scenario(scenario)
+        problem = load_scenario(scenario)
+        self.scenario = problem
         means = [a.reward.mean_at(*a.reward.prior_belief) for a in problem.network.activities]
-        self._means = np.maximum(means, 1e-30)
-        self.count = self(np.zeros((1, len(problem.layout.event_bounds)), np.float32)).shape[1]
+        self._means = np.maximum(means, _LEAST_MEAN)
+        blank_observation = np.zeros((1, len(problem.layout.event_bounds)), np.float32)
+        self.count = self(blank_observation).shape[1]
 
     def __call__(self, observations: Array) -> Array:
         layout = self.scenario.layout
@@ -33,6 +41,7 @@ class EventScales:
         queues = layout.waiting(observations)
         ended, paid = layout.news(observations)
         busy = layout.in_service(observations) / network.servers[network.station_of]
+        # ``ended`` is 1 after a completion and else 0, so no news and a mean payment both give 0.
         deviation = np.arcsinh(paid / self._means - ended)
         columns = [
             np.sign(queues) - 0.5,
@@ -40,7 +49,7 @@ class EventScales:
             ended,
             deviation,
             layout.failures(observations),
-            busy[:, network.committed],
+            busy[:, network.committed],  # A preemptive activity keeps nobody in service.
         ]
         if self.scenario.slot_length:
             place_in_cycle = observations[:, -1:]
@@ -88,6 +97,7 @@ class RecurrentPolicy:
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Array, Array]:
+        """Return the actions and the new state, which stacks the LSTM's output and its cells."""
         array = np.asarray(observation, np.float32)
         if array.shape[-1:] != self.observation_space.shape:
             raise InputError(
@@ -108,19 +118,21 @@ class RecurrentPolicy:
             state = np.zeros((2, len(rows), len(recurrent_matrix)), np.float32)
         elif episode_start is not None:
             state = state * ~np.reshape(episode_start, (-1, 1)).astype(bool)
-        last_output, last_cells = state[0], state[1]
+        last_output = state[0]
+        last_cells = state[1]
         from_input = self._layer(_LSTM_INPUT, self._scales(rows))
         gates = from_input + self._layer(_LSTM_RECURRENT, last_output)
         input_gate, forget_gate, candidate, output_gate = np.split(gates, 4, axis=1)
         cells = expit(forget_gate) * last_cells + expit(input_gate) * np.tanh(candidate)
         output = expit(output_gate) * np.tanh(cells)
         hidden = self._layer(_HIDDEN, output)
-        logits = self._layer(_OUTPUT, hidden * expit(hidden))
+        logits = self._layer(_OUTPUT, hidden * expit(hidden))  # The activation is SiLU.
         if not deterministic:
+            # With Gumbel noise added, the greatest logit is a sample from the softmax.
             # This draws from numpy's global generator, which ``evaluate`` seeds.
             logits += np.random.gumbel(size=logits.shape)  # noqa: NPY002
         space = self.scenario.actions
-        actions = space.applied(space.best(logits), rows, True)
+        actions = space.applied(space.best(logits), rows, serve_next=True)
         if action_masks is not None:
             space.warn_if_masked(actions, action_masks)
         return actions.reshape(array.shape[:-1] + space.shape), np.stack([output, cells])

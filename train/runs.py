@@ -4,13 +4,13 @@
     scenario.json   the scenario, as ``load_scenario`` reads it
     weights.npz     the last checkpoint: weights, optimizer state, step count and learning curve
     curve.csv       the learning curve again, for people
-    tensorboard/    logs, except of ``es``
+    tensorboard/    logs, from every learner but ``es``
 
 A checkpoint is that one ``.npz`` file, replaced atomically, so a kill cannot leave it half written.
 
-A run that replaces another starts in the subfolder ``.next``. It counts from the moment that it has
-a checkpoint there, and then moves up, with ``weights.npz`` last. So at every moment the folder
-holds one whole run.
+A run that replaces another starts in the subfolder ``.next``. Once it has a checkpoint there, it
+is the folder's run, and its files move up into the folder, with ``weights.npz`` last. So at every
+moment the folder holds one whole run.
 """
 
 import contextlib
@@ -35,6 +35,7 @@ from bayesqueue_gym.train.settings import ADDED, TrainSettings
 
 _NEXT = ".next"
 _FOR_GRADIENTS = ("sb3-contrib", "stable-baselines3", "torch")
+"""A run of any learner but ``es`` records the versions of these libraries."""
 
 
 class Checkpoint(NamedTuple):
@@ -52,7 +53,7 @@ class Run:
 
     @staticmethod
     def check_room(folder: Path, overwrite: bool) -> None:
-        """Refuse a folder in which a new run would cost the user something unasked."""
+        """Refuse a folder in which a new run would replace a run unasked, or mix with files."""
         if _has_checkpoint(folder) and not overwrite:
             raise InputError(
                 f"{folder}: this folder holds a run. Go on with --resume, replace it with "
@@ -64,8 +65,9 @@ class Run:
 
     @classmethod
     def create(cls, folder: Path, scenario: Scenario, settings: TrainSettings) -> "Run":
-        """Begin a run in a folder that the caller holds, beside any run that is there."""
+        """Begin a run in a folder that the caller has locked, beside any run that is there."""
         if (folder / _NEXT / "weights.npz").exists():
+            # An earlier replacement was stopped before it had moved up.
             cls.open(folder).move_up()
         shutil.rmtree(folder / _NEXT, ignore_errors=True)
         home = storage.prepare_folder(folder / _NEXT if _has_checkpoint(folder) else folder)
@@ -83,7 +85,7 @@ class Run:
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> "Run":
-        """The run that the folder holds."""
+        """Return the run that the folder holds."""
         path = Path(folder)
         if (path / _NEXT / "weights.npz").exists():
             path /= _NEXT
@@ -94,6 +96,7 @@ class Run:
         described = storage.read_json(run_file)
         stored = described.get("settings")
         if isinstance(stored, dict):
+            # A stored run that lacks one of these settings was trained with its value in ``ADDED``.
             stored = ADDED | stored
         settings = parse(TrainSettings, stored, str(run_file))
         problem = parse(Scenario, read_document(scenario_file), str(scenario_file))
@@ -103,7 +106,7 @@ class Run:
 
     @classmethod
     def all_in(cls, folder: Path) -> list["Run"]:
-        """The folder's run, if any, and after it a replacement that has no checkpoint yet."""
+        """Return the folder's run, if any, and then a replacement that has no checkpoint yet."""
         homes = [home for home in (folder, folder / _NEXT) if _has_begun(home)]
         return list(dict.fromkeys(map(cls.open, homes)))
 
@@ -156,6 +159,10 @@ class Run:
 
 
 def _wrote_implied_capacities(versions: Any) -> bool:
+    """Tell whether the run's ``scenario.json`` states implied capacities as if they were given.
+
+    A class that abandons and is given no capacity gets an *implied* one from its rates.
+    """
     release = versions.get("bayesqueue-gym") if isinstance(versions, dict) else None
     return str(release).startswith(("0.1.", "0.2.", "0.3."))
 

@@ -55,6 +55,31 @@ BOUNDS = np.array(
 """``observation="features"`` is clipped to these. A queue meets its bound past 22,000."""
 CLOCK_BOUNDS = np.array([[-1, -1, 0, -1], [1, 1, 3, 1]], np.float32)
 
+_SOFT_BOUND_SQUARED = 16.0
+"""``x / sqrt(1 + x² / 16)`` is near x where x is small, and stays between -4 and 4."""
+_CAP_UNDER_ROOT, _CAP_UNDER_LOG = 4.0, 50.0
+"""An uncertainty is capped at these, so that its two features keep within their bounds."""
+_PAY_FLOOR = 1e-3
+"""This is added to a scaled reward, so that 0 has a finite logarithm."""
+_UNCERTAINTY_FLOOR = 1e-4
+"""This is added to an uncertainty, so that 0 has a finite logarithm."""
+_LOG_UNCERTAINTY_SCALE = 0.25
+"""This brings the logarithm of an uncertainty to order 1."""
+_LOG_UNCERTAINTY_IF_KNOWN = -1.3
+"""This is the logarithmic feature of an uncertainty of 0, to one decimal."""
+_RATE_MARGIN, _REWARD_MARGIN = 1e-6, 1e-5
+"""These shares of the greatest rate, and of a reward's spread, keep the odds finite."""
+_FEWEST_SERVERS = 0.5
+"""A slot without servers counts as having this many, so that the pressure on them is finite."""
+_LEAST_CORRELATION = 1e-300
+"""A prior's correlation is raised to this, since a belief's is divided by it."""
+_LEAST_PAY = 1e-30
+"""A prior's mean reward plus the waiting cost is raised to this, so that it has a logarithm."""
+_SPREAD_LEVELS = (0.1, 0.9)
+"""A continuous prior's spread is half the distance between these quantiles of its mean."""
+_LEAST_DIFFERENCE = 0.02
+"""Classes count as differing by at least this, so that the contrast of like ones is bounded."""
+
 
 def feature_bounds(scenario: Scenario, detailed: bool = False) -> Array:
     """Return the least and the greatest value of each feature, in shape (2, features)."""
@@ -124,7 +149,7 @@ def _write_of_clock(
         servers = classes.staffing[slot, s]
         out[k, first + column.CLOCK_SINE, i] = math.sin(angle)
         out[k, first + column.CLOCK_COSINE, i] = math.cos(angle)
-        shortage = 1.0 + logarithm(classes.servers[s] / max(servers, 0.5))
+        shortage = 1.0 + logarithm(classes.servers[s] / max(servers, _FEWEST_SERVERS))
         out[k, first + column.CLOCK_PRESSURE, i] = classes.arrival_share[slot, queue] * shortage
         out[k, first + column.CLOCK_STAFFING, i] = 2.0 * servers / classes.servers[s] - 1.0
 
@@ -137,7 +162,7 @@ def _write_of_any_rate(
     for i in range(lane_count(state)):
         out[k, column.RATE_LOG_ODDS, i] = 0.0
         out[k, column.RATE_UNCERTAINTY, i] = -1.0
-        out[k, column.LOG_RATE_UNCERTAINTY, i] = -1.3
+        out[k, column.LOG_RATE_UNCERTAINTY, i] = _LOG_UNCERTAINTY_IF_KNOWN
     if classes.rate_of[k] != NONE:
         _write_of_rate(classes, classes.rate_of[k], scales, state, rounded, out)
 
@@ -156,22 +181,24 @@ def _write_of_rate(
     k = classes.activity_of[u]
     least, most = classes.least_mean[u], classes.greatest_mean[u]
     prior_correlation = max(
-        formulas.correlation(family, classes.prior[u, 0], classes.prior[u, 1]), 1e-300
+        formulas.correlation(family, classes.prior[u, 0], classes.prior[u, 1]), _LEAST_CORRELATION
     )
     for i in range(lane_count(state)):
         a, b = state.belief[0, u, i], state.belief[1, u, i]
         a, b = as_shown(a) if rounded else a, as_shown(b) if rounded else b
         rate = formulas.predictive_mean(family, a, b)
-        margin = 1e-6 * most
+        margin = _RATE_MARGIN * most
         uncertainty = formulas.correlation(family, a, b) * (1.0 / prior_correlation)
         odds = 0.5 * logarithm((max(rate - least, 0.0) + margin) / (max(most - rate, 0.0) + margin))
         out[k, column.LOG_SERVICE_RATE, i] += scales.contrast * logarithm(
             rate / classes.service_rate[k]
         )
-        out[k, column.RATE_LOG_ODDS, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
-        out[k, column.RATE_UNCERTAINTY, i] = 2.0 * math.sqrt(min(uncertainty, 4.0)) - 1.0
-        out[k, column.LOG_RATE_UNCERTAINTY, i] = 1.0 + 0.25 * logarithm(
-            1e-4 + min(uncertainty, 50.0)
+        out[k, column.RATE_LOG_ODDS, i] = odds / math.sqrt(1.0 + odds * odds / _SOFT_BOUND_SQUARED)
+        out[k, column.RATE_UNCERTAINTY, i] = (
+            2.0 * math.sqrt(min(uncertainty, _CAP_UNDER_ROOT)) - 1.0
+        )
+        out[k, column.LOG_RATE_UNCERTAINTY, i] = 1.0 + _LOG_UNCERTAINTY_SCALE * logarithm(
+            _UNCERTAINTY_FLOOR + min(uncertainty, _CAP_UNDER_LOG)
         )
 
 
@@ -187,7 +214,7 @@ def _write_of_reward(
     out: Mutable[Array],
 ) -> None:
     prior_correlation = max(
-        formulas.correlation(family, classes.prior[k, 0], classes.prior[k, 1]), 1e-300
+        formulas.correlation(family, classes.prior[k, 0], classes.prior[k, 1]), _LEAST_CORRELATION
     )
     means = scratch(state.time, np.float64)
     uncertainties = scratch(state.time, np.float64)
@@ -224,26 +251,30 @@ def _write_of_belief(
         deviation = (means[i] - scales.centre[k]) * (1.0 / scales.spread[k])
         pay = (means[i] + classes.waiting_cost[k]) * (1.0 / scales.unit)
         out[k, column.REWARD_DEVIATION, i] = deviation / math.sqrt(
-            1.0 + deviation * deviation / 16.0
+            1.0 + deviation * deviation / _SOFT_BOUND_SQUARED
         )
-        out[k, column.REWARD_UNCERTAINTY, i] = 2.0 * math.sqrt(min(uncertainties[i], 4.0)) - 1.0
-        out[k, column.LOG_REWARD, i] = scales.contrast * logarithm(1e-3 + pay)
+        out[k, column.REWARD_UNCERTAINTY, i] = (
+            2.0 * math.sqrt(min(uncertainties[i], _CAP_UNDER_ROOT)) - 1.0
+        )
+        out[k, column.LOG_REWARD, i] = scales.contrast * logarithm(_PAY_FLOOR + pay)
     for i in range(n):
         out[k, column.LOG_SERVICE_RATE, i] = scales.speed[k]
         out[k, column.LOAD, i] = scales.load[k]
     if len(scales.lowest) <= WITH_SYSTEM:
         return
     least = classes.least_mean[k]
-    margin = 1e-5 * scales.spread[k]
+    margin = _REWARD_MARGIN * scales.spread[k]
     for i in range(n):
         mean = means[i]
         room = min(classes.greatest_mean[k], 2.0 * scales.centre[k] + mean) - mean
         room = select(classes.two_valued[k], classes.greatest_mean[k] - mean, room)
         odds = 0.5 * logarithm((max(mean - least, 0.0) + margin) / (max(room, 0.0) + margin))
-        out[k, column.REWARD_LOG_ODDS, i] = odds / math.sqrt(1.0 + odds * odds / 16.0)
+        out[k, column.REWARD_LOG_ODDS, i] = odds / math.sqrt(
+            1.0 + odds * odds / _SOFT_BOUND_SQUARED
+        )
         out[k, column.INVERSE_QUEUE, i] = 2.0 / (1.0 + queued(state, queue, i)) - 1.0
-        out[k, column.LOG_REWARD_UNCERTAINTY, i] = 1.0 + 0.25 * logarithm(
-            1e-4 + min(uncertainties[i], 50.0)
+        out[k, column.LOG_REWARD_UNCERTAINTY, i] = 1.0 + _LOG_UNCERTAINTY_SCALE * logarithm(
+            _UNCERTAINTY_FLOOR + min(uncertainties[i], _CAP_UNDER_LOG)
         )
 
 
@@ -320,12 +351,12 @@ class ClassFeatures:
             [
                 f.mean_range
                 if f.two_valued
-                else f.mean_distribution(*f.prior_belief).ppf([0.1, 0.9])
+                else f.mean_distribution(*f.prior_belief).ppf(_SPREAD_LEVELS)
                 for f in families
             ]
         )
         spreads = (ranges[:, 1] - ranges[:, 0]) / 2
-        pay = np.maximum(means + classes.waiting_cost, 1e-30)
+        pay = np.maximum(means + classes.waiting_cost, _LEAST_PAY)
         speeds = np.log(classes.service_rate)
         # Rewards and speeds share one scale, on which the classes' differences are of order 1.
         variance = np.log(pay).var() + speeds.var() + np.mean(np.log1p(spreads / pay) ** 2)
@@ -348,7 +379,7 @@ class ClassFeatures:
         scales.group, scales.target, scales.source = links
         scales.weight = weights[links]
         scales.unit = np.exp(np.log(pay).mean())
-        scales.contrast = 1 / max(math.sqrt(variance), 0.02)
+        scales.contrast = 1 / max(math.sqrt(variance), _LEAST_DIFFERENCE)
         scales.centre = means
         scales.spread = np.where(spreads > 0, spreads, 1.0)
         scales.speed = scales.contrast * (speeds - speeds.mean())

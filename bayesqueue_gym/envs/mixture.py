@@ -15,7 +15,8 @@ from bayesqueue_gym.support.arrays import Array
 class Mixture:
     """A mixture holds a ``Simulator`` for each scenario, and has that class's methods.
 
-    Lanes are dealt like cards: of n scenarios, lane i gets number i mod n.
+    A *lane* is one of the vector's ``count`` environments, and a *part* is one of the simulators.
+    Lanes are dealt like cards: of n parts, lane i goes to number i mod n.
     """
 
     def __init__(self, count: int, scenarios: Sequence[Scenario], options: Options) -> None:
@@ -99,7 +100,8 @@ class Mixture:
         actions = self.actions.check(actions, self.count)
         steps = [part.step(*arguments) for part, arguments in self._dealt(actions)]
         ended, observations, masks, *others = zip(*steps, strict=True)
-        # Amounts and endings have their lanes on the last axis, so they are gathered transposed.
+        # The amounts are rewards and regrets, and the endings are terminated and truncated. Both
+        # have their lanes on the last axis, so they are gathered transposed.
         amounts, endings = (self._gathered([x.T for x in pairs]).T.copy() for pairs in others)
         return sum(ended), self._gathered(observations), self._gathered(masks), amounts, endings
 

@@ -11,12 +11,22 @@ from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.canvas import Canvas
 from bayesqueue_gym.support.palette import CLASS_COLOURS, GREY
 
-_COLUMN = 190
+_COLUMN = 142.5
+"""The centres of neighbouring columns are this many pixels apart."""
 _ROW = 76
 _TOP = 34
+_LEFT, _RIGHT = 110, 130
+"""These margins lie beside the centres of the first and the last column."""
 _QUEUE = 44
+"""A queue's box reaches this far to each side of its centre."""
 _RADIUS = 17
 _DOTS = 7
+"""A queue shows at most this many of its customers."""
+_PORT_SPAN = 22
+"""The arrows of a station's activities meet it at points that are spread over this height."""
+_TRACKS, _TRACK_GAP = 3, 5
+"""Paths that lead back take turns among this many tracks, which lie this far apart."""
+_LONGEST_NAME = 14
 _MOST_COLUMNS, _MOST_ROWS = 12, 16
 
 
@@ -67,9 +77,9 @@ def diagram_of(scenario: Scenario) -> Diagram:
             column = nodes[depths[nodes] == depth]
             rows[column] = top + (np.arange(len(column)) + 0.5) * tallest / len(column)
         top += tallest
-    centres = 110 + _COLUMN * 0.75 * depths + 1j * (_TOP + _ROW * rows)
+    centres = _LEFT + _COLUMN * depths + 1j * (_TOP + _ROW * rows)
     centres[(depths >= _MOST_COLUMNS) | (rows > _MOST_ROWS)] = np.nan
-    width = int(np.nanmax(centres.real)) + 130
+    width = int(np.nanmax(centres.real)) + _RIGHT
     height = _TOP + _ROW * min(top, _MOST_ROWS) + 16
     return Diagram(centres[:size], centres[size:], width + width % 2, height)
 
@@ -104,8 +114,8 @@ def draw_network(
             continue
         colour = CLASS_COLOURS[activity.queue % len(CLASS_COLOURS)]
         menu = network.menus[activity.station]
-        port = 1j * 22 * ((menu.index(a) + 0.5) / len(menu) - 0.5)
-        offset = 5 * (a % 3 - 1)
+        port = 1j * _PORT_SPAN * ((menu.index(a) + 0.5) / len(menu) - 0.5)
+        offset = _TRACK_GAP * (a % _TRACKS - 1)
         inward = _path(queue + _QUEUE, station - _RADIUS + port, offset)
         canvas.arrow(inward, colour, 3 if busy[a] else 1)
         out = station + _RADIUS + port
@@ -132,10 +142,12 @@ def draw_network(
         for slot in range(min(waiting[k], _DOTS)):
             canvas.dot(x + _QUEUE - 8 - 12 * slot, y, 5, colour)
         room = f"/{c.capacity:,}" if c.capacity else ""
-        canvas.text(x, y - 18, f"{network.class_names[k][:14]}: {present[k]:,}{room}", "mm")
+        canvas.text(
+            x, y - 18, f"{network.class_names[k][:_LONGEST_NAME]}: {present[k]:,}{room}", "mm"
+        )
     for s in np.flatnonzero(~np.isnan(stations)):
         x, y = stations[s].real, stations[s].imag
         canvas.dot(x, y, _RADIUS, "black")
         canvas.dot(x, y, _RADIUS - 1.5, "#DDDDDD" if at_work[s] else "white")
         canvas.text(x, y, f"{at_work[s]}/{servers[s]}", "mm")
-        canvas.text(x, y + _RADIUS + 9, network.station_names[s][:14], "mm", GREY)
+        canvas.text(x, y + _RADIUS + 9, network.station_names[s][:_LONGEST_NAME], "mm", GREY)

@@ -19,7 +19,17 @@ _BOTTOM = 56
 _MOST_ROWS = 12
 _MOST_DOTS = 16
 _SERVER = 340
+"""The servers are centred this many pixels from the left."""
 _AXIS_START, _AXIS_END = 400, 616
+_LEFT = 12
+"""The heading and the classes' labels start this many pixels from the left."""
+_CUSTOMER_RADIUS = 5.5
+_SURE_RADIUS = 13
+"""A value that is certain gets a dot of this radius. A dot's area follows its value's chance."""
+_AXIS_MARGIN = 0.1
+"""An axis extends past the prior's plausible values by this share of their range."""
+_LONGEST_BAR = 20
+"""In text, a queue is a bar of at most this many characters."""
 
 
 def _in_service(scenario: Scenario, state: State, lane: int) -> Array:
@@ -72,7 +82,7 @@ def as_text(scenario: Scenario, state: State, lane: int) -> str:
         length = int(state.length[k, lane])
         lines.append(
             f"{'>' if served[k] else ' '} {name:<{width}} {length:>4} "
-            f"{'#' * min(length, 20):<20} {', '.join(notes)}"
+            f"{'#' * min(length, _LONGEST_BAR):<{_LONGEST_BAR}} {', '.join(notes)}"
         )
     if scenario.is_network:
         for a, activity in enumerate(network.activities):
@@ -108,7 +118,7 @@ def _axis_limits(scenario: Scenario, of_rates: bool) -> tuple[float, float]:
         if unknown.is_rate == of_rates
     ]
     low, high = float(np.min(ends)), float(np.max(ends))
-    margin = 0.1 * (high - low) or 1.0
+    margin = _AXIS_MARGIN * (high - low) or 1.0
     return max(low - margin, 0.0), high + margin
 
 
@@ -153,7 +163,7 @@ def as_image(scenario: Scenario, state: State, lane: int) -> Array:
     else:
         _draw_queues(canvas, scenario, lengths, busy, servers[0], shown)
     more = _moment(scenario, state, lane) + more
-    canvas.text(12, 16, f"{scenario.label[:40]}   step {state.time[lane]:,}{more}")
+    canvas.text(_LEFT, 16, f"{scenario.label[:40]}   step {state.time[lane]:,}{more}")
     for unknowns, first in ((shown, top), (shown_rates, rates_top)):
         if unknowns:
             _draw_beliefs(canvas, scenario, state, lane, unknowns, first)
@@ -172,18 +182,18 @@ def _draw_queues(
         colour = CLASS_COLOURS[k % len(CLASS_COLOURS)]
         capacity = scenario.classes[k].capacity
         length = int(lengths[k])
-        canvas.text(12, y - 8, scenario.class_names[k][:14])
+        canvas.text(_LEFT, y - 8, scenario.class_names[k][:14])
         suffix = f" of {capacity:,}" if capacity else " present"
-        canvas.text(12, y + 9, f"{length:,}{suffix}", colour=GREY)
+        canvas.text(_LEFT, y + 9, f"{length:,}{suffix}", colour=GREY)
         if busy[k]:
             canvas.box(_SERVER - 14, _SERVER + 14, y, 14, "black")
             canvas.box(_SERVER - 12, _SERVER + 12, y, 12, "white")
         if busy[k] > 1:
             canvas.text(_SERVER, y, str(busy[k]), "mm", colour)
         elif busy[k] and length:
-            canvas.dot(_SERVER, y, 5.5, colour)
+            canvas.dot(_SERVER, y, _CUSTOMER_RADIUS, colour)
         for slot in range(min(length - busy[k], _MOST_DOTS - 1)):
-            canvas.dot(_SERVER - 28 - 13 * slot, y, 5.5, colour)
+            canvas.dot(_SERVER - 28 - 13 * slot, y, _CUSTOMER_RADIUS, colour)
 
 
 def _draw_beliefs(
@@ -210,8 +220,8 @@ def _draw_beliefs(
         canvas.box(_AXIS_START, _AXIS_END, y, 0.5, "#CCCCCC")
         low, high = map(place, _plausible(scenario, u, belief))
         if network.unknowns[u].family.two_valued:
-            canvas.dot(low, y, 13 * (1 - belief[0]) ** 0.5, colour)
-            canvas.dot(high, y, 13 * belief[0] ** 0.5, colour)
+            canvas.dot(low, y, _SURE_RADIUS * (1 - belief[0]) ** 0.5, colour)
+            canvas.dot(high, y, _SURE_RADIUS * belief[0] ** 0.5, colour)
         else:
             canvas.box(low, high, y, 6, colour)
         expected = place(_as_drawn(scenario, u, state.mean[u, lane]))

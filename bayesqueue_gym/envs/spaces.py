@@ -1,4 +1,9 @@
-"""The observation spaces, and the checks on what callers pass for them."""
+"""The observation spaces, and the checks on what callers pass for them.
+
+An observation is of one of three kinds. ``"belief"`` holds the queues and the beliefs about the
+unknown rewards and rates. ``"events"`` holds what the last step completed and paid, in place of the
+beliefs. ``"features"`` is the first kind, rescaled for a neural network.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +17,10 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.arrays import Array
 
 _LONGEST_FIRST_QUEUE = 1e9
+_ROUNDING = 1e-6
+"""An entry may pass its bound by this share, since the spaces' bounds are rounded to float32."""
+_BELIEF_TOLERANCE = 1e-6
+"""Beliefs about one hidden truth count as the same if they differ by no more than this."""
 
 
 class Encoder:
@@ -46,7 +55,9 @@ def accepted_bounds(scenario: Scenario, space: spaces.Box | None) -> Array:
     if space is None:
         return np.outer([-1, 1], np.full(scenario.layout.width, np.finfo(float).max))
     low, high = space.low.astype(float), space.high.astype(float)
-    return np.array([low - 1e-6 * abs(low), high * (1 + 1e-6 * (high != 1))])
+    # An upper bound of 1, such as a probability's, is exact and gets no room.
+    room = np.where(high == 1, 0.0, _ROUNDING)
+    return np.array([low - _ROUNDING * abs(low), high * (1 + room)])
 
 
 def check_observations(
@@ -83,26 +94,33 @@ def check_observations(
 
 
 def _check_together(rows: Array, scenario: Scenario) -> None:
-    """Entries that are each possible may not be so together. Kernels call this ``is_possible``."""
+    """Refuse entries that are each possible, but not together.
+
+    ``engine.observing.is_possible`` makes the same checks in compiled code.
+    """
     network = scenario.network
     layout = scenario.layout
     whole = np.ceil(rows)
     busy = network.by_station(layout.in_service(whole)).max(axis=0, initial=0)
-    for s in np.flatnonzero(busy > network.servers):
+    if (over_servers := busy > network.servers).any():
+        s = over_servers.argmax()
         place = f" at {network.station_names[s]!r}" if scenario.is_network else ""
         raise InputError(
             f"observation: {busy[s]:g} are in service{place}. Accepted: at most "
             f"{network.servers[s]:,}."
         )
     present = layout.present(whole).max(axis=0, initial=0)
-    for k in np.flatnonzero(present > network.capacities):
+    if (over_capacity := present > network.capacities).any():
+        k = over_capacity.argmax()
         raise InputError(
             f"observation: {present[k]:g} of class {k + 1} are present. Accepted: at most its "
             f"capacity, {network.capacities[k]:,.0f}."
         )
+    # An unknown's leader is the first unknown that has the same hidden truth.
     for u, leader in enumerate(scenario.leaders):
-        belief, shared = layout.beliefs[u], layout.beliefs[leader]
-        if np.any(np.abs(rows[:, belief] - rows[:, shared]) > 1e-6):
+        belief = layout.beliefs[u]
+        shared = layout.beliefs[leader]
+        if np.any(np.abs(rows[:, belief] - rows[:, shared]) > _BELIEF_TOLERANCE):
             raise InputError(
                 f"observation: {layout.names[belief][0]} differs from {layout.names[shared][0]}. "
                 "Accepted: one belief for all that share a factor."

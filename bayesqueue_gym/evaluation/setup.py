@@ -2,6 +2,11 @@
 
 An environment that is passed counts first, then the one that the policy was trained in. Whatever
 is left to a guess, or cannot be honoured, becomes a *note*, which the user gets as a warning.
+
+A ``Stack`` is an environment taken apart into its wrappers, its options and its scenarios. Its
+*active* wrappers are those that may change what a policy sees or does. Below, ``given`` is the
+stack that the user passed, and ``policy_stack`` is that of the policy's ``env``. A *rehearsal*
+compares two copies of wrappers over a short stretch of random actions.
 """
 
 import contextlib
@@ -32,30 +37,32 @@ from bayesqueue_gym.support import limits
 class Setup:
     scenario: Scenario
     on_empty: str = "idle"
+    """A masked action wastes the step (``"idle"``) or serves another class (``"next"``)."""
     observation: str = "belief"
     horizon: int | None = None
     wrappers: Wrappers | None = None
-    """The wrappers that the policy plays through, unless they change nothing."""
+    """The policy plays through these wrappers. They are None if they change nothing."""
     notes: list[str] = field(default_factory=list)
     if_masked: str | None = None
-    """A note that applies only if the policy ever picks a masked action."""
+    """This note applies only if the policy ever picks a masked action."""
     knows_on_empty: bool = False
-    """Whether the policy was trained under this ``on_empty``."""
+    """This is true if the policy is taken to have been trained under this ``on_empty``."""
     trained_on_empty: str | None = None
-    """The ``on_empty`` that the policy was trained under, if that is known."""
+    """The policy was trained under this ``on_empty``. It is None if that is not known."""
     guesses_on_empty: bool = False
-    """Whether neither the policy nor anything that the user passed has chosen ``on_empty``."""
+    """This is true if neither the policy nor anything that the user passed sets ``on_empty``."""
     trained_in: Options | None = None
-    """The options of the policy's own environment, or else of the one that was passed."""
+    """These are the options of the policy's own environment, or else of the one that was passed."""
 
     @property
     def action_space(self) -> gymnasium.Space[Any]:
-        """The space from which the policy picks."""
+        """The policy picks its actions from this space."""
+        # A stack's ``spaces`` are its observation space and its action space.
         return self.wrappers.stack.spaces[1] if self.wrappers else self.scenario.actions.space()
 
 
 def read_source(source: Any) -> Stack | Scenario | None:
-    """What the user passed as ``scenario``. A preset's id stands for that environment."""
+    """Read what the user passed as ``scenario``. A preset's id stands for that environment."""
     if isinstance(source, str) and source in ENV_IDS:
         source = gymnasium.make(source)
     if source is None or isinstance(source, Stack):
@@ -83,7 +90,7 @@ def warn_of_what_is_left(source: Any, taker: str) -> None:
 
 
 def own_stack(policy: Any, needed: bool) -> Stack | None:
-    """The environment that the policy keeps as ``env``, as SB3's models do.
+    """Return the policy's ``env``, where Stable-Baselines3 (SB3) keeps a model's environment.
 
     An environment that cannot be read is ignored, unless it is an SB3 model's and is ``needed``.
     """
@@ -98,7 +105,7 @@ def own_stack(policy: Any, needed: bool) -> Stack | None:
 
 
 def own_scenario(policy: Any) -> Scenario | None:
-    """The scenario that the policy was loaded for or made for, or else that of its ``env``."""
+    """Return the scenario that the policy was loaded or made for, or else that of its ``env``."""
     loaded_for = None if getattr(policy, "env", None) else getattr(policy, "loaded_for", None)
     if (named := loaded_for or getattr(policy, "scenario", None)) is not None:
         return load_scenario(named)
@@ -119,6 +126,11 @@ def scenario_of(source: Stack | Scenario) -> Scenario:
 def choose_setup(
     policy: Any, source: Stack | Scenario | None, on_empty: Any, horizon: Any, comparing: bool
 ) -> Setup:
+    """Work out the setup. ``source`` is what ``read_source`` returns.
+
+    ``on_empty`` and ``horizon`` are None unless the user asked for them. ``comparing`` says that
+    the policy is scored beside others.
+    """
     given = source if isinstance(source, Stack) else None
     policy_stack = own_stack(policy, needed=source is None)
     scenario = own_scenario(policy) if source is None else scenario_of(source)
@@ -218,7 +230,7 @@ def _choose_view(
 
 
 def _check_wrappers(setup: Setup, stack: Stack, trained_in: Stack | None) -> None:
-    """Keep the wrappers if they change anything, and hold them against the policy's own."""
+    """Keep the wrappers if they change anything, and note how they differ from the policy's."""
     wrappers = Wrappers(stack, setup.scenario, setup.on_empty)
     setup.wrappers = wrappers if stack.active or wrappers.whole else None
     setup.notes += wrappers.notes
@@ -249,7 +261,7 @@ def _play_alike(wrappers: Wrappers, other: Stack, setup: Setup) -> bool:
 
 
 def _keep_observations(wrappers: Wrappers) -> bool:
-    """Whether the wrappers show the core's observations unchanged, as far as a rehearsal tells."""
+    """Tell whether the wrappers pass on the observations unchanged throughout a rehearsal."""
     real = wrappers.copies()
     kept: list[bool] = []
 
@@ -263,7 +275,11 @@ def _keep_observations(wrappers: Wrappers) -> bool:
 def _choose_bare_view(
     setup: Setup, policy: Any, given: Stack | None, comparing: bool
 ) -> Stack | None:
-    """Our own policies read bare observations, so they skip what only encodes them."""
+    """Do the work of ``_choose_view`` for a built-in or ``recurrent-ppo`` policy.
+
+    Such a policy needs the unwrapped observations and actions. So it plays through the given
+    wrappers only if they keep both spaces, and otherwise the result is None.
+    """
     setup.observation = "belief" if isinstance(policy, BuiltInPolicy) else "events"
     if given is None or given.only_reencodes:
         return None

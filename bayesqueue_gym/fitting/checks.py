@@ -19,6 +19,20 @@ _RARE = 1e-3
 _MATTERS = 0.05
 """A distribution is named as a misfit only if it is this far from the exponential."""
 _SAMPLE = 200_000
+"""A class's service times are thinned to at most this many."""
+_LEAST_UNEVENNESS = 0.01
+"""Arrivals are uneven only if their rate's mean squared relative deviation reaches this."""
+_LEAST_WATCHED = 60
+"""An hour of the day has an arrival rate only if it was watched for more seconds than this."""
+_FEWEST_DAYS = 3
+"""A log without a clock that has fewer days than this is compared in twelfths, and not by day."""
+_TWELFTHS = 12
+_WHOLE_SHARE = 0.9
+"""A day is compared with the others only if it lasts this share of their median length."""
+_LEAST_SPREAD = 1e-9
+"""This keeps the deviation of a fitted lognormal above 0."""
+_STANDARD_ERRORS = 3
+"""A curve of patience may stray by this many standard errors beyond ``_MATTERS``."""
 _LEAST_EXPECTED = 5
 """The chi-squared test takes only the periods that expect this many arrivals."""
 _LEAST_AT_RISK = 30
@@ -43,6 +57,7 @@ class Checks:
 
 
 LEVELS = 1 - np.geomspace(0.999, 0.002, 120)
+"""The quantiles of service times are taken at these levels, which lie densest in the tail."""
 
 
 def check_log(log: Log, watch: Watch | None, rates: Sequence[float], request: Request) -> Checks:
@@ -64,7 +79,7 @@ def _uneven(counts: Floats, seconds: Floats) -> tuple[float, float] | None:
     if len(counts) < 2:
         return None
     excess = float(np.sum((counts - expected) ** 2 / expected))
-    if stats.chi2.sf(excess, len(counts) - 1) > _RARE or excess < 0.01 * counts.sum():
+    if stats.chi2.sf(excess, len(counts) - 1) > _RARE or excess < _LEAST_UNEVENNESS * counts.sum():
         return None
     return float((counts / expected).min()), float((counts / expected).max())
 
@@ -73,7 +88,9 @@ def _check_arrivals(checks: Checks, log: Log, watch: Watch, request: Request) ->
     if log.has_clock:
         counts = np.sum([count_by_hour(c.arrivals, HOURS_A_DAY) for c in log.classes], 0)
         seconds = watch.by_hour()
-        checks.hourly = counts / np.where(seconds > 60, seconds, np.nan) * request.seconds
+        checks.hourly = (
+            counts / np.where(seconds > _LEAST_WATCHED, seconds, np.nan) * request.seconds
+        )
         if not request.profile and (ratios := _uneven(counts, seconds)):
             checks.varies_by_hour = True
             log.cautions += closed_hours(counts, seconds)
@@ -84,11 +101,11 @@ def _check_arrivals(checks: Checks, log: Log, watch: Watch, request: Request) ->
             )
     begins, ends = watch.begins, watch.ends
     parts = "days"
-    if len(begins) < 3 and not log.has_clock:
-        cuts = np.linspace(begins[0], ends[-1], 13)
+    if len(begins) < _FEWEST_DAYS and not log.has_clock:
+        cuts = np.linspace(begins[0], ends[-1], _TWELFTHS + 1)
         parts = "twelfths of the log"
         begins, ends = cuts[:-1], cuts[1:]
-    whole = ends - begins >= 0.9 * np.median(ends - begins)
+    whole = ends - begins >= _WHOLE_SHARE * np.median(ends - begins)
     passed = np.sum([np.searchsorted(c.arrivals, [begins, ends]) for c in log.classes], axis=0)
     counts = (passed[1] - passed[0])[whole]
     expected = (ends - begins)[whole]
@@ -123,7 +140,7 @@ def _check_services(checks: Checks, classes: Sequence[Customers]) -> None:
         logs = np.log(scaled[scaled > 0])
         if distance > _MATTERS and stats.kstwo.sf(distance, len(scaled)) < _RARE:
             off.append(f"{c.name} {c.services.std() / c.services.mean():.2f}")
-            lognormal = stats.norm(logs.mean(), logs.std() + 1e-9)
+            lognormal = stats.norm(logs.mean(), logs.std() + _LEAST_SPREAD)
             if _distance(logs, lognormal) < distance:
                 nearer += 1
     if off:
@@ -153,7 +170,7 @@ def _check_patience(checks: Checks, classes: Sequence[Customers], rates: Sequenc
         errors = staying * np.sqrt(np.cumsum(leaving / risk**2))
         stride = 1 + known // _MOST_POINTS
         checks.patience[c.name] = (rate * times)[::stride], staying[::stride]
-        if np.any(abs(staying - np.exp(-rate * times)) > _MATTERS + 3 * errors):
+        if np.any(abs(staying - np.exp(-rate * times)) > _MATTERS + _STANDARD_ERRORS * errors):
             off.append(c.name)
     if off:
         checks.misfits.append(

@@ -32,6 +32,18 @@ _EARLIEST_YEAR, _LATEST_YEAR = 1900, 2200
 _IMPOSSIBLE_HOUR = 99
 """A time such as 13:00 am gets this hour, so that it lies past the day's end and is refused."""
 _MOST_DATES_PER_CHUNK = 20_000
+_COMPACT_SAMPLE = 100
+"""This many first rows of a chunk are searched for moments such as 20240311T093000."""
+_SERIAL_LOW, _SERIAL_HIGH, _SERIAL_SPAN = 30_000, 60_000, 4_000
+"""Numbers in this range (1982 to 2064) and within this span may be a spreadsheet's dates."""
+_UNIX_LOW, _UNIX_HIGH = 8e8, 3e9
+"""Numbers in this range (1995 to 2065) may be Unix times in seconds."""
+_NUMBER_DECIMALS, _TIME_DECIMALS = 12, 6
+"""Gaps between plain numbers, and between times, are rounded to this many decimals of a second."""
+_LONG_GAP = 0.75 * DAY
+"""A gap of more seconds than this comes near a whole day."""
+_MOST_LONG_SHARE = 0.02
+"""Times without dates of their own are refused if more than this share of the gaps are long."""
 _SLIP = 3_600
 """A later time that is up to this much earlier is a mistake, and not one of the next day."""
 
@@ -167,11 +179,10 @@ class Moments:
         numbers = self._numbers.plain(filled)
         positive = numbers[numbers > 0]
         least, most = np.percentile(positive, [1, 99]) if len(positive) else (0, 0)
-        # In these ranges, each kind of number would be a date between about 1980 and 2065.
         guesses = {
-            "serial": least > 30_000 and most < min(60_000, least + 4_000),
-            "unix": least > 8e8 and most < 3e9 and self.request.unit != "seconds",
-            "unix-ms": least > 8e11 and most < 3e12,
+            "serial": least > _SERIAL_LOW and most < min(_SERIAL_HIGH, least + _SERIAL_SPAN),
+            "unix": least > _UNIX_LOW and most < _UNIX_HIGH and self.request.unit != "seconds",
+            "unix-ms": least > 1_000 * _UNIX_LOW and most < 1_000 * _UNIX_HIGH,
         }
         for kind, fits in guesses.items():
             if not fits:
@@ -223,7 +234,7 @@ class Moments:
 
 def _cut(text: pl.Series, compact: bool = True) -> tuple[pl.Series, pl.Series]:
     """Split each text into what stands before its time of day, and that time."""
-    if compact and text.head(100).str.contains(_COMPACT).any():
+    if compact and text.head(_COMPACT_SAMPLE).str.contains(_COMPACT).any():
         text = text.str.replace(_COMPACT, "${1} ${2}:${3}:${4}")
     if text.str.contains(_PLAIN_MOMENT).all():  # The usual form needs only a quick split.
         parts = text.str.replace("T", " ", literal=True).str.splitn(" ", 2)
@@ -273,7 +284,7 @@ def time_between(first: Moments, second: Moments, earlier: Floats, later: Floats
         )
     earlier = np.where(np.isfinite(earlier), earlier, np.nan)
     later = np.where(np.isfinite(later), later, np.nan)
-    decimals = 12 if "numbers" in kinds else 6
+    decimals = _NUMBER_DECIMALS if "numbers" in kinds else _TIME_DECIMALS
     gaps = np.round(later - earlier, decimals) + 0.0  # Adding 0 removes −0, which marks a dash.
     one_date = len(second.places) == 2 and first.places[0] == second.places[0]
     if "clock" not in kinds and not one_date:
@@ -282,7 +293,7 @@ def time_between(first: Moments, second: Moments, earlier: Floats, later: Floats
     # Some logs write 0:00:00 for a moment that never came.
     is_never = ((earlier % DAY == 0) | (later % DAY == 0)) & (gaps > _SLIP)
     gaps[is_never] = np.nan
-    if np.mean(gaps > 0.75 * DAY) > 0.02:
+    if np.mean(gaps > _LONG_GAP) > _MOST_LONG_SHARE:
         raise InputError(
             f"{names}: many of the times between them come near a whole day, and without dates "
             "longer ones cannot be told from short ones. Give each its own date, as DATE+TIME."

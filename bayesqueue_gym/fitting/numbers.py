@@ -42,6 +42,9 @@ _DASHES = ("-", "–", "—", "--")
 _LONGEST = 100
 """A duration or an amount with more characters than this is unreadable."""
 _TICK_SAMPLE = 100_000
+"""The tick of a column is found from at most this many of its values."""
+_SHORTEST_LONE_UNIT = 3
+"""A column's name that is one word counts as a unit only if it has this many letters."""
 _NUMBER = r"[-+]?(?:\d[\d.,' ]*\d|\d|[.,]\d+)(?:e[-+]?\d+)?"
 
 
@@ -53,7 +56,7 @@ def plain_text(text: str) -> str:
 def unit_named_in(name: str) -> float | None:
     """Return the seconds in the unit that a column's name ends in, as ``talk_min`` does."""
     *first, last = re.findall(r"[a-z]+", plain_text(name)) or [""]
-    return _UNITS.get(last) if first or len(last) > 2 else None
+    return _UNITS.get(last) if first or len(last) >= _SHORTEST_LONE_UNIT else None
 
 
 def by_value(

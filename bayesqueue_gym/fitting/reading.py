@@ -29,6 +29,7 @@ SERVED, ABANDONED, FIRST_OTHER_OUTCOME = 0, 1, 2
 NO_CLASS = -1
 UNREADABLE = -np.inf
 _MOST_OTHER_OUTCOMES = 20
+"""Once this many outcomes are met, new ones that no flag names count as "another outcome"."""
 _LONGEST_NAME = 200
 _LONGEST_OUTCOME = 40
 _LARGEST_REWARD = 1e12

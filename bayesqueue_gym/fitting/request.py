@@ -1,4 +1,7 @@
-"""What to read from a log, and how. Each field is a flag of ``bayesqueue fit``."""
+"""What to read from a log, and how. Each field is a flag of ``bayesqueue fit``.
+
+A log is a table with a row for each customer. ``bayesqueue fit --help`` explains the flags.
+"""
 
 import codecs
 import re
@@ -12,8 +15,10 @@ from bayesqueue_gym.model.fields import Flag, Positive, Probability, Section, hy
 from bayesqueue_gym.support import limits
 
 DAY = 86_400
+"""A day has this many seconds."""
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3_600.0, "days": float(DAY)}
 _Word = BeforeValidator(lambda word: word if word is None else hyphenated(word))
+"""This puts a choice among fixed words into its standard spelling before it is checked."""
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -29,6 +34,13 @@ Values = Annotated[tuple[str, ...], BeforeValidator(_texts)]
 
 
 class Request(Section):
+    """The flags of one fit.
+
+    ``arrival``, ``service``, ``start``, ``end``, ``wait``, ``outcome`` and ``reward`` name columns
+    of the log. ``served`` and ``abandoned`` list values of the outcome, and ``success`` lists the
+    values of the reward that pay 1.
+    """
+
     class_column: str
     discount_rate: Positive
     arrival: str | None = None
@@ -114,7 +126,10 @@ class Request(Section):
         if self.between is None:
             return 0.0, DAY
         found = re.fullmatch(r"\s*(\d\d?):([0-5]\d)\s*[-–]\s*(\d\d?):([0-5]\d)\s*", self.between)
-        ends = [3_600 * int(found[j]) + 60 * int(found[j + 1]) for j in (1, 3)] if found else []
+        ends = []
+        if found:
+            times = found.group(1, 2), found.group(3, 4)
+            ends = [3_600 * int(hours) + 60 * int(minutes) for hours, minutes in times]
         if not ends or max(ends) > DAY:
             raise ValueError(f"--between: got {shorten(self.between)}. Accepted: as 09:00-17:30.")
         opens, closes = ends

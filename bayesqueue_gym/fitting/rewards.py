@@ -20,8 +20,19 @@ from bayesqueue_gym.model.families.poisson import LARGEST_MEAN
 _FEW = 30
 """A class with fewer rewards than this takes its family and its noise from the other classes."""
 _SAMPLE = 20_000
+"""The families are compared on at most this many rewards."""
 _MANY_ZEROS = 0.05
 """A family is refused if the share of zeros exceeds what it predicts by this, beyond chance."""
+_CHANCE_ZEROS = 1.5
+"""This over the root of the count is at least three standard errors of the share of zeros."""
+_LARGEST_ROUNDED_MEAN = 1e6
+"""From this mean on, a density stands in for the chance of rounding to a whole number."""
+_POISSON_HEADROOM = 10
+"""Rewards may be Poisson only if their mean is this many times below that family's limit."""
+_FEWEST_PEERS = 3
+"""With fewer classes than this in a family, their common prior is the weakest."""
+_TINY = 1e-300
+"""This keeps a divisor, or the argument of a logarithm, above 0."""
 _WEAKEST, _FIRMEST = 2.0, 1_000.0
 """The common prior is worth at least and at most this many rewards."""
 _LEAST_SHAPE = 0.01
@@ -106,9 +117,10 @@ def _choose(rewards: Floats, asked: str | None) -> _Choice:
         needs = {"poisson": "whole numbers", "lognormal": "above 0, and not all the same"}
         raise InputError(f"--family: {asked} needs rewards that are {needs[asked]}.")
     best, *others = sorted(scores, key=scores.__getitem__)
+    # These are the chances of a 0. An exponential amount is rounded to 0 if it is below a half.
     expected = {"poisson": np.exp(-rewards.mean()), "exponential": -np.expm1(-0.5 / rewards.mean())}
     foreseen = expected.get(best, 0.0) if "poisson" in scores else 0.0
-    if asked == "beta" or zeros > foreseen + _MANY_ZEROS + 1.5 / np.sqrt(len(rewards)):
+    if asked == "beta" or zeros > foreseen + _MANY_ZEROS + _CHANCE_ZEROS / np.sqrt(len(rewards)):
         return _Choice(
             "beta",
             f"{zeros:.0%} of the rewards are 0, which no family with varied amounts allows; so any "
@@ -135,10 +147,10 @@ def _scores(rewards: Floats, whole: bool) -> dict[str, float]:
     scores = {}
     for name, (law, parameters) in candidates.items():
         fit = law.logpdf(rewards)
-        if whole and mean < 1e6:
-            fit = np.log(np.maximum(law.sf(rewards - 0.5) - law.sf(rewards + 0.5), 1e-300))
+        if whole and mean < _LARGEST_ROUNDED_MEAN:
+            fit = np.log(np.maximum(law.sf(rewards - 0.5) - law.sf(rewards + 0.5), _TINY))
         scores[name] = float(2 * parameters - 2 * fit.sum())
-    if whole and mean < LARGEST_MEAN / 10:
+    if whole and mean < LARGEST_MEAN / _POISSON_HEADROOM:
         scores["poisson"] = float(2 - 2 * stats.poisson.logpmf(rewards, mean).sum())
     return scores
 
@@ -160,8 +172,8 @@ def _prior(choice: _Choice, observed: Floats, peers: list[Floats], share: float)
     )
     centre = float(means.mean())
     noise = float(np.average(spreads, weights=counts))
-    between = means.var(ddof=1) - np.mean(noise / counts) if len(peers) > 2 else np.inf
-    firmness = float(np.clip(noise / max(between, 1e-300 + noise / _FIRMEST), _WEAKEST, _FIRMEST))
+    between = means.var(ddof=1) - np.mean(noise / counts) if len(peers) >= _FEWEST_PEERS else np.inf
+    firmness = float(np.clip(noise / max(between, _TINY + noise / _FIRMEST), _WEAKEST, _FIRMEST))
     weight = firmness + share * len(observed)
     total = firmness * centre + share * float(statistics(observed).sum())
     if family == "beta":

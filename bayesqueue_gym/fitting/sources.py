@@ -21,8 +21,19 @@ from bayesqueue_gym.fitting.text_table import TextTable
 from bayesqueue_gym.support import limits
 
 _BLOCK = 2**24
+"""A file is unpacked this many bytes at a time."""
+_ENOUGH_TO_PROJECT = 8 * _BLOCK
+"""Once this many bytes are unpacked, the counts so far are scaled up to the whole file."""
+_PROJECTION_MARGIN = 1.5
+"""Those projected counts are divided by this, since the rest may be packed less tightly."""
+_LINES_PER_ROW = 1.25
+"""A packed log may have this many lines for each row that is allowed."""
+_LETTERS = 26
+"""A sheet names its columns with this many letters."""
 _DAMAGE = OSError, EOFError, zlib.error, zipfile.BadZipFile, pl.exceptions.PolarsError
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_MARK_BYTES = 4
+"""This many first bytes of a file hold any of the marks below."""
 _PARQUET_MARK = b"PAR1"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 _GZIP_MARK = b"\x1f\x8b"
@@ -71,7 +82,7 @@ def _of_file(path: Path, request: Request) -> Table:
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise InputError(f"{path}: a pipe cannot be read twice. Save the log as a file.")
     with path.open("rb") as file:
-        mark = file.read(4)
+        mark = file.read(_MARK_BYTES)
         size = path.stat().st_size
     if size > limits.LOG_BYTES:
         raise too_large(path)
@@ -101,9 +112,10 @@ def _unpacked_size(path: Path) -> int:
         while block := file.read(_BLOCK):
             size += len(block)
             lines += block.count(b"\n")
-            # This cautious factor scales the counts so far up to the whole file.
-            whole = max(path.stat().st_size / packed.tell() / 1.5, 1) if size > 8 * _BLOCK else 1
-            if size * whole > limits.LOG_BYTES or lines * whole > 1.25 * limits.LOG_ROWS:
+            scale: float = 1
+            if size > _ENOUGH_TO_PROJECT:
+                scale = max(path.stat().st_size / packed.tell() / _PROJECTION_MARGIN, 1)
+            if size * scale > limits.LOG_BYTES or lines * scale > _LINES_PER_ROW * limits.LOG_ROWS:
                 raise too_large(path)
     return size
 
@@ -137,12 +149,13 @@ def _check_workbook(path: Path, archive: zipfile.ZipFile) -> None:
     if sum(member.file_size for member in archive.infolist()) > limits.WORKBOOK_BYTES:
         raise refusal
     for member in archive.infolist():
-        width, height = 26, 0
+        width = _LETTERS
+        height = 0
         with archive.open(member) as file:
             while block := file.read(_BLOCK):
                 for letters in set(re.findall(rb' r="([A-Z]{2,3})\d', block)):
                     # This bounds the number of a column, such as AB, by its first letter.
-                    width = max(width, (letters[0] - ord("A") + 2) * 26 ** (len(letters) - 1))
+                    width = max(width, (letters[0] - ord("A") + 2) * _LETTERS ** (len(letters) - 1))
                 last_row = block[max(block.rfind(b"<row r="), 0) :]
                 if last := re.search(rb'<row r="(\d+)', last_row):
                     height = max(height, int(last[1]))

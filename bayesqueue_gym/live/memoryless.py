@@ -66,6 +66,7 @@ class Memoryless(Copies):
         keys = REHEARSAL_KEYS[:count]
 
         def feeds(rows: int | Array) -> Feed:
+            # A blind feed hides the truth, which a scheduler does not have.
             return wrappers.feed(_Snapshot(self, rows), keys[rows].tolist(), blind=True)
 
         super().__init__(wrappers.stack, feeds, keys, wrappers.whole)
@@ -110,10 +111,15 @@ class Memoryless(Copies):
                 return [f"{self.names} keeps something from step to step, {caveat}"]
             return []
         # The rehearsal failed. If other seeds alone make it fail too, the wrappers are random.
-        same_episodes = functools.partial(wrappers.episode_feed, REHEARSAL_KEYS, 0, False)
+        scored_steps = 0
+        blind = False
+        same_episodes = functools.partial(
+            wrappers.episode_feed, REHEARSAL_KEYS, scored_steps, blind
+        )
         reseeded = Copies(
             wrappers.stack, same_episodes, REHEARSAL_KEYS + _KEY_SHIFT, wrappers.whole
         )
+        # ``rehearse`` gives None if the wrappers fail by themselves, and False if the two differ.
         if rehearse(wrappers.copies(), reseeded) is False:
             return [f"{self.names} draws at random, so it cannot be checked, {caveat}"]
         raise self._refusal()
@@ -126,7 +132,10 @@ class Memoryless(Copies):
 
 
 def _attributes(copies: Copies) -> str:
-    """Return the numbers and containers that the user's own wrappers hold, as text to compare."""
+    """Return the numbers and containers that the user's own wrappers hold, as text to compare.
+
+    The ``class_attributes`` of a Stable-Baselines3 wrapper only list its class's members.
+    """
     kinds = int, float, list, dict, deque, np.ndarray, np.number
     return repr(
         [
