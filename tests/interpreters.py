@@ -38,6 +38,7 @@ def assert_interpreters_agree(source, on_empty="idle"):
         step = model.successors(table, states, choices, slots)
         rewards = env.step(actions)[1]
 
+        assert step.total_rate.max() <= table.most * (1 + 1e-12), "A group's bound is too low."
         assert (read("serving") == choices).all()
         after = step.after(np.eye(len(table.counters), dtype=int))[np.arange(LANES), read("event")]
         compared = np.ones(len(table.counters), bool)

@@ -23,7 +23,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from bayesqueue_gym.model.families.high_low import HighLow
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.successors import Successors, outcome_shifts
+from bayesqueue_gym.model.successors import Successors, attempt_shares, outcome_shifts
 from bayesqueue_gym.support import linear_systems
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.watching import Watching
@@ -68,7 +68,10 @@ class Averaging(Watching):
         self._alike = _equal_rows(moves, moves)
         self._alike_when_full = _equal_rows(moves_when_full, moves)
         # The fit cannot see an event that moves nobody, so its constant comes from the table.
-        self._unseen = ~self._moves_someone * table.rates / scenario.step_rate
+        # An attempt gets its share here too, unless that is read from the belief in each step.
+        is_learned = [event.tries in self._families for event in table]
+        shares = np.where(is_learned, 1, attempt_shares(table, scenario.network.prior_means))
+        self._unseen = ~self._moves_someone * table.rates * shares / scenario.step_rate
         # These are the two sides of the fit's normal equations.
         self._exposure = np.eye(len(table))
         self._seen_moves = np.zeros(len(table))

@@ -32,7 +32,7 @@ def write_chances(
 
     A truth that the scenario fixes is used in both cases.
     """
-    write_chances_before_shares(classes, state, e, chances)
+    write_chances_of_attempts(classes, state, e, chances)
     u = classes.tries[e]
     if u != NONE:
         is_known = under_truth or not math.isnan(classes.fixed_mean[u])
@@ -49,7 +49,7 @@ def attempt_share(classes: Classes, e: int, rate: float) -> float:
 
 
 @inline
-def write_chances_before_shares(
+def write_chances_of_attempts(
     classes: Classes, state: State, e: int, chances: Mutable[Array]
 ) -> None:
     """Write the chance of event ``e`` in each lane, as if every attempt ended as it does."""
@@ -70,6 +70,7 @@ def write_chances_before_shares(
 def can_overflow(classes: Classes, e: int) -> bool:
     """Whether event ``e`` brings a customer to a class that has a capacity."""
     k = classes.grows[e]
+    # A class without a capacity has one here that lies beyond the longest queue.
     return bool(k != NONE and classes.capacity[k] <= LONGEST_QUEUE)
 
 

@@ -69,7 +69,8 @@ def _move_on(classes: Classes, state: State, wanted: Array, d: int, found: Mutab
         for i in range(lane_count(state)):
             want = wanted[d, i]
             in_turn = (found[i] == 0) | ((found[i] < want) & (want <= j))
-            takes = in_turn & (want >= state.may_idle) & has_what_it_needs(classes, state, row, i)
+            is_wanted = (want > 0) | (not state.may_idle)
+            takes = in_turn & is_wanted & has_what_it_needs(classes, state, row, i)
             found[i] = select(takes, j, found[i])
 
 
@@ -90,7 +91,7 @@ def _apply(classes: Classes, state: Mutable[State], d: int, sign: int) -> None:
 
 
 @inline
-def undo_passing_choices(classes: Classes, state: Mutable[State]) -> None:
+def undo_choices_that_end(classes: Classes, state: Mutable[State]) -> None:
     """At a step's end, undo the choices that do not last, such as a preemptive server's."""
     for d in range(len(classes.pool)):
         if not classes.lasts[d]:

@@ -1,9 +1,9 @@
 """The event of a step, for the single environment, the vector one and the evaluator.
 
-A step is one uniformized period. Once its choices are taken, holding costs are charged on the
-queues as they stand. Then one uniform number picks an *outcome*: a row of the table in
-``model/events.py``, or the row after those, in which nothing happens. Below, e is an outcome and
-i a lane.
+Steps come at a constant rate, and each holds at most one event, which is called *uniformization*.
+Once a step's choices are taken, holding costs are charged on the queues as they stand.
+Then one uniform number picks an *outcome*: a row of the table in ``model/events.py``, or the row
+after those, in which nothing happens. Below, e is an outcome and i a lane.
 """
 
 import math
@@ -13,8 +13,8 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.engine.chances import write_chances_before_shares, write_holding_costs
-from bayesqueue_gym.engine.choices import undo_passing_choices
+from bayesqueue_gym.engine.chances import write_chances_of_attempts, write_holding_costs
+from bayesqueue_gym.engine.choices import undo_choices_that_end
 from bayesqueue_gym.engine.clock import tick
 from bayesqueue_gym.engine.learning import pay_and_learn
 from bayesqueue_gym.engine.state import Classes, State, count_at, lane_count
@@ -32,7 +32,7 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     _change_counters(classes, state)
     if classes.has_losses:
         _lose_customers(classes, state, rewards)
-    undo_passing_choices(classes, state)
+    undo_choices_that_end(classes, state)
     _draw_from(classes, state, classes.pays, rewards)
     if classes.has_unknown_rates:
         _show_failures(classes, state)
@@ -57,7 +57,8 @@ def _draw_events(classes: Classes, state: Mutable[State]) -> None:
         end = classes.end[e]
         if math.isnan(end):
             # The event's interval is as long as its chance, and may follow the previous event's.
-            write_chances_before_shares(classes, state, e, chances)
+            # The draw lies ``past`` the interval's start, and ``left`` past its end.
+            write_chances_of_attempts(classes, state, e, chances)
             for i in range(n):
                 past = select(math.isnan(start), left[i], draw[i] - start)
                 happens = (past >= 0.0) & (past < chances[i])
@@ -76,7 +77,7 @@ def _draw_from(
 ) -> None:
     """In each lane, draw from the unknown that ``unknowns`` names for its outcome, and learn.
 
-    What is drawn is added to ``amounts``.
+    What is drawn is added to ``amounts``, and ``state.ended`` names the unknown, counted from 1.
     """
     drawing = scratch(state.time, np.int64)
     count = 0
@@ -102,6 +103,7 @@ def _settle_attempts(classes: Classes, state: Mutable[State]) -> None:
 
 @inline
 def _show_failures(classes: Classes, state: Mutable[State]) -> None:
+    """Where an attempt has failed, name its unknown rate in ``state.ended``."""
     for i in range(lane_count(state)):
         e = state.event[i]
         state.ended[i] = select(classes.fails[e], classes.tries[e] + 1, state.ended[i])
@@ -121,7 +123,7 @@ def _lose_customers(classes: Classes, state: Mutable[State], rewards: Mutable[Ar
     """Charge each outcome's cost, and take back a customer who has joined a full class."""
     for i in range(lane_count(state)):
         e = state.event[i]
-        k = max(classes.grows[e], 0)
+        k = max(classes.grows[e], 0)  # If no class has grown, class 0 is within its capacity.
         lost = state.length[k, i] > classes.capacity[k]
         state.length[k, i] -= lost
         rewards[i] -= classes.cost[e] + select(lost, classes.loss_cost[k], 0.0)

@@ -21,7 +21,7 @@ _BELOW_ONE = 1.0 - 2.0**-24
 """This is the greatest float32 below 1."""
 _MOST_IN_SERVICE = 1e9
 """A loaded number in service is cut to this, so that it fits an integer."""
-_BELIEF_TOLERANCE = 1e-6
+BELIEF_TOLERANCE = 1e-6
 """The loaded beliefs of unknowns that share a factor may differ by this much."""
 
 
@@ -129,7 +129,7 @@ def is_possible(classes: Classes, state: State, i: int) -> bool:
         possible &= state.length[k, i] <= classes.capacity[k]
     for u in range(len(state.mean)):
         gap = abs(state.belief[0, u, i] - state.belief[0, classes.leader[u], i])
-        possible &= gap <= _BELIEF_TOLERANCE
+        possible &= gap <= BELIEF_TOLERANCE
     return possible
 
 

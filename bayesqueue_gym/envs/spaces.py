@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from bayesqueue_gym.engine.observing import BELIEF_TOLERANCE
 from bayesqueue_gym.envs.features import ClassFeatures, feature_bounds
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.scenario import Scenario
@@ -19,8 +20,6 @@ from bayesqueue_gym.support.arrays import Array
 _LONGEST_FIRST_QUEUE = 1e9
 _ROUNDING = 1e-6
 """An entry may pass its bound by this share, since the spaces' bounds are rounded to float32."""
-_BELIEF_TOLERANCE = 1e-6
-"""Beliefs about one hidden truth count as the same if they differ by no more than this."""
 
 
 class Encoder:
@@ -120,7 +119,7 @@ def _check_together(rows: Array, scenario: Scenario) -> None:
     for u, leader in enumerate(scenario.leaders):
         belief = layout.beliefs[u]
         shared = layout.beliefs[leader]
-        if np.any(np.abs(rows[:, belief] - rows[:, shared]) > _BELIEF_TOLERANCE):
+        if np.any(np.abs(rows[:, belief] - rows[:, shared]) > BELIEF_TOLERANCE):
             raise InputError(
                 f"observation: {layout.names[belief][0]} differs from {layout.names[shared][0]}. "
                 "Accepted: one belief for all that share a factor."

@@ -114,7 +114,10 @@ def _choose(rewards: Floats, asked: str | None) -> _Choice:
     if asked in scores:
         return _Choice(asked, "it was asked for")
     if asked not in (None, "beta"):
-        needs = {"poisson": "whole numbers", "lognormal": "above 0, and not all the same"}
+        needs = {
+            "poisson": "whole numbers, with a mean below 100,000",
+            "lognormal": "above 0, and not all the same",
+        }
         raise InputError(f"--family: {asked} needs rewards that are {needs[asked]}.")
     best, *others = sorted(scores, key=scores.__getitem__)
     # These are the chances of a 0. An exponential amount is rounded to 0 if it is below a half.

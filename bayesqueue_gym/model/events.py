@@ -101,8 +101,7 @@ class Group(NamedTuple):
     events: Sequence[Event]
     exclusive: bool = False
     """Whether every ``per`` is 0 or 1, and only events with the same ``per`` are possible
-    together. That holds for the activities of one server. It makes the draw quicker, but must not
-    be set for an event with ``slot_shares``, which the quicker draw ignores."""
+    together. That holds for the activities of one server. It makes the draw quicker."""
 
 
 class CountArrays(NamedTuple):
@@ -255,14 +254,14 @@ class EventTable:
 def _intervals(group: Group, start: float) -> list[tuple[float, float]]:
     """Return the interval of each event of a group, whose own interval begins at ``start``.
 
-    In an exclusive group without guards the intervals are fixed, which makes them quicker to draw
+    In an exclusive group without guards or slots, the intervals are fixed, which is quicker to draw
     from. Otherwise each is as long as its event's present rate, and its end is given as NaN. So is
     its start, where it follows the event before.
     """
     events = [event for event in group.events if event.rate]
     if any(event.fails for event in events):
         return [(0.0, 0.0)] * len(events)  # A failure is never drawn. It replaces a completion.
-    if not group.exclusive or any(event.guards for event in events):
+    if not group.exclusive or any(event.guards or event.slot_shares for event in events):
         return [(np.nan if j else start, np.nan) for j in range(len(events))]
     intervals: list[tuple[float, float]] = []
     ends: dict[Count, float] = {}

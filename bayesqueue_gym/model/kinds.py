@@ -37,7 +37,7 @@ def arrivals(network: Network, counters: Counters) -> Iterator[Group]:
             joins=k,
             mean_rate=network.classes[k].mean_arrival_rate,
         )
-        yield Group(event.rate, [event], exclusive=is_steady)
+        yield Group(event.rate, [event], exclusive=True)
 
 
 def completions(network: Network, counters: Counters) -> Iterator[Group]:

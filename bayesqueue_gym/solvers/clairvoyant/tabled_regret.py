@@ -15,7 +15,7 @@ from bayesqueue_gym.engine.chances import (
     attempt_share,
     overflows,
     shift_of,
-    write_chances_before_shares,
+    write_chances_of_attempts,
 )
 from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.model.network import NONE
@@ -177,7 +177,7 @@ def _correct_past_caps(
         k = classes.shrinks[e]
         if k == NONE or index.part_of_counter[k] != p:
             continue
-        write_chances_before_shares(classes, state, e, chances)
+        write_chances_of_attempts(classes, state, e, chances)
         # The lanes to correct are listed first, since a branch on each would be hard to predict.
         count = 0
         for i in range(lane_count(state)):

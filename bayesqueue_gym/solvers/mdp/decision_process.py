@@ -62,6 +62,8 @@ def build_process(space: StateSpace) -> DecisionProcess:
     targets = np.empty((len(row), len(table.outcomes)), np.int32)
     rates = np.empty(targets.shape)
     overflows = np.empty((len(row), len(table)), np.bool_)
+    holding = np.empty(len(row))
+    holding_costs = np.array([c.holding_cost for c in scenario.classes])
     for first in range(0, len(row), _AT_ONCE):
         some = slice(first, first + _AT_ONCE)
         step = successors(table, space.states[row[some]], actions[joint[some]], None, space.caps)
@@ -69,5 +71,5 @@ def build_process(space: StateSpace) -> DecisionProcess:
         rates[some, :-1] = step.rates
         rates[some, -1] = np.maximum(scenario.step_rate - step.total_rate, 0)
         overflows[some] = step.overflows[:, :-1]
-    holding = space.present(space.states) @ np.array([c.holding_cost for c in scenario.classes])
-    return DecisionProcess(space, pairs, targets, rates, overflows, holding[row])
+        holding[some] = space.present(step.during) @ holding_costs
+    return DecisionProcess(space, pairs, targets, rates, overflows, holding)
