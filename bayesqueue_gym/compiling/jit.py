@@ -3,7 +3,7 @@
 Python calls a ``kernel``, and kernels call ``routine`` and ``inline`` functions, and those of
 ``stages``. Python validates and allocates, so numba can drop reference counting. A lane's
 arithmetic is never reordered, and fused only by ``fma``, so it gives the same bits whether it runs
-in a SIMD register or alone.
+in a SIMD register or alone. A *lane* is one of the episodes that run side by side.
 """
 
 import functools
@@ -54,8 +54,9 @@ class _KernelCache(NullCache):  # type: ignore[misc]
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    if INTERPRETED:  # Random streams rely on integers that wrap around.
+    if INTERPRETED:  # Random streams rely on integers that wrap around, of which numpy would warn.
         return np.errstate(all="ignore")(function)
+    # These options turn off reference counting, checks for division by 0, and the wrapper for C.
     options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = numba.njit(nogil=True, pipeline_class=LeanCompiler, **options)(function)
     dispatcher._cache = _KernelCache(function)
@@ -132,16 +133,18 @@ def _select(context: Any, condition: Any, yes: Any, no: Any) -> Any:
     kind = context.unify_types(types.unliteral(yes), types.unliteral(no))
 
     def build(_: Any, builder: Any, __: Any, given: Any) -> Any:
-        # Unfrozen, x[i] = select(test, y, x[i]) becomes a masked store, which is slow on AMD.
         chosen = builder.select(*given)
-        builder._insert(frozen := ir.Instruction(builder.block, chosen.type, "freeze", [chosen]))
+        # Without a freeze instruction, LLVM turns x[i] = select(test, y, x[i]) into a masked
+        # store, which is slow on AMD processors.
+        frozen = ir.Instruction(builder.block, chosen.type, "freeze", [chosen])
+        builder._insert(frozen)
         return frozen
 
     return kind(types.boolean, kind, kind), build
 
 
 select: Any = (lambda test, yes, no: yes if test else no) if INTERPRETED else intrinsic(_select)
-"""``yes if test else no`` with no branch. A loop that holds the latter may not vectorize."""
+"""``select(test, yes, no)`` is ``yes if test else no`` with no branch, so that loops vectorize."""
 
 
 @intrinsic  # type: ignore[untyped-decorator]

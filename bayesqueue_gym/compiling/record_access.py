@@ -1,9 +1,13 @@
-"""How compiled code reads and writes the fields of a record. Only ``records`` needs to know.
+"""How compiled code reads and writes the fields of a record. ``records`` is its public face.
 
 numba can do that by itself, but it reaches a field through integer arithmetic and treats it as an
 array of any shape. LLVM then cannot tell two fields apart, and guards or gives up most loops. Here
 an element is one address with plain strides, labelled with its field's name. Negative indices do
 not count from the end.
+
+A *record* is a numpy structured value whose *header* holds the offset and the shape of each array
+in it. The functions here run while a kernel compiles: ``builder`` emits LLVM instructions, and a
+``kind`` is a numba type. An intrinsic returns its signature and the function that emits its code.
 """
 
 import functools
@@ -22,9 +26,11 @@ from bayesqueue_gym.compiling.working_space import CACHE_LINE, reserve
 
 MOST_LANES = 128
 """The greatest length of the axis called "lane"."""
-_DATA, _SHAPE = 4, 5
-"""Where numba's array structure keeps these."""
+_ITEM_COUNT, _DATA, _SHAPE = 2, 4, 5
+"""These are places in numba's array structure. From the count of items on, it holds the size of an
+item, the data pointer, the shape and the strides."""
 _constant = cgutils.intp_t
+"""This is LLVM's type of an index. Calling it makes a constant of that type."""
 
 
 def _product(builder: Any, lengths: Any) -> Any:
@@ -33,18 +39,19 @@ def _product(builder: Any, lengths: Any) -> Any:
 
 def _as_field(context: Any, builder: Any, kind: FieldType, first: Any, lengths: Any) -> Any:
     """numba's structure for an array that starts at ``first``."""
-    layout, size = context.get_value_type(kind), _constant(kind.dtype.bitwidth // 8)
+    layout = context.get_value_type(kind)
+    size = _constant(kind.dtype.bitwidth // 8)
     strides = [_product(builder, [size, *lengths[axis + 1 :]]) for axis in range(kind.ndim)]
     parts = [_product(builder, lengths), size, builder.bitcast(first, layout.elements[_DATA])]
     parts += [cgutils.pack_array(builder, numbers) for numbers in (lengths, strides)]
     structure = layout(None)
-    for place, part in enumerate(parts, _DATA - 2):
+    for place, part in enumerate(parts, _ITEM_COUNT):
         structure = builder.insert_value(structure, part, place)
     return structure
 
 
 def _lengths(builder: Any, kind: Any, value: Any) -> list[Any]:
-    """Those of a field's axes, of a named tuple, or of a tuple of these joined."""
+    """Return the lengths of a field's axes, or a named tuple's length. A tuple joins its items'."""
     if isinstance(kind, types.BaseNamedTuple):
         return [_constant(len(kind))]
     if isinstance(kind, types.BaseTuple):
@@ -57,6 +64,7 @@ def _lengths(builder: Any, kind: Any, value: Any) -> list[Any]:
 
 
 def _axes(kind: Any) -> tuple[Any, ...]:
+    """Return the axes whose lengths ``_lengths`` gives, each as a number or an ``Axis``."""
     if isinstance(kind, types.BaseNamedTuple):
         return (len(kind),)
     is_tuple = isinstance(kind, types.BaseTuple)
@@ -75,18 +83,21 @@ def _labelled(builder: Any, access: Any, label: str) -> Any:
 
 
 def _byte(builder: Any, record: Any, offset: Any, element: Any) -> Any:
+    """Return a pointer to the ``element`` that lies ``offset`` bytes into a record."""
     return builder.bitcast(builder.gep(record, [_constant(0), offset], True), element.as_pointer())
 
 
 @lower_getattr_generic(RecordType)  # type: ignore[untyped-decorator]
 def _get_field(context: Any, builder: Any, record_type: Any, record: Any, name: str) -> Any:
-    kind, offset = record_type.typeof(name), record_type.offset(name)
+    kind = record_type.typeof(name)
+    offset = record_type.offset(name)
     if not isinstance(kind, FieldType):
         model = context.data_model_manager[kind]
         stored = builder.load(_byte(builder, record, _constant(offset), model.get_data_type()))
         return model.from_data(builder, _labelled(builder, stored, name))
 
     def header(entry: int) -> Any:
+        """Load the array's offset, which is entry 0, or the length of one of its axes."""
         number = builder.load(_byte(builder, record, _constant(offset + WORD * entry), _constant))
         number.set_metadata("invariant.load", builder.module.add_metadata([]))
         return number
@@ -99,10 +110,12 @@ def _get_field(context: Any, builder: Any, record_type: Any, record: Any, name: 
 
 @lower_setattr_generic(RecordType)  # type: ignore[untyped-decorator]
 def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
-    record_type, kind = signature.args[0], signature.args[0].typeof(name)
+    record_type = signature.args[0]
+    kind = record_type.typeof(name)
     if record_type.hidden is not None or isinstance(kind, FieldType):
         raise TypingError(f"Cannot modify readonly field {name}")
-    model, offset = context.data_model_manager[kind], _constant(record_type.offset(name))
+    model = context.data_model_manager[kind]
+    offset = _constant(record_type.offset(name))
     value = model.as_data(builder, context.cast(builder, arguments[1], signature.args[1], kind))
     _labelled(builder, builder.store(value, _byte(builder, arguments[0], offset, value.type)), name)
 
@@ -133,7 +146,8 @@ def _get_element(context: Any, builder: Any, signature: Any, arguments: Any) -> 
 
 
 def _set_element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind, address = signature.args[0], _address(context, builder, signature, *arguments[:2])
+    kind = signature.args[0]
+    address = _address(context, builder, signature, *arguments[:2])
     value = context.cast(builder, arguments[2], signature.args[2], kind.dtype)
     _labelled(builder, builder.store(value, address), kind.label)
     return context.get_dummy_value()
@@ -144,21 +158,26 @@ for _index in (types.Integer, types.BaseTuple):
     lower_builtin(operator.setitem, FieldType, _index, types.Any)(_set_element)
 
 
+def _same_record(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """A view changes only a record's type, so its code passes the record through."""
+    return arguments[0]
+
+
 def view_without(hidden: tuple[str, ...]) -> Any:
-    """``records.viewer``."""
-    return intrinsic(lambda _, record: (record.view(hidden)(record), lambda *call: call[3][0]))
+    """Return an intrinsic that views a record as read-only, and without the ``hidden`` fields."""
+    return intrinsic(lambda _, record: (record.view(hidden)(record), _same_record))
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def view_at_one_station(_: Any, record: Any) -> Any:
-    """``records.at_one_station``."""
+    """View a record as one whose axes of stations and of decisions have length 1."""
     view = record.with_length(Axis("station"), 1).with_length(Axis("decision"), 1)
-    return view(record), lambda *call: call[3][0]
+    return view(record), _same_record
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def working_array(_: Any, like: Any, element: Any) -> Any:
-    """``records.scratch``."""
+    """Reserve an uninitialized array shaped as ``like``. This is ``records.scratch``, compiled."""
     axes = _axes(like)
     if {axis for axis in axes if isinstance(axis, Axis)} == {Axis("lane")}:
         # Room for the widest block is small, and a constant size costs nothing to reserve.
@@ -166,7 +185,8 @@ def working_array(_: Any, like: Any, element: Any) -> Any:
     kind = FieldType(element.dtype, axes, "scratch")
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lengths, item = _lengths(builder, like, arguments[0]), context.get_data_type(kind.dtype)
+        lengths = _lengths(builder, like, arguments[0])
+        item = context.get_data_type(kind.dtype)
         if any(isinstance(axis, Axis) for axis in kind.axes):
             size = _product(builder, [_constant(context.get_abi_sizeof(item)), *lengths])
             room = reserve(context, builder, size)
@@ -181,7 +201,7 @@ def working_array(_: Any, like: Any, element: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def part_of(_: Any, array: Any, first: Any, like: Any) -> Any:
-    """``records.window``."""
+    """View ``array[first:]`` as a field shaped as ``like``, for ``records.window``."""
     element = types.uint8 if array.dtype == types.boolean else array.dtype
     kind = FieldType(element, _axes(like), f"window of {element}", array.mutable)
 

@@ -1,7 +1,8 @@
 """The types by which numba knows records and their fields.
 
 A record's type knows its axes by name, and a kernel finds their lengths in the record's header.
-So one kernel serves every number of classes, stations and lanes.
+So one kernel serves every number of classes, stations and lanes. A *record* is a numpy structured
+value, laid out by ``records.py``, and a *lane* is one of the episodes that run side by side.
 """
 
 import functools
@@ -47,7 +48,8 @@ class FieldType(types.Array):  # type: ignore[misc]
     """
 
     def __init__(self, dtype: Any, axes: tuple[int | Axis, ...], label: str, mutable: bool = True):
-        self.axes, self.label = axes, label
+        self.axes = axes
+        self.label = label
         name = f"{'' if mutable else 'readonly '}{label}: {dtype}{axes}"
         super().__init__(dtype, len(axes), "C", not mutable, name)
 
@@ -67,12 +69,12 @@ class FieldType(types.Array):  # type: ignore[misc]
 
 
 class RecordType(types.Record):  # type: ignore[misc]
-    """An array's offset is that of its entry in the header."""
+    """The type of one record. The offset of an array field points to its entry in the header."""
 
     dtype = np.dtype(np.int64)
 
     def __init__(self, fields: dict[str, Any], size: int, hidden: tuple[str, ...] | None) -> None:
-        """Code can only read a record with ``hidden`` fields, even if they are none."""
+        """The record is writable if ``hidden`` is None. Any tuple, even (), makes it read-only."""
         described = []
         for name, (kind, offset) in fields.items():
             if isinstance(kind, FieldType):
@@ -90,6 +92,7 @@ class RecordType(types.Record):  # type: ignore[misc]
         return self.name, ()
 
     def can_convert_to(self, context: Any, other: Any) -> None:
+        """No record passes for one of another type, which may hide or lay out other fields."""
         return None
 
     def typeof(self, name: str) -> Any:
@@ -98,6 +101,7 @@ class RecordType(types.Record):  # type: ignore[misc]
         return super().typeof(name)
 
     def view(self, hidden: tuple[str, ...]) -> "RecordType":
+        """Return the read-only type of the same record, with these fields hidden too."""
         fields = {name: field[:2] for name, field in self.fields.items()}
         return RecordType(fields, self.size, tuple(sorted({*hidden, *(self.hidden or ())})))
 
@@ -145,6 +149,7 @@ def _record_type(dtype: Any, writable: bool) -> RecordType:
         form, offset, *title = dtype.fields[name]
         kind = from_dtype(form.base)
         if form.shape:
+            # An array's title is its label and the names of its axes. A dash is a constant axis.
             label, *axis_names = title[0].split()
             names = zip(axis_names, form.shape, strict=True)
             axes = tuple(length if axis == "-" else Axis(axis) for axis, length in names)
@@ -157,7 +162,7 @@ def _record_type(dtype: Any, writable: bool) -> RecordType:
 
 @unbox(_SizelessArrayType)  # type: ignore[untyped-decorator]
 def _unbox_sizeless(kind: Any, value: Any, call: Any) -> Any:
-    """As for any array, but with no check of the records' size."""
+    """Pass the array to compiled code as numba would, but with no check of the records' size."""
     array = call.context.make_array(kind)(call.context, call.builder)
     place = call.builder.bitcast(array._getpointer(), call.pyapi.voidptr)
     failed = cgutils.is_not_null(call.builder, call.pyapi.numba_array_adaptor(value, place))

@@ -1,7 +1,8 @@
 """``explain``: in which states a policy departs from the optimum, and what that costs.
 
-Under the control variate, a step's regret is what its action loses against the best one. Added up
-over the steps, that is the policy's regret less the optimum's. Here it is added up by state.
+With the optimum's table as a control variate, a step's regret is what its action loses against the
+best one. Added up over the steps, that is the policy's regret less the optimum's. Here it is added
+up by state.
 """
 
 import math
@@ -48,7 +49,7 @@ class Explanation:
     """The policy's action in each row, and the optimum's."""
     visits: Array = field(repr=False)
     regrets: Array = field(repr=False)
-    """Each row's discounted steps an episode, and what it adds to the regret."""
+    """These are each row's discounted visits in a mean episode, and what it adds to the regret."""
 
     def rows(self, count: int = 1_000) -> list[dict[str, Any]]:
         """The costliest states."""
@@ -87,6 +88,7 @@ class Explanation:
         save(self.plot(), path / "explanation.png")
 
     def _parts(self) -> tuple[str, list[str], list[list[str]]]:
+        """Return the title, the header and the cells of the printed table."""
         result = self.evaluation
         space = self.scenario.actions
         title = (

@@ -13,7 +13,11 @@ from bayesqueue_gym.support.tables import html_table, plus_minus
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What ``evaluate`` measured. Values are the paper's V = E Σ β^(t+1) r_t."""
+    """What ``evaluate`` measured. A field that ends in ``_se`` is a standard error.
+
+    A value is E Σ β^(t+1) r_t, where β is the discount factor and r_t is the reward of step t. The
+    clairvoyant is the best policy that knows the hidden truth.
+    """
 
     regret: float
     """The clairvoyant's value minus the policy's, from the per-step regret. See ``no_regret``."""
@@ -34,8 +38,8 @@ class Evaluation:
     returns: Array = field(repr=False, compare=False)
 
     scenario: Scenario | None = field(default=None, repr=False)
-    """This and the following fields say what was scored."""
     on_empty: str = "idle"
+    """This says what a masked action did."""
     observation: str = "belief"
     wrappers: tuple[str, ...] = ()
     """The wrappers that the policy played through, outermost first."""
@@ -43,6 +47,7 @@ class Evaluation:
     """How many steps were counted, or None for the infinite horizon."""
     deterministic: bool = True
     sharpened: bool = False
+    """Whether the optimum's table served as a control variate, to reduce the noise."""
     masked_share: float = 0.0
     """How often the policy picked a masked action while a customer waited."""
     warnings: tuple[str, ...] = field(default=(), compare=False)

@@ -28,7 +28,17 @@ from bayesqueue_gym.support.intervals import ratio_of_means
 RUNS = 256
 DURATION = 1e6
 _PATIENCE = 2**18
-"""A warm-up may take this many steps, four times as many as are measured, or 32 first stretches."""
+"""A warm-up may always take this many steps."""
+_MOST_MEASUREMENTS = 4
+"""A warm-up may also take this many times the steps that are measured, if that is more."""
+_MOST_FIRST_STRETCHES = 32
+"""A warm-up may also take this many times its first stretch, if that is more."""
+_FIRST_SERVICES = 4
+"""The first stretch of a warm-up aims to last this many of the slowest services."""
+_MEMORY_IN_PATIENCES = 10
+"""A backlog is forgotten after this many times the mean wait before a customer gives up."""
+_STRETCHES_PER_BACKLOG = 8
+"""This many first stretches last at least as long as a backlog can build."""
 _SHORTEST_STRETCH = 16
 """The first stretch of a warm-up has at least this many steps."""
 _CLASS_DRIFT = 3.5
@@ -47,6 +57,8 @@ The factor lies between 2, for growth in proportion to time, and √2, for growt
 _SURE_DOUBLINGS = 4
 _LONG_QUEUE = 500
 """A warm-up stops once a queue is longer than this after ``_SURE_DOUBLINGS`` doublings in a row."""
+_GROWING_DIVISOR = 10
+"""Under overload, a queue is taken to grow if it reaches the longest open one divided by this."""
 _SLOT_TOLERANCE = 1e-3
 """A run that overshoots whole slots by less than this share of one is not given another slot."""
 
@@ -148,12 +160,13 @@ def _first_stretch(scenario: Scenario) -> int:
     It lasts a few times the slowest service, since a shorter stretch would show no drift yet.
     """
     slowest = min(activity.service_rate for activity in scenario.network.activities)
-    steps = int(np.clip(4 * scenario.step_rate / slowest, _SHORTEST_STRETCH, _PATIENCE / 16))
+    service_steps = _FIRST_SERVICES * scenario.step_rate / slowest
+    steps = int(np.clip(service_steps, _SHORTEST_STRETCH, _PATIENCE / 16))
     # A backlog can build over a whole cycle, or for as long as customers are patient.
     least_abandonment_rate = min(c.abandonment_rate for c in scenario.classes)
-    memory = 10 / max(least_abandonment_rate, 1e-300)
+    memory = _MEMORY_IN_PATIENCES / max(least_abandonment_rate, 1e-300)
     backlog_time = min(memory, scenario.network.schedule.cycle)
-    return max(steps, math.ceil(backlog_time * scenario.step_rate / 8))
+    return max(steps, math.ceil(backlog_time * scenario.step_rate / _STRETCHES_PER_BACKLOG))
 
 
 def _warm_up(runs: _Runs, scenario: Scenario, most: int) -> tuple[Array, bool]:
@@ -223,7 +236,8 @@ def compare_long_runs(
 def measure(trial: Trial, duration: float, seed: int, warm_up: float | None = None) -> LongRun:
     rate = trial.setup.scenario.step_rate
     seed = check_integer("seed", seed, 0)
-    longest = limits.HORIZON / 5 / rate
+    # The measurement and its longest warm-up must fit within the horizon together.
+    longest = limits.HORIZON / (1 + _MOST_MEASUREMENTS) / rate
     duration = check_number("duration", duration, 1 / rate, RUNS * longest)
     steps = math.ceil(duration * rate / RUNS)
     steps_per_slot = (trial.setup.scenario.slot_length or 0) * rate
@@ -244,7 +258,9 @@ def measure(trial: Trial, duration: float, seed: int, warm_up: float | None = No
 
 def _measure(trial: Trial, steps: int, seed: int, warm_up: int | None, sees_truth: bool) -> LongRun:
     scenario = trial.setup.scenario
-    most = max(_PATIENCE, 4 * steps, 32 * _first_stretch(scenario))
+    most = max(
+        _PATIENCE, _MOST_MEASUREMENTS * steps, _MOST_FIRST_STRETCHES * _first_stretch(scenario)
+    )
     length = steps + (most if warm_up is None else warm_up) + 2
     episodes = draw_episodes(scenario, RUNS, seed_sequence(seed, EVALUATION), length)
     needs_tables = getattr(trial.policy, "sees_truth", False)
@@ -275,7 +291,7 @@ def _measure(trial: Trial, steps: int, seed: int, warm_up: int | None, sees_trut
     if not grows.any() and load >= 1:
         # Under overload some queue must grow, so the longest open queues are taken to be growing.
         level = measured.present.mean(axis=0) * np.isinf(scenario.network.capacities)
-        grows = level >= level.max() / 10
+        grows = level >= level.max() / _GROWING_DIVISOR
     growing = tuple(scenario.class_names[k] for k in np.flatnonzero(grows))
     trial.warn(_notes(load, growing, settled, discarded / scenario.step_rate))
     return LongRun(

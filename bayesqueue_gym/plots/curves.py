@@ -13,16 +13,20 @@ from bayesqueue_gym.plots.style import log_ticks, panels, policy_style, styled
 from bayesqueue_gym.support.intervals import Z_95
 
 Rows = Sequence[Mapping[str, Any]]
+"""A row is a checkpoint of a training run, or one policy's results in a comparison."""
 _MOST_LINES = 4
 """Only this many of the best baselines are drawn."""
 _LONGEST_LABEL = 32
 _LONGEST_TITLE = 40
+_MOST_COLUMNS = 3
+_LOG_SCALE_RATIO = 3
+"""Regrets get a logarithmic axis if the highest is more than this many times the lowest."""
 
 
 @styled()
 def plot_curves(curves: Mapping[str, Rows], rows: Rows) -> Figure:
     """Plot one scenario. ``curves`` has each run's checkpoints, and ``rows`` has a comparison."""
-    figure, (panel,) = panels(1, 1, 3.0, 5.2)
+    figure, (panel,) = panels(1, 1, height=3.0, width=5.2)
     draw_curves(panel, {name: [curve] for name, curve in curves.items()}, rows)
     return figure
 
@@ -30,8 +34,8 @@ def plot_curves(curves: Mapping[str, Rows], rows: Rows) -> Figure:
 @styled()
 def plot_sweep_curves(curves: Mapping[str, Mapping[str, Sequence[Rows]]], rows: Rows) -> Figure:
     """Plot a panel for each scenario. A learner has a curve for each seed."""
-    columns = min(len(curves), 3)
-    figure, axes = panels(math.ceil(len(curves) / columns), columns, 2.7, 4.6)
+    columns = min(len(curves), _MOST_COLUMNS)
+    figure, axes = panels(math.ceil(len(curves) / columns), columns, height=2.7, width=4.6)
     for panel, (scenario, learners) in zip(axes, curves.items(), strict=False):
         draw_curves(panel, learners, [row for row in rows if row["scenario"] == scenario])
     for unused in axes[len(curves) :]:
@@ -48,7 +52,7 @@ def draw_curves(panel: Any, curves: Mapping[str, Sequence[Rows]], rows: Rows) ->
     dashes = itertools.cycle(["-", "--", "-.", ":"])
     for name, seeds in curves.items():
         steps = [point["steps"] for point in seeds[0]]
-        # The seeds of the learner ``es`` save at slightly different steps, so they are aligned.
+        # Seeds may save at slightly different steps, so each is interpolated at the first one's.
         aligned: list[Any] = []
         for curve in seeds:
             saved_at = [point["steps"] for point in curve]
@@ -74,11 +78,12 @@ def draw_curves(panel: Any, curves: Mapping[str, Sequence[Rows]], rows: Rows) ->
             row[metric], color=colour, linewidth=0.9, label=row["policy"][:_LONGEST_LABEL], zorder=1
         )
     bound = rows[0]["value_upper_bound" if metric == "value" else "regret_lower_bound"]
-    if best := rows[0]["optimum_lower"] or bound:
+    best = rows[0]["optimum_lower"] or bound
+    if best:
         label = "optimum" if rows[0]["optimum_lower"] else "bound"
         panel.axhline(best, color="black", linewidth=0.9, linestyle="--", label=label, zorder=1)
     low, high = panel.dataLim.intervaly
-    if metric == "regret" and 0 < 3 * low < high:
+    if metric == "regret" and 0 < _LOG_SCALE_RATIO * low < high:
         panel.set_yscale("log")
         log_ticks(panel.yaxis)
     panel.xaxis.set_major_locator(MaxNLocator(4))

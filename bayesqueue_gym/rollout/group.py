@@ -1,4 +1,9 @@
-"""Some episodes that run side by side, with all the memory that they need."""
+"""Some episodes that run side by side, with all the memory that they need.
+
+Each episode is a *lane*, and a *block* is the lanes that one record holds. A compiled policy has a
+*rule*, which chooses inside the kernel. Any other policy is asked in Python at each step, and the
+rule ``Given`` then leaves its actions as they are.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -40,8 +45,9 @@ class Tally:
     def __init__(self, actions: Actions) -> None:
         self._actions = actions
         self.masked = 0
+        """This counts the picks that the mask did not allow."""
         self.picks = np.zeros(actions.width, np.int64)
-        """The picks have a count for each entry of a mask."""
+        """This counts how often each entry of the action mask was picked."""
 
     def count(self, picked: Array, masks: Array) -> None:
         firsts = self._actions.firsts
@@ -64,17 +70,22 @@ class Plan:
     scenario: Scenario
     weighting: Weighting
     control: Any
+    """The control variate adjusts each step's regret, or gathers other figures along the way."""
     sees_truth: bool
     true: bool
     averaged: bool
     """``true`` adds up the regret under the truth, and ``averaged`` its mean over the belief."""
     tally: Tally
     watch: Callable[[Array, Array, Array, float], None] | None = None
-    """A policy in Python passes this each step's observations, actions, regrets and weight."""
+    """If the policy runs in Python, each step calls this with its observations, actions, regrets
+    and discount weight."""
 
 
 class Group:
-    """A group runs some episodes side by side. They must be given longest first."""
+    """A group runs some episodes side by side. They must be given longest first.
+
+    Each has a random seed in ``keys``, and a number of steps in ``lengths``.
+    """
 
     def __init__(self, plan: Plan, keys: Array, lengths: Array) -> None:
         self._plan = plan
@@ -97,9 +108,12 @@ class Group:
         blocks.write(totals, "steps", lengths)
         reset_lanes(self._constants, self._states, everyone, True)
         if plan.true:
-            clairvoyant_of(scenario).refresh(self._regret, blocks, self._states, everyone, 1)
+            clairvoyant_of(scenario).refresh(
+                self._regret, blocks, self._states, everyone, threads=1
+            )
 
-        compiled = self._compiled = plan.policy if isinstance(plan.policy, CompiledPolicy) else None
+        compiled = plan.policy if isinstance(plan.policy, CompiledPolicy) else None
+        self._compiled = compiled
         self._memories = compiled.allocate_memories(blocks) if compiled else blocks.allocate(Memory)
         episode_keys: Any = self._states["episode_key"]
         with np.errstate(over="ignore"):
@@ -153,6 +167,7 @@ class Group:
         return as_it_is_called(rule, scenario, sees_truth)
 
     def _run(self, until: int) -> bool:
+        """Run to step ``until``. Return False if a table of the rule must be extended first."""
         lanes = self._constants, self._states
         return run_blocks(*lanes, self._rule(), self._memories, self._scoring, until)
 
@@ -171,6 +186,7 @@ class Group:
         observe_blocks(self._constants, self._states, observations, masks)
         chosen = space.check(self._act(self._states, observations, masks), n)
         plan.tally.count(chosen, masks)
+        # The running episodes come first. The memories take actions by block, decision and lane.
         self._actions.reshape(-1)[: chosen.size] = chosen.ravel()
         self._memories["action"] = self._actions.swapaxes(1, 2)
         before = self.read("regret") if plan.watch else 0

@@ -3,6 +3,10 @@
 A joint action's *advantage* is its Q_θ less that of idling. In each part of a network, the
 clairvoyant takes the best under the truth, QMDP the best on average under the belief, and Thompson
 the best under a drawn θ.
+
+Below, p is a part, u an unknown and i a lane (one running episode). Q_θ is tabled at a few means of
+each unknown, its *nodes*, and a *hypothesis* has one node of each. A *place* locates a state in the
+tables. Joint action 0 is idling, and a lane with no positive ``options`` has nothing to decide.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -47,6 +51,7 @@ class Advantages(HeldAction):
     chances_at: Annotated[Floats, 2, "unknown", "lane"]
     """The belief from which ``chances`` were computed."""
     means: Annotated[Floats, DRAWS]
+    """This is working space for the draws of one unknown's mean."""
 
 
 @inline
@@ -61,6 +66,7 @@ def take_best(index: StateIndex, p: int, state: State, memory: Mutable[Advantage
     tied = 0
     for joint in range(1, index.action_count[p]):
         tied += gains[joint] >= level
+    # A tie is broken by passing over a random number of the tied actions.
     to_pass = draw_among(state, memory.key, i, p, tied) if tied > 1 else 0
     taken = 0
     for joint in range(1, index.action_count[p]):
@@ -74,6 +80,8 @@ def take_best(index: StateIndex, p: int, state: State, memory: Mutable[Advantage
 
 
 class BestUnderTruth(NamedTuple):
+    """This is the clairvoyant's rule, which reads the table of each lane's hidden truth."""
+
     tables: Tables
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Advantages]) -> bool:
@@ -97,7 +105,7 @@ class BestUnderTruth(NamedTuple):
 
 
 class PosteriorRule(NamedTuple):
-    """QMDP, or with ``draws_once`` Thompson. A mean between two nodes is split between them."""
+    """This rule is QMDP, or Thompson sampling if it ``draws_once``."""
 
     values: ActionValues
     draws_once: bool = False
@@ -131,7 +139,8 @@ def average_advantages(
 ) -> None:
     """Write part ``p``'s advantages in lane ``i``, averaged over its hypotheses."""
     hypotheses = rule.values.hypotheses
-    first, end = hypotheses.firsts[FIRST_UNKNOWN, p], hypotheses.firsts[FIRST_UNKNOWN, p + 1]
+    first = hypotheses.firsts[FIRST_UNKNOWN, p]
+    end = hypotheses.firsts[FIRST_UNKNOWN, p + 1]
     for j in range(first, end):
         levels = hypotheses.levels[j, : hypotheses.sizes[j]]
         _weigh_nodes(classes, hypotheses.unknowns[j], levels, rule.draws_once, state, memory, i)
@@ -159,8 +168,12 @@ def _weigh_nodes(
     memory: Mutable[Advantages],
     i: int,
 ) -> None:
-    """Write the weight of each node of unknown ``u``, from draws of lane ``i``'s belief."""
+    """Write the weight of each node of unknown ``u``, from draws of lane ``i``'s belief.
+
+    A draw between two nodes is split between them.
+    """
     a, b = state.belief[0, u, i], state.belief[1, u, i]
+    # With two values, the belief's mean fixes both weights, so one draw scaled to it is exact.
     exact = classes.two_valued[u] and not draws_once
     unmoved = (memory.chances_at[0, u, i] == a) & (memory.chances_at[1, u, i] == b)
     if unmoved and not (exact or draws_once):

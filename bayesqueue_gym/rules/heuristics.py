@@ -1,4 +1,11 @@
-"""The rules that need no solver."""
+"""The rules that need no solver.
+
+A rule's ``choose`` scores each activity, which is a station serving a class, and ``serve_best``
+turns the scores into actions. It returns True, since these rules have no table that could lack an
+entry. Below, a is an activity, k a class, u an unknown, d a decision and i a lane (one running
+episode). Loops over lanes use ``select`` and products of flags, since a branch would keep them from
+vectorizing.
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -35,6 +42,8 @@ _PRESENT, _QUEUED = range(2)
 
 
 class HighestTrueRate(NamedTuple):
+    """This rule serves the highest reward rate under the hidden truth."""
+
     def choose(self, classes: Classes, state: State, memory: Mutable[Memory]) -> bool:
         for a in range(activity_count(state)):
             for i in range(lane_count(state)):
@@ -44,12 +53,13 @@ class HighestTrueRate(NamedTuple):
 
 
 class HeldAction(Memory):
-    """The memory of a rule that may draw only at events."""
+    """The memory of a rule that can keep its random choice until a customer moves."""
 
     held: Annotated[Ints, "decision", "lane"]
     held_at: Annotated[Ints, 2, "class", "lane"]
     held_in: Annotated[Ints, "lane"]
-    """The last action, how many of each class were present and queued then, and the slot."""
+    """These are the last action, how many of each class were present and queued then, and the
+    slot of the schedule in which it was taken."""
 
 
 @inline
@@ -62,7 +72,8 @@ def hold_between_events(state: State, memory: Mutable[HeldAction]) -> None:
         memory.held_in[i] = state.slot[i]
     for k in range(len(state.length)):
         for i in range(n):
-            present, queue = state.length[k, i], queued(state, k, i)
+            present = state.length[k, i]
+            queue = queued(state, k, i)
             same_present = present == memory.held_at[_PRESENT, k, i]
             same_queue = queue == memory.held_at[_QUEUED, k, i]
             unchanged[i] &= same_present & same_queue
@@ -75,7 +86,10 @@ def hold_between_events(state: State, memory: Mutable[HeldAction]) -> None:
 
 
 class LinearScores(NamedTuple):
-    """Each activity scores slope · (r̄ + cost) + offset. With chance ``epsilon`` they all tie."""
+    """Each activity scores slope · (r̄ + cost) + offset, where r̄ is the believed mean reward.
+
+    With chance ``epsilon`` all the scores are 0, so that the choice is random.
+    """
 
     slopes: Array
     costs: Array
@@ -109,16 +123,21 @@ class LinearScores(NamedTuple):
 
 
 def greedy_rule(constants: Array) -> LinearScores:
-    """The rule that serves the highest reward rate that the belief expects, μ (r̄ + h/γ)."""
+    """The rule that serves the highest reward rate that the belief expects, μ (r̄ + h/γ).
+
+    Here μ is the service rate, r̄ the mean reward, h the holding cost and γ the discount rate.
+    """
     costs = constants[0].waiting_cost.copy()
-    return LinearScores(np.ones(len(costs)), costs, 0 * costs, True)
+    return LinearScores(slopes=np.ones(len(costs)), costs=costs, offsets=0 * costs, by_rate=True)
 
 
 def fixed_scores(scores: Array) -> LinearScores:
-    return LinearScores(0 * scores, 0 * scores, scores, False)
+    return LinearScores(slopes=0 * scores, costs=0 * scores, offsets=scores, by_rate=False)
 
 
 class Thompson(NamedTuple):
+    """This rule serves the highest reward rate under a truth that is drawn from the belief."""
+
     only_at_events: bool
 
     def choose(self, classes: Classes, state: State, memory: Mutable[HeldAction]) -> bool:
@@ -140,6 +159,7 @@ class Thompson(NamedTuple):
 def _draw_means(
     family: Any, classes: Classes, u: int, state: State, memory: Memory, means: Mutable[Array]
 ) -> None:
+    """Draw unknown ``u``'s mean in each lane. Unknowns with the same truth share a stream."""
     k = state.class_of[classes.activity_of[u]]
     # A draw between two values costs less than the branch that would skip it for an empty class.
     cheap = classes.two_valued[u]

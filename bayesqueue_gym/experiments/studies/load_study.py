@@ -16,6 +16,7 @@ from bayesqueue_gym.support import progress, storage
 from bayesqueue_gym.support.tables import markdown_table
 
 KINDS = ("known ahead", "uncertain ahead", "perhaps ahead", "uncertain rival")
+"""Scenarios take these kinds in turn. A class is *ahead* if its reward rate is the highest."""
 
 
 def random_scenario(seed: int, number: int) -> Scenario:
@@ -30,7 +31,11 @@ def random_scenario(seed: int, number: int) -> Scenario:
     kind = KINDS[number % len(KINDS)]
 
     def uncertain(rate: float, bad: float, good: float, mirrored: bool = True) -> dict[str, Any]:
-        """A two-point reward that is worth ``bad`` or ``good`` at this service rate."""
+        """A two-point reward whose reward rate is ``bad`` or ``good`` at this service rate.
+
+        ``p_good`` and ``p_bad`` are the chances of the high reward under the two truths. If they
+        are ``mirrored``, they add up to 1.
+        """
         p_good = uniform(0.65, 0.85)
         p_bad = 1 - p_good if mirrored else uniform(0.1, 0.4)
         p_bad = min(p_bad, p_good * bad / good)  # The low reward must not be negative.
@@ -45,7 +50,9 @@ def random_scenario(seed: int, number: int) -> Scenario:
         return {"family": "known", "mean": reward_rate / rate}
 
     rates = uniform(2, 6), uniform(1, 4), uniform(1, 4)
-    bad, good = uniform(8, 15), uniform(22, 32)
+    # These are reward rates: ``bad`` and ``good`` of class 3, ``top`` of 1, and ``rival`` of 2.
+    bad = uniform(8, 15)
+    good = uniform(22, 32)
     top = good * uniform(1.5, 3)
     third = uncertain(rates[2], bad, good, mirrored=kind != "known ahead")
     expected = bad + third["prior"] * (good - bad)
@@ -77,7 +84,10 @@ def random_scenario(seed: int, number: int) -> Scenario:
 
 
 def measure(scenario: Scenario, episodes: int, seed: int) -> dict[str, Any]:
-    """Compare both indices with the grid's policy on the same episodes, with a control variate."""
+    """Compare both indices with ``ExactDPPolicy`` on the same episodes, with a control variate.
+
+    The ``advantage`` is Whittle's regret less that of the load-aware index.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The optimal regret")  # The row shows the bracket.
         optimum = ExactDPPolicy(scenario)
@@ -102,11 +112,12 @@ def measure(scenario: Scenario, episodes: int, seed: int) -> dict[str, Any]:
 def summary_table(rows: list[dict[str, Any]]) -> str:
     """For each kind, how much of Whittle's gap the load-aware index closes.
 
-    The optimum lies between the lower bound and the grid's policy, so the gap to each is used.
+    The optimum lies between the lower bound and ``ExactDPPolicy``, so the gap to each is used.
     """
     lines = []
     for kind in (*KINDS, "all"):
-        if chosen := [row for row in rows if kind in ("all", row["kind"]) and row["lower"] > 0]:
+        chosen = [row for row in rows if kind in ("all", row["kind"]) and row["lower"] > 0]
+        if chosen:
             closed = sum(row["advantage"] for row in chosen)
             gaps = [
                 sum(row["whittle"] - row[end] for row in chosen) for end in ("optimum", "lower")
@@ -123,7 +134,8 @@ def run_study(out: str | os.PathLike[str], count: int, seed: int, episodes: int)
     check_integer("scenarios", count, 1, 100_000)
     check_integer("seed", seed, 0)
     folder = storage.prepare_folder(out)
-    rows, scenarios = [], []
+    rows = []
+    scenarios = []
     with progress.task("Load-aware study", count) as advance:
         for number in range(count):
             scenario = random_scenario(seed, number)

@@ -3,6 +3,11 @@
 A step's regret is V_θ(s) − Q_θ(s, a), added up over the parts. Past the cap of an open queue, V is
 its value at the cap, less the holding costs of the customers beyond it. The discounted sum gives a
 policy's value without bias for any V, so only the clairvoyant's own value depends on the caps.
+
+V_θ and Q_θ are the clairvoyant's value and action value under the truth θ. Below, p is a part of
+the network, i a lane (one running episode), k a class, u an unknown and e an event. A *hypothesis*
+is a truth that has a table. A state's *place* is its number among all values of the counters, and
+``Tables.rows`` turns that into its *row* in a table. ``mdp/state_index.py`` has the details.
 """
 
 from typing import NamedTuple
@@ -38,6 +43,7 @@ class Tables(NamedTuple):
     """The ``Solution`` of every part, flat and end to end."""
 
     index: Array  # type: ignore[assignment]
+    """This array holds one ``StateIndex``, which says where each part's entries begin."""
     rows: Array
     values: Array
     regrets: Array
@@ -58,6 +64,7 @@ class Tables(NamedTuple):
         i: int,
         gains: Mutable[Array],
     ) -> None:
+        """Add to ``gains`` each joint action's Q_θ less that of idling, times ``weight``."""
         index = self.index[0]
         count = index.action_count[p]
         row = table * index.height[p] + self.rows[place]
@@ -74,7 +81,9 @@ def write_true_tables(tables: Tables, p: int, state: State, table: Mutable[Array
         table[i] = (state.first + i) * tables.by_lane[p]
     for j in range(hypotheses.firsts[FIRST_UNKNOWN, p], hypotheses.firsts[FIRST_UNKNOWN, p + 1]):
         u = hypotheses.unknowns[j]
-        bad, good = hypotheses.levels[j, BAD_NODE], hypotheses.levels[j, GOOD_NODE]
+        bad = hypotheses.levels[j, BAD_NODE]
+        good = hypotheses.levels[j, GOOD_NODE]
+        # Each unknown adds a binary digit to the table's number, which is 1 if its truth is good.
         for i in range(lane_count(state)):
             mean = state.true_mean[u, i]
             table[i] = 2 * table[i] + (abs(mean - good) < abs(mean - bad))
@@ -86,6 +95,7 @@ class TabledRegret(NamedTuple):
     """Whether the regret is averaged over each lane's belief, or taken under its hidden truth."""
 
     def with_private_lanes(self, blocks: Blocks) -> "TabledRegret":
+        """Copy the tables if any belong to lanes, since a lane's new truth overwrites its table."""
         tables = self.tables
         if not tables.by_lane.any():
             return self
@@ -152,6 +162,7 @@ def _choose_tables(
     for j in range(first, hypotheses.firsts[FIRST_UNKNOWN, p + 1]):
         u = hypotheses.unknowns[j]
         is_good = hypotheses.nodes[hypotheses.firsts[FIRST_HYPOTHESIS, p] + h, j - first]
+        # The first number of a two-valued belief is the chance that the truth is good.
         for i in range(lane_count(state)):
             weight[i] *= state.belief[0, u, i] if is_good else 1.0 - state.belief[0, u, i]
 
@@ -166,7 +177,11 @@ def _correct_past_caps(
     state: State,
     regret: Mutable[Array],
 ) -> None:
-    """When a customer leaves a class that is past its cap, one who was set aside moves up."""
+    """Correct the regret of the lanes in which a class is past its cap.
+
+    The table sets aside the customers beyond the cap, and never serves them. In truth, one of them
+    moves up whenever a customer leaves the class.
+    """
     index = tables.index[0]
     chances = scratch(state.time, np.float64)
     places = scratch((index.height, state.time), np.int64)

@@ -44,6 +44,8 @@ MOST_HYPOTHESES = 64
 MOST_PAIRS = 6_000_000
 """In a network, this limits rows times joint actions, for up to four hypotheses."""
 _HYPOTHESES_AT_MOST_PAIRS = 4
+_PAIRS_PER_ROW_EACH = 10
+"""A network's table for one episode may have this many times ``MOST_ROWS_EACH`` pairs."""
 _MOST_WORK = 2e10
 """The budget for solving all hypotheses, in the units of ``Progress.work``."""
 _MOST_WORK_EACH = 1.5e8
@@ -58,8 +60,13 @@ _TRUTHS_AT_ONCE = 64
 _ROUTING_STEPS = 100
 """How many services ahead a customer's earnings are followed."""
 _SLOW_QUANTILE = 0.01
+"""The first trial truth has each unknown service rate at this quantile of its prior."""
 _FIRST_ROOM = 16.0
 """The first cap of an open queue lies this far above its servers and its initial length."""
+_GROWTH_MARGIN = 1.1
+"""The room grows to this multiple of what the last error suggests is enough."""
+_LEAST_GROWTH, _MOST_GROWTH = 1.25, 3
+"""Each time, the room grows by a factor between these two."""
 
 
 class Solution(NamedTuple):
@@ -225,7 +232,7 @@ def _check_size(space: StateSpace, hypotheses: Hypotheses | None) -> None:
     limit = f"{most_rows:,} states"
     if space.scenario.is_network:
         groups = math.ceil(count / _HYPOTHESES_AT_MOST_PAIRS)
-        most_pairs = 10 * most_rows if hypotheses is None else MOST_PAIRS // groups
+        most_pairs = _PAIRS_PER_ROW_EACH * most_rows if hypotheses is None else MOST_PAIRS // groups
         most_rows = most_pairs // space.action_count
         limit = f"{most_pairs:,} pairs of a state and a joint action"
     if space.size > most_rows:
@@ -288,8 +295,9 @@ def _search(scenario: Scenario, hypotheses: Hypotheses | None) -> dict[str, Arra
         if excess <= 1:
             break
         # The error falls about geometrically with the room.
-        growth = 1.1 * math.log(CUT_ACCURACY) / math.log(min(excess * CUT_ACCURACY, 0.5))
-        room *= min(max(growth, 1.25), 3)
+        relative_error = min(excess * CUT_ACCURACY, 0.5)
+        growth = _GROWTH_MARGIN * math.log(CUT_ACCURACY) / math.log(relative_error)
+        room *= min(max(growth, _LEAST_GROWTH), _MOST_GROWTH)
     found = {"caps": caps, "work": solved.work, "cut_error": errors.max()}
     if hypotheses is not None:
         count = len(hypotheses.means)

@@ -4,6 +4,9 @@ The lower end is the dynamic programme on a finite grid, less its iteration erro
 the grid can only lower it. The upper end is the regret of the grid's policy in the real model,
 simulated with the table as a control variate. The same simulation shows which limit of the grid
 keeps the two ends apart, and that one grows. The brackets of a network's parts add up.
+
+An episode's *gap* is what it loses against the table. A *pilot* is a short simulation that measures
+the gaps, and attributes them to the limits of the grid, which are their *causes*.
 """
 
 import functools
@@ -37,14 +40,30 @@ DEFAULT_TOLERANCE = 0.01
 CONFIDENCE = 0.99
 _MOST_STEPS = 4e8
 """One simulation of a grid's policy is sized to take about this many steps at most."""
+_LEAST_EPISODE_LIMIT = 500
+"""However long its episodes are, a simulation may have this many."""
+_MOST_SOLVED_EPISODES = 8192
+"""A simulation has at most this many episodes if each has its own clairvoyant to solve."""
+_PILOT_DIVISOR, _SMALLEST_PILOT, _LARGEST_PILOT = 128, 1024, 4096
+"""A pilot has the limit on episodes over this divisor, kept between these two sizes."""
+_FINAL_DIVISOR, _SMALLEST_FINAL, _AMPLE_FINAL = 32, 4096, 8192
+"""These give the fewest episodes for an upper end in the same way."""
 _MOST_ROUNDS = 40
+"""At most this many grids are solved for one part."""
+_ITERATION_DIVISOR = 20
+"""The iteration's error may be the bracket's allowed width divided by this."""
 _SMALL_LOG_SIZE = 5
 """A scenario is small if log10 of the size of its first grid is below this."""
 _PILOT_SHARE = 0.35
 """A grid is worth certifying once its pilot's mean gap is below this share of the allowed gap."""
 _MARGIN_SHARE = 0.25
 """The confidence margin aims at this share of the allowed gap, or of a larger gap in the pilot."""
+_SHARE_OF_WORST, _SHARE_OF_ALLOWED = 0.3, 0.15
+"""A limit grows if its gap reaches this share of the worst limit's gap, or of the allowed gap."""
+_LARGE_SHARE = 0.3
+"""A limit is pushed half as hard again if its gap exceeds this share of the allowed gap."""
 _certified: dict[str, float] = {}
+"""This holds the best lower end found so far for each scenario, under its ``_bound_key``."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +83,7 @@ class Optimum:
         return self.policy.states if self.policy else 0
 
     def control_variate(self) -> tuple[Any, float]:
-        """The control, and the L(s_0) to add to what it gives."""
+        """The control variate, and the table's regret at the start, to add to what it gives."""
         if self.policy:
             return self.policy.control(), self.policy.at_start
         return NoControl(), 0.0
@@ -88,7 +107,7 @@ def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Opt
     """
     problem = load_scenario(scenario).without_truth()
     aim = DEFAULT_TOLERANCE if tolerance is None else check_number("tolerance", tolerance, 1e-4, 1)
-    optimum = _cached(problem.unnamed(), tolerance and aim, problem.label)
+    optimum = _cached(problem.unnamed(), None if tolerance is None else aim, problem.label)
     if optimum.lower > (certified_regret(problem) or 0):
         _certified[_bound_key(problem)] = optimum.lower
         store_cached(_bound_key(problem), {"lower": optimum.lower})
@@ -118,9 +137,13 @@ def _bound_key(scenario: Scenario) -> str:
 def order_is_certain(scenario: Scenario) -> bool:
     """Whether the clairvoyant's order is known from the start, so that greedy loses nothing."""
     low, high = reward_rate_ranges(scenario)
-    for k, c in enumerate(scenario.network.activities):
-        if c.reward.two_valued and c.reward.prior_belief[0] in (0, 1):
-            low[k] = high[k] = high[k] if c.reward.prior_belief[0] else low[k]
+    for k, activity in enumerate(scenario.network.activities):
+        if activity.reward.two_valued:
+            chance_of_good = activity.reward.prior_belief[0]
+            if chance_of_good == 1:
+                low[k] = high[k]
+            elif chance_of_good == 0:
+                high[k] = low[k]
     order = np.lexsort((high, low))
     return bool(np.all(high[order][:-1] <= low[order][1:]))
 
@@ -134,7 +157,7 @@ def _is_tight(optimum: Optimum, tolerance: float) -> bool:
 
 @functools.lru_cache(maxsize=2)
 def _cached(scenario: Scenario, tolerance: float | None, label: str) -> Optimum:
-    clairvoyant_of(scenario, f"The optimum of {label}")
+    clairvoyant_of(scenario, f"The optimum of {label}")  # This raises if there is no clairvoyant.
     kind = PlainPolicy if PlainPolicy.coverage.holds_for(scenario) else GeneralPolicy
     kind.coverage.check(scenario)
     parts = parts_of(scenario)
@@ -200,12 +223,15 @@ def _refine(
 ) -> Optimum:
     """Solve ever larger grids, until the bracket is tight or the grid can grow no further."""
     floor = negligible_regret(scenario)
-    most_episodes = max(500, int(_MOST_STEPS / scenario.horizon))
+    most_episodes = max(_LEAST_EPISODE_LIMIT, int(_MOST_STEPS / scenario.horizon))
     if not scenario.has_plain_queues and not averages_over_belief(scenario):
-        most_episodes = min(most_episodes, 8192)  # Each episode has its own clairvoyant to solve.
-    pilot_size = min(max(1024, most_episodes // 128), most_episodes, 4096)
+        most_episodes = min(most_episodes, _MOST_SOLVED_EPISODES)
+    pilot_size = max(_SMALLEST_PILOT, most_episodes // _PILOT_DIVISOR)
+    pilot_size = min(pilot_size, most_episodes, _LARGEST_PILOT)
     for attempt in range(_MOST_ROUNDS):
-        policy = kind.solve(scenario, grid, tolerance / 20, floor / 20)
+        policy = kind.solve(
+            scenario, grid, tolerance / _ITERATION_DIVISOR, floor / _ITERATION_DIVISOR
+        )
         lower = policy.lower
         error = policy.error
         allowed = max(tolerance * lower, floor) - error
@@ -217,7 +243,8 @@ def _refine(
             # The upper end uses fresh episodes, whose number is fixed before they are seen.
             margin = _MARGIN_SHARE * max(allowed, float(gaps.mean()))
             needed = (Z_99_ONE_SIDED * gaps.std() / margin) ** 2
-            fewest = min(max(4096, min(most_episodes // 32, 8192)), most_episodes)
+            fewest = max(_SMALLEST_FINAL, min(most_episodes // _FINAL_DIVISOR, _AMPLE_FINAL))
+            fewest = min(fewest, most_episodes)
             episodes = int(np.clip(needed, fewest, most_episodes))
             gaps = _simulate(policy, episodes, 2 * attempt + 1, attributes=False)[0]
             upper = policy.at_start + upper_limit(gaps)
@@ -237,8 +264,8 @@ def _larger_grid(
     """
     if attribution.max() <= 0:
         return None
-    grows = attribution >= min(0.3 * attribution.max(), 0.15 * allowed)
-    is_large = attribution > 0.3 * allowed
+    grows = attribution >= min(_SHARE_OF_WORST * attribution.max(), _SHARE_OF_ALLOWED * allowed)
+    is_large = attribution > _LARGE_SHARE * allowed
     pressure = grows * (1.0 + is_large / 2)
     for share in (1.0, 0.5, 0.25):
         larger = grid.grown(scenario, share * pressure)

@@ -5,6 +5,10 @@ costs its regret, averaged over the belief, and an event that teaches also moves
 limit of the grid gives the scheduler something for free: the regret is 0 at the cap of an open
 queue, and ``belief_grid`` says how the limits of the beliefs do so. The iteration starts from 0 and
 rises, so each iterate is a lower bound.
+
+A *part* is a piece of a network that shares nothing with the rest. A *row* is a state of its queues
+and servers, and a *pair* is a row with an action that is possible there. A *column* has one node of
+each unknown's grid of beliefs. A *hypothesis* gives a true mean to every unknown.
 """
 
 import dataclasses
@@ -41,13 +45,18 @@ from bayesqueue_gym.support.arrays import Array
 LEVELS = 257
 """The clairvoyant of a ``beta`` class is solved at this many values of θ."""
 _MOST_WORK = 2e11
-"""Value iteration gives up after this much work."""
+"""Value iteration gives up after this many SIMD products, of about a nanosecond each."""
 _FREE_ACTIONS = 6
 """Up to this many joint actions add nothing to the size of a grid."""
+_STATE_COST = 10
+"""A state here counts as this many against ``limits.DP_STATES``."""
 
 
 def owners_of(scenario: Scenario) -> list[int]:
-    """For each unknown, the one whose grid holds its belief."""
+    """For each unknown, the one whose grid holds its belief.
+
+    Learned unknowns with the same hidden truth share the grid of the first of them.
+    """
     first: dict[int, int] = {}
     owners: list[int] = []
     for u, unknown in enumerate(scenario.network.unknowns):
@@ -64,14 +73,14 @@ class GeneralGrid(StateGrid):
 
     @property
     def most_states(self) -> int:
-        return limits.DP_STATES // 10
+        return limits.DP_STATES // _STATE_COST
 
     def beliefs(self, scenario: Scenario) -> list[BeliefGrid]:
         families = [u.family for u in scenario.network.unknowns]
         owners = owners_of(scenario)
         grids = [BeliefGrid(family) for family in families]
         for u in set(owners):
-            others = [f for j, f in enumerate(families) if owners[j] == u != j]
+            others = [f for j, f in enumerate(families) if owners[j] == u and j != u]
             grids[u] = belief_grid(families[u], self.extents[u], others)
         return grids
 
@@ -91,12 +100,15 @@ class GeneralGrid(StateGrid):
 
 
 class GeneralProblem:
+    """The programme on one grid. Its table has a regret for each row and column."""
+
     def __init__(self, scenario: Scenario, grid: GeneralGrid) -> None:
         self.scenario = scenario
         self.beliefs = grid.beliefs(scenario)
         self._owners = owners_of(scenario)
         space = grid.space(scenario)
         process = discounted_process(space)
+        # A step's outcomes are the events, and then one more that attempts nothing.
         is_fixed = [not self._is_learned(u) for u in (*scenario.events.column("tries"), NONE)]
         shares = np.where(is_fixed, process.shares(scenario.network.prior_means[None]), 1)
         self.process = dataclasses.replace(process, weights=process.weights * shares)
@@ -135,7 +147,10 @@ class GeneralProblem:
         return chances
 
     def _belief_moves(self, u: int, seen: Sequence[bool]) -> sparse.csr_array:
-        """The chances of moving from column to column, on seeing an outcome of unknown ``u``."""
+        """The chances of moving from column to column, on seeing an outcome of unknown ``u``.
+
+        Only the outcomes in ``seen`` count. True is a high reward or a successful attempt.
+        """
         owner = self._owners[u]
         family = self.scenario.network.unknowns[u].family
         grid = self.beliefs[owner]
@@ -151,6 +166,7 @@ class GeneralProblem:
         numbers = {(): 0}  # Number 0 stands for an event that teaches nothing.
         matrix_of = []
         for event in self.scenario.events:
+            # A lesson lists the unknowns that the event tests, each with the outcomes it can show.
             shown = (event.tries, (not event.fails,)), (event.pays, EITHER)
             lesson: Any = tuple((u, seen) for u, seen in shown if self._is_learned(u))
             if lesson not in numbers:
@@ -164,7 +180,8 @@ class GeneralProblem:
         """The table, and a bound on its error: the iteration's error plus the clairvoyant's."""
         scenario = self.scenario
         process = self.process
-        present = process.space.present(process.space.states)[np.nonzero(process.pairs >= 0)[0]]
+        row_of_pair = np.nonzero(process.pairs >= 0)[0]
+        present = process.space.present(process.space.states)[row_of_pair]
         at_open_cap = (present == process.space.caps) & is_open(scenario)
         inside = ~np.any(at_open_cap, axis=1, keepdims=True)
         stopped = dataclasses.replace(process, weights=process.weights * inside)
@@ -177,7 +194,8 @@ class GeneralProblem:
                     break
                 if now.work > _MOST_WORK:
                     raise ConvergenceError("The dynamic programme did not converge.")
-        # V is convex in θ, so levels overstate it. Halving their number shows by how much.
+        # The clairvoyant's value is convex in θ, so interpolating between levels overstates it.
+        # Halving their number shows by how much.
         halving = (self._chances(2) - self._chances())[:, self.start[1]]
         clairvoyant_error = clairvoyant_of(scenario).error_of_value(self._hypotheses, halving)
         return -now.values, lacking + clairvoyant_error

@@ -1,4 +1,8 @@
-"""What both dynamic programmes offer: the policy of one solved grid, and its lower bound."""
+"""The policy of one solved grid, and its lower bound on the optimal regret.
+
+A *grid* is a finite set of beliefs and of queues, each cut at a *cap*. Its *table* holds the least
+regret from each state. ``PlainPolicy`` and ``GeneralPolicy`` each solve one kind of grid.
+"""
 
 from abc import abstractmethod
 from typing import Any, ClassVar
@@ -15,6 +19,8 @@ TRUSTED = 0.85
 """A rule shrinks queues to this share of their caps, as the table favours overflow near a cap."""
 _ROUNDING = 1e-7
 """The lower bound gives up this share of the table's value, to allow for rounding."""
+_NEGLIGIBLE_PLAIN, _NEGLIGIBLE_GENERAL = 1e-10, 1e-6
+"""These shares of a server's best earnings count as no regret, with plain queues and otherwise."""
 
 
 def trusted_caps(caps: Any) -> Array:
@@ -23,7 +29,10 @@ def trusted_caps(caps: Any) -> Array:
 
 def negligible_regret(scenario: Scenario) -> float:
     """A regret that is zero for every purpose: a tiny share of what busy servers could earn."""
-    share = 1e-10 if scenario.has_plain_queues else 1e-6 * scenario.network.servers.sum()
+    if scenario.has_plain_queues:
+        share = _NEGLIGIBLE_PLAIN
+    else:
+        share = _NEGLIGIBLE_GENERAL * scenario.network.servers.sum()
     _, highest_rates = reward_rate_ranges(scenario)
     return float(share * highest_rates.max() / scenario.discount_rate)
 
@@ -50,11 +59,15 @@ class GridPolicy(CompiledPolicy):
 
     @classmethod
     @abstractmethod
-    def of_table(cls, scenario: Scenario, grid: Any, table: Array) -> "GridPolicy": ...
+    def of_table(cls, scenario: Scenario, grid: Any, table: Array) -> "GridPolicy":
+        """Rebuild the policy from a table that is already solved."""
 
     @abstractmethod
     def control(self, attributes: bool = False) -> Any:
-        """The table as a control variate. Add ``at_start`` to what it gives."""
+        """The table as a control variate. Add ``at_start`` to what it gives.
+
+        With ``attributes``, it also records which limit of the grid causes each loss.
+        """
 
     @property
     def lower(self) -> float:

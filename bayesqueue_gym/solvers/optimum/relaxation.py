@@ -35,6 +35,22 @@ _ROOM_FOR_QUEUE = 16
 _STANDARD_ERRORS = 4
 _RELATIVE_SLACK = 1e-6
 """The clairvoyant's value is lowered by this share too, to allow for numerical error."""
+_NEGLIGIBLE_DISCOUNT = 1e-5
+"""The steps end once the discount has fallen to this, divided by the number of classes."""
+_ARRIVAL_TIME = 5
+"""A cap has room for the arrivals in a time of this over the discount rate."""
+_ARRIVAL_DEVIATIONS = 3
+"""A cap allows for those arrivals to exceed their mean by this many deviations."""
+_SPARE_ROOM = 5
+"""A cap has room for this many customers besides."""
+_KNOT_POWER = 2.5
+"""The times of the knots are evenly spaced numbers raised to this power."""
+_LEAST_KNOT_WEIGHT = 1e-6
+"""This is added to each knot's share of the discounted time, to keep its scale finite."""
+_FIRST_PRICE = 0.8
+"""The search starts with every price at this share of ``_unit_price``."""
+_LEAST_UNIT_SHARE = 1e-3
+"""The unit price comes from a reward rate of at least this share of the highest."""
 
 
 def regret_lower_bound(scenario: ScenarioLike) -> float:
@@ -72,15 +88,16 @@ def _cached(scenario: Scenario) -> float:
 
 def _cuts(scenario: Scenario, beliefs: list[int]) -> tuple[int, list[int]]:
     """The number of steps and each class's cap, within the work that a pass may take."""
-    wanted_steps = scenario.steps_until(1e-5 / scenario.num_classes)
+    wanted_steps = scenario.steps_until(_NEGLIGIBLE_DISCOUNT / scenario.num_classes)
     affordable_steps = int(_PASS / _ROOM_FOR_QUEUE / max(beliefs))
     steps = min(wanted_steps, affordable_steps)
     servers = scenario.network.servers[0]
     caps = []
     for activity, count in zip(scenario.network.activities, beliefs, strict=True):
         c = activity.customers
-        arrivals = 5 * c.mean_arrival_rate / scenario.discount_rate
-        enough = c.initial_queue + arrivals + 3 * math.sqrt(arrivals) + servers + 5
+        arrivals = _ARRIVAL_TIME * c.mean_arrival_rate / scenario.discount_rate
+        margin = _ARRIVAL_DEVIATIONS * math.sqrt(arrivals)
+        enough = c.initial_queue + arrivals + margin + servers + _SPARE_ROOM
         caps.append(int(min(c.capacity or enough, _PASS / steps / count)))
     return steps, caps
 
@@ -98,7 +115,7 @@ def _least_sum(scenario: Scenario) -> float:
     # Prices are linear between knots, which lie most densely early on.
     times = np.arange(steps)
     unit = _unit_price(scenario)
-    knots = np.unique(np.round(np.linspace(0, 1, KNOTS) ** 2.5 * max(steps - 1, 1)))
+    knots = np.unique(np.round(np.linspace(0, 1, KNOTS) ** _KNOT_POWER * max(steps - 1, 1)))
     below = np.minimum(np.searchsorted(knots, times, "right"), len(knots) - 1) - 1
     share = (times - knots[below]) / np.diff(knots)[below]
     # Each column is the hat function of one knot, so the matrix interpolates between knots.
@@ -107,7 +124,7 @@ def _least_sum(scenario: Scenario) -> float:
     )
     weights = scenario.discount_factor ** (times + 1.0)
     # Scaling each knot's price evens out the curvature that the search meets.
-    scales = 1 / np.sqrt(hats.T @ weights / weights.sum() + 1e-6)
+    scales = 1 / np.sqrt(hats.T @ weights / weights.sum() + _LEAST_KNOT_WEIGHT)
     size = unit * weights.sum()
     sums: list[float] = []
 
@@ -124,7 +141,7 @@ def _least_sum(scenario: Scenario) -> float:
     bound(0 * scales)
     optimize.minimize(
         bound,
-        0.8 / scales,
+        _FIRST_PRICE / scales,
         jac=True,
         method="L-BFGS-B",
         bounds=[(0, None)] * len(scales),
@@ -148,4 +165,5 @@ def _unit_price(scenario: Scenario) -> float:
     )
     filling = int(np.searchsorted(loads, scenario.network.servers[0]))
     last = order[min(filling, len(order) - 1)]
-    return float(max(reward_rates[last], 1e-3 * reward_rates.max(), 1e-300) / scenario.step_rate)
+    least_rate = _LEAST_UNIT_SHARE * reward_rates.max()
+    return float(max(reward_rates[last], least_rate, 1e-300) / scenario.step_rate)

@@ -27,7 +27,22 @@ _COUNT_GROWTH = 0.6
 """At a pressure of 1, an edge in counts of rewards moves out by this share."""
 _LOG_ODDS_GROWTH = 2.0
 """At a pressure of 1, an edge in log-odds moves out by this much."""
+_CAP_GROWTH, _CAP_STEP = 0.4, 3
+"""At a pressure of 1, a cap grows by this share of itself and by this many customers."""
+_SPLITTING_CUT = 3
+"""Each unit of pressure adds this to the divisor of ``Extent.splitting``."""
+_BACKLOG_DEVIATIONS = 1.5
+"""A first grid allows for this many deviations of the arrivals less the departures."""
+_START_MARGIN, _SPARE_ROOM = 1.2, 4
+"""A first cap holds this multiple of the initial queue, a backlog, and this many more customers."""
+_TOTAL_MARGIN, _SPARE_TOTAL = 1.1, 6
+"""The first total cap is this multiple of the initial queues, the backlog and this many more."""
+_LEAST_COUNT, _MOST_REWARDS = 8, 60
+"""A first edge in counts lies at the least count plus half the rewards, of at most this many."""
+_MOST_FIRST_ODDS = 4.0
+"""A first edge in log-odds lies at most this far beyond the prior and even odds."""
 _FIRST_SPLITTING = 0.03
+"""In a first grid, splitting a belief between nodes may add this share of a reward's evidence."""
 _CHEAP_TOTAL_CAP = 100
 _CHEAP_LOG_SIZE = 5.1
 """A first grid's caps grow towards ``_CHEAP_TOTAL_CAP``, while log10 of its size is within this."""
@@ -84,7 +99,7 @@ class StateGrid:
         """A larger grid. ``pressure`` says how far to push each limit, and 0 leaves it alone."""
 
         def longer(cap: int, push: float) -> int:
-            return cap + math.ceil(push * (0.4 * cap + 3))
+            return cap + math.ceil(push * (_CAP_GROWTH * cap + _CAP_STEP))
 
         caps = [longer(cap, pressure[CAUSES * k + QUEUE_CAP]) for k, cap in enumerate(self.caps)]
         extents = []
@@ -101,7 +116,7 @@ class StateGrid:
                     extent,
                     below=extent.below + push[LOW_EDGE] * step_below,
                     above=extent.above + push[HIGH_EDGE] * step_above,
-                    splitting=extent.splitting / (1 + 3 * push[SPACING]),
+                    splitting=extent.splitting / (1 + _SPLITTING_CUT * push[SPACING]),
                 )
             )
         total = max(longer(self.total_cap, pressure[-1]), *caps)
@@ -130,10 +145,12 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
     )
     time = min(2 / gamma, max(learning, default=0.0))
     arrivals = sum(c.mean_arrival_rate for c in network.classes) * time
-    backlog = arrivals * max(0.0, 1 - 1 / max(scenario.load, 1.0)) + 1.5 * math.sqrt(2 * arrivals)
-    total = sum(c.initial_queue for c in network.classes) + math.ceil(backlog) + 6
+    overload = arrivals * max(0.0, 1 - 1 / max(scenario.load, 1.0))
+    backlog = overload + _BACKLOG_DEVIATIONS * math.sqrt(2 * arrivals)
+    total = sum(c.initial_queue for c in network.classes) + math.ceil(backlog) + _SPARE_TOTAL
     caps = [
-        math.ceil(1.2 * c.initial_queue + min(joining + 2 * math.sqrt(joining), backlog)) + 4
+        math.ceil(_START_MARGIN * c.initial_queue + min(joining + 2 * math.sqrt(joining), backlog))
+        + _SPARE_ROOM
         for c, joining in zip(network.classes, inflows * time, strict=True)
     ]
     extents = []
@@ -143,16 +160,16 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
         served = activity.service_rate * time
         if isinstance(family, Beta):
             customers = float(offered[unknown.activity]) * time + activity.customers.initial_queue
-            count = 8 + min(customers, served, 60) / 2
+            count = _LEAST_COUNT + min(customers, served, _MOST_REWARDS) / 2
             extents.append(Extent(count * max(looks[unknown] - 1, 1), count))
         elif isinstance(family, TwoPoint) and is_learned(family):
             odds = family.prior_belief[1]
             # Beliefs move no further than the rewards that fit in the time can take them.
-            reach = float(min(4.0, (2 + math.sqrt(served)) * np.ptp(family.evidence)))
+            reach = float(min(_MOST_FIRST_ODDS, (2 + math.sqrt(served)) * np.ptp(family.evidence)))
             extents.append(Extent(reach + max(odds, 0), reach + max(-odds, 0), _FIRST_SPLITTING))
         else:
             extents.append(Extent())
-    grid = kind(tuple(caps), max(math.ceil(1.1 * total), *caps), tuple(extents))
+    grid = kind(tuple(caps), max(math.ceil(_TOTAL_MARGIN * total), *caps), tuple(extents))
     if not grid.fits(scenario):
         raise TooLargeError(
             f"{label} has too many states for the dynamic programme: about "

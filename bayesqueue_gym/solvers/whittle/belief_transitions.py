@@ -1,7 +1,11 @@
 """Where one or more rewards take a belief.
 
 After some completions, a belief depends only on their ``count`` and on the ``total`` of their
-statistics. A *jump* is what the next few add to that total.
+statistics. A *statistic* is what a reward tells of the hidden parameter θ, such as 1 for a high
+reward and 0 for a low one. A *jump* is what the next few, a *stride*, add to that total.
+
+A *charge* is a price for each completion, and the index comes from the charge at which serving on
+is worth nothing. A *bonus* is a charge's excess over the mean reward, on the family's scale.
 """
 
 import math
@@ -19,7 +23,9 @@ VALUE, CHANCE = range(2)
 _FEW = 4.0
 """A sum of whole numbers with a smaller variance is too lumpy to pass for normal."""
 _MOST_SKEWNESS = 1.5
+"""A jump that is represented by three points has its skewness clipped to this size."""
 _MOST_COUNTS = 64
+"""A jump that is represented by a count has at most this many outcomes."""
 _NEGLIGIBLE = 1e-7
 """The outcomes of a count end where the next has at most this share of the mass so far."""
 
@@ -32,10 +38,11 @@ class Origin(NamedTuple):
     b: float
     discrete: bool
     convex: bool
-    """Whether C is convex in the charge, as it is where nobody is lost."""
+    """Whether the value of serving on is convex in the charge, as it is where nobody is lost."""
     spread: float
     floor: float
-    """The spread and the floor are those of the class's ``LossModel``, or 0 if it has none."""
+    """The spread is how much the costs that a completion saves vary with the queue. Where they do,
+    a bonus is a share of the mean plus the floor. Both are 0 without a ``LossModel``."""
 
 
 @inline
@@ -90,7 +97,9 @@ def write_jumps(
         return int(formulas.outcomes(origin.family, a, b, points, jumps[VALUE], jumps[CHANCE]))
     mean, deviation, skewness, _ = moments(origin, count, total, float(stride))
     if origin.discrete and deviation * deviation < _FEW:
-        size = _write_counts(mean, deviation * deviation, stride if skewness < 0.0 else 0, jumps)
+        # A sum that is skewed to the left lies near its greatest value, which is the stride.
+        most = stride if skewness < 0.0 else 0
+        size = _write_counts(mean, deviation * deviation, most, jumps)
     else:
         clipped = min(max(skewness, -_MOST_SKEWNESS), _MOST_SKEWNESS)
         size = _write_three(mean, deviation, clipped, jumps)
@@ -102,7 +111,8 @@ def write_jumps(
 def _write_three(mean: float, deviation: float, skewness: float, jumps: Mutable[Array]) -> int:
     """Write three points with these moments, and a fourth moment that is right for a normal."""
     gap = math.sqrt(12.0 + 3.0 * skewness * skewness)
-    down, up = 0.5 * (skewness - gap), 0.5 * (skewness + gap)
+    down = 0.5 * (skewness - gap)
+    up = 0.5 * (skewness + gap)
     jumps[VALUE, 0] = mean + deviation * down
     jumps[VALUE, 1] = mean
     jumps[VALUE, 2] = mean + deviation * up
@@ -128,10 +138,11 @@ def _write_counts(mean: float, variance: float, most: int, jumps: Mutable[Array]
         jumps[CHANCE, size] = chance
         mass += chance
         size += 1
+        # Panjer's recursion gives the next chance for all three distributions.
         chance *= (mean * ratio + (size - 1) * (1.0 - ratio)) / size
     for o in range(size):
         jumps[CHANCE, o] /= mass
-    if most:
+    if most:  # The shortfalls become values, and are reversed so that those rise.
         for o in range((size + 1) // 2):
             last = size - 1 - o
             jumps[VALUE, o], jumps[VALUE, last] = most - last, most - o
@@ -149,7 +160,10 @@ def _keep_the_mean(
     size: int,
     jumps: Mutable[Array],
 ) -> None:
-    """Tilt the chances until the mean reward is a martingale. Any drift would add up."""
+    """Tilt the chances so that the mean reward is expected to stay where it is.
+
+    That holds for an exact posterior, and any drift would add up over the strides.
+    """
     now = mean_after(origin, count, total)
     drift = 0.0
     response = 0.0

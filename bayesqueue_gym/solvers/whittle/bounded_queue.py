@@ -43,6 +43,12 @@ _SPARE_ROUNDS = 20
 """Policy iteration takes at most one round for each queue, and this many more."""
 _SETTLED = 1e-10
 """Policy iteration ends once no wrong choice loses this much."""
+_ROUNDING = 1e-9
+"""Costs that differ by no more than this share count as equal."""
+_INDEXABILITY_SLACK = 1e3
+"""A served queue disproves indexability only if it loses this many times the rounding error."""
+_ARRIVAL_DEVIATIONS = 3
+"""The number of arrivals is taken to be at most this many deviations above its mean."""
 
 
 class BoundedSteps(NamedTuple):
@@ -176,7 +182,7 @@ class LossModel:
         serves = np.zeros(self.capacity + 1)
         shifts = saved_cost.copy()
         indexable = True
-        slack = 1e-9 * np.abs(saved_cost).max()
+        slack = _ROUNDING * np.abs(saved_cost).max()
         if np.ptp(saved_cost) <= slack:
             return shifts, True
         for _ in range(self.capacity):
@@ -186,7 +192,7 @@ class LossModel:
             ties = np.where(serves[1:] == 0, gain / np.maximum(work, 1e-12), -np.inf)
             q = int(ties.argmax()) + 1
             advantage = gain - ties[q - 1] * work
-            indexable &= bool(np.all(advantage[serves[1:] > 0] >= -1e3 * slack))
+            indexable &= bool(np.all(advantage[serves[1:] > 0] >= -_INDEXABILITY_SLACK * slack))
             shifts[q] = ties[q - 1]
             serves[q] = 1
         return np.r_[shifts[1], shifts[1:]], indexable
@@ -208,7 +214,7 @@ class LossModel:
     def spread(self) -> float:
         """How much the saved costs and shifts differ. At 0, the costs are only a higher reward."""
         spread = float(max(self.shifts.max(), self._saved_cost.max()) - self.least)
-        return spread if spread > 1e-9 * abs(self.least) else 0.0
+        return spread if spread > _ROUNDING * abs(self.least) else 0.0
 
     @property
     def floor(self) -> float:
@@ -228,9 +234,8 @@ class LossModel:
     def depths(self, shares: Array) -> Array:
         """The completions after which only these shares of the discounted ones are left."""
         times = -np.log(shares) / self.discount
-        arrivals = (
-            self.capacity + self.arrival * times + 3 * math.sqrt(self.arrival) * np.sqrt(times)
-        )
+        margin = _ARRIVAL_DEVIATIONS * math.sqrt(self.arrival) * np.sqrt(times)
+        arrivals = self.capacity + self.arrival * times + margin
         return np.asarray(np.minimum(times - np.log(shares), arrivals))
 
 

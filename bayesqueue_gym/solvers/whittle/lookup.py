@@ -36,7 +36,9 @@ bonus is nearly linear in the logarithms of the counts."""
 ODDS_CENTRE = 3072.0
 ODDS_SCALE = 42.0
 ODDS_REACH = 24.0
+"""Log-odds are clipped to ±ODDS_REACH, and lie at u = ODDS_CENTRE + ODDS_SCALE · log-odds."""
 ODDS_BITS = 7
+"""This is the coarsest grid of u where u holds log-odds."""
 MEAN_UNIT = 2.0**20
 """Where costs change with the queue, the bonus depends on the mean reward too. If the family's
 axes leave that open, it goes into u as log-odds, or into v in units of the prior's mean."""
@@ -50,6 +52,17 @@ KEY, START = range(2)
 """The columns of ``Lookup.slots``."""
 _QUEUE_AXIS, _U_AXIS, _V_AXIS = range(3)
 """The axes that a lookup can refine."""
+
+_HASH_MULTIPLIER = 0x9E3779B1
+"""This prime is near 2^32 over the golden ratio, so that it scatters neighbouring keys."""
+_UNSEEN_AT_FIRST = 0.1
+"""This share of a bonus may hide between the nodes of the coarsest grid."""
+_KINK_SCALE, _LARGEST_KINK = 0.8, 0.2
+"""Before refinement, kinks hide the first share over the horizon, and at most the second."""
+_CHANGE_DIVISOR = 3.0
+"""An axis's margin is at least what its last refinement changed, divided by this."""
+_ERROR_DIVISOR = 6.0
+"""An axis's margin is also at least its error before that refinement, divided by this."""
 
 
 class Layout(Record):
@@ -119,7 +132,7 @@ def unpack_key(key: int) -> Key:
 def slot_of(slots: Array, key: int) -> int:
     """The slot that holds a key, or the free one where it would go."""
     mixed = (key >> 31 ^ key) & 0x7FFFFFFF
-    slot = (mixed * 0x9E3779B1 >> 24) & (len(slots) - 1)
+    slot = (mixed * _HASH_MULTIPLIER >> 24) & (len(slots) - 1)
     while slots[slot, START] and slots[slot, KEY] != key:
         slot = (slot + 1) & (len(slots) - 1)
     return slot
@@ -143,7 +156,9 @@ def _unseen(bits: int, horizon: float) -> float:
 
     Whole rewards put kinks in the index, which are the larger, the fewer completions lie ahead.
     """
-    return 0.1 if bits == FIRST_BITS else min(0.8 / horizon, 0.2) / (1 << bits) / bits
+    if bits == FIRST_BITS:
+        return _UNSEEN_AT_FIRST
+    return min(_KINK_SCALE / horizon, _LARGEST_KINK) / (1 << bits) / bits
 
 
 @routine
@@ -197,9 +212,9 @@ def look_up(
         # One estimate can be small by luck. So an axis gets a margin: a share of what its
         # last refinement changed, or what kinks can add.
         if refined == _U_AXIS:
-            u_margin = max(u_margin, abs(value - before) / 3.0)
+            u_margin = max(u_margin, abs(value - before) / _CHANGE_DIVISOR)
         if refined == _V_AXIS:
-            v_margin = max(v_margin, abs(value - before) / 3.0)
+            v_margin = max(v_margin, abs(value - before) / _CHANGE_DIVISOR)
         growth = math.exp(value)
         u_error, v_error = abs(u_error), abs(v_error)
         # An error of tanh(value) on the rows' scale is as large as the whole bonus.
@@ -214,11 +229,11 @@ def look_up(
             return bonus * layout.tolerance, error * layout.index_tolerance
         if u_risk >= max(v_risk, abs(queue_error)):
             u_bits += 1
-            u_margin = u_error / 6.0
+            u_margin = u_error / _ERROR_DIVISOR
             refined = _U_AXIS
         elif v_risk >= abs(queue_error):
             v_bits += 1
-            v_margin = v_error / 6.0
+            v_margin = v_error / _ERROR_DIVISOR
             refined = _V_AXIS
         else:
             queue_bits += 1

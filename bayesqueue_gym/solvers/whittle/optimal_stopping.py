@@ -60,6 +60,14 @@ OUT_OF_STAGES = -1
 _PASSES_PER_CALL = 8
 _SIGN_MARGIN = 1e-3
 """C must be this far from 0 on both sides for a rise through 0 to count as a second root."""
+_SPARE_BELOW, _SPARE_ABOVE = 4.0, 8.0
+"""Spare charges reach up to these many tolerances below and above the bonuses of a pack."""
+_NEGLIGIBLE_ESCAPE = 1e-6
+"""A smaller chance of jumping above the next stage's window counts as none."""
+_NEGLIGIBLE_JUMP = 1e-20
+"""A jump with no more chance than this is left out."""
+_ON_NODE = 1e-9
+"""A total within this share of the spacing from a node counts as lying on it."""
 
 
 @kernel
@@ -105,8 +113,8 @@ def _fill_pack(
     lane = 0
     outer = min(spare, 2) if end - first > 1 else spare
     for j in range(first - (outer > 1), end):
-        low = levels[j] if j >= first else levels[first] - 4.0 * tolerance
-        high = levels[j + 1] if j + 1 < end else low + 8.0 * tolerance
+        low = levels[j] if j >= first else levels[first] - _SPARE_BELOW * tolerance
+        high = levels[j + 1] if j + 1 < end else low + _SPARE_ABOVE * tolerance
         extra = 0 if j < first else outer - (outer > 1)
         if first <= j < end - 1:
             inner = spare - outer
@@ -170,7 +178,8 @@ def _sweep(
                 power = stage.power
                 _over_beliefs(later, work.weights, low, high, escaped, steps.busy, work.expected)
             retired = advance(steps, Step(power, gain, unit, escape), work, now, i)
-            retired &= escape < 1e-6  # An escape forfeits its learning, which lower totals keep.
+            # An escape forfeits its learning, which lower totals keep.
+            retired &= escape < _NEGLIGIBLE_ESCAPE
             if wanted:
                 belief_brackets = brackets[rows[j].start + int(total) - rows[j].low]
                 _record(work.continuation, steps.wanted, charges, belief_brackets)
@@ -201,12 +210,12 @@ def _land(
         landing = total + jumps[VALUE, o]
         chance = jumps[CHANCE, o]
         place = (landing - following.first) * density
-        if not chance > 1e-20:
+        if not chance > _NEGLIGIBLE_JUMP:
             continue
-        if place > following.points - 1 + 1e-9:
+        if place > following.points - 1 + _ON_NODE:
             escape += chance
             rise += chance * mean_after(origin, following.count, landing)
-        elif place > -1e-9:
+        elif place > -_ON_NODE:
             first, end = _deposit(weights, following.points, place, chance)
             low, high = min(low, first), max(high, end)
     return low, high, escape, rise
@@ -219,7 +228,7 @@ def _deposit(weights: Mutable[Array], points: int, place: float, chance: float) 
     Returns the range of nodes that it touched.
     """
     nearest = int(place + 0.5)
-    if abs(place - nearest) < 1e-9:
+    if abs(place - nearest) < _ON_NODE:
         weights[nearest] += chance
         return nearest, nearest + 1
     if points < 4:

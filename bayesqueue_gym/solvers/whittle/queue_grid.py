@@ -25,6 +25,14 @@ QUEUE_BITS = 3
 _ORDER = 6
 """A function of the queue is interpolated through this many nodes."""
 _NEGLIGIBLE_ENTRY = 1e-6
+_NEGLIGIBLE_CLIMB = 1e-5
+"""The grid ends where arrivals have only this chance to take the longest wanted queue."""
+_FINE_REACH = 4
+"""Past this multiple of the longest wanted queue, the nodes are those of the coarsest grid."""
+_NEGLIGIBLE_ARRIVALS = 1e-12
+"""Numbers of arrivals between two completions are lumped together from about this chance on."""
+_LEAST_LEFT = 1e-7
+"""Single precision cannot resolve a smaller share of a busy period than this."""
 load, store, fill = SINGLE.load, SINGLE.store, SINGLE.fill
 multiply_add, larger = SINGLE.multiply_add, SINGLE.larger
 
@@ -39,9 +47,12 @@ def emptying_exponent(arrival_rate: float, service_rate: float, discount_rate: f
 
 def _all_queues(top: int, bits: int, longest: int, utilization: float) -> Array:
     """The queues up to the longest wanted one, and those that arrivals can lead to."""
-    reach = top + math.log(1e-5) / math.log(max(utilization, 1e-9)) if utilization < 1 else math.inf
+    if utilization < 1:
+        reach = top + math.log(_NEGLIGIBLE_CLIMB) / math.log(max(utilization, 1e-9))
+    else:
+        reach = math.inf
     farthest = min(reach, longest)
-    near = min(max(farthest, top), 4 * top)
+    near = min(max(farthest, top), _FINE_REACH * top)
     nodes = {*nodes_between(1, near, bits), *nodes_between(near, max(farthest, near), QUEUE_BITS)}
     ordered = sorted(nodes)
     while len(ordered) % 4:
@@ -165,7 +176,10 @@ def queue_steps(
     size = len(nodes)
     discount = service_rate / (service_rate + discount_rate)
     ratio = arrival_rate / (arrival_rate + service_rate + discount_rate)
-    reach = 1 if ratio == 0 else int(min(math.log(1e-12) / math.log(ratio), nodes[-1])) + 2
+    if ratio == 0:
+        reach = 1
+    else:
+        reach = int(min(math.log(_NEGLIGIBLE_ARRIVALS) / math.log(ratio), nodes[-1])) + 2
     chances = discount * (1 - ratio) * ratio ** np.arange(reach)
     chances[-1] += discount * ratio**reach
     reached = nodes[:, None] - 1 + np.arange(reach)
@@ -205,7 +219,7 @@ def queue_steps(
 def depths(steps: QueueSteps, shares: Array) -> Array:
     """The completions after which only these shares of a wanted queue's busy period are left."""
     top = steps.wanted[-1]
-    left = np.maximum(1 - steps.earnings[:, top] / steps.busy[top], 1e-7)
+    left = np.maximum(1 - steps.earnings[:, top] / steps.busy[top], _LEAST_LEFT)
     counts = 2.0 ** np.arange(len(left))
     # Past the last power, the discount alone shrinks what is left by a factor of e in twice that
     # many completions.

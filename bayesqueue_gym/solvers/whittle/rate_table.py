@@ -35,6 +35,24 @@ _MOST_SWEEPS = 100_000
 _CHARGES = 80
 _DEPTH = 7
 """How far a pass looks ahead, in units of 1/γ."""
+_FEWEST_ATTEMPTS = 60
+"""A pass looks at least this many attempts ahead."""
+_EMPTYING_REACH = 8
+"""The index is taken as constant once the discount until the queue empties is e to minus this."""
+_SPARE_QUEUE = 8
+"""The queue's grid goes on for this many customers beyond that."""
+_NODES_WITH_COSTS, _NODES_WITHOUT_COSTS = 200, 800
+"""A two-valued belief is solved on about this many log-odds. Costs need a solve for each charge."""
+_ODDS_SPREADS = 6
+"""The log-odds reach over this many deviations of the evidence that comes in a time of 1/γ."""
+_LEAST_REACH, _MOST_REACH = 0.01, 12
+"""The log-odds of a two-valued belief reach from 0 to a size between these two."""
+_ABSOLUTE_ERROR, _RELATIVE_ERROR = 1e-12, 1e-4
+"""Sweeps end at a change below the first, or once the values' relative error is the second."""
+_CHANCE_MARGIN = 1e-5
+"""The chances around which a ``beta`` pass is laid out stay this far from 0 and 1."""
+_CHARGE_STEP = 0.2
+"""The log-odds of the charges of a ``beta`` table lie this far apart."""
 _ODDS = LEAST_ODDS + ODDS_STEP * np.arange(CHANCES)
 
 
@@ -80,7 +98,8 @@ class RateArm:
     def lengths(self) -> Array:
         """The queue's grid. It ends at the capacity, or where the index no longer changes."""
         fastest = 1 - min(self.likelihoods[0]) if self.likelihoods else 1.0
-        longest = 8 + math.ceil(8 / emptying_exponent(self.arrival, fastest, self.discount))
+        exponent = emptying_exponent(self.arrival, fastest, self.discount)
+        longest = _SPARE_QUEUE + math.ceil(_EMPTYING_REACH / exponent)
         if self.capacity and (self.abandonment or self.has_costs or self.capacity < longest):
             longest = self.capacity
         nodes = nodes_of(math.ceil(place_of(longest)) + 1)
@@ -139,7 +158,7 @@ class _OddsGrid:
         good, bad = np.array(arm.likelihoods).T
         evidence = np.abs(np.log(np.maximum(good, 1e-9) / np.maximum(bad, 1e-9)))
         spread = math.sqrt((good + bad) / 2 @ evidence**2 / arm.discount)
-        reach = np.clip(6 * spread + 2 * evidence.max(), 0.01, 12)
+        reach = np.clip(_ODDS_SPREADS * spread + 2 * evidence.max(), _LEAST_REACH, _MOST_REACH)
         least = evidence[evidence > 1e-9].min(initial=reach)
         spacing = max(least / math.ceil(least * count / 2 / reach), 2 * reach / _MOST_BELIEFS)
         self.odds = np.arange(-reach, reach, spacing)
@@ -173,7 +192,7 @@ class _OddsGrid:
             change = sweep_two_point(queue, flows, targets, chances, work, values, gains)
             contraction = np.clip(1 - change / previous, 0, 0.1)
             scale = max(values[:, 1].max(), 1)
-            if change <= 1e-12 + 1e-4 * contraction * scale:
+            if change <= _ABSOLUTE_ERROR + _RELATIVE_ERROR * contraction * scale:
                 return np.asarray(gains)
             previous = change
         raise ConvergenceError("The index of an unknown service rate did not converge.")
@@ -181,7 +200,7 @@ class _OddsGrid:
 
 def _two_point(arm: RateArm) -> Array:
     if arm.has_costs:
-        grid = _OddsGrid(arm, 200)
+        grid = _OddsGrid(arm, _NODES_WITH_COSTS)
         charges = np.linspace(1.5, -0.5, 2 * _CHARGES)
         gains = np.array(list(thread_map(grid.gains, charges.tolist(), None)))
         indices = _crossings(gains, charges)
@@ -191,7 +210,7 @@ def _two_point(arm: RateArm) -> Array:
         return _two_point(replace(arm, flows=((0.0, 1.0),), likelihoods=mirrored))[::-1]
     # At a charge w, serving is worth χ (1 − w) T_good − (1 − χ) w T_bad, where T is the time served
     # under each truth. So only the ratio of the two factors matters, and one charge stands for all.
-    grid = _OddsGrid(arm, 800)
+    grid = _OddsGrid(arm, _NODES_WITHOUT_COSTS)
     shifts = np.minimum(_crossings(grid.gains(0.5)[1:-1], grid.odds), 0)
     return np.asarray(expit(_ODDS[:, None] - shifts) - expit(_ODDS[:, None]))
 
@@ -203,10 +222,13 @@ def _thresholds(arm: RateArm, counts: Array, charge: float) -> Array:
     size = len(arm.lengths)
     # The pass covers the chances at which the flows meet the charge, and a few deviations of α
     # around them.
-    meets = np.clip((charge - low) / np.maximum(high - low, 1e-9), 1e-5, 1 - 1e-5)
+    meets = np.clip(
+        (charge - low) / np.maximum(high - low, 1e-9), _CHANCE_MARGIN, 1 - _CHANCE_MARGIN
+    )
     margin = 1.5 if arm.has_costs else 1.0
-    least, most = meets.min() / margin, min(meets.max() * margin, 1 - 1e-5)
+    least, most = meets.min() / margin, min(meets.max() * margin, 1 - _CHANCE_MARGIN)
     deviations = np.sqrt(counts * meets.mean() * (1 - meets.mean()))
+    # The smaller α's deviation is, the more often its spacing is halved, down to 1/64.
     spacings = 0.5 ** np.clip(np.ceil(np.log2(24 / deviations**1.5)), 0, 6)
     tops = np.minimum(most * counts + 4 * deviations + 3, counts * (1 - 1e-9))
     tops -= tops % spacings
@@ -223,14 +245,14 @@ def _beta(arm: RateArm) -> Array:
     alpha, beta = arm.prior
     low, high = arm.ends
     attempts = nodes_of(COUNTS)
-    count = int(np.clip(_DEPTH / arm.discount, 60, MOST_ATTEMPTS))
+    count = int(np.clip(_DEPTH / arm.discount, _FEWEST_ATTEMPTS, MOST_ATTEMPTS))
     # A prior with α + β above MOST_ATTEMPTS is solved at that weight, and its bonus is scaled down.
     counts = min(alpha + beta, MOST_ATTEMPTS) + np.arange(count)
     wanted = alpha + beta + attempts
     solved = np.append(np.minimum(wanted, counts[count * 2 // 3]), counts[-1])
     reach = np.clip(logit(np.array([alpha, alpha + count]) / (alpha + beta + count)), -9, 9)
     reach_of_costs = 2 if arm.has_costs else 0
-    charges = expit(np.arange(reach[0] - 0.5 - reach_of_costs, reach[1] + 1.5, 0.2))
+    charges = expit(np.arange(reach[0] - 0.5 - reach_of_costs, reach[1] + 1.5, _CHARGE_STEP))
     even_count = _CHARGES // 2 if arm.has_costs else 0
     charges = np.union1d(charges, np.linspace(0, 1.2, even_count))
 

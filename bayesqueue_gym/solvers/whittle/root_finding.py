@@ -17,6 +17,16 @@ from bayesqueue_gym.solvers.whittle.belief_transitions import Origin, bonus_of, 
 from bayesqueue_gym.support.arrays import Array
 
 WIDTH = SINGLE.width
+_LOWER_WEIGHT, _UPPER_WEIGHT = 0.6, 0.4
+"""A root is estimated as the mean of its two bounds, with these weights."""
+_LEAST_ADVANCE = 4.0
+"""A search with no upper bound yet moves up by at least this many tolerances."""
+_FINEST_CUT, _COARSEST_CUT = 0.1, 0.5
+"""The next grid's spacing lies between these shares of a bracket's width."""
+_LEAST_SPACING = 0.25
+"""No grid's spacing is below this share of the tolerance."""
+_ROUND_UP = 0.1
+"""A spacing whose log2 is within this of the next whole number is rounded up, and not down."""
 
 
 class Accuracy(NamedTuple):
@@ -89,7 +99,7 @@ def _bounds(b: Bracket, convex: bool) -> tuple[float, float, float]:
         estimate = upper if b.left > -np.inf else 0.5 * (lower + upper)
         return lower, min(bent, right), estimate
     lower = min(max(from_left, from_right, b.left, b.mean), upper)
-    estimate = 0.6 * lower + 0.4 * upper if upper < np.inf else lower
+    estimate = _LOWER_WEIGHT * lower + _UPPER_WEIGHT * upper if upper < np.inf else lower
     return lower, upper, estimate
 
 
@@ -113,7 +123,7 @@ def propose(
             bracket.level = level = bonus_of(origin, estimate)
             floor = bonus_of(origin, max(bracket.left, bracket.mean))
             if upper == np.inf:  # All samples lie to the left, so look further.
-                level += max(level - bracket.floor, 4.0 * tolerance)
+                level += max(level - bracket.floor, _LEAST_ADVANCE * tolerance)
                 bracket.level = level
                 spacing = 0.5 * (level - floor)
             else:
@@ -124,9 +134,9 @@ def propose(
                     continue
                 # The gap falls with the square of the spacing, except at a kink.
                 width = min(bonus_of(origin, bracket.right) - floor, 1.0)
-                spacing = width * min(max(math.sqrt(allowed / gap), 0.1), 0.5)
+                spacing = width * min(max(math.sqrt(allowed / gap), _FINEST_CUT), _COARSEST_CUT)
             # Each spacing is the tolerance times a power of two, so that the grids are nested.
-            power = np.floor(math.log2(max(spacing / tolerance, 0.25)) + 0.1)
+            power = np.floor(math.log2(max(spacing / tolerance, _LEAST_SPACING)) + _ROUND_UP)
             spacing = tolerance * 2.0**power
             count = _insert(levels, count, spacing * np.floor(level / spacing))
             count = _insert(levels, count, spacing * (np.floor(level / spacing) + 1.0))

@@ -37,6 +37,24 @@ _PROBE_SHARE, _BELIEF_SHARE, _LATTICE_SHARE = 0.1, 0.25, 0.5
 belief, and on the lattice."""
 _LATTICE_POINTS = 1024
 """The most totals that a stage holds in a pass over the lattice."""
+_TAIL_SHARE = 0.2
+"""A pass stops learning once the discounted completions left are this share over its resolution."""
+_FIRST_TIER_RISK = 0.1
+"""In the first tier, ``_QUEUE_RISK`` is multiplied by this and by the load, up to a load of 1."""
+_TIGHT_SHARE = 0.01
+"""A tight tolerance skips the lowest resolution, unless a bonus may be off by this share."""
+_FIRST_RESULT_SHARE = 0.985
+"""The first result has none before it, so its change is taken from this share of itself."""
+_FIRST_SPREADS = 1.5
+"""The first charges reach above the mean by this many deviations of what can be learned."""
+_FIRST_HEADROOM = 0.9
+"""The first charges go at most this share of the way to the greatest possible mean."""
+_BASE_POINTS, _POINTS_PER_ROOT = 64, 48
+"""A stage holds up to the first number of totals, plus the second times √resolution."""
+_STAGES_PER_RESOLUTION = 24
+"""A workspace starts with room for this many later stages for each unit of resolution."""
+_BYTES_PER_STATE = 128
+"""A workspace is taken to need this much memory for each total at each queue."""
 _CACHE_LINE_BYTES = 64
 _FLOAT32_BYTES = 4
 
@@ -53,7 +71,7 @@ class Solver:
         self._formulas = arm.family.formulas
         self.tier, self.bits, self.finer = tier, bits, finer
         self._steps: queue_grid.QueueSteps | BoundedSteps
-        shares = 0.2 / np.array(RESOLUTIONS)
+        shares = _TAIL_SHARE / np.array(RESOLUTIONS)
         if arm.losses:
             self._steps = arm.losses.steps()
             depths = arm.losses.depths(shares)
@@ -76,7 +94,10 @@ class Solver:
             return self
         levels = self._first_levels(belief)
         arrival_rate, service_rate, _ = self.arm.rates
-        risk = _QUEUE_RISK if self.tier else 0.1 * _QUEUE_RISK * min(arrival_rate / service_rate, 1)
+        if self.tier:
+            risk = _QUEUE_RISK
+        else:
+            risk = _FIRST_TIER_RISK * _QUEUE_RISK * min(arrival_rate / service_rate, 1)
         refinements = self.bits - queue_grid.QUEUE_BITS
         risk *= levels[-1] / self._allowed(levels[-1]) * _ERROR_LEFT**refinements
         enough = math.ceil(math.log(max(risk, 0.5) / 0.5) / math.log(1 / _ERROR_LEFT))
@@ -105,11 +126,11 @@ class Solver:
         """
         levels = self._first_levels(belief)
         previous = None
-        is_tight = self.tolerance < LOOSE_TOLERANCE and self.arm.share < 0.01
+        is_tight = self.tolerance < LOOSE_TOLERANCE and self.arm.share < _TIGHT_SHARE
         first = 1 if is_tight else 0
         for discretization in self._discretizations[first:]:
             bonuses = self._solve(belief, _ONE_BELIEF, levels, discretization, _BELIEF_SHARE)[0]
-            change = bonuses - (0.985 * bonuses if previous is None else previous)
+            change = bonuses - (_FIRST_RESULT_SHARE * bonuses if previous is None else previous)
             if previous is not None and (np.abs(change) <= self._allowed(bonuses)).all():
                 return np.maximum(bonuses + 0.5 * change, 0.0), discretization
             previous = bonuses
@@ -143,7 +164,8 @@ class Solver:
         busy = float(steps.busy[steps.wanted[-1]])
         memory = 1 / (formulas.correlation(*belief) + 1 / busy)
         spread = (formulas.predictive_mean(*surprised) - mean) * math.sqrt(memory)
-        top = mean + min(1.5 * spread, 0.9 * (self.arm.family.mean_range[1] - mean))
+        headroom = self.arm.family.mean_range[1] - mean
+        top = mean + min(_FIRST_SPREADS * spread, _FIRST_HEADROOM * headroom)
         if self.arm.losses and self.arm.floor:
             highest = (top + self.arm.losses.spread - mean) / (mean + self.arm.floor)
             return np.linspace(0, highest, optimal_stopping.WIDTH)
@@ -154,13 +176,14 @@ class Solver:
         deepest, odds_step = arm.family.learning_span
         effective_horizon = 1 + arm.service_rate / arm.discount_rate
         learned = 8 + deepest * (1 + math.log(resolution * (1 + math.sqrt(effective_horizon))) / 5)
+        points = _BASE_POINTS + int(_POINTS_PER_ROOT * math.sqrt(resolution))
         return Discretization(
             resolution=resolution,
             depth=float(min(depth, learned)),
             effective_horizon=effective_horizon,
             widest=odds_step * math.log(4 * resolution * effective_horizon),
             longest_stride=2 ** max(0, int(math.log2(arm.service_rate / arm.discount_rate))),
-            most_points=(64 + int(48 * math.sqrt(resolution))) * (4 if arm.floor else 1),
+            most_points=points * (4 if arm.floor else 1),
         )
 
     def _solve(
@@ -190,7 +213,7 @@ class Solver:
         levels[:count] = first_levels
         points = discretization.most_points
         queues = len(self._steps.busy)
-        stages = len(rows) + int(24 * discretization.resolution)
+        stages = len(rows) + int(_STAGES_PER_RESOLUTION * discretization.resolution)
         # With losses, policy iteration starts from the workspace's content, so that must be fresh.
         if points * queues <= _SMALL and not losses:
             work = _kept_workspace(threading.get_ident(), points, queues, stages)
@@ -224,7 +247,9 @@ def _pinned(family: str, plain: bool) -> Pinned:
 
 
 def _workspace(points: int, queues: int, stages: int) -> optimal_stopping.Workspace:
-    limits.check_memory("The index's solver", 128 * points * queues, "Loosen the tolerance.")
+    limits.check_memory(
+        "The index's solver", _BYTES_PER_STATE * points * queues, "Loosen the tolerance."
+    )
     width = optimal_stopping.WIDTH
     room = np.empty((2 * points + 3) * queues * width, np.float32)
     # Packs are fastest when they start on a cache line.

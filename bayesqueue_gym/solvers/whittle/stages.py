@@ -27,6 +27,29 @@ _FEWEST_OUTCOMES, _MOST_OUTCOMES = 12.0, 400.0
 _EDGE_OUTCOMES = 16
 """The nodes of the quadrature that says how far the ends of a window can move in one stride."""
 _BISECTIONS = 24
+_WHOLE_TOTAL_PRECISION = 0.25
+"""A bisection among whole totals ends once its range is narrower than this."""
+_SPACING_SHARE = 0.87
+"""The spacing of a window's totals aims at this share of the deviation of one stride."""
+_FEWEST_DISCRETE_GAPS = 12.0
+"""A window of discrete rewards has at least this many gaps, unless it holds every whole total."""
+_GAPS_PER_RESOLUTION = 8.0
+"""Any other window aims at this many gaps at least, for each unit of resolution."""
+_NEARLY_WHOLE_SPACING = 1.3
+"""Below this spacing, a window of discrete rewards holds every whole total."""
+_QUADRATURE_SPAN = 12.0
+"""A quadrature has as many nodes as the grid has in this many deviations of one statistic."""
+_LIKELY_BELOW, _LIKELY_ABOVE = 5.0, 6.0
+"""Likely totals lie within these many deviations below and above the mean."""
+_LIKELY_PER_SKEWNESS = 4.0
+"""On the side of the longer tail, each unit of skewness adds this many deviations."""
+_BASE_REACH, _REACH_PER_DOUBLING = 1.2, 0.27
+"""A window reaches this many deviations above the charges, and this many more each time that the
+resolution doubles."""
+_SHORTER_BELOW = 0.6
+"""Below the charges, the reach starts out shorter by this many deviations."""
+_PATIENCE_WEIGHT = 0.25
+"""That reach grows by this much for each factor of e in the horizon over which learning pays."""
 
 
 class Discretization(NamedTuple):
@@ -93,14 +116,19 @@ def plan_stages(
         )
 
         # The grid resolves the spread of one stride, even where that would be less than a step.
-        spacing = 0.87 * deviation * math.sqrt(max(since, 0.0) / discretization.resolution)
-        fewest = 12.0 if origin.discrete else 8.0 * discretization.resolution
+        spacing = (
+            _SPACING_SHARE * deviation * math.sqrt(max(since, 0.0) / discretization.resolution)
+        )
+        if origin.discrete:
+            fewest = _FEWEST_DISCRETE_GAPS
+        else:
+            fewest = _GAPS_PER_RESOLUTION * discretization.resolution
         widest_spacing = (high - low) / fewest
         finest_spacing = (high - low) / (discretization.most_points - 2)
         spacing = max(min(spacing, widest_spacing), finest_spacing)
         if not -np.inf < low <= high < np.inf:
             return 0
-        if origin.discrete and (spacing < 1.3 or since <= 0.0):
+        if origin.discrete and (spacing < _NEARLY_WHOLE_SPACING or since <= 0.0):
             low = np.floor(low + 1e-9)
             spacing = 1.0
             gaps = min(math.ceil(high - low - 1e-9), discretization.most_points - 1)
@@ -112,7 +140,7 @@ def plan_stages(
         stage.spacing = spacing
         stage.points = gaps + 1
         if j:
-            outcomes = 12.0 * deviation / spacing
+            outcomes = _QUADRATURE_SPAN * deviation / spacing
             stages[j - 1].outcomes = int(min(max(outcomes, _FEWEST_OUTCOMES), _MOST_OUTCOMES))
         stage.power = 0
         if since >= discretization.depth:
@@ -141,10 +169,12 @@ def _likely(
     bottom, top = last.first, last.first + (last.points - 1) * last.spacing
     mean, deviation, skewness, _ = moments(origin, last.count, bottom, since)
     if abs(skewness) < 1.0:
-        low = min(max(low, bottom + mean - (5.0 + 4.0 * max(-skewness, 0.0)) * deviation), high)
+        below = _LIKELY_BELOW + _LIKELY_PER_SKEWNESS * max(-skewness, 0.0)
+        low = min(max(low, bottom + mean - below * deviation), high)
     mean, deviation, skewness, _ = moments(origin, last.count, top, since)
     if abs(skewness) < 1.0:
-        high = max(min(high, top + mean + (6.0 + 4.0 * max(skewness, 0.0)) * deviation), low)
+        above = _LIKELY_ABOVE + _LIKELY_PER_SKEWNESS * max(skewness, 0.0)
+        high = max(min(high, top + mean + above * deviation), low)
     return low, high
 
 
@@ -163,7 +193,7 @@ def _near_boundary(
     Returns the range, with the deviation and the skewness of a statistic there.
     """
     # The reach is measured in deviations of what is still to be learned.
-    reach = 1.2 + 0.27 * math.log2(discretization.resolution)
+    reach = _BASE_REACH + _REACH_PER_DOUBLING * math.log2(discretization.resolution)
     bottom = _total_with_mean(origin, count, low, high, least)
     below, deviation, skewness, correlation = _still_to_learn(origin, discretization, count, bottom)
     top = _total_with_mean(origin, count, bottom, high, greatest)
@@ -171,8 +201,9 @@ def _near_boundary(
     steps = 2.0 * origin.discrete
     # The longer there is to use what is learned, the further below the charge it pays to go on.
     horizon = min(discretization.effective_horizon, discretization.depth)
-    patience = 0.25 * math.log1p(correlation * horizon)
-    low = max(low, bottom - min((reach - 0.6 + patience) * below, discretization.widest) - steps)
+    patience = _PATIENCE_WEIGHT * math.log1p(correlation * horizon)
+    reach_below = reach - _SHORTER_BELOW + patience
+    low = max(low, bottom - min(reach_below * below, discretization.widest) - steps)
     high = min(high, top + min(reach * above, discretization.widest) + steps)
     return low, high, deviation, skewness
 
@@ -191,7 +222,7 @@ def _still_to_learn(
 def _total_with_mean(origin: Origin, count: float, low: float, high: float, mean: float) -> float:
     """Bisect for the total that has this mean. If the range has none, this is its nearer end."""
     for _ in range(_BISECTIONS):
-        if origin.discrete and high - low < 0.25:
+        if origin.discrete and high - low < _WHOLE_TOTAL_PRECISION:
             break
         middle = 0.5 * (low + high)
         if mean_after(origin, count, middle) < mean:
