@@ -37,24 +37,36 @@ plugins:
 nav:
   - Home: index.md
   - Start here:
+      - install.md
+      - environment.md
+      - training.md
+      - benchmark.md
+  - Results:
+      - leaderboard.md
+      - studies.md
+      - method.md
+  - Scoring a policy:
       - tutorial.md
       - your-agent.md
-      - leaderboard.md
-  - Look up:
-      - environment.md
-      - scenarios.md
-      - networks.md
+      - libraries.md
       - policies.md
       - evaluation.md
-      - training.md
-      - libraries.md
-      - systems.md
-      - api.md
-      - glossary.md
+      - sweeps.md
+      - figures.md
+  - Scenarios:
+      - scenarios.md
+      - presets.md
+      - networks.md
+      - unknown-rates.md
+      - working-day.md
+      - limits.md
   - Your own system:
       - logs.md
       - fitting.md
-  - Background:
+  - Look up:
+      - api.md
+      - glossary.md
+      - systems.md
       - paper.md
       - performance.md
       - architecture.md

@@ -1,6 +1,6 @@
 """The trained agents that come with the package.
 
-Each is the median of the leaderboard's seeds, in ``trained/PRESET/ALGO/``. That is a run folder
+Each is the median of several seeds, and lies in ``trained/PRESET/ALGO/``. That is a run folder
 without the optimizer's state, and its ``run.json`` has the command that made it.
 """
 
@@ -21,8 +21,8 @@ def pretrained(preset: ScenarioLike, algo: str = "ppo") -> Any:
     Its ``command`` is the command that trained it.
 
     Args:
-        preset: A leaderboard preset: its name, its id, its environment or its scenario.
-        algo: A learner that the leaderboard has there: ``"ppo"``, ``"es"`` or ``"dqn"``, or on
+        preset: A preset: its name, its id, its environment or its scenario.
+        algo: A learner that ships for it: ``"ppo"``, ``"es"`` or ``"dqn"``, or on
             ``exploration`` also ``"recurrent-ppo"``.
     """
     from bayesqueue_gym.train.learned import load_policy

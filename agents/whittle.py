@@ -143,7 +143,7 @@ class WhittlePolicy(CompiledPolicy):
     that the traffic equations give. That ignores all that a customer pays or costs further on.
 
     It counts what attempts teach about an unknown service rate, to 0.5%. Where the class also has
-    a reward to learn apart from that, it is an approximation. docs/scenarios.md has its error.
+    a reward to learn apart from that, it is an approximation. See docs/unknown-rates.md.
 
     Args:
         scenario: An environment, or anything that ``load_scenario`` takes.

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.explanation import Explanation, explain
     from bayesqueue_gym.evaluation.result import Evaluation
     from bayesqueue_gym.evaluation.steady_state import long_run
+    from bayesqueue_gym.evaluation.tracing import Trace, trace
+    from bayesqueue_gym.experiments.benchmark.report import Report
+    from bayesqueue_gym.experiments.benchmark.running import benchmark
     from bayesqueue_gym.fitting.log_fit import fit
     from bayesqueue_gym.fitting.result import Fit
     from bayesqueue_gym.live.scheduler import Scheduler
@@ -41,8 +44,11 @@ __all__ = [
     "Explanation",
     "Fit",
     "LongRun",
+    "Report",
     "Scenario",
     "Scheduler",
+    "Trace",
+    "benchmark",
     "clairvoyant_value",
     "compare",
     "evaluate",
@@ -51,6 +57,7 @@ __all__ = [
     "load_scenario",
     "long_run",
     "regret_lower_bound",
+    "trace",
     "value_upper_bound",
 ]
 
@@ -61,8 +68,11 @@ _HOMES = {
     "Explanation": "evaluation.explanation",
     "Fit": "fitting.result",
     "LongRun": "evaluation.averages",
+    "Report": "experiments.benchmark.report",
     "Scenario": "model.scenario",
     "Scheduler": "live.scheduler",
+    "Trace": "evaluation.tracing",
+    "benchmark": "experiments.benchmark.running",
     "clairvoyant_value": "solvers.clairvoyant.solving",
     "compare": "evaluation.comparison",
     "evaluate": "evaluation.estimate",
@@ -71,6 +81,7 @@ _HOMES = {
     "load_scenario": "model.loading",
     "long_run": "evaluation.steady_state",
     "regret_lower_bound": "solvers.optimum.relaxation",
+    "trace": "evaluation.tracing",
     "value_upper_bound": "solvers.optimum.relaxation",
 }
 

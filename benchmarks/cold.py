@@ -4,10 +4,8 @@ import json
 import tempfile
 from pathlib import Path
 
-from benchmarks.release import ROOT, last_number, released_tree
+from benchmarks.release import RELEASE, ROOT, last_number, released_tree
 from benchmarks.timing import Race
-
-RELEASE = "d04ce19"
 
 TIMED = """
 import time, gymnasium, numba

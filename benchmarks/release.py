@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
+RELEASE = "d04ce19"
 
 
 @contextlib.contextmanager

@@ -91,7 +91,7 @@ def precision() -> list[list[str]]:
         took = seconds(
             lambda n=needed, s=sharpen, r=results: r.append(evaluate(policy, "paper", n, sharpen=s))
         )
-        reached = Z_95 * results[0].regret_se / results[0].regret
+        reached = results[0].regret_interval[1] / results[0].regret - 1
         rows.append([name, f"{needed:,}", f"{took:.2g} s", f"±{reached:.2%}"])
     pair = []
     took = seconds(

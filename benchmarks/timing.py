@@ -24,7 +24,9 @@ class Race(NamedTuple):
 def _times(ratio: float) -> str:
     """A ratio of speeds. Below 1 it is given as one of times."""
     shown = max(ratio, 1 / ratio)
-    return f"{shown:,.{0 if shown >= 100 else 1}f}×" + " the time" * (ratio < 1)
+    return f"{shown:,.{0 if shown >= 100 else 1 if shown >= 1.5 else 2}f}×" + " the time" * (
+        ratio < 1
+    )
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -15,6 +15,8 @@ from mkdocs.structure.files import File, InclusionLevel
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
 LINK = re.compile(r"(?<=\]\()(?!https?:|#)[^)#]+")
+API_TABLE = re.compile(r"^These are in `([\w.]+)`.*\n\n(?:\|.*\n)+", re.MULTILINE)
+API_NAME = re.compile(r"^\| \[`([\w.]+)`", re.MULTILINE)
 
 
 def address(path):
@@ -44,6 +46,11 @@ def tutorial():
     return text + "\n[Download the notebook](tutorial.ipynb)\n", resources["outputs"]
 
 
+def with_docstrings(table):
+    """Return a table of the API reference, followed by a request for each name's docstring."""
+    return table[0] + "".join(f"\n::: {table[1]}.{name}\n" for name in API_NAME.findall(table[0]))
+
+
 def on_files(files, config):
     def add(name, content, inclusion=InclusionLevel.NOT_IN_NAV):
         files.append(File.generated(config, name, content=content, inclusion=inclusion))
@@ -62,6 +69,7 @@ def on_files(files, config):
         if old := files.get_file_from_path(address(page)):
             files.remove(old)
         text = LINK.sub(lambda link, page=page: moved(page, link), page.read_text("utf-8"))
+        text = API_TABLE.sub(with_docstrings, text)
         add(address(page), text, InclusionLevel.INCLUDED)
     text, pictures = tutorial()
     add("tutorial.md", text, InclusionLevel.INCLUDED)

@@ -71,16 +71,21 @@ def assert_cell(text, phrase, *values):
     assert_says(f"| {text} |", f"| {phrase} |", *values)
 
 
-def table_rows(header):
-    """The rows of the leaderboard's tables that have this heading, each keyed by its headings."""
-    rows = []
-    for table in re.findall(r"(?:^\|.*\n)+", BOARD, re.MULTILINE):
+def tables_with(header, text):
+    """The tables that have this heading, as lists of rows that are keyed by their headings."""
+    tables = []
+    for table in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE):
         lines = [line.strip("|").split("|") for line in table.splitlines()]
         headings, _, *body = [[cell.strip() for cell in line] for line in lines]
         if header in headings:
-            rows += [dict(zip(headings, line, strict=True)) for line in body]
-    assert rows, f"no table has the heading {header!r}"
-    return rows
+            tables.append([dict(zip(headings, line, strict=True)) for line in body])
+    assert tables, f"no table has the heading {header!r}"
+    return tables
+
+
+def table_rows(header):
+    """The rows of the tables of results that have this heading."""
+    return [row for table in tables_with(header, BOARD + read("docs/studies.md")) for row in table]
 
 
 def each_row(header):

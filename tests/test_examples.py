@@ -1,7 +1,7 @@
 """Every example in the manual runs, and prints what it should.
 
 ``CHECKS`` has a function for each Python block that prints. A figure "on the leaderboard" is in
-docs/leaderboard.md or docs/data/leaderboard.csv. A "recorded" one has no independent source, and
+docs/leaderboard.md or docs/data/presets.csv. A "recorded" one has no independent source, and
 is what the example printed. Long recordings are in tests/printed/. Training and Ciw differ
 between machines, so their results are held only to wide ranges.
 """
@@ -74,6 +74,12 @@ def check_whittle_interval(printed):
     # On the leaderboard, Whittle's rule is 0.3% above the optimum.
     assert low < 1.003 * PAPER_FAST_OPTIMUM < high
     assert high - low == approx(0.0113, rel=0.05)  # Recorded.
+
+
+def check_stock_ppo(printed):
+    (regret,) = read(printed, "?")
+    # So little training promises nothing. The optimum has 4.56, and the random policy 17.
+    assert 4.5 < regret < 17
 
 
 def check_compiled_rule(printed):
@@ -217,24 +223,31 @@ def check_shipped_agent(printed):
     assert regret == approx(SCOUT_OPTIMUM, rel=0.1)
 
 
-def check_cross_entropy_agent(printed):
+def check_longest_queue(printed):
     low, high = read(printed, "(?, ?)")
-    # On the leaderboard ε-greedy has 34, and greedy, which never explores, has 60.
-    assert 0.9 * EXPLORATION_OPTIMUM < low < high < 34
+    assert 1.5 * EXPLORATION_OPTIMUM < low < high
+    assert (low + high) / 2 == approx(1.0, rel=0.01)  # Recorded.
+
+
+def check_benchmark(printed):
+    score, low, high = read(printed, "? (?, ?)")
+    # So little training promises nothing but a score between those of no policy and the optimum.
+    assert 0 < low <= score <= high < 1.01
 
 
 CHECKS = {
-    "README.md": [check_whittle_interval],
+    "README.md": [check_whittle_interval, check_stock_ppo],
     "architecture.md": [check_compiled_rule],
+    "benchmark.md": [check_benchmark],
     "environment.md": [check_rendered_queues],
     "evaluation.md": [check_comparison, check_long_run],
     "fitting.md": [check_reward_belief],
     "logs.md": [check_clinic_fit, check_clinic_policies, check_clinic_scheduler],
     "networks.md": [check_rendered_network],
     "policies.md": [check_indices, check_bounds],
-    "scenarios.md": [check_rate_belief],
+    "unknown-rates.md": [check_rate_belief],
     "training.md": [check_briefly_trained_agent, check_shipped_agent, check_briefly_trained_agent],
-    "your-agent.md": [check_cross_entropy_agent],
+    "your-agent.md": [check_longest_queue],
 }
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from bayesqueue_gym import Scheduler, load_scenario
 from bayesqueue_gym.agents import MaxWeightPolicy
-from bayesqueue_gym.experiments.sweeps.cell import run_cell
+from bayesqueue_gym.experiments.sweeps.measuring import run_cell
 from bayesqueue_gym.experiments.sweeps.sweep_file import read_cells
 from bayesqueue_gym.support import storage
 from bayesqueue_gym.train import load_policy, train

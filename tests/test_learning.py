@@ -109,7 +109,7 @@ def test_steady_noise_keeps_the_chances_and_holds_its_course():
 
 
 def test_a_recurrent_run_acts_as_its_sb3_model(tmp_path):
-    policy = train(SMALL, tmp_path, algo="recurrent-ppo", steps=4096, checkpoints=1)
+    policy = train(SMALL, tmp_path, algo="recurrent-ppo", memory="lstm", steps=4096, checkpoints=1)
     run = Run.open(tmp_path)
     model = build_model(SMALL, run.settings)
     weights = run.last_checkpoint().weights

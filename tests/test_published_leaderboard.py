@@ -1,10 +1,14 @@
 """The leaderboard's figures, and those that other pages quote from it, against its data."""
 
+import re
 from statistics import median
 
 import pytest
+from scipy.stats import trim_mean
 
 from bayesqueue_gym import load_scenario
+from bayesqueue_gym.experiments.benchmark.report import shipped_reports
+from bayesqueue_gym.experiments.benchmark.suites import BUDGET, EPISODES, SEEDS, SUITES, suite_tasks
 from tests.published import (
     BOARD,
     Z_95,
@@ -15,18 +19,51 @@ from tests.published import (
     only,
     read,
     read_rows,
-    stated,
     table_rows,
+    tables_with,
     where,
 )
 
-HARD = ("impatient", "call-centre", "scout", "unknown-speed", "skills", "tour")
-SAMPLED = "ppo (reward=sampled)"
 README = read("README.md")
-CELLS = read_rows("docs/data/leaderboard.csv")
+CELLS = read_rows("docs/data/presets.csv")
+REPORTS = {suite: shipped_reports(suite) for suite in SUITES}
 
 
-# The leaderboard's tables.
+# The tables of the suites.
+
+
+def test_the_tables_of_scores_have_every_shipped_row_in_order():
+    tables = tables_with("95% interval", README + BOARD)
+    for table, suite in zip(tables, ("core-v1", "core-v1", "random-v1"), strict=True):
+        for row, report in zip(table, REPORTS[suite], strict=True):
+            track = report.track if report.steps.any() else ""
+            assert (row["agent"], row["track"]) == (report.name, track)
+            # scipy's mean of the middle half is the interquartile mean.
+            assert_cell(row["score"], "#", trim_mean(report.scores, 0.25, axis=None))
+            assert_cell(row["95% interval"], "# to #", *report.score_interval)
+
+
+def test_the_table_of_tasks_has_each_rows_median_scores():
+    for row, report in zip(table_rows("call-centre"), REPORTS["core-v1"], strict=True):
+        assert row["agent"] == report.label
+        for task, scores in zip(report.tasks, report.scores.T, strict=True):
+            assert_cell(row[task], "#", median(scores))
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_every_shipped_row_kept_to_the_protocol(suite):
+    for report in REPORTS[suite]:
+        assert report.tasks == [task.name for task in suite_tasks(suite)]
+        assert (report.budget, report.episodes, len(report.seeds)) == (BUDGET, EPISODES, SEEDS)
+        assert not report.over_budget.any()
+        assert report.scores == pytest.approx(report.optimal_regrets / report.regrets, rel=1e-3)
+        if report.steps.any():
+            assert report.steps.min() > 0.95 * BUDGET
+            assert min(report.distinct_runs) == SEEDS
+        assert report.uses in BOARD
+
+
+# The tables of presets.
 
 
 def seeds(preset, policy):
@@ -89,24 +126,29 @@ def test_the_optimal_regret_is_the_lower_end_of_the_bracket(row):
             assert_cell(row["optimal regret"], "#", lower)
 
 
-@each_row("optimal regret")
+def upper_ends(text):
+    """The cell with "+1.0 to 1.2%" as "+1.2%", and "≤ 0.2%" as "0.2%"."""
+    return re.sub(r"≤ (?=[\d.]+%)", "", re.sub(r"[\d.]+ to ", "", text))
+
+
+@each_row("ppo")
 def test_a_learners_cell_has_its_median_seed_with_the_worst_in_brackets(row):
-    for heading in ("ppo", "ppo, sampled", "es", "maskable-ppo", "dqn"):
-        policy = SAMPLED if heading == "ppo, sampled" else heading
+    for policy in ("ppo", "es", "maskable-ppo", "dqn"):
         cells = seeds(row["preset"], policy)
         if not cells:
-            assert not row.get(heading)
+            assert not row[policy]
             continue
         form = only(distance(cell)[0] for cell in cells)
         figures = distances(row["preset"], policy)
         worst = min(figures) if form in ("lead #", "value #") else max(figures)
-        assert_cell(row[heading], f"{form} ({form.split()[-1]})", median(figures), worst)
+        phrase = f"{form} ({form.split()[-1]})"
+        assert_cell(upper_ends(row[policy]), phrase, median(figures), worst)
 
 
 @each_row("optimal regret")
 def test_whittles_cell_has_its_distance_from_the_optimum(row):
     (cell,) = seeds(row["preset"], "whittle")
-    assert_cell(row["whittle"], *distance(cell))
+    assert_cell(upper_ends(row["whittle"]), *distance(cell))
 
 
 @each_row("optimal regret")
@@ -114,7 +156,7 @@ def test_the_best_rule_is_the_one_that_loses_least(row):
     name, text = row["best rule"].split(", ")
     (cell,) = where(rules(row["preset"]), policy=name)
     assert loss(cell) == loss(best_rule(row["preset"]))
-    assert_cell(text, *distance(cell))
+    assert_cell(upper_ends(text), *distance(cell))
 
 
 def test_every_preset_with_cells_has_one_row():
@@ -138,50 +180,13 @@ def test_every_learner_with_a_lead_has_a_row():
 # The leaderboard's prose, and the pages that quote it.
 
 
-def presets_of(policy):
-    return set(column(where(CELLS, policy=policy), "scenario"))
-
-
-def worst_sampled_distance():
-    return max(median_distance(preset, SAMPLED) for preset in presets_of(SAMPLED))
-
-
-def test_ppo_is_as_near_the_optimum_on_small_presets_as_stated():
-    small = presets_of("ppo") - {"many-classes", "service-desk"}
-    typical = max(median_distance(preset, "ppo") for preset in small)
-    worst = max(max(distances(preset, "ppo")) for preset in small)
-    phrase = "within about #% of the optimum, and its worst seed within about #%"
-    assert_says(BOARD, phrase, typical, worst)
-
-
-def test_learners_are_as_near_as_stated_where_nothing_is_unknown():
-    cells = [cell for cell in CELLS if cell["scenario"] in ("criss-cross", "n-model")]
-    worst = max(distance(cell)[1] for cell in where(cells, learned=True))
-    assert_says(BOARD, "all learners are within #%", worst)
-
-
 def test_the_long_run_costs_have_the_stated_standard_error():
     errors = column(where(CELLS, scenario="reentrant", learned=True), "long_run_cost_se")
     errors.append(best_rule("reentrant")["long_run_cost_se"])
     assert_says(BOARD, "a standard error of about #", median(errors))
 
 
-def test_the_sampled_reward_comes_as_near_as_stated():
-    phrase = "within #% of the optimum, on the # presets tried"
-    assert_says(BOARD, phrase, worst_sampled_distance(), len(presets_of(SAMPLED)))
-
-
-def test_the_regrets_quoted_for_the_learner_with_no_belief():
-    regrets = column(seeds("exploration", "recurrent-ppo"), "regret")
-    (greedy,) = column(seeds("exploration", "greedy"), "regret")
-    phrase = "a regret of # on `exploration`, as the median of # seeds"
-    assert_says(BOARD, phrase, median(regrets), len(regrets))
-    optimum = optimal_regret("exploration")
-    assert_says(BOARD, "Greedy has #, and the optimum #", greedy, optimum)
-
-
 def test_no_learner_beats_whittle_on_many_classes():
-    assert_says(README, "no learner beats Whittle's rule")
     assert_says(BOARD, "No learner has beaten Whittle")
     for learner in set(column(where(CELLS, scenario="many-classes", learned=True), "policy")):
         assert median_distance("many-classes", learner) > median_distance("many-classes", "whittle")
@@ -205,20 +210,11 @@ def test_the_sweep_took_the_stated_hours():
     assert_says(BOARD, "add up to # hours", sum(column(CELLS, "seconds")) / 3600)
 
 
-@pytest.mark.parametrize(
-    ("page", "phrase"),
-    [("leaderboard", "none takes # minutes"), ("your-agent", "Train for at most # minutes")],
-)
-def test_no_learner_took_the_stated_time_limit(page, phrase):
-    (minutes,) = stated(read(f"docs/{page}.md"), phrase)
-    assert 0 < max(column(where(CELLS, learned=True), "seconds")) < 60 * minutes
-
-
 def test_each_tabled_learner_has_the_stated_number_of_seeds():
-    learners = set(column(where(CELLS, learned=True), "policy")) - {"recurrent-ppo"}
-    count = only(len(seeds(preset, name)) for name in learners for preset in presets_of(name))
+    learners = set(column(where(CELLS, learned=True), "policy"))
+    tabled = column(table_rows("ppo"), "preset")
+    count = only({len(seeds(preset, name)) for name in learners for preset in tabled} - {0})
     assert_says(BOARD, "A learner has the median of # seeds", count)
-    assert_says(README, "medians over # seeds", count)
 
 
 def test_cells_are_scored_on_the_stated_episodes():
@@ -228,33 +224,8 @@ def test_cells_are_scored_on_the_stated_episodes():
     assert_says(BOARD, phrase, of_seeds, min(of_rules), max(of_rules))
 
 
-def test_the_readme_has_the_range_of_the_best_rule_on_the_hard_presets():
-    excesses = [distance(best_rule(preset))[1] for preset in HARD]
-    phrase = "On # small scenarios that were chosen to be hard, the best classic rule is #% to #%"
-    assert_says(README, phrase, len(HARD), min(excesses), max(excesses))
-
-
-def test_the_readme_has_the_distance_of_ppo_on_the_hard_presets():
-    typical = max(median_distance(preset, "ppo") for preset in HARD)
-    worst = max(max(distances(preset, "ppo")) for preset in HARD)
-    phrase = "PPO is within #% of it on all #, and its worst seed within #%"
-    assert_says(README, phrase, typical, len(HARD), worst)
-
-
-def test_the_readme_has_the_distances_on_the_papers_scenario():
-    excesses = [median_distance("paper", policy) for policy in ("whittle", "ppo", "dqn")]
-    assert_says(README, "index rule is #% above the optimum, PPO #% and DQN #%", *excesses)
-
-
-def test_the_readme_has_the_distances_on_branches():
-    _, rule = distance(best_rule("branches"))
-    phrase = "the best rule is #% above it, and our evolution strategy #%"
-    assert_says(README, phrase, rule, median_distance("branches", "es"))
-
-
-def test_the_readme_has_the_distance_on_sampled_rewards():
-    phrase = "within #% of the optimum on the # scenarios tried"
-    assert_says(README, phrase, worst_sampled_distance(), len(presets_of(SAMPLED)))
+def test_the_readme_quotes_the_optimum_of_its_example():
+    assert_says(README, "The optimum's regret here is #", optimal_regret("impatient"))
 
 
 def test_the_recipes_quote_the_regrets_of_their_scenario():

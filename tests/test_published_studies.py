@@ -3,18 +3,19 @@
 from statistics import median
 
 from tests.published import (
-    BOARD,
     assert_cell,
     assert_says,
     column,
     each_row,
     only,
+    read,
     read_rows,
     stated,
     table_rows,
     where,
 )
 
+PAGE = read("docs/studies.md")
 GAPS = read_rows("docs/data/gaps.csv")
 LOADS = read_rows("docs/data/load-aware.csv")
 HEURISTICS = [name.removesuffix("_se") for name in GAPS[0] if name.endswith("_se")]
@@ -29,7 +30,7 @@ def excess(scenario, name):
 
 
 def failures(scenarios, name):
-    (limit,) = stated(BOARD, "regret is more than #% above the optimum's")
+    (limit,) = stated(PAGE, "regret is more than #% above the optimum's")
     return sum(excess(scenario, name) > limit for scenario in scenarios)
 
 
@@ -40,7 +41,7 @@ def of_kind(scenarios, kind):
 def test_the_gap_study_has_the_stated_size():
     kinds = set(column(GAPS, "kind"))
     count = only(len(of_kind(GAPS, kind)) for kind in kinds)
-    assert_says(BOARD, "draws # scenarios of each of # kinds", count, len(kinds))
+    assert_says(PAGE, "draws # scenarios of each of # kinds", count, len(kinds))
 
 
 def test_every_heuristic_of_the_gap_study_has_a_row():
@@ -63,11 +64,11 @@ def test_a_heuristic_has_the_stated_excesses(row):
 
 def test_some_heuristic_is_near_the_optimum_as_often_as_stated():
     near = len(GAPS) - failures(GAPS, "the best of them")
-    assert_says(BOARD, "in # of the # scenarios at least one does not", near, len(GAPS))
+    assert_says(PAGE, "in # of the # scenarios at least one does not", near, len(GAPS))
 
 
 def test_the_load_study_has_the_stated_size():
-    assert_says(BOARD, "draws # three-class scenarios", len(LOADS))
+    assert_says(PAGE, "draws # three-class scenarios", len(LOADS))
 
 
 @each_row("closed")
@@ -92,7 +93,7 @@ def test_the_load_aware_index_has_the_stated_worst_loss(row):
 
 def test_the_stated_few_scenarios_hold_most_of_whittles_gap():
     phrase = "# scenarios hold most of the gap; in the others Whittle is already within #%"
-    count, limit = stated(BOARD, phrase)
+    count, limit = stated(PAGE, phrase)
     far = [each for each in LOADS if each["whittle"] > each["optimum"] * (1 + limit / 100)]
     gap_of_far = sum(each["whittle"] - each["optimum"] for each in far)
     gap = sum(each["whittle"] - each["optimum"] for each in LOADS)

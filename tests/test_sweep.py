@@ -157,7 +157,7 @@ def test_a_failed_cell_is_reported_and_the_others_go_on(tmp_path):
 
 
 def test_a_learners_interval_includes_the_spread_between_seeds():
-    means, errors = [1.0, 1.4, 0.9, 1.2, 2.0], [0.01] * 5
+    means, errors = [1.0, 1.4, 0.9, 1.2, 2.0], [1.96 * 0.01] * 5
     expected = stats.ttest_1samp(means, 0).confidence_interval()
     assert half_width(means, errors, learned=True) == pytest.approx(
         (expected.high - expected.low) / 2
@@ -190,7 +190,7 @@ def test_mistakes_are_found_before_anything_runs(text, message, tmp_path):
 
 def test_the_search_and_the_leaderboard_share_no_seed():
     search, board = (
-        read_cells(ROOT / "benchmarks" / f"{name}.toml") for name in ("search", "leaderboard")
+        read_cells(ROOT / "benchmarks" / f"{name}.toml") for name in ("search", "presets")
     )
     for field in ("seed", "evaluation_seed"):
         assert not {getattr(c, field) for c in search} & {getattr(c, field) for c in board}

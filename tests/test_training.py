@@ -145,11 +145,11 @@ def test_ppo_trains_for_long_enough_to_finish_a_long_episode(discount_rate):
 
 
 @pytest.mark.parametrize(("arrival_rate", "rollout_steps"), [(0.9, 64), (1.1, 16)])
-def test_sampled_rewards_get_long_rollouts_unless_the_server_is_overloaded(
+def test_expected_rewards_get_long_rollouts_unless_the_server_is_overloaded(
     arrival_rate, rollout_steps
 ):
     source = scenario(0.4, queue(arrival_rate, 2, known(3)), queue(arrival_rate, 2, known(1)))
-    settings = choose_settings(source, {"algo": "ppo", "reward": "sampled"})
+    settings = choose_settings(source, {"algo": "ppo", "reward": "expected"})
     assert settings.rollout_steps == rollout_steps  # The load is the arrival rate.
 
 

@@ -18,6 +18,7 @@ from bayesqueue_gym.train.joint import JointActions
 from bayesqueue_gym.train.networks import policy_recipe
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.shaping import Shaping
+from bayesqueue_gym.train.tallying import Tallying
 from bayesqueue_gym.train.vec_env import make_sb3_env
 
 MODELS: dict[str, Any] = {
@@ -75,7 +76,7 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
         "Use fewer envs or rollout_steps, or a smaller buffer_size.",
     )
     recurrent = settings.algo == "recurrent-ppo"
-    shaped = settings.shaping and settings.reward != "regret" and not recurrent
+    shaped = settings.shaping and settings.reward != "regret" and not settings.has_lstm
     # Shaping needs a calibrated belief, and a fixed truth is not drawn from the prior.
     shaped &= not scenario.fixes_truth
     scale = settings.value_scale / typical_return(scenario, settings.reward)
@@ -101,11 +102,15 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
         # how long they keep their exploration noise.
         is_long = np.diff(np.floor(np.arange(envs + 1) * settings.long_share)) > 0
         env.episode_steps = np.where(is_long, horizon, short)
+    estimates = None
+    if settings.has_tallies:
+        env = Tallying(env, scenario)
+        estimates = env.estimates
     if shaped:
-        env = Shaping(env, scenario, scale)
-    averages = settings.averaging and settings.algo in ("ppo", "maskable-ppo")
+        env = Shaping(env, scenario, scale, estimates)
+    averages = settings.averaging and settings.algo != "dqn" and not settings.has_lstm
     if averages:
-        env = Averaging(env, scenario)
+        env = Averaging(env, scenario, estimates)
     if settings.algo == "dqn" and scenario.is_network:
         env = JointActions(env, scenario)
 
@@ -130,7 +135,7 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
             "gae_lambda": settings.gae_lambda,
             "ent_coef": settings.entropy,
         }
-    model: BaseAlgorithm = MODELS[settings.algo](
+    model: BaseAlgorithm = MODELS["ppo" if settings.has_tallies else settings.algo](
         policy,
         env,
         gamma=scenario.discount_factor,

@@ -26,7 +26,7 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.successors import Successors, attempt_shares, outcome_shifts
 from bayesqueue_gym.support import linear_systems
 from bayesqueue_gym.support.arrays import Array
-from bayesqueue_gym.train.watching import Watching
+from bayesqueue_gym.train.watching import Estimates, Watching
 
 
 class Averaging(Watching):
@@ -37,8 +37,8 @@ class Averaging(Watching):
 
     critic: Any
 
-    def __init__(self, venv: Any, scenario: Scenario) -> None:
-        super().__init__(venv, scenario)
+    def __init__(self, venv: Any, scenario: Scenario, estimates: Estimates | None = None) -> None:
+        super().__init__(venv, scenario, estimates)
         self._layout = scenario.layout
         unknowns = scenario.network.unknowns
         table = scenario.events
@@ -46,19 +46,23 @@ class Averaging(Watching):
             u: unknown.family
             for u, unknown in enumerate(unknowns)
             if isinstance(unknown.family, HighLow)
+            and estimates is None
             and unknown.truth is None
             and unknown.family.low < unknown.family.high
         }
         # A belief whose update is not averaged is held at its old value on both sides of
         # E V(s′) − V(s′). Unknowns that share a hidden truth have one *leader*, and learn together.
         averaged = {unknowns[u].leader for u in self._families}
-        self._held = np.zeros(self._layout.width, np.bool_)
+        (width,) = venv.observation_space.shape
+        self._held = np.zeros(width, np.bool_)
+        self._held[self._layout.between(width)] = True
         for columns, leader in zip(self._layout.beliefs, scenario.leaders, strict=True):
-            self._held[columns] = leader not in averaged
+            if leader in averaged:
+                self._held[columns] = False
         # ``counters @ _to_columns`` is an observation with only its customers filled in, and
         # ``counters @ to_present`` has the numbers present.
         identity = np.eye(len(table.counters), dtype=np.float32)
-        zeros = np.zeros((len(identity), self._layout.width), np.float32)
+        zeros = np.zeros((len(identity), width), np.float32)
         self._to_columns = self._layout.with_counts(zeros, *table.counters.customers(identity))
         to_present = identity[:, table.counters.present]
         moves, moves_when_full = (shifts[:-1] for shifts in outcome_shifts(table, to_present))
@@ -69,7 +73,7 @@ class Averaging(Watching):
         self._alike_when_full = _equal_rows(moves_when_full, moves)
         # The fit cannot see an event that moves nobody, so its constant comes from the table.
         # An attempt gets its share here too, unless that is read from the belief in each step.
-        is_learned = [event.tries in self._families for event in table]
+        is_learned = [bool(estimates) or event.tries in self._families for event in table]
         shares = np.where(is_learned, 1, attempt_shares(table, scenario.network.prior_means))
         self._unseen = ~self._moves_someone * table.rates * shares / scenario.step_rate
         # These are the two sides of the fit's normal equations.
@@ -85,6 +89,8 @@ class Averaging(Watching):
             if event.tries in self._families:
                 chance_of_result, _ = self._learned(self._seen, event.tries)[event.fails]
                 multiples[:, e] *= chance_of_result
+        if self._estimates:
+            multiples *= attempt_shares(step.table, self._estimates(self._seen)).clip(0, 1)
         # This is the observation without its customers. Each outcome adds its own.
         rest = layout.with_counts(self._seen, 0, 0 * layout.in_service(self._seen))
 
@@ -94,8 +100,8 @@ class Averaging(Watching):
             reached[i] = infos[i]["terminal_observation"]
         reached[:, self._held] = rest[:, self._held]
         # The place in the cycle of slots moves on alike under every event.
-        clock = slice(layout.services.stop, None)
-        rest[:, clock] = reached[:, clock]
+        if self._scenario.slot_length:
+            rest[:, -1] = reached[:, -1]
 
         fitted = linear_systems.solve(self._exposure * self._alike, self._seen_moves)
         chance_per_multiple = fitted + self._unseen

@@ -6,19 +6,30 @@ how far its value falls short of a clairvoyant's, who is told the scenario's hid
 Where no clairvoyant can be solved, the point is the policy's value.
 """
 
+import contextlib
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
-from bayesqueue_gym.engine.episodes import MONITORING, TAIL_WEIGHT, draw_episodes, seed_sequence
-from bayesqueue_gym.evaluation.calling import Caller, DirectPlayer
-from bayesqueue_gym.rollout.runner import Rollout
-from bayesqueue_gym.rollout.scoring import ExpectedReward, NoControl
-from bayesqueue_gym.solvers.clairvoyant.solving import why_no_regret
+import numpy as np
+
+from bayesqueue_gym.engine.episodes import MONITORING, TAIL_WEIGHT, seed_sequence
+from bayesqueue_gym.errors import TooLargeError, UnsupportedError
+from bayesqueue_gym.evaluation.estimate import evaluate
+from bayesqueue_gym.evaluation.result import Evaluation
+from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.solvers.optimum.certify import solve_optimum
 from bayesqueue_gym.support.arrays import Array
-from bayesqueue_gym.support.intervals import standard_error
 from bayesqueue_gym.train.learned import policy_of
 from bayesqueue_gym.train.runs import Checkpoint, Run
+from bayesqueue_gym.train.settings import TrainSettings
 
+Scorer = Callable[[Any], Evaluation]
+"""A scorer evaluates the policy of a checkpoint."""
+
+_STEPS_WORTH_A_SOLVE = 500_000
+"""A run of this many steps takes about as long as solving the optimum, which sharpening needs."""
 CURVE_STEPS = 25_000
 """Where episodes are longer, the learning curve counts only this many steps, to stay cheap."""
 
@@ -26,10 +37,13 @@ CURVE_STEPS = 25_000
 class Recorder:
     """Records a run from its ``last`` checkpoint on. ``advance`` moves the progress bar."""
 
-    def __init__(self, run: Run, last: Checkpoint, advance: Callable[[float], None]) -> None:
+    def __init__(
+        self, run: Run, last: Checkpoint, advance: Callable[[float], None], scorer: Scorer
+    ) -> None:
         self.run = run
         self.last = last
         self._advance = advance
+        self._scorer = scorer
         self._shown = 0  # The progress bar has been advanced by this many steps.
 
     def is_due(self, steps: int) -> bool:
@@ -58,29 +72,28 @@ class Recorder:
 
     def _measure(self, weights: dict[str, Array]) -> dict[str, Any]:
         """One point of the learning curve: the regret, or the value where there is no regret."""
-        scenario = self.run.scenario
-        settings = self.run.settings
-        horizon = CURVE_STEPS if scenario.steps_until(TAIL_WEIGHT) > CURVE_STEPS else None
-        seeds = seed_sequence(settings.seed, MONITORING)
-        episodes = draw_episodes(scenario, settings.curve_episodes, seeds, horizon)
-        policy = policy_of(weights, scenario, settings)
-        if settings.algo == "recurrent-ppo":
-            # A recurrent policy is called from Python, and observes events in place of beliefs.
-            caller = Caller(policy, deterministic=True, action_space=scenario.actions.space())
-            policy = DirectPlayer(caller, scenario, observation="events")
-        control: ExpectedReward | NoControl
-        if why_no_regret(scenario):
-            figure = "value"
-            control = ExpectedReward()
-            sign = -1  # Under this control, the rollout's "regret" is minus the value.
-        else:
-            figure = "regret"
-            control = NoControl()
-            sign = 1
-        rollout = Rollout(policy, scenario, episodes, serve_next=True, control=control)
-        by_episode = sign * rollout.run("Measuring", threads=1)["regret"]
-        return {
-            figure: float(by_episode.mean()),
-            f"{figure}_se": standard_error(by_episode),
-            "horizon": horizon,
-        }
+        policy = policy_of(weights, self.run.scenario, self.run.settings)
+        return self._scorer(policy).as_curve_point()
+
+
+def usual_scorer(scenario: Scenario, settings: TrainSettings) -> Scorer:
+    """Score checkpoints on episodes of their own, sharpened if the run is long enough."""
+    horizon = CURVE_STEPS if scenario.steps_until(TAIL_WEIGHT) > CURVE_STEPS else None
+    may_sharpen = horizon is None and not scenario.fixes_truth
+    is_long = settings.total_steps >= _STEPS_WORTH_A_SOLVE
+    # The seed is that of no evaluation, so a checkpoint that is picked by its curve gains nothing.
+    (seed,) = seed_sequence(settings.seed, MONITORING).generate_state(1, np.uint64).tolist()
+
+    @functools.cache
+    def sharpens() -> bool:
+        with contextlib.suppress(TooLargeError, UnsupportedError):
+            return may_sharpen and is_long and solve_optimum(scenario).policy is not None
+        return False
+
+    def score(policy: Any) -> Evaluation:
+        options: dict[str, Any] = {"horizon": horizon, "threads": 1, "name": "a checkpoint"}
+        with warnings.catch_warnings(action="ignore"):  # Early weights often pick masked actions.
+            episodes = settings.curve_episodes
+            return evaluate(policy, scenario, episodes, seed, sharpen=sharpens(), **options)
+
+    return score

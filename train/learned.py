@@ -20,7 +20,7 @@ from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train import require_extra
 from bayesqueue_gym.train.evolved import EvolvedPolicy
-from bayesqueue_gym.train.remembering import RecurrentPolicy
+from bayesqueue_gym.train.remembering import RecurrentPolicy, TallyPolicy
 from bayesqueue_gym.train.runs import Run
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.weights import is_detailed, read_network
@@ -150,7 +150,8 @@ def policy_of(weights: Mapping[str, Array], scenario: Scenario, settings: TrainS
     if settings.algo == "es":
         return EvolvedPolicy(weights, scenario)
     if settings.algo == "recurrent-ppo":
-        return RecurrentPolicy(weights, scenario)
+        kind = TallyPolicy if settings.memory == "tallies" else RecurrentPolicy
+        return kind(weights, scenario)
     read_network(weights, scenario, settings)
     masks = settings.masks and settings.algo == "ppo"
     return LearnedPolicy(

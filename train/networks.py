@@ -29,6 +29,7 @@ from bayesqueue_gym.train.joint import JointQNetwork
 from bayesqueue_gym.train.recurrent import QuickLstmPolicy, ScaledEvents
 from bayesqueue_gym.train.settings import TrainSettings
 from bayesqueue_gym.train.steady import SteadyPolicy
+from bayesqueue_gym.train.tallying import TallyFeatures
 from bayesqueue_gym.train.weights import is_detailed, read_network
 from bayesqueue_gym.wrappers import joint_space
 
@@ -206,18 +207,22 @@ def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dic
         "optimizer_kwargs": {"eps": _ADAM_EPSILON, "fused": True},
         "features_extractor_kwargs": {"scenario": scenario.to_dict()},
     }
-    if settings.algo == "recurrent-ppo":
+    if settings.has_lstm:
         return QuickLstmPolicy, arguments | {
             "net_arch": [settings.width],
             "lstm_hidden_size": settings.width,
             "features_extractor_class": ScaledEvents,
         }
+    arguments["net_arch"] = [settings.width] * 2
+    steadiness = {"persistence": settings.persistence, "barrier": settings.barrier}
+    if settings.has_tallies:
+        return SteadyPolicy, arguments | steadiness | {"features_extractor_class": TallyFeatures}
     arguments["features_extractor_kwargs"]["detailed"] = settings.features == "detailed"
-    arguments |= {"net_arch": [settings.width] * 2, "features_extractor_class": ScaledFeatures}
+    arguments["features_extractor_class"] = ScaledFeatures
     if settings.algo == "ppo" and settings.masks:
         # A steady policy obeys the action masks, and keeps its exploration noise for many steps.
         kind = SharedSteadyPolicy if settings.network == "shared" else SteadyPolicy
-        return kind, arguments | {"persistence": settings.persistence, "barrier": settings.barrier}
+        return kind, arguments | steadiness
     return _POLICIES[settings.algo][settings.network], arguments
 
 

@@ -1,10 +1,12 @@
 """A trained ``recurrent-ppo`` as a policy, in numpy.
 
 The policy is shown no beliefs. It reads ``observation="events"``, which holds the queues and what
-the last step completed and paid, and keeps what it learns from them in the memory of an LSTM.
+the last step completed and paid, and keeps what it learns from them in its *state*: the tallies of
+``tallies.py``, or the memory of an LSTM.
 """
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,9 +19,8 @@ from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.settings import ON_EMPTY
+from bayesqueue_gym.train.tallies import Tallies
 
-_LSTM_INPUT, _LSTM_RECURRENT, _HIDDEN, _OUTPUT = range(4)
-"""These are the places of the layers in ``RecurrentPolicy._layers``."""
 _LEAST_MEAN = 1e-30
 """A prior's mean reward is raised to this, so that a payment can be divided by it."""
 
@@ -57,33 +58,36 @@ class EventScales:
         return np.hstack(columns, dtype=np.float32)
 
 
-class RecurrentPolicy:
-    """An LSTM that reads ``observation="events"``. Pass back the state that ``predict`` returns."""
+class EventPolicy(ABC):
+    """A network that reads events. Pass back the state that ``predict`` returns."""
 
     on_empty = ON_EMPTY
     algo = "recurrent-ppo"
     caveat: str | None = None
+    _LAYERS: tuple[str, ...]
+    """These name each layer's weights in a run, with a gap for "weight" or "bias"."""
 
-    def __init__(self, weights: Mapping[str, Array], scenario: Scenario) -> None:
+    def __init__(self, weights: Mapping[str, Array], scenario: Scenario, inputs: int) -> None:
         self.scenario = scenario
-        self._scales = EventScales(scenario)
         self.observation_space = observation_space(scenario, "events")
-        names = [
-            "lstm_actor.{}_ih_l0",
-            "lstm_actor.{}_hh_l0",
-            "mlp_extractor.policy_net.0.{}",
-            "action_net.{}",
-        ]
         try:
             self._layers = [
-                (weights[n.format("weight")].T, weights[n.format("bias")]) for n in names
+                (weights[n.format("weight")].T, weights[n.format("bias")]) for n in self._LAYERS
             ]
         except KeyError:
             raise InputError("network: these are not the weights of a recurrent run.") from None
-        input_matrix, _ = self._layers[_LSTM_INPUT]
-        _, output_bias = self._layers[_OUTPUT]
-        if (len(input_matrix), len(output_bias)) != (self._scales.count, scenario.actions.width):
+        input_matrix, _ = self._layers[0]
+        _, output_bias = self._layers[-1]
+        if (len(input_matrix), len(output_bias)) != (inputs, scenario.actions.width):
             raise InputError("network: these weights belong to another scenario.")
+
+    @abstractmethod
+    def _first_state(self, count: int) -> Array:
+        """The state of this many episodes at their start. They lie along its second axis."""
+
+    @abstractmethod
+    def _step(self, events: Array, state: Array) -> tuple[Array, Array]:
+        """Return the logits of the actions, and the new state."""
 
     def _layer(self, number: int, inputs: Array) -> Array:
         matrix, bias = self._layers[number]
@@ -97,7 +101,7 @@ class RecurrentPolicy:
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Array, Array]:
-        """Return the actions and the new state, which stacks the LSTM's output and its cells."""
+        """Return the actions and the new state."""
         array = np.asarray(observation, np.float32)
         if array.shape[-1:] != self.observation_space.shape:
             raise InputError(
@@ -114,19 +118,10 @@ class RecurrentPolicy:
                 stacklevel=2,
             )
         if state is None:
-            recurrent_matrix, _ = self._layers[_LSTM_RECURRENT]
-            state = np.zeros((2, len(rows), len(recurrent_matrix)), np.float32)
+            state = self._first_state(len(rows))
         elif episode_start is not None:
             state = state * ~np.reshape(episode_start, (-1, 1)).astype(bool)
-        last_output = state[0]
-        last_cells = state[1]
-        from_input = self._layer(_LSTM_INPUT, self._scales(rows))
-        gates = from_input + self._layer(_LSTM_RECURRENT, last_output)
-        input_gate, forget_gate, candidate, output_gate = np.split(gates, 4, axis=1)
-        cells = expit(forget_gate) * last_cells + expit(input_gate) * np.tanh(candidate)
-        output = expit(output_gate) * np.tanh(cells)
-        hidden = self._layer(_HIDDEN, output)
-        logits = self._layer(_OUTPUT, hidden * expit(hidden))  # The activation is SiLU.
+        logits, state = self._step(rows, state)
         if not deterministic:
             # With Gumbel noise added, the greatest logit is a sample from the softmax.
             # This draws from numpy's global generator, which ``evaluate`` seeds.
@@ -135,4 +130,63 @@ class RecurrentPolicy:
         actions = space.applied(space.best(logits), rows, serve_next=True)
         if action_masks is not None:
             space.warn_if_masked(actions, action_masks)
-        return actions.reshape(array.shape[:-1] + space.shape), np.stack([output, cells])
+        return actions.reshape(array.shape[:-1] + space.shape), state
+
+
+def _silu(inputs: Array) -> Array:
+    return np.asarray(inputs * expit(inputs))
+
+
+class TallyPolicy(EventPolicy):
+    """A perceptron over the tallies, which picks among the allowed actions."""
+
+    _LAYERS = ("mlp_extractor.policy_net.0.{}", "mlp_extractor.policy_net.2.{}", "action_net.{}")
+
+    def __init__(self, weights: Mapping[str, Array], scenario: Scenario) -> None:
+        self._tallies = Tallies(scenario)
+        super().__init__(weights, scenario, self._tallies.count)
+
+    def _first_state(self, count: int) -> Array:
+        return self._tallies.blank(count)
+
+    def _step(self, events: Array, state: Array) -> tuple[Array, Array]:
+        first, second, output = range(len(self._LAYERS))
+        tallies = self._tallies.after(state, events)
+        masks = self.scenario.actions.masks(events)
+        # The network runs only where there is a choice. Elsewhere the mask decides.
+        choice = self.scenario.actions.has_choice(masks)
+        features = self._tallies(self._tallies.rows(events[choice], tallies[:, choice]))
+        logits = np.zeros(masks.shape, np.float32)
+        hidden = _silu(self._layer(first, features))
+        logits[choice] = self._layer(output, _silu(self._layer(second, hidden)))
+        return np.where(masks, logits, -np.inf), tallies
+
+
+class RecurrentPolicy(EventPolicy):
+    """An LSTM, whose state stacks its output and its cells."""
+
+    _LAYERS = (
+        "lstm_actor.{}_ih_l0",
+        "lstm_actor.{}_hh_l0",
+        "mlp_extractor.policy_net.0.{}",
+        "action_net.{}",
+    )
+    _INPUT, _RECURRENT, _HIDDEN, _OUTPUT = range(len(_LAYERS))
+
+    def __init__(self, weights: Mapping[str, Array], scenario: Scenario) -> None:
+        self._scales = EventScales(scenario)
+        super().__init__(weights, scenario, self._scales.count)
+
+    def _first_state(self, count: int) -> Array:
+        recurrent_matrix, _ = self._layers[self._RECURRENT]
+        return np.zeros((2, count, len(recurrent_matrix)), np.float32)
+
+    def _step(self, events: Array, state: Array) -> tuple[Array, Array]:
+        last_output, last_cells = state
+        from_input = self._layer(self._INPUT, self._scales(events))
+        gates = from_input + self._layer(self._RECURRENT, last_output)
+        input_gate, forget_gate, candidate, output_gate = np.split(gates, 4, axis=1)
+        cells = expit(forget_gate) * last_cells + expit(input_gate) * np.tanh(candidate)
+        output = expit(output_gate) * np.tanh(cells)
+        hidden = _silu(self._layer(self._HIDDEN, output))
+        return self._layer(self._OUTPUT, hidden), np.stack([output, cells])

@@ -47,6 +47,20 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     },
     "dqn": {"envs": 64, "rollout_steps": 4, "batch_size": 512, "network": "mlp"},
     "recurrent_ppo": {
+        "memory": "tallies",
+        "steps": 1_000_000,
+        "learning_rate": 6e-3,
+        "gae_lambda": 0.95,
+        "entropy": 0.03,
+        "persistence": 512,
+        "batch_size": 1024,
+        "barrier": 0.03,
+        "long_share": 0.25,
+        "entropy_falls": True,
+        "averaging": True,
+        "shaping": True,
+    },
+    "lstm": {
         "steps": 1_000_000,
         "envs": 64,
         "rollout_steps": 64,
@@ -67,9 +81,11 @@ ADDED = {
     "long_share": 0.0,
     "population": 32,
     "generations": 200,
+    "memory": "lstm",
 }
 """Settings that the first runs do not record, and what those runs did."""
 
+_ON_SAMPLED_REWARDS = {"rollout_steps": 32, "batch_size": 512, "gae_lambda": 0.95, "entropy": 0.01}
 _MOST_FOR_MLP = 3
 """With more activities than this, the default network shares its weights among them."""
 _MOST_FOR_AVERAGING = 8
@@ -95,6 +111,8 @@ class TrainSettings(Section):
     width: Annotated[int, within(1, 4096, whole=True)] = 32
     features: Annotated[Literal["basic", "detailed"], _Word] = "basic"
     """``basic`` is what ``observation="features"`` shows. See ``ClassFeatures``."""
+    memory: Annotated[Literal["lstm", "tallies"], _Word] = "lstm"
+    """``recurrent-ppo`` keeps running ``tallies`` of outcomes, or has sb3-contrib's ``lstm``."""
     shaping: Flag = False
     """Take noise out of a sampled or expected reward, from observations. See ``Shaping``."""
     envs: Count = 256
@@ -147,6 +165,14 @@ class TrainSettings(Section):
     curve_episodes: Annotated[int, within(2, 1e6, whole=True)] = 128
 
     @property
+    def has_tallies(self) -> bool:
+        return self.algo == "recurrent-ppo" and self.memory == "tallies"
+
+    @property
+    def has_lstm(self) -> bool:
+        return self.algo == "recurrent-ppo" and self.memory == "lstm"
+
+    @property
     def rollout_shape(self) -> tuple[int, int]:
         """Environments and steps of each in one rollout. A very short run shrinks them to fit."""
         envs = max(1, min(self.envs, self.steps // (4 * self.rollout_steps)))
@@ -164,13 +190,15 @@ class TrainSettings(Section):
         others: tuple[str, ...] = _ES_ONLY + (_PPO_ONLY if self.algo == "dqn" else _DQN_ONLY)
         if self.algo != "ppo":
             others += ("masks",)
-        if not (self.algo == "ppo" and self.masks):
+        if not ((self.algo == "ppo" and self.masks) or self.has_tallies):
             others += ("persistence", "barrier")
-        if self.algo == "recurrent-ppo":
-            others += ("network", "features", "shaping", "averaging")
+        others += ("network", "features") if self.algo == "recurrent-ppo" else ("memory",)
+        if self.has_lstm:
+            others += ("shaping", "averaging")
         if self.algo == "es":
             others = tuple(n for n in TrainSettings.model_fields if n not in _OF_ALL + _ES_ONLY)
-        usual = TrainSettings.model_validate({"algo": self.algo})
+        kind = {"memory": self.memory} if self.algo == "recurrent-ppo" else {}
+        usual = TrainSettings.model_validate({"algo": self.algo, **kind})
         return [name for name in others if getattr(self, name) != getattr(usual, name)]
 
     @model_validator(mode="before")
@@ -179,7 +207,9 @@ class TrainSettings(Section):
         if not isinstance(data, Mapping):
             return data
         given = {canonical(key): value for key, value in data.items()}
-        defaults = _DEFAULTS.get(canonical(given.get("algo")), {})
+        algo = canonical(given.get("algo"))
+        has_lstm = algo == "recurrent_ppo" and canonical(given.get("memory")) == "lstm"
+        defaults = _DEFAULTS.get("lstm" if has_lstm else algo, {})
         missing = {name: value for name, value in defaults.items() if name not in given}
         return {**missing, **data}
 
@@ -198,8 +228,8 @@ _FORMER_PPO: dict[str, dict[str, Any]] = {
         "long_share": 0.0,
     },
 }
-FORMER_VERSIONS = tuple(_FORMER_PPO)
-"""The versions that had other defaults for ``ppo``. A sweep that began under one keeps those."""
+FORMER_VERSIONS = (*_FORMER_PPO, "0.3")
+"""The versions that had other defaults. A sweep that began under one keeps those."""
 
 
 def choose_settings(
@@ -218,13 +248,16 @@ def choose_settings(
     fitting: dict[str, Any] = {"reward": reward}
     if algo == "es":
         fitting["steps"] = _steps_of_es(scenario)
-    elif algo != "recurrent_ppo":
+    elif algo == "recurrent_ppo":
+        if former:
+            fitting["memory"] = "lstm"
+    else:
         if size > _MOST_FOR_MLP:
             fitting["network"] = "shared"
         if scenario.is_network:
             fitting["features"] = "detailed"
     if algo == "ppo":
-        fitting |= _fitted_ppo(scenario, canonical(reward) == "regret", former)
+        fitting |= _fitted_ppo(scenario, canonical(reward), former)
     unnamed = {name: value for name, value in fitting.items() if name not in named}
     return parse(TrainSettings, {**unnamed, **given}, "settings")
 
@@ -241,22 +274,26 @@ def _steps_of_es(scenario: Scenario) -> int:
     return int(round(4e9 / max(size, 20), -6))
 
 
-def _fitted_ppo(scenario: Scenario, on_regret: bool, former: str | None) -> dict[str, Any]:
+def _fitted_ppo(scenario: Scenario, reward: str, former: str | None) -> dict[str, Any]:
     from bayesqueue_gym.model.traffic import lasting_load
 
     size = len(scenario.network.activities)
+    on_regret = reward == "regret"
     fitting: dict[str, Any] = {}
     if size > _MOST_FOR_MLP:
         # Many actions are then nearly as good as the best, and the entropy bonus would blur them.
         fitting |= {"entropy": 0.01, "learning_rate": 1e-2}
     if size > _MOST_FOR_AVERAGING:
         fitting["averaging"] = False
-    if former:
+    if former in _FORMER_PPO:
         if not on_regret:
             fitting["gae_lambda"] = 0.97
         return fitting | _FORMER_PPO[former]
     longer = {"envs": 256, "steps": 4_000_000 if size <= _MOST_FOR_DOUBLE_STEPS else 2_000_000}
-    if not on_regret and lasting_load(scenario.events) >= 1:
+    if reward == "sampled" and not former:
+        # The critic has to learn all of the value, and many small updates serve that best.
+        fitting |= longer | _ON_SAMPLED_REWARDS
+    elif not on_regret and lasting_load(scenario.events) >= 1:
         # Work that is put off is then lost, which shows at once. Frequent updates count for more.
         fitting |= longer | {"batch_size": 1024, "gae_lambda": 0.97}
     elif not on_regret:

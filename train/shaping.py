@@ -30,7 +30,7 @@ from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.arrays import Array
-from bayesqueue_gym.train.watching import Watching
+from bayesqueue_gym.train.watching import Estimates, Watching
 
 _REFIT = 16
 """The least-squares fit is solved again after this many steps."""
@@ -50,8 +50,10 @@ class Shaping(Watching):
     The environment must have ``on_empty="next"``, and ``scale`` must be its reward scale.
     """
 
-    def __init__(self, venv: Any, scenario: Scenario, scale: float) -> None:
-        super().__init__(venv, scenario)
+    def __init__(
+        self, venv: Any, scenario: Scenario, scale: float, estimates: Estimates | None = None
+    ) -> None:
+        super().__init__(venv, scenario, estimates)
         self._scale = scale
         self._capacities = scenario.network.capacities
         activity_count = len(scenario.network.activities)
@@ -113,19 +115,21 @@ class Shaping(Watching):
 
         With an unknown rate, r̄ is the mean of the rate times the reward, over the prior's rate.
         """
-        rows = self._seen.astype(np.float64)
-        everyone = np.ones(self.num_envs, np.bool_)
-        load_observations(self._constants, self._states, rows, everyone)
-        present = self._blocks.read(self._states, "length")
-        means = self._blocks.read(self._states, "mean")
         network = self._scenario.network
         classes = self._constants[0]
         activity_count = len(self._usual)
-        # A rate and a reward covary only through a shared factor, which is good with this chance.
-        good = self._blocks.read(self._states, "belief")[:, 0]
-        covariance = classes.covariance * (good * (1 - good))[:, :activity_count]
+        if self._estimates:
+            means = self._estimates(self._seen)
+            covariance = 0.0
+        else:
+            everyone = np.ones(self.num_envs, np.bool_)
+            rows = self._seen.astype(np.float64)
+            load_observations(self._constants, self._states, rows, everyone)
+            means = self._blocks.read(self._states, "mean")
+            # A rate and a reward covary only through a shared factor, good with this chance.
+            good = self._blocks.read(self._states, "belief")[:, 0]
+            covariance = classes.covariance * (good * (1 - good))[:, :activity_count]
         # The means of the activities' rewards come first, and then those of the unknown rates.
         reward_rates = means[:, :activity_count] * network.rates_at(means) + covariance
-        earnings = reward_rates / classes.service_rate
-        _, busy = self._scenario.events.counters.customers(self._successors().during)
-        return present, busy.astype(np.int64), earnings
+        waiting, busy = self._scenario.events.counters.customers(self._successors().during)
+        return waiting + network.by_class(busy), busy, reward_rates / classes.service_rate

@@ -11,7 +11,7 @@ from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support import progress, storage
 from bayesqueue_gym.train import require_extra
-from bayesqueue_gym.train.checkpoints import Recorder
+from bayesqueue_gym.train.checkpoints import Recorder, Scorer, usual_scorer
 from bayesqueue_gym.train.learned import load_policy
 from bayesqueue_gym.train.runs import Checkpoint, Run
 from bayesqueue_gym.train.settings import TrainSettings, choose_settings
@@ -21,11 +21,17 @@ COVERAGE = Coverage("training", WORKING_DAYS)
 
 
 def train(
-    scenario: ScenarioLike, out: str | os.PathLike[str], *, overwrite: bool = False, **settings: Any
+    scenario: ScenarioLike,
+    out: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    scorer: Scorer | None = None,
+    **settings: Any,
 ) -> Any:
     """Train into the run folder ``out``, and return the policy.
 
-    ``settings`` are those of ``TrainSettings``.
+    ``settings`` are those of ``TrainSettings``. ``scorer`` is a function from a policy to its
+    ``Evaluation``, which then gives the points of the learning curve.
     """
     warn_of_what_is_left(scenario, "train")
     problem = load_scenario(scenario)
@@ -41,7 +47,7 @@ def train(
             warnings.warn(f"{chosen.algo} does not use {', '.join(chosen.unused)}.", stacklevel=2)
         # The learner is built before the run, so that a refusal leaves the folder as it was.
         learner = _learner(problem, chosen, start=0)
-        _learn(learner, Run.create(folder, problem, chosen), Checkpoint(0, [], {}, {}))
+        _learn(learner, Run.create(folder, problem, chosen), Checkpoint(0, [], {}, {}), scorer)
         return load_policy(folder)
 
 
@@ -80,7 +86,8 @@ def _learner(scenario: Scenario, settings: TrainSettings, start: int) -> Learner
     return GradientLearner(scenario, settings, start)
 
 
-def _learn(learner: Learner, run: Run, last: Checkpoint) -> None:
+def _learn(learner: Learner, run: Run, last: Checkpoint, scorer: Scorer | None = None) -> None:
+    scorer = scorer or usual_scorer(run.scenario, run.settings)
     description = f"Training {run.settings.algo} on {run.scenario.label}"
     with progress.task(description, run.settings.total_steps) as advance:
-        learner.learn(Recorder(run, last, advance))
+        learner.learn(Recorder(run, last, advance, scorer))

@@ -1,5 +1,6 @@
 """The base of the wrappers that rework a reward from what the learner saw and did."""
 
+from collections.abc import Callable
 from typing import Any
 
 from stable_baselines3.common.vec_env import VecEnvWrapper
@@ -8,12 +9,16 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.successors import Successors, successors
 from bayesqueue_gym.support.arrays import Array
 
+Estimates = Callable[[Array], Array]
+"""A learner that is shown no beliefs has this, from its observations to each unknown's mean."""
+
 
 class Watching(VecEnvWrapper):
     """Keeps the last actions and observations. A subclass's ``step_wait`` must renew ``_seen``."""
 
-    def __init__(self, venv: Any, scenario: Scenario) -> None:
+    def __init__(self, venv: Any, scenario: Scenario, estimates: Estimates | None) -> None:
         super().__init__(venv)
+        self._estimates = estimates
         self._scenario = scenario
 
     def reset(self) -> Any:

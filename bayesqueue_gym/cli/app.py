@@ -85,8 +85,10 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _command in (
+    experiments.benchmark,
     measuring.compare,
     measuring.explain,
+    measuring.trace,
     learning.train,
     fitting.fit,
     solving.index,

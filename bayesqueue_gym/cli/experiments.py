@@ -1,25 +1,91 @@
-"""The commands ``sweep``, ``reproduce``, ``load-study`` and ``gap-study``."""
+"""The commands ``benchmark``, ``sweep``, ``reproduce``, ``load-study`` and ``gap-study``."""
 
+import contextlib
+import json as json_module
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from bayesqueue_gym.cli.options import AllowPickle, RequiredOut
+from bayesqueue_gym.cli.options import (
+    AllowPickle,
+    Cluster,
+    Format,
+    JsonOption,
+    RequiredOut,
+    Resume,
+    Wait,
+    Workers,
+    read_pairs,
+)
+
+
+def benchmark(
+    agent: Annotated[
+        str, Argument(help="FILE.py:FUNCTION, a learner such as ppo, or a rule such as whittle.")
+    ],
+    suite: Annotated[
+        str, Option(help="core-v1 or random-v1. Or presets and files, with commas between them.")
+    ] = "core-v1",
+    track: Annotated[str, Option(help="What it is shown: guided, belief or memory.")] = "belief",
+    seeds: Annotated[int, Option(help="How many seeds.")] = 5,
+    steps: Annotated[int, Option(help="The budget for each task and seed.")] = 1_000_000,
+    episodes: Annotated[int, Option(help="Episodes on which each run is scored.")] = 2_000,
+    out: Annotated[Path | None, Option(help="A folder for the report and the runs.")] = None,
+    name: Annotated[str | None, Option(help="The agent's name in the report.")] = None,
+    uses: Annotated[str | None, Option(help="What the agent takes from the scenario.")] = None,
+    setting: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="A value for the agent.")
+    ] = None,
+    json: JsonOption = False,
+    format: Format = "png",
+    workers: Workers = None,
+    scheduler: Cluster = None,
+    wait: Wait = 15,
+    resume: Resume = True,
+) -> None:
+    """Score an agent on a frozen suite, beside the leaderboard. A rerun skips what is finished."""
+    from bayesqueue_gym.experiments.benchmark import running
+    from bayesqueue_gym.model.loading import find_preset
+    from bayesqueue_gym.support.storage import json_text
+    from bayesqueue_gym.support.threads import thread_count
+
+    is_list = "," in suite or find_preset(suite) or Path(suite).is_file()
+    report = running.benchmark(
+        agent,
+        suite.split(",") if is_list else suite,
+        track,
+        seeds,
+        out,
+        steps=steps,
+        episodes=episodes,
+        name=name,
+        uses=uses,
+        settings={key: _plain(text) for key, text in read_pairs("--set", setting).items()},
+        workers=thread_count() if workers is None and scheduler is None else workers,
+        scheduler=scheduler,
+        wait=wait,
+        rerun=not resume,
+        format=format,
+    )
+    print(json_text(report.to_dict()).rstrip() if json else report)
+
+
+def _plain(text: str) -> Any:
+    """Read a number, a flag or a list as JSON does. Anything else stays a word."""
+    with contextlib.suppress(ValueError):
+        return json_module.loads(text)
+    return text
 
 
 def sweep(
     file: Annotated[Path, Argument(help="A sweep file, in TOML.")],
     out: Annotated[Path | None, Option(help="Default: results/ and the file's name.")] = None,
-    workers: Annotated[int | None, Option(help="Local processes. Default: one a core.")] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
-    wait: Annotated[float, Option(help="Seconds to wait on a cluster without workers.")] = 15,
-    resume: Annotated[
-        bool,
-        Option("--resume/--rerun", help="Keep, or redo, the finished cells of your own policies."),
-    ] = True,
+    workers: Workers = None,
+    scheduler: Cluster = None,
+    wait: Wait = 15,
+    resume: Resume = True,
+    format: Format = "png",
     allow_pickle: AllowPickle = False,
 ) -> None:
     """Run scenarios, policies and seeds from a file. A rerun skips what is finished."""
@@ -33,6 +99,7 @@ def sweep(
         wait=wait,
         rerun=not resume,
         allow_pickle=allow_pickle,
+        format=format,
     )
     print(result.markdown(), end="")
     if result.failures:

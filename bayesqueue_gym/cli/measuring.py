@@ -1,4 +1,4 @@
-"""The commands ``compare``, ``explain`` and ``scenarios``.
+"""The commands ``compare``, ``explain``, ``trace`` and ``scenarios``.
 
 Typer makes each function's parameters into a command's options, and its docstring into the help.
 A *spec* is the text that names a policy, in one of the forms that ``POLICY_HELP`` lists. A *run* is
@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from bayesqueue_gym.cli.options import SCENARIO_HELP, AllowPickle, JsonOption, OutOption
+from bayesqueue_gym.cli.options import (
+    SCENARIO_HELP,
+    AllowPickle,
+    Format,
+    JsonOption,
+    Labels,
+    OutOption,
+    read_pairs,
+)
 from bayesqueue_gym.errors import InputError, check_choice, check_integer
 
 if TYPE_CHECKING:
@@ -65,12 +73,15 @@ def compare(
     duration: Annotated[
         float | None, Option(help="With --long-run: the time to measure. Default: 1e6.")
     ] = None,
+    format: Format = "png",
+    label: Labels = None,
 ) -> None:
     """Compare policies on the same episodes."""
     from bayesqueue_gym.envs.options import ON_EMPTY
     from bayesqueue_gym.evaluation import comparison, steady_state
     from bayesqueue_gym.experiments.catalogue.names import default_scenario, make_policies
     from bayesqueue_gym.model.loading import load_scenario
+    from bayesqueue_gym.plots.presenting import check_names
     from bayesqueue_gym.presets import ENV_IDS
     from bayesqueue_gym.support import limits, storage
 
@@ -90,10 +101,10 @@ def compare(
     check_integer("seed", seed, 0)
     if on_empty is not None:
         check_choice("on-empty", on_empty, ON_EMPTY)
-    if out is not None:
-        storage.prepare_folder(out)
+    names = _prepare(out, format, label)
 
     policies = make_policies(specs, problem, allow_pickle, optimum, long_run)
+    check_names(names, [problem.label, *policies])
     # An environment's id is passed on as it is, since it brings its options along.
     source = scenario if scenario in ENV_IDS else problem
     if long_run:
@@ -101,7 +112,7 @@ def compare(
         table = steady_state.compare_long_runs(policies, source, duration, seed, **options)
         print(storage.json_text(table.to_dict()).rstrip() if json else table)
         if out is not None:
-            table.save(out)
+            table.save(out, format, names=names)
         return
     result = comparison.compare(
         policies,
@@ -115,11 +126,25 @@ def compare(
     )
     print(storage.json_text(result.to_dict()).rstrip() if json else result)
     if out is not None:
-        result.save(out)
-        _draw_curves(specs, result, out)
+        result.save(out, format, names=names)
+        _draw_curves(specs, result, out / f"curves.{format}", names)
 
 
-def _draw_curves(specs: list[str], result: "Comparison", out: Path) -> None:
+def _prepare(out: Path | None, format: str, labels: list[str] | None) -> dict[str, str]:
+    """Check the options of what is saved before any long work, and return the names to show."""
+    from bayesqueue_gym.plots.presenting import check_format
+    from bayesqueue_gym.support import storage
+
+    names = read_pairs("--label", labels)
+    if out is not None:
+        storage.prepare_folder(out)
+    is_chosen = check_format(format) != "png" or names
+    if is_chosen and out is None:
+        raise InputError("--format and --label: they have no effect without --out.")
+    return names
+
+
+def _draw_curves(specs: list[str], result: "Comparison", path: Path, names: dict[str, str]) -> None:
     """Plot the learning curves of the runs among the policies that trained on this scenario."""
     from bayesqueue_gym.experiments.catalogue.names import runs_among
     from bayesqueue_gym.plots.curves import plot_curves
@@ -133,7 +158,7 @@ def _draw_curves(specs: list[str], result: "Comparison", out: Path) -> None:
             label = folder_name if folder_name in result.results else spec
             curves[label] = checkpoint.curve
     if curves:
-        save(plot_curves(curves, result.rows()), out / "curves.png")
+        save(plot_curves(curves, result.rows(), names), path)
 
 
 def explain(
@@ -146,6 +171,11 @@ def explain(
     on_empty: OnEmpty = None,
     deterministic: Deterministic = True,
     allow_pickle: AllowPickle = False,
+    against: Annotated[
+        str | None, Option(metavar="POLICY", help="Draw this one's choices, not the optimum's.")
+    ] = None,
+    format: Format = "png",
+    label: Labels = None,
 ) -> None:
     """Find where a policy's regret arises; with --out, draw its choices beside the optimum's."""
     from bayesqueue_gym.evaluation import explanation
@@ -155,8 +185,7 @@ def explain(
     from bayesqueue_gym.support import storage
 
     problem = load_scenario(scenario) if scenario else default_scenario([policy])
-    if out is not None:
-        storage.prepare_folder(out)
+    names = _prepare(out, format, label)
     result = explanation.explain(
         make_policy(policy, problem, allow_pickle),
         scenario if scenario in ENV_IDS else problem,
@@ -165,10 +194,49 @@ def explain(
         on_empty=on_empty,
         deterministic=deterministic,
         name=Path(policy).name,
+        against=against and make_policy(against, problem, allow_pickle),
+        against_name=Path(against or "").name,
     )
     print(storage.json_text(result.to_dict()).rstrip() if json else result)
     if out is not None:
-        result.save(out)
+        result.save(out, format, names=names)
+
+
+def trace(
+    policies: Annotated[list[str], Argument(metavar="POLICY...", help=POLICY_HELP)],
+    scenario: RunScenario = None,
+    episodes: Annotated[int, Option(help="How many episodes to follow.")] = 2_000,
+    seed: Annotated[int, Option(help="Seeds the episodes that all policies share.")] = 0,
+    horizon: Annotated[
+        int | None, Option(help="Steps to follow. Default: until the discount is down to 1%.")
+    ] = None,
+    out: OutOption = None,
+    on_empty: OnEmpty = None,
+    deterministic: Deterministic = True,
+    allow_pickle: AllowPickle = False,
+    format: Format = "png",
+    label: Labels = None,
+) -> None:
+    """Follow the regret of some policies over time; with --out, draw it and their beliefs."""
+    from bayesqueue_gym.evaluation import tracing
+    from bayesqueue_gym.experiments.catalogue.names import default_scenario, make_policies
+    from bayesqueue_gym.model.loading import load_scenario
+    from bayesqueue_gym.presets import ENV_IDS
+
+    problem = load_scenario(scenario) if scenario else default_scenario(policies)
+    names = _prepare(out, format, label)
+    result = tracing.trace(
+        make_policies(policies, problem, allow_pickle, optimum=False),
+        scenario if scenario in ENV_IDS else problem,
+        episodes,
+        seed,
+        horizon=horizon,
+        on_empty=on_empty,
+        deterministic=deterministic,
+    )
+    print(result)
+    if out is not None:
+        result.save(out, format, names=names)
 
 
 def scenarios(

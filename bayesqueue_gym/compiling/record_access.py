@@ -24,7 +24,7 @@ from numba.extending import intrinsic
 from bayesqueue_gym.compiling.record_types import WORD, Axis, FieldType, RecordType
 from bayesqueue_gym.compiling.working_space import CACHE_LINE, reserve
 
-MOST_LANES = 128
+MOST_LANES = 256
 """The greatest length of the axis called "lane"."""
 _ITEM_COUNT, _DATA, _SHAPE = 2, 4, 5
 """These are places in numba's array structure. From the count of items on, it holds the size of an

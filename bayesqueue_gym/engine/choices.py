@@ -9,7 +9,7 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.engine.state import Classes, State, count_at, lane_count
+from bayesqueue_gym.engine.state import Classes, State, count_at, lane_count, worth_trying
 from bayesqueue_gym.support.arrays import Array
 
 
@@ -49,7 +49,7 @@ def _keep_possible(
 ) -> None:
     for i in range(lane_count(state)):
         found[i] = 0
-    for j in range(1, classes.choice_count[d]):
+    for j in worth_trying(state, wanted[d, 0], 1, classes.choice_count[d]):
         row = classes.first_choice[d] + j
         for i in range(lane_count(state)):
             takes = (wanted[d, i] == j) & has_what_it_needs(classes, state, row, i)
@@ -78,13 +78,18 @@ def _move_on(classes: Classes, state: State, wanted: Array, d: int, found: Mutab
 def _apply(classes: Classes, state: Mutable[State], d: int, sign: int) -> None:
     """Make the changes of the choice that decision d took, or with a ``sign`` of −1 undo them."""
     n = lane_count(state)
-    for j in range(1, classes.choice_count[d]):
+    for j in worth_trying(state, state.serving[d, 0], 1, classes.choice_count[d]):
         row = classes.first_choice[d] + j
-        for change in range(len(classes.choice_counter)):
-            counter = classes.choice_counter[change, row]
-            amount = sign * classes.choice_amount[change, row]
+        # The changes are taken in pairs, which halves the passes over the lanes.
+        for change in range(0, len(classes.choice_counter), 2):
+            one = classes.choice_counter[change, row]
+            other = classes.choice_counter[change + 1, row]
+            to_one = sign * classes.choice_amount[change, row]
+            to_other = sign * classes.choice_amount[change + 1, row]
             for i in range(n):
-                state.counters[counter, i] += select(state.serving[d, i] == j, amount, 0)
+                is_taken = state.serving[d, i] == j
+                state.counters[one, i] += select(is_taken, to_one, 0)
+                state.counters[other, i] += select(is_taken, to_other, 0)
     pool = classes.pool[d]
     for i in range(n):
         state.counters[pool, i] -= select(state.serving[d, i] > 0, sign, 0)

@@ -80,7 +80,6 @@ def class_constants(scenario: Scenario) -> Array:
     route_from, route_to = np.nonzero(routing)
     table_fields = _table_fields(events, rate)
     fields = table_fields | {
-        "has_losses": scenario.loses_customers or events.column("cost").any(),
         "has_factors": scenario.has_factors,
         "has_unknown_rates": scenario.has_unknown_rates,
         "has_slots": bool(scenario.slot_length),

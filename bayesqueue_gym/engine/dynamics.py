@@ -13,11 +13,22 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.engine.chances import write_chances_of_attempts, write_holding_costs
+from bayesqueue_gym.engine.chances import (
+    can_overflow,
+    write_chances_of_attempts,
+    write_holding_costs,
+)
 from bayesqueue_gym.engine.choices import undo_choices_that_end
 from bayesqueue_gym.engine.clock import tick
 from bayesqueue_gym.engine.learning import pay_and_learn
-from bayesqueue_gym.engine.state import Classes, State, count_at, lane_count
+from bayesqueue_gym.engine.state import (
+    Classes,
+    State,
+    count_at,
+    is_constant,
+    lane_count,
+    worth_trying,
+)
 from bayesqueue_gym.model.random_numbers import uniform
 from bayesqueue_gym.support.arrays import Array
 
@@ -29,9 +40,8 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     _draw_events(classes, state)
     if classes.has_unknown_rates:
         _settle_attempts(classes, state)
-    _change_counters(classes, state)
-    if classes.has_losses:
-        _lose_customers(classes, state, rewards)
+    for e in worth_trying(state, state.event[0], 0, len(classes.chance)):
+        _apply_event(classes, state, e, rewards)
     undo_choices_that_end(classes, state)
     _draw_from(classes, state, classes.pays, rewards)
     if classes.has_unknown_rates:
@@ -64,6 +74,9 @@ def _draw_events(classes: Classes, state: Mutable[State]) -> None:
                 happens = (past >= 0.0) & (past < chances[i])
                 left[i] = past - chances[i]
                 state.event[i] = select(happens, e, state.event[i])
+        elif is_constant(classes.per, e):
+            for i in range(n):
+                state.event[i] = select((start <= draw[i]) & (draw[i] < end), e, state.event[i])
         else:
             for i in range(n):
                 is_possible = count_at(state, classes.per, e, i) > 0
@@ -82,11 +95,11 @@ def _draw_from(
     drawing = scratch(state.time, np.int64)
     count = 0
     for i in range(lane_count(state)):
-        u = unknowns[state.event[i]]
-        state.ended[i] = u + 1
+        state.ended[i] = unknowns[state.event[i]] + 1
+    for i in range(lane_count(state)):
         # Every lane is listed, but the next one overwrites it unless it draws.
         drawing[count] = i
-        count += u >= 0
+        count += state.ended[i] > 0
     pay_and_learn(classes, state, drawing, count, amounts)
 
 
@@ -110,20 +123,26 @@ def _show_failures(classes: Classes, state: Mutable[State]) -> None:
 
 
 @inline
-def _change_counters(classes: Classes, state: Mutable[State]) -> None:
-    """An outcome with fewer changes than others adds 0 in the rest, so the loop has no branch."""
+def _apply_event(classes: Classes, state: Mutable[State], e: int, rewards: Mutable[Array]) -> None:
+    """Charge the cost of event ``e`` and change the counters, in the lanes where it has happened.
+
+    A pass over all lanes for each event vectorizes, and so is faster than a lookup for each lane.
+    """
+    n = lane_count(state)
+    cost = classes.cost[e]
+    if can_overflow(classes, e):
+        k = classes.grows[e]
+        for i in range(n):
+            happened = state.event[i] == e
+            is_lost = happened & (state.length[k, i] >= classes.capacity[k])
+            state.length[k, i] -= is_lost  # This cancels the gain below.
+            rewards[i] -= select(happened, cost, 0.0) + select(is_lost, classes.loss_cost[k], 0.0)
+    elif cost:
+        for i in range(n):
+            rewards[i] -= select(state.event[i] == e, cost, 0.0)
     for change in range(len(classes.event_counter)):
-        for i in range(lane_count(state)):
-            e = state.event[i]
-            state.counters[classes.event_counter[change, e], i] += classes.event_amount[change, e]
-
-
-@inline
-def _lose_customers(classes: Classes, state: Mutable[State], rewards: Mutable[Array]) -> None:
-    """Charge each outcome's cost, and take back a customer who has joined a full class."""
-    for i in range(lane_count(state)):
-        e = state.event[i]
-        k = max(classes.grows[e], 0)  # If no class has grown, class 0 is within its capacity.
-        lost = state.length[k, i] > classes.capacity[k]
-        state.length[k, i] -= lost
-        rewards[i] -= classes.cost[e] + select(lost, classes.loss_cost[k], 0.0)
+        counter = classes.event_counter[change, e]
+        amount = classes.event_amount[change, e]
+        if amount:
+            for i in range(n):
+                state.counters[counter, i] += select(state.event[i] == e, amount, 0)

@@ -82,12 +82,13 @@ def _pay_and_learn(
     reward = scratch(state.time, np.float64)
     statistic = scratch(state.time, np.float64)
     earlier_draws = scratch(state.time, np.int64)
+    unknowns = scratch(state.time, np.int64)
     for j in range(count):
         i = lanes[j]
         u = ended[i] - 1
         keys[j] = state.reward_key[u, i]
         earlier_draws[j] = state.served[u, i]
-        state.served[u, i] += 1
+        unknowns[j] = u
         a[j], b[j] = state.belief[0, u, i], state.belief[1, u, i]
         truth[j] = state.truth[u, i]
         for p in range(len(family)):
@@ -108,7 +109,8 @@ def _pay_and_learn(
         mean[j] = formulas.predictive_mean(lane_family, a[j], b[j])
     for j in range(count):
         i = lanes[j]
-        u = ended[i] - 1
+        u = unknowns[j]
+        state.served[u, i] = earlier_draws[j] + 1
         state.belief[0, u, i], state.belief[1, u, i] = a[j], b[j]
         state.mean[u, i] = mean[j]
         state.paid[i] = reward[j]

@@ -5,6 +5,7 @@ axis of every field. So a loop over lanes vectorizes, and a whole block stays in
 At a single station, class k has activity k, whose reward is unknown k.
 """
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -30,10 +31,11 @@ from bayesqueue_gym.support.arrays import Array
 LONGEST_QUEUE = 2**60
 SLOWEST = 1e-30
 """An unknown service rate counts as at least this, so that it can be divided by."""
-WIDE_BLOCK = MOST_LANES
-NARROW_BLOCK = 32
-MOST_FOR_WIDE = 24
-"""With more activities than this a block is narrow, so that it still fits the fastest cache."""
+_BLOCK_WIDTHS = {4: MOST_LANES, 24: 128, math.inf: 32}
+"""Up to each number of activities, a block has this many lanes.
+
+A wide block spreads the cost of starting each loop, but it must stay in the processor's cache.
+"""
 _PLUS, _MINUS, _CONSTANT = range(3)
 """A list of ``Count`` is an array with these rows."""
 
@@ -50,7 +52,6 @@ class FixedTruths(Record):
 class Classes(FixedTruths):
     """The constants of a scenario."""
 
-    has_losses: bool
     has_factors: bool
     has_unknown_rates: bool
     has_slots: bool
@@ -249,6 +250,14 @@ def lane_count(state: State) -> int:
 
 
 @inline
+def worth_trying(state: State, of_first_lane: int, start: int, stop: int) -> range:
+    """The values from ``start`` to ``stop`` that a lane may have. One lane has just its own."""
+    if lane_count(state) == 1:
+        return range(max(start, of_first_lane), min(stop, of_first_lane + 1))
+    return range(start, stop)
+
+
+@inline
 def activity_at(state: State, s: int, choice: int) -> int:
     return int(state.menus[state.menu_start[s] + choice - 1])
 
@@ -259,6 +268,12 @@ def count_at(state: State, counts: Array, row: int, i: int) -> int:
     plus = state.counters[counts[_PLUS, row], i]
     minus = state.counters[counts[_MINUS, row], i]
     return int(plus - minus + counts[_CONSTANT, row])
+
+
+@inline
+def is_constant(counts: Array, row: int) -> bool:
+    """Whether a ``Count`` from a list is the same positive number in every state."""
+    return bool(counts[_PLUS, row] == counts[_MINUS, row] and counts[_CONSTANT, row] > 0)
 
 
 @inline
@@ -324,7 +339,8 @@ class Blocks:
         """``single`` makes blocks of one lane, which take the least memory."""
         self.scenario = scenario
         self.count = count
-        usual = WIDE_BLOCK if len(scenario.network.activities) <= MOST_FOR_WIDE else NARROW_BLOCK
+        activities = len(scenario.network.activities)
+        usual = next(width for most, width in _BLOCK_WIDTHS.items() if activities <= most)
         self.width = 1 if single else usual
         self.number = -(-count // self.width)
 

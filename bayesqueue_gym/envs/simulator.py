@@ -11,6 +11,7 @@ from bayesqueue_gym.engine.constants import class_constants
 from bayesqueue_gym.engine.observing import load_observations, observe_blocks
 from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.envs import stepping
+from bayesqueue_gym.envs.metering import METERS, report_steps
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.spaces import check_starts, encoder, observation_space
 from bayesqueue_gym.envs.watching import open_watch, report_read
@@ -168,6 +169,8 @@ class Simulator:
 
     def step(self, actions: Array) -> Step:
         """Step every lane. The count is ``stepping.BAD_ACTION`` if one is out of range."""
+        if METERS:
+            report_steps(self.options, self.count)
         observations, masks, amounts, endings = self.buffers()
         ended = self.step_kernel.call(
             *self.step_arguments, actions.ravel(), observations, masks, amounts, endings

@@ -7,6 +7,7 @@ import gymnasium
 import numpy as np
 
 from bayesqueue_gym.envs.attributes import Attributes
+from bayesqueue_gym.envs.metering import METERS, report_steps
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.spaces import read_starts
@@ -144,6 +145,8 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
             and action.shape == simulator.actions.shape
         )
         actions[0] = action if usual else simulator.actions.check(action)
+        if METERS:
+            report_steps(simulator.options, 1)
         ended = simulator.step_kernel.call(*self._arguments)
         if ended == BAD_ACTION:
             simulator.actions.check(action)  # The check raises an error that names the action.

@@ -7,9 +7,16 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.support import storage
+from bayesqueue_gym.plots.presenting import Names, Presentable
 from bayesqueue_gym.support.intervals import Z_95
 from bayesqueue_gym.support.tables import html_table, plus_minus, text_table
+
+_PLOTTED = {
+    "mean_present": "mean number present",
+    "mean_wait": "mean wait",
+    "lost_share": "share lost",
+}
+"""These figures get a panel each, under these names."""
 
 
 class _Figures:
@@ -49,7 +56,7 @@ class StationAverages(_Figures):
 
 
 @dataclass(frozen=True)
-class LongRun(_Figures):
+class LongRun(_Figures, Presentable):
     """Averages over time, and over the truths that the prior gives."""
 
     reward_rate: float
@@ -88,6 +95,28 @@ class LongRun(_Figures):
         by_slot = {"waiting_by_slot": [None if math.isnan(x) else x for x in self.waiting_by_slot]}
         return _plain(vars(self)) | by_name | by_slot | {"scenario": self.scenario.to_dict()}
 
+    def rows(self) -> list[dict[str, Any]]:
+        """A tidy row for each class."""
+        return [
+            {"class": name} | _plain(asdict(figures)) for name, figures in self.by_class.items()
+        ]
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        _, header, cells, _ = self._parts()
+        return header, cells
+
+    def save(
+        self, folder: str | os.PathLike[str], format: str = "png", *, names: Names | None = None
+    ) -> None:
+        """Write ``long_run.json``, ``long_run.csv``, ``long_run.tex`` and the figure."""
+        self._write(folder, "long_run", self.to_dict(), format, names)
+
+    def _names(self) -> list[str]:
+        return [self.scenario.label, *self.by_class]
+
+    def _figure(self, names: Names) -> Any:
+        return _plot(self.scenario, self.by_class, _PLOTTED, names)
+
     def _parts(self) -> tuple[str, list[str], list[list[str]], list[str]]:
         names = "mean_present", "mean_wait", "lost_share"
         rows = [*self.by_class.items(), ("all", self)]
@@ -107,7 +136,7 @@ class LongRun(_Figures):
 
 
 @dataclass(frozen=True)
-class LongRunTable:
+class LongRunTable(Presentable):
     """Several policies' results on one scenario, best first."""
 
     results: Mapping[str, LongRun]
@@ -132,24 +161,52 @@ class LongRunTable:
             del policy["scenario"]
         return {"scenario": ranked[0][1].scenario.to_dict(), "policies": policies}
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``long_run.json`` and ``long_run.csv``."""
-        path = storage.prepare_folder(folder)
-        storage.write_json(path / "long_run.json", self.to_dict())
-        storage.write_csv(path / "long_run.csv", self.rows())
+    def save(
+        self, folder: str | os.PathLike[str], format: str = "png", *, names: Names | None = None
+    ) -> None:
+        """Write ``long_run.json``, ``long_run.csv``, ``long_run.tex`` and the figure."""
+        self._write(folder, "long_run", self.to_dict(), format, names)
 
-    def __str__(self) -> str:
-        names = ("reward_rate", "mean_present", "mean_wait", "lost_share")
+    def _names(self) -> list[str]:
+        return [self._ranked()[0][1].scenario.label, *self.results]
+
+    def _figure(self, names: Names) -> Any:
         ranked = self._ranked()
+        plotted = {"reward_rate": "reward rate"} | _PLOTTED
+        return _plot(ranked[0][1].scenario, dict(ranked), plotted, names)
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        names = ("reward_rate", "mean_present", "mean_wait", "lost_share")
         cells = []
-        for name, result in ranked:
+        for name, result in self._ranked():
             top_utilization = max(station.utilization for station in result.by_station.values())
             cells.append([name, *map(result.shown, names), f"{top_utilization:.3f}"])
         header = ["policy", "reward rate", "present", "wait", "lost", "top utilization"]
+        return header, cells
+
+    def __str__(self) -> str:
+        ranked = self._ranked()
         notes = [f"{name}: {note}" for name, result in ranked for note in result.warnings]
         if "optimum" in self.results:
             notes.append("optimum: it is best for the discounted value, not for the long run.")
-        return _as_text(_title(ranked[0][1]), header, cells, notes)
+        return _as_text(_title(ranked[0][1]), *self.table(), notes)
+
+
+def _plot(
+    scenario: Scenario, rows: Mapping[str, _Figures], plotted: Mapping[str, str], names: Names
+) -> Any:
+    from bayesqueue_gym.plots.dots import Dot, plot_dots
+    from bayesqueue_gym.plots.style import shown
+
+    def dot(name: str, figure: str) -> Dot:
+        mean = rows[name][figure]
+        half = Z_95 * rows[name][f"{figure}_se"]
+        return Dot(name, mean, mean - half, mean + half)
+
+    columns = {label: [dot(name, figure) for name in rows] for figure, label in plotted.items()}
+    return plot_dots(
+        f"{shown(scenario.label, names)} in the long run, 95% intervals", columns, names
+    )
 
 
 def _title(result: LongRun) -> str:

@@ -14,16 +14,17 @@ from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.plots.presenting import Names, Presentable
 from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value, why_no_regret
 from bayesqueue_gym.solvers.optimum.bounds import Bounds, best_bounds
-from bayesqueue_gym.support import limits, storage
+from bayesqueue_gym.support import limits
 from bayesqueue_gym.support.arrays import Array
-from bayesqueue_gym.support.intervals import Z_95, standard_error
-from bayesqueue_gym.support.tables import html_table, plus_minus, text_table
+from bayesqueue_gym.support.intervals import difference_interval, standard_error
+from bayesqueue_gym.support.tables import html_table, interval_text, text_table
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Presentable):
     """``comparison[name]`` is that policy's ``Evaluation``. Printed, it is a table."""
 
     scenario: Scenario
@@ -53,6 +54,14 @@ class Comparison:
         paired = _shortfalls(self[name]) - _shortfalls(self[self.best if other is None else other])
         return float(paired.mean()), standard_error(paired)
 
+    def difference_interval(self, name: str, other: str | None = None) -> tuple[float, float]:
+        """The 95% interval of ``difference``."""
+        worse, better = self[name], self[self.best if other is None else other]
+        if worse is better:
+            return 0.0, 0.0
+        paired = _shortfalls(worse) - _shortfalls(better)
+        return difference_interval(paired, worse.unseen_loss, better.unseen_loss)
+
     def gap(self, name: str) -> tuple[float, float] | None:
         """The most by which ``name`` can be worth less than the optimum, and its standard error."""
         result = self[name]
@@ -69,18 +78,17 @@ class Comparison:
         for name in self.ranking:
             result = self[name]
             difference, error = self.difference(name)
+            low, high = self.difference_interval(name)
             gap = self.gap(name)
             rows.append(
                 {
                     "scenario": self.scenario.label,
                     "policy": name,
                     **result.to_row(),
-                    "regret_low": None if result.no_regret else result.regret_interval[0],
-                    "regret_high": None if result.no_regret else result.regret_interval[1],
-                    "value_low": result.value - Z_95 * result.value_se,
-                    "value_high": result.value + Z_95 * result.value_se,
                     "difference": difference,
                     "difference_se": error,
+                    "difference_low": low,
+                    "difference_high": high,
                     "optimum_lower": lower,
                     "optimum_upper": upper,
                     "regret_lower_bound": self.regret_lower_bound,
@@ -101,34 +109,48 @@ class Comparison:
             "policies": self.rows(),
         }
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``comparison.json``, ``comparison.csv`` and ``comparison.png``."""
-        from bayesqueue_gym.plots.regret import plot_regrets
-        from bayesqueue_gym.plots.style import save
+    def save(
+        self, folder: str | os.PathLike[str], format: str = "png", *, names: Names | None = None
+    ) -> None:
+        """Write ``comparison.json``, ``comparison.csv``, ``comparison.tex`` and the figure."""
+        self._write(folder, "comparison", self.to_dict(), format, names)
 
-        path = storage.prepare_folder(folder)
-        storage.write_json(path / "comparison.json", self.to_dict())
-        storage.write_csv(path / "comparison.csv", self.rows())
-        save(plot_regrets(self.rows()), path / "comparison.png")
+    def _names(self) -> list[str]:
+        return [self.scenario.label, *self.results]
+
+    def _figure(self, names: Names) -> Any:
+        from bayesqueue_gym.plots.regret import plot_regrets
+
+        return plot_regrets(self.rows(), names)
+
+    def _gap_text(self, name: str) -> str | None:
+        result = self[name]
+        gap = self.gap(name)
+        if gap is None or self.regret_lower_bound == 0:
+            return None
+        if result.is_optimum:
+            return "optimal"
+        if self.regret_lower_bound is None:
+            high, low = (gap[0] + result.value - end for end in result.value_interval)
+        else:
+            low, high = (end - self.regret_lower_bound for end in result.regret_interval)
+        return interval_text(gap[0], low, high)
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The header and the cells that are printed."""
         cells = []
         for name in self.ranking:
             result = self[name]
-            figures = {
-                "value": (result.value, result.value_se),
-                "regret": None if result.no_regret else (result.regret, result.regret_se),
-                "paired vs best": self.difference(name),
-                "from optimum, at most": None if self.regret_lower_bound == 0 else self.gap(name),
-                "plain return": (result.discounted_return, result.discounted_return_se),
-            }
-            shown: dict[str, str] = {}
-            for column, figure in figures.items():
-                if figure is not None:
-                    mean, error = figure
-                    sign = "+" if column == "paired vs best" else ""
-                    shown[column] = plus_minus(mean, Z_95 * error, sign)
+            difference, _ = self.difference(name)
+            shown = {"value": interval_text(result.value, *result.value_interval)}
+            if not result.no_regret:
+                shown["regret"] = interval_text(result.regret, *result.regret_interval)
+            shown["paired vs best"] = interval_text(
+                difference, *self.difference_interval(name), "+"
+            )
+            if gap := self._gap_text(name):
+                shown["from optimum, at most"] = gap
+            shown["plain return"] = interval_text(result.discounted_return, *result.return_interval)
             if name == self.best:
                 shown["paired vs best"] = "best"
             if self.optimum == (0, 0) and result.clairvoyant_value < 0:

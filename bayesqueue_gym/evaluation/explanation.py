@@ -7,7 +7,7 @@ up by state.
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,9 @@ from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import read_source
 from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.support import storage
+from bayesqueue_gym.plots.presenting import Names, Presentable
 from bayesqueue_gym.support.arrays import Array
-from bayesqueue_gym.support.intervals import Z_95
-from bayesqueue_gym.support.tables import html_table, plus_minus, text_table
+from bayesqueue_gym.support.tables import html_table, interval_text, text_table
 
 _SHOWN = 8
 """The printed table has at most this many departures."""
@@ -34,7 +33,7 @@ _REGRET_COLUMN = 1
 
 
 @dataclass(frozen=True)
-class Explanation:
+class Explanation(Presentable):
     """The states that a policy met, costliest first. Printed, it is a table of the first few."""
 
     name: str
@@ -50,6 +49,8 @@ class Explanation:
     visits: Array = field(repr=False)
     regrets: Array = field(repr=False)
     """These are each row's discounted visits in a mean episode, and what it adds to the regret."""
+    against: "Explanation | None" = field(default=None, repr=False)
+    """The figure shows this other policy's choices in place of the optimum's."""
 
     def rows(self, count: int = 1_000) -> list[dict[str, Any]]:
         """The costliest states."""
@@ -72,20 +73,23 @@ class Explanation:
         about = {"policy": self.name, "optimum": self.optimum}
         return about | self.evaluation.to_dict() | {"states": self.rows()}
 
-    def plot(self) -> Any:
-        """A matplotlib figure of both policies' choices, shaded by the regret."""
+    def save(
+        self, folder: str | os.PathLike[str], format: str = "png", *, names: Names | None = None
+    ) -> None:
+        """Write ``explanation.json``, ``explanation.csv``, ``explanation.tex`` and the figure."""
+        self._write(folder, "explanation", self.to_dict(), format, names)
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        _, header, cells = self._parts()
+        return header, cells
+
+    def _names(self) -> list[str]:
+        return [self.name, self.against.name if self.against else "optimum"]
+
+    def _figure(self, names: Names) -> Any:
         from bayesqueue_gym.evaluation.explanation_plot import plot_choices
 
-        return plot_choices(self)
-
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``explanation.json``, ``explanation.csv`` and ``explanation.png``."""
-        from bayesqueue_gym.plots.style import save
-
-        path = storage.prepare_folder(folder)
-        storage.write_json(path / "explanation.json", self.to_dict())
-        storage.write_csv(path / "explanation.csv", self.rows())
-        save(self.plot(), path / "explanation.png")
+        return plot_choices(self, names)
 
     def _parts(self) -> tuple[str, list[str], list[list[str]]]:
         """Return the title, the header and the cells of the printed table."""
@@ -93,7 +97,7 @@ class Explanation:
         space = self.scenario.actions
         title = (
             f"{self.name} on {self.scenario.label}: regret "
-            f"{plus_minus(result.regret, Z_95 * result.regret_se)}, against the optimum's "
+            f"{interval_text(result.regret, *result.regret_interval)}, against the optimum's "
             f"{self.optimum[0]:.4g} to {self.optimum[1]:.4g}. Its costliest departures:"
         )
         differ = space.by_station(self.actions != self.optimal_actions).any(axis=1)
@@ -157,11 +161,14 @@ def explain(
     on_empty: str | None = None,
     deterministic: bool = True,
     name: str = "policy",
+    against: Any = None,
+    against_name: str = "other",
 ) -> Explanation:
     """Find where a policy's regret arises, on a scenario that ``ExactDPPolicy`` covers.
 
     The arguments are those of ``evaluate``. A fixed truth is refused, since the optimum is best
-    only on average over the prior.
+    only on average over the prior. With another policy as ``against``, the figure has the two
+    policies' choices side by side.
     """
     episodes = check_integer("episodes", episodes, 2, _MOST_EPISODES)
     options: dict[str, Any] = {"on_empty": on_empty, "deterministic": deterministic}
@@ -180,6 +187,11 @@ def explain(
     actions = actions.astype(np.int64).reshape(len(order), *problem.actions.shape)
     best = optimum.predict(observations)[0] if len(order) else actions
     visits, regrets = sums[order].T / episodes
-    return Explanation(
+    found = Explanation(
         name, problem, result, optimum.regret_bounds, observations, actions, best, visits, regrets
     )
+    if against is None:
+        return found
+    source = problem if scenario is None else scenario
+    other = explain(against, source, episodes, seed, name=against_name, **options)
+    return replace(found, against=other)

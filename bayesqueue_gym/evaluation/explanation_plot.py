@@ -1,5 +1,6 @@
-"""A policy's choices beside the optimum's, over the states that the policy met."""
+"""A policy's choices beside the optimum's or another policy's, over the states that they met."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from bayesqueue_gym.model.parts import parts_of
+from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.plots.policy import draw_regions
-from bayesqueue_gym.plots.style import panels, styled
+from bayesqueue_gym.plots.presenting import Names
+from bayesqueue_gym.plots.style import panels, shown, styled
 from bayesqueue_gym.solvers.optimum.belief_grid import is_learned
+from bayesqueue_gym.support.arrays import Array
 
 if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.explanation import Explanation
@@ -44,11 +48,9 @@ def _axis(label: str, values: Any, centres: Any) -> _Axis:
     return _Axis(label, centres, np.searchsorted((centres[1:] + centres[:-1]) / 2, values))
 
 
-def _views(found: "Explanation", station: int) -> list[tuple[_Axis, _Axis]]:
+def _views(scenario: Scenario, rows: Array, station: int) -> list[tuple[_Axis, _Axis]]:
     """Pairs of axes: a belief against each queue, or else the queues against each other."""
-    scenario = found.scenario
     network = scenario.network
-    rows = found.observations
     waiting = scenario.layout.waiting(rows)
     beliefs: list[_Axis] = []
     queues: list[_Axis] = []
@@ -88,7 +90,7 @@ def _by_cell(x: _Axis, y: _Axis, amounts: Any) -> Any:
 
 
 @styled()
-def plot_choices(found: "Explanation") -> Figure:
+def plot_choices(found: "Explanation", names: Names) -> Figure:
     """Draw a row for each view. A cell holds many states, and shows the most frequent action.
 
     The states with the most options count first, so that a cell shows what a policy prefers. In a
@@ -96,26 +98,31 @@ def plot_choices(found: "Explanation") -> Figure:
     """
     network = found.scenario.network
     space = found.scenario.actions
-    chosen = space.by_station(found.actions)
-    best = space.by_station(found.optimal_actions)
-    station = int(np.argmax(found.regrets @ (chosen != best) + _TIE_BREAK * space.sizes))
-    masks = space.masks(found.observations)
-    options = np.add.reduceat(masks, space.firsts, axis=1, dtype=np.int64)[:, station]
+    differ = space.by_station(found.actions != found.optimal_actions)
+    station = int(np.argmax(found.regrets @ differ + _TIE_BREAK * space.sizes))
+    # The two sides' states are joined, so that they share their axes.
+    other = found.against or replace(found, actions=found.optimal_actions)
+    states = np.concatenate([found.observations, other.observations])
+    actions = space.by_station(np.concatenate([found.actions, other.actions]))[:, station]
+    is_first = np.arange(len(states)) < len(found.observations)
+    regrets = np.concatenate([found.regrets, 0 * other.regrets])
+    options = np.add.reduceat(space.masks(states), space.firsts, axis=1, dtype=np.int64)[:, station]
     priority = _WEIGHT_PER_OPTION ** np.minimum(options, _MOST_OPTIONS)
-    weights = found.visits * (options > 1) * priority
-    views = _views(found, station)
-    names = [f"serve {network.activities[a].name[:_NAME_LENGTH]}" for a in network.menus[station]]
+    weights = np.concatenate([found.visits, other.visits]) * (options > 1) * priority
+    views = _views(found.scenario, states, station)
+    labels = [f"serve {network.activities[a].name[:_NAME_LENGTH]}" for a in network.menus[station]]
     figure, axes = panels(len(views), 3, 2.6)
     handles: dict[str, Any] = {}
     for (x, y), row in zip(views, axes.reshape(-1, 3), strict=True):
         policy_panel, optimum_panel, regret_panel = row
-        lost = np.maximum(_by_cell(x, y, found.regrets), 0)
+        lost = np.maximum(_by_cell(x, y, regrets), 0)
         lost /= max(lost.sum(), 1e-300)
-        choices = ((policy_panel, chosen[:, station]), (optimum_panel, best[:, station]))
-        for panel, actions in choices:
-            votes = [_by_cell(x, y, weights * (actions == a)) for a in range(len(names) + 1)]
+        for panel, side in ((policy_panel, is_first), (optimum_panel, ~is_first)):
+            votes = [
+                _by_cell(x, y, weights * side * (actions == a)) for a in range(len(labels) + 1)
+            ]
             usual = np.ma.masked_where(sum(votes) == 0, np.argmax(votes, axis=0))
-            drawn = draw_regions(panel, x.centres, y.centres, usual, names)
+            drawn = draw_regions(panel, x.centres, y.centres, usual, labels)
             handles |= {handle.get_label(): handle for handle in drawn}
         sizes = 45 * lost / max(lost.max(), 1e-300)
         policy_panel.scatter(
@@ -127,10 +134,15 @@ def plot_choices(found: "Explanation") -> Figure:
         regret_panel.yaxis.set_major_locator(optimum_panel.yaxis.get_major_locator())
         for panel in row:
             panel.set(xlabel=x.label, ylabel=y.label)
+    if found.against:
+        second = f"{shown(other.name, names, _NAME_LENGTH)}: regret {other.evaluation.regret:.4g}"
+    else:
+        optimum = names.get("optimum", "the optimum")
+        second = f"{optimum}, in the same states: regret {found.optimum[0]:.4g}"
     titles = (
-        f"{found.name[:30]}: regret {found.evaluation.regret:.4g}",
-        f"the optimum, in the same states: regret {found.optimum[0]:.4g}",
-        "where the difference arises",
+        f"{shown(found.name, names, _NAME_LENGTH)}: regret {found.evaluation.regret:.4g}",
+        second,
+        "where the first loses to the optimum",
     )
     for panel, title in zip(axes, titles, strict=False):
         panel.set_title(title)

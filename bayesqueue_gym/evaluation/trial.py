@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.agents.optimum import ExactDPPolicy
 from bayesqueue_gym.compiling.sources import is_ours
 from bayesqueue_gym.engine.episodes import (
     ACTING,
@@ -26,6 +27,7 @@ from bayesqueue_gym.evaluation.calling import (
     seeded_draws,
 )
 from bayesqueue_gym.evaluation.diagnosis import notes_on_learning, notes_on_masks
+from bayesqueue_gym.evaluation.rare_episodes import allowance_for_unseen, notes_on_coverage
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer
@@ -134,6 +136,15 @@ class Trial:
             self.warn(self._notes_on_bounds(regrets, values))
         if not self._is_diagnosed:
             self.warn(notes_on_learning(self.policy, setup, regrets))
+        is_optimum = self._plays_optimally()
+        unseen_loss = (
+            0.0 if no_regret or is_clairvoyant else allowance_for_unseen(scenario, regrets)
+        )
+        if is_optimum and sharpen:  # The bracket has settled what rare episodes can add.
+            optimum = solve_optimum(scenario)
+            unseen_loss = optimum.upper - optimum.lower
+        else:
+            self.warn(notes_on_coverage(scenario, -values, unseen_loss))
         return Evaluation(
             regret=float(regrets.mean()),
             regret_se=standard_error(regrets),
@@ -159,7 +170,15 @@ class Trial:
             values=values,
             no_regret=no_regret,
             sees_truth=bool(sees_truth),
+            is_optimum=is_optimum,
+            unseen_loss=unseen_loss,
         )
+
+    def _plays_optimally(self) -> bool:
+        setup = self.setup
+        is_plain = not (setup.wrappers or setup.horizon or setup.scenario.fixes_truth)
+        is_solver = type(self.policy) is ExactDPPolicy
+        return is_plain and is_solver and self.policy.scenario.same_problem(setup.scenario)
 
     @contextlib.contextmanager
     def playing(

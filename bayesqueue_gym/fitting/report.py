@@ -151,8 +151,6 @@ def _figure(number: float | None) -> str:
 
 
 def write_report(fit: "Fit", folder: Path) -> None:
-    from bayesqueue_gym.plots.style import save
-
     storage.write_json(folder / "fit.json", fit.to_dict())
     parts = [f"# {plain_markdown(fit.scenario.label)}", summary(fit)]
     for title, header, cells in tables(fit):
@@ -163,7 +161,7 @@ def write_report(fit: "Fit", folder: Path) -> None:
         parts += [BETTER, f"    {command}"]
     parts.append("![The log and the model](report.png)")
     storage.write_text(folder / "report.md", "\n\n".join(parts) + "\n")
-    save(fit.plot(), folder / "report.png")
+    fit.plot(folder / "report.png")
     with storage.atomic_file(folder / "left-out.csv") as file:
         file.write(b"row,left_out_of,cause,format_version\n")
         for (of, cause), rows in fit.left_out.items():

@@ -206,11 +206,15 @@ class Fit:
             "better_command": self.better_command,
         }
 
-    def plot(self) -> Any:
-        """Return a matplotlib figure of the log beside the model."""
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Return a figure of the log beside the model, and save it as .png, .pdf or .svg."""
         from bayesqueue_gym.fitting.plot import plot_fit
+        from bayesqueue_gym.plots.style import save
 
-        return plot_fit(self)
+        figure = plot_fit(self)
+        if path is not None:
+            save(figure, Path(path))
+        return figure
 
     def save(
         self,

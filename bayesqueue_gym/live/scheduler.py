@@ -97,8 +97,8 @@ class Scheduler:
         vars(self).update(state)
         self._reports = Reports(self.scenario)
         line = state["_line"]
-        if isinstance(line, Line):  # Version 0.4 pickled the object, with these attributes.
-            line = {"tickets": vars(line)["_tickets"], "serving": vars(line)["_serving"]}
+        if isinstance(line, Line):  # Version 0.3 pickled the object, with like-named attributes.
+            line = {name.removeprefix("_"): value for name, value in vars(line).items()}
         self._line = line and Line(self._situation, line)
 
     def arrive(self, name: str) -> bool:

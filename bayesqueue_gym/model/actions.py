@@ -35,7 +35,7 @@ class Actions:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_table" not in state:  # Version 0.4 pickled none.
+        if "_table" not in state:  # Version 0.3 pickled none.
             self._table = build_table(self._network)
 
     def states(self, rows: Array) -> Array:

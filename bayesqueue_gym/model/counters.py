@@ -127,7 +127,7 @@ class Counters:
         network = self._network
         held = network.by_class(in_service)
         states = np.empty((*waiting.shape[:-1], len(self)), waiting.dtype)
-        states[...] = self.column("start")
+        states[..., self.zero :] = [counter.start for counter in self._all[self.zero :]]
         states[..., self.present] = waiting + held
         states[..., self.held] = held
         states[..., self.in_service] = in_service

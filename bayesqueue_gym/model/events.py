@@ -223,7 +223,7 @@ class EventTable:
     @functools.cached_property
     def choice_changes(self) -> ChangeArrays:
         """What each choice changes, besides its decision's pool."""
-        return self._change_arrays([choice.changes for choice in self._choices])
+        return self._change_arrays([choice.changes for choice in self._choices], multiple=2)
 
     def counters_by_row(self) -> Iterator[set[int]]:
         """Yield the counters that each choice, and then each event, reads or changes."""
@@ -242,8 +242,10 @@ class EventTable:
             np.where(plus == NONE, zero, plus), np.where(minus == NONE, zero, minus), constant
         )
 
-    def _change_arrays(self, rows: Sequence[Changes]) -> ChangeArrays:
-        shape = len(rows), max(1, *map(len, rows))
+    def _change_arrays(self, rows: Sequence[Changes], multiple: int = 1) -> ChangeArrays:
+        """The arrays' width is a ``multiple``, since compiled code takes some changes in pairs."""
+        most = max(1, *map(len, rows))
+        shape = len(rows), most + -most % multiple
         arrays = ChangeArrays(np.full(shape, self.counters.zero), np.zeros(shape, np.int64))
         for row, changes in enumerate(rows):
             arrays.counter[row, : len(changes)] = list(changes)

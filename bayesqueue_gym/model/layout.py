@@ -77,11 +77,20 @@ class Layout:
     def present(self, rows: Array) -> Array:
         return np.asarray(self.waiting(rows) + self.network.by_class(self.in_service(rows)))
 
+    def between(self, width: int) -> slice:
+        """The columns between the queues and the numbers in service, in a row of this width.
+
+        They hold the beliefs, or whatever another kind of observation has in their place.
+        """
+        return slice(self.queues.stop, width - (self.width - self.services.start))
+
     def with_counts(self, rows: Array, waiting: Any, in_service: Array) -> Array:
         """A copy with other numbers of customers."""
         changed = rows.copy()
         changed[..., self.queues] = waiting
-        changed[..., self.services] = in_service[..., self.network.committed]
+        first = self.between(rows.shape[-1]).stop
+        committed = self.network.committed
+        changed[..., first : first + len(committed)] = in_service[..., committed]
         return changed
 
     def row(

@@ -187,7 +187,7 @@ class Scenario(Section):
     def has_unknown_rates(self) -> bool:
         return coverage.UNKNOWN_RATE in self.features_used
 
-    @property
+    @functools.cached_property
     def may_idle(self) -> bool:
         """Whether it can pay to leave a server idle while a customer waits.
 
@@ -202,7 +202,7 @@ class Scenario(Section):
             for c, slowest in zip(self.classes, slowest_rates, strict=True)
         )
 
-    @property
+    @functools.cached_property
     def leaders(self) -> tuple[int, ...]:
         """For each unknown, the first one that has the same hidden truth. Both count from 0."""
         return tuple(unknown.leader for unknown in self.network.unknowns)

@@ -7,34 +7,39 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from bayesqueue_gym.plots.style import COLUMN, log_ticks, panels, policy_style, styled
+from bayesqueue_gym.plots.presenting import Names
+from bayesqueue_gym.plots.style import (
+    COLUMN,
+    grid_of_panels,
+    log_ticks,
+    policy_style,
+    shown,
+    styled,
+)
 from bayesqueue_gym.support.tables import shortfall
 
 Row = Mapping[str, Any]
-MOST_PANELS = 24
 _LONGEST_LABEL = 80
+_TITLE_WIDTH = 30
 _LOG_SCALE_RATIO = 5
 """The axis is logarithmic where the positive regrets differ by more than this factor."""
 
 
 @styled()
-def plot_regrets(rows: Sequence[Row], columns: int = 3, bars: str = "95% interval") -> Figure:
+def plot_regrets(rows: Sequence[Row], names: Names, bars: str = "95% interval") -> Figure:
     """Rows have ``scenario``, ``policy``, ``regret``, its interval and the optimum's bounds."""
-    names = [*dict.fromkeys(row["scenario"] for row in rows)][:MOST_PANELS]
-    groups = [sorted((r for r in rows if r["scenario"] == n), key=shortfall) for n in names]
-    columns = min(columns, len(groups))
-    longest = min(max(len(row["policy"]) for row in rows), _LONGEST_LABEL)
-    height = 0.85 + 0.17 * max(map(len, groups))
+    scenarios = [*dict.fromkeys(row["scenario"] for row in rows)]
+    groups = [sorted((r for r in rows if r["scenario"] == s), key=shortfall) for s in scenarios]
+    longest = max(len(shown(row["policy"], names, _LONGEST_LABEL)) for row in rows)
+    height = 1.0 + 0.17 * max(map(len, groups))
     width = COLUMN + 0.06 * max(longest - 18, 0)
-    figure, axes = panels(math.ceil(len(groups) / columns), columns, height, width)
+    figure, axes = grid_of_panels(len(groups), height, width)
     for panel, group in zip(axes, groups, strict=False):
-        _draw(panel, group, bars)
-    for unused in axes[len(groups) :]:
-        unused.remove()
+        _draw(panel, group, bars, names)
     return figure
 
 
-def _draw(panel: Any, rows: Sequence[Row], bars: str) -> None:
+def _draw(panel: Any, rows: Sequence[Row], bars: str, names: Names) -> None:
     label = f"regret, {bars}"
     bound = rows[0].get("regret_lower_bound")
     if rows[0]["regret"] is None:  # Where there is no regret, the value is drawn in its place.
@@ -68,11 +73,13 @@ def _draw(panel: Any, rows: Sequence[Row], bars: str) -> None:
     lower = rows[0]["optimum_lower"]
     if lower or bound:
         panel.axvline(lower or bound, color="black", linewidth=0.7, linestyle="--", zorder=0)
-        label += "; dashed: optimum" if lower else "; dashed: bound"
+        label += "\ndashed: the optimum's lower bound" if lower else "\ndashed: a bound"
     if logarithmic:
         panel.set_xscale("log")
         log_ticks(panel.xaxis)
-    panel.set_yticks(range(len(rows)), [row["policy"][:_LONGEST_LABEL] for row in rows])
-    panel.set(ylim=(len(rows) - 0.4, -0.6), title=textwrap.fill(rows[0]["scenario"], 36))
+    labels = [shown(row["policy"], names, _LONGEST_LABEL) for row in rows]
+    title = textwrap.fill(shown(rows[0]["scenario"], names, _LONGEST_LABEL), _TITLE_WIDTH)
+    panel.set_yticks(range(len(rows)), labels)
+    panel.set(ylim=(len(rows) - 0.4, -0.6), title=title)
     panel.set_xlabel(label, fontsize=7)
     panel.grid(True)

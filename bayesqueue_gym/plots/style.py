@@ -1,16 +1,20 @@
 """The look that all figures share: column-width type, and one colour and marker per policy."""
 
 import contextlib
+import itertools
+import math
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.plots.presenting import FORMATS
 from bayesqueue_gym.support.palette import (
     BLUE,
     CLASS_COLOURS,
@@ -24,13 +28,18 @@ from bayesqueue_gym.support.palette import (
     VERMILION,
     WINE,
 )
-from bayesqueue_gym.support.storage import atomic_file
+from bayesqueue_gym.support.storage import atomic_file, prepare_folder
 
 COLUMN = 3.4
 """The width in inches of one column of a two-column page."""
 _DPI = 200
 _MOST_PIXELS = 16_000
 """A figure is saved at a lower resolution if its longer side would have more pixels than this."""
+MOST_PANELS = 24
+_MOST_COLUMNS = 3
+_LONGEST_NAME = 40
+_TICK_GAP = 3
+"""Neighbouring tick labels must lie at least this many pixels apart."""
 
 _POLICIES = {
     "optimum": ("#000000", "*"),
@@ -67,6 +76,7 @@ _SETTINGS: Any = {
     "lines.markersize": 4,
     "figure.constrained_layout.use": True,
     "text.parse_math": False,  # A name such as "$5 to $10" is plain text.
+    "pdf.fonttype": 42,  # Publishers ask for TrueType fonts, and refuse matplotlib's usual Type 3.
 }
 
 
@@ -95,6 +105,27 @@ def panels(
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
+def grid_of_panels(count: int, height: float, width: float) -> tuple[Figure, Any]:
+    """A figure with this many panels in rows, but no more than ``MOST_PANELS``."""
+    count = min(count, MOST_PANELS)
+    columns = min(count, _MOST_COLUMNS)
+    figure, axes = panels(math.ceil(count / columns), columns, height, width)
+    for unused in axes[count:]:
+        unused.remove()
+    return figure, axes[:count]
+
+
+def shown(name: str, names: Mapping[str, str], longest: int = _LONGEST_NAME) -> str:
+    """The name that the user chose for this one. Without that, a long name loses its middle."""
+    if name in names:
+        return names[name]
+    base, opening, details = name.partition(" (")
+    if base in names:  # A sweep adds its values to a name, in brackets.
+        return names[base] + opening + details
+    half = longest // 2
+    return name if len(name) <= longest else f"{name[: half - 1]}…{name[-half:]}"
+
+
 def log_ticks(axis: Any) -> None:
     """Label a logarithmic axis with plain numbers, where matplotlib would write mathematics."""
     from matplotlib import ticker
@@ -111,7 +142,33 @@ def log_ticks(axis: Any) -> None:
 
 
 @styled()
+def thin_ticks(figure: Figure) -> None:
+    """Drop every second tick of a horizontal axis, until its labels no longer touch."""
+    figure.draw_without_rendering()
+    for panel in figure.axes:
+        limits = panel.get_xlim()
+        low, high = sorted(limits)
+        labels = [x for x in panel.get_xticklabels() if low <= x.get_position()[0] <= high]
+        kept = labels
+        while _touch([label for label in kept if label.get_text()]):
+            kept = kept[::2]
+        if len(kept) < len(labels):
+            panel.set_xticks([x.get_position()[0] for x in kept], [x.get_text() for x in kept])
+            panel.set_xlim(limits)
+
+
+def _touch(labels: list[Any]) -> bool:
+    boxes = [label.get_window_extent() for label in labels]
+    return any(left.x1 + _TICK_GAP > right.x0 for left, right in itertools.pairwise(boxes))
+
+
+@styled()
 def save(figure: Figure, path: Path) -> None:
-    with atomic_file(path) as file:
+    """Save in the format that the path's suffix names."""
+    format = path.suffix.lower().removeprefix(".")
+    if format not in FORMATS:
+        raise InputError(f"path: got {path}. Accepted: a .png, .pdf or .svg file.")
+    thin_ticks(figure)
+    with atomic_file(prepare_folder(path.parent) / path.name) as file:
         dpi = min(_DPI, _MOST_PIXELS / max(figure.get_size_inches()))
-        figure.savefig(file, format="png", dpi=dpi)
+        figure.savefig(file, format=format, dpi=dpi)

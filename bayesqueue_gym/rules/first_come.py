@@ -46,7 +46,7 @@ class Lines(Memory):
 
 class FirstCome(NamedTuple):
     unused: Any = 0
-    """Pickles from version 0.4 give the rule one field."""
+    """Pickles from version 0.3 give the rule one field."""
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Lines]) -> bool:
         taken = scratch(classes.capacity, np.int64)

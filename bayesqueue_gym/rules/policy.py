@@ -241,8 +241,9 @@ class CompiledPolicy(BuiltInPolicy, ABC):
         return vars(self) | {"_turn": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        current = {name: with_current_index(x, state["scenario"]) for name, x in state.items()}
-        vars(self).update(current, _turn=threading.RLock())
+        vars(self).update(state, _turn=threading.RLock())
+        for name, held in state.items():
+            vars(self)[name] = with_current_index(held, self.scenario)
 
     @abstractmethod
     def rule(self) -> Any:

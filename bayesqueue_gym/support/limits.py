@@ -1,4 +1,4 @@
-"""The largest inputs accepted. Each lies well above real use; docs/scenarios.md lists them."""
+"""The largest inputs accepted. Each lies well above real use; docs/limits.md lists them."""
 
 from bayesqueue_gym.errors import TooLargeError
 

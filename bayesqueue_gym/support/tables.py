@@ -1,4 +1,4 @@
-"""Formatting results: a number with its error, and tables for a terminal, Markdown or HTML.
+"""Formatting a number with its error, and tables for a terminal, Markdown, LaTeX or HTML.
 
 Cells can hold names that a user chose, so they are escaped and never read as markup.
 """
@@ -14,6 +14,13 @@ from rich.cells import cell_len
 _FINEST_SHARE = 1e-8
 """For rounding, a half-width counts as at least this share of its value."""
 _MOST_DECIMALS = 10
+_IN_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "*": "{*}"}
+    | {"±": r"$\pm$", "≤": r"$\le$", "†": r"$\dagger$", "‡": r"$\ddagger$", "−": "$-$"}
+    | {"ε": r"$\varepsilon$", "μ": r"$\mu$", "θ": r"$\theta$"}
+)
 
 
 def plus_minus(value: float, half_width: float, sign: str = "") -> str:
@@ -27,6 +34,20 @@ def plus_minus(value: float, half_width: float, sign: str = "") -> str:
         wanted = 1 - math.floor(math.log10(scale))
         digits = min(max(wanted, 0), _MOST_DECIMALS)
     return f"{value:{sign}.{digits}f} ± {half_width:.{digits}f}"
+
+
+def interval_text(value: float, low: float, high: float, sign: str = "") -> str:
+    """Format a value with the longer half of its interval, so that the text covers all of it."""
+    return plus_minus(value, max(high - value, value - low), sign)
+
+
+def over_optimum(regret: float, lower: float, upper: float) -> str:
+    """Say how far a regret lies above the optimal one, which is between these two bounds."""
+    digits = 1 if regret < 2 * lower else 0
+    least, most = (f"{max(regret / bound - 1, 0):.{digits}%}" for bound in (upper, lower))
+    if regret <= upper:
+        return f"≤ {most}"
+    return f"+{most}" if least == most else f"+{least.removesuffix('%')} to {most}"
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -54,6 +75,20 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
     alignments = "|---" + "|--:" * (len(header) - 1) + "|"
     return "\n".join([line(header), alignments, *map(line, rows)])
+
+
+def latex_table(
+    header: Sequence[str], rows: Sequence[Sequence[str]], names: Mapping[str, str]
+) -> str:
+    """A ``tabular`` with the rules of ``booktabs``. A cell that is among ``names`` is replaced."""
+
+    def line(cells: Sequence[str]) -> str:
+        texts = (" ".join(names.get(cell, cell).split()).translate(_IN_LATEX) for cell in cells)
+        return " & ".join(texts) + r" \\"
+
+    columns = "l" + "r" * (len(header) - 1)
+    body = [r"\toprule", line(header), r"\midrule", *map(line, rows), r"\bottomrule"]
+    return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}", ""])
 
 
 def html_table(

@@ -1,9 +1,9 @@
-"""Puts a sweep of the leaderboard, or of any part of it, into the manual's data.
+"""Puts a sweep of ``benchmarks/presets.toml``, or of any part of it, into the manual's data.
 
-    python docs/figures/publish.py results/leaderboard
+    python docs/figures/publish.py results/presets
 
 Run it from the repository's root. The sweep's cells replace those of the same preset and policy in
-``docs/data/leaderboard.csv``, and each learner's median seed is shipped. Where no optimum is known,
+``docs/data/presets.csv``, and each learner's median seed is shipped. Where no optimum is known,
 each run is also held against the rules on fresh episodes that all of them share.
 """
 
@@ -12,7 +12,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from leaderboard import CELLS, LONG_RUN, by_row, paired_rank, read_cells
+from presets import CELLS, LONG_RUN, by_row, paired_rank, read_cells
 
 from bayesqueue_gym import evaluate, load_scenario, long_run
 from bayesqueue_gym.agents.shipped import FOLDER

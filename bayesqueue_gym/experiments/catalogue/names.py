@@ -108,16 +108,21 @@ def make_policy(
                 raise InputError(f"policy: got {shorten(spec)}, but {name} takes no value.")
             parameters[keys[0]] = _value(spec.partition(":")[2], keys[0])
         return build(scenario, **parameters)
-    path = source_file(spec)
+    source_file(spec)  # This refuses a spec that names nothing.
     if ".py:" in spec:
-        function = spec.rpartition(":")[2]
-        build = getattr(import_file(named_path(spec)), function, None)  # type: ignore[assignment]
-        if not callable(build):
-            raise InputError(f"{path}: it defines no function {function!r}.")
-        return build(scenario)
+        return function_in(spec)(scenario)
     from bayesqueue_gym.train import load_policy
 
     return load_policy(spec, scenario, allow_pickle=allow_pickle)
+
+
+def function_in(spec: str) -> Callable[..., Any]:
+    """Run the file of ``FILE.py:FUNCTION``, and return that function."""
+    name = spec.rpartition(":")[2]
+    function = getattr(import_file(named_path(spec)), name, None)
+    if not callable(function):
+        raise InputError(f"{named_path(spec)}: it defines no function {name!r}.")
+    return function  # type: ignore[no-any-return]
 
 
 def runs_among(specs: Sequence[str]) -> dict[str, Run]:

@@ -63,7 +63,7 @@ def first_change(stamps: Mapping[str, str]) -> str | None:
     return next((path for path in inputs if stamp(path) != stamps[path]), None)
 
 
-def _is_input(path: str) -> bool:
+def is_input(path: str) -> bool:
     """Whether a file is the user's, and no part of a library, of this package or of a cache."""
     return not (_lies_in(path, _installed_folders()) or _is_cached(path))
 
@@ -147,7 +147,7 @@ def _listen() -> None:
             path += os.sep
             flags = os.O_RDONLY
         recording = _recordings[-1]
-        if path in recording.seen or not _is_input(path):
+        if path in recording.seen or not is_input(path):
             return
         if flags & os.O_APPEND and flags & os.O_WRONLY:
             recording.appended.add(path)

@@ -3,23 +3,22 @@
 import contextlib
 import os
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bayesqueue_gym import __version__
-from bayesqueue_gym.errors import InputError, check_integer, check_number
+from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.experiments.sweeps import workers as pools
 from bayesqueue_gym.experiments.sweeps.cell import Cell
 from bayesqueue_gym.experiments.sweeps.inputs import first_change
-from bayesqueue_gym.experiments.sweeps.summary import SweepResult, draw_learning, summarize
-from bayesqueue_gym.experiments.sweeps.sweep_file import read_cells
+from bayesqueue_gym.experiments.sweeps.summary import SweepResult, summarize
+from bayesqueue_gym.experiments.sweeps.sweep_file import read_cells, read_names
+from bayesqueue_gym.plots.presenting import check_format, check_names
 from bayesqueue_gym.support import progress, storage
-from bayesqueue_gym.support.threads import thread_count
+from bayesqueue_gym.train.runs import Run
 from bayesqueue_gym.train.settings import FORMER_VERSIONS
 
-_MOST_WORKERS = 1024
-_LONGEST_WAIT = 1e9
 _RUN_KEY_LENGTH = 8
 """The name of a run's folder ends in this many characters of its cell's key."""
 
@@ -33,39 +32,46 @@ def run_sweep(
     wait: float = 15,
     rerun: bool = False,
     allow_pickle: bool = False,
+    format: str = "png",
 ) -> SweepResult:
-    """Run the cells that ``out`` does not hold yet, and write the tables and the plot.
+    """Run the cells that ``out`` does not hold yet, and write the tables and the figures.
 
     ``rerun`` redoes the cells of the user's own policies, and ``wait`` is how many seconds a
-    cluster may be without workers. Local workers are spawned, so in a script, call this under
-    ``if __name__ == "__main__":``.
+    cluster may be without workers. The figures' ``format`` is "png", "pdf" or "svg". Local workers
+    are spawned, so in a script, call this under ``if __name__ == "__main__":``.
     """
     cells = [replace(cell, allow_pickle=allow_pickle) for cell in _cells(Path(file), Path(out))]
-    count = (
-        thread_count() if workers is None else check_integer("workers", workers, 1, _MOST_WORKERS)
-    )
-    wait = check_number("wait", wait, 0, _LONGEST_WAIT)
-    if scheduler is not None and workers is not None:
-        warnings.warn("workers: it has no effect, since the cluster brings its own.", stacklevel=2)
+    pool = pools.pool(workers, scheduler, wait)
+    check_format(format)
+    names = read_names(Path(file))
+    check_names(names, [name for cell in cells for name in cell.names])
     folder = storage.prepare_folder(out)
     with storage.sole_writer(folder):
-        storage.prepare_folder(folder / "cells")
-        outcomes = _kept_outcomes(folder, [c for c in cells if not (rerun and c.is_users)])
-        missing = [cell for cell in cells if cell.key not in outcomes]
-        if missing:
-            pool = pools.local(count) if scheduler is None else pools.cluster(scheduler, wait)
-            with pool as run:
-                progress.announce(_tally(cells, missing))
-                with contextlib.closing(run(missing)) as results:
-                    outcomes |= _collect(folder, results, len(missing))
-        else:
-            progress.announce(_tally(cells, missing))
-        result = summarize([(cell, outcomes[cell.key]) for cell in cells])
-        result.save(folder)
-        draw_learning(result, folder)
+        result = summarize(run_cells(cells, folder, pool, rerun), names)
+        result.save(folder, format)
     for row in result.warned:
         warnings.warn(f"{row['scenario']} / {row['policy']}: {row['warnings']}", stacklevel=2)
     return result
+
+
+def run_cells(
+    cells: list[Cell], folder: Path, pool: pools.Pool, rerun: bool
+) -> list[tuple[Cell, dict[str, Any]]]:
+    """Return each cell with its outcome. Those that the folder lacks are run, and kept there.
+
+    The caller must hold the folder's lock.
+    """
+    storage.prepare_folder(folder / "cells")
+    outcomes = _kept_outcomes(folder, [c for c in cells if not (rerun and c.is_users)])
+    missing = [cell for cell in cells if cell.key not in outcomes]
+    if missing:
+        with pool as run:
+            progress.announce(_tally(cells, missing))
+            with contextlib.closing(run(missing)) as results:
+                outcomes |= _collect(folder, results, len(missing))
+    else:
+        progress.announce(_tally(cells, missing))
+    return [(cell, outcomes[cell.key]) for cell in cells]
 
 
 def _cells(file: Path, folder: Path) -> list[Cell]:
@@ -80,8 +86,8 @@ def _cells(file: Path, folder: Path) -> list[Cell]:
         changed = {cell.key for cell in former} - {cell.key for cell in cells}
         if any(_has_version(folder / "cells" / f"{key}.json", f"{version}.") for key in changed):
             warnings.warn(
-                f"{folder}: this sweep began under version {version}, so ppo keeps that version's "
-                "defaults. For today's, use a new folder.",
+                f"{folder}: this sweep began under version {version}, so its learners keep that "
+                "version's defaults. For today's, use a new folder.",
                 stacklevel=3,
             )
             return former
@@ -126,7 +132,11 @@ def _kept_outcomes(folder: Path, cells: list[Cell]) -> dict[str, dict[str, Any]]
             progress.announce(f"stale: {cell}: {changed} has changed")
             continue
         outcomes[cell.key] = outcome
-        if ".py:" in cell.policy:
+        if "run" in outcome and "curve" not in outcome:  # Version 0.3 kept that in the run alone.
+            with contextlib.suppress(InputError):  # A user may have moved the run away.
+                last = Run.open(folder / outcome["run"]).last_checkpoint()
+                outcome["curve"] = last.curve if last else []
+        if cell.calls_function:
             checked = "its file is" if inputs is None else "the files that it was seen to read are"
             caveats.add(
                 f"{cell.label}: finished cells were kept, since {checked} unchanged. If it "
@@ -154,6 +164,6 @@ def _keep(folder: Path, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
                 file.write(content)
     inputs = outcome.pop("inputs", None)
     if outcome["status"] != "failed":
-        record = {"cell": asdict(cell), "outcome": outcome, "inputs": inputs}
+        record = {"cell": cell.to_dict(), "outcome": outcome, "inputs": inputs}
         storage.write_json(folder / "cells" / f"{cell.key}.json", record)
     return outcome

@@ -11,7 +11,8 @@ from pydantic import StrictBool
 
 from bayesqueue_gym.errors import InputError, TooLargeError, accepted, shorten
 from bayesqueue_gym.experiments.catalogue import names as catalogue
-from bayesqueue_gym.experiments.sweeps.cell import Cell
+from bayesqueue_gym.experiments.sweeps import functions
+from bayesqueue_gym.experiments.sweeps.cell import Cell, label_with
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import Label, Section, canonical, parse, within
 from bayesqueue_gym.model.loading import find_preset, load_scenario
@@ -32,6 +33,7 @@ _SCENARIO_KEYS: tuple[str, ...] = (
     "stations",
     "activities",
 )
+_KNOWN = (*_SETTINGS, *_PARAMETERS, *_SCENARIO_KEYS)
 _LONGEST_NAME = 200
 """A scenario's name, which lists the values that the sweep changes, is cut to this length."""
 
@@ -57,19 +59,26 @@ class SweepFile(Experiment):
 
     format_version: Annotated[Literal[1], within(1, 1, whole=True)] = 1
     name: Label | None = None
+    names: dict[str, str] = {}  # noqa: RUF012
+    """Policies and scenarios are shown under these names in figures."""
     experiments: tuple[Experiment, ...] = ()
+
+
+def read_names(path: Path) -> dict[str, str]:
+    return parse(SweepFile, read_document(path), str(path)).names
 
 
 def read_cells(path: Path, former: str | None = None) -> list[Cell]:
     """Every cell of a sweep file, checked before any runs. ``former`` is a version of defaults."""
     sweep = parse(SweepFile, read_document(path), str(path))
     cells: dict[str, Cell] = {}
+    shared = _flatten(sweep.settings)
     for section in sweep.experiments or (Experiment(),):
         changes = {name: getattr(section, name) for name in section.model_fields_set}
-        changes["settings"] = {**_flatten(sweep.settings), **_flatten(section.settings)}
+        changes["settings"] = shared | _flatten(section.settings)
         try:
             experiment = sweep.model_copy(update=changes)
-            for cell in _expand(experiment, path.parent, len(cells), former):
+            for cell in _expand(experiment, shared, path.parent, len(cells), former):
                 cells.setdefault(cell.key, cell)
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
@@ -78,6 +87,9 @@ def read_cells(path: Path, former: str | None = None) -> list[Cell]:
     for section in (sweep, *sweep.experiments):
         given.update(_flatten(section.settings), _flatten(section.grid))
     used = {key for cell in cells.values() for key in cell.settings}
+    for key in shared:
+        if key.partition(".")[0] not in _KNOWN and key not in used:
+            raise InputError(f"{path}: unknown setting {shorten(key)}. {accepted(key, _KNOWN)}")
     if unused := sorted(given.intersection([*_SETTINGS, *_PARAMETERS]) - used):
         warnings.warn(
             f"{path}: no policy or algorithm here takes {', '.join(unused)}.", stacklevel=2
@@ -114,17 +126,30 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _expand(
-    experiment: Experiment, folder: Path, so_far: int, former: str | None
+    experiment: Experiment, shared: Mapping[str, Any], folder: Path, so_far: int, former: str | None
 ) -> Iterator[Cell]:
+    """Yield an experiment's cells. ``shared`` has the settings that it takes from the file."""
     grid = _flatten(experiment.grid)
-    known = [*_SETTINGS, *_PARAMETERS, *_SCENARIO_KEYS]
+    policies = [_beside(folder, spec) for spec in experiment.policies]
+    definitions = {
+        spec: functions.definition_in(catalogue.named_path(spec), spec.rpartition(":")[2])
+        for spec in policies
+        if ".py:" in spec
+    }
+
+    def takes(spec: str, key: str) -> bool:
+        if name := catalogue.baseline_name(spec):
+            return key in catalogue.BASELINES[name][1]
+        return spec in definitions and key != "seed" and functions.takes(definitions[spec], key)
+
     for key in (*grid, *experiment.settings):
-        if key.partition(".")[0] not in known:
-            raise InputError(f"unknown setting {shorten(key)}. {accepted(key, known)}")
+        is_known = key.partition(".")[0] in _KNOWN or any(takes(spec, key) for spec in policies)
+        # The file's own settings reach every experiment, and a function in another may take them.
+        if not is_known and (key in grid or key not in shared):
+            raise InputError(f"unknown setting {shorten(key)}. {accepted(key, _KNOWN)}")
     for key, values in grid.items():
         if not isinstance(values, list) or not values:
             raise InputError(f"grid.{key}: got {shorten(values)}. Accepted: a list of values.")
-    policies = [_beside(folder, spec) for spec in experiment.policies]
     sizes = (
         len(experiment.scenarios),
         len(policies) + len(experiment.algorithms),
@@ -147,7 +172,8 @@ def _expand(
         chosen = experiment.settings | point
         base = load_scenario(source if find_preset(source) else folder / source)
         changes = {k: v for k, v in chosen.items() if k.partition(".")[0] in _SCENARIO_KEYS}
-        scenario = _changed(base, changes, _label(base.name or Path(source).stem, changes))
+        base_name = base.name or Path(source).stem
+        scenario = _changed(base, changes, label_with(base_name, changes))
         for seed in experiment.seeds:
             common: dict[str, Any] = {
                 "scenario": scenario.to_dict(),
@@ -156,15 +182,18 @@ def _expand(
                 "evaluation_seed": experiment.evaluation_seed + seed,
                 "episodes": experiment.episodes,
                 "sharpen": experiment.sharpen,
+                "base_name": base_name,
+                "changes": changes,
             }
             for given, spec in zip(experiment.policies, policies, strict=True):
                 name = catalogue.baseline_name(spec)
-                keys = catalogue.BASELINES[name][1] if name else ()
-                parameters = {k: v for k, v in chosen.items() if k in keys}
+                parameters = {k: v for k, v in chosen.items() if takes(spec, k)}
                 fingerprint = catalogue.fingerprint(spec)
                 used = {} if name else scoring  # Neither scoring option bears on a baseline.
                 yield Cell(
-                    label=_label(given, parameters | used),
+                    label=label_with(given, parameters | used),
+                    base_label=given,
+                    varied=parameters | used,
                     policy=spec,
                     settings=parameters,
                     learned=False,
@@ -176,7 +205,9 @@ def _expand(
                 asked = {k: v for k, v in chosen.items() if k in _SETTINGS}
                 settings = choose_settings(scenario, {**asked, "algo": algo, "seed": seed}, former)
                 yield Cell(
-                    label=_label(settings.algo, asked | scoring),
+                    label=label_with(settings.algo, asked | scoring),
+                    base_label=settings.algo,
+                    varied=asked | scoring,
                     policy=settings.algo,
                     settings=settings.model_dump(),
                     learned=True,
@@ -192,11 +223,6 @@ def _beside(folder: Path, spec: str) -> str:
         return spec
     found = (folder / catalogue.named_path(spec)).exists()
     return str(folder.resolve() / spec) if found else spec
-
-
-def _label(name: str, values: Mapping[str, Any]) -> str:
-    details = ", ".join(f"{key}={value}" for key, value in values.items())
-    return f"{name} ({details})" if details else name
 
 
 def _changed(base: Scenario, changes: Mapping[str, Any], name: str) -> Scenario:

@@ -1,4 +1,4 @@
-"""Where cells run: in local processes, or on a Dask cluster. Both yield results as they come."""
+"""Where cells run: in this process, in others, or on a Dask cluster. Results come as they end."""
 
 import contextlib
 import functools
@@ -8,24 +8,49 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from multiprocessing.connection import wait
 from typing import Any
 
-from bayesqueue_gym.errors import InputError, MissingExtraError, shorten
-from bayesqueue_gym.experiments.sweeps.cell import Cell, failure, run_cell
+from bayesqueue_gym.errors import (
+    InputError,
+    MissingExtraError,
+    check_integer,
+    check_number,
+    shorten,
+)
+from bayesqueue_gym.experiments.sweeps.cell import Cell
+from bayesqueue_gym.experiments.sweeps.measuring import failure, measure_cell, run_cell
 from bayesqueue_gym.support import processes
 from bayesqueue_gym.support.threads import thread_count
 
 Outcomes = Generator[tuple[Cell, dict[str, Any]], None, None]
 Runner = Callable[[Sequence[Cell]], Outcomes]
+Pool = contextlib.AbstractContextManager[Runner]
+"""A pool starts nothing until it is entered."""
 
+_MOST_WORKERS = 1024
+_LONGEST_WAIT = 1e9
 _PORT_COUNT = 2**16
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.2
 """A cluster is asked this often whether a cell has finished."""
 _LEAST_PATIENCE = 0.1
 """A cluster may be without workers for this many seconds, however short the wait that was given."""
+
+
+def pool(workers: int | None, scheduler: str | None, wait: float) -> Pool:
+    """Check the user's options, and return local workers or a cluster. By default one a core."""
+    count = (
+        thread_count() if workers is None else check_integer("workers", workers, 1, _MOST_WORKERS)
+    )
+    patience = check_number("wait", wait, 0, _LONGEST_WAIT)
+    if scheduler is None:
+        return local(count)
+    if workers is not None:
+        warnings.warn("workers: it has no effect, since the cluster brings its own.", stacklevel=3)
+    return cluster(scheduler, patience)
 
 
 def _serve(pipe: Any, threads: int) -> None:
@@ -85,6 +110,12 @@ class _Worker:
 
 
 @contextlib.contextmanager
+def here() -> Iterator[Runner]:
+    """Run the cells one by one in this process. An error in one is raised, and ends the work."""
+    yield lambda cells: ((cell, measure_cell(cell)) for cell in cells)
+
+
+@contextlib.contextmanager
 def local(count: int) -> Iterator[Runner]:
     yield functools.partial(_run_locally, count)
 
@@ -110,7 +141,7 @@ def _run_locally(count: int, cells: Sequence[Cell]) -> Outcomes:
                 if (cell := worker.cell) and (outcome := worker.poll()):
                     worker.cell = None
                     # A user's modules keep what they have loaded, so the next cell starts afresh.
-                    if ".py:" in cell.policy or not worker.process.is_alive():
+                    if cell.calls_function or not worker.process.is_alive():
                         worker.end()
                         workers.remove(worker)
                     yield cell, outcome

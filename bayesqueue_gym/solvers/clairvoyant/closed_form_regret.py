@@ -25,8 +25,6 @@ from bayesqueue_gym.support.arrays import Array
 NEGLIGIBLE_CHANCE = 1e-13
 NEWTON_TOLERANCE = 1e-9
 """Newton's method for η stops once a step changes it by less than this share."""
-_CHUNK = 64
-"""The number of lanes whose regrets are summed together."""
 
 
 class Ranking(Record):
@@ -140,17 +138,14 @@ class RankedRegret(NamedTuple):
             for i in range(n):
                 missed[i] = select(state.serving[0, i] == k + 1, ranking.rank[k, i], missed[i])
         _write_lengths(state, lengths)
-        # A chunk stops at the deepest set that any of its lanes misses, so small ones save work.
-        for first in range(0, n, _CHUNK):
-            end = min(first + _CHUNK, n)
-            deepest = 0
-            for i in range(first, end):
-                deepest = max(deepest, missed[i])
-            for j in range(deepest):
-                _write_set_exponents(ranking, j, lengths, first, end, exponent)
-                for i in range(first, end):
-                    chance = one_minus_exp(select(missed[i] > j, exponent[i], 0.0))
-                    regret[i] += ranking.gap[j, i] * chance
+        deepest = 0
+        for i in range(n):
+            deepest = max(deepest, missed[i])
+        for j in range(deepest):
+            _write_set_exponents(ranking, j, lengths, n, exponent)
+            for i in range(n):
+                chance = one_minus_exp(select(missed[i] > j, exponent[i], 0.0))
+                regret[i] += ranking.gap[j, i] * chance
         for i in range(n):
             regret[i] *= 1.0 / (classes.step_rate + classes.discount_rate)
 
@@ -164,15 +159,15 @@ def _write_lengths(state: State, lengths: Mutable[Array]) -> None:
 
 @inline
 def _write_set_exponents(
-    ranking: Ranking, j: int, lengths: Array, first: int, end: int, exponent: Mutable[Array]
+    ranking: Ranking, j: int, lengths: Array, n: int, exponent: Mutable[Array]
 ) -> None:
     """Write −log Π_j. The classes are taken in pairs, which halves the passes over the lanes."""
     odd = len(lengths) % 2
-    for i in range(first, end):
+    for i in range(n):
         total = ranking.decay[j, 0, i] * lengths[0, i]
         exponent[i] = total if odd else fma(ranking.decay[j, 1, i], lengths[1, i], total)
     for k in range(2 - odd, len(lengths), 2):
-        for i in range(first, end):
+        for i in range(n):
             total = fma(ranking.decay[j, k, i], lengths[k, i], exponent[i])
             exponent[i] = fma(ranking.decay[j, k + 1, i], lengths[k + 1, i], total)
 

@@ -108,7 +108,7 @@ def build_index(
 
 
 def with_current_index(held: Any, scenario: Scenario) -> Any:
-    """Return something unpickled, with each ``StateIndex`` of version 0.4 in today's form.
+    """Return something unpickled, with each ``StateIndex`` of version 0.3 in today's form.
 
     Such an index may lie anywhere within lists and named tuples.
     """
