@@ -51,6 +51,7 @@ nav:
       - libraries.md
       - policies.md
       - evaluation.md
+      - long-run.md
       - sweeps.md
       - figures.md
   - Scenarios:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.comparison import Comparison, compare
     from bayesqueue_gym.evaluation.estimate import evaluate
     from bayesqueue_gym.evaluation.explanation import Explanation, explain
+    from bayesqueue_gym.evaluation.long_run_table import LongRunTable
     from bayesqueue_gym.evaluation.result import Evaluation
     from bayesqueue_gym.evaluation.steady_state import long_run
     from bayesqueue_gym.evaluation.tracing import Trace, trace
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.model.scenario import CustomerClass, Scenario
     from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value
-    from bayesqueue_gym.solvers.optimum.relaxation import regret_lower_bound, value_upper_bound
+    from bayesqueue_gym.solvers.optimum.bounds import regret_lower_bound
+    from bayesqueue_gym.solvers.optimum.relaxation import value_upper_bound
 
 # A clone has agents/ and train/ beside this package, and a symlink to each inside it. Where Git
 # makes no symlinks, as on Windows, it writes a text file in their place.
@@ -44,6 +46,7 @@ __all__ = [
     "Explanation",
     "Fit",
     "LongRun",
+    "LongRunTable",
     "Report",
     "Scenario",
     "Scheduler",
@@ -68,6 +71,7 @@ _HOMES = {
     "Explanation": "evaluation.explanation",
     "Fit": "fitting.result",
     "LongRun": "evaluation.averages",
+    "LongRunTable": "evaluation.long_run_table",
     "Report": "experiments.benchmark.report",
     "Scenario": "model.scenario",
     "Scheduler": "live.scheduler",
@@ -80,7 +84,7 @@ _HOMES = {
     "fit": "fitting.log_fit",
     "load_scenario": "model.loading",
     "long_run": "evaluation.steady_state",
-    "regret_lower_bound": "solvers.optimum.relaxation",
+    "regret_lower_bound": "solvers.optimum.bounds",
     "trace": "evaluation.tracing",
     "value_upper_bound": "solvers.optimum.relaxation",
 }

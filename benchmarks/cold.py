@@ -40,10 +40,18 @@ from bayesqueue_gym.cli.app import app
 app(["compare", "--scenario", "{}"], standalone_mode=False)
 """
 
+CERTIFY = """
+from bayesqueue_gym.agents import ExactDPPolicy
+ExactDPPolicy("paper-fast")  # This compiles the solver.
+start = time.perf_counter()
+ExactDPPolicy("paper")
+"""
+
 WORK = {
     "first step": (FIRST_STEP, 1 / 1.3),
     "first compare of the baselines, paper-fast": (COMPARE.format("paper-fast"), None),
     "first compare of the baselines, paper": (COMPARE.format("paper"), None),
+    "certifying the optimum of paper, once compiled": (CERTIFY, 2),
 }
 
 

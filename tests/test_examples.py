@@ -109,11 +109,16 @@ def check_comparison(printed):
 
 def check_long_run(printed):
     assert_as_recorded(printed, "long_run")
-    # The first station is an M/M/1 queue at a load of 0.9, which holds ρ/(1 − ρ) = 9 customers.
-    [[present_a, half_width, *_]] = rows(printed, "a ")
-    [[present_c, *_]] = rows(printed, "c ")
-    assert present_a + present_c == approx(9, abs=4 * half_width)
-    assert numbers(printed)[-1] == approx(0.9, abs=0.005)  # The second's utilization is λ/μ.
+    # A gap is the optimal rate less the policy's, to within the noise of the plain rate.
+    [[rate, half_width]] = rows(printed, "reward rate:")
+    [[gap, _]] = rows(printed, "gap from the optimum")
+    (_, best), _ = rows(printed, "The optimal reward rate")
+    assert gap == approx(best - rate, abs=2 * half_width)
+
+
+def check_service_levels(printed):
+    # These are recorded. tests/test_continuous_time.py holds such figures to Erlang's formulas.
+    assert read(printed, "? ?\n? ?") == approx([0.5507, 7.013, 0.5332, 0.2733], rel=0.02)
 
 
 def check_reward_belief(printed):
@@ -193,7 +198,8 @@ def check_indices(printed):
 
 
 def check_bounds(printed):
-    regret, value = read(printed, "? ?")
+    regret, value, by_hindsight = read(printed, "? ?\n?")
+    assert 0.7 * SWITCHING_CURVE_OPTIMUM < by_hindsight < SWITCHING_CURVE_OPTIMUM
     assert regret < BUSY_SERVER_OPTIMUM
     assert regret == approx(1.04, rel=0.05)  # Recorded. A search for prices finds it.
     # Both add up to the clairvoyant's value, as the optimum's do on the leaderboard.
@@ -226,7 +232,7 @@ def check_shipped_agent(printed):
 def check_longest_queue(printed):
     low, high = read(printed, "(?, ?)")
     assert 1.5 * EXPLORATION_OPTIMUM < low < high
-    assert (low + high) / 2 == approx(1.0, rel=0.01)  # Recorded.
+    assert (low + high) / 2 == approx(70.97, rel=0.01)  # Recorded.
 
 
 def check_benchmark(printed):
@@ -240,9 +246,10 @@ CHECKS = {
     "architecture.md": [check_compiled_rule],
     "benchmark.md": [check_benchmark],
     "environment.md": [check_rendered_queues],
-    "evaluation.md": [check_comparison, check_long_run],
+    "evaluation.md": [check_comparison],
     "fitting.md": [check_reward_belief],
     "logs.md": [check_clinic_fit, check_clinic_policies, check_clinic_scheduler],
+    "long-run.md": [check_long_run, check_service_levels],
     "networks.md": [check_rendered_network],
     "policies.md": [check_indices, check_bounds],
     "unknown-rates.md": [check_rate_belief],

@@ -10,7 +10,6 @@ from matplotlib.text import Text
 
 from bayesqueue_gym import agents, benchmark, compare, evaluate, explain, long_run, trace
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.evaluation.steady_state import compare_long_runs
 from bayesqueue_gym.experiments.sweeps import workers
 from bayesqueue_gym.experiments.sweeps.summary import summarize
 from bayesqueue_gym.experiments.sweeps.sweep import run_cells, run_sweep
@@ -34,7 +33,7 @@ MAKERS = {
     "explanation": lambda: explain(policies()["thompson"], episodes=50, name="thompson"),
     "trace": lambda: trace(policies(), episodes=200),
     "long_run": lambda: long_run(policies()["whittle"], duration=1e3, warm_up=10),
-    "long runs": lambda: compare_long_runs(policies(), NAME, 1e3, 0),
+    "long runs": lambda: compare(policies(), NAME, long_run=True, duration=1e3),
     "report": lambda: benchmark("thompson", [NAME], seeds=2, episodes=50),
 }
 

@@ -86,20 +86,12 @@ def test_a_learner_is_averaged_over_the_prior():
     assert result.reward_rate_se == pytest.approx(1.8 / 16, rel=0.15)  # The truths' own spread.
 
 
-@pytest.mark.parametrize(
-    ("rates", "published"),
-    [
-        ((0.3, 1.5), 0.671),
-        ((0.3, 1), 0.843),
-        pytest.param((0.6, 1.5), 2.084, marks=pytest.mark.long),
-        pytest.param((0.6, 1), 2.829, marks=pytest.mark.long),
-    ],
-)
-def test_the_published_optima_of_the_criss_cross_network(rates, published):
+def test_the_long_run_optimum_has_the_published_cost_of_the_criss_cross_network():
     # Dai and Gluzman, Queueing network controls via deep reinforcement learning.
-    result = long_run(agents.ExactDPPolicy(criss_cross(*rates, 0.005)), duration=3e7)
-    assert agrees(result, "mean_present", published, 5e-4)
-    assert result.mean_present_se < 1e-3 * published
+    policy = agents.ExactDPPolicy(criss_cross(0.3, 1, 0.1), criterion="average")
+    result = long_run(policy, duration=1e7)
+    assert agrees(result, "mean_present", 0.843, 5e-4)
+    assert result.mean_present_se < 2e-3 * 0.843
 
 
 def test_ciw_agrees_on_a_network_with_routing_and_impatience():

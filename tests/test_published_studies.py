@@ -3,6 +3,7 @@
 from statistics import median
 
 from tests.published import (
+    Z_95,
     assert_cell,
     assert_says,
     column,
@@ -12,6 +13,7 @@ from tests.published import (
     read_rows,
     stated,
     table_rows,
+    tables_with,
     where,
 )
 
@@ -99,3 +101,19 @@ def test_the_stated_few_scenarios_hold_most_of_whittles_gap():
     gap = sum(each["whittle"] - each["optimum"] for each in LOADS)
     assert len(far) == count
     assert gap_of_far > gap / 2
+
+
+def test_the_criss_cross_optima_are_those_of_the_committed_run():
+    page = read("docs/long-run.md")
+    cases = read_rows("docs/data/criss_cross.csv")
+    ((ours, _),) = tables_with("λ, μ₂", page)
+    for case in cases:
+        cell = ours[f"{case['arrival_rate']:g}, {case['second_rate']:g}"]
+        assert_cell(cell if " to " in cell else f"{cell} to {cell}", "# to #", *bounds_of(case))
+    hardest = cases[-1]
+    assert_says(page, "a cost of # ± #", hardest["simulated"], Z_95 * hardest["simulated_se"])
+    assert_says(page, "is #% too high", 100 * (15.228 / hardest["most"] - 1))
+
+
+def bounds_of(case):
+    return case["least"], case["most"]

@@ -71,6 +71,8 @@ def test_a_sweep_keeps_its_cells_and_their_runs(release, tmp_path):
     old, new = (json.loads((f / "results.json").read_text()) for f in (release / "sweep", folder))
     for part in ("cells", "summary"):
         for stored, row in zip(old[part], new[part], strict=True):
+            if row["policy"] == "optimum" and stored.get("over_optimum"):
+                stored["over_optimum"] = 0  # The release gave the bracket's width here.
             assert {key: row[key] for key in stored} == stored
     (run,) = (row["run"] for row in new["cells"] if row["learned"])
     policy = load_policy(folder / run)

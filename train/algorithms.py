@@ -13,6 +13,7 @@ from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.solving import stakes, why_no_regret
 from bayesqueue_gym.support import limits
+from bayesqueue_gym.train import average, average_rewards
 from bayesqueue_gym.train.averaging import Averaging
 from bayesqueue_gym.train.joint import JointActions
 from bayesqueue_gym.train.networks import policy_recipe
@@ -20,6 +21,7 @@ from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.shaping import Shaping
 from bayesqueue_gym.train.tallying import Tallying
 from bayesqueue_gym.train.vec_env import make_sb3_env
+from bayesqueue_gym.train.watching import Estimates
 
 MODELS: dict[str, Any] = {
     "ppo": PPO,
@@ -65,17 +67,15 @@ def _minibatch(settings: TrainSettings, rollout: int) -> int:
     return size
 
 
-def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> BaseAlgorithm:
-    """An untrained model. ``start`` is the step that it resumes from, which renews its streams."""
-    envs, rollout_steps = settings.rollout_shape
-    replay_size = settings.buffer_size if settings.algo == "dqn" else 0
-    bytes_per_transition = 8 * len(scenario.observation_names) + 64
-    limits.check_memory(
-        f"Training with {envs:,} environments",
-        max(envs * rollout_steps, replay_size) * bytes_per_transition,
-        "Use fewer envs or rollout_steps, or a smaller buffer_size.",
+def _bare_env(scenario: Scenario, settings: TrainSettings, **options: Any) -> Any:
+    envs, _ = settings.rollout_shape
+    return make_sb3_env(
+        scenario, envs, on_empty=ON_EMPTY, regret_info=False, stagger=True, **options
     )
-    recurrent = settings.algo == "recurrent-ppo"
+
+
+def _discounted_env(scenario: Scenario, settings: TrainSettings) -> tuple[Any, Estimates | None]:
+    """The environment, and for a learner that is shown no beliefs its own estimates."""
     shaped = settings.shaping and settings.reward != "regret" and not settings.has_lstm
     # Shaping needs a calibrated belief, and a fixed truth is not drawn from the prior.
     shaped &= not scenario.fixes_truth
@@ -86,28 +86,54 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
     horizon = short
     if settings.long_share:
         horizon = max(short, scenario.steps_until(_LONG_TAIL_WEIGHT))
-    env: Any = make_sb3_env(
+    env = _bare_env(
         scenario,
-        envs,
+        settings,
         reward=settings.reward,
-        on_empty=ON_EMPTY,
         horizon=horizon,
-        regret_info=False,
-        observation="events" if recurrent else "belief",
+        observation="events" if settings.algo == "recurrent-ppo" else "belief",
         reward_scale=scale,
-        stagger=True,
     )
     if settings.long_share:
         # The long episodes are spread evenly over the environments, because those also differ in
         # how long they keep their exploration noise.
-        is_long = np.diff(np.floor(np.arange(envs + 1) * settings.long_share)) > 0
+        is_long = np.diff(np.floor(np.arange(env.num_envs + 1) * settings.long_share)) > 0
         env.episode_steps = np.where(is_long, horizon, short)
     estimates = None
     if settings.has_tallies:
         env = Tallying(env, scenario)
         estimates = env.estimates
-    if shaped:
-        env = Shaping(env, scenario, scale, estimates)
+    return Shaping(env, scenario, scale, estimates) if shaped else env, estimates
+
+
+def _long_run_env(scenario: Scenario, settings: TrainSettings) -> Any:
+    optimum = average.optimum_for(scenario, settings)
+    scale = settings.value_scale / average_rewards.typical_return(scenario, settings)
+    horizon = average.episode_steps(scenario)
+    if optimum:
+        env = _bare_env(scenario, settings, horizon=horizon)
+        return average_rewards.Losses(env, scenario, optimum, scale)
+    env = _bare_env(scenario, settings, reward=settings.reward, horizon=horizon, reward_scale=scale)
+    return average_rewards.Centring(env, scenario, None)
+
+
+def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> BaseAlgorithm:
+    """An untrained model. ``start`` is the step that it resumes from, which renews its streams."""
+    envs, rollout_steps = settings.rollout_shape
+    replay_size = settings.buffer_size if settings.algo == "dqn" else 0
+    bytes_per_transition = 8 * len(scenario.observation_names) + 64
+    limits.check_memory(
+        f"Training with {envs:,} environments",
+        max(envs * rollout_steps, replay_size) * bytes_per_transition,
+        "Use fewer envs or rollout_steps, or a smaller buffer_size.",
+    )
+    discount_factor = scenario.discount_factor
+    estimates = None
+    if settings.criterion == "average":
+        discount_factor = average_rewards.discount_factor(scenario, settings)
+        env = _long_run_env(scenario, settings)
+    else:
+        env, estimates = _discounted_env(scenario, settings)
     averages = settings.averaging and settings.algo != "dqn" and not settings.has_lstm
     if averages:
         env = Averaging(env, scenario, estimates)
@@ -138,7 +164,7 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
     model: BaseAlgorithm = MODELS["ppo" if settings.has_tallies else settings.algo](
         policy,
         env,
-        gamma=scenario.discount_factor,
+        gamma=discount_factor,
         learning_rate=lambda remaining: settings.learning_rate * max(remaining, 0.0),
         policy_kwargs=policy_kwargs,
         seed=int(np.random.SeedSequence([settings.seed, start]).generate_state(1)[0]),
@@ -147,4 +173,5 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
     )
     if averages:
         env.critic = model.policy.predict_values
+        env.discount_factor = discount_factor
     return model

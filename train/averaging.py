@@ -32,10 +32,11 @@ from bayesqueue_gym.train.watching import Estimates, Watching
 class Averaging(Watching):
     """Wraps a vector environment under ``on_empty="next"``.
 
-    Set ``critic`` before the first step.
+    Set ``critic``, and the learner's ``discount_factor``, before the first step.
     """
 
     critic: Any
+    discount_factor: float
 
     def __init__(self, venv: Any, scenario: Scenario, estimates: Estimates | None = None) -> None:
         super().__init__(venv, scenario, estimates)
@@ -114,7 +115,7 @@ class Averaging(Watching):
         chances[possible] *= values[len(reached) :]
         noise = values[: len(reached)] - chances.sum(axis=0)
         self._count(layout.present(reached) - present, multiples, step)
-        return self._seen, rewards - self._scenario.discount_factor * noise, dones, infos
+        return self._seen, rewards - self.discount_factor * noise, dones, infos
 
     def _count(self, change: Array, multiples: Array, step: Successors) -> None:
         """Add to the least-squares fit, from the steps in which an event's effect could show."""

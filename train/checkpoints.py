@@ -3,7 +3,8 @@
 A *checkpoint* holds the weights, the optimizer's state and the learning curve so far. Each one adds
 a point to the curve, measured on the same episodes every time. The point is the policy's *regret*:
 how far its value falls short of a clairvoyant's, who is told the scenario's hidden parameters.
-Where no clairvoyant can be solved, the point is the policy's value.
+Where no clairvoyant can be solved, the point is the policy's value. A run that trains for the
+long run has its reward rate instead, and its gap from the optimum where that is known.
 """
 
 import contextlib
@@ -16,16 +17,18 @@ import numpy as np
 
 from bayesqueue_gym.engine.episodes import MONITORING, TAIL_WEIGHT, seed_sequence
 from bayesqueue_gym.errors import TooLargeError, UnsupportedError
+from bayesqueue_gym.evaluation.averages import LongRun
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.optimum.certify import solve_optimum
 from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.train.average import score_in_the_long_run
 from bayesqueue_gym.train.learned import policy_of
 from bayesqueue_gym.train.runs import Checkpoint, Run
 from bayesqueue_gym.train.settings import TrainSettings
 
-Scorer = Callable[[Any], Evaluation]
+Scorer = Callable[[Any], Evaluation | LongRun]
 """A scorer evaluates the policy of a checkpoint."""
 
 _STEPS_WORTH_A_SOLVE = 500_000
@@ -78,6 +81,8 @@ class Recorder:
 
 def usual_scorer(scenario: Scenario, settings: TrainSettings) -> Scorer:
     """Score checkpoints on episodes of their own, sharpened if the run is long enough."""
+    if settings.criterion == "average":
+        return lambda policy: score_in_the_long_run(policy, scenario, settings)
     horizon = CURVE_STEPS if scenario.steps_until(TAIL_WEIGHT) > CURVE_STEPS else None
     may_sharpen = horizon is None and not scenario.fixes_truth
     is_long = settings.total_steps >= _STEPS_WORTH_A_SOLVE

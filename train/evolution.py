@@ -17,13 +17,18 @@ from bayesqueue_gym.engine.episodes import TRAINING, Episodes, draw_episodes
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.model.continuous import in_continuous_time
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.rollout.occupancy import plain_sums
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.rollout.scoring import ExpectedReward, NoControl
+from bayesqueue_gym.rollout.stretches import Runs
 from bayesqueue_gym.rules.linear import OWN
 from bayesqueue_gym.solvers.clairvoyant.solving import check_reward
+from bayesqueue_gym.support import limits
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.threads import thread_map
+from bayesqueue_gym.train import average
 from bayesqueue_gym.train.checkpoints import Recorder
 from bayesqueue_gym.train.evolved import EvolvedPolicy
 from bayesqueue_gym.train.settings import TrainSettings
@@ -109,7 +114,11 @@ def _with_penalty(costs: Array, points: Array) -> Array:
 
 class EvolutionLearner:
     def __init__(self, scenario: Scenario, settings: TrainSettings) -> None:
-        check_reward(scenario, settings.reward)
+        self._is_average = settings.criterion == "average"
+        if self._is_average:
+            self._optimum = average.optimum_for(scenario, settings)
+        else:
+            check_reward(scenario, settings.reward)
         self._scenario = scenario
         self._settings = settings
         self._search = Search(scenario)
@@ -119,6 +128,8 @@ class EvolutionLearner:
         self._length = scenario.steps_until(_TAIL_WEIGHT) + 1 / (1 - scenario.discount_factor)
         fewest = settings.population * _FEWEST_EPISODES * _FEWEST_GENERATIONS
         self._horizon = None
+        if self._is_average:
+            self._horizon = self._length = average.episode_steps(scenario)
         if self._length * fewest > settings.steps:
             self._horizon = self._length = max(settings.steps // fewest, 1)
             warnings.warn(
@@ -166,31 +177,46 @@ class EvolutionLearner:
         return draw_episodes(self._scenario, count, seeds, self._horizon, _TAIL_WEIGHT)
 
     def _costs(self, points: Array, episodes: Episodes) -> Array:
-        """Each candidate's mean regret, or minus its mean return."""
-        reward = self._settings.reward
+        """Each candidate's mean cost: the lower, the better."""
         size = len(points)
         # Each episode is repeated once for every candidate, and the longest come first.
         order = np.argsort(-episodes.lengths, kind="stable").repeat(size)
+        # The lanes take the candidates in turn, so a group must hold whole populations.
+        group_size = size * max(_LANES // size, 1)
+        groups = [order[j : j + group_size] for j in range(0, len(order), group_size)]
         policy = EvolvedPolicy(self._search.weights_at(points), self._scenario)
+        measure = self._average_costs if self._is_average else self._discounted_costs
+        return np.asarray(measure(policy, episodes, groups).reshape(-1, size).mean(axis=0))
+
+    def _discounted_costs(
+        self, policy: EvolvedPolicy, episodes: Episodes, groups: list[Array]
+    ) -> Array:
+        """Each lane's regret, or minus its return."""
+        reward = self._settings.reward
         control = ExpectedReward() if reward == "expected" else NoControl()
         plan = Rollout(
-            policy,
-            self._scenario,
-            episodes,
-            serve_next=True,
-            control=control,
-            sees_truth=False,
-            with_regret=reward == "regret",
+            policy, self._scenario, episodes, True, control, with_regret=reward == "regret"
         )
-        plan.group(order[:1]).compile()
+        plan.group(groups[0][:1]).compile()
 
         def run(chosen: Array) -> Array:
             group = plan.group(chosen)
             group.advance(int(episodes.lengths.max()), lambda _: None)
             return -group.read("discounted_return") if reward == "sampled" else group.read("regret")
 
-        # The lanes take the candidates in turn, so a group must hold whole populations.
-        group_size = size * max(_LANES // size, 1)
-        groups = [order[j : j + group_size] for j in range(0, len(order), group_size)]
-        costs = thread_map(run, groups)
-        return np.asarray(np.concatenate(costs).reshape(-1, size).mean(axis=0))
+        return np.concatenate(thread_map(run, groups))
+
+    def _average_costs(
+        self, policy: EvolvedPolicy, episodes: Episodes, groups: list[Array]
+    ) -> Array:
+        """Each lane's gap from the long-run optimum, or minus its reward rate."""
+        scenario = self._scenario
+        optimum = self._optimum
+        control = optimum.control(False) if optimum else plain_sums(False)
+        endless = episodes._replace(lengths=np.full_like(episodes.lengths, limits.HORIZON))
+        world = in_continuous_time(scenario)
+        plan = Rollout(policy, scenario, endless, True, control, with_regret=False, world=world)
+        plan.group(groups[0][:1]).compile()
+        runs = Runs(plan, None, lambda _: None, groups)
+        stretch = runs.advance(self._length)
+        return optimum.gaps(stretch, runs.true_means) if optimum else -stretch.reward_rate

@@ -117,7 +117,7 @@ class GradientLearner(BaseCallback):
         }
         recorder.save(steps, weights, optimizer_state)
         point = recorder.last.curve[-1]
-        for figure in {"regret", "value"} & point.keys():
+        for figure in {"regret", "value", "reward_rate", "gap"} & point.keys():
             self.logger.record(f"eval/{figure}", point[figure])
         self.logger.dump(steps)
         if recorder.run.is_replacement:

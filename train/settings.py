@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
@@ -26,7 +26,7 @@ _Word = BeforeValidator(hyphenated)
 _PPO_ONLY = ("epochs", "gae_lambda", "entropy", "entropy_falls", "averaging")
 _DQN_ONLY = ("buffer_size", "n_steps", "target_interval", "exploration")
 _ES_ONLY = ("population", "generations")
-_OF_ALL = ("algo", "steps", "seed", "reward", "checkpoints", "curve_episodes")
+_OF_ALL = ("algo", "steps", "seed", "reward", "criterion", "checkpoints", "curve_episodes")
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "ppo": {
         "steps": 2_000_000,
@@ -82,10 +82,14 @@ ADDED = {
     "population": 32,
     "generations": 200,
     "memory": "lstm",
+    "criterion": "discounted",
 }
 """Settings that the first runs do not record, and what those runs did."""
 
 _ON_SAMPLED_REWARDS = {"rollout_steps": 32, "batch_size": 512, "gae_lambda": 0.95, "entropy": 0.01}
+_ON_LOSSES = {"envs": 256, "steps": 1_000_000, "batch_size": 1024, "averaging": False}
+_ON_LONG_RUN_REWARDS = {"envs": 128, "rollout_steps": 128, "gae_lambda": 0.99, "entropy": 0.01}
+"""These replace the defaults of ``ppo`` for the sampled reward, and for the average criterion."""
 _MOST_FOR_MLP = 3
 """With more activities than this, the default network shares its weights among them."""
 _MOST_FOR_AVERAGING = 8
@@ -106,6 +110,8 @@ class TrainSettings(Section):
     seed: Annotated[int, within(0, 2**53, whole=True)] = 0
     reward: Annotated[Literal["regret", "sampled", "expected"], _Word] = "regret"
     """The training signal. ``regret`` uses knowledge of the model; ``sampled`` is the paper's."""
+    criterion: Annotated[Literal["discounted", "average"], _Word] = "discounted"
+    """``ppo`` and ``es`` can train for the ``average`` reward, which is the long run's."""
     network: Annotated[Literal["shared", "mlp"], _Word] = "shared"
     """``shared`` scores every activity with the same weights; ``mlp`` is a plain perceptron."""
     width: Annotated[int, within(1, 4096, whole=True)] = 32
@@ -193,6 +199,8 @@ class TrainSettings(Section):
         if not ((self.algo == "ppo" and self.masks) or self.has_tallies):
             others += ("persistence", "barrier")
         others += ("network", "features") if self.algo == "recurrent-ppo" else ("memory",)
+        if self.criterion == "average":
+            others += ("shaping", "episode_steps", "long_share")
         if self.has_lstm:
             others += ("shaping", "averaging")
         if self.algo == "es":
@@ -200,6 +208,14 @@ class TrainSettings(Section):
         kind = {"memory": self.memory} if self.algo == "recurrent-ppo" else {}
         usual = TrainSettings.model_validate({"algo": self.algo, **kind})
         return [name for name in others if getattr(self, name) != getattr(usual, name)]
+
+    @model_validator(mode="after")
+    def _check_criterion(self) -> Self:
+        if self.criterion == "average" and self.algo not in ("ppo", "es"):
+            raise ValueError(f"criterion: {self.algo} cannot train for the average. Use ppo or es.")
+        if self.criterion == "average" and (self.algo, self.reward) == ("es", "sampled"):
+            raise ValueError("reward: for the average, es accepts regret or expected.")
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -239,12 +255,11 @@ def choose_settings(
 
     ``former`` is one of ``FORMER_VERSIONS``.
     """
-    from bayesqueue_gym.solvers.clairvoyant.solving import why_no_regret
-
     named = {canonical(key): value for key, value in given.items()}
     algo = canonical(named.get("algo"))
     size = len(scenario.network.activities)
-    reward = named.get("reward") or ("expected" if why_no_regret(scenario) else "regret")
+    is_average = canonical(named.get("criterion")) == "average"
+    reward = named.get("reward") or _usual_reward(scenario, is_average)
     fitting: dict[str, Any] = {"reward": reward}
     if algo == "es":
         fitting["steps"] = _steps_of_es(scenario)
@@ -258,8 +273,18 @@ def choose_settings(
             fitting["features"] = "detailed"
     if algo == "ppo":
         fitting |= _fitted_ppo(scenario, canonical(reward), former)
+        if is_average:
+            fitting |= _ON_LOSSES if canonical(reward) == "regret" else _ON_LONG_RUN_REWARDS
     unnamed = {name: value for name, value in fitting.items() if name not in named}
     return parse(TrainSettings, {**unnamed, **given}, "settings")
+
+
+def _usual_reward(scenario: Scenario, is_average: bool) -> str:
+    from bayesqueue_gym.solvers.clairvoyant.solving import why_no_regret
+    from bayesqueue_gym.train.average import tabled_optimum
+
+    has_regret = tabled_optimum(scenario) if is_average else not why_no_regret(scenario)
+    return "regret" if has_regret else "expected"
 
 
 def _steps_of_es(scenario: Scenario) -> int:

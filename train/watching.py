@@ -29,10 +29,14 @@ class Watching(VecEnvWrapper):
         self._actions = actions
         self.venv.step_async(actions)
 
+    def _states_and_choices(self) -> tuple[Array, Array]:
+        """The states that the last observations show, and the choices that take effect in them."""
+        actions = self._scenario.actions
+        choices = actions.by_station(actions.applied(self._actions, self._seen, True))
+        return actions.states(self._seen), choices
+
     def _successors(self) -> Successors:
         """What can follow the last observations, under the actions that have been sent."""
         scenario = self._scenario
-        actions = scenario.actions
-        choices = actions.by_station(actions.applied(self._actions, self._seen, True))
         slots = scenario.network.schedule.slots_in(self._seen)
-        return successors(scenario.events, actions.states(self._seen), choices, slots)
+        return successors(scenario.events, *self._states_and_choices(), slots)

@@ -13,6 +13,14 @@ if TYPE_CHECKING:
     from bayesqueue_gym.model.scenario import Scenario
     from bayesqueue_gym.train.runs import Run
 
+_FIGURES = {
+    "regret": "Regret",
+    "value": "Value",
+    "gap": "Gap from the long-run optimum",
+    "reward_rate": "Reward rate",
+}
+"""A run reports the first of these that its learning curve has."""
+
 
 def train(
     out: Annotated[Path, Option(help="The run folder.")],
@@ -37,6 +45,9 @@ def train(
     overwrite: Annotated[
         bool, Option("--overwrite", help="Replace an existing run, once there is a checkpoint.")
     ] = False,
+    criterion: Annotated[
+        str | None, Option(help="discounted (default), or average to train for the long run.")
+    ] = None,
 ) -> None:
     """Train a scheduler into a run folder."""
     from bayesqueue_gym.model.fields import canonical
@@ -47,6 +58,7 @@ def train(
     from bayesqueue_gym.train.settings import choose_settings
 
     flags = {"algo": algo, "steps": steps, "seed": seed, "reward": reward, "network": network}
+    flags["criterion"] = criterion
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
     for pair in setting or ():
         key, _, value = pair.partition("=")
@@ -70,15 +82,24 @@ def train(
         training.resume_run(stopped)
     run = Run.open(out)
     if checkpoint := run.last_checkpoint():
-        last = checkpoint.curve[-1]
-        figure = "regret" if "regret" in last else "value"
-        span = f" over the first {last['horizon']:,} steps" if last["horizon"] else ""
+        flag = " --long-run" if run.settings.criterion == "average" else ""
         print(
             f"Trained {run.settings.algo} on {run.scenario.label} for {checkpoint.steps:,} steps. "
-            f"{figure.title()}{span}, from {run.settings.curve_episodes:,} episodes: "
-            f"{last[figure]:.3g} (standard error {last[f'{figure}_se']:.2g}).\n"
-            f"Next: bayesqueue compare --policy baselines {out}"
+            f"{_last_score(checkpoint.curve[-1], run.settings.curve_episodes)}\n"
+            f"Next: bayesqueue compare{flag} --policy baselines {out}"
         )
+
+
+def _last_score(point: dict[str, Any], episodes: int) -> str:
+    figure = next(name for name in _FIGURES if name in point)
+    if point[figure] is None:
+        return "A queue grows without end."
+    span = f" over the first {point['horizon']:,} steps" if point.get("horizon") else ""
+    source = f", from {episodes:,} episodes" if "horizon" in point else ""
+    return (
+        f"{_FIGURES[figure]}{span}{source}: {point[figure]:.3g} "
+        f"(standard error {point[f'{figure}_se']:.2g})."
+    )
 
 
 def _stopped_run(

@@ -24,12 +24,10 @@ from bayesqueue_gym.errors import InputError, check_choice, check_integer
 if TYPE_CHECKING:
     from bayesqueue_gym.evaluation.comparison import Comparison
 
-_DEFAULT_EPISODES = 10_000
-
 POLICY_HELP = (
-    "optimum, load-aware, whittle, greedy, epsilon-greedy[:0.1], thompson[:event], qmdp, "
-    "r-mu-theta, max-weight, max-pressure, first-come, learn-then-schedule, ucb, priority[:2,1], "
-    "priority-reversed, random, clairvoyant, "
+    "optimum, long-run-optimum, load-aware, whittle, greedy, epsilon-greedy[:0.1], "
+    "thompson[:event], qmdp, r-mu-theta, max-weight, max-pressure, first-come, "
+    "learn-then-schedule, ucb, priority[:2,1], priority-reversed, random, clairvoyant, "
     "pretrained[:dqn], a run folder, an SB3 .zip, or FILE.py:FUNCTION."
 )
 SEVERAL_HELP = (
@@ -73,12 +71,18 @@ def compare(
     duration: Annotated[
         float | None, Option(help="With --long-run: the time to measure. Default: 1e6.")
     ] = None,
+    warm_up: Annotated[
+        float | None, Option(help="With --long-run: the time to discard. Default: until settled.")
+    ] = None,
+    waits: Annotated[
+        bool, Option("--waits", help="With --long-run: add service levels and quantiles.")
+    ] = False,
     format: Format = "png",
     label: Labels = None,
 ) -> None:
     """Compare policies on the same episodes."""
     from bayesqueue_gym.envs.options import ON_EMPTY
-    from bayesqueue_gym.evaluation import comparison, steady_state
+    from bayesqueue_gym.evaluation import comparison
     from bayesqueue_gym.experiments.catalogue.names import default_scenario, make_policies
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.plots.presenting import check_names
@@ -89,15 +93,15 @@ def compare(
     named = [*(policy or ()), *(more or ())]
     specs = list(dict.fromkeys(named)) or ["baselines"]
     problem = load_scenario(scenario) if scenario else default_scenario(specs)
-    no_effect = {"episodes": episodes, "sharpen": sharpen} if long_run else {"duration": duration}
+    of_long_runs = {"duration": duration, "warm-up": warm_up, "waits": waits or None}
+    no_effect = {"episodes": episodes, "sharpen": sharpen} if long_run else of_long_runs
     for option, value in no_effect.items():
         if value is not None:
             raise InputError(
                 f"--{option}: it has no effect {'with' if long_run else 'without'} --long-run."
             )
-    if episodes is None:
-        episodes = _DEFAULT_EPISODES
-    episodes = check_integer("episodes", episodes, 2, limits.EPISODES)
+    if episodes is not None:
+        check_integer("episodes", episodes, 2, limits.EPISODES)
     check_integer("seed", seed, 0)
     if on_empty is not None:
         check_choice("on-empty", on_empty, ON_EMPTY)
@@ -107,13 +111,6 @@ def compare(
     check_names(names, [problem.label, *policies])
     # An environment's id is passed on as it is, since it brings its options along.
     source = scenario if scenario in ENV_IDS else problem
-    if long_run:
-        options = {"on_empty": on_empty, "deterministic": deterministic}
-        table = steady_state.compare_long_runs(policies, source, duration, seed, **options)
-        print(storage.json_text(table.to_dict()).rstrip() if json else table)
-        if out is not None:
-            table.save(out, format, names=names)
-        return
     result = comparison.compare(
         policies,
         source,
@@ -121,12 +118,17 @@ def compare(
         seed,
         optimum=optimum,
         sharpen=sharpen,
+        long_run=long_run,
+        duration=duration,
+        warm_up=warm_up,
+        waits=waits or None,
         on_empty=on_empty,
         deterministic=deterministic,
     )
     print(storage.json_text(result.to_dict()).rstrip() if json else result)
     if out is not None:
         result.save(out, format, names=names)
+    if out is not None and not long_run:
         _draw_curves(specs, result, out / f"curves.{format}", names)
 
 
@@ -152,7 +154,8 @@ def _draw_curves(specs: list[str], result: "Comparison", path: Path, names: dict
 
     curves = {}
     for spec, run in runs_among(specs).items():
-        if run.scenario == result.scenario and (checkpoint := run.last_checkpoint()):
+        has_regrets = run.scenario == result.scenario and run.settings.criterion == "discounted"
+        if has_regrets and (checkpoint := run.last_checkpoint()):
             # A curve takes the name that its policy has in the comparison.
             folder_name = Path(spec).name
             label = folder_name if folder_name in result.results else spec

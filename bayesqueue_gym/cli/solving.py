@@ -1,12 +1,15 @@
 """The commands ``index`` and ``solve``."""
 
 import itertools
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from bayesqueue_gym.cli.options import JsonOption, OutOption, ScenarioOption
 from bayesqueue_gym.errors import InputError
+
+if TYPE_CHECKING:
+    from bayesqueue_gym.agents import ExactDPPolicy
 
 
 def index(
@@ -68,33 +71,23 @@ def solve(
     ] = None,
     out: OutOption = None,
     json: JsonOption = False,
+    long_run: Annotated[
+        bool, Option("--long-run", help="Bound the highest long-run reward rate instead.")
+    ] = False,
 ) -> None:
     """Bracket the optimal regret; with --out, plot the optimal policy."""
     from bayesqueue_gym.agents import ExactDPPolicy
     from bayesqueue_gym.model.loading import load_scenario
-    from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value
     from bayesqueue_gym.support import storage
 
     problem = load_scenario(scenario).without_truth()
     if out is not None:
         storage.prepare_folder(out)
-    policy = ExactDPPolicy(problem, tolerance=tolerance, seed=0)
-    optimum = policy.optimum
-    best = clairvoyant_value(problem)[0]
-    document = {"scenario": problem.to_dict(), "clairvoyant_value": best, **optimum.to_dict()}
-    if json:
-        print(storage.json_text(document), end="")
-    elif optimum.policy is None:
-        print(f"{problem.label}: what the clairvoyant would do is certain.")
-        print(f"The optimal regret is 0, and the optimal value is {best:.8g}.")
-    else:
-        print(
-            f"{problem.label}, averaged over the prior:\n"
-            f"optimal regret  {optimum.lower:.5g} to {optimum.upper:.5g}\n"
-            f"optimal value   {best - optimum.upper:.9g} to {best - optimum.lower:.9g}\n"
-            f"The lower regret is rigorous, from {optimum.states:,} states. The upper holds with "
-            f"{policy.confidence:.0%} confidence, from {optimum.episodes:,} episodes."
-        )
+    criterion = "average" if long_run else "discounted"
+    policy = ExactDPPolicy(problem, criterion=criterion, tolerance=tolerance, seed=0)
+    figures, text = _of_the_long_run(policy) if long_run else _of_the_regret(policy)
+    document = {"scenario": problem.to_dict(), **figures}
+    print(storage.json_text(document).rstrip() if json else text)
     if out is not None:
         from bayesqueue_gym.cli.views import policy_slices
         from bayesqueue_gym.plots.policy import plot_policy
@@ -102,3 +95,31 @@ def solve(
 
         storage.write_json(out / "optimum.json", document)
         save(plot_policy(*policy_slices(policy, problem)), out / "policy.png")
+
+
+def _of_the_long_run(policy: "ExactDPPolicy") -> tuple[dict[str, Any], str]:
+    low, high = policy.reward_rate_bounds
+    text = f"{policy.scenario.label}: the optimal reward rate is between {low:.6g} and {high:.6g}."
+    return {"criterion": "average", "reward_rate_lower": low, "reward_rate_upper": high}, text
+
+
+def _of_the_regret(policy: "ExactDPPolicy") -> tuple[dict[str, Any], str]:
+    from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value
+
+    optimum = policy.optimum
+    label = policy.scenario.label
+    best = clairvoyant_value(policy.scenario)[0]
+    if optimum.policy is None:
+        text = (
+            f"{label}: what the clairvoyant would do is certain.\n"
+            f"The optimal regret is 0, and the optimal value is {best:.8g}."
+        )
+    else:
+        text = (
+            f"{label}, averaged over the prior:\n"
+            f"optimal regret  {optimum.lower:.5g} to {optimum.upper:.5g}\n"
+            f"optimal value   {best - optimum.upper:.9g} to {best - optimum.lower:.9g}\n"
+            f"The lower regret is rigorous, from {optimum.states:,} states. The upper holds with "
+            f"{policy.confidence:.0%} confidence, from {optimum.episodes:,} episodes."
+        )
+    return {"clairvoyant_value": best, **optimum.to_dict()}, text

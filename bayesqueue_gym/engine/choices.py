@@ -9,6 +9,7 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.compiling.stages import stage
+from bayesqueue_gym.engine.clock import EVENT, INSTANT, draw_spans
 from bayesqueue_gym.engine.state import Classes, State, count_at, lane_count, worth_trying
 from bayesqueue_gym.support.arrays import Array
 
@@ -41,6 +42,36 @@ def take_choices(classes: Classes, state: Mutable[State], wanted: Array, serve_n
         for i in range(n):
             state.serving[d, i] = select(has_pool(classes, state, d, i), found[i], 0)
         _apply(classes, state, d, 1)
+    if classes.is_continuous:
+        _time_the_step(classes, state)
+
+
+@stage
+def _time_the_step(classes: Classes, state: Mutable[State]) -> None:
+    """A step takes no time if it has made a lasting choice, such as a start, and could make more.
+
+    The policy is then asked again at the same instant.
+    """
+    n = lane_count(state)
+    has_chosen = scratch(state.time, np.int64)
+    could_again = scratch(state.time, np.int64)
+    for i in range(n):
+        has_chosen[i] = could_again[i] = 0
+    for d in range(len(classes.pool)):
+        if classes.lasts[d]:
+            first = classes.first_choice[d]
+            for i in range(n):
+                has_chosen[i] |= state.serving[d, i] > 0
+            for row in range(first + 1, first + classes.choice_count[d]):
+                for i in range(n):
+                    is_needed = has_what_it_needs(classes, state, row, i)
+                    could_again[i] |= is_needed & has_pool(classes, state, d, i)
+    for i in range(n):
+        is_instant = (has_chosen[i] & could_again[i]) > 0
+        state.span[i] = select(is_instant, 0.0, 1.0)
+        state.ends_by[i] = select(is_instant, INSTANT, EVENT)
+    if classes.has_slots:
+        draw_spans(classes, state)
 
 
 @inline

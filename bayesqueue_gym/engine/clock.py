@@ -1,15 +1,20 @@
 """Each lane's place in a ``Schedule``, in compiled code.
 
-These functions may be called only for a scenario that has slots.
+A *place* is a time in the cycle, counted in slots. These functions may be called only for a
+scenario that has slots.
 """
 
 import math
 
-from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.elementary import logarithm
+from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.state import Classes, State, lane_count
 from bayesqueue_gym.model import random_numbers
 from bayesqueue_gym.model.schedule import ROUNDING
+
+EVENT, INSTANT, END_OF_SLOT = range(3)
+"""In continuous time a step ends with its event, or at once, or with its slot. See ``State``."""
 
 
 @inline
@@ -63,10 +68,33 @@ def shown_place(classes: Classes, state: State, i: int) -> float:
     return float(min(state.place[i], state.slot[i] + 1 - 2 * ROUNDING * count) / count)
 
 
+@inline
+def exponential_span(state: State, i: int) -> float:
+    """The time until the next event of lane ``i``, in units of the mean such time."""
+    key = random_numbers.branch(state.episode_key[i], random_numbers.SPANS)
+    return float(-logarithm(random_numbers.uniform(key, state.time[i])))
+
+
+@stage
+def draw_spans(classes: Classes, state: Mutable[State]) -> None:
+    """In continuous time, draw how long each step lasts, and end it early if its slot ends."""
+    for i in range(lane_count(state)):
+        drawn = state.span[i] * exponential_span(state, i)
+        left = max(state.slot[i] + 1 - state.place[i], 0.0) * classes.steps_per_slot
+        state.span[i] = min(drawn, left)
+        state.ends_by[i] = select(drawn > left, END_OF_SLOT, state.ends_by[i])
+
+
 @stage
 def tick(classes: Classes, state: Mutable[State]) -> None:
+    """Move each lane's clock on by one step."""
     count = slot_count(classes)
     for i in range(lane_count(state)):
         state.ticks[i] += 1
-        place = state.first_place[i] + state.ticks[i] / classes.steps_per_slot
+        if not classes.is_continuous:
+            place = state.first_place[i] + state.ticks[i] / classes.steps_per_slot
+        elif state.ends_by[i] == END_OF_SLOT:
+            place = state.slot[i] + 1.0
+        else:
+            place = state.place[i] + state.span[i] / classes.steps_per_slot
         _move_to(classes, state, i, max(place - count * math.floor(place / count), 0.0))

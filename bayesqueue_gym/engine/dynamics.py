@@ -19,7 +19,7 @@ from bayesqueue_gym.engine.chances import (
     write_holding_costs,
 )
 from bayesqueue_gym.engine.choices import undo_choices_that_end
-from bayesqueue_gym.engine.clock import tick
+from bayesqueue_gym.engine.clock import EVENT, tick
 from bayesqueue_gym.engine.learning import pay_and_learn
 from bayesqueue_gym.engine.state import (
     Classes,
@@ -38,6 +38,10 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     """Advance every lane by one step, and write what it paid."""
     write_holding_costs(classes, state, rewards)
     _draw_events(classes, state)
+    if classes.is_continuous:
+        nothing = len(classes.chance)
+        for i in range(lane_count(state)):
+            state.event[i] = select(state.ends_by[i] == EVENT, state.event[i], nothing)
     if classes.has_unknown_rates:
         _settle_attempts(classes, state)
     for e in worth_trying(state, state.event[0], 0, len(classes.chance)):

@@ -57,6 +57,9 @@ class Classes(FixedTruths):
     has_slots: bool
     """These flags say what the scenario adds to the paper's model. A step skips unused work."""
 
+    is_continuous: bool
+    """Whether a step lasts as long as it does in continuous time. See ``model/continuous.py``."""
+
     step_rate: float
     discount_rate: float
     servers: Annotated[Ints, "station"]
@@ -118,6 +121,9 @@ class Classes(FixedTruths):
     event_amount: Annotated[Ints, "event_change", "outcome"]
     grows: Annotated[Ints, "outcome"]
     shrinks: Annotated[Ints, "outcome"]
+    leaves: Annotated[Ints, "outcome"]
+    joins: Annotated[Ints, "outcome"]
+    in_service: Annotated[Flags, "outcome"]
     cost: Annotated[Floats, "outcome"]
     pays: Annotated[Ints, "outcome"]
     tries: Annotated[Ints, "outcome"]
@@ -167,6 +173,9 @@ class Hidden(Record):
     """An episode with a geometric ending stops at this step."""
     steps_cut: Annotated[Ints, "lane"]
     """In training, a lane's episodes may be truncated this many steps before the horizon."""
+    span: Annotated[Floats, "lane"]
+    ends_by: Annotated[Ints, "lane"]
+    """In continuous time, a step lasts ``span`` times 1/m. ``clock.py`` lists how it can end."""
     seed: Annotated[Keys, "lane"]
     episode: Annotated[Ints, "lane"]
     """How many episodes this seed has begun."""

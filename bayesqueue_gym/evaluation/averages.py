@@ -1,38 +1,93 @@
-"""What ``long_run`` returns, and a table of several such results."""
+"""What ``long_run`` returns."""
 
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.evaluation.waiting_times import Waits
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.plots.presenting import Names, Presentable
+from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.intervals import Z_95
 from bayesqueue_gym.support.tables import html_table, plus_minus, text_table
 
-_PLOTTED = {
+OF_CUSTOMERS = {
     "mean_present": "mean number present",
     "mean_wait": "mean wait",
     "lost_share": "share lost",
 }
-"""These figures get a panel each, under these names."""
+"""These figures get a column and a panel each. The panels have these names."""
+_SHOWN_SHARE = 0.95
+"""A table has this quantile of the wait."""
 
 
-class _Figures:
+def shown(estimate: float, error: float) -> str:
+    if math.isfinite(estimate):
+        return plus_minus(estimate, Z_95 * error)
+    return "-" if math.isnan(estimate) else "no limit"
+
+
+class Figures:
     """Each figure has its standard error beside it, and can also be read as ``figures["name"]``."""
 
     def __getitem__(self, name: str) -> float:
         return float(vars(self)[name])
 
     def shown(self, name: str) -> str:
-        if math.isfinite(self[name]):
-            return plus_minus(self[name], Z_95 * self[f"{name}_se"])
-        return "-" if math.isnan(self[name]) else "no limit"
+        return shown(self[name], self[f"{name}_se"])
+
+    def to_row(self) -> dict[str, Any]:
+        """The fields that are single values, with None for a number that is not finite."""
+        row = {key: x for key, x in vars(self).items() if isinstance(x, float | int | str)}
+        return row | {
+            k: None for k, x in row.items() if isinstance(x, float) and not math.isfinite(x)
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.to_row()
 
 
 @dataclass(frozen=True)
-class ClassAverages(_Figures):
+class _OfWaits(Figures):
+    waits: Waits | None = field(default=None, repr=False, compare=False, kw_only=True)
+
+    def _followed(self) -> Waits:
+        if self.waits is None:
+            raise InputError("waits: this run did not follow its customers. Pass waits=True.")
+        return self.waits
+
+    def service_level(self, within: float) -> float:
+        """The share of all arrivals whose service starts within this time."""
+        return self._followed().service_level(within)[0]
+
+    def service_level_se(self, within: float) -> float:
+        return self._followed().service_level(within)[1]
+
+    def wait_quantile(self, share: float) -> float:
+        """The wait that this share of all arrivals do not exceed. Leaving unserved ends a wait."""
+        return self._followed().quantile(share)[0]
+
+    def wait_quantile_se(self, share: float) -> float:
+        return self._followed().quantile(share)[1]
+
+    def wait_cells(self) -> dict[str, str]:
+        """The columns that a table gains if the customers were followed."""
+        if self.waits is None:
+            return {}
+        return {
+            "served at once": shown(*self.waits.service_level(0)),
+            f"{_SHOWN_SHARE:.0%} wait at most": shown(*self.waits.quantile(_SHOWN_SHARE)),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.to_row() | ({"waits": self.waits.to_dict()} if self.waits else {})
+
+
+@dataclass(frozen=True)
+class ClassAverages(_OfWaits):
     """One class's averages. In a network, each visit to the class counts as an arrival."""
 
     mean_present: float
@@ -47,7 +102,16 @@ class ClassAverages(_Figures):
 
 
 @dataclass(frozen=True)
-class StationAverages(_Figures):
+class SlotAverages(_OfWaits):
+    """One slot of a working day. Its service levels and quantiles are of those who arrive in it."""
+
+    mean_waiting: float
+    """The mean number who wait. It is NaN if no run came to the slot."""
+    mean_waiting_se: float
+
+
+@dataclass(frozen=True)
+class StationAverages(Figures):
     utilization: float
     """The station's servers at work, over those on shift. Overtime can take this above 1."""
     utilization_se: float
@@ -56,7 +120,7 @@ class StationAverages(_Figures):
 
 
 @dataclass(frozen=True)
-class LongRun(_Figures, Presentable):
+class LongRun(_OfWaits, Presentable):
     """Averages over time, and over the truths that the prior gives."""
 
     reward_rate: float
@@ -73,7 +137,7 @@ class LongRun(_Figures, Presentable):
     by_class: dict[str, ClassAverages] = field(repr=False)
     by_station: dict[str, StationAverages] = field(repr=False)
     waiting_by_slot: tuple[float, ...] = field(repr=False)
-    """The mean number who wait in each slot, if there are slots. It is NaN where no run came."""
+    """The ``mean_waiting`` of each slot, if there are slots."""
     duration: float
     """The time that was measured, in all."""
     warm_up: float
@@ -86,24 +150,61 @@ class LongRun(_Figures, Presentable):
     scenario: Scenario = field(repr=False)
     warnings: tuple[str, ...]
 
+    gap: float = math.nan
+    """The optimal reward rate less the policy's. It is NaN if there is ``no_gap``."""
+    gap_se: float = math.nan
+    no_gap: str | None = None
+    """Why no optimum is known."""
+    optimum: tuple[float, float] | None = None
+    """The bounds on the optimal reward rate. ``gap_se`` allows for their distance."""
+    yardstick: str = field(default="", repr=False)
+    remark: str | None = field(default=None, repr=False)
+    """These are sentences on the optimum, and on the policy."""
+    by_slot: tuple[SlotAverages, ...] = field(default=(), repr=False)
+    by_run: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
+    """The main figures of each run. Run i has the same truth for every policy, given the seed."""
+
+    def to_row(self) -> dict[str, Any]:
+        low, high = self.optimum or (None, None)
+        return super().to_row() | {
+            "no_gap": self.no_gap,
+            "remark": self.remark,
+            "optimum_lower": low,
+            "optimum_upper": high,
+            "waiting_by_slot": _plain_list(self.waiting_by_slot),
+            "growing": "; ".join(self.growing),
+            "warnings": "; ".join(self.warnings),
+        }
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data, with None for a figure that is not finite."""
-        by_name = {
-            key: {name: _plain(asdict(averages)) for name, averages in vars(self)[key].items()}
-            for key in ("by_class", "by_station")
+        return super().to_dict() | {
+            "by_class": {name: each.to_dict() for name, each in self.by_class.items()},
+            "by_station": {name: each.to_dict() for name, each in self.by_station.items()},
+            "by_slot": [each.to_dict() for each in self.by_slot],
+            "by_run": {name: _plain_list(each.tolist()) for name, each in self.by_run.items()},
+            "growing": list(self.growing),
+            "warnings": list(self.warnings),
+            "scenario": self.scenario.to_dict(),
         }
-        by_slot = {"waiting_by_slot": [None if math.isnan(x) else x for x in self.waiting_by_slot]}
-        return _plain(vars(self)) | by_name | by_slot | {"scenario": self.scenario.to_dict()}
+
+    def as_curve_point(self) -> dict[str, Any]:
+        """What a learning curve keeps."""
+        row = self.to_row()
+        figures = ("reward_rate", "gap") if self.optimum else ("reward_rate",)
+        return {key: row[key] for name in figures for key in (name, f"{name}_se")}
 
     def rows(self) -> list[dict[str, Any]]:
         """A tidy row for each class."""
-        return [
-            {"class": name} | _plain(asdict(figures)) for name, figures in self.by_class.items()
-        ]
+        return [{"class": name} | figures.to_row() for name, figures in self.by_class.items()]
 
     def table(self) -> tuple[list[str], list[list[str]]]:
-        _, header, cells, _ = self._parts()
-        return header, cells
+        rows: list[tuple[str, _OfWaits]] = [*self.by_class.items(), ("all", self)]
+        cells = [
+            [name, *map(each.shown, OF_CUSTOMERS), *each.wait_cells().values()]
+            for name, each in rows
+        ]
+        return ["class", "present", "wait", "lost", *self.wait_cells()], cells
 
     def save(
         self, folder: str | os.PathLike[str], format: str = "png", *, names: Names | None = None
@@ -115,114 +216,48 @@ class LongRun(_Figures, Presentable):
         return [self.scenario.label, *self.by_class]
 
     def _figure(self, names: Names) -> Any:
-        return _plot(self.scenario, self.by_class, _PLOTTED, names)
+        return plot_figures(self.scenario, self.by_class, OF_CUSTOMERS, names)
 
-    def _parts(self) -> tuple[str, list[str], list[list[str]], list[str]]:
-        names = "mean_present", "mean_wait", "lost_share"
-        rows = [*self.by_class.items(), ("all", self)]
-        cells = [[name, *map(averages.shown, names)] for name, averages in rows]
+    @property
+    def title(self) -> str:
+        return (
+            f"{self.scenario.label} in the long run: {self.duration:,.0f} units of time after the "
+            f"warm-up, seed {self.seed}, 95% intervals"
+        )
+
+    def _notes(self) -> list[str]:
         notes = [f"reward rate: {self.shown('reward_rate')}"]
+        if self.optimum:
+            notes.append(f"gap from the optimum: {self.shown('gap')}")
         notes += [
             f"utilization of {name}: {station.shown('utilization')}"
             for name, station in self.by_station.items()
         ]
-        return _title(self), ["class", "present", "wait", "lost"], cells, [*notes, *self.warnings]
+        return [*notes, *filter(None, (self.yardstick, self.remark)), *self.warnings]
 
     def __str__(self) -> str:
-        return _as_text(*self._parts())
+        return "\n".join([self.title, text_table(*self.table()), *self._notes()])
 
     def _repr_html_(self) -> str:
-        return html_table(*self._parts())
+        return html_table(self.title, *self.table(), self._notes())
 
 
-@dataclass(frozen=True)
-class LongRunTable(Presentable):
-    """Several policies' results on one scenario, best first."""
-
-    results: Mapping[str, LongRun]
-
-    def _ranked(self) -> list[tuple[str, LongRun]]:
-        return sorted(
-            self.results.items(), key=lambda pair: (-pair[1].reward_rate, pair[1].mean_present)
-        )
-
-    def rows(self) -> list[dict[str, Any]]:
-        rows = []
-        for name, result in self._ranked():
-            plain = {k: v for k, v in _plain(vars(result)).items() if not isinstance(v, dict)}
-            texts = {key: "; ".join(plain[key]) for key in ("growing", "warnings")}
-            rows.append({"policy": name} | plain | texts | {"scenario": result.scenario.label})
-        return rows
-
-    def to_dict(self) -> dict[str, Any]:
-        ranked = self._ranked()
-        policies = [{"policy": name} | result.to_dict() for name, result in ranked]
-        for policy in policies:
-            del policy["scenario"]
-        return {"scenario": ranked[0][1].scenario.to_dict(), "policies": policies}
-
-    def save(
-        self, folder: str | os.PathLike[str], format: str = "png", *, names: Names | None = None
-    ) -> None:
-        """Write ``long_run.json``, ``long_run.csv``, ``long_run.tex`` and the figure."""
-        self._write(folder, "long_run", self.to_dict(), format, names)
-
-    def _names(self) -> list[str]:
-        return [self._ranked()[0][1].scenario.label, *self.results]
-
-    def _figure(self, names: Names) -> Any:
-        ranked = self._ranked()
-        plotted = {"reward_rate": "reward rate"} | _PLOTTED
-        return _plot(ranked[0][1].scenario, dict(ranked), plotted, names)
-
-    def table(self) -> tuple[list[str], list[list[str]]]:
-        names = ("reward_rate", "mean_present", "mean_wait", "lost_share")
-        cells = []
-        for name, result in self._ranked():
-            top_utilization = max(station.utilization for station in result.by_station.values())
-            cells.append([name, *map(result.shown, names), f"{top_utilization:.3f}"])
-        header = ["policy", "reward rate", "present", "wait", "lost", "top utilization"]
-        return header, cells
-
-    def __str__(self) -> str:
-        ranked = self._ranked()
-        notes = [f"{name}: {note}" for name, result in ranked for note in result.warnings]
-        if "optimum" in self.results:
-            notes.append("optimum: it is best for the discounted value, not for the long run.")
-        return _as_text(_title(ranked[0][1]), *self.table(), notes)
-
-
-def _plot(
-    scenario: Scenario, rows: Mapping[str, _Figures], plotted: Mapping[str, str], names: Names
+def plot_figures(
+    scenario: Scenario, rows: Mapping[str, Figures], panels: Mapping[str, str], names: Names
 ) -> Any:
+    """Draw a panel for each of these figures, with a dot for each row."""
+    from bayesqueue_gym.plots import style
     from bayesqueue_gym.plots.dots import Dot, plot_dots
-    from bayesqueue_gym.plots.style import shown
 
     def dot(name: str, figure: str) -> Dot:
         mean = rows[name][figure]
         half = Z_95 * rows[name][f"{figure}_se"]
         return Dot(name, mean, mean - half, mean + half)
 
-    columns = {label: [dot(name, figure) for name in rows] for figure, label in plotted.items()}
-    return plot_dots(
-        f"{shown(scenario.label, names)} in the long run, 95% intervals", columns, names
-    )
+    columns = {label: [dot(name, figure) for name in rows] for figure, label in panels.items()}
+    title = f"{style.shown(scenario.label, names)} in the long run, 95% intervals"
+    return plot_dots(title, columns, names)
 
 
-def _title(result: LongRun) -> str:
-    return (
-        f"{result.scenario.label} in the long run: {result.duration:,.0f} units of time after the "
-        f"warm-up, seed {result.seed}, 95% intervals"
-    )
-
-
-def _as_text(title: str, header: list[str], cells: list[list[str]], notes: list[str]) -> str:
-    return "\n".join([title, text_table(header, cells), *notes])
-
-
-def _plain(figures: Mapping[str, Any]) -> dict[str, Any]:
-    """The figures with lists for tuples, and None for each number that is not finite."""
-    endless = {
-        key: None for key, x in figures.items() if isinstance(x, float) and not math.isfinite(x)
-    }
-    return {key: list(x) if isinstance(x, tuple) else x for key, x in figures.items()} | endless
+def _plain_list(numbers: Any) -> list[float | None]:
+    return [x if math.isfinite(x) else None for x in numbers]

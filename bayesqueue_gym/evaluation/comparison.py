@@ -4,12 +4,22 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, overload
 
-from bayesqueue_gym.errors import InputError, OverloadWarning, SetupWarning, check_integer, shorten
+from bayesqueue_gym.errors import (
+    InputError,
+    OverloadWarning,
+    SetupWarning,
+    accepted,
+    check_flag,
+    check_integer,
+    shorten,
+)
 from bayesqueue_gym.evaluation.calling import owner_of
+from bayesqueue_gym.evaluation.long_run_table import LongRunTable
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import Setup, own_scenario, read_source
+from bayesqueue_gym.evaluation.steady_state import compare_long_runs
 from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.loading import load_scenario
@@ -21,6 +31,12 @@ from bayesqueue_gym.support import limits
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.intervals import difference_interval, standard_error
 from bayesqueue_gym.support.tables import html_table, interval_text, text_table
+
+EPISODES = 10_000
+_OF_EPISODES = ["episodes", "sharpen", "horizon"]
+_OF_LONG_RUNS = ["duration", "warm_up", "waits"]
+_OF_BOTH = ["on_empty", "deterministic", "threads"]
+"""These are the options of ``compare``, by what it measures."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +50,7 @@ class Comparison(Presentable):
     yardstick: str
     """A sentence on what the regrets can be held against."""
     regret_lower_bound: float | None = None
-    """No policy has less regret. It is the bracket's lower end, or the relaxation's bound."""
+    """No policy has less regret. It is the bracket's lower end, or else the best other bound."""
     value_upper_bound: float | None = None
     """No policy is worth more. This is known even where there is no regret."""
 
@@ -247,7 +263,8 @@ def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
                 bounds,
                 f"The optimal regret is between {lower:.{digits}g} and {upper:.{digits}g}.",
             )
-        lead = "This scenario is beyond the dynamic programme. By a relaxation,"
+        how = "hindsight, at 99% confidence" if bounds.method == "hindsight" else "a relaxation"
+        lead = f"This scenario is beyond the dynamic programme. By {how},"
         if bounds.value is None:
             return bounds, "Nothing bounds the optimum here, so compare the paired differences."
         if bounds.regret == 0:
@@ -280,28 +297,63 @@ def _common_scenario(policies: Mapping[str, Any]) -> Scenario:
     return load_scenario("paper")
 
 
+def _check_options(names: list[str], long_run: bool) -> None:
+    is_long = check_flag("long_run", long_run)
+    usable, others = (_OF_LONG_RUNS, _OF_EPISODES) if is_long else (_OF_EPISODES, _OF_LONG_RUNS)
+    for name in names:
+        if name in others:
+            raise InputError(
+                f"{name}: it has no effect {'with' if is_long else 'without'} long_run."
+            )
+        if name not in (*usable, *_OF_BOTH):
+            raise InputError(
+                f"{name}: compare has no such option. {accepted(name, usable + _OF_BOTH)}"
+            )
+
+
+@overload
 def compare(
+    policies: Mapping[str, Any], *arguments: Any, long_run: Literal[True], **options: Any
+) -> LongRunTable: ...
+
+
+@overload
+def compare(policies: Mapping[str, Any], *arguments: Any, **options: Any) -> Comparison: ...
+
+
+def compare(  # type: ignore[misc]
     policies: Mapping[str, Any],
     scenario: Any = None,
-    episodes: int = 10_000,
+    episodes: int | None = None,
     seed: int = 0,
     *,
     optimum: bool = True,
     sharpen: bool | None = None,
+    long_run: bool = False,
+    duration: float | None = None,
     **options: Any,
-) -> Comparison:
+) -> Comparison | LongRunTable:
     """Evaluate named policies on common random numbers, and bracket the optimum.
 
     Given a scenario and no environment, each policy plays through its own ``env``, so models with
     different wrappers can stand in one table. ``optimum=False`` skips the bounds on the optimum,
     which can take a minute before they are cached. ``sharpen`` is on by default where there is a
-    bracket. Other arguments are those of ``evaluate``.
+    bracket. Other arguments are those of ``evaluate``, with 10,000 episodes by default.
+
+    ``long_run=True`` compares the long run instead, with the arguments of ``long_run``. It returns
+    a ``LongRunTable``.
     """
     if not isinstance(policies, Mapping) or not policies:
         raise InputError(f"policies: got {shorten(policies)}. Accepted: a dict of name to policy.")
-    episodes = check_integer("episodes", episodes, 2, limits.EPISODES)
+    given = {"episodes": episodes, "sharpen": sharpen, "duration": duration} | options
+    _check_options([name for name, value in given.items() if value is not None], long_run)
+    options = {name: value for name, value in options.items() if value is not None}
     seed = check_integer("seed", seed, 0)
     source = read_source(scenario) or _common_scenario(policies)
+    if long_run:
+        return compare_long_runs(policies, source, duration, seed, optimum=optimum, **options)
+    episodes = EPISODES if episodes is None else episodes
+    episodes = check_integer("episodes", episodes, 2, limits.EPISODES)
     # All trials are made first, so that a policy that does not fit fails before any long work.
     trials = [
         Trial(policy, source, str(name), comparing=True, **options)

@@ -1,194 +1,54 @@
-"""``long_run``: a policy's averages over time, with no discounting.
+"""``long_run``: a policy's averages over continuous time, with no discounting.
 
 Independent runs go side by side, each with a truth of its own, so the spread between them gives
-honest errors however long the queues remember. They first warm up. The warm-up doubles in length
-until the averages of successive stretches agree, and all of it is thrown away.
+honest errors however long the queues remember. They first warm up, as ``settling.py`` describes,
+and all of that is thrown away. Lengths of time are in steps here.
 """
 
+import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesqueue_gym.engine.episodes import EVALUATION, draw_episodes, seed_sequence
-from bayesqueue_gym.errors import TruthSeenError, check_integer, check_number
-from bayesqueue_gym.evaluation.averages import ClassAverages, LongRun, LongRunTable, StationAverages
+from bayesqueue_gym.agents.optimum import ExactDPPolicy
+from bayesqueue_gym.engine.episodes import EVALUATION, seed_sequence
+from bayesqueue_gym.errors import (
+    ConvergenceError,
+    TruthSeenError,
+    UnsupportedError,
+    check_flag,
+    check_integer,
+    check_number,
+)
+from bayesqueue_gym.evaluation import settling
+from bayesqueue_gym.evaluation.averages import LongRun
+from bayesqueue_gym.evaluation.long_run_figures import figures_of
+from bayesqueue_gym.evaluation.long_run_table import LongRunTable
 from bayesqueue_gym.evaluation.setup import read_source
 from bayesqueue_gym.evaluation.trial import Trial
-from bayesqueue_gym.model import traffic
+from bayesqueue_gym.evaluation.waiting_times import notes_on_waits, read_waits
+from bayesqueue_gym.model import stability
+from bayesqueue_gym.model.continuous import in_continuous_time
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.model.successors import earnings
-from bayesqueue_gym.rollout.occupancy import OccupancySums
-from bayesqueue_gym.rollout.runner import Rollout
+from bayesqueue_gym.rollout.occupancy import plain_sums
+from bayesqueue_gym.rollout.stretches import RUNS, Runs, Stretch, endless_episodes
+from bayesqueue_gym.solvers.average.interface import AverageOptimum
+from bayesqueue_gym.solvers.average.solving import describe, solve_average
+from bayesqueue_gym.solvers.mdp.state_space import is_open
 from bayesqueue_gym.support import limits, progress
 from bayesqueue_gym.support.arrays import Array
-from bayesqueue_gym.support.intervals import ratio_of_means
 
-RUNS = 256
 DURATION = 1e6
-_PATIENCE = 2**18
-"""A warm-up may always take this many steps."""
-_MOST_MEASUREMENTS = 4
-"""A warm-up may also take this many times the steps that are measured, if that is more."""
-_MOST_FIRST_STRETCHES = 32
-"""A warm-up may also take this many times its first stretch, if that is more."""
-_FIRST_SERVICES = 4
-"""The first stretch of a warm-up aims to last this many of the slowest services."""
-_MEMORY_IN_PATIENCES = 10
-"""A backlog is forgotten after this many times the mean wait before a customer gives up."""
-_STRETCHES_PER_BACKLOG = 8
-"""This many first stretches last at least as long as a backlog can build."""
-_SHORTEST_STRETCH = 16
-"""The first stretch of a warm-up has at least this many steps."""
-_CLASS_DRIFT = 3.5
-"""A class's queue has drifted if it has changed by more than this many standard errors."""
-_TOTAL_DRIFT = 2.5
-"""The total queue, or the reward rate, has drifted beyond this many standard errors."""
-_RELATIVE_SLACK = 1e-4
-"""A change of this share is no drift, since beliefs, and so choices, never quite stop moving."""
-_CALM_STRETCHES = 2
-"""A warm-up ends once this many stretches in a row have shown no drift."""
-_DOUBLING_RATIO = 1.7
-"""A queue counts as doubled if it has grown by this factor while the time has doubled.
-
-The factor lies between 2, for growth in proportion to time, and √2, for growth at full load.
-"""
-_SURE_DOUBLINGS = 4
-_LONG_QUEUE = 500
-"""A warm-up stops once a queue is longer than this after ``_SURE_DOUBLINGS`` doublings in a row."""
-_GROWING_DIVISOR = 10
-"""Under overload, a queue is taken to grow if it reaches the longest open one divided by this."""
 _SLOT_TOLERANCE = 1e-3
 """A run that overshoots whole slots by less than this share of one is not given another slot."""
-
-
-class Stretch(NamedTuple):
-    """Each run's averages over some steps. Flows are rates, and the last axis is the class."""
-
-    present: Array
-    waiting: Array
-    arriving: Array
-    """The arrivals at each class, including those who are turned away."""
-    lost: Array
-    entering: Array
-    """The arrivals from outside the network."""
-    in_service: Array
-    served: Array
-    """The completions. Here and in ``in_service``, the last axis is the activity."""
-    reward_rate: Array
-    time_in: Array
-    """Each slot's share of the steps."""
-    waiting_in: Array
-    """Each slot's part of the mean number who wait."""
-
-
-def _stretch(scenario: Scenario, sums: list[Array], true_means: Array, steps: int) -> Stretch:
-    """Turn the sums of ``Occupancy`` over some steps into averages."""
-    network = scenario.network
-    table = scenario.events
-    present, busy, happened, overflowed, *by_slot = sums
-    time_in, waiting_in = (
-        total / steps if scenario.slot_length else total + 1.0 for total in by_slot
-    )
-    present = present / steps
-    busy = busy / steps
-    event_rates = happened / steps * scenario.step_rate
-    flows = traffic.flows_by_class(table, event_rates)
-    blocked = traffic.flows_by_class(table, overflowed / steps * scenario.step_rate).arriving
-    earned = event_rates * earnings(table, true_means)
-    costs = present @ [c.holding_cost for c in network.classes]
-    costs += blocked @ [c.loss_cost for c in network.classes]
-    return Stretch(
-        present=present,
-        waiting=present - network.by_class(busy),
-        arriving=flows.arriving,
-        lost=flows.giving_up + blocked,
-        entering=flows.entering,
-        in_service=busy,
-        served=busy * network.rates_at(true_means),
-        reward_rate=earned.sum(axis=1) - costs,
-        time_in=time_in,
-        waiting_in=waiting_in,
-    )
-
-
-class _Runs:
-    def __init__(
-        self, rollout: Rollout, threads: int | None, report: Callable[[float], None]
-    ) -> None:
-        self._rollout = rollout
-        self._threads = threads
-        self._report = report
-        self.time = 0
-        self._groups = list(map(rollout.group, rollout.split(np.arange(RUNS), RUNS // 2)))
-
-    def _read(self, name: str) -> Array:
-        return np.concatenate([group.read(name) for group in self._groups])
-
-    def heaviest_load(self) -> float:
-        """The lasting load, under the truth that is worst for it."""
-        scenario = self._rollout.scenario
-        truths = np.unique(self._read("true_mean") * scenario.has_unknown_rates, axis=0)
-        return max(traffic.lasting_load(scenario.events, means) for means in truths)
-
-    def advance(self, steps: int) -> Stretch:
-        names = ("present", "in_service", "happened", "overflowed", "steps_in", "waiting_in")
-        self.time += steps
-        before = list(map(self._read, names))
-        self._rollout.map(
-            lambda group: group.advance(self.time, self._report), self._groups, self._threads
-        )
-        sums = [self._read(name) - old for name, old in zip(names, before, strict=True)]
-        return _stretch(self._rollout.scenario, sums, self._read("true_mean"), steps)
-
-
-def _drifts(earlier: Stretch, later: Stretch) -> Array:
-    """Whether each class's queue, and then the total and the reward rate, have clearly moved."""
-    old, new = (np.c_[s.present, s.present.sum(axis=1), s.reward_rate] for s in (earlier, later))
-    change = new - old
-    num_classes = earlier.present.shape[1]
-    limit = np.r_[np.full(num_classes, _CLASS_DRIFT), _TOTAL_DRIFT, _TOTAL_DRIFT]
-    slack = _RELATIVE_SLACK * np.abs(new.mean(axis=0))
-    tolerance = limit * change.std(axis=0) / math.sqrt(RUNS) + slack
-    return np.asarray(np.abs(change.mean(axis=0)) > tolerance)
-
-
-def _first_stretch(scenario: Scenario) -> int:
-    """The steps in the first stretch of a warm-up.
-
-    It lasts a few times the slowest service, since a shorter stretch would show no drift yet.
-    """
-    slowest = min(activity.service_rate for activity in scenario.network.activities)
-    service_steps = _FIRST_SERVICES * scenario.step_rate / slowest
-    steps = int(np.clip(service_steps, _SHORTEST_STRETCH, _PATIENCE / 16))
-    # A backlog can build over a whole cycle, or for as long as customers are patient.
-    least_abandonment_rate = min(c.abandonment_rate for c in scenario.classes)
-    memory = _MEMORY_IN_PATIENCES / max(least_abandonment_rate, 1e-300)
-    backlog_time = min(memory, scenario.network.schedule.cycle)
-    return max(steps, math.ceil(backlog_time * scenario.step_rate / _STRETCHES_PER_BACKLOG))
-
-
-def _warm_up(runs: _Runs, scenario: Scenario, most: int) -> tuple[Array, bool]:
-    """Which queues grow without end, and whether the others have settled."""
-    runs.advance(_first_stretch(scenario))
-    last = runs.advance(runs.time)
-    is_open = np.isinf(scenario.network.capacities)
-    calm = 0
-    doublings = np.zeros(scenario.num_classes, np.int64)
-    while calm < _CALM_STRETCHES and 2 * runs.time <= most:
-        earlier = last
-        last = runs.advance(runs.time)
-        drifts = _drifts(earlier, last)
-        level = last.present.mean(axis=0)
-        calm = 0 if drifts.any() else calm + 1
-        class_drifts = drifts[: scenario.num_classes]
-        doubled = is_open & class_drifts & (level > _DOUBLING_RATIO * earlier.present.mean(axis=0))
-        doublings = (doublings + 1) * doubled
-        if np.any((doublings >= _SURE_DOUBLINGS) & (level > _LONG_QUEUE)):
-            break
-    grows = (doublings >= 1) & (calm == 0)
-    return grows, calm > 0
+_PROBE_STEPS = 2**14
+"""Under overload, a separate run of at most this many steps shows which queues grow."""
+_ONLY_DISCOUNTED = (
+    "This optimum is best for the discounted value, not for the long run. For that, make it with "
+    'criterion="average".'
+)
 
 
 def long_run(
@@ -198,12 +58,14 @@ def long_run(
     seed: int = 0,
     *,
     warm_up: float | None = None,
+    waits: bool = False,
+    optimum: bool = True,
     on_empty: str | None = None,
     deterministic: bool = True,
     threads: int | None = None,
     name: str = "policy",
 ) -> LongRun:
-    """Estimate a policy's long-run reward rate, queues, waits, losses and utilization.
+    """Estimate a policy's long-run reward rate, its gap from the optimum, and its queues and waits.
 
     A queue that grows without end gives a ``SetupWarning``, and the figures that depend on it are
     infinite. A system that has not settled gives a warning too, and its figures are as measured.
@@ -215,170 +77,178 @@ def long_run(
             Each run's share is rounded up to whole slots, if there are any.
         seed: With one seed, every policy meets the same truths.
         warm_up: The time that each run discards first. By default, as long as it takes to settle.
+        waits: Follow each customer, for ``service_level`` and ``wait_quantile``.
+        optimum: False skips the optimum, and so the gap. A first solve can take a minute.
     """
     options: dict[str, Any] = {"on_empty": on_empty, "deterministic": deterministic}
     trial = Trial(policy, read_source(scenario), name, horizon=math.inf, threads=threads, **options)
-    return measure(trial, duration, seed, warm_up)
+    return _measure(trial, _read_request(trial, duration, seed, warm_up, waits, optimum))
 
 
 def compare_long_runs(
-    policies: Mapping[str, Any], scenario: Any, duration: float | None, seed: int, **options: Any
+    policies: Mapping[str, Any],
+    source: Any,
+    duration: float | None,
+    seed: int,
+    *,
+    warm_up: float | None = None,
+    waits: bool = False,
+    optimum: bool = True,
+    **options: Any,
 ) -> LongRunTable:
-    source = read_source(scenario)
     trials = [
-        Trial(policy, source, name, horizon=math.inf, comparing=True, **options)
+        Trial(policy, read_source(source), str(name), horizon=math.inf, comparing=True, **options)
         for name, policy in policies.items()
     ]
     duration = DURATION if duration is None else duration
-    return LongRunTable({trial.name: measure(trial, duration, seed) for trial in trials})
+    request = _read_request(trials[0], duration, seed, warm_up, waits, optimum)
+    return LongRunTable({trial.name: _measure(trial, request) for trial in trials})
 
 
-def measure(trial: Trial, duration: float, seed: int, warm_up: float | None = None) -> LongRun:
-    rate = trial.setup.scenario.step_rate
+class _Request(NamedTuple):
+    world: Scenario
+    steps: float
+    """Each run measures this long."""
+    warm_up: int | None
+    seed: int
+    waits: bool
+    optimum: AverageOptimum | None
+    no_gap: str | None
+
+
+def _read_request(
+    trial: Trial, duration: float, seed: int, warm_up: float | None, waits: bool, solves: bool
+) -> _Request:
+    """Check the options, and only then solve the optimum."""
+    scenario = trial.setup.scenario
+    world = in_continuous_time(scenario)
+    rate = world.step_rate
     seed = check_integer("seed", seed, 0)
-    # The measurement and its longest warm-up must fit within the horizon together.
-    longest = limits.HORIZON / (1 + _MOST_MEASUREMENTS) / rate
+    waits = check_flag("waits", waits)
+    # The measurement and its longest warm-up must fit within the horizon, with instant steps too.
+    longest = limits.HORIZON / 2 / (1 + settling.MOST_MEASUREMENTS) / rate
     duration = check_number("duration", duration, 1 / rate, RUNS * longest)
-    steps = math.ceil(duration * rate / RUNS)
-    steps_per_slot = (trial.setup.scenario.slot_length or 0) * rate
-    if steps_per_slot:
+    steps: float = math.ceil(duration * rate / RUNS)
+    if world.slot_length:
         # Each run measures whole slots, since the start of a slot is not typical of the slot.
-        slots = math.ceil(steps / steps_per_slot - _SLOT_TOLERANCE)
-        steps = round(slots * steps_per_slot) or round(steps_per_slot)
-    warm_up_steps = None
+        slots = math.ceil(duration / RUNS / world.slot_length - _SLOT_TOLERANCE)
+        steps = max(slots, 1) * world.slot_length * rate
     if warm_up is not None:
-        warm_up_steps = math.ceil(check_number("warm_up", warm_up, 0, longest) * rate)
+        warm_up = math.ceil(check_number("warm_up", warm_up, 0, longest) * rate)
+    optimum = None
+    no_gap: str | None = "The optimum was not asked for."
+    if check_flag("optimum", solves):
+        try:
+            optimum, no_gap = solve_average(scenario), None
+        except (UnsupportedError, ConvergenceError) as reason:
+            no_gap = str(reason)
+    return _Request(world, steps, warm_up, seed, waits, optimum, no_gap)
+
+
+def _measure(trial: Trial, request: _Request) -> LongRun:
     try:
-        sees_truth = getattr(trial.policy, "sees_truth", False)
-        return _measure(trial, steps, seed, warm_up_steps, sees_truth)
+        return _measure_once(trial, request, getattr(trial.policy, "sees_truth", False))
     except TruthSeenError as reason:
         trial.warn([f"{reason} The figures are right, but of a policy that is shown the truth."])
-    return _measure(trial, steps, seed, warm_up_steps, True)
+    return _measure_once(trial, request, True)
 
 
-def _measure(trial: Trial, steps: int, seed: int, warm_up: int | None, sees_truth: bool) -> LongRun:
-    scenario = trial.setup.scenario
-    most = max(
-        _PATIENCE, _MOST_MEASUREMENTS * steps, _MOST_FIRST_STRETCHES * _first_stretch(scenario)
-    )
-    length = steps + (most if warm_up is None else warm_up) + 2
-    episodes = draw_episodes(scenario, RUNS, seed_sequence(seed, EVALUATION), length)
+@contextlib.contextmanager
+def _running(trial: Trial, request: _Request, sees_truth: bool) -> Iterator[Runs]:
+    world = request.world
+    episodes = endless_episodes(world, seed_sequence(request.seed, EVALUATION))
+    optimum = request.optimum
+    control = optimum.control(request.waits) if optimum else plain_sums(request.waits)
     needs_tables = getattr(trial.policy, "sees_truth", False)
     with (
         trial.playing(
-            episodes, seed, OccupancySums(), sees_truth, with_regret=needs_tables
-        ) as rollout,
+            episodes, request.seed, control, sees_truth, None, needs_tables, world
+        ) as play,
         progress.task(f"Running {trial.name}") as report,
     ):
-        runs = _Runs(rollout, trial.threads, report)
-        if warm_up is None:
-            grows, settled = _warm_up(runs, scenario, most)
-            discarded = runs.time
-            measured = runs.advance(steps)
-        else:
-            discarded = warm_up
-            if warm_up:
-                runs.advance(warm_up)
-            # The measurement is taken in two halves, so that a drift between them can show.
-            half_lengths = (steps - steps // 2, max(steps // 2, 1))
-            halves = [runs.advance(half_length) for half_length in half_lengths]
-            measured = Stretch(
-                *((first + second) / 2 for first, second in zip(*halves, strict=True))
-            )
-            grows = np.zeros(scenario.num_classes, np.bool_)
-            settled = not _drifts(*halves).any()
-    load = runs.heaviest_load() if grows.any() or not settled else 0.0
-    if not grows.any() and load >= 1:
-        # Under overload some queue must grow, so the longest open queues are taken to be growing.
-        level = measured.present.mean(axis=0) * np.isinf(scenario.network.capacities)
-        grows = level >= level.max() / _GROWING_DIVISOR
-    growing = tuple(scenario.class_names[k] for k in np.flatnonzero(grows))
-    trial.warn(_notes(load, growing, settled, discarded / scenario.step_rate))
+        yield Runs(play, trial.threads, report)
+
+
+def _measure_once(trial: Trial, request: _Request, sees_truth: bool) -> LongRun:
+    scenario = trial.setup.scenario
+    world = request.world
+    is_overloaded = stability.is_overloaded(world)
+    needed = 0.0 if is_overloaded else settling.needed_warm_up(world, request.steps)
+    with _running(trial, request, sees_truth) as runs:
+        (grows, is_calm), discarded, measured = _warm_up_and_measure(runs, request, needed)
+    if is_overloaded and (request.warm_up is not None or world.has_unknown_rates):
+        grows = _growing_under_overload(trial, request, sees_truth)
+    growing = tuple(world.class_names[k] for k in np.flatnonzero(grows))
+    settled = is_calm and discarded >= needed and not growing
+    if growing:
+        trial.warn([settling.note_on_growth(world, growing)])
+    elif not settled:
+        times = discarded / world.step_rate, needed / world.step_rate
+        trial.warn([settling.note_on_settling(world, *times)])
+    waits = read_waits(runs, grows) if request.waits else None
+    if waits:
+        trial.warn(notes_on_waits(runs, grows))
+
+    optimum = request.optimum
+    gaps = None
+    if optimum and growing:  # What the actions lose then adds up to less than the gap.
+        gaps = optimum.gains(runs.true_means) - measured.reward_rate
+    elif optimum:
+        gaps = optimum.gaps(measured, runs.true_means)
+    policy = trial.policy
+    is_discounted = isinstance(policy, ExactDPPolicy) and policy.criterion == "discounted"
+    figures = figures_of(world, measured, grows, gaps, waits)
+    if optimum:
+        figures["gap_se"] = math.hypot(figures["gap_se"], optimum.error_of_gains)
     return LongRun(
-        **_figures(scenario, measured, grows),
-        duration=RUNS * steps / scenario.step_rate,
-        warm_up=discarded / scenario.step_rate,
+        **figures,
+        no_gap=request.no_gap,
+        optimum=optimum.bounds if optimum else None,
+        yardstick=describe(optimum) if optimum else f"There is no gap. {request.no_gap}",
+        remark=_ONLY_DISCOUNTED if is_discounted else None,
+        duration=RUNS * request.steps / world.step_rate,
+        warm_up=discarded / world.step_rate,
         runs=RUNS,
-        seed=seed,
-        settled=settled and not growing,
+        seed=request.seed,
+        settled=settled,
         growing=growing,
         scenario=scenario,
         warnings=trial.notes,
     )
 
 
-def _notes(load: float, growing: tuple[str, ...], settled: bool, waited: float) -> list[str]:
-    if growing:
-        cause = (
-            f"The servers are overloaded, at a load of {load:.3g}, so no policy can prevent that."
-            if load >= 1
-            else f"The load is only {load:.3g}, so this policy is unstable."
-        )
-        names = ", ".join(growing)
-        return [f"The queue of {names} grows without end, and has no long-run mean. {cause}"]
-    if settled:
-        return []
-    return [
-        f"The queues had not settled after a warm-up of {waited:,.4g}, so the figures may be off "
-        "by more than their errors, or a queue may grow without end. Pass a longer warm_up."
-    ]
+def _warm_up_and_measure(
+    runs: Runs, request: _Request, needed: float
+) -> tuple[settling.Verdict, float, Stretch]:
+    """Return the verdict on the warm-up, its length, and the measurement."""
+    world = request.world
+    steps = request.steps
+    if request.warm_up is None:
+        verdict = settling.warm_up(runs, needed, settling.longest_warm_up(world, steps))
+        discarded = runs.time
+        runs.forget_waits()
+        return verdict, discarded, runs.advance(steps)
+    if request.warm_up:
+        runs.advance(request.warm_up)
+    runs.forget_waits()
+    # The measurement is taken in two halves, so that a drift between them can show.
+    if world.slot_length:
+        first = runs.advance(steps / 2)
+        second = runs.advance(steps / 2, alignment=world.slot_length * world.step_rate)
+    else:
+        first = runs.advance(steps - steps // 2)
+        second = runs.advance(max(steps // 2, 1))
+    whole = Stretch(*((one + other) / 2 for one, other in zip(first, second, strict=True)))
+    is_calm = not settling.drifts(first, second).any()
+    return settling.Verdict(np.zeros(world.num_classes, np.bool_), is_calm), request.warm_up, whole
 
 
-def _figure(name: str, tops: Array, bottoms: Any = 1.0, endless: float = 0) -> dict[str, float]:
-    """A ratio of means with its error, unless it grows without end in the direction ``endless``."""
-    value, error = ratio_of_means(tops, np.broadcast_to(bottoms, tops.shape))
-    return {
-        name: endless * math.inf if endless else value,
-        f"{name}_se": math.nan if endless else error,
-    }
-
-
-def _of_customers(
-    stretch: Stretch, classes: Array, arriving: Array, grows: Array
-) -> dict[str, float]:
-    """The figures of the customers in those classes that have a 1 in ``classes``."""
-    endless = float(grows @ classes > 0)
-    return (
-        _figure("mean_present", stretch.present @ classes, 1.0, endless)
-        | _figure("mean_wait", stretch.waiting @ classes, arriving @ classes, endless)
-        | _figure("lost_share", stretch.lost @ classes, arriving @ classes)
-    )
-
-
-def _by_slot(stretch: Stretch) -> tuple[float, ...]:
-    time = stretch.time_in.sum(axis=0)
-    mean_waiting = stretch.waiting_in.sum(axis=0) / np.where(time > 0, time, np.nan)
-    return tuple(mean_waiting.tolist())
-
-
-def _figures(scenario: Scenario, stretch: Stretch, grows: Array) -> dict[str, Any]:
-    network = scenario.network
-    size = scenario.num_classes
-    served = stretch.served
-    by_class = {
-        name: ClassAverages(
-            **_of_customers(stretch, alone, stretch.arriving, grows), **_figure("throughput", done)
-        )
-        for name, alone, done in zip(
-            network.class_names, np.eye(size), network.by_class(served).T, strict=True
-        )
-    }
-    at_work = network.by_station(stretch.in_service)
-    done = network.by_station(served)
-    on_shift = stretch.time_in @ network.schedule.servers
-    by_station = {
-        name: StationAverages(
-            **_figure("utilization", at_work[:, s], on_shift[:, s]),
-            **_figure("throughput", done[:, s]),
-        )
-        for s, name in enumerate(network.station_names)
-    }
-    # A growing queue with a holding cost takes the reward rate to minus infinity.
-    is_costly = any(network.classes[k].holding_cost for k in np.flatnonzero(grows))
-    return {
-        **_figure("reward_rate", stretch.reward_rate, 1.0, -is_costly),
-        **_of_customers(stretch, np.ones(size), stretch.entering, grows),
-        "by_class": by_class,
-        "by_station": by_station,
-        "waiting_by_slot": _by_slot(stretch) if scenario.slot_length else (),
-    }
+def _growing_under_overload(trial: Trial, request: _Request, sees_truth: bool) -> Array:
+    """Which queues grow at the slowest rates, which few of the runs or none may have met."""
+    candidates = is_open(request.world)
+    if candidates.sum() == 1:
+        return candidates
+    slowest = stability.with_slowest_rates(request.world)
+    probe = request._replace(world=slowest, waits=False, optimum=None)
+    with _running(trial, probe, sees_truth) as runs:
+        return settling.warm_up(runs, _PROBE_STEPS, _PROBE_STEPS).grows

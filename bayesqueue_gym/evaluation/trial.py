@@ -30,7 +30,8 @@ from bayesqueue_gym.evaluation.diagnosis import notes_on_learning, notes_on_mask
 from bayesqueue_gym.evaluation.rare_episodes import allowance_for_unseen, notes_on_coverage
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.evaluation.setup import choose_setup
-from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer
+from bayesqueue_gym.evaluation.step_bias import notes_on_steps
+from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer, Wrappers
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
 from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
 from bayesqueue_gym.model.scenario import Scenario
@@ -136,6 +137,7 @@ class Trial:
             self.warn(self._notes_on_bounds(regrets, values))
         if not self._is_diagnosed:
             self.warn(notes_on_learning(self.policy, setup, regrets))
+        self.warn(notes_on_steps(scenario))
         is_optimum = self._plays_optimally()
         unseen_loss = (
             0.0 if no_regret or is_clairvoyant else allowance_for_unseen(scenario, regrets)
@@ -177,7 +179,7 @@ class Trial:
     def _plays_optimally(self) -> bool:
         setup = self.setup
         is_plain = not (setup.wrappers or setup.horizon or setup.scenario.fixes_truth)
-        is_solver = type(self.policy) is ExactDPPolicy
+        is_solver = type(self.policy) is ExactDPPolicy and self.policy.criterion == "discounted"
         return is_plain and is_solver and self.policy.scenario.same_problem(setup.scenario)
 
     @contextlib.contextmanager
@@ -189,14 +191,18 @@ class Trial:
         sees_truth: bool,
         watch: Any = None,
         with_regret: bool = True,
+        world: Scenario | None = None,
     ) -> Iterator[Rollout]:
-        """Yield a rollout to run inside the block, and then warn of what was amiss in the play."""
+        """Yield a rollout to run inside the block, and then warn of what was amiss in the play.
+
+        ``world`` is a variant of the scenario, of which the episodes then are.
+        """
         setup = self.setup
-        player = self._player(watch is None, sees_truth)
+        player = self._player(watch is None, sees_truth, world)
         serve_next = setup.on_empty == "next"
         everywhere = bool(setup.wrappers) or not self.deterministic
         rollout = Rollout(
-            player, setup.scenario, episodes, serve_next, control, sees_truth, with_regret
+            player, setup.scenario, episodes, serve_next, control, sees_truth, with_regret, world
         )
         rollout.watch = watch
         with (
@@ -212,10 +218,12 @@ class Trial:
             self._is_diagnosed = bool(on_masks)
             self.warn(on_masks)
 
-    def _player(self, may_compile: bool, sees_truth: bool) -> Any:
+    def _player(self, may_compile: bool, sees_truth: bool, world: Scenario | None) -> Any:
         setup = self.setup
-        if setup.wrappers:
-            return WrappedPlayer(self.caller, setup.wrappers, sees_truth)
+        if wrappers := setup.wrappers:
+            if world is not None:
+                wrappers = Wrappers(wrappers.stack, world, setup.on_empty)
+            return WrappedPlayer(self.caller, wrappers, sees_truth)
         if may_compile and runs_compiled(self.policy, setup.scenario, self.deterministic):
             return self.policy
         return DirectPlayer(self.caller, setup.scenario, setup.observation)

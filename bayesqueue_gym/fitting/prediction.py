@@ -49,7 +49,7 @@ class Predicted(NamedTuple):
 
 def affordable_duration(scenario: Scenario) -> float:
     """Return a simulated time that takes a built-in policy a few seconds, to two digits."""
-    from bayesqueue_gym.evaluation.steady_state import RUNS
+    from bayesqueue_gym.rollout.stretches import RUNS
 
     work = _WORK_WITH_SLOTS if scenario.slot_length else _WORK
     steps = work / (scenario.num_classes + _WORK_OF_A_STEP)
@@ -62,7 +62,8 @@ def affordable_duration(scenario: Scenario) -> float:
 def predict_waits(scenario: Scenario) -> Predicted:
     """Simulate first come, first served, without preemption, since a log does not give its rule."""
     from bayesqueue_gym.agents import FirstComePolicy
-    from bayesqueue_gym.evaluation.steady_state import RUNS, long_run
+    from bayesqueue_gym.evaluation.steady_state import long_run
+    from bayesqueue_gym.rollout.stretches import RUNS
 
     data = scenario.to_dict()
     activities = scenario.network.activities
@@ -84,7 +85,9 @@ def predict_waits(scenario: Scenario) -> Predicted:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SetupWarning)
         policy = FirstComePolicy(load_scenario(data))
-        result = long_run(policy, duration=duration, warm_up=warm_up, name="the fitted model")
+        result = long_run(
+            policy, duration=duration, warm_up=warm_up, optimum=False, name="the fitted model"
+        )
     predictions = [
         Prediction(c.mean_wait, Z_95 * c.mean_wait_se, c.lost_share, Z_95 * c.lost_share_se)
         for c in result.by_class.values()

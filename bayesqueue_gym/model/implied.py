@@ -11,7 +11,7 @@ scenario that fixes the truth of one implies the truths of the others.
 from typing import Any, TypeVar
 
 from bayesqueue_gym.model.events import EventTable
-from bayesqueue_gym.model.network import list_unknowns
+from bayesqueue_gym.model.network import Network, list_unknowns
 from bayesqueue_gym.model.sections import Customers, Service
 from bayesqueue_gym.model.traffic import most_inflows
 
@@ -45,27 +45,50 @@ def with_capacities(table: EventTable, discount_rate: float) -> tuple[Customers,
     filled = list(network.classes)
     if not any(map(capacity_is_implied, filled)):
         return network.classes
-    from scipy import stats
-
-    servers = network.by_class(network.servers[network.station_of])
     inflows = most_inflows(table)
     for k, (customers, inflow) in enumerate(zip(network.classes, inflows, strict=True)):
         if capacity_is_implied(customers):
             episode_arrivals = _EPISODE * inflow / discount_rate
-            mean_waiting = inflow / customers.abandonment_rate
+            mean_waiting = min(inflow / customers.abandonment_rate, episode_arrivals)
             tail = max(FULL_CHANCE / (1 + episode_arrivals), _LEAST_TAIL)
-            most_waiting = stats.poisson.isf(tail, min(mean_waiting, episode_arrivals))
-            capacity = customers.initial_queue + servers[k] + most_waiting + _SPARE_PLACES
+            capacity = _room_for(network, k, mean_waiting, tail)
             if not capacity <= _MOST_CAPACITY:  # This also refuses NaN.
                 raise ValueError(
                     f"classes[{k + 1}].capacity: so patient a class would need more than 1e9. "
                     "Give a capacity, or leave out abandonment_rate."
                 )
-            values = dict(customers) | {"capacity": int(capacity)}
-            # The capacity is not marked as given, so that ``capacity_is_implied`` stays true.
-            given_fields = customers.model_fields_set - {"capacity"}
-            filled[k] = customers.model_construct(given_fields, **values)
+            filled[k] = _with_capacity(customers, capacity)
     return tuple(filled)
+
+
+def with_lasting_capacities(table: EventTable) -> tuple[Customers, ...]:
+    """Widen each implied capacity that a run without end would reach, although an episode does not.
+
+    At most ``FULL_CHANCE`` of all arrivals then find the class full.
+    """
+    network = table.network
+    filled = list(network.classes)
+    for k, (customers, inflow) in enumerate(zip(filled, most_inflows(table), strict=True)):
+        if capacity_is_implied(customers):
+            mean_waiting = min(inflow / customers.abandonment_rate, _MOST_CAPACITY)
+            needed = _room_for(network, k, mean_waiting, FULL_CHANCE)
+            filled[k] = _with_capacity(customers, max(needed, customers.capacity or 0))
+    return tuple(filled)
+
+
+def _room_for(network: Network, k: int, mean_waiting: float, tail: float) -> float:
+    """A capacity of class k that a Poisson number who wait passes with a chance below ``tail``."""
+    from scipy import stats
+
+    servers = network.by_class(network.servers[network.station_of])[k]
+    most_waiting = stats.poisson.isf(tail, mean_waiting)
+    return float(network.classes[k].initial_queue + servers + most_waiting + _SPARE_PLACES)
+
+
+def _with_capacity(customers: Customers, capacity: float) -> Customers:
+    """The capacity is not marked as given, so that ``capacity_is_implied`` stays true."""
+    given_fields = customers.model_fields_set - {"capacity"}
+    return customers.model_construct(given_fields, **dict(customers) | {"capacity": int(capacity)})
 
 
 def with_shared_truths(services: tuple[AnyService, ...], field: str) -> tuple[AnyService, ...]:

@@ -14,7 +14,7 @@ from bayesqueue_gym.compiling.jit import inline, routine
 
 Key = np.uint64
 
-EVENTS, POLICY, ENDING, TRUTHS, REWARDS, CLOCK = range(6)
+EVENTS, POLICY, ENDING, TRUTHS, REWARDS, CLOCK, SPANS, LEAVERS = range(8)
 """The substreams of an episode."""
 
 _QUICK_MEAN = 10

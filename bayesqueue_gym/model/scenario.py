@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, cast
+from typing import Annotated, Any, ClassVar, Literal, Self, cast
 
 from pydantic import (
     Field,
@@ -52,6 +52,9 @@ class Scenario(Section):
 
     Its fields are the file's keys. ``network`` and ``events`` are the model that they describe.
     """
+
+    is_continuous: ClassVar[bool] = False
+    """Whether a step lasts as long as it would in continuous time. See ``continuous.py``."""
 
     format_version: Annotated[Literal[1], within(1, 1, whole=True)] = 1
     name: Label | None = None
@@ -277,6 +280,14 @@ class Scenario(Section):
             a = unknown.activity
             services[a] = services[a].with_truth(theta, unknown.is_rate)
         return self.model_copy(update={self._service_key: tuple(services)})
+
+    def with_factor(self, leader: int, good: bool) -> "Scenario":
+        """Fix the two-valued unknowns that have this leader, as all good or as all bad."""
+        unknowns: Any = enumerate(self.network.unknowns)
+        end = "p_good" if good else "p_bad"
+        return self.with_truths(
+            {u: getattr(each.family, end) for u, each in unknowns if each.leader == leader}
+        )
 
     def with_known_rates(self) -> "Scenario":
         """Set each unknown rate to its fixed truth, or else to its mean. The step rate is kept."""

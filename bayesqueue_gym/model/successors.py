@@ -10,7 +10,7 @@ without building the state. A *shift* is a change in that product.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,6 +94,13 @@ def outcome_shifts(table: EventTable, weights: Array) -> tuple[Array, Array]:
     return with_room, when_full
 
 
+class SharedRoom(NamedTuple):
+    """The ``classes`` that this mask marks hold at ``most`` this many customers together."""
+
+    classes: Array
+    most: int
+
+
 @dataclass(frozen=True)
 class Successors:
     """All that can follow a batch of states, each with its choices."""
@@ -121,6 +128,18 @@ class Successors:
         """(n,): the rate at which anything happens. An attempt counts once, however it ends."""
         return np.asarray(self.rates @ ~self.table.column("fails"))
 
+    @property
+    def takes_no_time(self) -> Array:
+        """(n,): whether a lasting choice, such as a start, was made, and another is possible.
+
+        In continuous time the policy is then asked again, at the same instant.
+        """
+        lasting = [d for d, decision in enumerate(self.table.decisions) if decision.lasts]
+        could_again = np.zeros(len(self.states), np.bool_)
+        for d in lasting:
+            could_again |= possible_choices(self.table, self.during, d)[:, 1:].any(axis=1)
+        return np.asarray(could_again & self.choices[:, lasting].any(axis=1))
+
     def after(self, weights: Array) -> Array:
         """(n, outcomes, ...): ``state @ weights``, for the state that each outcome leads to.
 
@@ -142,12 +161,13 @@ def successors(
     choices: Array,
     slots: Array | None = None,
     capacities: Array | None = None,
+    shared_room: SharedRoom | None = None,
 ) -> Successors:
     """Return what can follow these states, if these choices take effect.
 
     The choices must be possible, as those of ``effective_choices`` are. Where rates vary over the
     day, ``slots`` has each state's slot, and without it every rate is at its peak. ``capacities``
-    replaces the classes' own.
+    replaces the classes' own, and ``shared_room`` limits some classes together too.
     """
     during = states.copy()
     for d, chosen in enumerate(choices.T):
@@ -162,6 +182,11 @@ def successors(
         capacities = table.network.capacities
     is_full = during[:, table.counters.present] >= capacities
     overflows = is_full[:, table.grows] & (table.grows != NONE)
+    if shared_room is not None:
+        sharing = np.append(shared_room.classes, False)  # The last entry stands for NONE.
+        enters = sharing[table.grows] & ~sharing[table.shrinks]
+        total = during[:, table.counters.present] @ shared_room.classes
+        overflows |= enters & (total >= shared_room.most)[:, None]
     return Successors(table, states, choices, during, multiples, overflows)
 
 

@@ -156,3 +156,19 @@ def lasting_load(table: EventTable, means: Array | None = None) -> float:
     """The load of the classes without a capacity. At 1 or more, no policy keeps them stable."""
     is_open = np.isinf(table.network.capacities)
     return load(table, is_open, means) if is_open.any() else 0.0
+
+
+def most_reward_rate(table: EventTable, means: Array) -> float:
+    """A bound on the rewards in a unit of time, by a linear programme over the activities' flows.
+
+    No class is served more often than customers reach it, and no station works more than it can.
+    """
+    from scipy.optimize import linprog
+
+    network = table.network
+    times = 1 / _speeds(table, network.rates_at(means))
+    balance = network.by_class(np.eye(len(times))).T - routing_matrix(table).T
+    work = network.by_station(np.diag(times)).T
+    most = np.r_[arrival_rates(table), np.ones(len(work))]
+    solution = linprog(-means[: len(times)], A_ub=np.vstack([balance, work]), b_ub=most)
+    return -float(solution.fun or 0) if solution.success else np.inf

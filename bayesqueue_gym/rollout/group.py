@@ -68,6 +68,8 @@ class Plan:
 
     policy: CompiledPolicy | Player
     scenario: Scenario
+    world: Scenario
+    """The episodes are of this. It is ``scenario``, or a variant that the policy does not know."""
     weighting: Weighting
     control: Any
     """The control variate adjusts each step's regret, or gathers other figures along the way."""
@@ -94,14 +96,15 @@ class Group:
         self._time = 0
         scenario = plan.scenario
         everyone = np.ones(len(keys), np.bool_)
-        self._blocks = blocks = Blocks(scenario, len(keys))
-        self._constants = class_constants(scenario)
+        self._blocks = blocks = Blocks(plan.world, len(keys))
+        self._constants = class_constants(plan.world)
+        self._known_constants = class_constants(scenario)
         self._states = blocks.allocate_states()
         true_regret, averaged_regret = step_regrets(blocks, scenario, plan.true, plan.averaged)
         self._regret = averaged_regret if plan.averaged else true_regret
-        self._control_memories = allocate(plan.control.memory_type(blocks), blocks.number)
+        self.control_memories = allocate(plan.control.memory_type(blocks), blocks.number)
         self._writer = regret_writer(self._regret)
-        self._adjuster = adjuster(plan.control, self._control_memories)
+        self._adjuster = adjuster(plan.control, self.control_memories)
         totals = blocks.allocate(Totals)
         self._scoring = Scoring(self._writer.frame, self._adjuster.frame, totals, plan.weighting)
         blocks.write(self._states, "seed", keys)
@@ -129,9 +132,9 @@ class Group:
         This group takes an idle step for that, so throw it away afterwards. The rule is not asked,
         since a user's rule may count its calls.
         """
-        lanes = self._constants, self._states
-        compile_rule(*lanes, self._memories, self._rule())
+        compile_rule(self._known_constants, self._states, self._memories, self._rule())
         self._run(0)
+        lanes = self._constants, self._known_constants, self._states
         run_blocks(*lanes, Given(), self._blocks.allocate(Memory), self._scoring, 1)
 
     def advance(self, until: int, report: Callable[[float], None]) -> None:
@@ -153,7 +156,7 @@ class Group:
 
     def read(self, name: str) -> Array:
         """Return a field of the totals, of the control's memory or of the state, by episode."""
-        records = self._scoring.totals, self._control_memories, self._states
+        records = self._scoring.totals, self.control_memories, self._states
         holder = next(record for record in records if name in (record.dtype.names or ()))
         return self._blocks.read(holder, name)
 
@@ -168,7 +171,7 @@ class Group:
 
     def _run(self, until: int) -> bool:
         """Run to step ``until``. Return False if a table of the rule must be extended first."""
-        lanes = self._constants, self._states
+        lanes = self._constants, self._known_constants, self._states
         return run_blocks(*lanes, self._rule(), self._memories, self._scoring, until)
 
     def _step_in_python(self, time: int) -> int:

@@ -48,9 +48,11 @@ class Rollout(Plan):
         control: Any,
         sees_truth: bool = False,
         with_regret: bool = True,
+        world: Scenario | None = None,
     ) -> None:
         self.policy = policy
         self.scenario = scenario
+        self.world = world or scenario
         self.episodes = episodes
         self.weighting = Weighting(scenario.discount_factor, episodes.full_steps, serve_next)
         self.control = control

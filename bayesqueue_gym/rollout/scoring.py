@@ -158,13 +158,14 @@ def take_step(
 @kernel
 def run_blocks(
     constants: Array,
+    known_constants: Array,
     states: Mutable[Array],
     rule: Mutable[Any],
     memories: Mutable[Array],
     scoring: Mutable[Scoring],
     until: int,
 ) -> bool:
-    """Run each block to step ``until``, or to its end.
+    """Run each block to step ``until``, or to its end. The rule reads ``known_constants``.
 
     Return False if a block stopped early because a table of the rule must grow. The caller can
     then extend the table and call again.
@@ -175,7 +176,7 @@ def run_blocks(
         state = states[b]
         memory = memories[b]
         while state.count and state.time[0] < until:
-            if not choose_in_block(rule, classes, state, memory):
+            if not choose_in_block(rule, known_constants[0], state, memory):
                 complete = False
                 break
             take_step(classes, state, memory.action, scoring)

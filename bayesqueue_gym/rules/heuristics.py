@@ -143,7 +143,7 @@ class Thompson(NamedTuple):
     def choose(self, classes: Classes, state: State, memory: Mutable[HeldAction]) -> bool:
         means = scratch(state.mean, np.float64)
         for u in range(len(state.mean)):
-            _draw_means(classes, u, state, memory, means)
+            draw_means(classes, u, state, memory, means)
         for a in range(activity_count(state)):
             for i in range(lane_count(state)):
                 pay = means[a, i] + classes.waiting_cost[a]
@@ -156,7 +156,7 @@ class Thompson(NamedTuple):
 
 @with_family
 @stage
-def _draw_means(
+def draw_means(
     family: Any, classes: Classes, u: int, state: State, memory: Memory, means: Mutable[Array]
 ) -> None:
     """Draw unknown ``u``'s mean in each lane. Unknowns with the same truth share a stream."""

@@ -241,9 +241,10 @@ class CompiledPolicy(BuiltInPolicy, ABC):
         return vars(self) | {"_turn": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _turn=threading.RLock())
+        vars(self).update(state)
         for name, held in state.items():
             vars(self)[name] = with_current_index(held, self.scenario)
+        self._turn = threading.RLock()
 
     @abstractmethod
     def rule(self) -> Any:

@@ -34,6 +34,7 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.rollout.scoring import ExpectedReward
 from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value
+from bayesqueue_gym.solvers.optimum.hindsight import hindsight_bound
 from bayesqueue_gym.solvers.optimum.relaxation import value_upper_bound
 from bayesqueue_gym.support import progress, storage
 from bayesqueue_gym.support.threads import thread_count
@@ -91,9 +92,15 @@ def _ways_of_scoring() -> None:
     policy = agents.RandomPolicy(_tiny())
     evaluate(lambda observations: policy.predict(observations)[0], policy.scenario, 2)
     evaluate(agents.RandomPolicy("weekday"), episodes=2, horizon=2)
-    long_run(policy, duration=10, warm_up=0)
     episodes = draw_episodes(policy.scenario, 2, np.random.SeedSequence(0), None)
     Rollout(policy, policy.scenario, episodes, True, ExpectedReward()).run("", 1)
+
+
+def _long_runs() -> None:
+    for scenario in (_tiny(), _tiny(capacity=2)):
+        policy = agents.ExactDPPolicy(scenario, criterion="average")
+        long_run(policy, duration=10, warm_up=0)
+        policy.predict(scenario.first_observation)
 
 
 def _rules() -> None:
@@ -140,6 +147,7 @@ def _optima_beyond_the_paper() -> None:
 
 def _bound() -> None:
     value_upper_bound(_tiny())
+    hindsight_bound(_tiny())
 
 
 def _trained_agents() -> None:
@@ -156,6 +164,7 @@ _JOBS: list[Callable[[], None]] = [
     _rules_on_the_clairvoyant,
     _trained_agents,
     _other_indices,
+    _long_runs,
     _rules,
     _ways_of_scoring,
 ]

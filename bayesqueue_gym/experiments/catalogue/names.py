@@ -10,7 +10,14 @@ from typing import Any
 
 from bayesqueue_gym import agents
 from bayesqueue_gym.compiling.helper import compiling_aside
-from bayesqueue_gym.errors import InputError, SetupWarning, TooLargeError, accepted, shorten
+from bayesqueue_gym.errors import (
+    InputError,
+    SetupWarning,
+    TooLargeError,
+    UnsupportedError,
+    accepted,
+    shorten,
+)
 from bayesqueue_gym.experiments.catalogue.policy_files import import_file
 from bayesqueue_gym.model.fields import hyphenated
 from bayesqueue_gym.model.loading import load_scenario
@@ -25,6 +32,10 @@ def _priority(scenario: Scenario, order: Any = None) -> agents.PriorityPolicy:
 
 BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "optimum": (agents.ExactDPPolicy, ("tolerance",)),
+    "long-run-optimum": (
+        functools.partial(agents.ExactDPPolicy, criterion="average"),
+        ("tolerance",),
+    ),
     "load-aware": (agents.LoadAwarePolicy, ("tolerance",)),
     "whittle": (agents.WhittlePolicy, ("tolerance",)),
     "greedy": (lambda scenario: agents.EpsilonGreedyPolicy(scenario, 0.0), ()),
@@ -200,7 +211,10 @@ def make_policies(
         short = Path(spec).name
         unclear = baseline_name(short) or [Path(other).name for other in chosen].count(short) > 1
         policies[spec if unclear else short] = make_policy(spec, scenario, allow_pickle)
-    if everything and optimum and "optimum" not in policies:
+    if everything and optimum and long_run:
+        with contextlib.suppress(UnsupportedError):
+            policies.setdefault("long-run-optimum", make_policy("long-run-optimum", scenario))
+    elif everything and optimum and "optimum" not in policies:
         job = functools.partial(_compile_rules, built_in, scenario)
         aside = compiling_aside(job) if thread_count() > 1 else contextlib.nullcontext()
         with contextlib.suppress(TooLargeError), aside:

@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import pickle
 import sys
+from abc import ABC
 from collections.abc import Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -16,7 +17,7 @@ from bayesqueue_gym.experiments.sweeps.inputs import is_input, stamp
 
 _DIGITS = 20
 _BOOKKEEPING = frozenset(
-    ("__dict__", "__weakref__", "__firstlineno__", "__slotnames__", "__annotations__", "_abc_impl")
+    ("__dict__", "__weakref__", "__firstlineno__", "__slotnames__", "__annotations__", *vars(ABC))
 )
 """These entries of a class say nothing of what it does, and some appear only once it is used."""
 

@@ -118,7 +118,10 @@ class _Measurement:
 
         settings = self._cell.settings
         usual_episodes = TrainSettings.model_fields["curve_episodes"].default
-        scores_alike = self._sharpen and settings["curve_episodes"] == usual_episodes
+        is_discounted = settings.get("criterion") != "average"
+        scores_alike = (
+            is_discounted and self._sharpen and settings["curve_episodes"] == usual_episodes
+        )
         scored: list[Evaluation] = []
 
         def score_checkpoint(policy: Any) -> Evaluation:
@@ -134,7 +137,9 @@ class _Measurement:
                 path.relative_to(folder).as_posix(): path.read_bytes() for path in files
             }
             if last := Run.open(folder).last_checkpoint():
-                self._outcome |= {"curve": last.curve, "training_steps": last.steps}
+                # A sweep draws curves of the discounted regret or value only.
+                curve = last.curve if is_discounted else []
+                self._outcome |= {"curve": curve, "training_steps": last.steps}
         return scored[0] if scored else self._score(policy)
 
     def _call_function(self) -> Evaluation:

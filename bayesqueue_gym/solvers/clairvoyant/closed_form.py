@@ -82,7 +82,7 @@ def ranked_sets(scenario: Scenario, means: Array) -> tuple[Array, Array]:
 def priority_values(scenario: Scenario, means: Array, scores: Array) -> Array:
     """For each row of means, the value of serving the highest score first."""
     gaps, members, service = _priority_sets(scenario, means, scores)
-    values = (gaps * _busy_times(scenario, members, service)).sum(axis=1)
+    values = (gaps * busy_times(scenario, members, service)).sum(axis=1)
     return np.asarray(values - holding_offset(scenario))
 
 
@@ -143,14 +143,6 @@ def level_sets(scenario: Scenario) -> Iterator[LevelSet]:
                 yield LevelSet(floor, ceiling, members, unsure, good)
 
 
-def _fix_factor(scenario: Scenario, leader: int, good: bool) -> Scenario:
-    unknowns: Any = enumerate(scenario.network.unknowns)
-    end = "p_good" if good else "p_bad"
-    return scenario.with_truths(
-        {u: getattr(unknown.family, end) for u, unknown in unknowns if unknown.leader == leader}
-    )
-
-
 def _rate_cases(scenario: Scenario) -> Iterator[tuple[dict[int, bool], Scenario]]:
     """Each way in which the two-valued rates can be good or bad, as a scenario of known rates."""
     leaders = sorted({u.leader for u in scenario.network.unknowns if u.is_rate and u.is_open})
@@ -158,7 +150,7 @@ def _rate_cases(scenario: Scenario) -> Iterator[tuple[dict[int, bool], Scenario]
         verdicts = dict(zip(leaders, goods, strict=True))
         case = scenario
         for leader, good in verdicts.items():
-            case = _fix_factor(case, leader, good)
+            case = case.with_factor(leader, good)
         yield verdicts, case.with_known_rates()
 
 
@@ -210,12 +202,12 @@ def average_value(scenario: Scenario) -> float:
         return _integrated(known, *reward_rate_ranges(known))
     prior = first.family.prior_belief[0]
     return sum(
-        chance * average_value(_fix_factor(scenario, first.leader, good))
+        chance * average_value(scenario.with_factor(first.leader, good))
         for chance, good in ((prior, True), (1 - prior, False))
     )
 
 
-def _busy_times(scenario: Scenario, members: Array, service: Any = None) -> Array:
+def busy_times(scenario: Scenario, members: Array, service: Any = None) -> Array:
     """The discounted time 1/γ − Π/η for which each set keeps the server busy, from the start."""
     start = np.array([a.customers.initial_queue for a in scenario.network.activities])
     discount_when_empty = np.exp(-decay_rates(scenario, members, service) @ start)
@@ -237,7 +229,7 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
     means = low.copy()
     for k in unsure:
         means[k] = reward_rate(scenario, classes[k], scenario.network.unknowns[k].prior_mean)
-    alone = _busy_times(scenario, np.eye(len(classes), dtype=bool))
+    alone = busy_times(scenario, np.eye(len(classes), dtype=bool))
     sets = np.array(list(itertools.product((False, True), repeat=len(unsure))), dtype=bool)
 
     def overlap_at(level: float, overlaps: Array) -> float:
@@ -262,7 +254,7 @@ def _integrated(scenario: Scenario, low: Array, high: Array) -> float:
     for floor, ceiling in itertools.pairwise(edges[np.isfinite(edges)]):
         members = np.tile(low >= ceiling, (len(sets), 1))
         members[:, unsure] = sets
-        overlaps = members @ alone - _busy_times(scenario, members)
+        overlaps = members @ alone - busy_times(scenario, members)
         if smooth:
             from scipy import integrate
 

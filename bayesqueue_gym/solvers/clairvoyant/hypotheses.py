@@ -13,8 +13,6 @@ from bayesqueue_gym.support.arrays import Array
 
 FIRST_UNKNOWN, FIRST_HYPOTHESIS = range(2)
 """The rows of ``Hypotheses.firsts``."""
-BAD_NODE, GOOD_NODE = range(2)
-"""The nodes of an unknown that has two values."""
 _WIDEST_LOG_ODDS = 8
 """The levels of an unbounded mean reach at most to the quantiles with these log-odds."""
 _HALF_SOBOL_STEP = 2.0**-31
@@ -141,10 +139,26 @@ def join_hypotheses(parts: Sequence[Part], each: Sequence[Hypotheses]) -> Hypoth
     )
 
 
+def weights_at(hypotheses: Hypotheses, means: Array) -> Array:
+    """(n, hypotheses): the weights that interpolate linearly to each row of the unknowns' means."""
+    weights = np.ones((len(means), len(hypotheses.means)))
+    for j, (u, size) in enumerate(zip(hypotheses.unknowns, hypotheses.sizes, strict=True)):
+        levels = hypotheses.levels[j, :size]
+        rising = np.argsort(levels)
+        places = np.interp(means[:, u], levels[rising], rising)
+        weights *= np.maximum(1 - np.abs(places[:, None] - hypotheses.nodes[:, j]), 0)
+    return weights
+
+
 def prior_chances(scenario: Scenario, hypotheses: Hypotheses) -> Array:
-    """The chance of each hypothesis, where every unknown has two values."""
-    priors = np.array([family.prior_belief[0] for family in _families(scenario)])
-    return np.asarray(np.where(hypotheses.nodes, priors, 1 - priors).prod(axis=1))
+    """The mean of ``weights_at`` over the prior. Each density must be on a bounded range."""
+    weights = np.ones(len(hypotheses.means))
+    for j, family in enumerate(_families(scenario)):
+        a, b = family.prior_belief
+        levels = hypotheses.levels[j, : hypotheses.sizes[j]]
+        by_node = np.array([1 - a, a]) if family.two_valued else spread_over(family, a, b, levels)
+        weights *= by_node[hypotheses.nodes[:, j]]
+    return weights
 
 
 def draw_means(scenario: Scenario, count: int, seed: int) -> Array:

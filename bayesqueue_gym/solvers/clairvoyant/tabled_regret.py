@@ -25,10 +25,8 @@ from bayesqueue_gym.engine.chances import (
 from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.solvers.clairvoyant.hypotheses import (
-    BAD_NODE,
     FIRST_HYPOTHESIS,
     FIRST_UNKNOWN,
-    GOOD_NODE,
     Hypotheses,
 )
 from bayesqueue_gym.solvers.mdp.state_index import (
@@ -81,12 +79,15 @@ def write_true_tables(tables: Tables, p: int, state: State, table: Mutable[Array
         table[i] = (state.first + i) * tables.by_lane[p]
     for j in range(hypotheses.firsts[FIRST_UNKNOWN, p], hypotheses.firsts[FIRST_UNKNOWN, p + 1]):
         u = hypotheses.unknowns[j]
-        bad = hypotheses.levels[j, BAD_NODE]
-        good = hypotheses.levels[j, GOOD_NODE]
-        # Each unknown adds a binary digit to the table's number, which is 1 if its truth is good.
+        # Each unknown adds a digit to the table's number: the node that is nearest to its truth.
         for i in range(lane_count(state)):
-            mean = state.true_mean[u, i]
-            table[i] = 2 * table[i] + (abs(mean - good) < abs(mean - bad))
+            table[i] *= hypotheses.sizes[j]
+        for node in range(1, hypotheses.sizes[j]):
+            level = hypotheses.levels[j, node]
+            previous = hypotheses.levels[j, node - 1]
+            for i in range(lane_count(state)):
+                mean = state.true_mean[u, i]
+                table[i] += abs(mean - level) < abs(mean - previous)
 
 
 class TabledRegret(NamedTuple):

@@ -240,8 +240,8 @@ def _check_size(space: StateSpace, hypotheses: Hypotheses | None) -> None:
         raise TooLargeError(f"its queues and servers have more than {limit}{each}")
 
 
-def _worth_of_a_customer(scenario: Scenario, means: Array) -> Array:
-    """(truths, classes): the most that a customer can earn on the way out, and spare if served."""
+def most_earned(scenario: Scenario, means: Array) -> Array:
+    """(truths, classes): the most that a customer can earn on the way out."""
     network = scenario.network
     routing = traffic.routing_matrix(scenario.events)
     earned = np.zeros((len(means), len(network.classes)))
@@ -249,7 +249,7 @@ def _worth_of_a_customer(scenario: Scenario, means: Array) -> Array:
     for _ in range(steps):
         by_activity = means[:, : len(routing)] + earned @ routing.T
         np.maximum.at(earned.T, network.class_of, by_activity.T)
-    return earned + [c.cost_of_waiting(scenario.discount_rate) for c in network.classes]
+    return earned
 
 
 def _trial_means(scenario: Scenario) -> Array:
@@ -282,7 +282,8 @@ def _search(scenario: Scenario, hypotheses: Hypotheses | None) -> dict[str, Arra
             few = hypotheses is not None and len(hypotheses.means) <= WIDTH // 2
             trial = hypotheses.means if hypotheses and few else _trial_means(scenario)
         process = discounted_process(space)
-        worth = _worth_of_a_customer(scenario, trial) * cut
+        spared = [c.cost_of_waiting(scenario.discount_rate) for c in network.classes]
+        worth = (most_earned(scenario, trial) + spared) * cut
         budget = _MOST_WORK / _pack_count(len(hypotheses.means)) if hypotheses else _MOST_WORK_EACH
         unpaid = 0 * worth
         paid_a_tenth = 0.1 * worth

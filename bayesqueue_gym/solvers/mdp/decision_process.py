@@ -36,6 +36,8 @@ class DecisionProcess:
     """(pairs, events): whether the event's customer finds the next class at its cap."""
     holding_rates: Array
     """(pairs,): the holding cost per unit of time."""
+    takes_no_time: Array
+    """(pairs,): whether, in continuous time, the policy is asked again at once."""
 
 
 def _possible_pairs(space: StateSpace) -> Array:
@@ -63,13 +65,16 @@ def build_process(space: StateSpace) -> DecisionProcess:
     rates = np.empty(targets.shape)
     overflows = np.empty((len(row), len(table)), np.bool_)
     holding = np.empty(len(row))
+    takes_no_time = np.empty(len(row), np.bool_)
     holding_costs = np.array([c.holding_cost for c in scenario.classes])
     for first in range(0, len(row), _AT_ONCE):
         some = slice(first, first + _AT_ONCE)
-        step = successors(table, space.states[row[some]], actions[joint[some]], None, space.caps)
+        states = space.states[row[some]]
+        step = successors(table, states, actions[joint[some]], None, space.caps, space.shared_room)
         targets[some] = space.rows[step.after(space.strides)]
         rates[some, :-1] = step.rates
         rates[some, -1] = np.maximum(scenario.step_rate - step.total_rate, 0)
         overflows[some] = step.overflows[:, :-1]
         holding[some] = space.present(step.during) @ holding_costs
-    return DecisionProcess(space, pairs, targets, rates, overflows, holding)
+        takes_no_time[some] = step.takes_no_time
+    return DecisionProcess(space, pairs, targets, rates, overflows, holding, takes_no_time)

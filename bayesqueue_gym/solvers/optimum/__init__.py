@@ -8,5 +8,6 @@ belief_table        reading a table between the nodes of its beliefs
 general_programme   the programme for any scenario, and ``general_policy``, its rule and control
 plain_programme     a faster one for the paper's model, and ``plain_policy`` likewise
 relaxation          a bound beyond the programmes, from each ``subproblem`` alone
+hindsight           another, from each episode's ``hindsight_induction``
 bounds              the best of these that a scenario allows
 """

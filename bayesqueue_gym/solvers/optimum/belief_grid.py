@@ -71,6 +71,10 @@ class BeliefGrid:
         """At each node, P(mean reward > level), averaged over levels between the two."""
         return self.chances()
 
+    def places_in(self, older: Any) -> Array:
+        """Where each node lies among those of an older grid of this kind, counted in nodes."""
+        return np.zeros(1)
+
     @property
     def start(self) -> int:
         return 0
@@ -116,6 +120,9 @@ class LogOddsGrid(BeliefGrid):
             targets += [lower, lower + 1]
             chances += [chance * (1 - share), chance * share]
         return np.concatenate(sources), np.concatenate(targets), np.concatenate(chances)
+
+    def places_in(self, older: Any) -> Array:
+        return np.interp(self.chances(), older.chances(), np.arange(older.size))
 
     @property
     def start(self) -> int:
@@ -165,6 +172,13 @@ class CountGrid(BeliefGrid):
         chances = np.concatenate([alpha, beta]) / np.tile(alpha + beta, 2)
         targets = np.concatenate([nodes + self._lows, nodes + 1])
         return np.tile(nodes, 2)[inside], targets[inside], chances[inside]
+
+    def places_in(self, older: "CountGrid") -> Array:
+        highs, lows, *_ = self.counts()
+        nearest = np.minimum(highs, older._highs - 1) * older._lows + np.minimum(
+            lows, older._lows - 1
+        )
+        return np.asarray(nearest, float)
 
     def share_above(self, floor: float, ceiling: float) -> Array:
         _, _, alpha, beta = self.counts()

@@ -1,16 +1,19 @@
 """The best that is known about a scenario's optimum."""
 
+import contextlib
+import math
+import warnings
 from typing import NamedTuple
 
-from bayesqueue_gym.errors import TooLargeError
+from bayesqueue_gym.errors import TooLargeError, UnsupportedError, check_choice
+from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value, why_no_regret
 from bayesqueue_gym.solvers.optimum.certify import solve_optimum
-from bayesqueue_gym.solvers.optimum.relaxation import (
-    RELAXATION,
-    regret_lower_bound,
-    value_upper_bound,
-)
+from bayesqueue_gym.solvers.optimum.hindsight import hindsight_bound
+from bayesqueue_gym.solvers.optimum.relaxation import RELAXATION, relaxed_regret, value_upper_bound
+
+METHODS = {"relaxation": relaxed_regret, "hindsight": hindsight_bound}
 
 
 class Bounds(NamedTuple):
@@ -20,18 +23,40 @@ class Bounds(NamedTuple):
     """No policy has a lower regret."""
     value: float | None = None
     """No policy has a higher value."""
+    method: str = "relaxation"
+    """Without a bracket, the bounds come from this one of ``METHODS``."""
+
+
+def regret_lower_bound(scenario: ScenarioLike, method: str = "relaxation") -> float:
+    """A regret that no policy can go below, averaged over the prior.
+
+    Where there is no clairvoyant the result is NaN, with a warning, and ``value_upper_bound`` still
+    applies.
+
+    Args:
+        scenario: Anything that ``load_scenario`` takes.
+        method: The ``"relaxation"`` says most where many classes overload the servers, and may be
+            0 where those are often idle. ``"hindsight"`` is for the paper's queues with a few
+            classes. It is simulated, and holds with 99% confidence.
+    """
+    bound = METHODS[check_choice("method", method, tuple(METHODS))]
+    problem = load_scenario(scenario)
+    if method == "relaxation" and (reason := why_no_regret(problem)):
+        warnings.warn(f"There is no regret: {reason}. Use value_upper_bound.", stacklevel=2)
+        return math.nan
+    return bound(problem)
 
 
 def best_bounds(scenario: Scenario) -> Bounds:
-    relaxes = RELAXATION.holds_for(scenario)
     if why_no_regret(scenario):
-        return Bounds(value=value_upper_bound(scenario) if relaxes else None)
-    bracket: tuple[float, float] | None
-    try:
+        return Bounds(value=value_upper_bound(scenario) if RELAXATION.holds_for(scenario) else None)
+    best_value = clairvoyant_value(scenario)[0]
+    with contextlib.suppress(TooLargeError):
         optimum = solve_optimum(scenario)
-        bracket = (optimum.lower, optimum.upper)
-        least = optimum.lower
-    except TooLargeError:
-        bracket = None
-        least = regret_lower_bound(scenario) if relaxes else 0.0
-    return Bounds(bracket, least, clairvoyant_value(scenario)[0] - least)
+        return Bounds((optimum.lower, optimum.upper), optimum.lower, best_value - optimum.lower)
+    by_method = dict.fromkeys(METHODS, 0.0)
+    for method, bound in METHODS.items():
+        with contextlib.suppress(UnsupportedError):
+            by_method[method] = bound(scenario)
+    method = max(by_method, key=lambda name: by_method[name])
+    return Bounds(None, by_method[method], best_value - by_method[method], method)

@@ -228,9 +228,10 @@ def _refine(
         most_episodes = min(most_episodes, _MOST_SOLVED_EPISODES)
     pilot_size = max(_SMALLEST_PILOT, most_episodes // _PILOT_DIVISOR)
     pilot_size = min(pilot_size, most_episodes, _LARGEST_PILOT)
+    policy = None
     for attempt in range(_MOST_ROUNDS):
         policy = kind.solve(
-            scenario, grid, tolerance / _ITERATION_DIVISOR, floor / _ITERATION_DIVISOR
+            scenario, grid, tolerance / _ITERATION_DIVISOR, floor / _ITERATION_DIVISOR, policy
         )
         lower = policy.lower
         error = policy.error

@@ -299,7 +299,14 @@ class GeneralPolicy(GridPolicy):
         return policy
 
     @classmethod
-    def solve(cls, scenario: Scenario, grid: GeneralGrid, relative: float, absolute: float) -> Self:
+    def solve(
+        cls,
+        scenario: Scenario,
+        grid: GeneralGrid,
+        relative: float,
+        absolute: float,
+        last: Any = None,
+    ) -> Self:
         problem = GeneralProblem(scenario, grid)
         table, error = problem.solve(relative, absolute)
         policy = cls._of_one_part(problem, grid, table)

@@ -50,12 +50,22 @@ class GridPolicy(CompiledPolicy):
     """The table's regret at the scenario's first state."""
     states: int
     error = 0.0
-    """A bound on the table's error. Only ``solve`` sets it."""
+    """A bound on how far the table lies above the solution. Only ``solve`` sets it."""
 
     @classmethod
     @abstractmethod
-    def solve(cls, scenario: Scenario, grid: Any, relative: float, absolute: float) -> "GridPolicy":
-        """Solve to an error of ``absolute``, or of ``relative`` times the regret at the start."""
+    def solve(
+        cls,
+        scenario: Scenario,
+        grid: Any,
+        relative: float,
+        absolute: float,
+        last: "GridPolicy | None" = None,
+    ) -> "GridPolicy":
+        """Solve to an error of ``absolute``, or of ``relative`` times the regret at the start.
+
+        ``last`` is the solution of a smaller grid, from which a solver may start.
+        """
 
     @classmethod
     @abstractmethod

@@ -253,8 +253,18 @@ class PlainPolicy(GridPolicy):
         self.memory_sizes = stencil_sizes(self._solution.grid)
 
     @classmethod
-    def solve(cls, scenario: Scenario, grid: StateGrid, relative: float, absolute: float) -> Self:
-        table, error = plain_programme.solve_grid(scenario, grid, relative, absolute)
+    def solve(
+        cls,
+        scenario: Scenario,
+        grid: StateGrid,
+        relative: float,
+        absolute: float,
+        last: GridPolicy | None = None,
+    ) -> Self:
+        guess = None
+        if last is not None:
+            guess = plain_programme.carried_over(scenario, grid, last.grid, last.table)
+        table, error = plain_programme.solve_grid(scenario, grid, relative, absolute, guess)
         policy = cls(scenario, grid, table)
         policy.error = error
         return policy

@@ -26,6 +26,7 @@ from bayesqueue_gym.solvers.optimum.belief_grid import BeliefGrid, belief_stride
 from bayesqueue_gym.solvers.optimum.state_grid import StateGrid
 from bayesqueue_gym.support import progress
 from bayesqueue_gym.support.arrays import Array
+from bayesqueue_gym.support.threads import thread_map
 
 WIDTH = DOUBLE.width
 load, store, fill = DOUBLE.load, DOUBLE.store, DOUBLE.fill
@@ -37,6 +38,17 @@ _LEAST_FILL = 0.12
 _MOST_MOMENTUM = 0.9
 _PATIENCE = 200
 """Momentum is given up after this many pairs of sweeps in a row without a new least error."""
+_INSIDE = 0.8
+"""Within this share of its caps, a table is little affected by them."""
+_SLACK_BELOW = 30
+"""After a warm start, the table may lie this many times as far below the solution as above it.
+
+Only the distance above weakens the lower bound. The bound on the other is very loose.
+"""
+_CHUNKS = 8
+_SMALLEST_SHARED = 10**6
+"""A table of at least this many states is swept in ``_CHUNKS`` chunks, which threads share."""
+_RISE, _FALL = range(2)
 _EMPTY_ROW = 1
 """The table's row for the state in which every queue is empty."""
 
@@ -148,21 +160,26 @@ def build_problem(scenario: Scenario, grid: StateGrid) -> Problem:
 
 @kernel
 def _sweep(
-    problem: Problem, flat: Mutable[Array], extra: Mutable[Array], changes: Mutable[Array]
+    problem: Problem,
+    flat: Mutable[Array],
+    first: int,
+    end: int,
+    extra: Mutable[Array],
+    changes: Mutable[Array],
 ) -> None:
-    """Make one Gauss-Seidel sweep over ``flat``, which is the table as one row.
+    """Make a Gauss-Seidel sweep over some rows. ``flat`` is the whole table as one row.
 
     ``extra`` is room for the scattered entries' part of each μ_a T_a V. ``changes`` gets the
-    largest change at each position of a SIMD vector.
+    largest rise and the largest fall at each position of a SIMD vector.
     """
     size, width = extra.shape
     members, weights, factors = problem.regrets
     outflow = problem.discount_rate
     for k in range(size):
         outflow += problem.arrival_rates[k]
-    largest = fill(0)
+    rise = fall = fill(0)
     any_scattered = len(problem.scattered) > 0
-    for row in range(1, len(problem.up) - 1):
+    for row in range(first, end):
         up, down = problem.up[row], problem.down[row]
         factor = factors[row]
         for k, source, _ in problem.scattered:
@@ -195,8 +212,10 @@ def _sweep(
             old = load(flat, 0, row * width + b)
             change = multiply_add(best, -1.0, old)
             store(flat, 0, row * width + b, best)
-            largest = larger(larger(change, multiply_add(fill(0), -1.0, change)), largest)
-    store(changes, 0, 0, largest)
+            rise = larger(change, rise)
+            fall = larger(multiply_add(fill(0), -1.0, change), fall)
+    store(changes, _RISE, 0, rise)
+    store(changes, _FALL, 0, fall)
 
 
 @kernel
@@ -209,6 +228,46 @@ def _push(flat: Mutable[Array], earlier: Mutable[Array], momentum: float) -> Non
         store(flat, 0, b, larger(multiply_add(now, momentum, move), fill(0)))
 
 
+class _Sweeper:
+    """Sweeps a table in chunks of rows: first all the even chunks at once, and then the odd ones.
+
+    A chunk reads only itself and its two neighbours, so the result does not depend on the threads.
+    """
+
+    def __init__(self, problem: Problem, table: Array) -> None:
+        self._problem = problem
+        self._table = table
+        self._earlier = DOUBLE.zeros(*table.shape)
+        self._earlier[:] = table
+        rows = len(table) - 2
+        reach = int(np.max(problem.up - np.arange(len(table))[:, None], initial=1))
+        count = min(_CHUNKS, rows // reach) if table.size >= _SMALLEST_SHARED else 1
+        self._edges = [1 + rows * j // count for j in range(count + 1)]
+        self._chunks = range(count)
+        self._extra = [
+            DOUBLE.zeros(len(problem.arrival_rates), table.shape[1]) for _ in self._chunks
+        ]
+        self._changes = DOUBLE.zeros(count, 2, WIDTH)
+
+    def sweep(self) -> Array:
+        """Return the largest rise and the largest fall of any entry."""
+        for parity in range(2):
+            thread_map(self._sweep_chunk, self._chunks[parity::2])
+        return np.asarray(self._changes.max(axis=(0, 2)))
+
+    def _sweep_chunk(self, j: int) -> None:
+        first, end = self._edges[j : j + 2]
+        flat = self._table.reshape(1, -1)
+        _sweep(self._problem, flat, first, end, self._extra[j], self._changes[j])
+
+    def push(self, momentum: float) -> None:
+        def push_chunk(j: int) -> None:
+            rows = slice(*self._edges[j : j + 2])
+            _push(self._table[rows].reshape(1, -1), self._earlier[rows].reshape(1, -1), momentum)
+
+        thread_map(push_chunk, self._chunks)
+
+
 def start_state(scenario: Scenario, grid: StateGrid) -> tuple[int, int]:
     """The table's row and column of the scenario's first state."""
     beliefs = grid.beliefs(scenario)
@@ -216,37 +275,64 @@ def start_state(scenario: Scenario, grid: StateGrid) -> tuple[int, int]:
     return int(row), int(belief_strides(beliefs) @ [belief.start for belief in beliefs])
 
 
-def solve_grid(
-    scenario: Scenario, grid: StateGrid, relative: float, absolute: float
-) -> tuple[Array, float]:
-    """The table of optimal regrets, and a bound on its error at every state.
+def carried_over(scenario: Scenario, grid: StateGrid, older: StateGrid, table: Array) -> Array:
+    """(queue vectors, beliefs): a first guess for a grid, from the solved table of a smaller one.
 
-    The bound is at most ``absolute``, or ``relative`` times the regret at the start.
+    Longer queues take the values of shorter ones, from well inside the older caps.
+    """
+    queues = np.minimum(grid.queues(), np.ceil(_INSIDE * np.array(older.caps)))
+    totals = np.maximum(queues.sum(axis=1, keepdims=True), 1)
+    queues = np.floor(queues * np.minimum(_INSIDE * older.total_cap / totals, 1)).astype(np.int64)
+    old_beliefs = older.beliefs(scenario)
+    sizes = [belief.size for belief in old_beliefs]
+    guess = table[:, : math.prod(sizes)].reshape(-1, *sizes)
+    for axis, (new, old) in enumerate(zip(grid.beliefs(scenario), old_beliefs, strict=True), 1):
+        places = new.places_in(old)
+        below, above = (
+            guess.take(side(places).astype(np.int64), axis) for side in (np.floor, np.ceil)
+        )
+        share = (places % 1).reshape(-1, *[1] * (len(sizes) - axis))
+        guess = below + share * (above - below)
+    rows = row_numbers(older, older.queues())[tuple(queues.T)]
+    return np.asarray(guess.reshape(len(table), -1)[rows])
+
+
+def solve_grid(
+    scenario: Scenario,
+    grid: StateGrid,
+    relative: float,
+    absolute: float,
+    guess: Array | None = None,
+) -> tuple[Array, float]:
+    """The table of optimal regrets, and a bound on how far above the solution it lies anywhere.
+
+    The bound is at most ``absolute``, or ``relative`` times the regret at the start. Without a
+    ``guess`` to start from, it also holds for how far below the table lies.
     """
     problem = build_problem(scenario, grid)
     start = start_state(scenario, grid)
-    width = problem.regrets.weights.shape[1]
-    table = DOUBLE.zeros(len(problem.up), width)
-    extra = DOUBLE.zeros(scenario.num_classes, width)
-    changes = DOUBLE.zeros(1, WIDTH)
+    table = DOUBLE.zeros(len(problem.up), problem.regrets.weights.shape[1])
+    slack = 1
+    if guess is not None:
+        table[1:-1, : guess.shape[1]] = guess
+        slack = _SLACK_BELOW
     fastest_rate = problem.arrival_rates.sum() + problem.service_rates.max()
     amplification = fastest_rate / problem.discount_rate  # This is β/(1 − β).
-    flat = table.reshape(1, -1)
-    earlier = DOUBLE.zeros(1, table.size)
+    sweeper = _Sweeper(problem, table)
     streak = 0
     last_error = least_error = math.inf
     stalled = 0
     with progress.task(f"Solving {table.size:,} states"):
         for _ in range(MOST_SWEEPS // 2):
-            _sweep(problem, flat, extra, changes)
-            _sweep(problem, flat, extra, changes)
-            error = float(amplification * changes.max())
-            if error <= max(absolute, relative * table[start]):
-                return table, error
+            sweeper.sweep()
+            below, above = (amplification * sweeper.sweep()).tolist()
+            error = max(below, above)
+            if (bound := max(below / slack, above)) <= max(absolute, relative * table[start]):
+                return table, bound
             # Momentum builds while the error falls. If it ever stalls, plain sweeps take over.
             stalled = 0 if error < least_error and stalled < _PATIENCE else stalled + 1
             streak = streak + 1 if error < last_error and stalled < _PATIENCE else 0
             last_error = error
             least_error = min(error, least_error)
-            _push(flat, earlier, min(streak / (streak + 3), _MOST_MOMENTUM))
+            sweeper.push(min(streak / (streak + 3), _MOST_MOMENTUM))
     raise ConvergenceError(f"The dynamic programme did not converge in {MOST_SWEEPS:,} sweeps.")

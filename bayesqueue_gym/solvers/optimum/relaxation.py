@@ -8,7 +8,6 @@ whatever the prices. The sum is convex in them, with the idle servers as its gra
 
 import functools
 import math
-import warnings
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from bayesqueue_gym.model.coverage import ONE_STATION, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.closed_form import reward_rate
-from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value, why_no_regret
+from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value
 from bayesqueue_gym.solvers.optimum.subproblem import belief_chain, subproblem, value_and_use
 from bayesqueue_gym.support import progress
 from bayesqueue_gym.support.arrays import Array
@@ -53,17 +52,8 @@ _LEAST_UNIT_SHARE = 1e-3
 """The unit price comes from a reward rate of at least this share of the highest."""
 
 
-def regret_lower_bound(scenario: ScenarioLike) -> float:
-    """A regret that no policy can go below, averaged over the prior.
-
-    It says most where many classes overload the servers, and may be 0 where those are often idle.
-    If the clairvoyant's value is sampled, four standard errors are taken off. Where there is no
-    clairvoyant the result is NaN, with a warning, and ``value_upper_bound`` still applies.
-    """
-    problem = load_scenario(scenario)
-    if reason := why_no_regret(problem):
-        warnings.warn(f"There is no regret: {reason}. Use value_upper_bound.", stacklevel=2)
-        return math.nan
+def relaxed_regret(problem: Scenario) -> float:
+    """A regret that no policy can go below. A sampled clairvoyant's error is taken off."""
     best, error = clairvoyant_value(problem)
     safe_best = best - _STANDARD_ERRORS * error - _RELATIVE_SLACK * abs(best)
     return max(safe_best - value_upper_bound(problem), 0.0)

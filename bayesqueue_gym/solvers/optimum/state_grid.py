@@ -10,6 +10,7 @@ from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.families.beta import Beta
 from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.solvers.mdp.state_space import queue_vectors
 from bayesqueue_gym.solvers.optimum.belief_grid import BeliefGrid, Extent, belief_grid, is_learned
 from bayesqueue_gym.support import limits
 from bayesqueue_gym.support.arrays import Array
@@ -48,8 +49,8 @@ _CHEAP_LOG_SIZE = 5.1
 """A first grid's caps grow towards ``_CHEAP_TOTAL_CAP``, while log10 of its size is within this."""
 
 _INSTEAD = (
-    "Use WhittlePolicy or another baseline in its place; compare then bounds the optimum by a "
-    "relaxation."
+    "Use WhittlePolicy or another baseline in its place; compare then bounds the optimum from "
+    "below."
 )
 
 
@@ -71,12 +72,7 @@ class StateGrid:
 
     def queues(self) -> Array:
         """Every queue vector, in lexicographic order."""
-        vectors = np.zeros((1, 0), np.int64)
-        for cap in self.caps:
-            counts = np.minimum(cap, self.total_cap - vectors.sum(axis=1)) + 1
-            last = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-            vectors = np.column_stack([np.repeat(vectors, counts, axis=0), last])
-        return vectors
+        return queue_vectors(self.caps, self.total_cap, np.ones(len(self.caps), np.bool_))
 
     def log_size(self, scenario: Scenario) -> float:
         """log10 of the number of states, found without building them."""
