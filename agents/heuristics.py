@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -43,19 +43,25 @@ class ThompsonPolicy(_Baseline):
     """Draw each θ from its belief, and act as the clairvoyant would if that were the truth.
 
     With the paper's queues that serves the class that would earn fastest. So does this policy
-    where the clairvoyant is out of reach, and then ``follows_clairvoyant`` is False.
+    where the clairvoyant is out of reach, and then ``follows_clairvoyant`` is False. It plans as if
+    all times were exponential. A ``routing`` replaces the clairvoyant's.
 
     ``redraw="step"`` draws at every step. ``"event"``, the paper's variant, draws only after an
     arrival or a departure; ``predict`` then takes row i of successive batches as one episode.
     """
 
     def __init__(
-        self, scenario: ScenarioLike, *, redraw: str = "step", seed: int | None = None
+        self,
+        scenario: ScenarioLike,
+        *,
+        redraw: str = "step",
+        seed: int | None = None,
+        routing: str | None = None,
     ) -> None:
-        super().__init__(scenario, seed=seed)
+        super().__init__(scenario, seed=seed, routing=routing)
         self.redraw = check_choice("redraw", redraw, REDRAWS)
         self._rule = rules.Thompson(redraw == "event")
-        self.follows_clairvoyant = self.scenario.has_plain_queues
+        self.follows_clairvoyant = self.scenario.believed.has_plain_queues
         if not self.follows_clairvoyant:
             with contextlib.suppress(TooLargeError):
                 rule = qmdp_rule(self.scenario, "Thompson")
@@ -63,7 +69,7 @@ class ThompsonPolicy(_Baseline):
                 self.memory_sizes = memory_sizes_of(rule.values)
                 self.memory_kind = Advantages
                 self.table_range = range_of(self.scenario, rule)
-                self.follows_clairvoyant = True
+                self.follows_clairvoyant = self.routes_streams = True
 
 
 class QMDPPolicy(_Baseline):
@@ -72,9 +78,11 @@ class QMDPPolicy(_Baseline):
     It plans for the queues as the clairvoyant does, but never explores. It is exact for ``known``
     and ``two_point`` classes. For the others it interpolates between up to 33 levels of the mean,
     and averages over 32 fixed draws. With too many unknowns or states it raises ``TooLargeError``.
+    It plans as if all times were exponential, since it cannot see a phase.
     """
 
     memory_kind = Advantages
+    routes_streams = True
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
@@ -91,8 +99,10 @@ class RMuThetaPolicy(_Baseline):
     the order of μ r̄.
     """
 
-    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
-        super().__init__(scenario, seed=seed)
+    def __init__(
+        self, scenario: ScenarioLike, *, seed: int | None = None, routing: str | None = None
+    ) -> None:
+        super().__init__(scenario, seed=seed, routing=routing)
         served = [activity.customers for activity in self.scenario.network.activities]
         abandonment_rates = np.array([c.abandonment_rate for c in served])
         slopes = abandonment_rates + _TIE_BREAK * self.scenario.discount_rate
@@ -113,8 +123,9 @@ class EpsilonGreedyPolicy(_Baseline):
         *,
         redraw: str = "step",
         seed: int | None = None,
+        routing: str | None = None,
     ) -> None:
-        super().__init__(scenario, seed=seed)
+        super().__init__(scenario, seed=seed, routing=routing)
         self.epsilon = check_number("epsilon", epsilon, 0, 1)
         self.redraw = check_choice("redraw", redraw, REDRAWS)
         self._rule = rules.greedy_rule(class_constants(self.scenario))
@@ -130,8 +141,10 @@ class PriorityPolicy(_Baseline):
     In a network, ``order`` numbers the activities from 1, and each station keeps to it.
     """
 
-    def __init__(self, scenario: ScenarioLike, order: Sequence[int]) -> None:
-        super().__init__(scenario)
+    def __init__(
+        self, scenario: ScenarioLike, order: Sequence[int], *, routing: str | None = None
+    ) -> None:
+        super().__init__(scenario, routing=routing)
         size = len(self.scenario.network.activities)
         noun = "activities" if self.scenario.is_network else "classes"
         given = np.asarray(order)
@@ -150,8 +163,10 @@ class PriorityPolicy(_Baseline):
 class RandomPolicy(_Baseline):
     """Serve a non-empty class, drawn uniformly at every step."""
 
-    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
-        super().__init__(scenario, seed=seed)
+    def __init__(
+        self, scenario: ScenarioLike, *, seed: int | None = None, routing: str | None = None
+    ) -> None:
+        super().__init__(scenario, seed=seed, routing=routing)
         self._rule = rules.fixed_scores(np.ones(len(self.scenario.network.activities)))
 
 
@@ -160,9 +175,11 @@ class ClairvoyantPolicy(_Baseline):
 
     An observation does not show the truth. So ``predict`` needs the policy to be built from the
     environment that it acts in, or from a scenario that fixes every truth. ``evaluate`` does not.
+    It sees hidden phases too, and for those ``predict`` always needs the environment.
     """
 
     sees_truth = True
+    routes_streams = True
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         super().__init__(scenario, seed=seed)
@@ -200,6 +217,10 @@ class ClairvoyantPolicy(_Baseline):
             )
         blocks.write(lanes.states, "true_mean", means)
         blocks.write(lanes.states, "reward_rate", reward_rates(self.scenario, means))
+        if self.scenario.has_hidden_phases:
+            counters = blocks.read(lanes.states, "counters")
+            counters[:, self.scenario.events.counters.shown :] = self._of_the_env("phases")
+            blocks.write(lanes.states, "counters", counters)
         if not self.scenario.has_plain_queues:
             if self._served is not lanes:
                 self._regret = clairvoyant.true_regret(blocks)
@@ -208,18 +229,22 @@ class ClairvoyantPolicy(_Baseline):
 
     def _true_means(self) -> Array:
         """The true mean of each unknown, with a row for each environment."""
-        env = cast(Any, self._env)
         unknowns = self.scenario.network.unknowns
-        if env is not None:
-            truths = env.truth if hasattr(type(env), "truth") else env.get_attr("truth")
-            means = [
-                [u.family.true_mean_at(theta) for u, theta in zip(unknowns, row, strict=True)]
-                for row in np.atleast_2d(truths)
-            ]
-            return np.array(means)
-        if any(unknown.is_open for unknown in unknowns):
+        if self._env is None and not any(unknown.is_open for unknown in unknowns):
+            return np.array([[unknown.prior_mean for unknown in unknowns]])
+        means = [
+            [u.family.true_mean_at(theta) for u, theta in zip(unknowns, row, strict=True)]
+            for row in self._of_the_env("truth")
+        ]
+        return np.array(means)
+
+    def _of_the_env(self, name: str) -> Array:
+        """Read something hidden, with a row for each environment."""
+        env: Any = self._env
+        if env is None:
+            instead = ", or fix every truth in the scenario" if name == "truth" else ""
             raise InputError(
-                "ClairvoyantPolicy.predict needs the truth. Build the policy from its "
-                "environment, as ClairvoyantPolicy(env), or fix every truth in the scenario."
+                f"ClairvoyantPolicy.predict needs the {name}. Build the policy from its "
+                f"environment, as ClairvoyantPolicy(env){instead}."
             )
-        return np.array([[unknown.prior_mean for unknown in unknowns]])
+        return np.atleast_2d(getattr(env, name) if hasattr(type(env), name) else env.get_attr(name))

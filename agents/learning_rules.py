@@ -17,9 +17,14 @@ class LearnThenSchedulePolicy(CompiledPolicy):
     coverage = ANY_SCENARIO
 
     def __init__(
-        self, scenario: ScenarioLike, precision: float = 0.1, *, seed: int | None = None
+        self,
+        scenario: ScenarioLike,
+        precision: float = 0.1,
+        *,
+        seed: int | None = None,
+        routing: str | None = None,
     ) -> None:
-        super().__init__(scenario, seed=seed)
+        super().__init__(scenario, seed=seed, routing=routing)
         self.precision = check_number("precision", precision, 0, 1e3)
 
     def rule(self) -> LearnFirst:
@@ -36,9 +41,14 @@ class UCBPolicy(CompiledPolicy):
     coverage = ANY_SCENARIO
 
     def __init__(
-        self, scenario: ScenarioLike, width: float = 2.0, *, seed: int | None = None
+        self,
+        scenario: ScenarioLike,
+        width: float = 2.0,
+        *,
+        seed: int | None = None,
+        routing: str | None = None,
     ) -> None:
-        super().__init__(scenario, seed=seed)
+        super().__init__(scenario, seed=seed, routing=routing)
         self.width = check_number("width", width, 0, 1e3)
 
     def rule(self) -> UpperBounds:

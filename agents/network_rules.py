@@ -23,8 +23,10 @@ class MaxWeightPolicy(CompiledPolicy):
     coverage = ANY_SCENARIO
     _downstream = False
 
-    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
-        super().__init__(scenario, seed=seed)
+    def __init__(
+        self, scenario: ScenarioLike, *, seed: int | None = None, routing: str | None = None
+    ) -> None:
+        super().__init__(scenario, seed=seed, routing=routing)
         discount_rate = self.scenario.discount_rate
         largest = max(
             a.reward.mean_at(*a.reward.prior_belief) + a.customers.cost_of_waiting(discount_rate)
@@ -58,8 +60,10 @@ class FirstComePolicy(CompiledPolicy):
     coverage = ANY_SCENARIO
     memory_kind = Lines
 
-    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
-        super().__init__(scenario, seed=seed)
+    def __init__(
+        self, scenario: ScenarioLike, *, seed: int | None = None, routing: str | None = None
+    ) -> None:
+        super().__init__(scenario, seed=seed, routing=routing)
         network = self.scenario.network
         # Each class keeps its order in a ring, whose depth must be a power of two. A class's share
         # of the stamps is rounded down to such a power, and the longest queue is rounded up.

@@ -35,6 +35,7 @@ class ExactDPPolicy(CompiledPolicy):
     """
 
     coverage = ANY_SCENARIO
+    routes_streams = True
     confidence = CONFIDENCE
     """The one-sided confidence of the bound that is simulated."""
     criterion = "discounted"

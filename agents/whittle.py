@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesqueue_gym.errors import TooLargeError, UnsupportedError, check_number
 from bayesqueue_gym.model import traffic
-from bayesqueue_gym.model.coverage import PLAIN_QUEUES, REORDERED, WORKING_DAYS, Coverage
+from bayesqueue_gym.model.coverage import PLAIN_QUEUES, REORDERED, SHAPES, WHOLE_MODEL, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike
 from bayesqueue_gym.model.network import Activity
 from bayesqueue_gym.model.scenario import Scenario
@@ -140,7 +140,8 @@ class WhittlePolicy(CompiledPolicy):
     of the class alone with one preemptive server, with its abandonment, capacity and costs. So it
     knows nothing of other servers or of a shared factor, and the policy never idles by choice.
     In a network each activity has the index of its class alone, fed by a Poisson stream at the rate
-    that the traffic equations give. That ignores all that a customer pays or costs further on.
+    that the traffic equations give. That ignores all that a customer pays or costs further on. It
+    also takes all times as exponential, and a stream as split by how fast its classes are served.
 
     It counts what attempts teach about an unknown service rate, to 0.5%. Where the class also has
     a reward to learn apart from that, it is an approximation. See docs/unknown-rates.md.
@@ -150,20 +151,26 @@ class WhittlePolicy(CompiledPolicy):
         tolerance: The index's relative error at any state that the scenario can reach. By default
             1e-4, or 1e-3 for continuous rewards.
         seed: Seeds the tie-breaks.
+        routing: How a stream's customers are placed. See ``CompiledPolicy``.
     """
 
-    coverage = Coverage("the Whittle index", WORKING_DAYS)
+    coverage = Coverage("the Whittle index", WHOLE_MODEL)
 
     def __init__(
-        self, scenario: ScenarioLike, *, tolerance: float | None = None, seed: int | None = None
+        self,
+        scenario: ScenarioLike,
+        *,
+        tolerance: float | None = None,
+        seed: int | None = None,
+        routing: str | None = None,
     ) -> None:
-        super().__init__(scenario, seed=seed)
+        super().__init__(scenario, seed=seed, routing=routing)
         if tolerance is not None:
             tolerance = check_number("tolerance", tolerance, 1e-5, 1e-2)
         network = self.scenario.network
         gamma = self.scenario.discount_rate
         classes = network.activities
-        inflows = traffic.inflows(self.scenario.events).tolist()
+        inflows = traffic.inflows(self.scenario.believed.events).tolist()
         self.tolerances = tuple(tolerance or default_tolerance(c.reward) for c in classes)
         step, count = self._dilations()
         arms: list[list[Arm]] = [[] for _ in classes]
@@ -238,7 +245,7 @@ class LoadAwarePolicy(WhittlePolicy):
 
     coverage = Coverage(
         "the load-aware index",
-        PLAIN_QUEUES - {REORDERED},
+        PLAIN_QUEUES - {REORDERED} | SHAPES,
         "It needs one preemptive server, and no lost customers. Use WhittlePolicy or QMDPPolicy.",
     )
 

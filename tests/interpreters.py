@@ -14,7 +14,12 @@ def assert_interpreters_agree(source, on_empty="idle"):
 
     The expected rewards agree too, and each event happens about as often as its chances add up to.
     """
-    options = {"reward": "expected", "regret_info": False, "horizon": STEPS + 1}
+    has_mean = not source.events.earnings_show_phases
+    options = {
+        "reward": "expected" if has_mean else "sampled",
+        "regret_info": False,
+        "horizon": STEPS + 1,
+    }
     env = gym.make_vec("BayesQueue-v0", LANES, scenario=source, on_empty=on_empty, **options)
     simulator = env.unwrapped._simulator
 
@@ -31,7 +36,7 @@ def assert_interpreters_agree(source, on_empty="idle"):
         states, slots, means = read("counters"), read("slot"), read("mean")
         shares_under_truth = model.attempt_shares(table, read("true_mean"))
         actions = env.action_space.sample()
-        wanted = source.actions.by_station(actions)
+        wanted = source.actions.by_decision(actions)
         choices = model.effective_choices(
             table, states, wanted, on_empty == "next", source.may_idle
         )
@@ -44,7 +49,8 @@ def assert_interpreters_agree(source, on_empty="idle"):
         compared = np.ones(len(table.counters), bool)
         compared[table.counters.free] = not source.slot_length  # Shifts change the free servers.
         assert (read("counters") == after)[:, compared].all()
-        if not (source.has_factors or source.fixes_truth):  # Else the mean pay is not the belief's.
+        # With a factor or a fixed truth, the mean pay is not the belief's.
+        if has_mean and not (source.has_factors or source.fixes_truth):
             losses = step.overflows[:, :-1] * model.on_overflow(table, loss_costs)
             rates = step.rates * model.attempt_shares(table, means)
             earned = (rates * (model.earnings(table, means) - losses)).sum(axis=1)

@@ -116,7 +116,18 @@ def serve(name, station, service_rate, reward=None, then=None, **more):
     return keys | ({"reward": reward} if reward else {}) | ({"then": then} if then else {})
 
 
-def network(discount_rate, classes, *activities, **stations):
+def erlang(phases):
+    return {"family": "erlang", "phases": phases}
+
+
+def by_scv(scv):
+    return {"family": "scv", "scv": scv}
+
+
+HYPEREXPONENTIAL = {"family": "hyperexponential", "chances": [0.5, 0.5], "means": [1.8, 0.2]}
+
+
+def network(discount_rate, classes, *activities, streams=None, **stations):
     """``classes`` maps names to their keys, and so may ``stations``, for those that have any."""
     names = dict.fromkeys(activity["station"] for activity in activities)
     return load_scenario(
@@ -125,6 +136,7 @@ def network(discount_rate, classes, *activities, **stations):
             "stations": [{"name": name, **stations.get(name, {})} for name in names],
             "classes": [{"name": name, **keys} for name, keys in classes.items()],
             "activities": list(activities),
+            "streams": streams,
         }
     )
 

@@ -4,8 +4,6 @@ Each kind here is added from outside the package, and no solver or tool is told 
 """
 
 import dataclasses
-import math
-from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -20,7 +18,6 @@ from bayesqueue_gym import (
     evaluate,
     long_run,
 )
-from bayesqueue_gym.errors import TruthSeenError
 from bayesqueue_gym.evaluation import trial
 from bayesqueue_gym.live import scheduler
 from bayesqueue_gym.model import kinds
@@ -28,7 +25,6 @@ from bayesqueue_gym.model.counters import Count, Counter
 from bayesqueue_gym.model.events import Choice, Decision, Event, Group
 from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.sections import Customers
-from bayesqueue_gym.rules.policy import CompiledPolicy
 from bayesqueue_gym.solvers.clairvoyant.tabled import TabledClairvoyant
 from bayesqueue_gym.solvers.optimum.general_policy import GeneralPolicy
 from tests.interpreters import assert_interpreters_agree
@@ -39,7 +35,6 @@ pytestmark = pytest.mark.kernels
 
 class Served(CustomerClass):
     breakage_rate: float = 0.0
-    phases: int = 1
 
 
 class Gated(Customers):
@@ -59,30 +54,6 @@ def breakages(network, counters):
             activity=a,
         )
         yield Group(event.rate, [event])
-
-
-def completions_in_phases(network, counters):
-    """A service at a preemptive station is Erlang. A hidden counter has its phases done so far."""
-    for group in kinds.completions(network, counters):
-        events = []
-        for event in group.events:
-            activity = network.activities[event.activity]
-            phases = getattr(activity.customers, "phases", 1)
-            last = phases - 1
-            if not last:
-                events.append(event)
-                continue
-            done = counters.add(Counter("phases done", activity.queue, most=last))
-            rate = phases * event.rate
-            goes_on = Count(minus=done, constant=last)
-            ends = Count(done, constant=1 - last)
-            events += [
-                Event("phase", rate, event.per, (goes_on,), changes={done: 1}),
-                event._replace(
-                    rate=rate, guards=(ends,), changes={done: -last}, mean_rate=event.rate
-                ),
-            ]
-        yield Group(max(event.rate for event in events), events, group.exclusive)
 
 
 def gates(network, counters):
@@ -113,22 +84,15 @@ READERS_OF_THE_TABLE = [
 @pytest.fixture(autouse=True)
 def _new_kinds(monkeypatch):
     """The new kinds have their rows, and the methods that read the table declare their keys."""
-    in_phases = [completions_in_phases if k is kinds.completions else k for k in kinds.KINDS]
-    monkeypatch.setattr(kinds, "KINDS", [*in_phases, breakages, gates])
+    monkeypatch.setattr(kinds, "KINDS", [*kinds.KINDS, breakages, gates])
     for method, name in READERS_OF_THE_TABLE:
         before = getattr(method, name)
-        features = before.features | {"breakage_rate", "phases", "offer_rate"}
+        features = before.features | {"breakage_rate", "offer_rate"}
         monkeypatch.setattr(method, name, dataclasses.replace(before, features=features))
 
 
 def one_station(discount_rate, *classes):
     return Scenario(discount_rate=discount_rate, classes=[Served(**c) for c in classes])
-
-
-def erlang():
-    sure = queue(1, 2, known(14), phases=3, holding_cost=0.2, capacity=5)
-    new = queue(1.5, 3, two_point(20, 2, 0.7, 0.3, 0.2), phases=2, holding_cost=0.2, capacity=5)
-    return one_station(0.1, sure, new)
 
 
 def admission(discount_rate=0.01, reward=None, capacity=30, desks=("desk",)):
@@ -184,48 +148,6 @@ def test_the_bracket_and_its_control_variate_follow_a_breakage():
     assert live.waiting == {"class 1": 0, "class 2": 0}
 
 
-def test_the_clairvoyant_sees_hidden_phases():
-    # The value is from a separate program, by policy iteration in continuous time.
-    source = erlang()
-    assert clairvoyant_value(source)[0] == pytest.approx(221.0928, abs=1e-4)
-    assert evaluate(agents.ClairvoyantPolicy(source), episodes=256).regret == 0
-
-
-def test_the_regret_under_hidden_phases_agrees_with_the_sampled_rewards():
-    result = evaluate(agents.PriorityPolicy(erlang(), [2, 1]), episodes=20_000, sharpen=False)
-    assert result.regret > 10 * result.discounted_return_se
-    error = math.hypot(result.discounted_return_se, result.regret_se)
-    assert within(result.discounted_return, error, result.value)
-
-
-def test_hidden_phases_give_the_queue_of_pollaczek_and_khinchine():
-    source = one_station(0.5, queue(0.7, 1, known(1), phases=4))
-    assert source.load == pytest.approx(0.7)
-    result = long_run(agents.RandomPolicy(source), duration=4e5)
-    expected = 0.7 + 0.7**2 * (1 + 1 / 4) / (2 * (1 - 0.7))
-    assert within(result.mean_present, result.mean_present_se, expected)
-
-
-def test_no_observation_shows_a_phase():
-    assert erlang().observation_names == ("queue_1", "queue_2", "belief_2")
-
-
-class ReadsCounters(NamedTuple):
-    def choose(self, classes, state, memory):
-        memory.action[0] = state.counters[len(state.counters) - 1, 0]
-        return True
-
-
-class Peeking(CompiledPolicy):
-    def rule(self):
-        return ReadsCounters()
-
-
-def test_a_rule_cannot_read_a_phase_unmarked():
-    with pytest.raises(TruthSeenError, match="reads `counters`"):
-        Peeking("paper").predict([1, 1, 0.5, 0.5])
-
-
 def test_a_gate_is_one_more_entry_of_the_action():
     env = gym.make("BayesQueue-v0", scenario=admission(capacity=1))
     assert env.action_space == gym.spaces.MultiDiscrete([2, 2])
@@ -274,6 +196,5 @@ def test_the_optimum_learns_whom_to_admit():
     assert evaluate(admit_below(2), source, 4_000).regret > 1.1 * upper
 
 
-@pytest.mark.parametrize("source", [erlang, admission])
-def test_both_interpreters_give_the_new_rows_one_meaning(source):
-    assert_interpreters_agree(source())
+def test_both_interpreters_give_the_new_rows_one_meaning():
+    assert_interpreters_agree(admission())

@@ -148,6 +148,38 @@ def with_slots(source, random):
     return load_scenario(data)
 
 
+def with_streams(source, random):
+    """Two streams, of which one may be turned away. With slots, those may not repeat."""
+    data = source.to_dict(implied=False)
+    rates = random.uniform(0.3, 3, 4).tolist() if source.slot_length else random.uniform(0.5, 3)
+    data["streams"] = [
+        {"arrival_rate": rates, "to": random.permutation(list("abcd"))[:count].tolist()}
+        for count in random.integers(1, 4, 2)
+    ]
+    data["streams"][random.integers(2)]["refusal_cost"] = random.uniform(0, 3)
+    return load_scenario(data | {"cycle": not source.slot_length or bool(random.random() < 0.5)})
+
+
+def with_shapes(source, random):
+    def shape():
+        chances = random.dirichlet(np.ones(3)).tolist()
+        return random.choice(
+            [
+                None,
+                {"family": "erlang", "phases": int(random.integers(1, 4))},
+                {"family": "hyperexponential", "chances": chances, "means": [1, 0.5, 3]},
+                {"family": "scv", "scv": random.choice([0.3, 0.5, 0.8, 1, 2.5])},
+            ]
+        )
+
+    data = source.to_dict(implied=False)
+    for service in data.get("activities", data["classes"]):
+        service["service_shape"] = shape()
+    for table in (*data["classes"], *data.get("streams", ())):
+        table["arrival_shape"] = shape() if np.any(table["arrival_rate"]) else None
+    return load_scenario(data)
+
+
 def observation_of(episode, source):
     beliefs = [
         episode.beliefs[u][name.replace("belief", "prior")]
@@ -174,6 +206,10 @@ KINDS = {
     "network of slots": ((*MIXED.families, "two_point"), False),
     "rates": ((*MIXED.families, "two_point"), True),
     "network of rates": ((*MIXED.families, "two_point"), False),
+    "network of streams and rates": ((*MIXED.families, "two_point"), False),
+    "network of streams and slots": ((*MIXED.families, "two_point"), False),
+    "shapes": ((*MIXED.families, "two_point"), True),
+    "network of streams, slots and shapes": ((*MIXED.families, "two_point"), False),
 }
 
 
@@ -188,9 +224,13 @@ def test_the_kernels_follow_it_step_for_step(kind, seed):
     source = as_network(source, random) if "network" in kind else source
     source = with_unknown_rates(source, random) if "rates" in kind else source
     source = with_slots(source, random) if "slots" in kind else source
+    source = with_streams(source, random) if "streams" in kind else source
+    source = with_shapes(source, random) if "shapes" in kind else source
+    has_mean = not source.has_hidden_phases
+    options = {"scenario": source, "horizon": 999, "regret_info": "shapes" not in kind}
     sampled, expected = (
-        gym.make_vec("BayesQueue-v0", count, scenario=source, reward=kind, horizon=999)
-        for kind in ("sampled", "expected")
+        gym.make_vec("BayesQueue-v0", count, reward=reward, **options)
+        for reward in ("sampled", "expected" if has_mean else "sampled")
     )
     sampled.reset(seed=seed), expected.reset(seed=seed)
     with np.errstate(over="ignore"):
@@ -204,7 +244,7 @@ def test_the_kernels_follow_it_step_for_step(kind, seed):
             observations, rewards, *_ = sampled.step(actions)
             means = expected.step(actions)[1]
             for i, episode in episodes.items():
-                if not source.fixes_truth:
+                if has_mean and not source.fixes_truth:
                     assert means[i] == pytest.approx(mean_reward(episode, actions[i]), abs=1e-9)
                 assert rewards[i] == pytest.approx(episode.step(actions[i]), abs=1e-9)
                 np.testing.assert_allclose(
@@ -216,7 +256,7 @@ def test_the_kernels_follow_it_step_for_step(kind, seed):
 def mean_reward(episode, action):
     """Each event's rate, times what it is expected to pay, over m."""
     busy, waiting, classes = list(episode.in_service), list(episode.queues), episode.classes
-    for station, menu, j in zip(episode.stations, episode.menus, np.ravel(action), strict=True):
+    for station, menu, j in zip(episode.stations, episode.menus, np.ravel(action), strict=False):
         k = episode.activities[menu[j - 1]]["class"]
         if j and waiting[k] and sum(busy[a] for a in menu) < episode.now(station["servers"]):
             busy[menu[j - 1]] += 1
@@ -228,6 +268,10 @@ def mean_reward(episode, action):
     for k, c in enumerate(classes):
         flow -= c["holding_cost"] * episode.present(k) + episode.now(c["arrival_rate"]) * refusal[k]
         flow -= c["loss_cost"] * c["abandonment_rate"] * waiting[k]
+    for stream, j in zip(episode.streams, np.ravel(action)[len(episode.stations) :], strict=True):
+        if episode.placed(stream, j) is None:
+            least_loss = min(classes[k]["loss_cost"] for k in stream["to"])
+            flow -= episode.now(stream["arrival_rate"]) * stream.get("refusal_cost", least_loss)
     for a, (count, activity) in enumerate(zip(busy, episode.activities, strict=True)):
         belief, rate = episode.beliefs[a], episode.attempt_rates[a]
         if a in episode.rate_unknown:

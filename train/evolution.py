@@ -17,7 +17,7 @@ from bayesqueue_gym.engine.episodes import TRAINING, Episodes, draw_episodes
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.model.continuous import in_continuous_time
+from bayesqueue_gym.model.continuous import in_the_long_run
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rollout.occupancy import plain_sums
 from bayesqueue_gym.rollout.runner import Rollout
@@ -214,7 +214,7 @@ class EvolutionLearner:
         optimum = self._optimum
         control = optimum.control(False) if optimum else plain_sums(False)
         endless = episodes._replace(lengths=np.full_like(episodes.lengths, limits.HORIZON))
-        world = in_continuous_time(scenario)
+        world = in_the_long_run(scenario)
         plan = Rollout(policy, scenario, endless, True, control, with_regret=False, world=world)
         plan.group(groups[0][:1]).compile()
         runs = Runs(plan, None, lambda _: None, groups)

@@ -16,6 +16,8 @@ from bayesqueue_gym.support.arrays import Array
 class EvolvedPolicy(CompiledPolicy):
     """An activity's score is a weighted sum of its detailed features, plus a bias of its own.
 
+    So is the score of sending a stream's customer to a class.
+
     Args:
         weights: A run's ``weights``, ``biases`` and ``own_weights``, by those names. In training
             each has a row for every candidate, and the lanes take them in turn.
@@ -25,12 +27,13 @@ class EvolvedPolicy(CompiledPolicy):
     algo = "es"
     memory_kind = LinearWeights
     needs_reachable_beliefs = False
+    routes_streams = True
 
     def __init__(self, weights: Mapping[str, Array], scenario: Scenario) -> None:
         super().__init__(scenario)
         self._features = ClassFeatures(self.scenario, detailed=True)
         self.memory_sizes = {"feature": self._features.count}
-        size = len(self.scenario.network.activities)
+        size = self._features.rows
         shapes = {"weights": (self._features.count,), "biases": (size,), "own_weights": (size, OWN)}
         self._weights = {
             name: np.array(weights.get(name, ()), ndmin=1 + len(shape))

@@ -43,6 +43,7 @@ class LearnedPolicy(CompiledPolicy):
     on_empty = ON_EMPTY
     memory_kind = Activations
     needs_reachable_beliefs = False
+    routes_streams = True
 
     def __init__(
         self,
@@ -61,7 +62,7 @@ class LearnedPolicy(CompiledPolicy):
         self._weights = network if isinstance(network, Mapping) else None
         self._network = None if isinstance(network, Mapping) else network
         if self._weights is not None:
-            size = len(self.scenario.network.activities)
+            size = self.rule().scales["rows"].size
             scores = self.scenario.actions.width
             features = self.rule().scales["lowest"].size
             units = scores + size * features + self.rule().network.room(size)
@@ -131,7 +132,7 @@ class LearnedPolicy(CompiledPolicy):
         space = self.scenario.actions
         if self.algo != "dqn":  # The best of the logits plus Gumbel noise follows their softmax.
             return space.best(scores + self._random.gumbel(size=scores.shape))
-        best = space.by_station(space.best(scores))
+        best = space.by_decision(space.best(scores))
         explores = self._random.random((len(best), 1)) < self.exploration
         drawn = self._random.integers(space.sizes, size=best.shape)
         return np.where(explores, drawn, best).reshape(len(best), *space.shape)
@@ -162,7 +163,8 @@ def policy_of(weights: Mapping[str, Array], scenario: Scenario, settings: TrainS
 def _shape(scenario: Scenario) -> tuple[Any, ...]:
     """What two scenarios must have in common for one's trained policy to act in the other."""
     network = scenario.network
-    return scenario.observation_names, scenario.is_network, network.menus, [*network.class_of]
+    choices = network.menus, [*network.class_of], network.targets
+    return scenario.observation_names, scenario.is_network, choices
 
 
 def load_policy(
@@ -198,7 +200,7 @@ def load_policy(
         )
     if target is not None and _shape(target) != _shape(run.scenario):
         raise InputError(
-            f"{path}: this run and {target.label} differ in preemptive, slots or stations."
+            f"{path}: this run and {target.label} differ in preemptive, slots, stations or streams."
         )
     checkpoint = run.last_checkpoint()
     settings = run.settings

@@ -44,8 +44,7 @@ class ScaledFeatures(BaseFeaturesExtractor):
         self, observation_space: spaces.Box, scenario: dict[str, Any], detailed: bool = False
     ) -> None:
         features = ClassFeatures(scenario, detailed)
-        activity_count = len(features.scenario.network.activities)
-        super().__init__(observation_space, activity_count * features.count)
+        super().__init__(observation_space, features.rows * features.count)
         self.features = features
 
     def forward(self, observations: Tensor) -> Tensor:
@@ -58,7 +57,8 @@ class SharedScores(nn.Module):
 
     Each activity is encoded alone, then scored beside the mean of its station's encodings.
     Reordering the activities reorders the scores, and the number of weights does not depend on how
-    many there are. With no ``scenario``, all belong to one station.
+    many there are. With no ``scenario``, all belong to one station. A stream is treated as one more
+    station, whose rows of features are those of its placements.
     """
 
     def __init__(
@@ -89,24 +89,24 @@ class SharedScores(nn.Module):
         if self._scenario is None:
             return scores
         # So far all the idling scores come first. Reorder them as in an action mask, which goes
-        # station by station: ``firsts`` are its columns for idling, and ``columns`` for activities.
+        # station by station, and has ``firsts`` as its columns for idling.
         space = self._scenario.actions
-        return scores[:, np.argsort([*space.firsts, *space.columns])]
+        return scores[:, np.argsort([*space.firsts, *space.option_columns])]
 
     def _pooled(self, by_activity: Tensor) -> Tensor:
         """Average over the activities of each station."""
         if self._scenario is None:
             return by_activity.mean(1, keepdim=True)
-        menus = self._scenario.network.menus  # A station's menu lists its activities.
-        sums = by_activity.new_zeros(len(by_activity), len(menus), by_activity.shape[2])
-        sums = sums.index_add(1, torch.from_numpy(self._scenario.network.station_of), by_activity)
-        return sums / torch.tensor([[len(menu)] for menu in menus])
+        space = self._scenario.actions
+        sums = by_activity.new_zeros(len(by_activity), len(space.sizes), by_activity.shape[2])
+        sums = sums.index_add(1, torch.from_numpy(space.decision_of), by_activity)
+        return sums / torch.from_numpy(space.sizes[:, None] - 1)
 
     def _of_own(self, by_station: Tensor) -> Tensor:
         """Give each activity the row of its station."""
         if self._scenario is None:
             return by_station
-        return by_station.index_select(1, torch.from_numpy(self._scenario.network.station_of))
+        return by_station.index_select(1, torch.from_numpy(self._scenario.actions.decision_of))
 
 
 def _shared_scores(width: int, extractor: Any) -> SharedScores:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from bayesqueue_gym.errors import InputError, UnsupportedError
 from bayesqueue_gym.model.fields import (
     Flag,
     Probability,
@@ -90,6 +91,8 @@ _ON_SAMPLED_REWARDS = {"rollout_steps": 32, "batch_size": 512, "gae_lambda": 0.9
 _ON_LOSSES = {"envs": 256, "steps": 1_000_000, "batch_size": 1024, "averaging": False}
 _ON_LONG_RUN_REWARDS = {"envs": 128, "rollout_steps": 128, "gae_lambda": 0.99, "entropy": 0.01}
 """These replace the defaults of ``ppo`` for the sampled reward, and for the average criterion."""
+_FROM_OBSERVATIONS = ("averaging", "shaping")
+"""These take noise out of the reward, and would be biased by a hidden phase."""
 _MOST_FOR_MLP = 3
 """With more activities than this, the default network shares its weights among them."""
 _MOST_FOR_AVERAGING = 8
@@ -259,7 +262,7 @@ def choose_settings(
     algo = canonical(named.get("algo"))
     size = len(scenario.network.activities)
     is_average = canonical(named.get("criterion")) == "average"
-    reward = named.get("reward") or _usual_reward(scenario, is_average)
+    reward = named.get("reward") or _usual_reward(scenario, algo, is_average)
     fitting: dict[str, Any] = {"reward": reward}
     if algo == "es":
         fitting["steps"] = _steps_of_es(scenario)
@@ -275,16 +278,36 @@ def choose_settings(
         fitting |= _fitted_ppo(scenario, canonical(reward), former)
         if is_average:
             fitting |= _ON_LOSSES if canonical(reward) == "regret" else _ON_LONG_RUN_REWARDS
+    if scenario.has_hidden_phases:
+        fitting |= dict.fromkeys(_FROM_OBSERVATIONS, False)
     unnamed = {name: value for name, value in fitting.items() if name not in named}
-    return parse(TrainSettings, {**unnamed, **given}, "settings")
+    settings = parse(TrainSettings, {**unnamed, **given}, "settings")
+    _check_against(scenario, settings)
+    return settings
 
 
-def _usual_reward(scenario: Scenario, is_average: bool) -> str:
+def _check_against(scenario: Scenario, settings: TrainSettings) -> None:
+    for name in _FROM_OBSERVATIONS:
+        if scenario.has_hidden_phases and getattr(settings, name):
+            raise UnsupportedError(
+                f"{name}: it takes a step's chances from the observation, and here they depend on "
+                "hidden phases. Leave it out."
+            )
+    reads_features = settings.algo not in ("es", "recurrent-ppo")
+    is_basic = (settings.network, settings.features) == ("shared", "basic")
+    if scenario.streams and reads_features and is_basic:
+        raise InputError("features: with streams, the shared network needs the detailed ones.")
+
+
+def _usual_reward(scenario: Scenario, algo: str, is_average: bool) -> str:
     from bayesqueue_gym.solvers.clairvoyant.solving import why_no_regret
     from bayesqueue_gym.train.average import tabled_optimum
 
     has_regret = tabled_optimum(scenario) if is_average else not why_no_regret(scenario)
-    return "regret" if has_regret else "expected"
+    if has_regret:
+        return "regret"
+    # The environment refuses to pay a mean that shows a phase. The policy of es is never paid.
+    return "sampled" if scenario.events.earnings_show_phases and algo != "es" else "expected"
 
 
 def _steps_of_es(scenario: Scenario) -> int:

@@ -8,7 +8,7 @@ The shaping needs no rates and no hidden truth. It uses the observations, the ac
 β, r̄, and which classes have a capacity. In the mean it changes every policy's value by the same
 amount. It has three steps:
 
-1. A least-squares fit of the reward on what is in service and who waits stands in for the reward.
+1. A least-squares fit of the reward on who is served, waits or is refused stands in for the reward.
 2. A baseline is taken off what a class earns: its usual share of the servers times r̄. No policy can
    change the mean of r̄. With plain queues the baseline is taken off only while the server is busy,
    which is the same time under every policy that never idles. So only the differences between
@@ -29,6 +29,7 @@ from bayesqueue_gym.engine.observing import load_observations
 from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.successors import Successors
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.watching import Estimates, Watching
 
@@ -57,7 +58,8 @@ class Shaping(Watching):
         self._scale = scale
         self._capacities = scenario.network.capacities
         activity_count = len(scenario.network.activities)
-        columns = activity_count + _COSTS_PER_CLASS * scenario.num_classes
+        self._refusals = np.flatnonzero(scenario.events.column("is_refusal"))
+        columns = activity_count + _COSTS_PER_CLASS * scenario.num_classes + len(self._refusals)
         self._blocks = Blocks(scenario, self.num_envs)
         self._constants = class_constants(scenario)
         self._has_costs = any(c.holding_cost or c.loss_cost for c in scenario.classes)
@@ -70,7 +72,8 @@ class Shaping(Watching):
         self._usual = np.zeros(activity_count)
 
     def step_wait(self) -> VecEnvStepReturn:
-        present, busy, means = self._situation()
+        step = self._successors()
+        present, busy, means = self._situation(step)
         self._seen, rewards, dones, infos = self.venv.step_wait()
         capped = np.isfinite(self._capacities)
         activity_count = len(self._usual)
@@ -78,6 +81,7 @@ class Shaping(Watching):
         waiting = present - network.by_class(busy)
         cost_columns = np.hstack([present, waiting * capped, present >= self._capacities])
         cost_columns *= self._has_costs  # Where nothing has a cost, the fit sees only zeros here.
+        cost_columns = np.hstack([cost_columns, step.multiples[:, self._refusals]])
         rows = np.column_stack([busy * means, cost_columns, rewards])
         self._moments += rows.T @ rows
         # The running mean is a plain average at first, and later an exponential one.
@@ -110,7 +114,7 @@ class Shaping(Watching):
         delay_weight = np.clip(idle_share / _IDLE_ENOUGH - 1, 0, 1) * can_delay
         return np.asarray(delay_weight * delay + (1 - delay_weight) * slopes * (busy - usual))
 
-    def _situation(self) -> tuple[Array, Array, Array]:
+    def _situation(self, step: Successors) -> tuple[Array, Array, Array]:
         """The numbers present and in service once the actions are applied, and each r̄.
 
         With an unknown rate, r̄ is the mean of the rate times the reward, over the prior's rate.
@@ -131,5 +135,5 @@ class Shaping(Watching):
             covariance = classes.covariance * (good * (1 - good))[:, :activity_count]
         # The means of the activities' rewards come first, and then those of the unknown rates.
         reward_rates = means[:, :activity_count] * network.rates_at(means) + covariance
-        waiting, busy = self._scenario.events.counters.customers(self._successors().during)
+        waiting, busy = self._scenario.events.counters.customers(step.during)
         return waiting + network.by_class(busy), busy, reward_rates / classes.service_rate

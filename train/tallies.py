@@ -103,6 +103,6 @@ class Tallies:
             *self.evidence(rows).swapaxes(0, 1),
         ]
         if self.scenario.slot_length:
-            angle = 2 * np.pi * rows[:, -1:]
+            angle = (2 if self.scenario.cycle else 1) * np.pi * rows[:, -1:]
             features += [np.sin(angle), np.cos(angle)]
         return np.hstack(features, dtype=np.float32)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.evaluation.setup import warn_of_what_is_left
-from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
+from bayesqueue_gym.model.coverage import WHOLE_MODEL, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support import progress, storage
@@ -16,7 +16,7 @@ from bayesqueue_gym.train.learned import load_policy
 from bayesqueue_gym.train.runs import Checkpoint, Run
 from bayesqueue_gym.train.settings import TrainSettings, choose_settings
 
-COVERAGE = Coverage("training", WORKING_DAYS)
+COVERAGE = Coverage("training", WHOLE_MODEL)
 """What the features, the shaping and the averaging allow for."""
 
 

@@ -32,7 +32,7 @@ class Watching(VecEnvWrapper):
     def _states_and_choices(self) -> tuple[Array, Array]:
         """The states that the last observations show, and the choices that take effect in them."""
         actions = self._scenario.actions
-        choices = actions.by_station(actions.applied(self._actions, self._seen, True))
+        choices = actions.by_decision(actions.applied(self._actions, self._seen, True))
         return actions.states(self._seen), choices
 
     def _successors(self) -> Successors:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesqueue_gym.envs.features import feature_count
+from bayesqueue_gym.envs.features import feature_count, row_count
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.neural import Layer, Perceptron, SharedWeights
@@ -32,14 +32,17 @@ def read_network(
     if settings and (settings.width, settings.network == "shared") != (width, bool(shared)):
         raise InputError("network: these weights belong to other settings.")
 
-    size = len(scenario.network.activities)
+    size = row_count(scenario)
     features = feature_count(scenario)
     # The number of inputs shows whether the network reads the basic or the detailed features.
     detailed_features = feature_count(scenario, True)
-    detailed_inputs = detailed_features if shared else detailed_features * size
+    detailed_inputs = detailed_features if shared else detailed_features * row_count(scenario, True)
     first_matrix = weights.get(f"{first_layer}.weight")
     if np.shape(first_matrix)[-1:] == (detailed_inputs,):  # type: ignore[arg-type]
+        size = row_count(scenario, True)
         features = detailed_features
+    elif shared and scenario.streams:
+        raise InputError("network: with streams, shared weights need the detailed features.")
 
     def layer(name: str, outputs: int, inputs: int, biased: bool = True) -> Layer:
         matrix = weights.get(f"{name}.weight")
@@ -65,5 +68,5 @@ def read_network(
 
 def is_detailed(network: Perceptron | SharedWeights, scenario: Scenario) -> bool:
     """Whether the network reads the detailed features."""
-    size = 1 if isinstance(network, SharedWeights) else len(scenario.network.activities)
+    size = 1 if isinstance(network, SharedWeights) else row_count(scenario, True)
     return bool(network[0].weights.shape[1] == feature_count(scenario, True) * size)

@@ -28,6 +28,7 @@ _REWARDS_SEEN = 4
 _OUTCOME_NODES = 64
 _MOST_OUTCOMES = 2048
 """A family lists the outcomes of the next reward in arrays of this length."""
+_LONGEST_NAME = 24
 _AXIS_COUNTS = 20
 """An axis that counts customers or observations has at most this many values."""
 
@@ -81,6 +82,7 @@ def index_rows(
         given: Any = (scenario.activities or scenario.classes)[number - 1]
         keys |= {
             "arrival_rate": inflows[activity.queue],
+            "arrival_shape": None,
             "service_rate": given.service_rate,
             "reward": activity.reward,
         }
@@ -147,9 +149,9 @@ def _belief_axes(scenario: Scenario, u: int) -> list[_Axis]:
 
 
 def policy_slices(policy: Any, scenario: Scenario) -> tuple[list[dict[str, Any]], list[str]]:
-    """A station's choices on a few planes through the state space, and its activities' names.
+    """One decision's choices on a few planes through the state space, and their labels.
 
-    The station is the one that has the most choices.
+    The decision is the station or the stream that has the most choices, and a stream if they tie.
 
     Classes that are sure to be better than every uncertain one are left empty, as they would fill
     the picture. Whatever a plane does not vary stays at its prior. In a pool, one server is free.
@@ -157,9 +159,9 @@ def policy_slices(policy: Any, scenario: Scenario) -> tuple[list[dict[str, Any]]
     network = scenario.network
     layout = scenario.layout
     owners = owners_of(scenario)
-    station = int(scenario.actions.sizes.argmax())
-    menu = network.menus[station]
-    part = next(piece for piece in parts_of(scenario) if station in piece.stations)
+    space = scenario.actions
+    decision = int(np.argmax(2 * space.sizes + ~space.can_be_wasted))
+    part = next(piece for piece in parts_of(scenario) if decision in piece.decisions)
     learned = [
         u for u in part.unknowns if is_learned(network.unknowns[u].family) and owners[u] == u
     ]
@@ -167,8 +169,9 @@ def policy_slices(policy: Any, scenario: Scenario) -> tuple[list[dict[str, Any]]
     unsure = [network.unknowns[u].activity for u in learned]
     ceiling = high[unsure].max() if learned and scenario.has_plain_queues else np.inf
     busy = np.zeros(len(network.activities))
-    capacity = network.capacities[network.class_of[menu[0]]]
-    busy[menu[0]] = min(network.servers[station], capacity) - 1
+    if decision < len(network.stations):
+        a = network.menus[decision][0]
+        busy[a] = min(network.servers[decision], network.capacities[network.class_of[a]]) - 1
     rooms = network.capacities - network.by_class(busy)
 
     def plane(queue: int, x: _Axis, y: _Axis) -> dict[str, Any]:
@@ -183,7 +186,7 @@ def policy_slices(policy: Any, scenario: Scenario) -> tuple[list[dict[str, Any]]
         for u, leader in enumerate(scenario.leaders):
             shown = next((j for j in learned if scenario.leaders[j] == leader), u)
             states[..., layout.beliefs[u]] = states[..., layout.beliefs[shown]]
-        choices = policy.predict(states)[0].reshape(*states.shape[:2], -1)[..., station]
+        choices = policy.predict(states)[0].reshape(*states.shape[:2], -1)[..., decision]
         title = f"queues at {queue}"
         if y.entry.startswith("queue"):
             title = f"other {title}"
@@ -208,4 +211,4 @@ def policy_slices(policy: Any, scenario: Scenario) -> tuple[list[dict[str, Any]]
         other = min(1, len(part.classes) - 1) if scenario.is_network else -1
         first, last = part.classes[[0, other]]
         planes = [plane(1, _queue_axis(first, rooms[first]), _queue_axis(last, rooms[last]))]
-    return planes, [network.activities[a].name for a in menu]
+    return planes, space.labels(decision, _LONGEST_NAME)

@@ -25,17 +25,23 @@ def has_pool(classes: Classes, state: State, d: int, i: int) -> bool:
     return bool(state.counters[classes.pool[d], i] > 0)
 
 
+@inline
+def may_pass(classes: Classes, state: State, d: int) -> bool:
+    """Whether decision d may take the choice 0 while another is possible."""
+    return bool(state.may_idle and classes.may_pass[d])
+
+
 @stage
 def take_choices(classes: Classes, state: Mutable[State], wanted: Array, serve_next: bool) -> None:
     """Take the choices ``wanted[decision, lane]`` in turn, and note in ``serving`` what was taken.
 
-    An impossible choice becomes 0, or under ``serve_next`` the next possible one in cyclic order.
-    Where idling is allowed, the choice 0 stands.
+    An impossible choice becomes 0. Under ``serve_next``, or where the decision moves on, it becomes
+    the next possible one in cyclic order instead. Where the choice 0 is allowed, it stands.
     """
     n = lane_count(state)
     found = scratch(state.time, np.int64)
     for d in range(len(classes.pool)):
-        if serve_next:
+        if serve_next or classes.moves_on[d]:
             _move_on(classes, state, wanted, d, found)
         else:
             _keep_possible(classes, state, wanted, d, found)
@@ -93,6 +99,7 @@ def _move_on(classes: Classes, state: State, wanted: Array, d: int, found: Mutab
 
     The lowest possible choice is the fallback. The first from the wanted one on replaces it.
     """
+    must_choose = not may_pass(classes, state, d)
     for i in range(lane_count(state)):
         found[i] = 0
     for j in range(1, classes.choice_count[d]):
@@ -100,7 +107,7 @@ def _move_on(classes: Classes, state: State, wanted: Array, d: int, found: Mutab
         for i in range(lane_count(state)):
             want = wanted[d, i]
             in_turn = (found[i] == 0) | ((found[i] < want) & (want <= j))
-            is_wanted = (want > 0) | (not state.may_idle)
+            is_wanted = (want > 0) | must_choose
             takes = in_turn & is_wanted & has_what_it_needs(classes, state, row, i)
             found[i] = select(takes, j, found[i])
 

@@ -45,10 +45,14 @@ def _move_to(classes: Classes, state: Mutable[State], i: int, place: float) -> N
 
 @stage
 def start_clock(classes: Classes, state: Mutable[State], i: int) -> None:
-    """Start the clock where it was set, or else at the start of a slot that is drawn uniformly."""
+    """Start the clock where it was set, or else at the start of a slot.
+
+    That is the first slot if they do not repeat, and otherwise one that is drawn uniformly.
+    """
     if state.slot[i] == slot_count(classes):
         draw = random_numbers.uniform(state.episode_key[i], random_numbers.CLOCK)
-        _move_to(classes, state, i, float(math.floor(draw * slot_count(classes))))
+        slot = math.floor(draw * slot_count(classes)) if classes.slots_repeat else 0
+        _move_to(classes, state, i, float(slot))
     state.first_place[i] = state.place[i]
     state.ticks[i] = 0
 
@@ -59,7 +63,8 @@ def set_clock(classes: Classes, state: Mutable[State], i: int, shown: float) -> 
     count = slot_count(classes)
     share = min(max(shown, 0.0), 1.0)
     place = max(share * count, math.floor((share + ROUNDING) * count))
-    _move_to(classes, state, i, place if place < count else 0.0)
+    at_the_end = 0.0 if classes.slots_repeat else float(count)
+    _move_to(classes, state, i, place if place < count else at_the_end)
 
 
 @inline
@@ -81,6 +86,8 @@ def draw_spans(classes: Classes, state: Mutable[State]) -> None:
     for i in range(lane_count(state)):
         drawn = state.span[i] * exponential_span(state, i)
         left = max(state.slot[i] + 1 - state.place[i], 0.0) * classes.steps_per_slot
+        if not classes.slots_repeat and state.slot[i] == slot_count(classes) - 1:
+            left = math.inf
         state.span[i] = min(drawn, left)
         state.ends_by[i] = select(drawn > left, END_OF_SLOT, state.ends_by[i])
 
@@ -97,4 +104,6 @@ def tick(classes: Classes, state: Mutable[State]) -> None:
             place = state.slot[i] + 1.0
         else:
             place = state.place[i] + state.span[i] / classes.steps_per_slot
-        _move_to(classes, state, i, max(place - count * math.floor(place / count), 0.0))
+        if classes.slots_repeat:
+            place = max(place - count * math.floor(place / count), 0.0)
+        _move_to(classes, state, i, min(place, float(count)))

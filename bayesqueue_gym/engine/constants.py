@@ -35,8 +35,12 @@ def _table_fields(table: EventTable, step_rate: float) -> dict[str, Any]:
     slot_shares[:-1] = np.transpose([event.slot_shares for event in table if event.slot_shares])
     return {
         "first_value": table.counters.column("start"),
+        "cleared": table.counters.cleared,
+        "cleared_with": table.counters.column("queue")[table.counters.cleared],
         "pool": [decision.pool for decision in table.decisions],
         "lasts": [decision.lasts for decision in table.decisions],
+        "may_pass": [decision.may_pass for decision in table.decisions],
+        "moves_on": [decision.moves_on for decision in table.decisions],
         "first_choice": table.firsts,
         "choice_count": table.sizes,
         "needs": np.array(table.needs),
@@ -57,6 +61,7 @@ def _table_fields(table: EventTable, step_rate: float) -> dict[str, Any]:
         "leaves": [event.leaves for event in table.outcomes],
         "joins": [event.joins for event in table.outcomes],
         "in_service": [event.activity != NONE for event in table.outcomes],
+        "is_refusal": [event.is_refusal for event in table.outcomes],
         "cost": [event.cost for event in table.outcomes],
         "pays": [event.pays for event in table.outcomes],
         "tries": [event.tries for event in table.outcomes],
@@ -81,6 +86,9 @@ def class_constants(scenario: Scenario) -> Array:
     used = tuple(name for name in FAMILIES if name in scenario.families)
     routing = traffic.routing_matrix(events)
     route_from, route_to = np.nonzero(routing)
+    placed_in = np.full(scenario.actions.width, NONE)
+    for d, targets in enumerate(network.targets, start=len(network.stations)):
+        placed_in[events.firsts[d] + 1 :][: len(targets)] = targets
     table_fields = _table_fields(events, rate)
     fields = table_fields | {
         "has_factors": scenario.has_factors,
@@ -92,6 +100,7 @@ def class_constants(scenario: Scenario) -> Array:
         "servers": network.servers,
         "preemptive": [station.preemptive for station in network.stations],
         "steps_per_slot": (scenario.slot_length or 0) * rate,
+        "slots_repeat": schedule.repeats,
         "staffing": np.vstack([schedule.servers, network.servers]),
         "arrival_share": np.vstack([schedule.arrival_shares, np.ones(len(classes))]),
         "arrival_rate": [c.mean_arrival_rate for c in classes],
@@ -107,6 +116,7 @@ def class_constants(scenario: Scenario) -> Array:
         "waiting_cost": [
             a.customers.cost_of_waiting(scenario.discount_rate) for a in network.activities
         ],
+        "placed_in": placed_in,
         "route_from": route_from,
         "route_to": route_to,
         "route_chance": routing[route_from, route_to],
@@ -139,6 +149,7 @@ def class_constants(scenario: Scenario) -> Array:
         "column": layout.width,
         "choice": scenario.actions.width,
         "route": len(route_from),
+        "cleared": len(events.counters.cleared),
         "guard": events.first_guards[-1],
         "varying": table_fields["slot_share"].shape[1],
         "choice_change": len(table_fields["choice_counter"]),

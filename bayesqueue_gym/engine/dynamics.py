@@ -47,6 +47,7 @@ def transition(classes: Classes, state: Mutable[State], rewards: Mutable[Array])
     for e in worth_trying(state, state.event[0], 0, len(classes.chance)):
         _apply_event(classes, state, e, rewards)
     undo_choices_that_end(classes, state)
+    _clear_counters(classes, state)
     _draw_from(classes, state, classes.pays, rewards)
     if classes.has_unknown_rates:
         _show_failures(classes, state)
@@ -86,6 +87,18 @@ def _draw_events(classes: Classes, state: Mutable[State]) -> None:
                 is_possible = count_at(state, classes.per, e, i) > 0
                 happens = (start <= draw[i]) & (draw[i] < end) & is_possible
                 state.event[i] = select(happens, e, state.event[i])
+
+
+@inline
+def _clear_counters(classes: Classes, state: Mutable[State]) -> None:
+    """Some counters go back to 0 when their class is empty, as an interrupted phase does."""
+    for j in range(len(classes.cleared)):
+        counter = classes.cleared[j]
+        k = classes.cleared_with[j]
+        for i in range(lane_count(state)):
+            state.counters[counter, i] = select(
+                state.length[k, i] > 0, state.counters[counter, i], 0
+            )
 
 
 @inline

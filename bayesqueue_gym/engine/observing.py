@@ -9,7 +9,7 @@ from bayesqueue_gym.compiling.elementary import as_float
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.records import scratch, window
 from bayesqueue_gym.compiling.stages import stage
-from bayesqueue_gym.engine.choices import has_pool, has_what_it_needs
+from bayesqueue_gym.engine.choices import has_pool, has_what_it_needs, may_pass
 from bayesqueue_gym.engine.clock import set_clock, shown_place
 from bayesqueue_gym.engine.dispatch import with_family
 from bayesqueue_gym.engine.starting import return_to_start
@@ -64,14 +64,14 @@ def observe(
     idles = scratch(state.time, np.int64)
     for d in range(len(classes.pool)):
         first = classes.first_choice[d]
+        can_pass = may_pass(classes, state, d)
         for i in range(n):
             idles[i] = 1
         for row in range(first + 1, first + classes.choice_count[d]):
             for i in range(n):
-                ready[i] = has_what_it_needs(classes, state, row, i) & has_pool(
-                    classes, state, d, i
-                )
-                idles[i] &= state.may_idle | (ready[i] ^ 1)
+                is_needed = has_what_it_needs(classes, state, row, i)
+                ready[i] = is_needed & has_pool(classes, state, d, i)
+                idles[i] &= can_pass | (ready[i] ^ 1)
             _write_column(ready, n, allowed, row)
         _write_column(idles, n, allowed, first)
 

@@ -65,6 +65,7 @@ class Classes(FixedTruths):
     servers: Annotated[Ints, "station"]
     preemptive: Annotated[Flags, "station"]
     steps_per_slot: float
+    slots_repeat: bool
     staffing: Annotated[Ints, "slot", "station"]
     arrival_share: Annotated[Floats, "slot", "class"]
     """These two tables are as in ``Schedule``, with a last row that has each column's maximum."""
@@ -78,6 +79,9 @@ class Classes(FixedTruths):
     initial_queue: Annotated[Ints, "class"]
     first_value: Annotated[Ints, "counter"]
     """Each counter starts an episode at this."""
+    cleared: Annotated[Ints, "cleared"]
+    cleared_with: Annotated[Ints, "cleared"]
+    """Each of the first counters goes back to 0 when the class in the second is empty."""
 
     service_rate: Annotated[Floats, "activity"]
     attempt_rate: Annotated[Floats, "activity"]
@@ -100,12 +104,16 @@ class Classes(FixedTruths):
 
     pool: Annotated[Ints, "decision"]
     lasts: Annotated[Flags, "decision"]
+    may_pass: Annotated[Flags, "decision"]
+    moves_on: Annotated[Flags, "decision"]
     first_choice: Annotated[Ints, "decision"]
     choice_count: Annotated[Ints, "decision"]
     needs: Annotated[Ints, 3, "choice"]
     choice_counter: Annotated[Ints, "choice_change", "choice"]
     choice_amount: Annotated[Ints, "choice_change", "choice"]
     """These are the decisions and the choices of ``EventTable``. ``count_at`` reads ``needs``."""
+    placed_in: Annotated[Ints, "choice"]
+    """A choice of a stream sends customers to this class. Any other has NONE."""
 
     chance: Annotated[Floats, "event"]
     start: Annotated[Floats, "event"]
@@ -124,6 +132,7 @@ class Classes(FixedTruths):
     leaves: Annotated[Ints, "outcome"]
     joins: Annotated[Ints, "outcome"]
     in_service: Annotated[Flags, "outcome"]
+    is_refusal: Annotated[Flags, "outcome"]
     cost: Annotated[Floats, "outcome"]
     pays: Annotated[Ints, "outcome"]
     tries: Annotated[Ints, "outcome"]
@@ -164,6 +173,8 @@ class Hidden(Record):
 
     counters: Annotated[Ints, "counter", "lane"]
     """These are all the counters of ``model/counters.py``. ``State`` names the shown ones."""
+    event: Annotated[Ints, "lane"]
+    """This row of the table happened in the last step. It may show a hidden phase."""
     truth: Annotated[Floats, "unknown", "lane"]
     true_mean: Annotated[Floats, "unknown", "lane"]
     """``truth`` is θ, and ``true_mean`` is E[R | θ]."""
@@ -211,8 +222,6 @@ class State(Hidden):
     started, ``ticks`` steps ago."""
     serving: Annotated[Ints, "decision", "lane"]
     """The choice that took effect in this step, or 0 for none. The stations come first."""
-    event: Annotated[Ints, "lane"]
-    """The row of the table that happened in the last step."""
     ended: Annotated[Ints, "lane"]
     """This is the unknown, counted from 1, that the last step's event ``shows``, or else 0.
 
@@ -269,6 +278,15 @@ def worth_trying(state: State, of_first_lane: int, start: int, stop: int) -> ran
 @inline
 def activity_at(state: State, s: int, choice: int) -> int:
     return int(state.menus[state.menu_start[s] + choice - 1])
+
+
+@inline
+def option_at(classes: Classes, state: State, d: int, choice: int) -> int:
+    """Number what a choice of decision d picks, among the activities and then the placements."""
+    if d < len(state.free):
+        return activity_at(state, d, choice)
+    # Of the choices before this one, d + 1 pick nothing.
+    return int(classes.first_choice[d] + choice - (d + 1))
 
 
 @inline
@@ -334,6 +352,7 @@ def axis_sizes(scenario: Scenario) -> dict[str, int]:
         "class": len(network.classes),
         "activity": len(network.activities),
         "unknown": len(network.unknowns),
+        "option": len(network.activities) + len(network.placed_in),
         "station": len(network.stations),
         "decision": len(scenario.events.decisions),
         "counter": len(scenario.events.counters),

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesqueue_gym.compiling.elementary import logarithm
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel, select
-from bayesqueue_gym.compiling.records import Floats, allocate, record_type, scratch
+from bayesqueue_gym.compiling.records import Flags, Floats, allocate, record_type, scratch
 from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.clock import shown_place
 from bayesqueue_gym.engine.constants import class_constants
@@ -24,8 +24,9 @@ from bayesqueue_gym.engine.state import (
 )
 from bayesqueue_gym.envs import feature_columns as column
 from bayesqueue_gym.envs.neighbours import (
-    NEIGHBOUR_BOUNDS,
+    PER_GROUP,
     Links,
+    neighbour_bounds,
     neighbour_weights,
     write_neighbours,
 )
@@ -87,13 +88,13 @@ def feature_bounds(scenario: Scenario, detailed: bool = False) -> Array:
         count = WITH_RATES
     elif scenario.slot_length or detailed:
         count = WITH_DETAIL
-    elif scenario.has_plain_queues:
+    elif scenario.believed.has_plain_queues:
         count = FEATURES
     else:
         count = WITH_SYSTEM
     bounds: list[Array] = [BOUNDS[:, :count]]
     if detailed and scenario.is_network:
-        bounds.append(NEIGHBOUR_BOUNDS)
+        bounds.append(neighbour_bounds(scenario.network))
     if scenario.slot_length:
         bounds.append(CLOCK_BOUNDS)
     return np.hstack(bounds)
@@ -103,7 +104,15 @@ def feature_count(scenario: Scenario, detailed: bool = False) -> int:
     return len(feature_bounds(scenario, detailed)[0])
 
 
+def row_count(scenario: Scenario, detailed: bool = False) -> int:
+    """Each activity has a row of features. So has each placement of a stream, if ``detailed``."""
+    network = scenario.network
+    return len(network.activities) + detailed * len(network.placed_in)
+
+
 class Scales(Links):
+    rows: Annotated[Flags, "row"]
+    """This only gives the number of rows of features."""
     unit: float
     """The unit is a typical reward."""
     contrast: float
@@ -123,7 +132,7 @@ class Scales(Links):
 def write_features(
     classes: Classes, scales: Scales, state: State, rounded: bool, out: Mutable[Array]
 ) -> None:
-    """Write ``out[activity, feature, lane]``. ``rounded`` takes the belief as it is observed."""
+    """Write ``out[row, feature, lane]``. ``rounded`` takes the belief as it is observed."""
     for k in range(activity_count(state)):
         _write_of_reward(classes, k, scales, state, rounded, out)
         if classes.has_unknown_rates:
@@ -143,8 +152,10 @@ def _write_of_clock(
     first = len(scales.lowest) - column.CLOCK_COUNT
     s = state.station_of[k]
     queue = state.class_of[k]
+    # Slots that do not repeat go half way round, so that their end differs from their start.
+    turn = 2.0 * math.pi if classes.slots_repeat else math.pi
     for i in range(lane_count(state)):
-        angle = 2.0 * math.pi * np.float32(shown_place(classes, state, i))
+        angle = turn * np.float32(shown_place(classes, state, i))
         slot = state.slot[i]
         servers = classes.staffing[slot, s]
         out[k, first + column.CLOCK_SINE, i] = math.sin(angle)
@@ -301,12 +312,12 @@ def _write_of_system(
 def _write(
     constants: Array, scales: Array, states: Array, clips: bool, out: Mutable[Array]
 ) -> None:
-    columns = scratch((scales[0].centre, scales[0].lowest, states[0].time), np.float32)
+    columns = scratch((scales[0].rows, scales[0].lowest, states[0].time), np.float32)
     for b in range(len(states)):
         state = states[b]
         write_features(constants[0], scales[0], state, False, columns)
         for i in range(lane_count(state)):
-            for k in range(activity_count(state)):
+            for k in range(len(scales[0].rows)):
                 for f in range(len(scales[0].lowest)):
                     x = columns[k, f, i]
                     clipped = min(max(x, scales[0].lowest[f]), scales[0].highest[f])
@@ -334,7 +345,8 @@ class ClassFeatures:
     in the cycle, how hard the class's arrivals press on the present servers, and their number.
 
     In a network each activity has them, of its class, its reward and its station. ``detailed``
-    then adds 28 about its neighbours, before those of the slots. See ``envs.neighbours``.
+    then adds 28 about its neighbours, before those of the slots. With streams it
+    adds 7 more, and a row for each class that each stream may feed. See ``envs.neighbours``.
 
     No feature is an index or comes from a solver.
     """
@@ -371,11 +383,13 @@ class ClassFeatures:
         weights = neighbour_weights(network) if is_linked else np.zeros((1, 1, 1))
         # Where there are no links, the record holds one link of weight 0.
         links = np.nonzero(weights if weights.any() else weights[:1, :1, :1] + 1)
+        self.rows = row_count(self.scenario, detailed)
         sizes = {"activity": len(families), "feature": self.count, "link": len(links[0])}
-        self.scales = allocate(record_type(Scales, **sizes), 1)
+        self.scales = allocate(record_type(Scales, row=self.rows, **sizes), 1)
         scales = self.scales[0]
         scales.has_links = is_linked
         scales.first_linked = WITH_RATES if self.scenario.has_unknown_rates else WITH_DETAIL
+        scales.end_of_linked = scales.first_linked + PER_GROUP * len(weights)
         scales.group, scales.target, scales.source = links
         scales.weight = weights[links]
         scales.unit = np.exp(np.log(pay).mean())
@@ -384,7 +398,7 @@ class ClassFeatures:
         scales.spread = np.where(spreads > 0, spreads, 1.0)
         scales.speed = scales.contrast * (speeds - speeds.mean())
         scales.load = np.log1p(
-            traffic.inflows(self.scenario.events)[network.class_of]
+            traffic.inflows(self.scenario.believed.events)[network.class_of]
             / classes.service_rate
             / network.servers[network.station_of]
         )
@@ -412,6 +426,6 @@ class ClassFeatures:
         return self._of_lanes(states, count, True).reshape(count, -1)
 
     def _of_lanes(self, states: Array, count: int, clips: bool) -> Array:
-        out = np.empty((count, len(self.scales[0].centre), self.count), np.float32)
+        out = np.empty((count, self.rows, self.count), np.float32)
         _write(self._constants, self.scales, states, clips, out)
         return out

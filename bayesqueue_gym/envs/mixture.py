@@ -40,7 +40,7 @@ class Mixture:
                 )
             if other.observation_names != first.observation_names or (
                 options.observation == "features"
-                and other.has_plain_queues != first.has_plain_queues
+                and other.believed.has_plain_queues != first.believed.has_plain_queues
             ):
                 raise InputError(
                     f"scenario: {other.label} and {first.label} have observations of "
@@ -111,6 +111,9 @@ class Mixture:
 
     def truth(self) -> Array:
         return self._gathered([part.truth() for part in self.parts])
+
+    def phases(self) -> Array:
+        return self._gathered([part.phases() for part in self.parts])
 
     def action_masks(self) -> Array:
         return self._gathered([part.action_masks() for part in self.parts])

@@ -9,6 +9,11 @@ An activity has four groups of neighbours:
 
 For each group it gets the group's total weight, which is 0 if there is none, and the weighted sum
 of six of their own features.
+
+A *placement* is one stream sending its customer to one class. With streams, each placement has a
+row of features after the activities'. Its basic features and its clock are the mean of its class's
+activities', and those are also its fifth group. An activity has zeros there, so a learner can tell
+the two apart.
 """
 
 from typing import Annotated
@@ -22,23 +27,38 @@ from bayesqueue_gym.envs import feature_columns as column
 from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.support.arrays import Array
 
-GROUPS = 4
+_GROUPS = 4
 PER_GROUP = 7
-NEIGHBOUR_BOUNDS = np.tile([[0, -1, -1, -4, -10, -1, -1], [1, 4, 1, 4, 10, 1, 1]], GROUPS)
+_GROUP_BOUNDS = [[0, -1, -1, -4, -10, -1, -1], [1, 4, 1, 4, 10, 1, 1]]
 
 
 class Links(Record):
     has_links: bool
     first_linked: int
     """The neighbours' features begin at this column."""
+    end_of_linked: int
     target: Annotated[Ints, "link"]
     source: Annotated[Ints, "link"]
     group: Annotated[Ints, "link"]
     weight: Annotated[Floats, "link"]
 
 
+def neighbour_bounds(network: Network) -> Array:
+    return np.tile(_GROUP_BOUNDS, _GROUPS + bool(network.streams))
+
+
 def neighbour_weights(network: Network) -> Array:
-    """Return weights of shape (groups, activities, activities). No row adds up to more than 1."""
+    """Return weights of shape (groups, rows, activities). No row adds up to more than 1."""
+    weights = _among_activities(network)
+    if not network.streams:
+        return weights
+    serves = network.placed_in[:, None] == network.class_of
+    with_placements = np.pad(weights, ((0, 1), (0, len(serves)), (0, 0)))
+    with_placements[-1, -len(serves) :] = serves / serves.sum(axis=1, keepdims=True)
+    return with_placements
+
+
+def _among_activities(network: Network) -> Array:
     size = len(network.activities)
     leaders = np.array([u.leader for u in network.unknowns])
     others = 1 - np.eye(size)
@@ -61,12 +81,16 @@ def neighbour_weights(network: Network) -> Array:
 
 @inline
 def write_neighbours(links: Links, state: State, out: Mutable[Array]) -> None:
-    """``out[activity, feature, lane]`` must hold every activity's own features."""
+    """``out[row, feature, lane]`` must hold every activity's own features."""
     n = lane_count(state)
     for a in range(len(state.busy)):
-        for f in range(links.first_linked, links.first_linked + GROUPS * PER_GROUP):
+        for f in range(links.first_linked, links.end_of_linked):
             for i in range(n):
                 out[a, f, i] = 0.0
+    for placement in range(len(state.busy), len(out)):
+        for f in range(out.shape[1]):
+            for i in range(n):
+                out[placement, f, i] = 0.0
     for link in range(len(links.weight)):
         a = links.target[link]
         b = links.source[link]
@@ -86,3 +110,8 @@ def write_neighbours(links: Links, state: State, out: Mutable[Array]) -> None:
         ):
             for i in range(n):
                 out[a, first + offset, i] += weight * out[b, feature, i]
+        if a >= len(state.busy):
+            for f in range(out.shape[1]):
+                if column.LOG_QUEUE <= f <= column.LOAD or f >= links.end_of_linked:
+                    for i in range(n):
+                        out[a, f, i] += weight * out[b, f, i]

@@ -17,6 +17,8 @@ _ROW = 76
 _TOP = 34
 _LEFT, _RIGHT = 110, 130
 """These margins lie beside the centres of the first and the last column."""
+_STREAMS = 80
+"""Streams get this much more room on the left."""
 _QUEUE = 44
 """A queue's box reaches this far to each side of its centre."""
 _RADIUS = 17
@@ -45,6 +47,7 @@ def _depths(scenario: Scenario) -> tuple[Array, Array]:
     of_class = np.full(len(network.classes), -1)
     of_station = np.full(len(network.stations), -1)
     layer = [k for k, c in enumerate(network.classes) if c.mean_arrival_rate]
+    layer += [k for k in np.unique(network.placed_in).tolist() if k not in layer]
     while layer or (of_class < 0).any():
         if not layer:  # No route leads to the remaining classes, so the first starts a new walk.
             layer = [int(np.argmax(of_class < 0))]
@@ -77,7 +80,8 @@ def diagram_of(scenario: Scenario) -> Diagram:
             column = nodes[depths[nodes] == depth]
             rows[column] = top + (np.arange(len(column)) + 0.5) * tallest / len(column)
         top += tallest
-    centres = _LEFT + _COLUMN * depths + 1j * (_TOP + _ROW * rows)
+    left = _LEFT + (_STREAMS if scenario.streams else 0)
+    centres = left + _COLUMN * depths + 1j * (_TOP + _ROW * rows)
     centres[(depths >= _MOST_COLUMNS) | (rows > _MOST_ROWS)] = np.nan
     width = int(np.nanmax(centres.real)) + _RIGHT
     height = _TOP + _ROW * min(top, _MOST_ROWS) + 16
@@ -151,3 +155,24 @@ def draw_network(
         canvas.dot(x, y, _RADIUS - 1.5, "#DDDDDD" if at_work[s] else "white")
         canvas.text(x, y, f"{at_work[s]}/{servers[s]}", "mm")
         canvas.text(x, y + _RADIUS + 9, network.station_names[s][:_LONGEST_NAME], "mm", GREY)
+
+
+def draw_streams(canvas: Canvas, scenario: Scenario, choices: Array) -> None:
+    """Each stream has an arrow to each of its classes. That of its last choice is bold."""
+    network = scenario.network
+    queues = diagram_of(scenario).classes
+    taken: list[float] = []
+    for name, targets, choice in zip(network.stream_names, network.targets, choices, strict=True):
+        shown = [k for k in targets if not np.isnan(queues[k])]
+        if not shown:
+            continue
+        y = float(queues[shown].imag.mean())
+        while any(abs(y - other) < _ROW / 3 for other in taken):
+            y += _ROW / 3
+        taken.append(y)
+        source = complex(_STREAMS / 2 + 10, y)
+        for k in shown:
+            is_chosen = choice == targets.index(k) + 1
+            canvas.arrow(_path(source, queues[k] - _QUEUE, 0), GREY, 3 if is_chosen else 1)
+        canvas.dot(source.real, y, 4, "black")
+        canvas.text(source.real, y - 13, name[:_LONGEST_NAME], "mm")

@@ -2,9 +2,20 @@
 
 from dataclasses import dataclass
 
-from bayesqueue_gym.errors import check_choice, check_flag, check_integer, check_number
+from bayesqueue_gym.errors import (
+    UnsupportedError,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+)
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.solvers.clairvoyant.solving import averages_over_belief, clairvoyant_of, stakes
+from bayesqueue_gym.solvers.clairvoyant.solving import (
+    averages_over_belief,
+    check_reward,
+    clairvoyant_of,
+    stakes,
+)
 from bayesqueue_gym.support import limits
 
 REWARDS = ("sampled", "expected", "regret")
@@ -47,8 +58,18 @@ class Options:
         given = (self.horizon, self.max_episode_steps)
         return min((int(steps) for steps in given if steps not in (None, "short")), default=None)
 
+    def check_reward(self, scenario: Scenario) -> None:
+        check_reward(scenario, self.reward)
+        if self.reward == "expected" and scenario.events.earnings_show_phases:
+            raise UnsupportedError(
+                "reward: got 'expected', but here that depends on hidden phases, and cannot be "
+                "averaged over them. Use 'sampled'."
+            )
+
     def reward_shows_truth(self, scenario: Scenario) -> bool:
-        """Return whether the reward tells more of θ than the belief holds."""
+        """Return whether the reward shows a phase, or more of θ than the belief holds."""
+        if self.reward == "regret" and scenario.has_hidden_phases:
+            return True
         if self.reward == "sampled" or not scenario.has_unknowns:
             return False
         under_truth = self.reward == "regret" and not averages_over_belief(scenario)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from bayesqueue_gym.engine.state import State
-from bayesqueue_gym.envs.network_picture import diagram_of, draw_network
+from bayesqueue_gym.envs.network_picture import diagram_of, draw_network, draw_streams
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.closed_form import reward_rate
 from bayesqueue_gym.support.arrays import Array
@@ -91,6 +91,9 @@ def as_text(scenario: Scenario, state: State, lane: int) -> str:
             )
             belief = _belief(scenario, state, lane, a)
             lines.append(f"{'>' if busy[a] else ' '} {activity.name}: {belief}{routes}")
+    for d, name in enumerate(network.stream_names, start=len(network.stations)):
+        choice = scenario.actions.labels(d)[state.serving[d, lane]]
+        lines.append(f"  {name}: {choice if state.time[lane] else 'no choice yet'}")
     return "\n".join(lines) + "\n"
 
 
@@ -158,6 +161,7 @@ def as_image(scenario: Scenario, state: State, lane: int) -> Array:
     servers = _on_shift(scenario, state, lane)
     if diagram:
         draw_network(canvas, scenario, lengths, busy, servers)
+        draw_streams(canvas, scenario, state.serving[len(servers) :, lane])
         if np.isnan(diagram.classes.sum() + diagram.stations.sum()):
             more += "   (not all of it fits)"
     else:

@@ -20,7 +20,6 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.interface import regret_writer
 from bayesqueue_gym.solvers.clairvoyant.solving import (
     averages_over_belief,
-    check_reward,
     clairvoyant_of,
     reaching,
     step_regrets,
@@ -54,7 +53,7 @@ class Simulator:
         self.space = observation_space(scenario, options.observation)
         self.encoder = encoder(scenario, options.observation)
         pays_regret = options.reward == "regret"
-        check_reward(scenario, options.reward)
+        options.check_reward(scenario)
         self.regret_info = options.regret_info and not why_no_regret(scenario)
         self.reward_scale = options.scale_in(scenario)
         self._reset_under: int | None = None
@@ -201,6 +200,10 @@ class Simulator:
     def truth(self) -> Array:
         report_read(self._reset_under)
         return self.blocks.read(self.states, "truth")
+
+    def phases(self) -> Array:
+        report_read(self._reset_under)
+        return self.blocks.read(self.states, "counters")[:, self.scenario.events.counters.shown :]
 
     def action_masks(self) -> Array:
         report_read(self._reset_under)

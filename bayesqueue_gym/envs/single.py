@@ -38,7 +38,8 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     customer on a free server, and 0 starts nobody and is always allowed.
 
     In a network, beliefs and numbers in service go by activity. The action has a choice for each
-    station, where j starts its j-th activity and 0 nobody, and the mask is their masks joined.
+    station, where j starts its j-th activity and 0 nobody, and the mask is their masks joined. Each
+    stream adds a choice, where j sends an arrival to its j-th class and 0 turns it away.
 
     ``info["regret"]`` is what the step loses to a scheduler that knows the hidden truth. Its sum,
     discounted, estimates the policy's regret. It is left out where no clairvoyant can be solved.
@@ -170,6 +171,11 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     def truth(self) -> Array:
         """This is the episode's hidden θ of each class. It is for analysis, never for a policy."""
         return np.asarray(self._simulator.truth()[0])
+
+    @property
+    def phases(self) -> Array:
+        """These counters hold any hidden phases. Like ``truth``, they are never for a policy."""
+        return np.asarray(self._simulator.phases()[0])
 
     def render(self) -> Any:
         if not self._started:

@@ -27,6 +27,7 @@ _NO_STEP_LIMIT = -1
 """Gymnasium takes this ``max_episode_steps`` to mean that there is no limit."""
 _INT64 = np.dtype(np.int64)
 _SPACES = ("observation_space", "action_space")
+_HIDDEN = ("truth", "phases")
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
@@ -185,6 +186,11 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         """Each row is an environment's hidden θ. It is for analysis, never for a policy."""
         return self._simulator.truth()
 
+    @property
+    def phases(self) -> Array:
+        """Each row has the counters of an environment's hidden phases."""
+        return self._simulator.phases()
+
     def render(self) -> Any:
         if not self._started:
             raise gymnasium.error.ResetNeeded("Call reset before render.")
@@ -195,8 +201,8 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         lanes = range(self.num_envs)
         if name in ("action_masks", "render"):
             return tuple(getattr(self, name)(*args, **kwargs))
-        if name == "truth":
-            return tuple(self.truth)
+        if name in _HIDDEN:
+            return tuple(getattr(self, name))
         if name in PER_SCENARIO:
             values = self._option_values(name)
             return tuple(values[i % len(values)] for i in lanes)
@@ -227,7 +233,7 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
             if any(value != values[0] for value in values):
                 raise InputError(f"{name}: the sub-environments share it. Accepted: one value.")
             values = values[0]
-        if name in _SPACES or name in ("truth", "num_envs", "max_episode_steps"):
+        if name in (*_SPACES, *_HIDDEN, "num_envs", "max_episode_steps"):
             raise InputError(f"{name}: it is fixed once the environment is made.")
         if not hasattr(type(self), name) and name not in vars(self):
             warnings.warn(

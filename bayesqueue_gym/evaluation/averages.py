@@ -120,6 +120,23 @@ class StationAverages(Figures):
 
 
 @dataclass(frozen=True)
+class StreamAverages(Figures):
+    refused_share: float
+    """The share of the stream's customers who are turned away."""
+    refused_share_se: float
+    shares: dict[str, float]
+    """The share who are sent to each of its classes."""
+    shares_se: dict[str, float]
+
+    def to_dict(self) -> dict[str, Any]:
+        by_class = {"shares": self.shares, "shares_se": self.shares_se}
+        return self.to_row() | {
+            key: dict(zip(shares, _plain_list(shares.values()), strict=True))
+            for key, shares in by_class.items()
+        }
+
+
+@dataclass(frozen=True)
 class LongRun(_OfWaits, Presentable):
     """Averages over time, and over the truths that the prior gives."""
 
@@ -132,7 +149,7 @@ class LongRun(_OfWaits, Presentable):
     """All the time that a customer spends waiting, averaged over all who arrive from outside."""
     mean_wait_se: float
     lost_share: float
-    """The share of customers who abandon, or find a class full."""
+    """The share of customers who abandon, find a class full, or are turned away by a stream."""
     lost_share_se: float
     by_class: dict[str, ClassAverages] = field(repr=False)
     by_station: dict[str, StationAverages] = field(repr=False)
@@ -161,6 +178,7 @@ class LongRun(_OfWaits, Presentable):
     remark: str | None = field(default=None, repr=False)
     """These are sentences on the optimum, and on the policy."""
     by_slot: tuple[SlotAverages, ...] = field(default=(), repr=False)
+    by_stream: dict[str, StreamAverages] = field(default_factory=dict, repr=False)
     by_run: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
     """The main figures of each run. Run i has the same truth for every policy, given the seed."""
 
@@ -181,6 +199,7 @@ class LongRun(_OfWaits, Presentable):
         return super().to_dict() | {
             "by_class": {name: each.to_dict() for name, each in self.by_class.items()},
             "by_station": {name: each.to_dict() for name, each in self.by_station.items()},
+            "by_stream": {name: each.to_dict() for name, each in self.by_stream.items()},
             "by_slot": [each.to_dict() for each in self.by_slot],
             "by_run": {name: _plain_list(each.tolist()) for name, each in self.by_run.items()},
             "growing": list(self.growing),
@@ -232,6 +251,10 @@ class LongRun(_OfWaits, Presentable):
         notes += [
             f"utilization of {name}: {station.shown('utilization')}"
             for name, station in self.by_station.items()
+        ]
+        notes += [
+            f"share of {name} turned away: {stream.shown('refused_share')}"
+            for name, stream in self.by_stream.items()
         ]
         return [*notes, *filter(None, (self.yardstick, self.remark)), *self.warnings]
 

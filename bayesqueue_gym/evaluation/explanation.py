@@ -100,7 +100,7 @@ class Explanation(Presentable):
             f"{interval_text(result.regret, *result.regret_interval)}, against the optimum's "
             f"{self.optimum[0]:.4g} to {self.optimum[1]:.4g}. Its costliest departures:"
         )
-        differ = space.by_station(self.actions != self.optimal_actions).any(axis=1)
+        differ = space.by_decision(self.actions != self.optimal_actions).any(axis=1)
         departures = np.flatnonzero(differ & (self.regrets > 0))
         cells = [
             [

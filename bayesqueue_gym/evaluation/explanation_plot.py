@@ -34,7 +34,7 @@ _WEIGHT_PER_OPTION = 1e6
 _MOST_OPTIONS = 20
 """Options beyond this many add no weight, which keeps the votes finite."""
 _TIE_BREAK = 1e-12
-"""Of stations whose departures cost the same, this favours the one with the most actions."""
+"""Of decisions whose departures cost the same, this favours the one with the most actions."""
 
 
 class _Axis(NamedTuple):
@@ -48,13 +48,13 @@ def _axis(label: str, values: Any, centres: Any) -> _Axis:
     return _Axis(label, centres, np.searchsorted((centres[1:] + centres[:-1]) / 2, values))
 
 
-def _views(scenario: Scenario, rows: Array, station: int) -> list[tuple[_Axis, _Axis]]:
+def _views(scenario: Scenario, rows: Array, decision: int) -> list[tuple[_Axis, _Axis]]:
     """Pairs of axes: a belief against each queue, or else the queues against each other."""
     network = scenario.network
     waiting = scenario.layout.waiting(rows)
     beliefs: list[_Axis] = []
     queues: list[_Axis] = []
-    part = next(part for part in parts_of(scenario) if station in part.stations)
+    part = next(part for part in parts_of(scenario) if decision in part.decisions)
     for k in part.classes:
         most = int(min(max(waiting[:, k].max(initial=0), 1), _LONGEST))
         more = f" ({most}: or more)" if np.any(waiting[:, k] > most) else ""
@@ -94,23 +94,24 @@ def plot_choices(found: "Explanation", names: Names) -> Figure:
     """Draw a row for each view. A cell holds many states, and shows the most frequent action.
 
     The states with the most options count first, so that a cell shows what a policy prefers. In a
-    network, the figure shows the station whose departures cost most.
+    network, the figure shows the station or the stream whose departures cost most.
     """
-    network = found.scenario.network
     space = found.scenario.actions
-    differ = space.by_station(found.actions != found.optimal_actions)
-    station = int(np.argmax(found.regrets @ differ + _TIE_BREAK * space.sizes))
+    differ = space.by_decision(found.actions != found.optimal_actions)
+    decision = int(np.argmax(found.regrets @ differ + _TIE_BREAK * space.sizes))
     # The two sides' states are joined, so that they share their axes.
     other = found.against or replace(found, actions=found.optimal_actions)
     states = np.concatenate([found.observations, other.observations])
-    actions = space.by_station(np.concatenate([found.actions, other.actions]))[:, station]
+    actions = space.by_decision(np.concatenate([found.actions, other.actions]))[:, decision]
     is_first = np.arange(len(states)) < len(found.observations)
     regrets = np.concatenate([found.regrets, 0 * other.regrets])
-    options = np.add.reduceat(space.masks(states), space.firsts, axis=1, dtype=np.int64)[:, station]
+    options = np.add.reduceat(space.masks(states), space.firsts, axis=1, dtype=np.int64)[
+        :, decision
+    ]
     priority = _WEIGHT_PER_OPTION ** np.minimum(options, _MOST_OPTIONS)
     weights = np.concatenate([found.visits, other.visits]) * (options > 1) * priority
-    views = _views(found.scenario, states, station)
-    labels = [f"serve {network.activities[a].name[:_NAME_LENGTH]}" for a in network.menus[station]]
+    views = _views(found.scenario, states, decision)
+    labels = space.labels(decision, _NAME_LENGTH)
     figure, axes = panels(len(views), 3, 2.6)
     handles: dict[str, Any] = {}
     for (x, y), row in zip(views, axes.reshape(-1, 3), strict=True):
@@ -118,9 +119,7 @@ def plot_choices(found: "Explanation", names: Names) -> Figure:
         lost = np.maximum(_by_cell(x, y, regrets), 0)
         lost /= max(lost.sum(), 1e-300)
         for panel, side in ((policy_panel, is_first), (optimum_panel, ~is_first)):
-            votes = [
-                _by_cell(x, y, weights * side * (actions == a)) for a in range(len(labels) + 1)
-            ]
+            votes = [_by_cell(x, y, weights * side * (actions == a)) for a in range(len(labels))]
             usual = np.ma.masked_where(sum(votes) == 0, np.argmax(votes, axis=0))
             drawn = draw_regions(panel, x.centres, y.centres, usual, labels)
             handles |= {handle.get_label(): handle for handle in drawn}

@@ -75,6 +75,8 @@ def check_fit(
             f"{scenario.label} has {shorten(scenario.families)}."
         )
     if isinstance(policy, BuiltInPolicy):
+        if policy.scenario.network.targets != scenario.network.targets and not sees_truth:
+            raise InputError(f"policy: it was made for other streams than {scenario.label} has.")
         policy_servers = _servers(policy.scenario)
         servers = _servers(scenario)
         if policy_servers != servers and not sees_truth:

@@ -90,7 +90,10 @@ def needed_warm_up(scenario: Scenario, measured: float) -> float:
     """
     settling = stability.settling_time(scenario) * scenario.step_rate
     bias_over_noise = 10 * min(2, math.sqrt(settling / measured))
-    return settling / 3 * math.log(max(bias_over_noise, 1))
+    needed = settling / 3 * math.log(max(bias_over_noise, 1))
+    # Slots that do not repeat must first be over, since a policy may act by the clock.
+    schedule = scenario.network.schedule
+    return needed if schedule.repeats else needed + schedule.cycle * scenario.step_rate
 
 
 def warm_up(runs: Runs, least: float, most: float) -> Verdict:
@@ -129,6 +132,8 @@ def note_on_growth(scenario: Scenario, growing: tuple[str, ...]) -> str:
     has_open_rates = stability.with_slowest_rates(scenario) is not scenario
     if not stability.is_overloaded(scenario):
         cause = f"The load is only {load:.3g}, so this policy is unstable."
+        if (offered := stability.worst_load(scenario, refusing=False)) > load:
+            cause = f"The load is {offered:.3g} if nobody is turned away. This policy is unstable."
         if load >= 1:
             cause = f"The servers are overloaded, at a load of {load:.3g} before any overtime."
     elif has_open_rates:

@@ -30,7 +30,7 @@ from bayesqueue_gym.evaluation.setup import read_source
 from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.evaluation.waiting_times import notes_on_waits, read_waits
 from bayesqueue_gym.model import stability
-from bayesqueue_gym.model.continuous import in_continuous_time
+from bayesqueue_gym.model.continuous import in_the_long_run
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rollout.occupancy import plain_sums
 from bayesqueue_gym.rollout.stretches import RUNS, Runs, Stretch, endless_episodes
@@ -121,7 +121,7 @@ def _read_request(
 ) -> _Request:
     """Check the options, and only then solve the optimum."""
     scenario = trial.setup.scenario
-    world = in_continuous_time(scenario)
+    world = in_the_long_run(scenario)
     rate = world.step_rate
     seed = check_integer("seed", seed, 0)
     waits = check_flag("waits", waits)

@@ -33,7 +33,7 @@ from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.evaluation.step_bias import notes_on_steps
 from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer, Wrappers
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
-from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
+from bayesqueue_gym.model.coverage import WHOLE_MODEL, Coverage
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rollout.innovations import InnovationControl, without_innovations, worth_fitting
 from bayesqueue_gym.rollout.runner import Rollout, runs_compiled
@@ -44,7 +44,7 @@ from bayesqueue_gym.solvers.optimum.certify import certified_regret, solve_optim
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.intervals import is_surely_below, standard_error
 
-SCORING = Coverage("scoring a policy", WORKING_DAYS)
+SCORING = Coverage("scoring a policy", WHOLE_MODEL)
 """The keys of a scenario that the estimates of a value and of the long run allow for."""
 
 
@@ -178,9 +178,11 @@ class Trial:
 
     def _plays_optimally(self) -> bool:
         setup = self.setup
-        is_plain = not (setup.wrappers or setup.horizon or setup.scenario.fixes_truth)
+        scenario = setup.scenario
+        is_plain = not (setup.wrappers or setup.horizon)
+        is_plain &= not (scenario.fixes_truth or scenario.has_hidden_phases)
         is_solver = type(self.policy) is ExactDPPolicy and self.policy.criterion == "discounted"
-        return is_plain and is_solver and self.policy.scenario.same_problem(setup.scenario)
+        return is_plain and is_solver and self.policy.scenario.same_problem(scenario)
 
     @contextlib.contextmanager
     def playing(

@@ -50,10 +50,12 @@ class Adviser:
                 picked = batches.untensored(self.caller(shown, masks))
         if self._idle_reads.found and not warned:
             warnings.warn(IDLE_READ, SetupWarning, stacklevel=4)
-        has_server = (situation.free > 0).reshape(space.shape)
+        can_act = np.ones(len(space.sizes), np.bool_)
+        can_act[: len(situation.free)] = situation.free > 0
+        can_act = can_act.reshape(space.shape)
         serve_next = self.setup.on_empty == "next"
-        applied = space.applied(space.check(picked, 1) * has_server, rows, serve_next)
-        return np.asarray(applied[0] * has_server)
+        applied = space.applied(space.check(picked, 1) * can_act, rows, serve_next)
+        return np.asarray(applied[0] * can_act)
 
     def _shown(self, rows: Array, ended: tuple[int, float] | None) -> Array:
         if self.setup.observation == "features":

@@ -73,7 +73,7 @@ class Line:
         return choices.reshape(self._scenario.actions.shape)
 
     def to_dict(self) -> dict[str, Any]:
-        held = zip(self._scenario.network.menus, self._held_choices.tolist(), strict=True)
+        held = zip(self._scenario.network.menus, self._held_choices.tolist(), strict=False)
         serving = [menu[choice - 1] if choice else NONE for menu, choice in held]
         return {"tickets": tickets_in(self._lines), "serving": serving}
 

@@ -1,4 +1,4 @@
-"""From the names in a user's report to a class, a station, an activity or an event."""
+"""From the names in a user's report to a class, a station, a stream, an activity or an event."""
 
 from typing import Any
 
@@ -14,6 +14,12 @@ class Reports:
         self._events = scenario.events
         self._classes = Names(self._network.class_names, "classes")
         self._stations = Names(self._network.station_names, "stations")
+        self._streams = Names(self._network.stream_names, "streams")
+
+    def stream(self, name: Any) -> int:
+        if not self._network.streams:
+            raise InputError("stream: this scenario has no [[streams]].")
+        return self._streams.find(name, "stream")
 
     def queue(self, name: Any) -> int:
         return self._classes.find(name, "class")

@@ -18,7 +18,7 @@ from bayesqueue_gym.live.line import Line
 from bayesqueue_gym.live.memory import from_plain, to_plain
 from bayesqueue_gym.live.reports import Reports
 from bayesqueue_gym.live.situation import Situation
-from bayesqueue_gym.model.coverage import WORKING_DAYS, Coverage
+from bayesqueue_gym.model.coverage import WHOLE_MODEL, Coverage
 from bayesqueue_gym.model.events import Event
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.network import NONE
@@ -28,7 +28,7 @@ from bayesqueue_gym.rules.policy import BuiltInPolicy
 from bayesqueue_gym.support import limits
 from bayesqueue_gym.support.arrays import Array
 
-COVERAGE = Coverage("Scheduler", WORKING_DAYS)
+COVERAGE = Coverage("Scheduler", WHOLE_MODEL)
 _MOST_QUIET_STEPS = 1_000
 _LONGEST_TIME = 1e15
 _SEED_BITS = 52
@@ -53,7 +53,8 @@ class Scheduler:
     ``choose``. Classes go by their names. An impossible event raises ``InputError`` and changes
     nothing. It begins with the scenario's first queues and its priors. Use it from one thread.
 
-    In a network, ``station`` is a station's name. Leave it out if only one serves the class.
+    In a network, ``station`` is a station's name. Leave it out if only one serves the class. For a
+    stream's customer, ``route`` gives the class.
 
     Args:
         policy: Anything that ``evaluate`` takes, but the clairvoyant.
@@ -184,28 +185,43 @@ class Scheduler:
         space = self.scenario.actions
         now = self._situation
         ready = (np.array(now.waiting)[network.class_of] > 0) & (now.free[network.station_of] > 0)
-        keeps_choice = self._reads_events or getattr(self.policy, "redraw", None) == "event"
         # Only a built-in policy is skipped when nobody can be served. Others may keep a memory.
         if not ready.any() and isinstance(self.policy, BuiltInPolicy):
             action = 0 * space.sizes
-        elif keeps_choice and self._choice is not None:
-            action = self._choice
+        elif self._line:
+            action = self._line.choose(now)
         else:
-            action = self._ask()
+            action = self._action()
         answers = [
             network.class_names[network.class_of[menu[choice - 1]]] if choice else None
-            for menu, choice in zip(network.menus, action.reshape(-1), strict=True)
+            for menu, choice in zip(network.menus, action.reshape(-1), strict=False)
         ]
         if s is None and len(answers) > 1:
             return dict(zip(network.station_names, answers, strict=True))
         return answers[s or 0]
+
+    def route(self, stream: str, *, time: float | None = None) -> str | None:
+        """Return the class for a customer who has just come by this stream, or None to refuse.
+
+        Like ``choose``, it changes nothing by itself. Report the customer with ``arrive``.
+        """
+        number = self._reports.stream(stream)
+        self._set_time(time)
+        network = self.scenario.network
+        choice = self._action()[len(network.stations) + number]
+        return network.class_names[network.targets[number][choice - 1]] if choice else None
+
+    def _action(self) -> Array:
+        """Ask the policy, unless it is one that keeps its answer until the next event."""
+        keeps_choice = self._reads_events or getattr(self.policy, "redraw", None) == "event"
+        return self._choice if keeps_choice and self._choice is not None else self._ask()
 
     def _set_time(self, time: float | None) -> None:
         time = (
             self._situation.time if time is None else check_number("time", time, 0, _LONGEST_TIME)
         )
         if self.scenario.slot_length and time is None:
-            raise InputError("time: this scenario has slots, so choose needs it.")
+            raise InputError("time: this scenario has slots, so choose and route need it.")
         if self.scenario.slot_length and time != self._situation.time:
             self._situation = replace(self._situation, time=time)
             self._choice = None
@@ -330,8 +346,6 @@ class Scheduler:
         return self._adviser.setup.observation == "events"
 
     def _ask(self) -> Array:
-        if self._line:
-            return self._line.choose(self._situation)
         self._choice = self._adviser.advise(self._situation, self._ended, [self._seed, self._draws])
         self._draws = self._draws + 1
         self._ended = None
@@ -360,9 +374,10 @@ class Scheduler:
         action = self._ask() if self._choice is None else self._choice
         # A service that cannot be interrupted begins only when the user calls ``start``.
         is_passing = [not decision.lasts for decision in scenario.events.decisions]
-        choices = scenario.actions.by_station(action[None]) * is_passing
+        choices = scenario.actions.by_decision(action[None]) * is_passing
         slots = scenario.network.schedule.slots_in(now.observation()[None])
-        (rate,) = successors(scenario.events, now.state(), choices, slots).total_rate
+        believed = replace(now, scenario=scenario.believed)
+        (rate,) = successors(believed.scenario.events, believed.state(), choices, slots).total_rate
         chance = min(max(rate / scenario.step_rate, 1 / _MOST_QUIET_STEPS), 1.0)
         generator = np.random.default_rng([self._seed, self._draws])
         quiet_steps = generator.geometric(chance) - 1

@@ -12,8 +12,10 @@ Without slots, nothing depends on how long a step lasts, so it counts with its m
 """
 
 import functools
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from bayesqueue_gym.errors import UnsupportedError
+from bayesqueue_gym.model.fields import Section
 from bayesqueue_gym.model.implied import with_lasting_capacities
 from bayesqueue_gym.model.scenario import Scenario
 
@@ -31,3 +33,31 @@ def in_continuous_time(scenario: Scenario) -> Scenario:
     if continuous.step_rate < continuous.events.most:  # More who wait may now give up at once.
         return continuous.model_copy(update={"uniformization_rate": None})
     return continuous
+
+
+def in_the_long_run(scenario: Scenario) -> Scenario:
+    """Return the scenario in continuous time, as it goes on for ever.
+
+    If its slots do not repeat, only the last one matters. Every slot then gets that one's rates and
+    servers, so that the observations keep their form.
+    """
+    if scenario.cycle:
+        return in_continuous_time(scenario)
+    network = scenario.network
+    for name, servers in zip(network.station_names, network.schedule.servers[-1], strict=True):
+        if not servers:
+            raise UnsupportedError(
+                f"There is no long run: the last slot goes on for ever, and {name!r} has no "
+                "servers in it."
+            )
+    changes = _as_in_last_slot(scenario)
+    for key in ("stations", "classes", "streams"):
+        if entries := getattr(scenario, key):
+            changes[key] = tuple(e.model_copy(update=_as_in_last_slot(e)) for e in entries)
+    return in_continuous_time(scenario.model_copy(update=changes))
+
+
+def _as_in_last_slot(entry: Section) -> dict[str, Any]:
+    """Return the entry's lists by slot, each filled with its last value."""
+    lists = {key: getattr(entry, key, None) for key in ("arrival_rate", "servers")}
+    return {key: x[-1:] * len(x) for key, x in lists.items() if isinstance(x, tuple)}

@@ -13,6 +13,7 @@ A kind of event may add counters of its own after those, such as the phase of a 
 observation shows them.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -51,6 +52,11 @@ class Counter(NamedTuple):
 
     With 0 here, solvers assume that the counter is back at ``start`` whenever a step begins.
     """
+    clears: bool = False
+    """Whether the counter goes back to 0 whenever its class is empty."""
+    adds_to: int = NONE
+    """Counters that are determined by their sum name the first of them here, and so share an axis
+    of a solver's tables."""
 
 
 class Counters:
@@ -99,6 +105,11 @@ class Counters:
     def column(self, name: str) -> Array:
         """One field of every counter."""
         return np.array([getattr(counter, name) for counter in self._all])
+
+    @functools.cached_property
+    def cleared(self) -> Array:
+        """The counters that go back to 0 whenever their class is empty."""
+        return np.flatnonzero(self.column("clears"))
 
     def waiting(self, k: int) -> Count:
         """The customers of class k whom no server holds."""

@@ -17,6 +17,7 @@ from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.fields import Section
 from bayesqueue_gym.model.network import Network
 from bayesqueue_gym.model.rates import UnknownRate
+from bayesqueue_gym.model.shapes import Shape
 
 SEVERAL_STATIONS = "several stations"
 REORDERED = "activities in another order than their classes"
@@ -39,6 +40,10 @@ NETWORKS = ONE_STATION | {SEVERAL_STATIONS, "then"}
 STEADY_NETWORKS = NETWORKS | {UNKNOWN_RATE}
 """The rates and the servers of a steady network do not change with the time of day."""
 WORKING_DAYS = STEADY_NETWORKS | {SLOTS}
+STREAMS = frozenset({"streams", "to", "refusal_cost"})
+SHAPES = frozenset({"service_shape", "arrival_shape"})
+"""These hide a phase from the scheduler."""
+WHOLE_MODEL = WORKING_DAYS | STREAMS | SHAPES | {"cycle"}
 
 _KEYS_OF_PRIORS = {
     *("family", "mean", "high", "low", "p_good", "p_bad", "prior", "alpha", "beta", "varied"),
@@ -61,7 +66,10 @@ def _keys_in(section: Section) -> Iterator[str]:
     is_prior = isinstance(section, Family | UnknownRate)
     for name, field in type(section).model_fields.items():
         value = getattr(section, name)
-        if value != field.default and not (is_prior and name in _KEYS_OF_PRIORS):
+        if isinstance(value, Shape):
+            if len(value.series) > 1:  # With one phase, the time is exponential after all.
+                yield name
+        elif value != field.default and not (is_prior and name in _KEYS_OF_PRIORS):
             yield field.alias or name
             entries = value if isinstance(value, tuple) else [value]
             for entry in entries:

@@ -3,7 +3,8 @@
 The state is a vector of the counters in ``counters.py``. In a step, each *decision* first takes one
 of its *choices*, or none. Then at most one *event* happens, with the chance of its rate over the
 step rate m, which is the number of steps in a unit of time. Finally, the choices that hold for one
-step only, such as a preemptive server's, are undone.
+step only, such as a preemptive server's, are undone, and a class that is now empty has some of its
+counters cleared.
 
 An *unknown* is the hidden parameter of a reward or of a service rate. A service at an unknown rate
 is a series of *attempts*, which come at a known rate. Each succeeds with an unknown chance, and the
@@ -40,6 +41,13 @@ class Decision(NamedTuple):
     choices: Sequence[Choice]
     lasts: bool
     """Whether a choice stands until some event undoes it, or only until the end of the step."""
+    may_pass: bool = True
+    """Whether the value 0 is allowed while some choice is possible."""
+    moves_on: bool = False
+    """Whether a value that is not allowed always gives way to the next choice that is possible.
+
+    Otherwise that is up to the environment's option ``on_empty``.
+    """
 
 
 class Event(NamedTuple):
@@ -68,8 +76,22 @@ class Event(NamedTuple):
     attempt ended as this one does. It must be multiplied by the *share* of them that do."""
     activity: int = NONE
     """The activity in whose service the event happens, if any."""
+    stream: int = NONE
+    """The events of one stream are alternatives, among which its decision picks."""
     mean_rate: float | None = None
-    """``traffic.py`` uses this in place of ``rate``, where slots or guards make the two differ."""
+    """``traffic.py`` uses this in place of ``rate``, where slots make the two differ."""
+    time_share: float = 1.0
+    """An event of one phase is possible for this share of the time, as ``traffic.py`` needs."""
+
+    def in_phase(self, speed: float, time_share: float) -> "Event":
+        """Return the event at this multiple of its rate, for a phase with this share of time."""
+        mean_rate = None if self.mean_rate is None else speed * self.mean_rate
+        return self._replace(rate=speed * self.rate, mean_rate=mean_rate, time_share=time_share)
+
+    @property
+    def is_refusal(self) -> bool:
+        """Whether a stream turns its customer away."""
+        return self.stream != NONE and self.joins == NONE
 
     @property
     def shows(self) -> int:
@@ -224,6 +246,20 @@ class EventTable:
     def choice_changes(self) -> ChangeArrays:
         """What each choice changes, besides its decision's pool."""
         return self._change_arrays([choice.changes for choice in self._choices], multiple=2)
+
+    @functools.cached_property
+    def earnings_show_phases(self) -> bool:
+        """Whether the mean of a step's reward depends on a counter that no observation shows."""
+        network = self.network
+        carried = np.flatnonzero(self.counters.column("most"))
+
+        def can_earn(event: Event) -> bool:
+            pays = event.pays != NONE and any(network.unknowns[event.pays].family.mean_range)
+            joined = network.classes[event.joins] if event.joins != NONE else None
+            return bool(pays or event.cost or (joined and joined.capacity and joined.loss_cost))
+
+        counts = [count for e in filter(can_earn, self) for count in (e.per, *e.guards)]
+        return bool(np.isin([(count.plus, count.minus) for count in counts], carried).any())
 
     def counters_by_row(self) -> Iterator[set[int]]:
         """Yield the counters that each choice, and then each event, reads or changes."""

@@ -10,10 +10,14 @@ scenario that fixes the truth of one implies the truths of the others.
 
 from typing import Any, TypeVar
 
+import numpy as np
+
 from bayesqueue_gym.model.events import EventTable
 from bayesqueue_gym.model.network import Network, list_unknowns
 from bayesqueue_gym.model.sections import Customers, Service
+from bayesqueue_gym.model.shapes import phases_of
 from bayesqueue_gym.model.traffic import most_inflows
+from bayesqueue_gym.support.arrays import Array
 
 AnyService = TypeVar("AnyService", bound=Service)
 
@@ -45,7 +49,7 @@ def with_capacities(table: EventTable, discount_rate: float) -> tuple[Customers,
     filled = list(network.classes)
     if not any(map(capacity_is_implied, filled)):
         return network.classes
-    inflows = most_inflows(table)
+    inflows = _inflows_in_bursts(table)
     for k, (customers, inflow) in enumerate(zip(network.classes, inflows, strict=True)):
         if capacity_is_implied(customers):
             episode_arrivals = _EPISODE * inflow / discount_rate
@@ -68,12 +72,28 @@ def with_lasting_capacities(table: EventTable) -> tuple[Customers, ...]:
     """
     network = table.network
     filled = list(network.classes)
-    for k, (customers, inflow) in enumerate(zip(filled, most_inflows(table), strict=True)):
+    for k, (customers, inflow) in enumerate(zip(filled, _inflows_in_bursts(table), strict=True)):
         if capacity_is_implied(customers):
             mean_waiting = min(inflow / customers.abandonment_rate, _MOST_CAPACITY)
             needed = _room_for(network, k, mean_waiting, FULL_CHANCE)
             filled[k] = _with_capacity(customers, max(needed, customers.capacity or 0))
     return tuple(filled)
+
+
+def _inflows_in_bursts(table: EventTable) -> Array:
+    """Return rates of Poisson arrivals that would crowd each class at least as its own do.
+
+    A time that varies more than an exponential one is likeliest to end in its first phase.
+    """
+    network = table.network
+    feeders = [(phases_of(c.arrival_shape), [k]) for k, c in enumerate(network.classes)]
+    for stream, targets in zip(network.streams, network.targets, strict=True):
+        feeders.append((phases_of(stream.arrival_shape), list(targets)))
+    feeders += [(a.phases, [k for k, _ in a.routes]) for a in network.activities]
+    speeds = np.ones(len(network.classes))
+    for phases, fed in feeders:
+        speeds[fed] = np.maximum(speeds[fed], phases[0].ending_rate)
+    return np.asarray(speeds * most_inflows(table))
 
 
 def _room_for(network: Network, k: int, mean_waiting: float, tail: float) -> float:

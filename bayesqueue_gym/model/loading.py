@@ -12,8 +12,8 @@ import gymnasium
 from bayesqueue_gym.errors import InputError, accepted, shorten
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import hyphenated, parse
+from bayesqueue_gym.model.preset_files import ENV_IDS, PRESETS
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.presets import ENV_IDS, PRESETS
 
 _LEAST_LIKELY_FACTOR = 0.9
 """A discount rate from here up to 1 was probably meant as a discount factor."""

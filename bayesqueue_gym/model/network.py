@@ -1,8 +1,10 @@
-"""The model of any scenario: stations, classes, activities and unknowns.
+"""The model of any scenario: stations, classes, activities, streams and unknowns.
 
 A *class* is a queue, a *station* is a pool of equal servers, and an *activity* is one station
 serving one class. A scenario with no ``[[stations]]`` has one, and an activity for each class.
-Everything is numbered from 0, in the order of the file.
+A *stream* brings customers, each of whom the scheduler sends to one of its *targets* among the
+classes. A *placement* is one stream sending a customer to one class. Everything is numbered from 0,
+in the order of the file.
 """
 
 import functools
@@ -16,7 +18,9 @@ from bayesqueue_gym.errors import InputError, accepted, shorten
 from bayesqueue_gym.model.families.family import Family
 from bayesqueue_gym.model.rates import UnknownRate
 from bayesqueue_gym.model.schedule import Schedule, build_schedule
-from bayesqueue_gym.model.sections import Customers, NetworkService, Service, Station
+from bayesqueue_gym.model.sections import Customers, NetworkService, Service, Station, Stream
+from bayesqueue_gym.model.shapes import EXPONENTIAL, Phases, phases_of
+from bayesqueue_gym.support import limits
 from bayesqueue_gym.support.arrays import Array
 
 NONE = -1
@@ -72,6 +76,7 @@ class Activity:
     truth: float | None
     routes: tuple[tuple[int, float], ...]
     """The classes that a customer may join next, with their chances. The others leave."""
+    phases: Phases = EXPONENTIAL
 
     @property
     def exit_chance(self) -> float:
@@ -88,6 +93,15 @@ class Network:
     class_names: tuple[str, ...]
     station_names: tuple[str, ...]
     schedule: Schedule
+    streams: tuple[Stream, ...] = ()
+    stream_names: tuple[str, ...] = ()
+    targets: tuple[tuple[int, ...], ...] = ()
+    """Each stream's classes. Its action j sends a customer to the j-th, counted from 1."""
+
+    @functools.cached_property
+    def placed_in(self) -> Array:
+        """The class of each placement, stream by stream."""
+        return np.array([k for targets in self.targets for k in targets], np.int64)
 
     @functools.cached_property
     def menus(self) -> tuple[tuple[int, ...], ...]:
@@ -186,13 +200,18 @@ def build_network(
     stations: Sequence[Station],
     classes: Sequence[Customers],
     services: Sequence[Service],
+    streams: Sequence[Stream],
     slot_length: float | None,
+    repeats: bool,
 ) -> Network:
     """Build the network, or raise a ``ValueError`` that names the field at fault."""
     class_names = tuple(c.name or f"class {k}" for k, c in enumerate(classes, start=1))
     station_names = tuple(s.name or f"station {k}" for k, s in enumerate(stations, start=1))
     queues = Names(class_names, "classes")
     places = Names(station_names, "stations")
+    stream_names = tuple(s.name or f"stream {k}" for k, s in enumerate(streams, start=1))
+    Names(stream_names, "streams")  # This refuses a name that is repeated.
+    targets = _find_targets(streams, queues)
     unknowns = list_unknowns(services)
     rate_unknowns = {unknown.activity: u for u, unknown in enumerate(unknowns) if unknown.is_rate}
     activities: list[Activity] = []
@@ -227,6 +246,7 @@ def build_network(
                 reward=service.reward,
                 truth=service.truth,
                 routes=tuple((to, chance) for to, chance in routes if chance),
+                phases=phases_of(service.service_shape),
             )
         )
     network = Network(
@@ -236,8 +256,12 @@ def build_network(
         unknowns=unknowns,
         class_names=class_names,
         station_names=station_names,
-        schedule=build_schedule(slot_length, stations, classes),
+        schedule=build_schedule(slot_length, repeats, stations, classes, streams, targets),
+        streams=tuple(streams),
+        stream_names=stream_names,
+        targets=targets,
     )
+    _check_phases(network)
     _check_activities(network)
     _check_exits(network)
     return network
@@ -262,6 +286,37 @@ class Names:
                 f"{field}: got {shorten(name)}. {accepted(name, self._names[:_MOST_NAMES_OFFERED])}"
             )
         return self._numbers[key]
+
+
+def _find_targets(streams: Sequence[Stream], classes: Names) -> tuple[tuple[int, ...], ...]:
+    if (count := sum(len(stream.to) for stream in streams)) > limits.PLACEMENTS:
+        raise ValueError(
+            f"streams: they name {count:,} classes in all. Accepted: at most {limits.PLACEMENTS:,}."
+        )
+    targets = []
+    for number, stream in enumerate(streams, start=1):
+        field = f"streams[{number}].to"
+        found = tuple(classes.find(name, field) for name in stream.to)
+        for j, k in enumerate(found):
+            if k in found[:j]:
+                raise ValueError(f"{field}: {stream.to[j]!r} is repeated. Name each class once.")
+        targets.append(found)
+    return tuple(targets)
+
+
+def _check_phases(network: Network) -> None:
+    """Each phase repeats the events of its time, so too many are refused before they are built."""
+    of_services = [(len(a.phases), 1 + len(a.routes)) for a in network.activities]
+    of_classes = [(len(phases_of(c.arrival_shape)), 1) for c in network.classes]
+    of_streams = [(len(phases_of(s.arrival_shape)), 1 + len(s.to)) for s in network.streams]
+    by_field = {"service_shape": of_services, "arrival_shape": of_classes + of_streams}
+    for field, sizes in by_field.items():
+        count = sum(phases * (1 + endings) for phases, endings in sizes if phases > 1)
+        if count > limits.EVENTS:
+            raise ValueError(
+                f"{field}: all the phases make up to {count:,} kinds of event. Accepted: at most "
+                f"{limits.EVENTS:,}."
+            )
 
 
 def _check_activities(network: Network) -> None:

@@ -1,4 +1,4 @@
-"""The independent parts of a network: those that share no station, route or factor.
+"""The independent parts of a network: those that share no station, route, stream or factor.
 
 Their values and their regrets add up, so each is solved alone.
 """
@@ -68,7 +68,7 @@ def _label_classes(scenario: Scenario) -> Array:
 
 
 def _cut_out(scenario: Scenario, classes: Array, stations: Array, activities: Array) -> Scenario:
-    """Build the scenario that has only these classes, stations and activities."""
+    """Build the scenario with only these classes, stations and activities, and their streams."""
     network = scenario.network
     services = scenario.activities or ()
     class_names = {k: str(j + 1) for j, k in enumerate(classes)}
@@ -95,13 +95,21 @@ def _cut_out(scenario: Scenario, classes: Array, stations: Array, activities: Ar
     def named(entries: Any, names: dict[int, str]) -> tuple[Any, ...]:
         return tuple(entries[k].model_copy(update={"name": name}) for k, name in names.items())
 
-    arrival_rates = [network.classes[k].arrival_rate for k in classes]
+    streams = [
+        stream.model_copy(update={"name": None, "to": tuple(class_names[k] for k in targets)})
+        for stream, targets in zip(network.streams, network.targets, strict=True)
+        if targets[0] in class_names
+    ]
+    sources = [*(network.classes[k] for k in classes), *streams]
+    arrival_rates = [source.arrival_rate for source in sources]
     servers = [network.stations[s].servers for s in stations]
     varies = any(isinstance(amounts, tuple) for amounts in (*arrival_rates, *servers))
     return scenario.unnamed().model_copy(
         update={
             "uniformization_rate": scenario.step_rate,
             "slot_length": scenario.slot_length if varies else None,
+            "cycle": scenario.cycle or not varies,
+            "streams": tuple(streams) or None,
             "classes": named(network.classes, class_names),
             "stations": named(network.stations, station_names),
             "activities": tuple(map(service, activities)),

@@ -1,8 +1,8 @@
 """The model in plain Python: the specification that the compiled kernels are held to.
 
 It follows section 3 of Li, Peng and Wu (2025), and adds impatience, capacities, several servers,
-shared factors, networks, unknown service rates and slots. It runs one episode, and is written to be
-read and not to be fast. A scenario is the plain data of ``Scenario.to_dict()``.
+shared factors, networks, unknown service rates, slots, streams and shapes. It runs one episode, and
+is written to be read and not to be fast. A scenario is the plain data of ``Scenario.to_dict()``.
 
     episode = Episode(load_scenario("paper").to_dict(), Luck(seed=0))
     reward = episode.step(2)
@@ -116,9 +116,45 @@ def as_reward(rate: Table) -> Table:
     return rate | scaled | {"high": 1, "low": 0}
 
 
+def numbers_of_classes(scenario: Table) -> dict[str, int]:
+    return {c.get("name", f"class {k + 1}"): k for k, c in enumerate(scenario["classes"])}
+
+
 def by_slot(amounts: Any) -> list[Any]:
     """An arrival rate or a number of servers. One that is steady has a single slot."""
     return amounts if isinstance(amounts, list) else [amounts]
+
+
+def phases(shape: Table | None) -> list[tuple[float, float]]:
+    """A time with the mean 1, as phases in series: each one's rates of going on, and of ending."""
+    match shape:
+        case {"family": "erlang", "phases": count}:
+            return [(count, 0.0)] * (count - 1) + [(0.0, count)]
+        case {"family": "scv", "scv": scv} if scv < 1:
+            # With the chance ``skips``, an Erlang time of ``count`` phases leaves out its last.
+            count = math.ceil(1 / scv - 1e-9)
+            skips = (count * scv - math.sqrt(count * (1 + scv - count * scv))) / (1 + scv)
+            rate = count - skips
+            last_but_one = rate * (1 - skips), rate * skips
+            return [(rate, 0.0)] * (count - 2) + [last_but_one, (0.0, rate)]
+        case {"family": "scv", "scv": scv} if scv > 1:
+            often = (1 + math.sqrt((scv - 1) / (scv + 1))) / 2
+            return in_series([(2 * chance, chance) for chance in (often, 1 - often)])
+        case {"family": "hyperexponential", "chances": chances, "means": means}:
+            pairs = list(zip(chances, means, strict=True))
+            scale = sum(chance * mean for chance, mean in pairs)
+            return in_series([(scale / mean, chance) for chance, mean in pairs if chance])
+    return [(0.0, 1.0)]
+
+
+def in_series(mixture: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """The phases of a mixture of exponential times, given as rates and their weights."""
+    if not mixture:
+        return []
+    fastest = max(rate for rate, _ in mixture)
+    ending = sum(rate * weight for rate, weight in mixture) / sum(weight for _, weight in mixture)
+    slower = [(rate, weight * (fastest - rate)) for rate, weight in mixture if rate < fastest]
+    return [(fastest - ending if slower else 0.0, ending), *in_series(slower)]
 
 
 def as_network(scenario: Table) -> tuple[list[Table], list[Table], list[Table]]:
@@ -134,7 +170,7 @@ def as_network(scenario: Table) -> tuple[list[Table], list[Table], list[Table]]:
             classes,
             [c | {"class": k, "station": 0, "then": {}} for k, c in enumerate(classes)],
         )
-    queue = {c.get("name", f"class {k + 1}"): k for k, c in enumerate(classes)}
+    queue = numbers_of_classes(scenario)
     place = {s.get("name", f"station {k + 1}"): k for k, s in enumerate(stations)}
     activities = [
         a
@@ -150,7 +186,7 @@ Event = tuple[float, Callable[[], float]]
 
 
 class Episode:
-    """Queues and their servers. The scheduler sees all but ``truths``."""
+    """Queues and their servers. The scheduler sees all but ``truths`` and the phases."""
 
     def __init__(self, scenario: Table, luck: Luck) -> None:
         self.stations, self.classes, self.activities = as_network(scenario)
@@ -162,6 +198,17 @@ class Episode:
         self.queues = [c["initial_queue"] for c in self.classes]
         """The queues count those who wait. A preempted customer goes back here after each step."""
         self.in_service = [0] * len(self.activities)
+        queue = numbers_of_classes(scenario)
+        self.streams = [
+            stream | {"to": [queue[name] for name in stream["to"]]}
+            for stream in scenario.get("streams", [])
+        ]
+        self.sent_to: list[int | None] = [None] * len(self.streams)
+        """In this step each stream sends a customer to this class, or with None turns one away."""
+        self.sources = self.classes + self.streams
+        self.arrival_phase = [0] * len(self.sources)
+        self.service_phases: list[list[int]] = [[] for _ in self.activities]
+        """Each activity's services that have begun are in these phases, even if interrupted."""
         self.beliefs = [activity["reward"] for activity in self.activities]
         """There is a belief for each activity's reward, and then one for each unknown rate."""
         fixed = [activity.get("truth") for activity in self.activities]
@@ -187,9 +234,11 @@ class Episode:
 
         self.slot_length = scenario.get("slot_length", math.inf)
         self.time = 0
-        lists = [s["servers"] for s in self.stations] + [c["arrival_rate"] for c in self.classes]
+        lists = [s["servers"] for s in self.stations] + [c["arrival_rate"] for c in self.sources]
         self.slots = max(len(by_slot(amounts)) for amounts in lists)
-        self.first_slot = self.place = float(luck.slot(self.slots) if self.slots > 1 else 0)
+        self.repeats = scenario.get("cycle", True)
+        is_drawn = self.slots > 1 and self.repeats
+        self.first_slot = self.place = float(luck.slot(self.slots) if is_drawn else 0)
         """A place in the cycle of slots, counted in slots."""
 
         # Uniformization: steps come at a rate m that covers whatever can happen at once.
@@ -200,29 +249,47 @@ class Episode:
         """Let each station start a customer, run one period, and return its reward.
 
         The choice j starts the station's j-th activity, counted from 1. The choice 0 starts nobody,
-        nor does one that finds no customer or no server.
+        nor does one that finds no customer or no server. The streams' choices follow the stations'.
         """
         choices: Any = action if getattr(action, "ndim", isinstance(action, Sequence)) else [action]
-        for station, menu, choice in zip(self.stations, self.menus, choices, strict=True):
+        of_stations, of_streams = choices[: len(self.stations)], choices[len(self.stations) :]
+        self.sent_to = [self.placed(*pair) for pair in zip(self.streams, of_streams, strict=True)]
+        for station, menu, choice in zip(self.stations, self.menus, of_stations, strict=True):
             k = self.activities[menu[choice - 1]]["class"]
             free = self.now(station["servers"]) - sum(self.in_service[a] for a in menu)
             if choice and self.queues[k] and free > 0:
                 self.queues[k] -= 1
-                self.in_service[menu[choice - 1]] += 1
+                self.start(menu[choice - 1])
         holding = sum(c["holding_cost"] * self.present(k) for k, c in enumerate(self.classes))
         reward = self.one_event() - float(holding / self.step_rate)
         for a, activity in enumerate(self.activities):
             if self.stations[activity["station"]]["preemptive"]:
                 self.queues[activity["class"]] += self.in_service[a]
                 self.in_service[a] = 0
+            if not self.present(activity["class"]):
+                self.service_phases[a] = []
         self.time += 1
-        self.place = (
-            self.first_slot + self.time / (self.slot_length * self.step_rate)
-        ) % self.slots
+        place = self.first_slot + self.time / (self.slot_length * self.step_rate)
+        self.place = place % self.slots if self.repeats else min(place, self.slots)
         return reward
 
+    def placed(self, stream: Table, choice: int) -> int | None:
+        """The choice j is the stream's j-th class, or if that is full the next one with room."""
+        if choice == 0 and "refusal_cost" in stream:
+            return None
+        first = max(choice - 1, 0)
+        in_turn = stream["to"][first:] + stream["to"][:first]
+        return next((k for k in in_turn if self.present(k) < self.classes[k]["capacity"]), None)
+
+    def start(self, a: int) -> None:
+        """A service begins in its first phase, unless an interrupted one goes on."""
+        self.in_service[a] += 1
+        if len(self.service_phases[a]) < self.in_service[a]:
+            self.service_phases[a].append(0)
+
     def now(self, amounts: Any) -> Any:
-        return amounts[int(self.place)] if isinstance(amounts, list) else amounts
+        slot = min(int(self.place), self.slots - 1)
+        return amounts[slot] if isinstance(amounts, list) else amounts
 
     def present(self, k: int) -> int:
         served = (
@@ -232,21 +299,47 @@ class Episode:
 
     def events(self) -> Iterator[tuple[float, list[Event]]]:
         """All that can happen now, in groups. Each comes with the most that its rates add up to."""
-        for k, c in enumerate(self.classes):
-            rates = c["arrival_rate"]
-            yield max(by_slot(rates)), [(self.now(rates), partial(self.join, k))]
+        for k in range(len(self.classes)):
+            yield self.arrivals(k, partial(self.join, k))
         for station, menu in zip(self.stations, self.menus, strict=True):
-            completions: list[Event] = []
-            for a in menu:
-                rate = self.attempt_rates[a] * self.in_service[a]
-                then = self.activities[a]["then"]
-                for to, chance in [*then.items(), (None, 1 - sum(then.values()))]:
-                    completions.append((rate * chance, partial(self.attempt, a, to)))
-            fastest = max(self.attempt_rates[a] for a in menu)
+            fastest = max(self.attempt_rates[a] * sum(self.phases_of(a)[0]) for a in menu)
+            completions = [event for a in menu for event in self.services(a)]
             yield max(by_slot(station["servers"])) * fastest, completions
         for k, c in enumerate(self.classes):
             if rate := c["abandonment_rate"]:
                 yield rate * c["capacity"], [(rate * self.queues[k], partial(self.abandon, k))]
+        for number in range(len(self.streams)):
+            yield self.arrivals(len(self.classes) + number, partial(self.place_or_refuse, number))
+
+    def arrivals(self, number: int, come: Callable[[], float]) -> tuple[float, list[Event]]:
+        """The events of a class's or a stream's next arrival. No phase is faster than the first."""
+        source = self.sources[number]
+        series = phases(source.get("arrival_shape"))
+        onward, ending = series[self.arrival_phase[number]]
+        rate = self.now(source["arrival_rate"])
+
+        def go_on() -> float:
+            self.arrival_phase[number] += 1
+            return 0.0
+
+        def end() -> float:
+            self.arrival_phase[number] = 0
+            return come()
+
+        most = max(by_slot(source["arrival_rate"])) * sum(series[0])
+        return most, [(rate * onward, go_on), (rate * ending, end)]
+
+    def phases_of(self, a: int) -> list[tuple[float, float]]:
+        return phases(self.activities[a].get("service_shape"))
+
+    def services(self, a: int) -> Iterator[Event]:
+        under_way = self.service_phases[a] if self.in_service[a] else []
+        then = self.activities[a]["then"]
+        for phase, (onward, ending) in enumerate(self.phases_of(a)):
+            rate = self.attempt_rates[a] * under_way.count(phase)
+            yield rate * onward, partial(self.go_on, a, phase)
+            for to, chance in [*then.items(), (None, 1 - sum(then.values()))]:
+                yield rate * ending * chance, partial(self.attempt, a, phase, to)
 
     def one_event(self) -> float:
         """Each event has its rate over m as its chance. In what is left, nothing happens."""
@@ -268,15 +361,28 @@ class Episode:
         self.queues[k] += 1
         return 0.0
 
+    def place_or_refuse(self, number: int) -> float:
+        if (k := self.sent_to[number]) is not None:
+            return self.join(k)
+        stream = self.streams[number]
+        least_loss = min(self.classes[k]["loss_cost"] for k in stream["to"])
+        return -float(stream.get("refusal_cost", least_loss))
+
+    def go_on(self, a: int, phase: int) -> float:
+        self.service_phases[a].remove(phase)
+        self.service_phases[a].append(phase + 1)
+        return 0.0
+
     def abandon(self, k: int) -> float:
         self.queues[k] -= 1
         return -float(self.classes[k]["loss_cost"])
 
-    def attempt(self, a: int, then: int | None) -> float:
+    def attempt(self, a: int, phase: int, then: int | None) -> float:
         """At a known rate every attempt completes the service."""
         if a in self.rate_unknown and not self.draw(self.rate_unknown[a]):
             return 0.0
         self.in_service[a] -= 1
+        self.service_phases[a].remove(phase)
         return self.draw(a) + (0.0 if then is None else self.join(then))
 
     def draw(self, u: int) -> float:

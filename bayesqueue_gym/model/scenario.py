@@ -30,6 +30,7 @@ from bayesqueue_gym.model.sections import (
     Servers,
     Service,
     Station,
+    Stream,
     check_servers,
 )
 from bayesqueue_gym.support import limits
@@ -37,14 +38,25 @@ from bayesqueue_gym.support import limits
 __all__ = ["CustomerClass", "Scenario"]
 
 NEGLIGIBLE_WEIGHT = 1e-3
-_LISTS = {"classes": limits.CLASSES, "stations": limits.STATIONS, "activities": limits.ACTIVITIES}
-_USUAL = {"servers": 1, "preemptive": True, "abandonment_rate": 0, "loss_cost": 0}
+_LISTS = {
+    "classes": limits.CLASSES,
+    "stations": limits.STATIONS,
+    "activities": limits.ACTIVITIES,
+    "streams": limits.STREAMS,
+}
+_USUAL = {"servers": 1, "preemptive": True, "abandonment_rate": 0, "loss_cost": 0, "cycle": True}
 """Plain data omits these values, so that the paper's scenarios keep their text and cached names."""
 
 
 @functools.cache
 def _list_of(kind: type[Customers]) -> TypeAdapter[Any]:
     return TypeAdapter(tuple[kind, ...])  # type: ignore[valid-type]
+
+
+def _with_keys(entry: Section, values: Mapping[str, Any]) -> Section:
+    """Return a copy with those of the ``values`` for which it has a key."""
+    keys = type(entry).model_fields
+    return entry.model_copy(update={key: x for key, x in values.items() if key in keys})
 
 
 class Scenario(Section):
@@ -62,14 +74,16 @@ class Scenario(Section):
     discount_rate: Positive
     uniformization_rate: Positive | None = None
     slot_length: Positive | None = None
+    cycle: Flag = True
     servers: Servers = 1
     preemptive: Flag = True
     stations: tuple[Station, ...] | None = None
     activities: tuple[SerializeAsAny[NetworkService], ...] | None = None
+    streams: tuple[Stream, ...] | None = None
     classes: tuple[SerializeAsAny[Customers], ...]
     """Without ``stations``, each is a ``CustomerClass``."""
 
-    @field_validator("stations", "activities", "classes", mode="before")
+    @field_validator(*_LISTS, mode="before")
     @classmethod
     def _read_list(cls, data: Any, info: ValidationInfo) -> Any:
         field = str(info.field_name)
@@ -79,7 +93,9 @@ class Scenario(Section):
             raise ValueError(f"got {shorten(data)}. Accepted: a list of tables, as [[{field}]].")
         if not 1 <= len(data) <= _LISTS[field]:
             raise ValueError(f"got {len(data):,} {field}. Accepted: 1 to {_LISTS[field]:,}.")
-        is_network = info.data.get("stations") or info.data.get("activities")
+        is_network = any(info.data.get(key) for key in ("stations", "activities"))
+        if field == "streams" and info.data.get("stations", ()) is None:
+            raise ValueError("they need [[stations]] and [[activities]].")
         if field == "classes" and not is_network:
             return _list_of(CustomerClass).validate_python(data)
         return data
@@ -153,8 +169,10 @@ class Scenario(Section):
     @functools.cached_property
     def network(self) -> Network:
         alone = Station.model_construct(servers=self.servers, preemptive=self.preemptive)
+        stations = self.stations or [alone]
+        streams = self.streams or ()
         return build_network(
-            self.stations or [alone], self.classes, self._services, self.slot_length
+            stations, self.classes, self._services, streams, self.slot_length, self.cycle
         )
 
     @functools.cached_property
@@ -187,6 +205,10 @@ class Scenario(Section):
         return self.features_used <= coverage.PLAIN_QUEUES | {coverage.UNKNOWN_RATE}
 
     @property
+    def has_hidden_phases(self) -> bool:
+        return not self.features_used.isdisjoint(coverage.SHAPES)
+
+    @property
     def has_unknown_rates(self) -> bool:
         return coverage.UNKNOWN_RATE in self.features_used
 
@@ -197,7 +219,7 @@ class Scenario(Section):
         With one preemptive server that takes a costly customer who leaves sooner if not served.
         """
         one_server = coverage.ONE_STATION - {"preemptive"} | {coverage.UNKNOWN_RATE}
-        if self.is_network or not self.features_used <= one_server:
+        if self.is_network or not self.features_used <= one_server | coverage.SHAPES:
             return True
         slowest_rates, _ = self.network.rate_ranges
         return any(
@@ -306,23 +328,43 @@ class Scenario(Section):
             return self
         return self.with_truths(dict.fromkeys(range(len(self.network.unknowns))))
 
+    @functools.cached_property
+    def believed(self) -> "Scenario":
+        """The system that a scheduler takes this for: every time is exponential, with its mean.
+
+        The observations and the actions are the same, so built-in policies plan for this.
+        """
+        if not self.has_hidden_phases:
+            return self
+        hidden = dict.fromkeys(coverage.SHAPES)
+        lists = {key: entries for key in _LISTS if (entries := getattr(self, key))}
+        return self.model_copy(
+            update={
+                key: tuple(_with_keys(entry, hidden) for entry in entries)
+                for key, entries in lists.items()
+            }
+        )
+
     def unnamed(self) -> "Scenario":
         """Drop the name and the description, on which no solution depends."""
         return self.model_copy(update={"name": None, "description": ""})
 
     def same_problem(self, other: "Scenario") -> bool:
-        """Whether a policy for one is a policy for the other: names, starts and truths aside."""
+        """Whether a policy for one is a policy for the other: names, starts and truths aside.
+
+        Shapes are left aside too, since no policy is told of them.
+        """
         return self is other or self._essence == other._essence
 
     @functools.cached_property
     def _essence(self) -> Any:
-        unseen = {"name", "initial_queue", "class_name", "station", "then"}
+        unseen = {"name", "initial_queue", "class_name", "station", "then", "to", *coverage.SHAPES}
         ignored: Any = {key: {"__all__": unseen} for key in _LISTS}
         ignored |= dict.fromkeys(("name", "description", "uniformization_rate"), True)
         routes = [(a.queue, a.station, a.routes) for a in self.network.activities]
         # Without preemption a step starts one customer at most, so its length matters.
-        pace = self.step_rate if len(self.network.committed) else 0
-        return self.without_truth().model_dump(exclude=ignored), routes, pace
+        pace = self.believed.step_rate if len(self.network.committed) else 0
+        return self.without_truth().model_dump(exclude=ignored), routes, self.network.targets, pace
 
     def to_dict(self, *, implied: bool = True) -> dict[str, Any]:
         """Plain data that ``load_scenario`` reads back to an equal scenario.

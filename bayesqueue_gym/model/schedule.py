@@ -1,7 +1,7 @@
 """A working day: arrival rates and servers that change from one *slot* of time to the next.
 
-The slots repeat in a *cycle*. A *place* in it is counted in slots, and an observation shows that as
-a share of the cycle.
+The slots repeat in a *cycle*, unless the scenario lets the last one go on for ever. A *place* in
+the cycle is counted in slots, and an observation shows that as a share of the cycle.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.model.sections import Customers, Station
+from bayesqueue_gym.model.sections import Customers, Station, Stream
 from bayesqueue_gym.support.arrays import Array
 
 ROUNDING = 1e-7
@@ -23,9 +23,10 @@ class Schedule:
 
     slot_length: float | None
     arrival_rates: Array
-    """(slots, classes)."""
+    """(slots, classes): each class's own rate, plus those of the streams that may feed it."""
     servers: Array
     """(slots, stations)."""
+    repeats: bool = True
 
     def __len__(self) -> int:
         return len(self.servers)
@@ -41,25 +42,39 @@ class Schedule:
 
     def shown(self, time: float) -> float:
         """The last entry of an observation at this time."""
-        slot, part = divmod(time / (self.slot_length or 1.0) % len(self), 1)
+        place = time / (self.slot_length or 1.0)
+        slot, part = divmod(place % len(self), 1)
+        if place >= len(self) and not self.repeats:
+            slot, part = len(self) - 1, 1.0
         return (slot + min(part, 1 - 2 * ROUNDING * len(self))) / len(self)
 
     def slots_in(self, rows: Array) -> Array:
         """The slot of each observation."""
         shares = rows[..., -1].astype(float) if self.slot_length else np.zeros(rows.shape[:-1])
-        return np.asarray(((shares + ROUNDING) * len(self)).astype(np.int64) % len(self))
+        slots = ((shares + ROUNDING) * len(self)).astype(np.int64)
+        return np.asarray(slots % len(self) if self.repeats else np.minimum(slots, len(self) - 1))
 
 
 def build_schedule(
-    slot_length: float | None, stations: Sequence[Station], classes: Sequence[Customers]
+    slot_length: float | None,
+    repeats: bool,
+    stations: Sequence[Station],
+    classes: Sequence[Customers],
+    streams: Sequence[Stream],
+    targets: Sequence[Sequence[int]],
 ) -> Schedule:
-    """Build the schedule, or raise a ``ValueError`` that names the field that does not fit."""
+    """Build the schedule, or raise a ``ValueError`` that names the field that does not fit.
+
+    ``targets`` has the classes that each stream may feed.
+    """
     given: dict[str, Any] = {}
     for s, station in enumerate(stations, start=1):
         field = f"stations[{s}].servers" if len(stations) > 1 else "servers"
         given[field] = station.servers
     for k, c in enumerate(classes, start=1):
         given[f"classes[{k}].arrival_rate"] = c.arrival_rate
+    for number, stream in enumerate(streams, start=1):
+        given[f"streams[{number}].arrival_rate"] = stream.arrival_rate
     lengths = {
         field: len(amounts) for field, amounts in given.items() if isinstance(amounts, tuple)
     }
@@ -68,9 +83,14 @@ def build_schedule(
         raise ValueError(f"slot_length: this key is required where {first} is a list.")
     if slot_length and not first:
         raise ValueError("slot_length: it needs a list of servers, or of some arrival_rate.")
+    if not (repeats or slot_length):
+        raise ValueError("cycle: it needs slot_length, and a list of servers or arrival rates.")
     for field, length in lengths.items():
         if length != count:
             raise ValueError(f"{field}: got {length:,} slots. Accepted: {count:,}, as {first} has.")
     table = np.column_stack([np.broadcast_to(amounts, count) for amounts in given.values()])
-    servers, arrival_rates = np.hsplit(table, [len(stations)])
-    return Schedule(slot_length, arrival_rates.astype(float), servers.astype(np.int64))
+    ends = np.cumsum([len(stations), len(classes)])
+    servers, arrival_rates, stream_rates = np.hsplit(table.astype(float), ends)
+    for rates, fed in zip(stream_rates.T, targets, strict=True):
+        arrival_rates[:, list(fed)] += rates[:, None]
+    return Schedule(slot_length, arrival_rates, servers.astype(np.int64), repeats)

@@ -1,4 +1,4 @@
-"""The tables that a scenario lists: classes, stations and activities."""
+"""The tables that a scenario lists: classes, stations, activities and streams."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -24,27 +24,40 @@ from bayesqueue_gym.model.fields import (
     within,
 )
 from bayesqueue_gym.model.rates import RATE_FAMILIES, UnknownRate
+from bayesqueue_gym.model.shapes import OptionalShape, phases_of
 from bayesqueue_gym.support import limits
 
 Servers = Annotated[int | tuple[int, ...], by_slot(1, limits.SERVERS, whole=True)]
 ArrivalRate = Annotated[float | tuple[float, ...], by_slot(0, 1e12)]
 
 
-class Customers(Section):
-    """A class of a network: one queue, with its rates and its costs."""
+class Source(Section):
+    """Customers come to this from outside."""
 
     name: Label | None = None
     arrival_rate: ArrivalRate = 0.0
-    holding_cost: Amount = 0.0
-    initial_queue: Annotated[int, within(0, 1e9, whole=True)] = 0
-    abandonment_rate: Amount = 0.0
-    capacity: Annotated[int, within(1, 1e9, whole=True)] | None = None
-    loss_cost: Amount = 0.0
+    arrival_shape: OptionalShape = None
+
+    @model_validator(mode="after")
+    def _check_arrivals(self) -> Self:
+        if self.arrival_shape and not self.mean_arrival_rate:
+            raise ValueError("arrival_shape: it needs an arrival_rate above 0 beside it.")
+        return self
 
     @property
     def mean_arrival_rate(self) -> float:
         rate = self.arrival_rate
         return sum(rate) / len(rate) if isinstance(rate, tuple) else rate
+
+
+class Customers(Source):
+    """A class of a network: one queue, with its rates and its costs."""
+
+    holding_cost: Amount = 0.0
+    initial_queue: Annotated[int, within(0, 1e9, whole=True)] = 0
+    abandonment_rate: Amount = 0.0
+    capacity: Annotated[int, within(1, 1e9, whole=True)] | None = None
+    loss_cost: Amount = 0.0
 
     def cost_of_waiting(self, discount_rate: float) -> float:
         """Return the discounted cost of a customer who is never served. A completion saves it."""
@@ -61,10 +74,28 @@ class Customers(Section):
         return self
 
 
+class Stream(Source):
+    """An entry of ``[[streams]]``: customers whom the scheduler places as they arrive."""
+
+    arrival_rate: ArrivalRate = Field()
+    to: tuple[Label, ...]
+    refusal_cost: Amount | None = None
+    """Without this, nobody may be turned away while one of the classes has room."""
+
+    @field_validator("to", mode="before")
+    @classmethod
+    def _read_classes(cls, data: Any) -> Any:
+        names = [data] if isinstance(data, str | int) else data
+        if not isinstance(names, list | tuple) or not names:
+            raise ValueError(f"got {shorten(data)}. Accepted: a list of the names of classes.")
+        return names
+
+
 class Service(Section):
     """How fast a customer is served, and what is believed about the reward."""
 
     service_rate: SerializeAsAny[Positive | UnknownRate]
+    service_shape: OptionalShape = None
     reward: SerializeAsAny[Family]
     truth: Annotated[float, within(-1e12, 1e12)] | None = None
 
@@ -86,6 +117,15 @@ class Service(Section):
             hint = "" if self.unknown_rate is None else " A rate's truth goes inside service_rate."
             raise ValueError(
                 f"truth: the prior rules out {self.truth:g}. Accepted: {allowed}.{hint}"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if self.unknown_rate and len(phases_of(self.service_shape)) > 1:
+            raise ValueError(
+                "service_shape: it needs a known service_rate, as the belief about an unknown one "
+                "holds only for exponential times."
             )
         return self
 

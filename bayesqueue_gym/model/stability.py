@@ -11,6 +11,7 @@ import numpy as np
 
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.shapes import phases_of, scv_of
 from bayesqueue_gym.support.arrays import Array
 
 _FULL_LOAD = 1 - 1e-9
@@ -38,12 +39,14 @@ def with_slowest_rates(scenario: Scenario) -> Scenario:
     return slowest
 
 
-def worst_load(scenario: Scenario, counted: Array | None = None) -> float:
-    """The load of the open classes, or of the ``counted`` ones, at the slowest possible rates."""
+def worst_load(scenario: Scenario, counted: Array | None = None, refusing: bool = True) -> float:
+    """The load of the open classes, or of the ``counted`` ones, at the slowest possible rates.
+
+    If ``refusing``, it leaves out the streams that can turn their customers away.
+    """
     means = with_slowest_rates(scenario).network.prior_means
-    if counted is None:
-        return traffic.lasting_load(scenario.events, means)
-    return traffic.load(scenario.events, counted, means) if counted.any() else 0.0
+    counted = np.isinf(scenario.network.capacities) if counted is None else counted
+    return traffic.load(scenario.events, counted, means, refusing) if counted.any() else 0.0
 
 
 def is_overloaded(scenario: Scenario, counted: Array | None = None) -> bool:
@@ -84,8 +87,12 @@ def work_per_customer(scenario: Scenario) -> Array:
 def _variance_of_work(scenario: Scenario, counted: Array) -> float:
     """σ²: the variance of the work that comes in a unit of time, at the station with the most."""
     network = scenario.network
-    # The second moment of an exponential time is twice its squared mean.
-    by_class = 2 * traffic.inflows(scenario.events) * work_per_customer(scenario) ** 2 * counted
+    # The variability of the arrivals adds to that of the services. Each is 1 if it is exponential.
+    sources = (*network.classes, *network.streams)
+    variability = max(1.0, *(scv_of(phases_of(source.arrival_shape)) for source in sources))
+    variability += max(1.0, *(scv_of(activity.phases) for activity in network.activities))
+    inflows = traffic.inflows(scenario.events) * counted
+    by_class = variability * inflows * work_per_customer(scenario) ** 2
     return float(network.by_station(by_class[network.class_of]).max())
 
 
@@ -103,7 +110,7 @@ def settling_time(scenario: Scenario) -> float:
     variance = _variance_of_work(scenario, counted)
     if not variance:
         return 0.0
-    drift = max(abs(1 - worst_load(scenario, counted)), 1 - _FULL_LOAD)
+    drift = max(abs(1 - worst_load(scenario, counted, refusing=False)), 1 - _FULL_LOAD)
     room = float(network.capacities @ work_per_customer(scenario))
     least_abandonment_rate = min(c.abandonment_rate for c in network.classes)
     patience = 1 / least_abandonment_rate if least_abandonment_rate else math.inf

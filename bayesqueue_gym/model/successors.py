@@ -53,15 +53,16 @@ def effective_choices(
 ) -> Array:
     """The choices as they take effect, when the decisions are made in their order.
 
-    An impossible choice becomes 0, which takes nothing. Under ``serve_next`` it becomes the next
-    possible one in cyclic order instead, and so does the choice 0 unless ``may_idle``.
+    An impossible choice becomes 0, which takes nothing. Under ``serve_next``, or where the decision
+    ``moves_on``, it becomes the next possible one in cyclic order instead. So does the choice 0,
+    unless ``may_idle`` and the decision ``may_pass``.
     """
     states = states.copy()
     choices = wanted.copy()
     for d, chosen in enumerate(choices.T):
         possible = possible_choices(table, states, d)
-        if serve_next:
-            possible[:, 0] = may_idle
+        if serve_next or table.decisions[d].moves_on:
+            possible[:, 0] = may_idle and table.decisions[d].may_pass
             onward = possible & (np.arange(table.sizes[d]) >= chosen[:, None])
             lowest = possible[:, 1:].argmax(axis=1) + 1
             chosen[:] = np.where(onward.any(axis=1), onward.argmax(axis=1), lowest)
@@ -152,7 +153,19 @@ class Successors:
         other_axes = (..., *[None] * (weights.ndim - 1))
         shifts = np.where(self.overflows[other_axes], when_full, with_room)
         shifts[:, :-1] *= (self.multiples > 0)[other_axes]
+        for counter in self.table.counters.cleared:
+            shifts -= np.multiply.outer(self._cleared_from(counter), weights[counter])
         return np.asarray(unmoved[:, None] + shifts)
+
+    def _cleared_from(self, counter: int) -> Array:
+        """(n, outcomes): what is cleared from a counter, by an outcome that empties its class."""
+        table = self.table
+        k = table.counters[counter].queue
+        is_last = self.during[:, table.counters.present[k], None] == 1
+        empties = is_last & (table.shrinks == k)
+        empties[:, :-1] &= self.multiples > 0
+        change = (table.increments.amount * (table.increments.counter == counter)).sum(axis=1)
+        return np.asarray(empties * (self.during[:, counter, None] + change))
 
 
 def successors(
@@ -200,8 +213,9 @@ def after_event(states: Array, event: Event, capacities: Array) -> Array:
 
 
 def is_consistent(table: EventTable, states: Array) -> Array:
-    """(n,): whether every event's ``per`` is at least 0. A state that fails this cannot occur."""
-    return np.asarray((_read(table.per, states) >= 0).all(axis=1))
+    """(n,): whether no event's ``per`` or guard is negative. Otherwise the state cannot occur."""
+    counts = np.hstack([_read(table.per, states), _read(table.guards, states)])
+    return np.asarray((counts >= 0).all(axis=1))
 
 
 def attempt_shares(table: EventTable, means: Array) -> Array:

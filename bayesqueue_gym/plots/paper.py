@@ -50,7 +50,9 @@ def figure_1(rows: Rows) -> Figure:
         np.reshape([row[key] for row in rows], (len(queues), len(beliefs)))
         for key in ("optimum_serves", "whittle_serves")
     )
-    handles = draw_regions(panel, beliefs, queues, optimum, ["serve class 1", "serve class 2"])
+    handles = draw_regions(
+        panel, beliefs, queues, optimum, ["idle", "serve class 1", "serve class 2"]
+    )
     first_serving_class_2 = (whittle == 2).argmax(axis=1)
     switch = np.array(beliefs)[first_serving_class_2]
     handles += panel.plot(

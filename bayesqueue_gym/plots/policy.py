@@ -18,7 +18,6 @@ from bayesqueue_gym.support.palette import CLASS_COLOURS, GREY
 Rows = Sequence[Mapping[str, Any]]
 MOST_PANELS = 12
 _LONGEST_TITLE = 40
-_LONGEST_NAME = 24
 
 
 def draw_curves(panel: Any, rows: Rows, x: str, label: str) -> None:
@@ -33,17 +32,16 @@ def draw_curves(panel: Any, rows: Rows, x: str, label: str) -> None:
     panel.grid(True)
 
 
-def draw_regions(panel: Any, xs: Any, ys: Any, actions: Array, names: Sequence[str]) -> list[Any]:
-    """Colour each cell by the class served, and return the legend's handles."""
+def draw_regions(panel: Any, xs: Any, ys: Any, actions: Array, labels: Sequence[str]) -> list[Any]:
+    """Colour each cell by its choice, and return the legend's handles. The choice 0 is grey."""
+    count = len(labels) - 1
     colours = [to_rgba(GREY, 0.25)]
-    colours += [to_rgba(CLASS_COLOURS[k % len(CLASS_COLOURS)], 0.55) for k in range(len(names))]
-    panel.pcolormesh(
-        xs, ys, actions, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(names) + 0.5
-    )
+    colours += [to_rgba(CLASS_COLOURS[k % len(CLASS_COLOURS)], 0.55) for k in range(count)]
+    panel.pcolormesh(xs, ys, actions, cmap=ListedColormap(colours), vmin=-0.5, vmax=count + 0.5)
     for axis, values in ((panel.xaxis, xs), (panel.yaxis, ys)):
         axis.set_major_locator(MaxNLocator(6, integer=max(values) > 2, steps=[1, 2, 5, 10]))
     shown = np.unique(np.ma.compressed(actions))
-    return [Patch(facecolor=colours[k], label=["idle", *names][k]) for k in shown]
+    return [Patch(facecolor=colours[k], label=labels[k]) for k in shown]
 
 
 @styled()
@@ -67,13 +65,12 @@ def plot_index(rows: Rows) -> Figure:
 
 
 @styled()
-def plot_policy(slices: Sequence[Mapping[str, Any]], class_names: Sequence[str]) -> Figure:
-    """Plot one panel for each slice of the state space, coloured by the class served."""
+def plot_policy(slices: Sequence[Mapping[str, Any]], labels: Sequence[str]) -> Figure:
+    """Plot one panel for each slice of the state space, coloured by the choice."""
     figure, axes = panels(1, len(slices), 2.9)
     handles = {}
     for panel, part in zip(axes, slices, strict=True):
-        names = [f"serve {name[:_LONGEST_NAME]}" for name in class_names]
-        for handle in draw_regions(panel, part["xs"], part["ys"], part["actions"], names):
+        for handle in draw_regions(panel, part["xs"], part["ys"], part["actions"], labels):
             handles[handle.get_label()] = handle
         panel.set(xlabel=part["x"], ylabel=part["y"], title=part["title"])
     figure.legend(handles=list(handles.values()), loc="outside lower center", ncols=3)

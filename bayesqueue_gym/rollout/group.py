@@ -21,6 +21,7 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rollout.scoring import Given, Scoring, Totals, Weighting, adjuster, run_blocks
 from bayesqueue_gym.rules.choice import Memory, as_it_is_called, compile_rule
 from bayesqueue_gym.rules.policy import CompiledPolicy
+from bayesqueue_gym.rules.routing import LEFT_TO_THE_RULE, SHORTEST_QUEUE
 from bayesqueue_gym.solvers.clairvoyant.interface import regret_writer
 from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_of, step_regrets
 from bayesqueue_gym.support.arrays import Array
@@ -53,8 +54,8 @@ class Tally:
         firsts = self._actions.firsts
         # A station's first entry is idling, so any other allowed entry means that someone waits.
         allowed = np.add.reduceat(masks, firsts, 1, np.int64)
-        lanes, stations = np.nonzero(allowed > masks[:, firsts])
-        entries = (self._actions.by_station(picked) + firsts)[lanes, stations]
+        lanes, stations = np.nonzero((allowed > masks[:, firsts]) & self._actions.can_be_wasted)
+        entries = (self._actions.by_decision(picked) + firsts)[lanes, stations]
         self.picks += np.bincount(entries, minlength=len(self.picks))
         self.masked += len(lanes) - int(masks[lanes, entries].sum())
 
@@ -135,7 +136,7 @@ class Group:
         compile_rule(self._known_constants, self._states, self._memories, self._rule())
         self._run(0)
         lanes = self._constants, self._known_constants, self._states
-        run_blocks(*lanes, Given(), self._blocks.allocate(Memory), self._scoring, 1)
+        run_blocks(*lanes, Given(), SHORTEST_QUEUE, self._blocks.allocate(Memory), self._scoring, 1)
 
     def advance(self, until: int, report: Callable[[float], None]) -> None:
         """Run to step ``until``, or to the end. ``report`` gets the numbers of steps taken."""
@@ -172,7 +173,8 @@ class Group:
     def _run(self, until: int) -> bool:
         """Run to step ``until``. Return False if a table of the rule must be extended first."""
         lanes = self._constants, self._known_constants, self._states
-        return run_blocks(*lanes, self._rule(), self._memories, self._scoring, until)
+        routing = self._compiled.routing_rule if self._compiled else LEFT_TO_THE_RULE
+        return run_blocks(*lanes, self._rule(), routing, self._memories, self._scoring, until)
 
     def _step_in_python(self, time: int) -> int:
         """Take one step in the episodes that are still running, and return their number."""

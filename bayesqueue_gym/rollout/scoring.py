@@ -21,6 +21,7 @@ from bayesqueue_gym.engine.choices import take_choices
 from bayesqueue_gym.engine.dynamics import transition
 from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.rules.choice import Memory, choose_in_block
+from bayesqueue_gym.rules.routing import Routing, has_streams, route
 from bayesqueue_gym.support.arrays import Array
 
 
@@ -161,6 +162,7 @@ def run_blocks(
     known_constants: Array,
     states: Mutable[Array],
     rule: Mutable[Any],
+    routing: Routing,
     memories: Mutable[Array],
     scoring: Mutable[Scoring],
     until: int,
@@ -179,5 +181,7 @@ def run_blocks(
             if not choose_in_block(rule, known_constants[0], state, memory):
                 complete = False
                 break
+            if has_streams(state):
+                route(routing, known_constants[0], state, memory.key, memory.action)
             take_step(classes, state, memory.action, scoring)
     return complete

@@ -33,6 +33,9 @@ class Stretch(NamedTuple):
     lost: Array
     entering: Array
     """The arrivals from outside the network."""
+    placed: Array
+    refused: Array
+    """These are the flows of the streams, by placement and by stream."""
     in_service: Array
     served: Array
     """The completions. Here and in ``in_service``, the last axis is the activity."""
@@ -128,8 +131,10 @@ class Runs:
             arriving=flows.arriving,
             lost=flows.giving_up + blocked,
             entering=flows.entering,
+            placed=flows.placed,
+            refused=flows.refused,
             in_service=busy,
-            served=busy * network.rates_at(self.true_means),
+            served=event_rates @ (table.column("pays")[:, None] == np.arange(busy.shape[1])),
             reward_rate=earned.sum(axis=1) - costs,
             time_in=means["time_in"] if world.slot_length else np.ones_like(means["time_in"]),
             waiting_in=means["waiting_in"],

@@ -113,6 +113,8 @@ def _follow_event(
             _join(lines, k, i)
         elif counts:  # The class was full.
             _count(classes, state, lines, k, i, LOST, 0.0)
+    if classes.is_refusal[e] and counts:
+        _count(classes, state, lines, NONE, i, LOST, 0.0)
 
 
 @inline
@@ -149,5 +151,6 @@ def _count(
     slot = 0
     if classes.has_slots:
         slot = math.floor(state.place[i] - wait / classes.steps_per_slot) % slot_count(classes)
-    lines.histograms[batch, k, end, j] += 1
+    if k != NONE:  # One whom a stream turns away belongs to no class.
+        lines.histograms[batch, k, end, j] += 1
     lines.histograms[batch, len(state.length) + slot, end, j] += 1

@@ -56,12 +56,12 @@ class Advantages(HeldAction):
 
 @inline
 def take_best(index: StateIndex, p: int, state: State, memory: Mutable[Advantages], i: int) -> None:
-    """Part ``p`` takes the best joint action. It idles only if every advantage is negative."""
+    """Part ``p`` takes the best joint action. It idles only if that is better than any other."""
     gains = memory.advantages
     best = -np.inf
     for joint in range(1, index.action_count[p]):
         best = max(best, gains[joint])
-    idles = best == -np.inf or (state.may_idle and best < 0.0)
+    idles = best == -np.inf or (state.may_idle and best < gains[0])
     level = np.inf if idles else best - TIE * abs(best)
     tied = 0
     for joint in range(1, index.action_count[p]):

@@ -16,12 +16,13 @@ from bayesqueue_gym.engine.state import (
     Classes,
     State,
     activity_at,
-    activity_count,
     is_ready,
     lane_count,
+    option_at,
     queued,
 )
 from bayesqueue_gym.envs.features import write_features
+from bayesqueue_gym.rules.routing import has_streams, place_best
 from bayesqueue_gym.rules.scores import Memory, serve_any
 from bayesqueue_gym.support.arrays import Array
 
@@ -43,7 +44,7 @@ _EXPONENT_BIAS, _MANTISSA_BITS = 127, 23
 
 
 class Activations(Memory):
-    features: Annotated[Floats, "activity", "feature", "lane"]
+    features: Annotated[Floats, "option", "feature", "lane"]
     units: Annotated[npt.NDArray[np.float32], "unit", PACK]
     """The scores in the order of a mask, then the features, and then whatever the network needs."""
     logits: Annotated[Floats, "action", "lane"]
@@ -57,12 +58,7 @@ class Layer(NamedTuple):
 
 
 forward = method("forward")
-"""(network, state, units) fills the rows of the scores, from the features in those that follow."""
-
-
-@inline
-def _score_count(state: State) -> int:
-    return len(state.busy) + len(state.free)
+"""(network, classes, state, units) fills the rows of the scores, from the features after them."""
 
 
 class Perceptron(NamedTuple):
@@ -73,10 +69,11 @@ class Perceptron(NamedTuple):
     def room(self, size: int) -> int:
         return 2 * len(self.first.bias)
 
-    def forward(self, state: State, units: Mutable[Array]) -> None:
+    def forward(self, classes: Classes, state: State, units: Mutable[Array]) -> None:
         width = len(self.first.bias)
-        hidden = _score_count(state) + self.first.weights.shape[1]
-        _apply(self.first, units, _score_count(state), hidden)
+        scores = len(classes.actions)
+        hidden = scores + self.first.weights.shape[1]
+        _apply(self.first, units, scores, hidden)
         _activate(units, hidden, width)
         _apply(self.second, units, hidden, hidden + width)
         _activate(units, hidden + width, width)
@@ -95,17 +92,19 @@ class SharedWeights(NamedTuple):
     def room(self, size: int) -> int:
         return (size + _WORKING_LAYERS) * len(self.encode.bias)
 
-    def forward(self, state: State, units: Mutable[Array]) -> None:
+    def forward(self, classes: Classes, state: State, units: Mutable[Array]) -> None:
         width, features = self.encode.weights.shape
-        pooled = _score_count(state) + activity_count(state) * features
+        scores = len(classes.actions)
+        options = scores - len(state.serving)
+        pooled = scores + options * features
         context = pooled + width
         mixed = pooled + 2 * width
         encoded = pooled + _WORKING_LAYERS * width
-        for s in range(len(state.free)):
-            size = state.menu_size[s]
-            first = state.menu_start[s] + s
+        for d in range(len(state.serving)):
+            size = classes.choice_count[d] - 1
+            first = classes.first_choice[d]
             for j in range(size):
-                source = _score_count(state) + activity_at(state, s, j + 1) * features
+                source = scores + option_at(classes, state, d, j + 1) * features
                 _apply(self.encode, units, source, encoded + j * width)
                 _activate(units, encoded + j * width, width)
                 _accumulate(units, encoded + j * width, pooled, width, 1.0 / size, j > 0)
@@ -178,7 +177,7 @@ def _silu(x: Any) -> Any:
 
 
 class NetworkRule(NamedTuple):
-    """Each station takes its best choice by score, or as in training the next if it is masked."""
+    """Each decision takes its best choice by score, or as in training the next if it is masked."""
 
     network: Perceptron | SharedWeights
     scales: Array
@@ -186,7 +185,7 @@ class NetworkRule(NamedTuple):
     """Whether the network was trained to choose among the allowed actions alone."""
 
     def choose(self, classes: Classes, state: State, memory: Mutable[Activations]) -> bool:
-        scores = _score_count(state)
+        scores = len(classes.actions)
         features = memory.features.shape[1]
         lanes = scratch(state.time, np.int64)
         options = scratch(state.time, np.int64)
@@ -200,11 +199,11 @@ class NetworkRule(NamedTuple):
         for first in range(0, count, PACK):
             taken = min(count - first, PACK)
             for j in range(taken):
-                for a in range(activity_count(state)):
+                for a in range(len(self.scales[0].rows)):
                     for f in range(features):
                         row = scores + a * features + f
                         memory.units[row, j] = memory.features[a, f, lanes[first + j]]
-            forward(self.network, state, memory.units)
+            forward(self.network, classes, state, memory.units)
             for j in range(taken):
                 for action in range(scores):
                     memory.logits[action, lanes[first + j]] = memory.units[action, j]
@@ -214,6 +213,8 @@ class NetworkRule(NamedTuple):
                 taken_now[k, lanes[j]] = 0
             for s in range(len(state.free)):
                 _serve_highest(state, memory, self.masks_scores, s, lanes[j], taken_now)
+        if has_streams(state):
+            place_best(classes, state, memory.logits, self.masks_scores, memory.action)
         return True
 
 

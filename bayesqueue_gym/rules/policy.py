@@ -19,18 +19,27 @@ from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.envs.simulator import seed_key
 from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
 from bayesqueue_gym.errors import InputError, SetupWarning
-from bayesqueue_gym.model.coverage import ONE_STATION, REORDERED, WORKING_DAYS, Coverage
+from bayesqueue_gym.model.coverage import ONE_STATION, REORDERED, SHAPES, WHOLE_MODEL, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.choice import Memory, as_it_is_called, choose_in_block, compile_rule
+from bayesqueue_gym.rules.routing import (
+    LEFT_TO_THE_RULE,
+    SHORTEST_QUEUE,
+    USUAL_ROUTING,
+    Routing,
+    has_streams,
+    read_routing,
+    route,
+)
 from bayesqueue_gym.rules.table_range import TableRange
 from bayesqueue_gym.solvers.clairvoyant.interface import StepRegret
 from bayesqueue_gym.solvers.mdp.state_index import with_current_index
 from bayesqueue_gym.support.arrays import Array
 
-ANY_SCENARIO = Coverage("this policy", WORKING_DAYS)
-"""This covers stations, routes, losses, factors, unknown rates and slots, and nothing else."""
+ANY_SCENARIO = Coverage("this policy", WHOLE_MODEL)
+"""This covers stations, routes, losses, factors, unknown rates, slots, streams and shapes."""
 
 
 class BuiltInPolicy:
@@ -43,7 +52,7 @@ class BuiltInPolicy:
 
     coverage: ClassVar[Coverage] = Coverage(
         "this policy",
-        ONE_STATION - {REORDERED},
+        ONE_STATION - {REORDERED} | SHAPES,
         "A rule that scores each activity can set coverage = ANY_SCENARIO.",
     )
     sees_truth = False
@@ -143,6 +152,7 @@ def _decide_blocks(
     keys: Array,
     actions: Mutable[Array],
     rule: Mutable[Any],
+    routing: Routing,
 ) -> int:
     """Choose an action for each row, unless one is out of bounds or a table must grow first."""
     classes = constants[0]
@@ -153,6 +163,8 @@ def _decide_blocks(
             return _OUT_OF_BOUNDS
         _load_keys(state, keys, memory.key)
         complete &= choose_in_block(rule, classes, state, memory)
+        if has_streams(state):
+            route(routing, classes, state, memory.key, memory.action)
         _write_actions(state, memory.action, actions)
     if not complete:
         return _STALLED
@@ -200,7 +212,7 @@ class Lanes:
         self._is_ours = is_ours(type(policy).__module__)
         self._pinned: tuple[Pinned, Any] | None = None
 
-    def decide(self, rule: Any, sees_truth: bool) -> int:
+    def decide(self, rule: Any, routing: Routing, sees_truth: bool) -> int:
         if sees_truth or not self._is_ours:
             rule = as_it_is_called(rule, self.blocks.scenario, sees_truth)
         if self._pinned is None or not self._is_ours:
@@ -209,7 +221,7 @@ class Lanes:
             checks = self.bounds, self.space is not None, self.rows, self.previous
             self._pinned = Pinned(_decide_blocks), (*lanes, *checks, self.keys, self.actions)
         pinned_kernel, arguments = self._pinned
-        return pinned_kernel.call(*arguments, rule)  # type: ignore[no-any-return]
+        return pinned_kernel.call(*arguments, rule, routing)  # type: ignore[no-any-return]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_pinned": None}
@@ -221,7 +233,11 @@ class Lanes:
 
 
 class CompiledPolicy(BuiltInPolicy, ABC):
-    """A policy that ``evaluate`` can run inside its compiled loop."""
+    """A policy that ``evaluate`` can run inside its compiled loop.
+
+    Its rule chooses for the stations, and ``routing`` for the streams. That is one of
+    ``"shortest-queue"``, ``"shortest-delay"``, ``"random"`` and ``"threshold:N"``.
+    """
 
     memory_kind: type[Memory] = Memory
     """The record that the rule keeps for each block of lanes."""
@@ -229,9 +245,15 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     """The lengths of any axes that only ``memory_kind`` has."""
     needs_reachable_beliefs = True
     """Whether the policy refuses a belief that its scenario's prior cannot lead to."""
+    routes_streams = False
+    """Whether the rule chooses for the streams too, unless a ``routing`` is given."""
+    _routing: tuple[str, Routing] | None = None
 
-    def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
+    def __init__(
+        self, scenario: ScenarioLike, *, seed: int | None = None, routing: str | None = None
+    ) -> None:
         super().__init__(scenario, seed=seed)
+        self.routing = routing
         self._lanes: Lanes | None = None
         self._width = self.scenario.layout.width
         self._turn = threading.RLock()
@@ -245,6 +267,23 @@ class CompiledPolicy(BuiltInPolicy, ABC):
         for name, held in state.items():
             vars(self)[name] = with_current_index(held, self.scenario)
         self._turn = threading.RLock()
+
+    @property
+    def routing(self) -> str | None:
+        """How the streams' customers are placed. It is None if the rule decides that."""
+        if self._routing:
+            return self._routing[0]
+        return None if self.routes_streams else USUAL_ROUTING
+
+    @routing.setter
+    def routing(self, name: str | None) -> None:
+        self._routing = None if name is None else (name, read_routing(name, self.scenario))
+
+    @property
+    def routing_rule(self) -> Routing:
+        if self._routing:
+            return self._routing[1]
+        return LEFT_TO_THE_RULE if self.routes_streams else SHORTEST_QUEUE
 
     @abstractmethod
     def rule(self) -> Any:
@@ -311,7 +350,7 @@ class CompiledPolicy(BuiltInPolicy, ABC):
             lanes.keys[0] = draw()
         else:
             lanes.keys[:] = draw(lanes.count)
-        while outcome := lanes.decide(rule(), self.sees_truth):
+        while outcome := lanes.decide(rule(), self.routing_rule, self.sees_truth):
             if outcome == _OUT_OF_BOUNDS:
                 check_observations(array, self.scenario, lanes.space)
             self.extend_tables()

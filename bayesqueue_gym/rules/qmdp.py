@@ -13,9 +13,11 @@ from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_of
 
 
 def qmdp_rule(scenario: Scenario, asker: str) -> PosteriorRule:
-    clairvoyant_of(scenario.without_truth(), asker)
+    """No rule may read a phase, so the tables are those of exponential times."""
+    problem = scenario.believed.without_truth()
+    clairvoyant_of(problem, asker)
     try:
-        return PosteriorRule(_action_values(scenario.without_truth()))
+        return PosteriorRule(_action_values(problem))
     except TooLargeError as error:
         raise TooLargeError(f"{asker}: {scenario.label} is too large, as {error}.") from None
 
@@ -35,7 +37,7 @@ def memory_sizes_of(values: ActionValues) -> dict[str, int]:
 def range_of(scenario: Scenario, rule: PosteriorRule) -> TableRange | None:
     """The states that the rule's tables cover, or None if they cover every state."""
     hypotheses = rule.values.hypotheses
-    longest = clairvoyant_of(scenario.without_truth()).caps
+    longest = clairvoyant_of(scenario.believed.without_truth()).caps
     means = {
         int(u): (levels[0], levels[size - 1])
         for u, levels, size in zip(

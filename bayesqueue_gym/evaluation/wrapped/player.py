@@ -109,6 +109,8 @@ class Wrappers:
         options = dataclasses.replace(stack.options, on_empty=on_empty, ending="horizon")
         if options.reward == "regret" and why_no_regret(scenario):
             options = dataclasses.replace(options, reward="expected")
+        if options.reward == "expected" and scenario.events.earnings_show_phases:
+            options = dataclasses.replace(options, reward="sampled")
         self._telling_reward = options.reward_shows_truth(scenario)
         self._options: Any = vars(options) | {"render_mode": stack.core.render_mode}
         del self._options["max_episode_steps"]

@@ -26,8 +26,21 @@ from bayesqueue_gym.support.threads import thread_count
 from bayesqueue_gym.train.runs import Run
 
 
-def _priority(scenario: Scenario, order: Any = None) -> agents.PriorityPolicy:
-    return agents.PriorityPolicy(scenario, order or range(1, len(scenario.network.activities) + 1))
+def _priority(scenario: Scenario, order: Any = None, **options: Any) -> agents.PriorityPolicy:
+    in_order = range(1, len(scenario.network.activities) + 1)
+    return agents.PriorityPolicy(scenario, order or in_order, **options)
+
+
+def _reversed_priority(scenario: Scenario, **options: Any) -> agents.PriorityPolicy:
+    return _priority(scenario, range(len(scenario.network.activities), 0, -1), **options)
+
+
+_greedy = functools.partial(agents.EpsilonGreedyPolicy, epsilon=0.0)
+
+
+def _threshold(scenario: Scenario, most: Any = "N") -> agents.EpsilonGreedyPolicy:
+    number = f"{most:.15g}" if isinstance(most, float) else most
+    return _greedy(scenario, routing=f"threshold:{number}")
 
 
 BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
@@ -37,20 +50,24 @@ BASELINES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
         ("tolerance",),
     ),
     "load-aware": (agents.LoadAwarePolicy, ("tolerance",)),
-    "whittle": (agents.WhittlePolicy, ("tolerance",)),
-    "greedy": (lambda scenario: agents.EpsilonGreedyPolicy(scenario, 0.0), ()),
-    "epsilon-greedy": (agents.EpsilonGreedyPolicy, ("epsilon", "redraw")),
-    "thompson": (agents.ThompsonPolicy, ("redraw",)),
+    "whittle": (agents.WhittlePolicy, ("tolerance", "routing")),
+    "greedy": (_greedy, ("routing",)),
+    "epsilon-greedy": (agents.EpsilonGreedyPolicy, ("epsilon", "redraw", "routing")),
+    "thompson": (agents.ThompsonPolicy, ("redraw", "routing")),
     "qmdp": (agents.QMDPPolicy, ()),
-    "r-mu-theta": (agents.RMuThetaPolicy, ()),
-    "max-weight": (agents.MaxWeightPolicy, ()),
-    "max-pressure": (agents.MaxPressurePolicy, ()),
-    "first-come": (agents.FirstComePolicy, ()),
-    "learn-then-schedule": (agents.LearnThenSchedulePolicy, ("precision",)),
-    "ucb": (agents.UCBPolicy, ("width",)),
-    "priority": (_priority, ("order",)),
-    "priority-reversed": (lambda s: _priority(s, range(len(s.network.activities), 0, -1)), ()),
-    "random": (agents.RandomPolicy, ()),
+    "r-mu-theta": (agents.RMuThetaPolicy, ("routing",)),
+    "max-weight": (agents.MaxWeightPolicy, ("routing",)),
+    "max-pressure": (agents.MaxPressurePolicy, ("routing",)),
+    "first-come": (agents.FirstComePolicy, ("routing",)),
+    "learn-then-schedule": (agents.LearnThenSchedulePolicy, ("precision", "routing")),
+    "ucb": (agents.UCBPolicy, ("width", "routing")),
+    "priority": (_priority, ("order", "routing")),
+    "priority-reversed": (_reversed_priority, ("routing",)),
+    "random": (agents.RandomPolicy, ("routing",)),
+    "shortest-queue": (functools.partial(_greedy, routing="shortest-queue"), ()),
+    "shortest-delay": (functools.partial(_greedy, routing="shortest-delay"), ()),
+    "random-routing": (functools.partial(_greedy, routing="random"), ()),
+    "threshold": (_threshold, ("most",)),
     "clairvoyant": (agents.ClairvoyantPolicy, ()),
     "pretrained": (agents.pretrained, ("algo",)),
 }
@@ -170,12 +187,14 @@ def default_baselines(scenario: Scenario) -> list[str]:
         names += ["max-weight", "first-come"]
         if "then" in scenario.features_used:
             names.append("max-pressure")
+    if any(len(targets) > 1 for targets in scenario.network.targets):
+        names += ["shortest-delay", "random-routing"]
     if scenario.has_unknown_rates:
         names += ["learn-then-schedule", "ucb"]
     if any(c.abandonment_rate for c in scenario.classes):
         names.append("r-mu-theta")
     beyond_the_paper = (
-        scenario.has_factors or scenario.has_unknown_rates or not scenario.has_plain_queues
+        scenario.has_factors or scenario.has_unknown_rates or not scenario.believed.has_plain_queues
     )
     if beyond_the_paper and not is_certain:
         with contextlib.suppress(TooLargeError):
@@ -217,7 +236,7 @@ def make_policies(
     elif everything and optimum and "optimum" not in policies:
         job = functools.partial(_compile_rules, built_in, scenario)
         aside = compiling_aside(job) if thread_count() > 1 else contextlib.nullcontext()
-        with contextlib.suppress(TooLargeError), aside:
+        with contextlib.suppress(UnsupportedError), aside:
             policies["optimum"] = make_policy("optimum", scenario)
     return policies
 

@@ -168,7 +168,7 @@ def _at_stake(scenario: Scenario, all_means: Array) -> float:
     """The best reward and the worst loss at the rate of all that can happen, and holding costs."""
     classes = scenario.classes
     amount = all_means[:, : len(scenario.network.activities)].max()
-    amount += max(c.loss_cost for c in classes)
+    amount += max(*(c.loss_cost for c in classes), scenario.events.column("cost").max())
     return float(amount * scenario.events.most + max(c.holding_cost for c in classes)) or 1.0
 
 

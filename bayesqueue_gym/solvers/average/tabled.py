@@ -13,7 +13,7 @@ import numpy as np
 from bayesqueue_gym.compiling.sources import code_digest
 from bayesqueue_gym.engine.episodes import CERTIFICATION, seed_sequence
 from bayesqueue_gym.model import stability
-from bayesqueue_gym.model.coverage import STEADY_NETWORKS, Coverage
+from bayesqueue_gym.model.coverage import STEADY_NETWORKS, STREAMS, Coverage
 from bayesqueue_gym.model.parts import at_own_pace, parts_of
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rollout.drift import RelativeValues
@@ -35,7 +35,7 @@ from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.intervals import upper_limit
 from bayesqueue_gym.support.storage import content_key, load_cached, store_cached
 
-COVERAGE = Coverage("the long-run optimum", STEADY_NETWORKS)
+COVERAGE = Coverage("the long-run optimum", STEADY_NETWORKS | STREAMS)
 _SETTLING_TIMES = 24
 _FEWEST_STEPS, _MOST_STEPS = 10_000, 400_000
 """The check of the policy runs for ``_SETTLING_TIMES``, kept between these numbers of steps."""
@@ -49,6 +49,7 @@ class _KnowsTruth(CompiledPolicy):
     coverage = COVERAGE
     memory_kind = Advantages
     sees_truth = True
+    routes_streams = True
 
     def __init__(self, scenario: Scenario, tables: RelativeValues) -> None:
         super().__init__(scenario)

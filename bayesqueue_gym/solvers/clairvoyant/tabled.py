@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesqueue_gym.engine.state import Blocks
-from bayesqueue_gym.model.coverage import STEADY_NETWORKS, Coverage
+from bayesqueue_gym.model.coverage import SHAPES, STEADY_NETWORKS, STREAMS, Coverage
 from bayesqueue_gym.model.parts import parts_of
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant import hypotheses as truths
@@ -36,7 +36,7 @@ _DRAWS_WITHOUT_LEARNING = 16
 
 
 class TabledClairvoyant(Clairvoyant):
-    coverage = Coverage("the clairvoyant", STEADY_NETWORKS)
+    coverage = Coverage("the clairvoyant", STEADY_NETWORKS | STREAMS | SHAPES)
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)

@@ -62,13 +62,17 @@ class Tables(NamedTuple):
         i: int,
         gains: Mutable[Array],
     ) -> None:
-        """Add to ``gains`` each joint action's Q_θ less that of idling, times ``weight``."""
+        """Add to ``gains`` each joint action's Q_θ less that of idling, times ``weight``.
+
+        Where idling is not possible, the best action takes its place.
+        """
         index = self.index[0]
         count = index.action_count[p]
         row = table * index.height[p] + self.rows[place]
         first = index.first_entry[p] + row * count
+        idling = self.regrets[first] if self.regrets[first] < np.inf else 0.0
         for joint in range(count):
-            gains[joint] += weight * (self.regrets[first] - self.regrets[first + joint])
+            gains[joint] += weight * (idling - self.regrets[first + joint])
 
 
 @inline

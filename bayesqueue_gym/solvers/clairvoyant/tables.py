@@ -90,8 +90,10 @@ def gross_value(scenario: Scenario, means: Array) -> Array:
     best_rates = np.stack([rates[..., list(menu)].max(axis=-1) for menu in network.menus], axis=-1)
     always_busy = best_rates @ network.servers / gamma
     all_served = stakes @ customers[network.class_of]
+    all_refused = sum((s.refusal_cost or 0) * s.mean_arrival_rate for s in network.streams) / gamma
     # The last two terms keep the scale positive where nothing is at stake.
-    return np.asarray(np.minimum(all_served, always_busy) + 1e-6 * always_busy + 1e-300)
+    served = np.minimum(all_served, always_busy)
+    return np.asarray(served + all_refused + 1e-6 * always_busy + 1e-300)
 
 
 class _Values(NamedTuple):

@@ -18,6 +18,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.successors import SharedRoom, is_consistent
 from bayesqueue_gym.support.arrays import Array
@@ -39,14 +40,22 @@ class StateSpace:
         most_busy = np.minimum(network.servers[network.station_of], self.caps[network.class_of])
         self._most = counters.column("most")
         """The greatest value in the box of each counter, which is 0 if others determine it."""
+        adds_to = counters.column("adds_to")
+        self._axes = np.where(adds_to == NONE, np.arange(len(counters)), adds_to)
+        """Each counter lies along the axis of this one, which is itself unless it shares one."""
         self._most[counters.present] = self.caps
         self._most[np.array(counters.in_service)[committed]] = most_busy[committed]
         self.action_count = math.prod(scenario.actions.sizes.tolist())
 
+    @property
+    def _lengths(self) -> Array:
+        """(counters,): the length of each counter's own axis in the box."""
+        return np.asarray(np.bincount(self._axes, self._most, len(self._most)).astype(np.int64) + 1)
+
     @functools.cached_property
     def size(self) -> float:
         """How many rows there are; infinity if even their box is too large to build."""
-        if np.log10(self._most + 1).sum() > _LOG_MOST_POINTS:
+        if np.log10(self._lengths).sum() > _LOG_MOST_POINTS:
             return math.inf
         if self.shared_room is None:
             return float(self._rooms.prod(axis=1).sum())
@@ -78,7 +87,8 @@ class StateSpace:
                 values = np.tile(range(most + 1), len(states))
                 states = np.repeat(states, most + 1, axis=0)
                 states[:, added] = values
-        return np.asarray(states[is_consistent(table, states)])
+                states = states[is_consistent(table, states)]
+        return states
 
     @property
     def _rooms(self) -> Array:
@@ -107,14 +117,13 @@ class StateSpace:
     @functools.cached_property
     def strides(self) -> Array:
         """(counters,): 0 for a counter that has no axis in the box."""
-        lengths = self._most + 1
-        steps = np.cumprod(lengths[::-1])[::-1] // lengths
-        return np.asarray(steps * (self._most > 0))
+        steps = np.cumprod(self._lengths[::-1])[::-1] // self._lengths
+        return np.asarray(steps[self._axes] * (self._most > 0))
 
     @functools.cached_property
     def rows(self) -> Array:
         """The row at each place in the box, or −1 where no state is."""
-        rows = np.full(math.prod(self._most + 1), -1, np.int32)
+        rows = np.full(math.prod(self._lengths), -1, np.int32)
         rows[self.states @ self.strides] = np.arange(int(self.size))
         return rows
 

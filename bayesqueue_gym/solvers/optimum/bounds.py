@@ -5,7 +5,7 @@ import math
 import warnings
 from typing import NamedTuple
 
-from bayesqueue_gym.errors import TooLargeError, UnsupportedError, check_choice
+from bayesqueue_gym.errors import UnsupportedError, check_choice
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value, why_no_regret
@@ -51,7 +51,7 @@ def best_bounds(scenario: Scenario) -> Bounds:
     if why_no_regret(scenario):
         return Bounds(value=value_upper_bound(scenario) if RELAXATION.holds_for(scenario) else None)
     best_value = clairvoyant_value(scenario)[0]
-    with contextlib.suppress(TooLargeError):
+    with contextlib.suppress(UnsupportedError):
         optimum = solve_optimum(scenario)
         return Bounds((optimum.lower, optimum.upper), optimum.lower, best_value - optimum.lower)
     by_method = dict.fromkeys(METHODS, 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.engine.state import LONGEST_QUEUE, Blocks, Classes, State, lane_count
-from bayesqueue_gym.model.coverage import STEADY_NETWORKS, Coverage
+from bayesqueue_gym.model.coverage import STEADY_NETWORKS, STREAMS, Coverage
 from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.parts import Part, parts_of
 from bayesqueue_gym.model.scenario import Scenario
@@ -150,7 +150,10 @@ def _write_advantages(
     memory: Mutable[GeneralMemory],
     i: int,
 ) -> None:
-    """Write how much less regret each joint action has than idling, which is joint action 0."""
+    """Write how much less regret each joint action has than idling, which is joint action 0.
+
+    Where idling is not possible, it counts as having none.
+    """
     idling = 0.0
     first_joint = 0 if may_idle else 1
     for joint in range(first_joint, solution.index[0].action_count[p]):
@@ -159,7 +162,7 @@ def _write_advantages(
         if pair >= 0:
             step_regret = _step_regret(solution, p, pair, memory, i)
             regret = step_regret + _later(solution, p, pair, memory, i)
-        if joint == 0:
+        if joint == 0 and pair >= 0:
             idling = regret
         memory.advantages[joint] = idling - regret
 
@@ -270,9 +273,14 @@ def _join(
 
 
 class GeneralPolicy(GridPolicy):
-    coverage = Coverage("the general programme", STEADY_NETWORKS)
+    coverage = Coverage(
+        "the general programme",
+        STEADY_NETWORKS | STREAMS,
+        "The optimum for exponential times can still be scored under a shape.",
+    )
     grid_kind = GeneralGrid
     memory_kind = GeneralMemory
+    routes_streams = True
 
     def __init__(self, scenario: Scenario, solved: Sequence[Solved | None]) -> None:
         super().__init__(scenario)

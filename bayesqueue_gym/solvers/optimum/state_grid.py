@@ -140,7 +140,9 @@ def first_grid(scenario: Scenario, kind: type[StateGrid], label: str) -> StateGr
         u.family.learning_span[0] / 2 / looks[u] / max(offered[u.activity], gamma) for u in learned
     )
     time = min(2 / gamma, max(learning, default=0.0))
-    arrivals = sum(c.mean_arrival_rate for c in network.classes) * time
+    arrivals = (
+        sum(source.mean_arrival_rate for source in (*network.classes, *network.streams)) * time
+    )
     overload = arrivals * max(0.0, 1 - 1 / max(scenario.load, 1.0))
     backlog = overload + _BACKLOG_DEVIATIONS * math.sqrt(2 * arrivals)
     total = sum(c.initial_queue for c in network.classes) + math.ceil(backlog) + _SPARE_TOTAL
