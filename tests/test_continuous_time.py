@@ -63,7 +63,7 @@ DAYS = {
 def test_a_working_day_has_the_waits_of_the_exact_chain(day):
     arrival_rates, service_rate, servers, length = day
     source = pool(arrival_rates, service_rate, servers, slot_length=length)
-    result = run(source, 1e7 / source.step_rate, warm_up=3e4)
+    result = run(source, 1e7 / source.step_rate, warm_up=4e4)
     exact = periodic_chain(*day)
     assert within(result.mean_wait, result.mean_wait_se, exact.mean() / np.mean(arrival_rates))
     assert result.mean_wait_se < 0.01 * result.mean_wait

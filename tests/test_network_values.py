@@ -234,7 +234,7 @@ def test_explain_adds_up_to_the_distance_from_the_optimum(tmp_path):
 def test_a_bound_of_zero_gets_no_column():
     table = compare({"greedy": agents.EpsilonGreedyPolicy("reentrant", 0)}, episodes=2)
     assert table.table()[0] == ["policy", "value", "paired vs best", "plain return"]
-    source = scenario(0.5, *[queue(0.3, 4, beta()) for _ in range(4)])
+    source = scenario(0.5, *[queue(0.15, 4, beta()) for _ in range(8)])  # Too many for hindsight.
     table = compare({"greedy": agents.EpsilonGreedyPolicy(source, 0)}, episodes=20)
     assert (table.regret_lower_bound, "from optimum, at most" in table.table()[0]) == (0, False)
 

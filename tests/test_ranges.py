@@ -57,8 +57,9 @@ def test_a_policy_says_once_that_it_is_past_its_table():
         with pytest.warns(SetupWarning, match=f"table of {type(policy).__name__} covers only"):
             policy.predict(beyond)
         policy.predict(beyond)
-    with pytest.warns(SetupWarning, match="customers of 'class 1'"):
+    with pytest.warns(SetupWarning) as caught:
         evaluate(agents.QMDPPolicy(pool(0)), pool(40), 2, horizon=2)
+    assert "customers of 'class 1'" in str(caught[0].message)
 
 
 def test_a_loaded_policy_is_bound_to_the_scenario_that_it_was_given():

@@ -301,7 +301,7 @@ def test_the_long_run_averages_the_two_queues_that_it_can_be():
     result = long_run(agents.RandomPolicy(source), duration=2e5)
     assert within(result.mean_present, result.mean_present_se, (1 / 3 + 1) / 2)
     assert within(result.reward_rate, result.reward_rate_se, 1)
-    with pytest.warns(SetupWarning, match=r"overloaded, at a load of 1\.5"):
+    with pytest.warns(SetupWarning, match="overloaded at the slowest rates"):
         long_run(agents.RandomPolicy(scenario(0.5, queue(3, two_rates(8, 2, 0.5, 16), known(1)))))
 
 

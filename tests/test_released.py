@@ -104,7 +104,8 @@ def test_scores_on_the_wider_model(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*wider.BRACKETED, *wider.WITHOUT_REGRET])
 def test_brackets_and_bounds(name):
-    assert_stored("bounds.npz", wider.bounds(name), 1e-5, WIDER)
+    # The iteration may stop 5e-4 short of a grid's value, and now starts from the last grid's.
+    assert_stored("bounds.npz", wider.bounds(name), 1e-4, WIDER)
 
 
 @pytest.mark.parametrize("algo", wider.ALGORITHMS)

@@ -35,7 +35,9 @@ def test_brackets(name):
 
 @pytest.mark.parametrize("name", networked.STEADY)
 def test_long_run_averages(name):
-    assert_stored("averages.npz", networked.averages(name), release=NETWORKED)
+    # With slots, the release's figures were those of its steps, and off from continuous time's.
+    tolerance = 0.06 if networked.source(name).slot_length else 1e-9
+    assert_stored("averages.npz", networked.averages(name), tolerance, NETWORKED)
 
 
 @pytest.mark.parametrize("name", networked.TRAINED)
@@ -73,7 +75,10 @@ def test_a_schedulers_state_of_version_2_goes_on_as_it_did(name):
 
 def test_a_fitted_profile_opens_as_it_is_fitted_again(tmp_path):
     fitted = networked.fitted(NETWORKED / "clinic.csv")
-    assert load_scenario(NETWORKED / "clinic.toml") == fitted.scenario
+    stored = load_scenario(NETWORKED / "clinic.toml")
+    # The servers are chosen by a simulation of the long run, which has since been corrected.
+    assert stored.servers == pytest.approx(fitted.scenario.servers, abs=1)
+    assert stored == load_scenario(fitted.scenario.to_dict() | {"servers": stored.servers})
     fitted.save(shutil.copy(NETWORKED / "clinic.toml", tmp_path))  # It knows that file as its own.
 
 

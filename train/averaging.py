@@ -32,14 +32,14 @@ from bayesqueue_gym.train.watching import Estimates, Watching
 class Averaging(Watching):
     """Wraps a vector environment under ``on_empty="next"``.
 
-    Set ``critic``, and the learner's ``discount_factor``, before the first step.
+    Set ``critic`` before the first step, and ``discount_factor`` if the learner has its own.
     """
 
     critic: Any
-    discount_factor: float
 
     def __init__(self, venv: Any, scenario: Scenario, estimates: Estimates | None = None) -> None:
         super().__init__(venv, scenario, estimates)
+        self.discount_factor = scenario.discount_factor
         self._layout = scenario.layout
         unknowns = scenario.network.unknowns
         table = scenario.events

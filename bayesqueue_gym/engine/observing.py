@@ -12,7 +12,7 @@ from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.choices import has_pool, has_what_it_needs, may_pass
 from bayesqueue_gym.engine.clock import set_clock, shown_place
 from bayesqueue_gym.engine.dispatch import with_family
-from bayesqueue_gym.engine.starting import return_to_start
+from bayesqueue_gym.engine.starting import return_to_start, show_start
 from bayesqueue_gym.engine.state import LONGEST_QUEUE, Classes, State, lane_count, queued
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.support.arrays import Array
@@ -98,9 +98,9 @@ def observe_blocks(
 
 @stage
 def load_observation(classes: Classes, state: Mutable[State], i: int, observation: Array) -> None:
-    """Put an observation into lane ``i``, as far as it shows the state."""
+    """Put an observation into lane ``i``. What it does not show stays as it is."""
     size = len(state.length)
-    return_to_start(classes, state, i)
+    show_start(classes, state, i)
     for k in range(size):
         state.length[k, i] = math.ceil(min(observation[k], np.float64(LONGEST_QUEUE)))
     for j in range(len(classes.shown_part)):
@@ -145,9 +145,10 @@ def _complete_belief(family: Any, classes: Classes, u: int, state: Mutable[State
 def load_observations(
     constants: Array, states: Mutable[Array], observations: Array, chosen: Array
 ) -> None:
-    """Put each chosen row of ``observations`` into the lane of the same number."""
+    """Put each chosen row of ``observations`` into its lane, with any phases at their first."""
     for b in range(len(states)):
         state = states[b]
         for i in range(lane_count(state)):
             if chosen[state.first + i]:
+                return_to_start(constants[0], state, i)
                 load_observation(constants[0], state, i, observations[state.first + i])

@@ -18,8 +18,16 @@ _EPISODES, _REDRAWN = range(2)
 
 @inline
 def return_to_start(classes: Classes, state: Mutable[State], i: int) -> None:
-    """Give lane ``i`` the scenario's first queues and its priors."""
-    for counter in range(len(state.counters)):
+    """Give lane ``i`` the scenario's first queues, its priors and its first phases."""
+    for counter in range(len(state.shown_counters), len(state.counters)):
+        state.counters[counter, i] = classes.first_value[counter]
+    show_start(classes, state, i)
+
+
+@inline
+def show_start(classes: Classes, state: Mutable[State], i: int) -> None:
+    """Do the work of ``return_to_start``, but leave the hidden counters as they are."""
+    for counter in range(len(state.shown_counters)):
         state.counters[counter, i] = classes.first_value[counter]
     if classes.has_slots:
         stop_clock(classes, state, i)

@@ -387,6 +387,7 @@ class Blocks:
         network = self.scenario.network
         states["first"] = self.width * np.arange(self.number)
         states["count"] = np.minimum(self.count - states["first"], self.width)
+        states["counters"] = self.scenario.events.counters.column("start")[:, None]
         states["may_idle"] = self.scenario.may_idle
         states["shares_classes"] = network.shares_classes
         for name in ("class_of", "station_of", "choice_of"):

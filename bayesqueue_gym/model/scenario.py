@@ -277,6 +277,11 @@ class Scenario(Section):
         return bool(self.layout.belief_columns)
 
     @property
+    def hides_something(self) -> bool:
+        """Whether there is a truth or a phase that no observation shows."""
+        return self.has_unknowns or self.has_hidden_phases
+
+    @property
     def fixes_truth(self) -> bool:
         return any(unknown.truth is not None for unknown in self.network.unknowns)
 

@@ -144,7 +144,7 @@ class Wrappers:
             source = BayesQueueVectorEnv(len(rows), self.scenario, **self._options)
         # The horizon lies past the scored steps, and only stops a layer that would step for ever.
         source.horizon = min(steps + _MOST_IDLE_STEPS, limits.HORIZON)
-        return self.feed(source, keys[rows].tolist(), blind and self.scenario.has_unknowns)
+        return self.feed(source, keys[rows].tolist(), blind and self.scenario.hides_something)
 
     def feed(self, source: Any, seeds: int | list[int], blind: bool) -> Feed:
         options = {"scenario": self.scenario, "on_empty": self._options["on_empty"]}
@@ -178,7 +178,7 @@ class WrappedPlayer:
         self._first = wrappers.copies(keys, int(lengths[0]), blind=not self._sees_truth)
         copies: Copies | Lockstep = self._first
         may_leak_truth = wrappers.whole or any(map(has_own_step, wrappers.stack.active))
-        if may_leak_truth and wrappers.scenario.has_unknowns and not self._sees_truth:
+        if may_leak_truth and wrappers.scenario.hides_something and not self._sees_truth:
             copies = Lockstep(wrappers.copies(keys, int(lengths[0])), self._first)
         copies.reset()
         caller.begin()

@@ -150,6 +150,10 @@ def _bound() -> None:
     hindsight_bound(_tiny())
 
 
+def _streams() -> None:
+    _play(agents.RandomPolicy("dispatch", routing="shortest-delay"), horizon=2)
+
+
 def _trained_agents() -> None:
     for preset, algo in (("paper-fast", "ppo"), ("many-classes", "ppo"), ("many-classes", "es")):
         _play(agents.pretrained(preset, algo), horizon=2)
@@ -167,6 +171,7 @@ _JOBS: list[Callable[[], None]] = [
     _long_runs,
     _rules,
     _ways_of_scoring,
+    _streams,
 ]
 
 

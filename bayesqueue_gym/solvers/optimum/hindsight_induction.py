@@ -25,7 +25,6 @@ from bayesqueue_gym.solvers.clairvoyant.closed_form import (
     average_value,
     busy_times,
     decay_rates,
-    holding_offset,
     reward_rate,
 )
 from bayesqueue_gym.solvers.mdp.state_space import queue_vectors
@@ -155,7 +154,7 @@ class Induction:
         weights = chances @ widths
         weights[2 ** np.arange(len(excess))] += excess[:, -1]
         rounded = weights @ busy_times(self._scenario, self._members)
-        return float(rounded - holding_offset(self._scenario) - average_value(self._scenario))
+        return float(rounded - average_value(self._scenario))
 
     def _excess(self, c: Activity, a: Array, b: Array) -> Array:
         """(beliefs, levels): the mean of max(0, the class's reward rate − the level)."""

@@ -33,11 +33,9 @@ SOFTNESS = 10.0
 """Rows hold asinh(bonus / (SOFTNESS · tolerance)). That is nearly a logarithm, in which the
 bonus is nearly linear in the logarithms of the counts."""
 
-ODDS_CENTRE = 3072.0
-ODDS_SCALE = 42.0
-ODDS_REACH = 24.0
-"""Log-odds are clipped to ±ODDS_REACH, and lie at u = ODDS_CENTRE + ODDS_SCALE · log-odds."""
-ODDS_BITS = 7
+_ODDS_CENTRE, _ODDS_SCALE, _ODDS_REACH = 3072.0, 316.0, 24.0
+"""Log-odds are clipped to this reach, and placed on the axis u by ``place_of_odds``."""
+ODDS_BITS = 6
 """This is the coarsest grid of u where u holds log-odds."""
 MEAN_UNIT = 2.0**20
 """Where costs change with the queue, the bonus depends on the mean reward too. If the family's
@@ -108,6 +106,18 @@ class Key(NamedTuple):
     tier: int
     u: float
     v: float
+
+
+@inline
+def place_of_odds(log_odds: float) -> float:
+    """The axis is stretched near even odds, where the kinks of the index need the finest grid."""
+    clipped = min(max(log_odds, -_ODDS_REACH), _ODDS_REACH)
+    return _ODDS_CENTRE + _ODDS_SCALE * math.asinh(clipped / 2.0)
+
+
+def odds_at(u: float) -> float:
+    log_odds = 2.0 * math.sinh((u - _ODDS_CENTRE) / _ODDS_SCALE)
+    return min(max(log_odds, -_ODDS_REACH), _ODDS_REACH)
 
 
 @inline

@@ -20,11 +20,9 @@ from bayesqueue_gym.rules.scores import Memory, serve_best
 from bayesqueue_gym.solvers.whittle.candidates import find_candidates
 from bayesqueue_gym.solvers.whittle.lookup import (
     MEAN_UNIT,
-    ODDS_CENTRE,
-    ODDS_REACH,
-    ODDS_SCALE,
     Lookup,
     look_up,
+    place_of_odds,
 )
 from bayesqueue_gym.support.arrays import Array
 
@@ -324,8 +322,7 @@ def _index(
             if shifts.axis_counts[k] == 0:
                 good = formulas.predictive_mean(family, 1.0, 0.0)
                 upward = good > formulas.predictive_mean(family, 0.0, 0.0)
-                odds = min(max(b if upward else -b, -ODDS_REACH), ODDS_REACH)
-                u = ODDS_CENTRE + ODDS_SCALE * odds
+                u = place_of_odds(b if upward else -b)
             elif shifts.axis_counts[k] == 1:
                 v = MEAN_UNIT * mean / shifts.prior_means[k]
             bonus, error = look_up(tables, arms[0], aim, length, u, v)

@@ -23,9 +23,6 @@ from bayesqueue_gym.solvers.whittle.lookup import (
     LATTICE_SIZE,
     MEAN_UNIT,
     ODDS_BITS,
-    ODDS_CENTRE,
-    ODDS_REACH,
-    ODDS_SCALE,
     SOFTNESS,
     START,
     TABLE_SHIFT,
@@ -33,6 +30,7 @@ from bayesqueue_gym.solvers.whittle.lookup import (
     Key,
     Layout,
     Lookup,
+    odds_at,
     pack_key,
     slot_of,
     unpack_key,
@@ -99,7 +97,7 @@ def _belief_at(arm: Arm, u: float, v: float) -> Belief:
         return family.belief_at(u, v)
     if family.axis_count == 1:
         return family.belief_with_mean(u, v / MEAN_UNIT * family.mean_at(*family.prior_belief))
-    odds = min(max((u - ODDS_CENTRE) / ODDS_SCALE, -ODDS_REACH), ODDS_REACH)
+    odds = odds_at(u)
     return 1 / (1 + math.exp(-odds)), odds
 
 
