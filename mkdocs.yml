@@ -58,6 +58,8 @@ nav:
       - scenarios.md
       - presets.md
       - networks.md
+      - streams.md
+      - shapes.md
       - unknown-rates.md
       - working-day.md
       - limits.md

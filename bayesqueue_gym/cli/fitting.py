@@ -54,6 +54,9 @@ def fit(
     profile: Annotated[
         str | None, Option(help="Fit each hour of the day, or of the week.", metavar="day|week")
     ] = None,
+    variability: Annotated[
+        bool, Option("--variability", help="Match how much each class's service times vary.")
+    ] = False,
     id_column: Annotated[
         str | None, Option("--id", metavar="COL", help="Merge the rows that agree in this.")
     ] = None,

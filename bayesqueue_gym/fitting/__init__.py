@@ -7,5 +7,6 @@ customers       which rows count, and why the others do not, after ``merging`` b
 cautions        what could make a rate wrong, although every value was read
 rates           the three rates, their ``profile`` by the hour, and ``rewards``
 checks          where the model does not fit, and the waits of its ``prediction``
+variability     what it does to the waits that service times are not exponential
 result          ``Fit``, with its ``scenario_file`` and its ``report``
 """

@@ -47,6 +47,8 @@ class Checks:
     """The findings of the checks, which the report states and draws."""
 
     misfits: list[str] = field(default_factory=list)
+    on_services: str = ""
+    """This names the classes whose service times are not exponential, if there are any."""
     varies_by_hour: bool = False
     hourly: Floats | None = None
     """This is the arrival rate in each hour of the day, or NaN in an hour hardly watched."""
@@ -144,10 +146,10 @@ def _check_services(checks: Checks, classes: Sequence[Customers]) -> None:
             if _distance(logs, lognormal) < distance:
                 nearer += 1
     if off:
-        checks.misfits.append(
+        checks.on_services = (
             f"Service times are not exponential in {len(off)} of {len(classes)} classes, and a "
-            f"lognormal fits {nearer} of those better. Their deviation over their mean, which the "
-            f"model takes for 1: {_some(off)}."
+            f"lognormal fits {nearer} of those better. Their deviation over their mean, which is 1 "
+            f"for the exponential: {_some(off)}."
         )
 
 

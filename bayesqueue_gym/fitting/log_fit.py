@@ -63,7 +63,7 @@ def fit(
         **options: ``arrival`` or ``arrival_rate``; ``service``, or ``start`` and ``end``; and any
             of ``wait``, ``outcome``, ``served``, ``abandoned``, ``reward``, ``success``,
             ``family``, ``prior_share``, ``servers``, ``preemptive``, ``profile``, ``unit``,
-            ``between``, ``id_column``, ``columns``, ``sheet``, ``encoding``,
+            ``variability``, ``between``, ``id_column``, ``columns``, ``sheet``, ``encoding``,
             ``decimal``, ``dates`` and ``clock``.
     """
     given = {"class_column": class_column, "discount_rate": discount_rate, **options}
@@ -161,6 +161,7 @@ def _fit_classes(
     from bayesqueue_gym.fitting import rates
     from bayesqueue_gym.fitting.result import ClassFit
     from bayesqueue_gym.fitting.rewards import fit_rewards
+    from bayesqueue_gym.fitting.variability import shape_with
 
     unit = request.seconds
     waited = [rates.time_waited(c, log) / unit for c in log.classes]
@@ -175,6 +176,7 @@ def _fit_classes(
     rewards = fit_rewards(log.classes, request)
     classes: list[ClassFit] = []
     for k, (customers, reward) in enumerate(zip(log.classes, rewards, strict=True)):
+        scv = float(customers.services.var(ddof=1) / customers.services.mean() ** 2)
         fitted = ClassFit(
             name=customers.name,
             rows=customers.count,
@@ -185,6 +187,8 @@ def _fit_classes(
             mean_wait=waited[k] / customers.count,
             abandoned_share=customers.abandonments / customers.count,
             hourly_rates=tuple((by_hour.arrival_rates[k] * unit).tolist()) if by_hour else (),
+            service_scv=scv,
+            service_shape=shape_with(scv) if request.variability else None,
         )
         classes.append(fitted)
     return classes

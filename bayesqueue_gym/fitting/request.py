@@ -59,6 +59,7 @@ class Request(Section):
     ] = None
     prior_share: Probability = 1.0
     servers: Annotated[int, within(1, limits.SERVERS, whole=True)] | None = None
+    variability: Flag = False
     profile: Annotated[Literal["day", "week"] | None, _Word] = None
     id_column: str | None = None
     columns: Annotated[tuple[str, ...], BeforeValidator(_names)] = ()

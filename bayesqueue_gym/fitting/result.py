@@ -1,5 +1,6 @@
 """What ``fit`` returns."""
 
+import functools
 import math
 import os
 import shlex
@@ -49,6 +50,10 @@ class ClassFit:
     """The mean wait and the abandoned share are measured in the log, and not in the model."""
     hourly_rates: tuple[float, ...] = field(default=(), repr=False)
     """With a profile, this is the arrival rate in each hour."""
+    service_scv: float = 1.0
+    """This is the variance of the log's service times, over their squared mean."""
+    service_shape: dict[str, Any] | None = None
+    """Under ``variability``, this shape matches that."""
 
     @property
     def rates(self) -> dict[str, "Rate"]:
@@ -66,6 +71,8 @@ class ClassFit:
         table: dict[str, Any] = {"name": self.name, **rates}
         if self.hourly_rates:
             table["arrival_rate"] = [float(f"{rate:.4g}") for rate in self.hourly_rates]
+        if self.service_shape:
+            table["service_shape"] = self.service_shape
         table["reward"] = reward
         return table
 
@@ -146,10 +153,20 @@ class Fit:
         words = ["--scenario", os.fspath(path), "--long-run", "--duration", duration]
         return shlex.join(["bayesqueue", "compare", *words, "--policy", *rules])
 
+    @functools.cached_property
+    def _effect_of_variability(self) -> str:
+        from bayesqueue_gym.fitting.variability import effect_on_waits
+
+        if self.request.variability:
+            return "The model matches that, as near as a shape can, but not the whole distribution."
+        return effect_on_waits(self.scenario, [c.service_scv for c in self.classes])
+
     @property
     def misfits(self) -> list[str]:
         """Each way in which the model does not fit the log gets a sentence or two."""
         found = list(self.checks.misfits)
+        if self.checks.on_services:
+            found.append(f"{self.checks.on_services} {self._effect_of_variability}")
         for c, activity in zip(self.classes, self.scenario.network.activities, strict=True):
             mean = activity.reward.mean_at(*activity.reward.prior_belief)
             seen = c.reward.log_mean
@@ -185,6 +202,7 @@ class Fit:
                 **{name: plain_rate(rate) for name, rate in c.rates.items()},
                 "reason": c.reward.reason,
                 "mean_reward": c.reward.log_mean,
+                "service_scv": c.service_scv,
                 "mean_wait": plain(c.mean_wait),
                 "abandoned_share": c.abandoned_share,
                 "model": self.predictions and self.predictions[k]._asdict(),

@@ -56,9 +56,11 @@ def to_toml(fit: "Fit") -> str:
             f"{name} = {_toml(table[name])}  # {rate.low:.4g} to {rate.high:.4g}"
             for name, rate in c.rates.items()
         ]
+        if c.service_shape:
+            shape = _toml(c.service_shape)
+            lines.append(f"service_shape = {shape}  # The log's scv is {c.service_scv:.3g}.")
         lines += _comment(f"{table['reward']['family']}: {c.reward.reason}.")
-        pairs = (f"{key} = {_toml(value)}" for key, value in table["reward"].items())
-        lines.append(f"reward = {{ {', '.join(pairs)} }}")
+        lines.append(f"reward = {_toml(table['reward'])}")
     if fit.misfits:
         lines += ["", "# Where the model does not fit the log:"]
         lines += [line for misfit in fit.misfits for line in _comment(f"- {misfit}")]
@@ -93,6 +95,9 @@ def _digest(text: str) -> str:
 
 def _toml(value: Any) -> str:
     """Return a value as TOML, which writes numbers, flags and strings as JSON does."""
+    if isinstance(value, dict):
+        pairs = (f"{key} = {_toml(entry)}" for key, entry in value.items())
+        return f"{{ {', '.join(pairs)} }}"
     if isinstance(value, list | tuple):
         halves = (value[j : j + _HALF_DAY] for j in range(0, len(value), _HALF_DAY))
         lines = (", ".join(map(_toml, half)) for half in halves)
