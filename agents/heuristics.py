@@ -1,6 +1,7 @@
 """The baselines that need neither an index nor the optimum."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +23,7 @@ from bayesqueue_gym.solvers.clairvoyant.closed_form import reward_rates
 from bayesqueue_gym.solvers.clairvoyant.interface import StepRegret
 from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_of
 from bayesqueue_gym.solvers.clairvoyant.tabled_regret import TabledRegret
+from bayesqueue_gym.solvers.optimum.action_values import action_values
 from bayesqueue_gym.support.arrays import Array
 
 REDRAWS = ("step", "event")
@@ -89,6 +91,16 @@ class QMDPPolicy(_Baseline):
         self._rule = qmdp_rule(self.scenario, "QMDP")
         self.memory_sizes = memory_sizes_of(self._rule.values)
         self.table_range = range_of(self.scenario, self._rule)
+
+    def action_values(self, observations: Any) -> Array:
+        """The clairvoyant's value after each action, averaged over each observation's belief.
+
+        The result has an axis for each entry of the action, and −∞ where that is masked. A belief
+        with a density is averaged exactly between the levels, and not by draws, so ``predict`` may
+        differ from the best of these where two nearly tie.
+        """
+        values = functools.partial(action_values, self.scenario.believed, self._rule.values, None)
+        return self._for_each_state(observations, values)
 
 
 class RMuThetaPolicy(_Baseline):
@@ -193,7 +205,7 @@ class ClairvoyantPolicy(_Baseline):
         return super().__getstate__() | {"_regret": None, "_served": None}
 
     def allocate_memories(self, blocks: Blocks) -> Array:
-        parts = parts_of(blocks.scenario)
+        parts = parts_of(blocks.scenario.well_specified)
         joint_actions = max(math.prod(part.scenario.actions.sizes.tolist()) for part in parts)
         return blocks.allocate(Advantages, joint=joint_actions, level=1)
 
@@ -216,7 +228,7 @@ class ClairvoyantPolicy(_Baseline):
                 "environments."
             )
         blocks.write(lanes.states, "true_mean", means)
-        blocks.write(lanes.states, "reward_rate", reward_rates(self.scenario, means))
+        blocks.write(lanes.states, "reward_rate", reward_rates(self.scenario.well_specified, means))
         if self.scenario.has_hidden_phases:
             counters = blocks.read(lanes.states, "counters")
             counters[:, self.scenario.events.counters.shown :] = self._of_the_env("phases")
@@ -229,7 +241,7 @@ class ClairvoyantPolicy(_Baseline):
 
     def _true_means(self) -> Array:
         """The true mean of each unknown, with a row for each environment."""
-        unknowns = self.scenario.network.unknowns
+        unknowns = self.scenario.well_specified.network.unknowns
         if self._env is None and not any(unknown.is_open for unknown in unknowns):
             return np.array([[unknown.prior_mean for unknown in unknowns]])
         means = [

@@ -1,5 +1,6 @@
 """The optimal policy, for the discounted value or for the long run, to a certified accuracy."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -11,7 +12,9 @@ from bayesqueue_gym.rules.heuristics import HeldAction, greedy_rule
 from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
 from bayesqueue_gym.rules.qmdp import memory_sizes_of, qmdp_rule, range_of
 from bayesqueue_gym.solvers.average.solving import CRITERIA, describe, solve_average
+from bayesqueue_gym.solvers.optimum.action_values import action_values
 from bayesqueue_gym.solvers.optimum.certify import CONFIDENCE, DEFAULT_TOLERANCE, solve_optimum
+from bayesqueue_gym.support.arrays import Array
 
 
 class ExactDPPolicy(CompiledPolicy):
@@ -20,7 +23,7 @@ class ExactDPPolicy(CompiledPolicy):
     It covers ``known`` and ``two_point`` classes and one ``beta`` class, while the grid fits. A
     larger problem raises ``TooLargeError`` at once. Past its grid it acts as on the nearest queues
     inside, with a warning from ``predict``, and greedily once nothing that matters is left to
-    learn. It never sees a fixed truth.
+    learn. It never sees a fixed truth, and under a wrong prior it plans for that prior.
 
     With ``criterion="average"`` it has the highest reward rate in the long run instead. It then
     draws a truth from its belief at each step, and acts as is best in the long run under that.
@@ -70,7 +73,7 @@ class ExactDPPolicy(CompiledPolicy):
             )
 
     def _solve_discounted(self, tolerance: float | None) -> None:
-        self.optimum = solve_optimum(self.scenario, tolerance)
+        self.optimum = solve_optimum(self.scenario.without_truth(), tolerance)
         if inner := self.optimum.policy:
             self._rule = inner.rule()
             self.memory_kind = inner.memory_kind
@@ -104,7 +107,27 @@ class ExactDPPolicy(CompiledPolicy):
         self._require("average", "reward_rate_bounds")
         return self._rate_bounds
 
+    def action_values(self, observations: Any) -> Array:
+        """The optimal value after each action, at one observation or at each of a batch.
+
+        The result has an axis for each entry of the action, and −∞ where that is masked. It is
+        read from the table behind ``regret_bounds``. So at the scenario's start it is too high by
+        at most their width, and it can be further off in states that episodes seldom reach. With
+        a ``beta`` class, the clairvoyant's value is also interpolated between up to 33 levels.
+        """
+        if self.criterion != "discounted":
+            raise InputError('action_values: it needs the criterion "discounted".')
+        problem = self.scenario.without_truth()
+        clairvoyant = qmdp_rule(problem, "The action values").values
+        values = functools.partial(action_values, problem, clairvoyant, self.optimum.policy)
+        return self._for_each_state(observations, values)
+
     def _require(self, criterion: str, name: str) -> None:
+        if self.scenario.is_misspecified:
+            raise InputError(
+                f"{name}: this policy plans for a wrong prior, so it is not the optimum. Make one "
+                "for scenario.well_specified."
+            )
         if self.criterion != criterion:
             raise InputError(
                 f'{name}: it needs a policy that is made with criterion="{criterion}".'

@@ -14,6 +14,7 @@ from bayesqueue_gym.moved import keep_old_names
 from bayesqueue_gym.presets import ENV_IDS, learner_options
 
 if TYPE_CHECKING:
+    from bayesqueue_gym.envs.belief_model import BeliefModel
     from bayesqueue_gym.evaluation.averages import LongRun
     from bayesqueue_gym.evaluation.comparison import Comparison, compare
     from bayesqueue_gym.evaluation.estimate import evaluate
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from bayesqueue_gym.live.scheduler import Scheduler
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.model.scenario import CustomerClass, Scenario
+    from bayesqueue_gym.model.tasks import draw_scenarios
     from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value
     from bayesqueue_gym.solvers.optimum.bounds import regret_lower_bound
     from bayesqueue_gym.solvers.optimum.relaxation import value_upper_bound
@@ -40,6 +42,7 @@ if Path(__file__).with_name("agents").is_file():
 
 __version__ = "0.4.0"
 __all__ = [
+    "BeliefModel",
     "Comparison",
     "CustomerClass",
     "Evaluation",
@@ -54,6 +57,7 @@ __all__ = [
     "benchmark",
     "clairvoyant_value",
     "compare",
+    "draw_scenarios",
     "evaluate",
     "explain",
     "fit",
@@ -65,6 +69,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "BeliefModel": "envs.belief_model",
     "Comparison": "evaluation.comparison",
     "CustomerClass": "model.scenario",
     "Evaluation": "evaluation.result",
@@ -79,6 +84,7 @@ _HOMES = {
     "benchmark": "experiments.benchmark.running",
     "clairvoyant_value": "solvers.clairvoyant.solving",
     "compare": "evaluation.comparison",
+    "draw_scenarios": "model.tasks",
     "evaluate": "evaluation.estimate",
     "explain": "evaluation.explanation",
     "fit": "fitting.log_fit",

@@ -11,12 +11,15 @@ from bayesqueue_gym.support.intervals import standard_error
 from tests.support import (
     MIXED,
     ROOT,
+    beta,
     beta_rate,
+    known,
     network,
     python,
     queue,
     scenario,
     serve,
+    two_point,
     two_rates,
     within,
 )
@@ -47,7 +50,8 @@ class KernelsLuck(reference.Luck):
         )
         self.served[k] += 1
         key = random_numbers.branch(reward_key, self.served[k] - 1)
-        unknown = self.source.network.unknowns[k]  # An attempt is seen as its statistic, 1 or 0.
+        # An attempt is seen as its statistic, 1 or 0.
+        unknown = self.source.well_specified.network.unknowns[k]
         return unknown.family.formulas.draw_reward(theta, key)[unknown.is_rate]
 
 
@@ -180,6 +184,27 @@ def with_shapes(source, random):
     return load_scenario(data)
 
 
+def with_wrong_priors(source, random):
+    """Each world has another prior, another factor or another family than is believed."""
+    data = source.to_dict(implied=False)
+    for service in data.get("activities", data["classes"]):
+        service.pop("truth", None)
+        reward = service["reward"]
+        family = reward["family"]
+        if "high" in reward:
+            pays = {"high": reward["high"], "low": reward["low"]}
+            reward |= {"p_good": 0.8, "p_bad": 0.3} if family == "two_point" else {}
+            shared = two_point(**pays, p_good=0.9, p_bad=0.1) | {"factor": "g"}
+            service["true_reward"] = random.choice([shared, beta(**pays), known(reward["low"])])
+        else:
+            others = ["lognormal", "exponential"] if family != "poisson" else ["poisson"]
+            service["true_reward"] = random_reward(random.choice(others), random)
+        if isinstance(rate := service["service_rate"], dict):
+            most = rate["attempt_rate"]
+            service["true_service_rate"] = random.choice([most / 3, beta_rate(3, 2, most)])
+    return load_scenario(data)
+
+
 def observation_of(episode, source):
     beliefs = [
         episode.beliefs[u][name.replace("belief", "prior")]
@@ -208,6 +233,8 @@ KINDS = {
     "network of rates": ((*MIXED.families, "two_point"), False),
     "network of streams and rates": ((*MIXED.families, "two_point"), False),
     "network of streams and slots": ((*MIXED.families, "two_point"), False),
+    "rates and wrong priors": ((*MIXED.families, "two_point"), True),
+    "network of rates and wrong priors": ((*MIXED.families, "two_point"), False),
     "shapes": ((*MIXED.families, "two_point"), True),
     "network of streams, slots and shapes": ((*MIXED.families, "two_point"), False),
 }
@@ -226,8 +253,9 @@ def test_the_kernels_follow_it_step_for_step(kind, seed):
     source = with_slots(source, random) if "slots" in kind else source
     source = with_streams(source, random) if "streams" in kind else source
     source = with_shapes(source, random) if "shapes" in kind else source
-    has_mean = not source.has_hidden_phases
-    options = {"scenario": source, "horizon": 999, "regret_info": "shapes" not in kind}
+    source = with_wrong_priors(source, random) if "wrong" in kind else source
+    has_mean = not (source.has_hidden_phases or source.is_misspecified)
+    options = {"scenario": source, "horizon": 999, "regret_info": has_mean}
     sampled, expected = (
         gym.make_vec("BayesQueue-v0", count, reward=reward, **options)
         for reward in ("sampled", "expected" if has_mean else "sampled")

@@ -1,5 +1,6 @@
 """Building a Stable-Baselines3 model and its environment from a scenario and settings."""
 
+import statistics
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from bayesqueue_gym.agents.heuristics import ThompsonPolicy
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.tasks import Tasks
 from bayesqueue_gym.solvers.clairvoyant.solving import stakes, why_no_regret
 from bayesqueue_gym.support import limits
 from bayesqueue_gym.train import average, average_rewards
@@ -20,6 +22,7 @@ from bayesqueue_gym.train.networks import policy_recipe
 from bayesqueue_gym.train.settings import ON_EMPTY, TrainSettings
 from bayesqueue_gym.train.shaping import Shaping
 from bayesqueue_gym.train.tallying import Tallying
+from bayesqueue_gym.train.task_sets import Tagging, Thinning
 from bayesqueue_gym.train.vec_env import make_sb3_env
 from bayesqueue_gym.train.watching import Estimates
 
@@ -32,6 +35,7 @@ MODELS: dict[str, Any] = {
 
 _PILOT_EPISODES = 256
 _PILOT_STEPS = 20_000
+_PILOT_TASKS = 16
 _SHAPED_GAIN = 10
 """A shaped reward is scaled up by this further factor."""
 _SHORT_TAIL_WEIGHT = 0.05
@@ -67,27 +71,33 @@ def _minibatch(settings: TrainSettings, rollout: int) -> int:
     return size
 
 
-def _bare_env(scenario: Scenario, settings: TrainSettings, **options: Any) -> Any:
+def _bare_env(scenario: Scenario | Tasks, settings: TrainSettings, **options: Any) -> Any:
     envs, _ = settings.rollout_shape
+    options["draw_tasks"] = isinstance(scenario, tuple)
     return make_sb3_env(
         scenario, envs, on_empty=ON_EMPTY, regret_info=False, stagger=True, **options
     )
 
 
-def _discounted_env(scenario: Scenario, settings: TrainSettings) -> tuple[Any, Estimates | None]:
+def _discounted_env(
+    scenario: Scenario, tasks: Tasks, settings: TrainSettings
+) -> tuple[Any, Estimates | None]:
     """The environment, and for a learner that is shown no beliefs its own estimates."""
     shaped = settings.shaping and settings.reward != "regret" and not settings.has_lstm
     # Shaping needs a calibrated belief, and a fixed truth is not drawn from the prior.
     shaped &= not scenario.fixes_truth
-    scale = settings.value_scale / typical_return(scenario, settings.reward)
+    # All tasks share one scale, so that each counts as it does in the mean regret.
+    sizes = [typical_return(task, settings.reward) for task in tasks[:_PILOT_TASKS] or [scenario]]
+    scale = settings.value_scale / statistics.fmean(sizes)
+    longest = max(tasks or [scenario], key=lambda task: task.discount_factor)
     if shaped:
         scale *= _SHAPED_GAIN
-    short = min(settings.episode_steps, scenario.steps_until(_SHORT_TAIL_WEIGHT))
+    short = min(settings.episode_steps, longest.steps_until(_SHORT_TAIL_WEIGHT))
     horizon = short
     if settings.long_share:
-        horizon = max(short, scenario.steps_until(_LONG_TAIL_WEIGHT))
+        horizon = max(short, longest.steps_until(_LONG_TAIL_WEIGHT))
     env = _bare_env(
-        scenario,
+        tasks or scenario,
         settings,
         reward=settings.reward,
         horizon=horizon,
@@ -103,6 +113,8 @@ def _discounted_env(scenario: Scenario, settings: TrainSettings) -> tuple[Any, E
     if settings.has_tallies:
         env = Tallying(env, scenario)
         estimates = env.estimates
+    elif tasks and not settings.has_lstm:
+        env = Tagging(env, tasks)
     return Shaping(env, scenario, scale, estimates) if shaped else env, estimates
 
 
@@ -117,8 +129,13 @@ def _long_run_env(scenario: Scenario, settings: TrainSettings) -> Any:
     return average_rewards.Centring(env, scenario, None)
 
 
-def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> BaseAlgorithm:
-    """An untrained model. ``start`` is the step that it resumes from, which renews its streams."""
+def build_model(
+    scenario: Scenario, settings: TrainSettings, start: int = 0, tasks: Tasks = ()
+) -> BaseAlgorithm:
+    """An untrained model. ``start`` is the step that it resumes from, which renews its streams.
+
+    With ``tasks`` it trains on that set, of which the scenario is the first.
+    """
     envs, rollout_steps = settings.rollout_shape
     replay_size = settings.buffer_size if settings.algo == "dqn" else 0
     bytes_per_transition = 8 * len(scenario.observation_names) + 64
@@ -127,20 +144,23 @@ def build_model(scenario: Scenario, settings: TrainSettings, start: int = 0) -> 
         max(envs * rollout_steps, replay_size) * bytes_per_transition,
         "Use fewer envs or rollout_steps, or a smaller buffer_size.",
     )
-    discount_factor = scenario.discount_factor
+    discount_factors = {task.discount_factor for task in tasks or [scenario]}
+    discount_factor = max(discount_factors)
     estimates = None
     if settings.criterion == "average":
         discount_factor = average_rewards.discount_factor(scenario, settings)
         env = _long_run_env(scenario, settings)
     else:
-        env, estimates = _discounted_env(scenario, settings)
+        env, estimates = _discounted_env(scenario, tasks, settings)
+    if len(discount_factors) > 1:
+        env = Thinning(env, tasks)
     averages = settings.averaging and settings.algo != "dqn" and not settings.has_lstm
     if averages:
         env = Averaging(env, scenario, estimates)
     if settings.algo == "dqn" and scenario.is_network:
         env = JointActions(env, scenario)
 
-    policy, policy_kwargs = policy_recipe(scenario, settings)
+    policy, policy_kwargs = policy_recipe(scenario, settings, tasks)
     hyperparameters: dict[str, Any]
     if settings.algo == "dqn":
         hyperparameters = {

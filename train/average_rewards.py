@@ -47,7 +47,7 @@ class Losses(Watching):
         return seen
 
     def _read_true_means(self) -> Array:
-        unknowns = self._scenario.network.unknowns
+        unknowns = self._scenario.well_specified.network.unknowns
         return np.array(
             [
                 [u.family.true_mean_at(theta) for u, theta in zip(unknowns, truths, strict=True)]
@@ -58,7 +58,7 @@ class Losses(Watching):
     def step_wait(self) -> VecEnvStepReturn:
         losses = self._optimum.losses_at(*self._states_and_choices(), self._true_means)
         self._seen, _, dones, infos = self.venv.step_wait()
-        if dones.any() and self._scenario.has_unknowns:
+        if dones.any() and self._scenario.hides_something:
             self._true_means = self._read_true_means()
         return self._seen, (-self._scale * losses).astype(np.float32), dones, infos
 

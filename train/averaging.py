@@ -20,8 +20,8 @@ import numpy as np
 import torch
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from bayesqueue_gym.model.belief_steps import high_and_low
 from bayesqueue_gym.model.families.high_low import HighLow
-from bayesqueue_gym.model.families.two_point import TwoPoint
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.model.successors import Successors, attempt_shares, outcome_shifts
 from bayesqueue_gym.support import linear_systems
@@ -88,7 +88,9 @@ class Averaging(Watching):
         multiples = step.multiples.astype(np.float64)
         for e, event in enumerate(step.table):
             if event.tries in self._families:
-                chance_of_result, _ = self._learned(self._seen, event.tries)[event.fails]
+                chance_of_result, _ = high_and_low(self._scenario, self._seen, event.tries)[
+                    event.fails
+                ]
                 multiples[:, e] *= chance_of_result
         if self._estimates:
             multiples *= attempt_shares(step.table, self._estimates(self._seen)).clip(0, 1)
@@ -135,9 +137,9 @@ class Averaging(Watching):
         outcomes = []
         for event, chance, after in zip(self._scenario.events, chances.T, moved, strict=False):
             if event.tries in self._families:
-                _, after = self._learned(after, event.tries)[event.fails]
+                _, after = high_and_low(self._scenario, after, event.tries)[event.fails]
             if event.pays in self._families:
-                for share, learned in self._learned(after, event.pays):
+                for share, learned in high_and_low(self._scenario, after, event.pays):
                     outcomes.append((chance * share, learned))
             else:
                 outcomes.append((chance, after))
@@ -145,31 +147,8 @@ class Averaging(Watching):
         weights, states = map(np.stack, zip(*outcomes, strict=True))
         return weights.astype(np.float32), states
 
-    def _learned(self, rows: Array, u: int) -> list[tuple[Array, Array]]:
-        """The chances that unknown u gives high and low, each with the rows that would follow."""
-        leaders = self._scenario.leaders
-        outcomes: list[tuple[Array, Array]] = []
-        for share, belief in _rewards(self._families[u], rows[:, self._layout.beliefs[u]]):
-            learned = rows.copy()
-            for other, leader in enumerate(leaders):
-                if leader == leaders[u]:
-                    learned[:, self._layout.beliefs[other]] = belief
-            outcomes.append((share, learned))
-        return outcomes
-
 
 def _equal_rows(some: Array, others: Array) -> Array:
     """(len(some), len(others)): which rows of whole numbers are equal, as their distance is 0."""
     squares = (some**2).sum(axis=1)[:, None] + (others**2).sum(axis=1)
     return np.asarray(squares == 2 * some @ others.T)
-
-
-def _rewards(family: HighLow, shown: Array) -> list[tuple[Array, Array]]:
-    """The chance of a high and of a low reward, each with the belief that it would show."""
-    if not isinstance(family, TwoPoint):
-        return [(shown[:, j] / shown.sum(axis=1), shown + np.eye(2)[j]) for j in range(2)]
-    outcomes = []
-    for good, bad in ((family.p_good, family.p_bad), (1 - family.p_good, 1 - family.p_bad)):
-        chance = shown * good + (1 - shown) * bad
-        outcomes.append((chance[:, 0], shown * good / np.maximum(chance, 1e-30)))
-    return outcomes

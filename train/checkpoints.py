@@ -21,6 +21,7 @@ from bayesqueue_gym.evaluation.averages import LongRun
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.evaluation.result import Evaluation
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.tasks import Tasks
 from bayesqueue_gym.solvers.optimum.certify import solve_optimum
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.average import score_in_the_long_run
@@ -35,6 +36,8 @@ _STEPS_WORTH_A_SOLVE = 500_000
 """A run of this many steps takes about as long as solving the optimum, which sharpening needs."""
 CURVE_STEPS = 25_000
 """Where episodes are longer, the learning curve counts only this many steps, to stay cheap."""
+_CURVE_TASKS = 16
+"""The learning curve of a set is measured on this many of its first tasks."""
 
 
 class Recorder:
@@ -75,19 +78,20 @@ class Recorder:
 
     def _measure(self, weights: dict[str, Array]) -> dict[str, Any]:
         """One point of the learning curve: the regret, or the value where there is no regret."""
-        policy = policy_of(weights, self.run.scenario, self.run.settings)
+        policy = policy_of(weights, self.run.scenario, self.run.settings, self.run.tasks)
         return self._scorer(policy).as_curve_point()
 
 
-def usual_scorer(scenario: Scenario, settings: TrainSettings) -> Scorer:
+def usual_scorer(scenario: Scenario, settings: TrainSettings, tasks: Tasks = ()) -> Scorer:
     """Score checkpoints on episodes of their own, sharpened if the run is long enough."""
     if settings.criterion == "average":
         return lambda policy: score_in_the_long_run(policy, scenario, settings)
     horizon = CURVE_STEPS if scenario.steps_until(TAIL_WEIGHT) > CURVE_STEPS else None
-    may_sharpen = horizon is None and not scenario.fixes_truth
+    may_sharpen = horizon is None and not (scenario.fixes_truth or tasks)
     is_long = settings.total_steps >= _STEPS_WORTH_A_SOLVE
     # The seed is that of no evaluation, so a checkpoint that is picked by its curve gains nothing.
     (seed,) = seed_sequence(settings.seed, MONITORING).generate_state(1, np.uint64).tolist()
+    source = tasks[:_CURVE_TASKS] or scenario
 
     @functools.cache
     def sharpens() -> bool:
@@ -99,6 +103,6 @@ def usual_scorer(scenario: Scenario, settings: TrainSettings) -> Scorer:
         options: dict[str, Any] = {"horizon": horizon, "threads": 1, "name": "a checkpoint"}
         with warnings.catch_warnings(action="ignore"):  # Early weights often pick masked actions.
             episodes = settings.curve_episodes
-            return evaluate(policy, scenario, episodes, seed, sharpen=sharpens(), **options)
+            return evaluate(policy, source, episodes, seed, sharpen=sharpens(), **options)
 
     return score

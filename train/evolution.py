@@ -19,6 +19,7 @@ from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.continuous import in_the_long_run
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.tasks import Tasks
 from bayesqueue_gym.rollout.occupancy import plain_sums
 from bayesqueue_gym.rollout.runner import Rollout
 from bayesqueue_gym.rollout.scoring import ExpectedReward, NoControl
@@ -37,6 +38,8 @@ _TAIL_WEIGHT = 0.2
 """From this β^t on, episodes end at random. They are then short, and still unbiased."""
 _FEWEST_EPISODES = 4
 _FEWEST_GENERATIONS = 10
+_TASKS_AT_ONCE = 8
+"""On a set, each generation plays at most this many tasks, which are drawn anew."""
 _LANES = 128
 """A thread runs about this many episodes side by side."""
 _MOST_FOR_FULL_COVARIANCE = 200
@@ -64,8 +67,8 @@ class Search:
     leaves out features that never vary, and centres the others, so that they do not move the level.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
-        seen = _typical_features(scenario)
+    def __init__(self, *scenarios: Scenario) -> None:
+        seen = np.concatenate([_typical_features(scenario) for scenario in scenarios])
         self._centre = seen.mean(axis=(0, 1))
         self._varies = seen.std(axis=(0, 1)) > _LEAST_DEVIATION
         # Each activity also has weights of its own for these features.
@@ -113,15 +116,16 @@ def _with_penalty(costs: Array, points: Array) -> Array:
 
 
 class EvolutionLearner:
-    def __init__(self, scenario: Scenario, settings: TrainSettings) -> None:
+    def __init__(self, scenario: Scenario, settings: TrainSettings, tasks: Tasks = ()) -> None:
+        self._tasks = tasks or (scenario,)
         self._is_average = settings.criterion == "average"
         if self._is_average:
             self._optimum = average.optimum_for(scenario, settings)
         else:
-            check_reward(scenario, settings.reward)
-        self._scenario = scenario
+            for task in self._tasks:
+                check_reward(task, settings.reward)
         self._settings = settings
-        self._search = Search(scenario)
+        self._search = Search(*self._tasks[:_TASKS_AT_ONCE])
         start = np.zeros(self._search.dimension)
         kind = CMA if len(start) <= _MOST_FOR_FULL_COVARIANCE else SepCMA
         self._optimizer = kind(start, 1.0, population_size=settings.population)
@@ -147,10 +151,11 @@ class EvolutionLearner:
             seeds = np.random.SeedSequence(self._settings.seed, spawn_key=(TRAINING, len(points)))
             optimizer.reseed_rng(int(seeds.generate_state(1)[0]))
             points.append(np.array([optimizer.ask() for _ in range(optimizer.population_size)]))
-            episodes = self._episodes(seeds, steps / total)
-            costs.append(_with_penalty(self._costs(points[-1], episodes), points[-1]))
+            drawn = self._episodes(seeds, steps / total)
+            mean_costs = np.mean([self._costs(points[-1], *each) for each in drawn], axis=0)
+            costs.append(_with_penalty(mean_costs, points[-1]))
             optimizer.tell(list(zip(points[-1], costs[-1], strict=True)))
-            steps += int(episodes.lengths.sum()) * optimizer.population_size
+            steps += sum(int(each.lengths.sum()) for _, each in drawn) * optimizer.population_size
             if recorder.is_due(steps) or steps >= total:
                 # The mean of the last tenth of the generations has less noise than the last one's.
                 recent = np.mean(points[-1 - len(points) // 10 :], axis=(0, 1))
@@ -169,14 +174,21 @@ class EvolutionLearner:
             self._optimizer.tell(list(zip(*generation, strict=True)))
         return points, costs
 
-    def _episodes(self, seeds: np.random.SeedSequence, progress: float) -> Episodes:
-        """One generation's episodes. Later ones get more, since their candidates are more alike."""
+    def _episodes(
+        self, seeds: np.random.SeedSequence, progress: float
+    ) -> list[tuple[Scenario, Episodes]]:
+        """One generation's episodes, by task. A later one gets more, as its candidates agree."""
         settings = self._settings
         usual = settings.steps / (settings.generations * settings.population * self._length)
         count = max(round(usual * (0.3 + 2 * progress)), _FEWEST_EPISODES)
-        return draw_episodes(self._scenario, count, seeds, self._horizon, _TAIL_WEIGHT)
+        size = min(len(self._tasks), _TASKS_AT_ONCE, count // _FEWEST_EPISODES)
+        picked = np.random.default_rng(seeds).choice(len(self._tasks), size, replace=False)
+        return [
+            (task, draw_episodes(task, count // size, seeds, self._horizon, _TAIL_WEIGHT))
+            for task in (self._tasks[number] for number in picked)
+        ]
 
-    def _costs(self, points: Array, episodes: Episodes) -> Array:
+    def _costs(self, points: Array, task: Scenario, episodes: Episodes) -> Array:
         """Each candidate's mean cost: the lower, the better."""
         size = len(points)
         # Each episode is repeated once for every candidate, and the longest come first.
@@ -184,7 +196,7 @@ class EvolutionLearner:
         # The lanes take the candidates in turn, so a group must hold whole populations.
         group_size = size * max(_LANES // size, 1)
         groups = [order[j : j + group_size] for j in range(0, len(order), group_size)]
-        policy = EvolvedPolicy(self._search.weights_at(points), self._scenario)
+        policy = EvolvedPolicy(self._search.weights_at(points), task)
         measure = self._average_costs if self._is_average else self._discounted_costs
         return np.asarray(measure(policy, episodes, groups).reshape(-1, size).mean(axis=0))
 
@@ -195,7 +207,7 @@ class EvolutionLearner:
         reward = self._settings.reward
         control = ExpectedReward() if reward == "expected" else NoControl()
         plan = Rollout(
-            policy, self._scenario, episodes, True, control, with_regret=reward == "regret"
+            policy, policy.scenario, episodes, True, control, with_regret=reward == "regret"
         )
         plan.group(groups[0][:1]).compile()
 
@@ -210,7 +222,7 @@ class EvolutionLearner:
         self, policy: EvolvedPolicy, episodes: Episodes, groups: list[Array]
     ) -> Array:
         """Each lane's gap from the long-run optimum, or minus its reward rate."""
-        scenario = self._scenario
+        scenario = policy.scenario
         optimum = self._optimum
         control = optimum.control(False) if optimum else plain_sums(False)
         endless = episodes._replace(lengths=np.full_like(episodes.lengths, limits.HORIZON))

@@ -1,6 +1,7 @@
 """The policy that ``es`` trains."""
 
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.tasks import check_same_shape
 from bayesqueue_gym.rules.linear import OWN, LinearRule, LinearWeights
 from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
 from bayesqueue_gym.support.arrays import Array
@@ -41,6 +43,12 @@ class EvolvedPolicy(CompiledPolicy):
         }
         if any(self._weights[name].shape[1:] != shape for name, shape in shapes.items()):
             raise InputError("weights: these belong to another scenario.")
+
+    def _remade_for(self, scenario: Scenario) -> Self:
+        check_same_shape(self.scenario, scenario)
+        policy = type(self)(self._weights, scenario)
+        policy.caveat = self.caveat
+        return policy
 
     def allocate_memories(self, blocks: Blocks) -> Array:
         memories = super().allocate_memories(blocks)

@@ -15,6 +15,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.tasks import Tasks
 from bayesqueue_gym.train.algorithms import build_model
 from bayesqueue_gym.train.checkpoints import Recorder
 from bayesqueue_gym.train.settings import TrainSettings
@@ -60,12 +61,14 @@ class GradientLearner(BaseCallback):
 
     model: Any
 
-    def __init__(self, scenario: Scenario, settings: TrainSettings, start: int) -> None:
+    def __init__(
+        self, scenario: Scenario, settings: TrainSettings, start: int, tasks: Tasks = ()
+    ) -> None:
         super().__init__()
         self._settings = settings
         self._start = start
         with lean_torch():
-            self.model = build_model(scenario, settings, start)
+            self.model = build_model(scenario, settings, start, tasks)
 
     def learn(self, recorder: Recorder) -> None:
         """Train for the steps that remain, and give each checkpoint to ``recorder``."""

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.evaluation.setup import choose_setup
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.tasks import Tasks, check_same_shape, shape_of
 from bayesqueue_gym.rules.neural import Activations, NetworkRule
 from bayesqueue_gym.rules.policy import ANY_SCENARIO, CompiledPolicy
 from bayesqueue_gym.support.arrays import Array
@@ -92,6 +93,16 @@ class LearnedPolicy(CompiledPolicy):
         features = ClassFeatures(self.scenario, is_detailed(network, self.scenario))
         return NetworkRule(network, features.scales, self.masks)
 
+    def _remade_for(self, scenario: Scenario) -> Self:
+        check_same_shape(self.scenario, scenario)
+        weights = self._weights
+        if self._network is not None:
+            weights = {name: w.cpu().numpy() for name, w in self._network.state_dict().items()}
+        options: dict[str, Any] = {"exploration": self.exploration, "masks": self.masks}
+        policy = type(self)(weights, scenario, self.algo, seed=self.seed, **options)
+        policy.caveat = self.caveat
+        return policy
+
     def rule(self) -> NetworkRule:
         return self._rule
 
@@ -147,24 +158,23 @@ class LearnedPolicy(CompiledPolicy):
             return np.asarray(lanes.blocks.read(lanes.memories, "logits")[choice])
 
 
-def policy_of(weights: Mapping[str, Array], scenario: Scenario, settings: TrainSettings) -> Any:
+def policy_of(
+    weights: Mapping[str, Array], scenario: Scenario, settings: TrainSettings, tasks: Tasks = ()
+) -> Any:
+    policy: Any
     if settings.algo == "es":
-        return EvolvedPolicy(weights, scenario)
-    if settings.algo == "recurrent-ppo":
+        policy = EvolvedPolicy(weights, scenario)
+    elif settings.algo == "recurrent-ppo":
         kind = TallyPolicy if settings.memory == "tallies" else RecurrentPolicy
-        return kind(weights, scenario)
-    read_network(weights, scenario, settings)
-    masks = settings.masks and settings.algo == "ppo"
-    return LearnedPolicy(
-        weights, scenario, settings.algo, exploration=settings.exploration, masks=masks
-    )
-
-
-def _shape(scenario: Scenario) -> tuple[Any, ...]:
-    """What two scenarios must have in common for one's trained policy to act in the other."""
-    network = scenario.network
-    choices = network.menus, [*network.class_of], network.targets
-    return scenario.observation_names, scenario.is_network, choices
+        policy = kind(weights, scenario)
+    else:
+        read_network(weights, scenario, settings)
+        masks = settings.masks and settings.algo == "ppo"
+        policy = LearnedPolicy(
+            weights, scenario, settings.algo, exploration=settings.exploration, masks=masks
+        )
+    policy.tasks = tasks
+    return policy
 
 
 def load_policy(
@@ -198,7 +208,7 @@ def load_policy(
             f"{target.label} has {target.families}. Use a scenario with the same families in the "
             "same order, or train on this one."
         )
-    if target is not None and _shape(target) != _shape(run.scenario):
+    if target is not None and shape_of(target) != shape_of(run.scenario):
         raise InputError(
             f"{path}: this run and {target.label} differ in preemptive, slots, stations or streams."
         )
@@ -206,11 +216,13 @@ def load_policy(
     settings = run.settings
     if checkpoint is None:
         raise InputError(f"{path}: this run has no checkpoint yet. Go on with --resume.")
-    is_same = target is not None and target.same_problem(run.scenario)
-    # The network's inputs are scaled by the numbers of the problem that it was trained on.
+    # A network's inputs are scaled by the numbers of the problem that it was trained on. One that
+    # was trained on a set takes any task's own, unless it was never told its task.
+    takes_any = bool(run.tasks) and settings.algo != "recurrent-ppo"
+    is_same = target is not None and (takes_any or target.same_problem(run.scenario))
     trained_on = target if target and is_same else run.scenario
     try:
-        policy = policy_of(checkpoint.weights, trained_on, settings)
+        policy = policy_of(checkpoint.weights, trained_on, settings, () if target else run.tasks)
     except InputError:
         raise InputError(f"{path}: its weights do not fit its settings and scenario.") from None
     policy.loaded_for = None if is_same else target

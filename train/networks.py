@@ -23,6 +23,7 @@ from torch import Tensor, nn
 from bayesqueue_gym.envs.features import FEATURES, ClassFeatures
 from bayesqueue_gym.envs.spaces import observation_space
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.tasks import Tasks
 from bayesqueue_gym.rules.neural import SharedWeights
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.joint import JointQNetwork
@@ -30,6 +31,7 @@ from bayesqueue_gym.train.recurrent import QuickLstmPolicy, ScaledEvents
 from bayesqueue_gym.train.settings import TrainSettings
 from bayesqueue_gym.train.steady import SteadyPolicy
 from bayesqueue_gym.train.tallying import TallyFeatures
+from bayesqueue_gym.train.task_sets import TaggedFeatures
 from bayesqueue_gym.train.weights import is_detailed, read_network
 from bayesqueue_gym.wrappers import joint_space
 
@@ -199,7 +201,9 @@ _POLICIES: dict[str, dict[str, Any]] = {
 }
 
 
-def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dict[str, Any]]:
+def policy_recipe(
+    scenario: Scenario, settings: TrainSettings, tasks: Tasks = ()
+) -> tuple[Any, dict[str, Any]]:
     """Return the SB3 policy class for these settings, and its keyword arguments."""
     arguments: dict[str, Any] = {
         "activation_fn": nn.SiLU,
@@ -217,8 +221,10 @@ def policy_recipe(scenario: Scenario, settings: TrainSettings) -> tuple[Any, dic
     steadiness = {"persistence": settings.persistence, "barrier": settings.barrier}
     if settings.has_tallies:
         return SteadyPolicy, arguments | steadiness | {"features_extractor_class": TallyFeatures}
+    if tasks:
+        arguments["features_extractor_kwargs"] = {"tasks": tasks}
     arguments["features_extractor_kwargs"]["detailed"] = settings.features == "detailed"
-    arguments["features_extractor_class"] = ScaledFeatures
+    arguments["features_extractor_class"] = TaggedFeatures if tasks else ScaledFeatures
     if settings.algo == "ppo" and settings.masks:
         # A steady policy obeys the action masks, and keeps its exploration noise for many steps.
         kind = SharedSteadyPolicy if settings.network == "shared" else SteadyPolicy

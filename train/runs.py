@@ -2,6 +2,7 @@
 
     run.json        settings and library versions
     scenario.json   the scenario, as ``load_scenario`` reads it
+                    (a run on a set has its first task here, and all of them in run.json)
     weights.npz     the last checkpoint: weights, optimizer state, step count and learning curve
     curve.csv       the learning curve again, for people
     tensorboard/    logs, from every learner but ``es``
@@ -29,11 +30,14 @@ from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import parse
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.tasks import Tasks
 from bayesqueue_gym.support import storage
 from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.train.settings import ADDED, TrainSettings
 
 _NEXT = ".next"
+_VERSION_WITH_TASKS = 2
+"""A release that reads only version 1 would take a run on a set for a run on its first task."""
 _FOR_GRADIENTS = ("sb3-contrib", "stable-baselines3", "torch")
 """A run of any learner but ``es`` records the versions of these libraries."""
 
@@ -50,6 +54,8 @@ class Run:
     folder: Path
     scenario: Scenario
     settings: TrainSettings
+    tasks: Tasks = ()
+    """The set of tasks, if the run is on one. ``scenario`` is then the first."""
 
     @staticmethod
     def check_room(folder: Path, overwrite: bool) -> None:
@@ -64,7 +70,9 @@ class Run:
             raise InputError(f"{folder}: this folder holds other files. Choose a new or empty one.")
 
     @classmethod
-    def create(cls, folder: Path, scenario: Scenario, settings: TrainSettings) -> "Run":
+    def create(
+        cls, folder: Path, scenario: Scenario, settings: TrainSettings, tasks: Tasks = ()
+    ) -> "Run":
         """Begin a run in a folder that the caller has locked, beside any run that is there."""
         if (folder / _NEXT / "weights.npz").exists():
             # An earlier replacement was stopped before it had moved up.
@@ -77,11 +85,13 @@ class Run:
         of_learner = ("cmaes",) if settings.algo == "es" else _FOR_GRADIENTS
         libraries = ("gymnasium", "numba", "numpy", *of_learner)
         versions |= {name: version(name) for name in libraries}
-        storage.write_json(
-            home / "run.json", {"settings": settings.model_dump(), "versions": versions}
-        )
+        described: dict[str, Any] = {"settings": settings.model_dump(), "versions": versions}
+        if tasks:
+            described["format_version"] = _VERSION_WITH_TASKS
+            described["tasks"] = [task.to_dict(implied=False) for task in tasks]
+        storage.write_json(home / "run.json", described)
         storage.write_json(home / "scenario.json", scenario.to_dict(implied=False))
-        return cls(home, scenario, settings)
+        return cls(home, scenario, settings, tasks)
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> "Run":
@@ -93,7 +103,7 @@ class Run:
             raise InputError(f"{path}: not a run folder, as it has no run.json.")
         run_file = path / "run.json"
         scenario_file = path / "scenario.json"
-        described = storage.read_json(run_file)
+        described = storage.read_json(run_file, _VERSION_WITH_TASKS)
         stored = described.get("settings")
         if isinstance(stored, dict):
             # A stored run that lacks one of these settings was trained with its value in ``ADDED``.
@@ -102,13 +112,18 @@ class Run:
         problem = parse(Scenario, read_document(scenario_file), str(scenario_file))
         if _wrote_implied_capacities(described.get("versions")):
             problem = _with_capacities_implied_again(problem)
-        return cls(path, problem, settings)
+        tasks = tuple(parse(Scenario, task, str(run_file)) for task in described.get("tasks", ()))
+        return cls(path, problem, settings, tasks)
 
     @classmethod
     def all_in(cls, folder: Path) -> list["Run"]:
         """Return the folder's run, if any, and then a replacement that has no checkpoint yet."""
         homes = [home for home in (folder, folder / _NEXT) if _has_begun(home)]
         return list(dict.fromkeys(map(cls.open, homes)))
+
+    @property
+    def label(self) -> str:
+        return f"{len(self.tasks):,} tasks" if self.tasks else self.scenario.label
 
     @property
     def is_replacement(self) -> bool:
@@ -132,7 +147,7 @@ class Run:
             shutil.copytree(self.folder / "tensorboard", top / "tensorboard", dirs_exist_ok=True)
         storage.replace(self.folder / "weights.npz", top / "weights.npz")
         shutil.rmtree(self.folder, ignore_errors=True)
-        return Run(top, self.scenario, self.settings)
+        return Run(top, self.scenario, self.settings, self.tasks)
 
     def save(self, checkpoint: Checkpoint) -> None:
         arrays: dict[str, Any] = {"steps": checkpoint.steps, "curve": json.dumps(checkpoint.curve)}

@@ -17,6 +17,7 @@ from bayesqueue_gym.model.fields import (
     within,
 )
 from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.model.tasks import Tasks
 
 ALGORITHMS = ("ppo", "maskable-ppo", "dqn", "recurrent-ppo", "es")
 ON_EMPTY = "next"
@@ -92,7 +93,9 @@ _ON_LOSSES = {"envs": 256, "steps": 1_000_000, "batch_size": 1024, "averaging": 
 _ON_LONG_RUN_REWARDS = {"envs": 128, "rollout_steps": 128, "gae_lambda": 0.99, "entropy": 0.01}
 """These replace the defaults of ``ppo`` for the sampled reward, and for the average criterion."""
 _FROM_OBSERVATIONS = ("averaging", "shaping")
-"""These take noise out of the reward, and would be biased by a hidden phase."""
+"""These take noise out of the reward, and need the right chances of a step."""
+_MOST_TELLING_FIRST = ("regret", "expected", "sampled")
+"""A set of tasks is trained on the last of these rewards that any of its tasks would be."""
 _MOST_FOR_MLP = 3
 """With more activities than this, the default network shares its weights among them."""
 _MOST_FOR_AVERAGING = 8
@@ -252,17 +255,20 @@ FORMER_VERSIONS = (*_FORMER_PPO, "0.3")
 
 
 def choose_settings(
-    scenario: Scenario, given: Mapping[str, Any], former: str | None = None
+    scenario: Scenario, given: Mapping[str, Any], former: str | None = None, tasks: Tasks = ()
 ) -> TrainSettings:
     """Check ``given`` and fill in the rest, by the scenario's size and the reward.
 
-    ``former`` is one of ``FORMER_VERSIONS``.
+    ``former`` is one of ``FORMER_VERSIONS``. With ``tasks``, the scenario is the first of that set.
     """
     named = {canonical(key): value for key, value in given.items()}
     algo = canonical(named.get("algo"))
     size = len(scenario.network.activities)
     is_average = canonical(named.get("criterion")) == "average"
-    reward = named.get("reward") or _usual_reward(scenario, algo, is_average)
+    if tasks and is_average:
+        raise UnsupportedError("criterion: the average needs one scenario, and not a set of tasks.")
+    usual_rewards = (_usual_reward(task, algo, is_average) for task in tasks or [scenario])
+    reward = named.get("reward") or max(usual_rewards, key=_MOST_TELLING_FIRST.index)
     fitting: dict[str, Any] = {"reward": reward}
     if algo == "es":
         fitting["steps"] = _steps_of_es(scenario)
@@ -278,20 +284,34 @@ def choose_settings(
         fitting |= _fitted_ppo(scenario, canonical(reward), former)
         if is_average:
             fitting |= _ON_LOSSES if canonical(reward) == "regret" else _ON_LONG_RUN_REWARDS
-    if scenario.has_hidden_phases:
+    if _why_no_chances(scenario, tasks):
         fitting |= dict.fromkeys(_FROM_OBSERVATIONS, False)
     unnamed = {name: value for name, value in fitting.items() if name not in named}
     settings = parse(TrainSettings, {**unnamed, **given}, "settings")
-    _check_against(scenario, settings)
+    _check_against(scenario, tasks, settings)
     return settings
 
 
-def _check_against(scenario: Scenario, settings: TrainSettings) -> None:
+def _why_no_chances(scenario: Scenario, tasks: Tasks) -> str | None:
+    """Say why an observation does not give the chances of a step, unless it does."""
+    if tasks:
+        return "they differ between the tasks"
+    if scenario.has_hidden_phases:
+        return "they depend on hidden phases"
+    return "the belief is wrong" if scenario.is_misspecified else None
+
+
+def _check_against(scenario: Scenario, tasks: Tasks, settings: TrainSettings) -> None:
+    if settings.has_lstm and len({task.discount_factor for task in tasks}) > 1:
+        raise UnsupportedError(
+            "memory: the lstm needs tasks with one discount factor. Use tallies, or give the tasks "
+            "one uniformization_rate."
+        )
     for name in _FROM_OBSERVATIONS:
-        if scenario.has_hidden_phases and getattr(settings, name):
+        if (reason := _why_no_chances(scenario, tasks)) and getattr(settings, name):
             raise UnsupportedError(
-                f"{name}: it takes a step's chances from the observation, and here they depend on "
-                "hidden phases. Leave it out."
+                f"{name}: it takes a step's chances from the observation, and here {reason}. "
+                "Leave it out."
             )
     reads_features = settings.algo not in ("es", "recurrent-ppo")
     is_basic = (settings.network, settings.features) == ("shared", "basic")

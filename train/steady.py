@@ -36,6 +36,8 @@ class SteadyPolicy(ActorCriticPolicy):
         self._noise = torch.zeros(0)
         extractor: Any = self.features_extractor
         self._actions = space = extractor.features.scenario.actions
+        # The observations of a set of tasks bring their masks along, which the extractor reads.
+        self._masks = getattr(extractor, "masks", space.masks)
         # Arrays have the shape (choices, stations, batch), since torch is slow along a short last
         # axis. A station with fewer choices than another has barred ones.
         choices = np.arange(space.sizes.max())[:, None]
@@ -45,7 +47,7 @@ class SteadyPolicy(ActorCriticPolicy):
     def _heads(self, observations: Any) -> tuple[Tensor, Tensor]:
         """The log-chances of each station's choices, and the values."""
         for_actor, for_critic = self.mlp_extractor(self.features_extractor(observations))
-        allowed = self._actions.masks(observations.cpu().numpy()).T[self._columns]
+        allowed = self._masks(observations.cpu().numpy()).T[self._columns]
         barred = torch.from_numpy(~(allowed & self._is_real[:, :, None])).to(observations.device)
         logits = self.action_net(for_actor).T[self._columns, :].masked_fill(barred, _BARRED)
         return logits.log_softmax(dim=0), self.value_net(for_critic)

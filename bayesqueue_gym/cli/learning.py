@@ -84,7 +84,7 @@ def train(
     if checkpoint := run.last_checkpoint():
         flag = " --long-run" if run.settings.criterion == "average" else ""
         print(
-            f"Trained {run.settings.algo} on {run.scenario.label} for {checkpoint.steps:,} steps. "
+            f"Trained {run.settings.algo} on {run.label} for {checkpoint.steps:,} steps. "
             f"{_last_score(checkpoint.curve[-1], run.settings.curve_episodes)}\n"
             f"Next: bayesqueue compare{flag} --policy baselines {out}"
         )
@@ -117,7 +117,9 @@ def _stopped_run(
         asked = choose_settings(run.scenario, given if whole else stored | given).model_dump()
         changed = [f"{key} = {stored[key]}" for key in stored if asked[key] != stored[key]]
         wanted = scenario or (load_scenario("paper") if whole else run.scenario)
-        if wanted != run.scenario:
+        if run.tasks and (scenario or whole):
+            changed.append(run.label)
+        elif wanted != run.scenario:
             changed.append(f"the scenario {run.scenario.label}")
         return changed
 

@@ -155,7 +155,7 @@ def _draw_curves(specs: list[str], result: "Comparison", path: Path, names: dict
     curves = {}
     for spec, run in runs_among(specs).items():
         has_regrets = run.scenario == result.scenario and run.settings.criterion == "discounted"
-        if has_regrets and (checkpoint := run.last_checkpoint()):
+        if has_regrets and not run.tasks and (checkpoint := run.last_checkpoint()):
             # A curve takes the name that its policy has in the comparison.
             folder_name = Path(spec).name
             label = folder_name if folder_name in result.results else spec

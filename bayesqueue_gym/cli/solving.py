@@ -80,7 +80,7 @@ def solve(
     from bayesqueue_gym.model.loading import load_scenario
     from bayesqueue_gym.support import storage
 
-    problem = load_scenario(scenario).without_truth()
+    problem = load_scenario(scenario).well_specified.without_truth()
     if out is not None:
         storage.prepare_folder(out)
     criterion = "average" if long_run else "discounted"

@@ -7,7 +7,7 @@ of the stage, and then the bound values.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numba
@@ -16,7 +16,7 @@ from numba.core import cgutils, types
 from numba.core.datamodel import models, register_default
 from numba.extending import intrinsic
 
-from bayesqueue_gym.compiling.jit import INTERPRETED
+from bayesqueue_gym.compiling.jit import INTERPRETED, Mutable, kernel
 from bayesqueue_gym.compiling.stages import Stage, Variant, ask_python, call_address, stage_of
 
 Frame = Any
@@ -58,6 +58,11 @@ class Closure:
             if callee not in _CALLEES:
                 _CALLEES.append(callee)
             self.frame = np.array([0, 0, _CALLEES.index(callee), *_words(values)], np.int64)
+
+    @staticmethod
+    def stack(closures: Sequence["Closure"]) -> Any:
+        """An array with a row for each frame. The closures must hold values of the same types."""
+        return np.array([closure.frame for closure in closures])
 
 
 def _words(value: Any) -> Iterator[int]:
@@ -133,3 +138,10 @@ values_of: Any = (lambda values: values) if INTERPRETED else intrinsic(_values_o
 
 call: Any = (lambda frame, arguments: frame(*arguments)) if INTERPRETED else intrinsic(_call)
 """``call(frame, arguments)`` runs a closure's stage on its values and a tuple of arguments."""
+
+
+@kernel
+def call_each(frames: Any, firsts: Any, outputs: Mutable[Any]) -> None:
+    """Call each of a stack of closures, on its entry of ``firsts`` and a tuple of arrays."""
+    for j in range(len(firsts)):
+        call(frames[j], (firsts[j], outputs))

@@ -94,6 +94,7 @@ def class_constants(scenario: Scenario) -> Array:
         "has_factors": scenario.has_factors,
         "has_unknown_rates": scenario.has_unknown_rates,
         "has_slots": bool(scenario.slot_length),
+        "is_misspecified": scenario.is_misspecified,
         "is_continuous": scenario.is_continuous,
         "step_rate": rate,
         "discount_rate": scenario.discount_rate,

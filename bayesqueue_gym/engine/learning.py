@@ -38,7 +38,7 @@ def pay_and_learn(
     else:
         _pay_by_family(classes, state, lanes, count, rewards)
     if classes.has_factors:
-        _share_beliefs(classes, state, state.ended)
+        share_beliefs(classes, state, state.ended)
 
 
 @inline
@@ -118,7 +118,7 @@ def _pay_and_learn(
 
 
 @stage
-def _share_beliefs(classes: Classes, state: Mutable[State], learned: Array) -> None:
+def share_beliefs(classes: Classes, state: Mutable[State], learned: Array) -> None:
     """In each lane, copy the belief that was just updated to the other unknowns of its factor.
 
     ``learned`` names the updated unknown, counted from 1, or is 0 if there is none. The unknowns of

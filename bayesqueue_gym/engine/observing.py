@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.compiling.closures import Bound, values_of
 from bayesqueue_gym.compiling.elementary import as_float
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.records import scratch, window
@@ -33,12 +34,16 @@ def as_shown(part: float) -> float:
 
 @stage
 def observe(
-    classes: Classes, state: State, observations: Mutable[Array], masks: Mutable[Array]
+    classes: Classes,
+    state: State,
+    first_row: int,
+    observations: Mutable[Array],
+    masks: Mutable[Array],
 ) -> None:
-    """Write the block's rows of the observations and of the action masks."""
+    """Write the block's observations and action masks, in the rows from ``first_row`` on."""
     size = len(state.length)
     n = lane_count(state)
-    rows = window(observations, state.first, (state.time, classes.columns))
+    rows = window(observations, first_row, (state.time, classes.columns))
     # A whole column is converted to float32 at once, and then spread over the rows.
     column = scratch(state.time, np.float32)
     for j in range(len(classes.columns)):
@@ -59,7 +64,7 @@ def observe(
                 column[i] = shown_place(classes, state, i)
         _write_column(column, n, rows, j)
 
-    allowed = window(masks, state.first, (state.time, classes.actions))
+    allowed = window(masks, first_row, (state.time, classes.actions))
     ready = scratch(state.time, np.int64)
     idles = scratch(state.time, np.int64)
     for d in range(len(classes.pool)):
@@ -93,7 +98,16 @@ def observe_blocks(
     constants: Array, states: Array, observations: Mutable[Array], masks: Mutable[Array]
 ) -> None:
     for b in range(len(states)):
-        observe(constants[0], states[b], observations, masks)
+        observe(constants[0], states[b], states[b].first, observations, masks)
+
+
+@stage
+def observe_part(bound: Bound, first_row: int, outputs: Mutable[tuple[Array, Array]]) -> None:
+    """This is ``observe_blocks`` as a closure of its first two arguments, for ``call_each``."""
+    constants, states = values_of(bound)
+    observations, masks = outputs
+    for b in range(len(states)):
+        observe(constants[0], states[b], first_row + states[b].first, observations, masks)
 
 
 @stage

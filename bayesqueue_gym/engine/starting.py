@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from bayesqueue_gym.compiling.jit import Mutable, inline
+from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.clock import start_clock, stop_clock
 from bayesqueue_gym.engine.dispatch import with_family
@@ -11,8 +11,9 @@ from bayesqueue_gym.engine.state import Classes, State, true_rate
 from bayesqueue_gym.model import random_numbers
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.random_numbers import Key, branch, uniform
+from bayesqueue_gym.support.arrays import Array
 
-_EPISODES, _REDRAWN = range(2)
+_EPISODES, _REDRAWN, _TASKS = range(3)
 """The substreams of a seed."""
 
 
@@ -54,6 +55,13 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
     for a in range(len(state.busy)):
         pay = state.true_mean[a, i] + classes.waiting_cost[a]
         state.reward_rate[a, i] = true_rate(classes, state, a, i) * pay
+
+
+@kernel
+def draw_task(states: Array, count: int) -> int:
+    """Draw one of ``count`` tasks for the next episode of the first lane's seed."""
+    state = states[0]
+    return int(count * uniform(branch(state.seed[0], _TASKS), state.episode[0]))
 
 
 @with_family

@@ -55,6 +55,7 @@ class Classes(FixedTruths):
     has_factors: bool
     has_unknown_rates: bool
     has_slots: bool
+    is_misspecified: bool
     """These flags say what the scenario adds to the paper's model. A step skips unused work."""
 
     is_continuous: bool
@@ -178,6 +179,9 @@ class Hidden(Record):
     truth: Annotated[Floats, "unknown", "lane"]
     true_mean: Annotated[Floats, "unknown", "lane"]
     """``truth`` is θ, and ``true_mean`` is E[R | θ]."""
+    other_belief: Annotated[Floats, 2, "unknown", "lane"]
+    other_mean: Annotated[Floats, "unknown", "lane"]
+    """Under a wrong prior, these hold the belief that is set aside. See ``wrong_beliefs.py``."""
     reward_rate: Annotated[Floats, "activity", "lane"]
     """The reward rate is c = μ (E[R | θ] + h / γ)."""
     last_step: Annotated[Ints, "lane"]

@@ -13,6 +13,7 @@ from bayesqueue_gym.envs.mixture import Mixture
 from bayesqueue_gym.envs.simulator import Simulator
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.loading import find_preset
+from bayesqueue_gym.model.tasks import Tasks
 from bayesqueue_gym.support.arrays import Array
 
 PER_SCENARIO = ("scenario", "horizon", "reward_scale", "regret_info")
@@ -59,6 +60,11 @@ class Attributes:
     on_empty = _Option()
     ending = _Option()
     regret_info = _Option()
+
+    @property
+    def tasks(self) -> Tasks:
+        """These are all the scenarios that the environment was given."""
+        return self._simulator.tasks
 
     def _option_values(self, name: str) -> list[Any]:
         """Return the option's value in each of the simulator's parts."""
@@ -111,9 +117,9 @@ class Attributes:
         several = isinstance(given, list | tuple)
         sources = given if several else [given]
         plain = []
-        for source, part in zip(sources, self._simulator.parts, strict=True):
+        for source, task in zip(sources, self.tasks, strict=True):
             is_preset = isinstance(source, str) and find_preset(source)
-            plain.append(source if is_preset else part.scenario.to_dict(implied=False))
+            plain.append(source if is_preset else task.to_dict(implied=False))
         return plain if several else plain[0]
 
     def _visit(self, function: Callable[[Self], Any]) -> Any:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from bayesqueue_gym.compiling.closures import Bound, Closure, values_of
 from bayesqueue_gym.compiling.elementary import logarithm
 from bayesqueue_gym.compiling.jit import Mutable, inline, kernel, select
 from bayesqueue_gym.compiling.records import Flags, Floats, allocate, record_type, scratch
@@ -312,6 +313,20 @@ def _write_of_system(
 def _write(
     constants: Array, scales: Array, states: Array, clips: bool, out: Mutable[Array]
 ) -> None:
+    write_rows(constants, scales, states, clips, 0, out)
+
+
+@stage
+def _write_part(bound: Bound, first_row: int, outputs: Mutable[tuple[Array]]) -> None:
+    constants, scales, states = values_of(bound)
+    write_rows(constants, scales, states, True, first_row, outputs[0])
+
+
+@inline
+def write_rows(
+    constants: Array, scales: Array, states: Array, clips: bool, first_row: int, out: Mutable[Array]
+) -> None:
+    """Write each lane's features, as ``out[first_row + lane, row, feature]``."""
     columns = scratch((scales[0].rows, scales[0].lowest, states[0].time), np.float32)
     for b in range(len(states)):
         state = states[b]
@@ -321,7 +336,7 @@ def _write(
                 for f in range(len(scales[0].lowest)):
                     x = columns[k, f, i]
                     clipped = min(max(x, scales[0].lowest[f]), scales[0].highest[f])
-                    out[b * block_width(state) + i, k, f] = clipped if clips else x
+                    out[first_row + b * block_width(state) + i, k, f] = clipped if clips else x
 
 
 class ClassFeatures:
@@ -424,6 +439,10 @@ class ClassFeatures:
     def flat(self, states: Array, count: int) -> Array:
         """Return a row for each of ``count`` lanes, as ``observation="features"`` shows it."""
         return self._of_lanes(states, count, True).reshape(count, -1)
+
+    def closure(self, states: Array) -> Closure:
+        """Return ``flat`` for these states, as a closure for ``call_each``."""
+        return Closure(_write_part, self._constants, self.scales, states)
 
     def _of_lanes(self, states: Array, count: int, clips: bool) -> Array:
         out = np.empty((count, self.rows, self.count), np.float32)

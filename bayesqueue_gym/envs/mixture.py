@@ -1,76 +1,104 @@
-"""Several scenarios in one vector environment."""
+"""Several scenarios, or *tasks*, in one environment.
 
+A *lane* is one of the ``count`` running episodes, and a *part* is a ``Simulator`` that runs some of
+them. One compiled call steps all the parts, since each is called through a closure.
+"""
+
+import copy
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from bayesqueue_gym.compiling.closures import Closure, call_each
+from bayesqueue_gym.compiling.jit import Pinned
+from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.options import Options
-from bayesqueue_gym.envs.simulator import Simulator, Step
-from bayesqueue_gym.errors import InputError, shorten
-from bayesqueue_gym.model.scenario import Scenario
+from bayesqueue_gym.envs.simulator import Simulator, Step, Stepper
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.model.tasks import Tasks, check_alike
+from bayesqueue_gym.support import progress
 from bayesqueue_gym.support.arrays import Array
 
+_STEP, _OBSERVE, _ENCODE = range(3)
+"""These number the closures of ``Simulator.closures``."""
 
-class Mixture:
-    """A mixture holds a ``Simulator`` for each scenario, and has that class's methods.
 
-    A *lane* is one of the vector's ``count`` environments, and a *part* is one of the simulators.
-    Lanes are dealt like cards: of n parts, lane i goes to number i mod n.
+class Mixture(Stepper):
+    """A mixture deals its tasks like cards: of n, lane i has number i mod n for good.
+
+    It has the methods of ``Simulator``, and a part for each task.
     """
 
-    def __init__(self, count: int, scenarios: Sequence[Scenario], options: Options) -> None:
-        if not 1 <= len(scenarios) <= count:
+    def __init__(self, count: int, tasks: Tasks, options: Options) -> None:
+        if len(tasks) > count:
             raise InputError(
-                f"scenario: got a list of {len(scenarios):,}. Accepted: from 1 to num_envs, "
-                f"{count:,}, so that each has an environment."
+                f"scenario: got a list of {len(tasks):,}. Accepted: from 1 to num_envs, "
+                f"{count:,}, so that each has an environment. Or pass draw_tasks=True."
             )
-        first = scenarios[0]
-        for other in scenarios:
-            if other.families != first.families:
-                raise InputError(
-                    f"scenario: {other.label} has the families {shorten(other.families)}, and "
-                    f"{first.label} has {shorten(first.families)}. Accepted: "
-                    "scenarios with the same families in the same order."
-                )
-            if other.actions.space() != first.actions.space():
-                raise InputError(
-                    f"scenario: {other.label} and {first.label} have different actions. "
-                    "Accepted: scenarios with as many activities at each station."
-                )
-            if other.observation_names != first.observation_names or (
-                options.observation == "features"
-                and other.believed.has_plain_queues != first.believed.has_plain_queues
-            ):
-                raise InputError(
-                    f"scenario: {other.label} and {first.label} have observations of "
-                    "different shapes. Accepted: scenarios that agree in preemptive and, for "
-                    "features, in whether they lose customers."
-                )
+        sizes = [len(range(j, count, len(tasks))) for j in range(len(tasks))]
+        self.parts = self._prepare(count, tasks, options, sizes)
+        self._bind()
+
+    def _prepare(
+        self, count: int, tasks: Tasks, options: Options, sizes: Sequence[int]
+    ) -> list[Simulator]:
+        """Set up what the tasks share, and return a simulator of each, with so many lanes."""
+        check_alike(tasks)
+        simulators = []
+        with progress.task(f"Preparing {len(tasks):,} tasks", len(tasks)) as advance:
+            for size, task in zip(sizes, tasks, strict=True):
+                simulators.append(Simulator(size, task, options))
+                advance(1)
+                if simulators[-1].space.shape != simulators[0].space.shape:
+                    raise InputError(
+                        f"scenario: {task.label} and {tasks[0].label} have features of different "
+                        "shapes. Accepted: scenarios that agree in whether they lose customers."
+                    )
         self.count = count
-        self.actions = first.actions
+        self.actions = tasks[0].actions
         self.options = options
-        self.parts = [
-            Simulator(len(range(j, count, len(scenarios))), scenario, options)
-            for j, scenario in enumerate(scenarios)
-        ]
-        self.regret_info = all(part.regret_info for part in self.parts)
+        self.regret_info = all(each.regret_info for each in simulators)
         self.space = spaces.Box(
-            np.min([part.space.low for part in self.parts], axis=0),
-            np.max([part.space.high for part in self.parts], axis=0),
+            np.min([each.space.low for each in simulators], axis=0),
+            np.max([each.space.high for each in simulators], axis=0),
         )
+        return simulators
+
+    def _bind(self) -> None:
+        """Gather the parts' closures. To those, the lanes of each part lie together."""
+        first = self.parts[0]
+        self._widths = first.scenario.layout.width, self.actions.width
+        self.encoder = first.encoder
+        by_kind = zip(*(part.closures for part in self.parts), strict=True)
+        self._frames = [Closure.stack(closures) for closures in by_kind]
+        self._firsts = np.cumsum([0, *(part.count for part in self.parts[:-1])])
+        self._lane_of_row = np.argsort(np.arange(self.count) % len(self.parts), kind="stable")
+        self._row_of_lane = np.argsort(self._lane_of_row)
+        self._is_in_order = len(self.parts) in (1, self.count)
+        self.step_arguments = first.constants, self._frames[_STEP], self._firsts
+        self.step_kernel = Pinned(stepping.step_parts)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | dict.fromkeys(("step_arguments", "step_kernel", "_frames"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._bind()
+
+    @property
+    def tasks(self) -> Tasks:
+        return tuple(part.scenario for part in self.parts)
 
     def _dealt(self, *arrays: Array) -> Iterator[tuple[Simulator, list[Array]]]:
         """Yield each part, with its lanes' rows of each array."""
         for j, part in enumerate(self.parts):
             yield part, [array[j :: len(self.parts)].copy() for array in arrays]
 
-    def _gathered(self, pieces: Sequence[Array]) -> Array:
-        """Put the parts' rows back in the order of the lanes."""
-        whole = np.empty((self.count, *pieces[0].shape[1:]), pieces[0].dtype)
-        for j, piece in enumerate(pieces):
-            whole[j :: len(pieces)] = piece
-        return whole
+    def _by_lane(self, rows: Array, axis: int = 0) -> Array:
+        """Put rows that go part by part back in the order of the lanes."""
+        return rows if self._is_in_order else rows.take(self._row_of_lane, axis)
 
     def configure(self, options: Options) -> None:
         self.options = options
@@ -78,46 +106,122 @@ class Mixture:
             part.configure(options)
 
     def seed(self, chosen: Array, keys: Array) -> None:
-        for part, arguments in self._dealt(chosen, keys):
-            part.seed(*arguments)
+        if chosen.any():
+            for part, arguments in self._dealt(chosen, keys):
+                part.seed(*arguments)
 
     def redraw(self, chosen: Array) -> None:
         for part, arguments in self._dealt(chosen):
             part.redraw(*arguments)
 
     def check_starts(self, starts: Array) -> None:
-        for part, arguments in self._dealt(starts):
-            part.check_starts(*arguments)
+        try:
+            for part, arguments in self._dealt(starts):
+                part.check_starts(*arguments)
+        finally:  # A part may have solved larger tables, and so have new closures.
+            self._bind()
 
     def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
-        dealt = self._dealt(chosen) if starts is None else self._dealt(chosen, starts)
-        results = [part.reset(*arguments) for part, arguments in dealt]
-        observations, masks = zip(*results, strict=True)
-        return self._gathered(observations), self._gathered(masks)
+        for j in np.unique(np.flatnonzero(chosen) % len(self.parts)).tolist():
+            lanes = slice(j, None, len(self.parts))
+            self.parts[j].begin(chosen[lanes].copy(), None if starts is None else starts[lanes])
+        observations, masks = self._observe()
+        return self._by_lane(self.shown(observations)), self._by_lane(masks)
+
+    def _observe(self) -> tuple[Array, Array]:
+        observations, masks = self.buffers()[:2]
+        call_each(self._frames[_OBSERVE], self._firsts, (observations, masks))
+        return observations, masks
+
+    def shown(self, beliefs: Array) -> Array:
+        if self.encoder is None:
+            return beliefs
+        return self.encoder.of_parts(beliefs, self._frames[_ENCODE], self._firsts)
 
     def step(self, actions: Array) -> Step:
-        # All actions are checked first, so that no part moves if one of them is refused.
-        actions = self.actions.check(actions, self.count)
-        steps = [part.step(*arguments) for part, arguments in self._dealt(actions)]
-        ended, observations, masks, *others = zip(*steps, strict=True)
-        # The amounts are rewards and regrets, and the endings are terminated and truncated. Both
-        # have their lanes on the last axis, so they are gathered transposed.
-        amounts, endings = (self._gathered([x.T for x in pairs]).T.copy() for pairs in others)
-        return sum(ended), self._gathered(observations), self._gathered(masks), amounts, endings
+        if self._is_in_order:
+            return super().step(actions)
+        ended, observations, masks, amounts, endings = super().step(actions[self._lane_of_row])
+        rows = self._by_lane(observations), self._by_lane(masks)
+        return ended, *rows, self._by_lane(amounts, 1), self._by_lane(endings, 1)
 
     def shorten(self, this_episode: Array, every_episode: Array) -> None:
         for part, arguments in self._dealt(this_episode, every_episode):
             part.shorten(*arguments)
 
     def truth(self) -> Array:
-        return self._gathered([part.truth() for part in self.parts])
+        return self._by_lane(np.concatenate([part.truth() for part in self.parts]))
 
     def phases(self) -> Array:
-        return self._gathered([part.phases() for part in self.parts])
+        """A task with fewer phases than another is padded with zeros."""
+        pieces = [part.phases() for part in self.parts]
+        width = max(piece.shape[1] for piece in pieces)
+        padded = [np.pad(piece, ((0, 0), (0, width - piece.shape[1]))) for piece in pieces]
+        return self._by_lane(np.concatenate(padded))
 
     def action_masks(self) -> Array:
-        return self._gathered([part.action_masks() for part in self.parts])
+        self.parts[0].report_read()
+        _, masks = self._observe()
+        return self._by_lane(masks).astype(np.bool_)
 
     def render(self, mode: str | None, lane: int) -> str | Array | None:
         lane_in_part, j = divmod(lane, len(self.parts))
         return self.parts[j].render(mode, lane_in_part)
+
+
+class DrawnMixture(Mixture):
+    """A mixture in which each lane draws a task at each reset, and so is a part of its own."""
+
+    task_of_lane: Array
+
+    def __init__(self, count: int, tasks: Tasks, options: Options) -> None:
+        self._originals = self._prepare(count, tasks, options, [1] * len(tasks))
+        """Each task has this simulator, which never runs. The parts are copies of these."""
+        self._spares: dict[int, list[Simulator]] = {}
+        """Parts that are out of use are kept by task, since a new copy takes long to make."""
+        self.task_of_lane = np.arange(count) % len(tasks)
+        self.parts = [copy.copy(self._originals[task]) for task in self.task_of_lane]
+        self._bind()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_spares": {}, "task_of_lane": self.task_of_lane.tolist()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"task_of_lane": np.array(state["task_of_lane"])})
+
+    @property
+    def tasks(self) -> Tasks:
+        return tuple(original.scenario for original in self._originals)
+
+    def configure(self, options: Options) -> None:
+        super().configure(options)
+        self._spares.clear()
+        for original in self._originals:
+            original.configure(options)
+
+    def check_starts(self, starts: Array) -> None:
+        raise InputError(
+            "options: an observation belongs to one task, and this environment draws its task. "
+            "Make an environment of that task."
+        )
+
+    def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
+        for lane in np.flatnonzero(chosen).tolist():
+            task = self.parts[lane].draw_task(len(self._originals))
+            if task != self.task_of_lane[lane]:
+                self._switch(lane, task)
+        return super().reset(chosen)
+
+    def _switch(self, lane: int, task: int) -> None:
+        old = self.parts[lane]
+        spares = self._spares.get(task)
+        new = spares.pop() if spares else copy.copy(self._originals[task])
+        new.take_over(old)
+        for frames, closure in zip(self._frames, new.closures, strict=True):
+            frames[lane] = closure.frame
+        self.parts[lane] = new
+        spares = self._spares.setdefault(int(self.task_of_lane[lane]), [])
+        self.task_of_lane[lane] = task
+        # This bound keeps the spares in proportion to the lanes and the tasks.
+        if len(spares) <= 2 * self.count / len(self._originals):
+            spares.append(old)

@@ -70,7 +70,7 @@ class Options:
         """Return whether the reward shows a phase, or more of θ than the belief holds."""
         if self.reward == "regret" and scenario.has_hidden_phases:
             return True
-        if self.reward == "sampled" or not scenario.has_unknowns:
+        if self.reward == "sampled" or not scenario.well_specified.has_unknowns:
             return False
         under_truth = self.reward == "regret" and not averages_over_belief(scenario)
         return under_truth or scenario.fixes_truth
@@ -89,7 +89,7 @@ class Options:
         """Return the factor by which rewards are multiplied."""
         if self.reward_scale != "auto":
             return float(self.reward_scale)
-        problem = scenario.without_truth()
+        problem = scenario.well_specified.without_truth()
         size = gross = stakes(problem)
         if self.reward == "regret":
             clairvoyant = clairvoyant_of(problem)

@@ -1,23 +1,28 @@
 """The running episodes behind an environment."""
 
+import functools
 import warnings
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
+from bayesqueue_gym.compiling.closures import Closure
 from bayesqueue_gym.compiling.jit import Pinned
 from bayesqueue_gym.compiling.records import allocate, private, record_type
 from bayesqueue_gym.engine.constants import class_constants
-from bayesqueue_gym.engine.observing import load_observations, observe_blocks
+from bayesqueue_gym.engine.observing import load_observations, observe_blocks, observe_part
+from bayesqueue_gym.engine.starting import draw_task
 from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.envs import stepping
+from bayesqueue_gym.envs.encoders import encoder
 from bayesqueue_gym.envs.metering import METERS, report_steps
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
-from bayesqueue_gym.envs.spaces import check_starts, encoder, observation_space
+from bayesqueue_gym.envs.spaces import check_starts, observation_space
 from bayesqueue_gym.envs.watching import open_watch, report_read
 from bayesqueue_gym.errors import SetupWarning, TooLargeError, check_choice, check_integer
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.solvers.clairvoyant.interface import regret_writer
+from bayesqueue_gym.solvers.clairvoyant.interface import Clairvoyant, regret_writer
 from bayesqueue_gym.solvers.clairvoyant.solving import (
     averages_over_belief,
     clairvoyant_of,
@@ -32,6 +37,7 @@ Step = tuple[int, Array, Array, Array, Array]
 """A step gives the number of endings, the observations, the masks, the amounts and the endings.
 
 The amounts are the rewards and the regrets. The endings are terminated and truncated."""
+_NOT_PICKLED = ("step_arguments", "step_kernel", "_regret_writers", "closures", "_clairvoyant")
 
 
 def seed_key(seed: object) -> int:
@@ -42,8 +48,51 @@ def seed_key(seed: object) -> int:
     return int(np.random.SeedSequence(whole).generate_state(1, np.uint64)[0])
 
 
-class Simulator:
-    """A simulator runs ``count`` episodes of one scenario, each in a *lane*."""
+class Stepper(ABC):
+    """This runs ``count`` episodes, each in a *lane*, with one compiled call for a step."""
+
+    count: int
+    options: Options
+    step_kernel: Pinned
+    step_arguments: tuple[Any, ...]
+    """The kernel takes these first, then the actions, and then the ``buffers``."""
+    _widths: tuple[int, int]
+    """These are the lengths of a belief observation and of a mask."""
+    task_of_lane: Array | None = None
+    """Where each reset draws a task, this has the number of each lane's."""
+
+    def step(self, actions: Array) -> Step:
+        """Step every lane. The count is ``stepping.BAD_ACTION`` if one is out of range."""
+        if METERS:
+            report_steps(self.options, self.count)
+        return self.step_unmetered(actions)
+
+    def step_unmetered(self, actions: Array) -> Step:
+        """A step of the model is not one of an environment, so no benchmark's budget counts it."""
+        observations, masks, amounts, endings = self.buffers()
+        ended = self.step_kernel.call(
+            *self.step_arguments, actions.ravel(), observations, masks, amounts, endings
+        )
+        return ended, self.shown(observations), masks, amounts, endings
+
+    def buffers(self) -> tuple[Array, Array, Array, Array]:
+        """Allocate the observations, masks, amounts and endings that the kernel writes."""
+        count = self.count
+        observation_width, mask_width = self._widths
+        return (
+            np.empty((count, observation_width), np.float32),
+            np.empty((count, mask_width), np.int8),
+            np.empty((2, count)),
+            np.empty((2, count), np.bool_),
+        )
+
+    @abstractmethod
+    def shown(self, beliefs: Array) -> Array:
+        """Return the observations of the chosen kind, given the lanes' belief observations."""
+
+
+class Simulator(Stepper):
+    """A simulator runs the episodes of one scenario."""
 
     def __init__(self, count: int, scenario: Scenario, options: Options) -> None:
         self.count = count
@@ -66,30 +115,62 @@ class Simulator:
         self._covered = scenario
         """This is the scenario with the longest first queues for which the clairvoyant is right."""
         self._regrets = step_regrets(self.blocks, scenario, *self._wanted)
-        self.constants = class_constants(scenario)
+        self._find_constants()
         self.states = self.blocks.allocate_states()
         self._settings = allocate(record_type(stepping.Settings), 1)
         self.configure(options)
         self._bind()
 
+    def _find_constants(self) -> None:
+        """Keep what a reset needs, since a set of tasks can be larger than the caches of it."""
+        self.constants = class_constants(self.scenario)
+        self._world = class_constants(self.scenario.well_specified)
+        wants_true, _ = self._wanted
+        self._clairvoyant: Clairvoyant | None = (
+            clairvoyant_of(self._covered) if wants_true else None
+        )
+
     def _bind(self) -> None:
         self._regret_writers = [regret_writer(regret) for regret in self._regrets]
         frames = (writer.frame for writer in self._regret_writers)
-        self.step_arguments = self.constants, self.states, *frames, self._settings
+        self.step_arguments = self.constants, self._world, self.states, *frames, self._settings
         self.step_kernel = Pinned(stepping.step_lanes)
+        vars(self).pop("closures", None)
+
+    @functools.cached_property
+    def closures(self) -> list[Closure]:
+        """A ``Mixture`` steps, observes and encodes this simulator's lanes through these."""
+        step = Closure(stepping.step_part, *self.step_arguments)
+        observe = Closure(observe_part, self.constants, self.states)
+        return (
+            [step, observe, self.encoder.closure(self.states)] if self.encoder else [step, observe]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | dict.fromkeys(("step_arguments", "step_kernel", "_regret_writers"))
+        return vars(self) | dict.fromkeys(_NOT_PICKLED)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Even a shallow copy has episodes of its own."""
         vars(self).update(state)
-        self.constants = class_constants(self.scenario)
+        self._regrets = with_current_index(list(self._regrets), self.scenario.well_specified)
+        self._find_constants()
+        self._make_private()
+
+    def __copy__(self) -> "Simulator":
+        """A shallow copy shares all that is constant, and has episodes of its own."""
+        twin = object.__new__(Simulator)
+        vars(twin).update(vars(self))
+        twin._make_private()
+        return twin
+
+    def _make_private(self) -> None:
         self.states = self.blocks.copy_of(self.states)
         self._settings = private(self._settings)
-        regrets = with_current_index(list(self._regrets), self.scenario)
-        self._regrets = [regret.with_private_lanes(self.blocks) for regret in regrets]
+        self._regrets = [regret.with_private_lanes(self.blocks) for regret in self._regrets]
         self._bind()
+
+    @property
+    def tasks(self) -> tuple[Scenario, ...]:
+        return (self.scenario,)
 
     @property
     def parts(self) -> list["Simulator"]:
@@ -139,25 +220,38 @@ class Simulator:
             # The regrets come first, so that nothing changes if they are too large for memory.
             self._regrets = step_regrets(self.blocks, wider, *self._wanted)
             self._covered = wider
+            self._find_constants()
             self._refresh(np.ones(self.count, np.bool_))
             self._bind()
 
     def _refresh(self, chosen: Array) -> None:
-        wants_true, _ = self._wanted
-        if wants_true:
+        if self._clairvoyant:
             true_regret, _ = self._regrets
-            clairvoyant_of(self._covered).refresh(true_regret, self.blocks, self.states, chosen)
+            self._clairvoyant.refresh(true_regret, self.blocks, self.states, chosen)
 
-    def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
-        """Begin a new episode in the chosen lanes. Return every lane's observation and mask.
+    def draw_task(self, count: int) -> int:
+        """Draw the task of the first lane's next episode, which depends only on its seed."""
+        return draw_task(self.states, count)
+
+    def take_over(self, other: "Simulator") -> None:
+        """Go on with the episodes of another simulator's seeds. Both have one lane."""
+        for name in ("seed", "episode", "steps_cut"):
+            self.states[name] = other.states[name]
+
+    def begin(self, chosen: Array, starts: Array | None = None) -> None:
+        """Begin a new episode in the chosen lanes.
 
         ``starts`` has a belief observation for each lane, in place of the scenario's start.
         """
         self._reset_under = open_watch()
         if starts is not None:
             load_observations(self.constants, self.states, starts.copy(), chosen)
-        stepping.reset_lanes(self.constants, self.states, chosen, starts is None)
+        stepping.reset_lanes(self.constants, self._world, self.states, chosen, starts is None)
         self._refresh(chosen)
+
+    def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
+        """``begin``, and return every lane's observation and mask."""
+        self.begin(chosen, starts)
         observations, masks = self._observe()
         return self.shown(observations), masks
 
@@ -166,29 +260,7 @@ class Simulator:
         observe_blocks(self.constants, self.states, observations, masks)
         return observations, masks
 
-    def step(self, actions: Array) -> Step:
-        """Step every lane. The count is ``stepping.BAD_ACTION`` if one is out of range."""
-        if METERS:
-            report_steps(self.options, self.count)
-        observations, masks, amounts, endings = self.buffers()
-        ended = self.step_kernel.call(
-            *self.step_arguments, actions.ravel(), observations, masks, amounts, endings
-        )
-        return ended, self.shown(observations), masks, amounts, endings
-
-    def buffers(self) -> tuple[Array, Array, Array, Array]:
-        """Allocate the observations, masks, amounts and endings that ``step_lanes`` writes."""
-        count = self.count
-        observation_width, mask_width = self._widths
-        return (
-            np.empty((count, observation_width), np.float32),
-            np.empty((count, mask_width), np.int8),
-            np.empty((2, count)),
-            np.empty((2, count), np.bool_),
-        )
-
     def shown(self, beliefs: Array) -> Array:
-        """Return the observations of the chosen kind, given the lanes' belief observations."""
         return beliefs if self.encoder is None else self.encoder(beliefs, self.states)
 
     def shorten(self, this_episode: Array, every_episode: Array) -> None:
@@ -197,16 +269,19 @@ class Simulator:
             self.blocks.write(self.states, name, self.blocks.read(self.states, name) + this_episode)
         self.blocks.write(self.states, "steps_cut", every_episode)
 
-    def truth(self) -> Array:
+    def report_read(self) -> None:
         report_read(self._reset_under)
+
+    def truth(self) -> Array:
+        self.report_read()
         return self.blocks.read(self.states, "truth")
 
     def phases(self) -> Array:
-        report_read(self._reset_under)
+        self.report_read()
         return self.blocks.read(self.states, "counters")[:, self.scenario.events.counters.shown :]
 
     def action_masks(self) -> Array:
-        report_read(self._reset_under)
+        self.report_read()
         _, masks = self._observe()
         return masks.astype(np.bool_)
 
@@ -215,7 +290,7 @@ class Simulator:
             return None
         from bayesqueue_gym.envs import rendering
 
-        report_read(self._reset_under)
+        self.report_read()
         text = check_choice("render_mode", mode, RENDER_MODES) == "ansi"
         block, i = divmod(lane, self.blocks.width)
         draw = rendering.as_text if text else rendering.as_image

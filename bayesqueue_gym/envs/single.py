@@ -1,6 +1,7 @@
 """The single environment."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium
@@ -8,12 +9,14 @@ import numpy as np
 
 from bayesqueue_gym.envs.attributes import Attributes
 from bayesqueue_gym.envs.metering import METERS, report_steps
+from bayesqueue_gym.envs.mixture import DrawnMixture, Mixture
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.spaces import read_starts
 from bayesqueue_gym.envs.stepping import BAD_ACTION, REGRET, REWARD, TERMINATED, TRUNCATED
 from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.tasks import load_tasks
 from bayesqueue_gym.support.arrays import Array
 
 _ACTION_LIMIT = 2**62
@@ -45,7 +48,8 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     discounted, estimates the policy's regret. It is left out where no clairvoyant can be solved.
 
     Args:
-        scenario: A preset's name, a TOML or JSON file, a dict or a ``Scenario``.
+        scenario: A preset's name, a TOML or JSON file, a dict or a ``Scenario``. From a list of
+            such *tasks*, each reset draws one, and ``info["task"]`` is its number.
         reward: ``"sampled"``, as in the paper; ``"expected"``, its mean given state and action;
             or ``"regret"``, minus the step's regret, averaged over the belief where that is cheap.
         on_empty: What a masked action does. ``"idle"`` wastes the step; ``"next"`` serves the
@@ -64,11 +68,10 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10}  # noqa: RUF012
-    _simulator: Simulator
 
     def __init__(
         self,
-        scenario: ScenarioLike = "paper",
+        scenario: ScenarioLike | Sequence[ScenarioLike] = "paper",
         *,
         reward: str = "sampled",
         on_empty: str = "idle",
@@ -84,11 +87,14 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
             check_choice("render_mode", render_mode, RENDER_MODES)
         self.metadata = dict(self.metadata)
         self.render_mode = render_mode
-        self._install(Simulator(1, load_scenario(scenario), options))
+        if isinstance(scenario, list | tuple):
+            self._install(DrawnMixture(1, load_tasks(scenario), options))
+        else:
+            self._install(Simulator(1, load_scenario(scenario), options))  # type: ignore[arg-type]
         self.observation_space = self._simulator.space
         self.action_space = self._simulator.actions.space()
 
-    def _install(self, simulator: Simulator) -> None:
+    def _install(self, simulator: Simulator | Mixture) -> None:
         """A step reuses its buffers and calls the kernel itself, which halves its time."""
         self._simulator = simulator
         self._regret_info = simulator.regret_info
@@ -118,7 +124,7 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
     ) -> tuple[Array, dict[str, Any]]:
         simulator = self._simulator
         chosen = np.ones(1, np.bool_)
-        starts = read_starts(options, 1, simulator.scenario)
+        starts = read_starts(options, 1, simulator.parts[0].scenario)
         if starts is not None:
             simulator.check_starts(starts)
             self._install(simulator)
@@ -132,6 +138,8 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         info: dict[str, Any] = {"action_mask": masks[0]}
         if self._regret_info:
             info["regret"] = 0.0
+        if simulator.task_of_lane is not None:
+            info["task"] = simulator.task_of_lane.item()
         return observations[0], info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -154,6 +162,8 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         info = {"action_mask": mask.copy()}
         if self._regret_info:
             info["regret"] = amounts.item(REGRET)
+        if simulator.task_of_lane is not None:
+            info["task"] = simulator.task_of_lane.item()
         if simulator.encoder is None:
             shown = observation.copy()
         else:

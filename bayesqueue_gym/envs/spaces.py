@@ -12,7 +12,8 @@ import numpy as np
 from gymnasium import spaces
 
 from bayesqueue_gym.engine.observing import BELIEF_TOLERANCE
-from bayesqueue_gym.envs.features import ClassFeatures, feature_bounds
+from bayesqueue_gym.envs.encoders import Encoder  # noqa: F401  Stored pickles name it here.
+from bayesqueue_gym.envs.features import feature_bounds
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.arrays import Array
@@ -20,24 +21,6 @@ from bayesqueue_gym.support.arrays import Array
 _LONGEST_FIRST_QUEUE = 1e9
 _ROUNDING = 1e-6
 """An entry may pass its bound by this share, since the spaces' bounds are rounded to float32."""
-
-
-class Encoder:
-    """An encoder turns the belief observations that the step's kernel writes into another kind."""
-
-    def __init__(self, scenario: Scenario, kind: str) -> None:
-        self._layout = scenario.layout
-        self._features = ClassFeatures(scenario) if kind == "features" else None
-
-    def __call__(self, beliefs: Array, states: Array) -> Array:
-        if self._features is not None:
-            return self._features.flat(states, len(beliefs))
-        ended, paid = (states[name].reshape(-1)[: len(beliefs)] for name in ("ended", "paid"))
-        return self._layout.with_news(beliefs, ended, paid)
-
-
-def encoder(scenario: Scenario, kind: str) -> Encoder | None:
-    return None if kind == "belief" else Encoder(scenario, kind)
 
 
 def observation_space(scenario: Scenario, kind: str = "belief") -> spaces.Box:

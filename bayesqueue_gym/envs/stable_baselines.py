@@ -51,6 +51,8 @@ class BayesQueueVecEnv(VecEnv):
         self.native = native
         self.stagger = check_flag("stagger", stagger)
         self._scales = native.get_attr("reward_scale")
+        self.task_of_env: Array | None = None
+        """Where each reset draws a task, this has the number of each environment's."""
         self._began = time.time()
         super().__init__(
             native.num_envs, native.single_observation_space, native.single_action_space
@@ -87,6 +89,8 @@ class BayesQueueVecEnv(VecEnv):
         if self.stagger:
             self.native.stagger(self.episode_steps)
         self.reset_infos = [{"action_mask": mask} for mask in info["action_mask"]]
+        if "task" in info:
+            self._note_tasks(info["task"], self.reset_infos, info["task"])
         self._forget_next_reset()
         self._returns[:] = 0.0
         self._lengths[:] = 0
@@ -129,7 +133,17 @@ class BayesQueueVecEnv(VecEnv):
                 }
             self._returns[dones] = 0.0
             self._lengths[dones] = 0
+        if "task" in info:
+            self._note_tasks(info["task"], infos, self.task_of_env)
         return observations, rewards.astype(np.float32), dones, infos
+
+    def _note_tasks(self, running: Array, infos: list[dict[str, Any]], played: Any) -> None:
+        """An info has the task that its step was ``played`` in, even if another is now running."""
+        for info, task in zip(infos, played.tolist(), strict=True):
+            info["task"] = task
+        if not np.array_equal(running, self.task_of_env):  # type: ignore[arg-type]
+            self._scales = self.native.get_attr("reward_scale")
+        self.task_of_env = running
 
     def close(self) -> None:
         self.native.close()

@@ -11,15 +11,16 @@ from gymnasium.vector.utils import batch_space
 
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.attributes import PER_SCENARIO, Attributes, check_generator
-from bayesqueue_gym.envs.mixture import Mixture
+from bayesqueue_gym.envs.mixture import DrawnMixture, Mixture
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.envs.spaces import read_starts
 from bayesqueue_gym.envs.stepping import REGRET, REWARD, TERMINATED, TRUNCATED
-from bayesqueue_gym.errors import InputError, check_choice, check_integer, shorten
+from bayesqueue_gym.errors import InputError, check_choice, check_flag, check_integer, shorten
 from bayesqueue_gym.model.fields import canonical
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.tasks import load_tasks
 from bayesqueue_gym.support import limits
 from bayesqueue_gym.support.arrays import Array
 
@@ -46,7 +47,8 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
     environment's options, and truncates at ``max_episode_steps`` if that comes before the horizon.
 
     ``scenario`` may be a list of n scenarios with the same families. Sub-environment i then has
-    number i mod n.
+    number i mod n. With ``draw_tasks=True`` it draws one at each reset instead, as a single
+    environment does, and ``info["task"]`` has the numbers.
     """
 
     metadata = {**BayesQueueEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -66,6 +68,7 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        draw_tasks: bool = False,
     ) -> None:
         count = check_integer("num_envs", num_envs, 1, limits.ENVIRONMENTS)
         limit = None if max_episode_steps == _NO_STEP_LIMIT else max_episode_steps
@@ -77,8 +80,11 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         self.metadata = dict(self.metadata)
         self.render_mode = render_mode
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
+        kind = DrawnMixture if check_flag("draw_tasks", draw_tasks) else Mixture
         if isinstance(scenario, list | tuple):
-            self._install(Mixture(count, [load_scenario(s) for s in scenario], options))
+            self._install(kind(count, load_tasks(scenario), options))
+        elif draw_tasks:
+            raise InputError("draw_tasks: it needs a list of scenarios to draw from.")
         else:
             self._install(Simulator(count, load_scenario(scenario), options))  # type: ignore[arg-type]
 
@@ -257,6 +263,9 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         if self._regret_info:
             info["regret"] = regrets
             info["_regret"] = present.copy()
+        if (tasks := self._simulator.task_of_lane) is not None:
+            info["task"] = tasks * present
+            info["_task"] = present.copy()
         return info
 
     def _final_info(

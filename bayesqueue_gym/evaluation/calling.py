@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
-from bayesqueue_gym.envs.spaces import encoder
+from bayesqueue_gym.envs.encoders import encoder
 from bayesqueue_gym.errors import InputError, shorten
 from bayesqueue_gym.evaluation import batches
 from bayesqueue_gym.model.scenario import Scenario

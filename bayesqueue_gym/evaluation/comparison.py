@@ -3,8 +3,10 @@
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, overload
+
+import numpy as np
 
 from bayesqueue_gym.errors import (
     InputError,
@@ -15,10 +17,11 @@ from bayesqueue_gym.errors import (
     check_integer,
     shorten,
 )
+from bayesqueue_gym.evaluation import task_sets
 from bayesqueue_gym.evaluation.calling import owner_of
 from bayesqueue_gym.evaluation.long_run_table import LongRunTable
 from bayesqueue_gym.evaluation.result import Evaluation
-from bayesqueue_gym.evaluation.setup import Setup, own_scenario, read_source
+from bayesqueue_gym.evaluation.setup import Setup, own_scenario
 from bayesqueue_gym.evaluation.steady_state import compare_long_runs
 from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.model import traffic
@@ -43,7 +46,8 @@ _OF_BOTH = ["on_empty", "deterministic", "threads"]
 class Comparison(Presentable):
     """``comparison[name]`` is that policy's ``Evaluation``. Printed, it is a table."""
 
-    scenario: Scenario
+    scenario: Scenario | None
+    """This is None for a set of tasks."""
     results: dict[str, Evaluation]
     optimum: tuple[float, float] | None
     """The bracket around the optimal regret, where the dynamic programme gives one."""
@@ -53,6 +57,12 @@ class Comparison(Presentable):
     """No policy has less regret. It is the bracket's lower end, or else the best other bound."""
     value_upper_bound: float | None = None
     """No policy is worth more. This is known even where there is no regret."""
+    by_task: tuple["Comparison", ...] = field(default=(), repr=False)
+    """On a set of tasks, this has each one's table. The other figures are then means over them."""
+
+    @property
+    def label(self) -> str:
+        return self[self.best].label
 
     def __getitem__(self, name: str) -> Evaluation:
         return self.results[name]
@@ -98,7 +108,7 @@ class Comparison(Presentable):
             gap = self.gap(name)
             rows.append(
                 {
-                    "scenario": self.scenario.label,
+                    "scenario": self.label,
                     "policy": name,
                     **result.to_row(),
                     "difference": difference,
@@ -115,14 +125,16 @@ class Comparison(Presentable):
         return rows
 
     def to_dict(self) -> dict[str, Any]:
+        of_set = {"by_task": [table.to_dict() for table in self.by_task]} if self.by_task else {}
         return {
-            "scenario": self.scenario.to_dict(),
+            "scenario": self.scenario and self.scenario.to_dict(),
             "yardstick": self.yardstick,
             "optimum": self.optimum,
             "regret_lower_bound": self.regret_lower_bound,
             "value_upper_bound": self.value_upper_bound,
             "best": self.best,
             "policies": self.rows(),
+            **of_set,
         }
 
     def save(
@@ -132,7 +144,7 @@ class Comparison(Presentable):
         self._write(folder, "comparison", self.to_dict(), format, names)
 
     def _names(self) -> list[str]:
-        return [self.scenario.label, *self.results]
+        return [self.label, *self.results]
 
     def _figure(self, names: Names) -> Any:
         from bayesqueue_gym.plots.regret import plot_regrets
@@ -180,7 +192,7 @@ class Comparison(Presentable):
         if any(result.sharpened for result in self.results.values()):
             manner.append("sharpened, ")
         return (
-            f"{self.scenario.label}: {first.episodes:,} episodes, seed {first.seed}, "
+            f"{self.label}: {first.episodes:,} episodes, seed {first.seed}, "
             f"{''.join(manner)}95% intervals"
         )
 
@@ -208,7 +220,7 @@ class Comparison(Presentable):
 
 def _shortfalls(result: Evaluation) -> Array:
     """What each episode loses, up to a constant that all policies share."""
-    return -result.values if result.no_regret else result.regrets
+    return result.within_tasks(-result.values if result.no_regret else result.regrets)
 
 
 def _unusual(result: Evaluation) -> str:
@@ -234,7 +246,7 @@ def _when_certain(scenario: Scenario) -> str:
 
 
 def _warn_of_overload(scenario: Scenario) -> None:
-    if (load := traffic.lasting_load(scenario.events)) > 1:
+    if (load := traffic.lasting_load(scenario.well_specified.events)) > 1:
         warnings.warn(
             f"{scenario.label} is overloaded: the customers who never leave unserved bring "
             f"{load:.3g} times the work that the servers can do, so queues grow without end. These "
@@ -254,6 +266,7 @@ def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
         reason = "the optimum is known for the infinite horizon only"
     else:
         bounds = best_bounds(setup.scenario)
+        whose = ", for one who knows the true prior," if setup.scenario.is_misspecified else ""
         if bounds.bracket == (0, 0):
             return bounds, _when_certain(setup.scenario)
         if bounds.bracket:
@@ -261,7 +274,7 @@ def _yardstick(setup: Setup, solve: bool) -> tuple[Bounds, str]:
             digits = 4 if f"{lower:.4g}" != f"{upper:.4g}" else 6
             return (
                 bounds,
-                f"The optimal regret is between {lower:.{digits}g} and {upper:.{digits}g}.",
+                f"The optimal regret{whose} is between {lower:.{digits}g} and {upper:.{digits}g}.",
             )
         how = "hindsight, at 99% confidence" if bounds.method == "hindsight" else "a relaxation"
         lead = f"This scenario is beyond the dynamic programme. By {how},"
@@ -340,6 +353,9 @@ def compare(  # type: ignore[misc]
     which can take a minute before they are cached. ``sharpen`` is on by default where there is a
     bracket. Other arguments are those of ``evaluate``, with 10,000 episodes by default.
 
+    On a list of scenarios, a policy may be a class or a function that makes one for each. The
+    result has ``by_task``.
+
     ``long_run=True`` compares the long run instead, with the arguments of ``long_run``. It returns
     a ``LongRunTable``.
     """
@@ -349,18 +365,42 @@ def compare(  # type: ignore[misc]
     _check_options([name for name, value in given.items() if value is not None], long_run)
     options = {name: value for name, value in options.items() if value is not None}
     seed = check_integer("seed", seed, 0)
-    source = read_source(scenario) or _common_scenario(policies)
+    source = task_sets.read_either(scenario)
+    tasks = task_sets.read_tasks(source, list(policies.values()))
+    if long_run and tasks:
+        raise InputError("long_run: it takes one scenario, and not a set. Pass each task in turn.")
+    source = source or tasks or _common_scenario(policies)
     if long_run:
         return compare_long_runs(policies, source, duration, seed, optimum=optimum, **options)
     episodes = EPISODES if episodes is None else episodes
     episodes = check_integer("episodes", episodes, 2, limits.EPISODES)
+    if tasks is None:
+        return _compare_on(policies, source, episodes, seed, optimum, sharpen, options)
+    makers = {name: task_sets.maker_of(policy, tasks[0]) for name, policy in policies.items()}
+
+    def score(task: task_sets.Source, share: int, task_seed: int) -> Comparison:
+        made = {name: make(task) for name, make in makers.items()}
+        return _compare_on(made, task, share, task_seed, optimum, sharpen, options)
+
+    return _averaged(task_sets.each_task(score, tasks, episodes, seed), seed)
+
+
+def _compare_on(
+    policies: Mapping[str, Any],
+    source: Any,
+    episodes: int,
+    seed: int,
+    solve: bool,
+    sharpen: bool | None,
+    options: dict[str, Any],
+) -> Comparison:
     # All trials are made first, so that a policy that does not fit fails before any long work.
     trials = [
         Trial(policy, source, str(name), comparing=True, **options)
         for name, policy in policies.items()
     ]
     _warn_of_overload(trials[0].setup.scenario)
-    bounds, yardstick = _yardstick(trials[0].setup, optimum)
+    bounds, yardstick = _yardstick(trials[0].setup, solve)
     if sharpen is None:
         sharpen = bounds.bracket is not None
     for trial in trials:
@@ -369,3 +409,23 @@ def compare(  # type: ignore[misc]
     return Comparison(
         trials[0].setup.scenario, results, bounds.bracket, yardstick, bounds.regret, bounds.value
     )
+
+
+def _averaged(tables: list[Comparison], seed: int) -> Comparison:
+    """Return the mean over the tasks. It has a bound only if every task has one."""
+
+    def mean(name: str) -> Any:
+        bounds = [getattr(table, name) for table in tables]
+        return None if None in bounds else np.mean(bounds, axis=0).tolist()
+
+    results = {
+        name: task_sets.averaged([table[name] for table in tables], seed)
+        for name in tables[0].results
+    }
+    bracket = mean("optimum")
+    yardstick = "These are means over the tasks. See by_task for what is known of each optimum."
+    if bracket:
+        lower, upper = bracket = tuple(bracket)
+        yardstick = f"The tasks' mean optimal regret is between {lower:.5g} and {upper:.5g}."
+    bounds = mean("regret_lower_bound"), mean("value_upper_bound")
+    return Comparison(None, results, bracket, yardstick, *bounds, tuple(tables))

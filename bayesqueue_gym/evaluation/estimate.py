@@ -3,8 +3,8 @@
 from typing import Any
 
 from bayesqueue_gym.errors import check_integer
+from bayesqueue_gym.evaluation import task_sets
 from bayesqueue_gym.evaluation.result import Evaluation
-from bayesqueue_gym.evaluation.setup import read_source
 from bayesqueue_gym.evaluation.trial import Trial
 from bayesqueue_gym.support import limits
 
@@ -34,8 +34,9 @@ def evaluate(
         scenario: Any Gymnasium or SB3 environment over ours, whose wrappers and options then
             apply. It may also be anything that ``load_scenario`` takes, and then the wrappers and
             options of the policy's own ``env`` apply. The default is the policy's own scenario or
-            environment.
-        episodes: How many independent episodes to average.
+            environment. A list of scenarios is a set of tasks, and gives a result with ``by_task``.
+            The policy may then also be a class or a function that makes one for a scenario.
+        episodes: How many independent episodes to average. A set's tasks share them equally.
         seed: With one seed, every policy meets the same truths, arrivals and rewards.
         horizon: Count this many steps only. By default the estimate is of the infinite horizon,
             whatever limit the environment has; ``math.inf`` asks for that without a warning.
@@ -49,13 +50,15 @@ def evaluate(
     """
     episodes = check_integer("episodes", episodes, 2, limits.EPISODES)
     seed = check_integer("seed", seed, 0)
-    trial = Trial(
-        policy,
-        read_source(scenario),
-        name,
-        horizon=horizon,
-        on_empty=on_empty,
-        deterministic=deterministic,
-        threads=threads,
-    )
-    return trial.run(episodes, seed, sharpen)
+    options: dict[str, Any] = {"horizon": horizon, "on_empty": on_empty, "threads": threads}
+    options["deterministic"] = deterministic
+    source = task_sets.read_either(scenario)
+    tasks = task_sets.read_tasks(source, [policy])
+    if tasks is None:
+        return Trial(policy, source, name, **options).run(episodes, seed, sharpen)
+    make = task_sets.maker_of(policy, tasks[0])
+
+    def score(task: task_sets.Source, share: int, task_seed: int) -> Evaluation:
+        return Trial(make(task), task, name, **options).run(share, task_seed, sharpen)
+
+    return task_sets.averaged(task_sets.each_task(score, tasks, episodes, seed), seed)

@@ -176,6 +176,11 @@ def explain(
     problem = trial.setup.scenario
     if problem.fixes_truth:
         raise InputError(f"scenario: {problem.label} fixes a truth. Accepted: one that fixes none.")
+    if problem.is_misspecified:
+        raise UnsupportedError(
+            f"scenario: {problem.label} has a wrong prior, so its observations do not show what "
+            "the optimum would do. Use trace, or compare."
+        )
     if getattr(trial.policy, "sees_truth", False):
         raise UnsupportedError("policy: the clairvoyant has no regret to explain.")
     optimum = ExactDPPolicy(problem, seed=0)

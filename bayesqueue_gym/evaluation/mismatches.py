@@ -115,9 +115,8 @@ def notes_on_prior(
     return [
         f"The policy was made for another prior or likelihood than {scenario.label} has, but "
         "is shown this scenario's own belief. So the score is of a policy that is told the "
-        "right prior, and not what a wrong one costs. For that cost, evaluate it on copies of "
-        "its own scenario, one for each value of `truth`, such as p_good and p_bad. Then "
-        "weight the regrets by this scenario's prior."
+        "right prior, and not what a wrong one costs. For that cost, give this scenario's prior "
+        "as the `true_reward` or `true_service_rate` of the policy's own."
     ]
 
 

@@ -65,18 +65,38 @@ class Evaluation(Presentable):
     """Whether the policy is ``ExactDPPolicy``, on the problem that it was solved for."""
     unseen_loss: float = 0.0
     """The intervals allow this much more regret, for episodes too rare to have come up."""
+    by_task: tuple["Evaluation", ...] = field(default=(), repr=False)
+    """On a set of tasks, this has each one's result. The other figures are then means over them."""
+
+    @property
+    def label(self) -> str:
+        if self.by_task:
+            return f"{len(self.by_task):,} tasks"
+        return self.scenario.label if self.scenario else ""
+
+    def within_tasks(self, by_episode: Array) -> Array:
+        """Take the differences between the tasks out of a figure, and keep its mean.
+
+        The set is given and not drawn, so those differences are no error of the mean.
+        """
+        if not self.by_task:
+            return by_episode
+        rows = by_episode.reshape(len(self.by_task), -1)
+        share = rows.shape[1]
+        deviations = (rows - rows.mean(axis=1, keepdims=True)) * math.sqrt(share / (share - 1))
+        return np.asarray(deviations.ravel() + rows.mean())
 
     @property
     def regret_interval(self) -> tuple[float, float]:
         """The 95% interval of the regret. It reaches farther up than down, as losses are skewed."""
         if self.no_regret:
             return math.nan, math.nan
-        return mean_interval(self.regrets, self.unseen_loss)
+        return mean_interval(self.within_tasks(self.regrets), self.unseen_loss)
 
     @property
     def value_interval(self) -> tuple[float, float]:
         """The 95% interval of the value."""
-        losses = self.values.mean() - self.values
+        losses = self.values.mean() - self.within_tasks(self.values)
         gain, loss = np.abs(mean_interval(losses, self.unseen_loss))
         # The clairvoyant's value may have been sampled too.
         others = Z_95 * math.sqrt(max(self.value_se**2 - standard_error(losses) ** 2, 0))
@@ -85,11 +105,13 @@ class Evaluation(Presentable):
     @property
     def return_interval(self) -> tuple[float, float]:
         """The 95% interval of the plain return."""
-        return mean_interval(self.returns)
+        return mean_interval(self.within_tasks(self.returns))
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the per-episode arrays, as plain data. A NaN becomes None."""
         plain = {k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray)}
+        if plain.pop("by_task", None):
+            plain["by_task"] = [result.to_dict() for result in self.by_task]
         for figure, ends in (("regret", self.regret_interval), ("value", self.value_interval)):
             plain |= zip((f"{figure}_low", f"{figure}_high"), ends, strict=True)
         plain |= {k: None for k, v in plain.items() if isinstance(v, float) and np.isnan(v)}
@@ -101,7 +123,7 @@ class Evaluation(Presentable):
 
     def to_row(self) -> dict[str, Any]:
         """The data of ``to_dict`` without the scenario, and flat enough for a table."""
-        row = {k: v for k, v in self.to_dict().items() if k != "scenario"}
+        row = {k: v for k, v in self.to_dict().items() if k not in ("scenario", "by_task")}
         return row | {"wrappers": ", ".join(self.wrappers), "warnings": " ".join(self.warnings)}
 
     def as_curve_point(self) -> dict[str, Any]:
@@ -113,6 +135,9 @@ class Evaluation(Presentable):
 
     def rows(self) -> list[dict[str, Any]]:
         """A tidy row for each episode, with its regret, its value and its plain return."""
+        if self.by_task:
+            numbered = enumerate(self.by_task)
+            return [{"task": number, **row} for number, result in numbered for row in result.rows()]
         regrets = [None] * self.episodes if self.no_regret else self.regrets.tolist()
         figures = zip(regrets, self.values.tolist(), self.returns.tolist(), strict=True)
         return [
@@ -136,7 +161,7 @@ class Evaluation(Presentable):
         self._write(folder, "evaluation", self.to_dict(), format, names)
 
     def _names(self) -> list[str]:
-        return [self.scenario.label if self.scenario else ""]
+        return [self.label]
 
     def _figure(self, names: Names) -> Any:
         from bayesqueue_gym.plots.dots import plot_episodes
@@ -149,7 +174,7 @@ class Evaluation(Presentable):
         return plot_episodes(title, figure, self.regrets, self.regret_interval)
 
     def _repr_html_(self) -> str:
-        label = f"{self.scenario.label}: " if self.scenario else ""
+        label = f"{self.label}: " if self.label else ""
         title = f"{label}{self.episodes:,} episodes, seed {self.seed}, 95% intervals"
         notes = [f"There is no regret: {self.no_regret}."] if self.no_regret else []
         return html_table(title, *self.table(), [*notes, *self.warnings])

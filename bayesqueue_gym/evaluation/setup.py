@@ -114,11 +114,13 @@ def own_scenario(policy: Any) -> Scenario | None:
 
 
 def scenario_of(source: Stack | Scenario) -> Scenario:
-    first, *others = source.scenarios if isinstance(source, Stack) else [source]
+    if isinstance(source, Scenario):
+        return source
+    first, *others = [source.task] if source.task else source.scenarios
     if others:
         raise InputError(
-            f"scenario: this vector holds {len(others) + 1} scenarios, and a regret belongs to "
-            "one. Pass each scenario in turn."
+            f"scenario: this environment holds {len(others) + 1} scenarios, and only evaluate and "
+            "compare score a set. Pass each scenario in turn."
         )
     return first
 

@@ -171,7 +171,7 @@ def _running(trial: Trial, request: _Request, sees_truth: bool) -> Iterator[Runs
 
 def _measure_once(trial: Trial, request: _Request, sees_truth: bool) -> LongRun:
     scenario = trial.setup.scenario
-    world = request.world
+    world = request.world.well_specified
     is_overloaded = stability.is_overloaded(world)
     needed = 0.0 if is_overloaded else settling.needed_warm_up(world, request.steps)
     with _running(trial, request, sees_truth) as runs:
@@ -221,7 +221,7 @@ def _warm_up_and_measure(
     runs: Runs, request: _Request, needed: float
 ) -> tuple[settling.Verdict, float, Stretch]:
     """Return the verdict on the warm-up, its length, and the measurement."""
-    world = request.world
+    world = request.world.well_specified
     steps = request.steps
     if request.warm_up is None:
         verdict = settling.warm_up(runs, needed, settling.longest_warm_up(world, steps))

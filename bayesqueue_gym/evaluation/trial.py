@@ -29,7 +29,7 @@ from bayesqueue_gym.evaluation.calling import (
 from bayesqueue_gym.evaluation.diagnosis import notes_on_learning, notes_on_masks
 from bayesqueue_gym.evaluation.rare_episodes import allowance_for_unseen, notes_on_coverage
 from bayesqueue_gym.evaluation.result import Evaluation
-from bayesqueue_gym.evaluation.setup import choose_setup
+from bayesqueue_gym.evaluation.setup import choose_setup, scenario_of
 from bayesqueue_gym.evaluation.step_bias import notes_on_steps
 from bayesqueue_gym.evaluation.wrapped.player import WrappedPlayer, Wrappers
 from bayesqueue_gym.evaluation.wrapped.stack import Stack
@@ -38,6 +38,7 @@ from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rollout.innovations import InnovationControl, without_innovations, worth_fitting
 from bayesqueue_gym.rollout.runner import Rollout, runs_compiled
 from bayesqueue_gym.rollout.scoring import NoControl
+from bayesqueue_gym.rules.policy import BuiltInPolicy
 from bayesqueue_gym.solvers.clairvoyant.solving import clairvoyant_value, why_no_regret
 from bayesqueue_gym.solvers.optimum.bounds import Bounds
 from bayesqueue_gym.solvers.optimum.certify import certified_regret, solve_optimum
@@ -62,6 +63,8 @@ class Trial:
         comparing: bool = False,
     ) -> None:
         self.policy = owner_of(policy)
+        if source is not None and isinstance(self.policy, BuiltInPolicy):
+            self.policy = self.policy.for_task(scenario_of(source))
         self.name = name
         self.threads = threads
         self.deterministic = check_flag("deterministic", deterministic)
@@ -140,13 +143,15 @@ class Trial:
         self.warn(notes_on_steps(scenario))
         is_optimum = self._plays_optimally()
         unseen_loss = (
-            0.0 if no_regret or is_clairvoyant else allowance_for_unseen(scenario, regrets)
+            0.0
+            if no_regret or is_clairvoyant
+            else allowance_for_unseen(scenario.well_specified, regrets)
         )
         if is_optimum and sharpen:  # The bracket has settled what rare episodes can add.
             optimum = solve_optimum(scenario)
             unseen_loss = optimum.upper - optimum.lower
         else:
-            self.warn(notes_on_coverage(scenario, -values, unseen_loss))
+            self.warn(notes_on_coverage(scenario.well_specified, -values, unseen_loss))
         return Evaluation(
             regret=float(regrets.mean()),
             regret_se=standard_error(regrets),
@@ -180,7 +185,9 @@ class Trial:
         setup = self.setup
         scenario = setup.scenario
         is_plain = not (setup.wrappers or setup.horizon)
-        is_plain &= not (scenario.fixes_truth or scenario.has_hidden_phases)
+        is_plain &= not (
+            scenario.fixes_truth or scenario.has_hidden_phases or scenario.is_misspecified
+        )
         is_solver = type(self.policy) is ExactDPPolicy and self.policy.criterion == "discounted"
         return is_plain and is_solver and self.policy.scenario.same_problem(scenario)
 

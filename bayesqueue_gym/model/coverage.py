@@ -43,7 +43,9 @@ WORKING_DAYS = STEADY_NETWORKS | {SLOTS}
 STREAMS = frozenset({"streams", "to", "refusal_cost"})
 SHAPES = frozenset({"service_shape", "arrival_shape"})
 """These hide a phase from the scheduler."""
-WHOLE_MODEL = WORKING_DAYS | STREAMS | SHAPES | {"cycle"}
+TRUE_PRIORS = frozenset({"true_reward", "true_service_rate"})
+"""With these, the world differs from what the scheduler believes."""
+WHOLE_MODEL = WORKING_DAYS | STREAMS | SHAPES | TRUE_PRIORS | {"cycle"}
 
 _KEYS_OF_PRIORS = {
     *("family", "mean", "high", "low", "p_good", "p_bad", "prior", "alpha", "beta", "varied"),
@@ -68,6 +70,9 @@ def _keys_in(section: Section) -> Iterator[str]:
         value = getattr(section, name)
         if isinstance(value, Shape):
             if len(value.series) > 1:  # With one phase, the time is exponential after all.
+                yield name
+        elif name in TRUE_PRIORS:
+            if value is not None:  # What is inside these is a feature of the true world alone.
                 yield name
         elif value != field.default and not (is_prior and name in _KEYS_OF_PRIORS):
             yield field.alias or name

@@ -45,7 +45,7 @@ def load_scenario(source: ScenarioLike = "paper") -> Scenario:
         return _checked(read_document(path), str(path))
     scenario, *others = _scenarios_of(getattr(source, "unwrapped", None))
     if not isinstance(scenario, Scenario):
-        several = " Only the native vector environment takes a list."
+        several = " Only environments, evaluate, compare and train take a list."
         raise InputError(
             f"scenario: got {shorten(source)}. Accepted: a preset's name, a path, a dict, a "
             f"Scenario or a BayesQueue environment.{several if isinstance(source, list) else ''}"

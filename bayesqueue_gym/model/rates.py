@@ -7,7 +7,8 @@ rate μ, and the families of such rewards carry the belief.
 
 import warnings
 from abc import abstractmethod
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 from pydantic import model_validator
 
@@ -15,7 +16,16 @@ from bayesqueue_gym.errors import SetupWarning
 from bayesqueue_gym.model.families.beta import Beta
 from bayesqueue_gym.model.families.high_low import HighLow
 from bayesqueue_gym.model.families.two_point import TwoPoint
-from bayesqueue_gym.model.fields import Label, Positive, Probability, Section
+from bayesqueue_gym.model.fields import (
+    POSITIVE,
+    Label,
+    Positive,
+    Probability,
+    Section,
+    as_number,
+    canonical,
+    of_its_family,
+)
 
 _DECISIVE = 4
 """A failure that divides the odds of ``fast`` by more than this all but settles the matter."""
@@ -104,3 +114,22 @@ class BetaRate(UnknownRate):
 
 
 RATE_FAMILIES: dict[str, type[UnknownRate]] = {"two_point": TwoPointRate, "beta": BetaRate}
+
+
+def read_true_rate(data: Any, believed: UnknownRate) -> UnknownRate:
+    """Read a ``true_service_rate``. It is a number or a prior, at the believed ``attempt_rate``."""
+    attempt_rate = believed.attempt_rate
+    if believed.truth is not None:
+        raise ValueError("service_rate has a truth beside it. Give that truth here instead.")
+    if not isinstance(data, Mapping | UnknownRate):
+        rate = as_number(data, POSITIVE[0], attempt_rate)
+        data = {"family": "two_point", "fast": rate, "slow": rate, "prior": 1}
+    if isinstance(data, Mapping) and "attempt_rate" not in map(canonical, data):
+        data = {**data, "attempt_rate": attempt_rate}
+    true_rate: UnknownRate = of_its_family(data, RATE_FAMILIES, "")
+    if true_rate.attempt_rate != attempt_rate:
+        raise ValueError(
+            f"attempt_rate: got {true_rate.attempt_rate:g}. Accepted: that of service_rate, "
+            f"{attempt_rate:g}, since the scheduler sees every attempt."
+        )
+    return true_rate

@@ -1,8 +1,9 @@
 """The model in plain Python: the specification that the compiled kernels are held to.
 
 It follows section 3 of Li, Peng and Wu (2025), and adds impatience, capacities, several servers,
-shared factors, networks, unknown service rates, slots, streams and shapes. It runs one episode, and
-is written to be read and not to be fast. A scenario is the plain data of ``Scenario.to_dict()``.
+shared factors, networks, unknown service rates, slots, streams, shapes and wrong priors. It runs
+one episode, and is written to be read and not to be fast. A scenario is the plain data of
+``Scenario.to_dict()``.
 
     episode = Episode(load_scenario("paper").to_dict(), Luck(seed=0))
     reward = episode.step(2)
@@ -46,7 +47,7 @@ def posterior(belief: Table, reward: float) -> Table:
             good, bad = b["prior"] * if_good, (1 - b["prior"]) * if_bad
             return b | {"prior": good / (good + bad)}
         case "beta" if b["high"] > b["low"]:
-            counted = "alpha" if reward == b["high"] else "beta"
+            counted = "alpha" if reward > b["low"] else "beta"
             return b | {counted: b[counted] + 1}
         case "poisson":
             return b | {"shape": b["shape"] + reward, "rate": b["rate"] + 1}
@@ -211,6 +212,8 @@ class Episode:
         """Each activity's services that have begun are in these phases, even if interrupted."""
         self.beliefs = [activity["reward"] for activity in self.activities]
         """There is a belief for each activity's reward, and then one for each unknown rate."""
+        self.priors: list[Any] = [a.get("true_reward", a["reward"]) for a in self.activities]
+        """The world draws from these, which are the first beliefs unless those are wrong."""
         fixed = [activity.get("truth") for activity in self.activities]
         self.attempt_rates = [activity["service_rate"] for activity in self.activities]
         self.rate_unknown: dict[int, int] = {}
@@ -219,12 +222,12 @@ class Episode:
                 self.attempt_rates[a] = rate["attempt_rate"]
                 self.rate_unknown[a] = len(fixed)
                 self.beliefs.append(as_reward(rate))
-                fixed.append(self.beliefs[-1].get("truth"))
+                self.priors.append(as_reward(self.activities[a].get("true_service_rate", rate)))
+                fixed.append(self.priors[-1].get("truth"))
 
-        self.priors = list(self.beliefs)
         self.truths: list[Any] = []
         is_good: dict[str, bool] = {}
-        for u, prior in enumerate(self.beliefs):
+        for u, prior in enumerate(self.priors):
             truth = luck.truth(u, prior)
             # The unknowns of one factor are good or bad together.
             if "factor" in prior and prior["p_good"] != prior["p_bad"]:

@@ -22,6 +22,7 @@ from bayesqueue_gym.model.fields import Flag, Label, Positive, Section, within
 from bayesqueue_gym.model.implied import capacity_is_implied, with_capacities, with_shared_truths
 from bayesqueue_gym.model.kinds import build_table
 from bayesqueue_gym.model.layout import Layout
+from bayesqueue_gym.model.misspecified import check_world
 from bayesqueue_gym.model.network import Network, build_network
 from bayesqueue_gym.model.sections import (
     CustomerClass,
@@ -63,6 +64,7 @@ class Scenario(Section):
     """A frozen description of one scheduling problem. ``load_scenario`` builds it from a file.
 
     Its fields are the file's keys. ``network`` and ``events`` are the model that they describe.
+    With a true prior, those are what the scheduler believes, and ``well_specified`` is the world.
     """
 
     is_continuous: ClassVar[bool] = False
@@ -104,7 +106,11 @@ class Scenario(Section):
     def _check_whole(self) -> Self:
         self._check_form()
         self._set("classes", with_capacities(self.events, self.discount_rate))
-        self._set(self._service_key, with_shared_truths(self._services, self._service_key))
+        if self.is_misspecified:
+            with_shared_truths(self.without_truth()._services, self._service_key)  # A check.
+            check_world(self.network, self.well_specified.network, self._service_key)
+        else:
+            self._set(self._service_key, with_shared_truths(self._services, self._service_key))
         if len(self.events) > limits.EVENTS:
             raise ValueError(
                 f"activities: their routes make {len(self.events):,} kinds of event. Accepted: at "
@@ -171,8 +177,9 @@ class Scenario(Section):
         alone = Station.model_construct(servers=self.servers, preemptive=self.preemptive)
         stations = self.stations or [alone]
         streams = self.streams or ()
+        services = self.without_truth()._services if self.is_misspecified else self._services
         return build_network(
-            stations, self.classes, self._services, streams, self.slot_length, self.cycle
+            stations, self.classes, services, streams, self.slot_length, self.cycle
         )
 
     @functools.cached_property
@@ -202,7 +209,8 @@ class Scenario(Section):
     @property
     def has_plain_queues(self) -> bool:
         """Whether the queues are the paper's: one preemptive server, and nobody is lost."""
-        return self.features_used <= coverage.PLAIN_QUEUES | {coverage.UNKNOWN_RATE}
+        of_queues = self.features_used - coverage.TRUE_PRIORS
+        return of_queues <= coverage.PLAIN_QUEUES | {coverage.UNKNOWN_RATE}
 
     @property
     def has_hidden_phases(self) -> bool:
@@ -219,7 +227,8 @@ class Scenario(Section):
         With one preemptive server that takes a costly customer who leaves sooner if not served.
         """
         one_server = coverage.ONE_STATION - {"preemptive"} | {coverage.UNKNOWN_RATE}
-        if self.is_network or not self.features_used <= one_server | coverage.SHAPES:
+        unseen = coverage.SHAPES | coverage.TRUE_PRIORS
+        if self.is_network or not self.features_used <= one_server | unseen:
             return True
         slowest_rates, _ = self.network.rate_ranges
         return any(
@@ -270,7 +279,7 @@ class Scenario(Section):
     @functools.cached_property
     def load(self) -> float:
         """The work that arrives, over what the servers can do, at the busiest station."""
-        return traffic.load(self.events)
+        return traffic.load(self.well_specified.events)
 
     @property
     def has_unknowns(self) -> bool:
@@ -279,11 +288,27 @@ class Scenario(Section):
     @property
     def hides_something(self) -> bool:
         """Whether there is a truth or a phase that no observation shows."""
-        return self.has_unknowns or self.has_hidden_phases
+        return self.well_specified.has_unknowns or self.has_hidden_phases
+
+    @functools.cached_property
+    def is_misspecified(self) -> bool:
+        """Whether the scenario gives a true prior or family beside the believed one."""
+        return any(service.is_misspecified for service in self._services)
+
+    @property
+    def well_specified(self) -> "Scenario":
+        """The same world, for a scheduler who knows its true priors. Regret is taken against it."""
+        return self._with_true_priors if self.is_misspecified else self
+
+    @functools.cached_property
+    def _with_true_priors(self) -> "Scenario":
+        key = self._service_key
+        services = tuple(service.well_specified() for service in self._services)
+        return self.model_copy(update={key: with_shared_truths(services, key)})
 
     @property
     def fixes_truth(self) -> bool:
-        return any(unknown.truth is not None for unknown in self.network.unknowns)
+        return any(unknown.truth is not None for unknown in self.well_specified.network.unknowns)
 
     @property
     def observation_names(self) -> tuple[str, ...]:
@@ -310,7 +335,7 @@ class Scenario(Section):
 
     def with_factor(self, leader: int, good: bool) -> "Scenario":
         """Fix the two-valued unknowns that have this leader, as all good or as all bad."""
-        unknowns: Any = enumerate(self.network.unknowns)
+        unknowns: Any = enumerate(self.well_specified.network.unknowns)
         end = "p_good" if good else "p_bad"
         return self.with_truths(
             {u: getattr(each.family, end) for u, each in unknowns if each.leader == leader}
@@ -328,10 +353,11 @@ class Scenario(Section):
         )
 
     def without_truth(self) -> "Scenario":
-        """The same problem with every θ drawn from its prior."""
-        if not self.fixes_truth:
+        """The same problem with every θ drawn from the prior that the scheduler believes."""
+        if not (self.is_misspecified or self.fixes_truth):
             return self
-        return self.with_truths(dict.fromkeys(range(len(self.network.unknowns))))
+        services = tuple(service.without_truth() for service in self._services)
+        return self.model_copy(update={self._service_key: services})
 
     @functools.cached_property
     def believed(self) -> "Scenario":

@@ -3,7 +3,14 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import Field, SerializeAsAny, field_serializer, field_validator, model_validator
+from pydantic import (
+    Field,
+    SerializeAsAny,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from bayesqueue_gym.errors import shorten
 from bayesqueue_gym.model.families import FAMILIES
@@ -23,12 +30,13 @@ from bayesqueue_gym.model.fields import (
     of_its_family,
     within,
 )
-from bayesqueue_gym.model.rates import RATE_FAMILIES, UnknownRate
+from bayesqueue_gym.model.rates import RATE_FAMILIES, UnknownRate, read_true_rate
 from bayesqueue_gym.model.shapes import OptionalShape, phases_of
 from bayesqueue_gym.support import limits
 
 Servers = Annotated[int | tuple[int, ...], by_slot(1, limits.SERVERS, whole=True)]
 ArrivalRate = Annotated[float | tuple[float, ...], by_slot(0, 1e12)]
+_REWARD_EXAMPLE = '{ family = "known", mean = 5 }'
 
 
 class Source(Section):
@@ -98,6 +106,9 @@ class Service(Section):
     service_shape: OptionalShape = None
     reward: SerializeAsAny[Family]
     truth: Annotated[float, within(-1e12, 1e12)] | None = None
+    true_service_rate: SerializeAsAny[UnknownRate] | None = None
+    true_reward: SerializeAsAny[Family] | None = None
+    """The world draws from these two, if they are given, and the scheduler is not told."""
 
     @field_validator("service_rate", mode="wrap")
     @classmethod
@@ -109,11 +120,30 @@ class Service(Section):
     @field_validator("reward", mode="before")
     @classmethod
     def _choose_family(cls, data: Any) -> Any:
-        return of_its_family(data, FAMILIES, '{ family = "known", mean = 5 }')
+        return of_its_family(data, FAMILIES, _REWARD_EXAMPLE)
+
+    @field_validator("true_reward", mode="before")
+    @classmethod
+    def _choose_true_family(cls, data: Any) -> Any:
+        return None if data is None else of_its_family(data, FAMILIES, _REWARD_EXAMPLE)
+
+    @field_validator("true_service_rate", mode="before")
+    @classmethod
+    def _read_true_rate(cls, data: Any, info: ValidationInfo) -> Any:
+        if data is None or "service_rate" not in info.data:
+            return None
+        believed = info.data["service_rate"]
+        if not isinstance(believed, UnknownRate):
+            raise ValueError(
+                "it needs an unknown service_rate beside it. For a known rate that is wrong, make "
+                "the policy for one scenario, and score it on the other."
+            )
+        return read_true_rate(data, believed)
 
     @model_validator(mode="after")
     def _check_truth(self) -> Self:
-        if self.truth is not None and (allowed := self.reward.rules_out(self.truth)):
+        drawn_from = self.true_reward or self.reward
+        if self.truth is not None and (allowed := drawn_from.rules_out(self.truth)):
             hint = "" if self.unknown_rate is None else " A rate's truth goes inside service_rate."
             raise ValueError(
                 f"truth: the prior rules out {self.truth:g}. Accepted: {allowed}.{hint}"
@@ -134,9 +164,30 @@ class Service(Section):
         return self.service_rate if isinstance(self.service_rate, UnknownRate) else None
 
     def with_truth(self, theta: float | None, of_rate: bool) -> Self:
-        if of_rate and (rate := self.unknown_rate):
-            return self.model_copy(update={"service_rate": rate.with_true_chance(theta)})
+        if of_rate and (rate := self.true_service_rate or self.unknown_rate):
+            key = "true_service_rate" if self.true_service_rate else "service_rate"
+            return self.model_copy(update={key: rate.with_true_chance(theta)})
         return self.model_copy(update={"truth": theta})
+
+    @property
+    def is_misspecified(self) -> bool:
+        return self.true_reward is not None or self.true_service_rate is not None
+
+    def without_truth(self) -> Self:
+        """Keep only what the scheduler knows: no fixed truth, and no true prior."""
+        hidden = dict.fromkeys(("truth", "true_reward", "true_service_rate"))
+        return self.model_copy(update=hidden).with_truth(None, of_rate=True)
+
+    def well_specified(self) -> Self:
+        """Tell the scheduler the true priors."""
+        return self.model_copy(
+            update={
+                "reward": self.true_reward or self.reward,
+                "service_rate": self.true_service_rate or self.service_rate,
+                "true_reward": None,
+                "true_service_rate": None,
+            }
+        )
 
 
 class CustomerClass(Service, Customers):

@@ -29,7 +29,7 @@ _DEVIATIONS = 3
 def with_slowest_rates(scenario: Scenario) -> Scenario:
     """Fix each unknown service rate at the slowest that its prior allows."""
     slowest = scenario
-    for u, unknown in enumerate(scenario.network.unknowns):
+    for u, unknown in enumerate(scenario.well_specified.network.unknowns):
         if unknown.is_rate and unknown.is_open:
             if unknown.family.two_valued:
                 is_surely_good = unknown.family.prior_belief[0] == 1

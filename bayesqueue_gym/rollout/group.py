@@ -107,10 +107,12 @@ class Group:
         self._writer = regret_writer(self._regret)
         self._adjuster = adjuster(plan.control, self.control_memories)
         totals = blocks.allocate(Totals)
-        self._scoring = Scoring(self._writer.frame, self._adjuster.frame, totals, plan.weighting)
+        true_constants = class_constants(plan.world.well_specified)
+        frames = self._writer.frame, self._adjuster.frame
+        self._scoring = Scoring(*frames, totals, plan.weighting, true_constants)
         blocks.write(self._states, "seed", keys)
         blocks.write(totals, "steps", lengths)
-        reset_lanes(self._constants, self._states, everyone, True)
+        reset_lanes(self._constants, true_constants, self._states, everyone, True)
         if plan.true:
             clairvoyant_of(scenario).refresh(
                 self._regret, blocks, self._states, everyone, threads=1

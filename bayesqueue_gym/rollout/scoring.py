@@ -20,6 +20,7 @@ from bayesqueue_gym.engine.chances import expected_reward
 from bayesqueue_gym.engine.choices import take_choices
 from bayesqueue_gym.engine.dynamics import transition
 from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
+from bayesqueue_gym.engine.wrong_beliefs import learn_wrongly, swap_beliefs
 from bayesqueue_gym.rules.choice import Memory, choose_in_block
 from bayesqueue_gym.rules.routing import Routing, has_streams, route
 from bayesqueue_gym.support.arrays import Array
@@ -125,6 +126,8 @@ class Scoring(NamedTuple):
     totals: Array
     """This has one ``Totals`` for each block."""
     weighting: Weighting
+    world: Array
+    """These are the constants of the true world, which differ only under a wrong prior."""
 
 
 @stage
@@ -142,10 +145,15 @@ def take_step(
             choices[d, i] = actions[d, i]
     # The lanes step together, so the first lane's time is that of them all.
     weight = beta ** float(min(state.time[0], full_steps))
-    take_choices(classes, state, choices, serve_next)
-    call(scoring.write_regret, (classes, state, regret))
-    call(scoring.adjust, (classes, state, regret, weight))
-    transition(classes, state, reward)
+    world = scoring.world[0]
+    if classes.is_misspecified:
+        swap_beliefs(state)
+    take_choices(world, state, choices, serve_next)
+    call(scoring.write_regret, (world, state, regret))
+    call(scoring.adjust, (world, state, regret, weight))
+    transition(world, state, reward)
+    if classes.is_misspecified:
+        learn_wrongly(classes, state)
     for i in range(lane_count(state)):
         totals.regret[i] += weight * regret[i]
         # The reward comes at the step's end, so it is discounted once more.

@@ -5,7 +5,7 @@ import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,7 +17,12 @@ from bayesqueue_gym.engine.constants import class_constants
 from bayesqueue_gym.engine.observing import is_possible, load_observation
 from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.envs.simulator import seed_key
-from bayesqueue_gym.envs.spaces import accepted_bounds, check_observations, observation_space
+from bayesqueue_gym.envs.spaces import (
+    accepted_bounds,
+    check_observations,
+    check_starts,
+    observation_space,
+)
 from bayesqueue_gym.errors import InputError, SetupWarning
 from bayesqueue_gym.model.coverage import ONE_STATION, REORDERED, SHAPES, WHOLE_MODEL, Coverage
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
@@ -61,10 +66,12 @@ class BuiltInPolicy:
     table_range: TableRange | None = None
     loaded_for: Scenario | None = None
     """The scenario that a run was loaded for, if it was trained on another."""
+    tasks: tuple[Scenario, ...] = ()
+    """The set of tasks that the policy was trained on, if it was trained on a set."""
 
     def __init__(self, scenario: ScenarioLike, *, seed: int | None = None) -> None:
         self._scenario = load_scenario(scenario)
-        self.coverage.check(self._scenario)
+        self.coverage.check(self._scenario.without_truth())
         self._has_warned = False
         self.seed = None if seed is None else seed_key(seed)
         self.observation_space = observation_space(self.scenario)
@@ -81,11 +88,28 @@ class BuiltInPolicy:
             raise InputError("scenario: a policy is made for one problem. Make a new policy.")
         self._scenario = load_scenario(scenario)
 
+    def for_task(self, scenario: ScenarioLike) -> Self:
+        """The policy as it plays this scenario. It differs only if it was trained on a set."""
+        return self._remade_for(load_scenario(scenario)) if self.tasks else self
+
+    def _remade_for(self, scenario: Scenario) -> Self:
+        raise NotImplementedError
+
     def notes_on_range(self, observations: Array) -> list[str]:
         """A sentence, if some of these observations lie beyond the policy's table."""
         if self.table_range is None:
             return []
         return self.table_range.notes_on(self.scenario, observations, type(self).__name__)
+
+    def _for_each_state(self, observations: Any, work: Callable[[Array], Array]) -> Array:
+        """Check one observation or a batch, and give ``work``'s result for its rows that shape."""
+        array = check_observations(observations, self.scenario)
+        rows = array.reshape(-1, array.shape[-1])
+        check_starts(rows, self.scenario)
+        for note in self.notes_on_range(rows):
+            warnings.warn(note, SetupWarning, stacklevel=3)
+        results = work(rows)
+        return results.reshape(array.shape[:-1] + results.shape[1:])
 
     @contextlib.contextmanager
     def drawing_from(self, seeds: np.random.SeedSequence) -> Iterator[None]:
@@ -331,6 +355,14 @@ class CompiledPolicy(BuiltInPolicy, ABC):
     def _decide(
         self, observation: Any, rule: Callable[[], Any], starts: Any = None
     ) -> tuple[Array, Lanes]:
+        if self.tasks and not self._has_warned:
+            warnings.warn(
+                "This policy was trained on a set of tasks, and acts as on the first. For another, "
+                "call its for_task(scenario).",
+                SetupWarning,
+                stacklevel=3,
+            )
+            self._has_warned = True
         array = observation
         width = self._width
         is_float_array = type(array) is np.ndarray and array.dtype.kind == "f"

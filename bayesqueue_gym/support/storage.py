@@ -147,16 +147,16 @@ def write_json(path: Path, document: Mapping[str, Any]) -> None:
     write_text(path, json_text(document))
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    """Read what ``write_json`` wrote."""
+def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
+    """Read what ``write_json`` wrote, in any format version up to the ``newest``."""
     try:
         document = json.loads(path.read_bytes())
         version = document.pop("format_version")
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path}: missing or damaged ({error}).") from None
-    if version != FORMAT_VERSION:
+    if version not in range(FORMAT_VERSION, newest + 1):
         raise InputError(
-            f"{path}: format_version is {version!r}, and this release reads {FORMAT_VERSION}. "
+            f"{path}: format_version is {version!r}, and this release reads {newest}. "
             "Upgrade bayesqueue-gym."
         )
     return dict(document)

@@ -50,6 +50,8 @@ class Stack:
     base: Any
     """The vector under the layers, or None if the environment is a single one."""
     chains: list[Chain]
+    task: Scenario | None = None
+    """Of the environment's several tasks, only this one is played."""
 
     @classmethod
     def of(cls, env: Any) -> "Stack":
@@ -122,12 +124,18 @@ class Stack:
     @property
     def episode_length(self) -> int:
         """The most steps that an episode of the environment has."""
-        return int(min(self.core.horizon, self.limit or self.core.horizon))
+        horizon = self.options.steps_in(self.task or self.tasks[0])
+        return min(horizon, self.limit or horizon)
+
+    @property
+    def tasks(self) -> tuple[Scenario, ...]:
+        """The scenarios in their order. A list that every chain has is given once."""
+        lists = dict.fromkeys(chain.core.tasks for chain in self.chains)
+        return tuple(task for tasks in lists for task in tasks)
 
     @property
     def scenarios(self) -> list[Scenario]:
-        parts = (part for chain in self.chains for part in chain.core._simulator.parts)
-        return list(dict.fromkeys(part.scenario for part in parts))
+        return list(dict.fromkeys(self.tasks))
 
     @property
     def spaces(self) -> tuple[gymnasium.Space[Any], gymnasium.Space[Any]]:

@@ -44,6 +44,10 @@ def read_suite(suite: Any) -> tuple[str, tuple[Scenario, ...]]:
             raise InputError(
                 f"suite: {task.label} fixes a truth, so it has no optimum to score by."
             )
+        if task.is_misspecified:
+            raise InputError(
+                f"suite: {task.label} has a wrong prior, so no policy is its optimum. Use compare."
+            )
         tasks.append(task if task.name else task.model_copy(update={"name": f"task {number}"}))
     if len({task.name for task in tasks}) < len(tasks):
         raise InputError("suite: two tasks have the same name. Give each its own.")

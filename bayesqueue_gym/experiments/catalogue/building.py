@@ -24,6 +24,8 @@ from bayesqueue_gym.compiling.stages import compile_all_variants
 from bayesqueue_gym.engine.episodes import draw_episodes
 from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.envs.single import BayesQueueEnv
+from bayesqueue_gym.envs.task_features import TaskFeatures
+from bayesqueue_gym.envs.vector import BayesQueueVectorEnv
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.evaluation.estimate import evaluate
 from bayesqueue_gym.evaluation.steady_state import long_run
@@ -137,7 +139,9 @@ def _other_indices() -> None:
 
 
 def _optimum_of(**keys: Any) -> None:
-    _play(agents.ExactDPPolicy(_tiny(**keys)), sharpen=True)
+    policy = agents.ExactDPPolicy(_tiny(**keys))
+    _play(policy, sharpen=True)
+    policy.action_values(policy.scenario.first_observation)
 
 
 def _optima_beyond_the_paper() -> None:
@@ -148,6 +152,15 @@ def _optima_beyond_the_paper() -> None:
 def _bound() -> None:
     value_upper_bound(_tiny())
     hindsight_bound(_tiny())
+
+
+def _sets_of_tasks() -> None:
+    tasks = (_tiny(true_reward={"family": "beta", **_PRIORS["beta"]}), _tiny())
+    for observation in ("features", "events"):
+        envs = BayesQueueVectorEnv(2, tasks, observation=observation, draw_tasks=True)
+        envs.reset(seed=0)
+        envs.step(np.ones(2, np.int64))
+    TaskFeatures(tasks, detailed=True)
 
 
 def _streams() -> None:
@@ -172,6 +185,7 @@ _JOBS: list[Callable[[], None]] = [
     _rules,
     _ways_of_scoring,
     _streams,
+    _sets_of_tasks,
 ]
 
 

@@ -108,6 +108,11 @@ class Family(Section):
         """
         return -math.log1p(-discount)
 
+    @property
+    def sample_of_rewards(self) -> tuple[float, ...]:
+        """A family that can take these rewards can take all that this one pays."""
+        return 1e-12, 0.5, 1.5
+
     def statistic_of(self, reward: float) -> float:
         """What a reward that was seen adds to the total. ``ValueError`` says what is accepted."""
         if reward < 0:

@@ -16,6 +16,9 @@ class Formulas:
     def belief_from(self, a: float, b: float) -> tuple[float, float]:
         return a, b
 
+    def statistic(self, reward: float) -> float:
+        return reward
+
     def quick_reward(self, theta: float, key: Key) -> tuple[float, float]:
         return draw_reward(self, theta, key)  # type: ignore[no-any-return]
 
@@ -40,6 +43,9 @@ true_mean = method("true_mean")
 
 draw_reward = method("draw_reward")
 """(θ, key) → a reward and its statistic."""
+
+statistic = method("statistic")
+"""(reward) → the statistic of a reward that the family can take, whatever has drawn it."""
 
 quick_reward = method("quick_reward")
 """(θ, key) → what ``draw_reward`` gives, by a way that vectorizes but may give up."""

@@ -13,6 +13,9 @@ from bayesqueue_gym.model.fields import Amount
 from bayesqueue_gym.model.random_numbers import Key, as_uniform
 from bayesqueue_gym.support.arrays import Array
 
+_ROUNDING = 1e-5
+"""A reward within this share of ``high`` or ``low`` counts as that."""
+
 
 class HighLowFormulas(Formulas):
     high: float
@@ -20,6 +23,9 @@ class HighLowFormulas(Formulas):
 
     def true_mean(self, theta: float) -> float:
         return self.low + (self.high - self.low) * theta
+
+    def statistic(self, reward: float) -> float:
+        return 1.0 if reward * (1.0 - _ROUNDING) > self.low else 0.0
 
     def draw_reward(self, theta: float, key: Key) -> tuple[float, float]:
         """The statistic is 1 for ``high`` and 0 for ``low``."""
@@ -54,8 +60,12 @@ class HighLow(Family):
             raise ValueError(f"high: got {self.high:g}. Accepted: at least low, {self.low:g}.")
         return self
 
+    @property
+    def sample_of_rewards(self) -> tuple[float, ...]:
+        return self.high, self.low
+
     def statistic_of(self, reward: float) -> float:
         nearest = min(self.high, self.low, key=lambda level: abs(level - reward))
-        if not math.isclose(reward, nearest, rel_tol=1e-5):
+        if not math.isclose(reward, nearest, rel_tol=_ROUNDING):
             raise ValueError(f"high, {self.high:g}, or low, {self.low:g}")
         return float(nearest == self.high)

@@ -57,6 +57,10 @@ class Known(Family):
     def mean_range(self) -> tuple[float, float]:
         return self.mean, self.mean
 
+    @property
+    def sample_of_rewards(self) -> tuple[float, ...]:
+        return (self.mean,)
+
     def rules_out(self, truth: float) -> str | None:
         return "no truth, since a known reward has no hidden parameter"
 

@@ -39,6 +39,9 @@ class LognormalFormulas(_Parameters, Formulas):
         logarithm = theta + math.sqrt(self.noise_variance) * normal(key)
         return exp_minus(-logarithm), logarithm
 
+    def statistic(self, reward: float) -> float:
+        return math.log(reward)
+
     def update(self, mean: float, variance: float, count: float, total: float) -> Belief:
         gain = variance / (self.noise_variance + count * variance)
         return mean + gain * (total - count * mean), gain * self.noise_variance

@@ -128,6 +128,10 @@ class Poisson(GammaPrior):
     def belief_bounds(self) -> tuple[tuple[float, float], ...]:
         return (self.shape, UNBOUNDED), (self.rate, UNBOUNDED)
 
+    @property
+    def sample_of_rewards(self) -> tuple[float, ...]:
+        return 0.0, 1.0, 2.0
+
     def statistic_of(self, reward: float) -> float:
         if reward < 0 or not reward.is_integer():
             raise ValueError("a whole number of at least 0")

@@ -27,6 +27,7 @@ def solve_average(scenario: Scenario, tolerance: float | None = None) -> Average
     a ``tolerance`` that was given raises a ``ConvergenceError``.
     """
     aim = USUAL_TOLERANCE if tolerance is None else check_number("tolerance", tolerance, 1e-6, 1)
+    scenario = scenario.well_specified
     TabledOptimum.coverage.check(scenario)
     try:
         optimum = _solved(in_continuous_time(scenario.unnamed()), aim)

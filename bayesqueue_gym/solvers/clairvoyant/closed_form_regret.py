@@ -18,7 +18,16 @@ import numpy as np
 from bayesqueue_gym.compiling.elementary import as_float, exp_minus, one_minus_exp
 from bayesqueue_gym.compiling.jit import Mutable, fma, inline, kernel, select
 from bayesqueue_gym.compiling.records import Floats, Ints, Record, copy_fields, scratch
-from bayesqueue_gym.engine.state import Blocks, Classes, State, class_count, lane_count, true_rate
+from bayesqueue_gym.engine.state import (
+    SLOWEST,
+    Blocks,
+    Classes,
+    State,
+    class_count,
+    lane_count,
+    true_rate,
+)
+from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.hypotheses import Hypotheses
 from bayesqueue_gym.support.arrays import Array
 
@@ -261,6 +270,25 @@ class RankedAdvantages(NamedTuple):
 
     def write_places(self, state: State, counters: Array, places: Array) -> None:
         return
+
+    def values_at(self, scenario: Scenario, p: int, states: Array, choices: Array) -> Array:
+        """V_θ less the step's regret, by the two integrals at the top of ``closed_form.py``."""
+        network = scenario.network
+        gamma = scenario.discount_rate
+        present = states[:, network.class_of]
+        clearing = np.exp(-np.einsum("hsk,nk->nhs", self.decays, present))
+        # A member of a set has the decay log(1 + η/μ), and every set has a member.
+        service_rates = np.maximum(network.rates_at(self.hypotheses.means), SLOWEST)
+        etas = (np.expm1(self.decays) * service_rates[:, None]).max(axis=2)
+        values = (self.gaps * (1 / gamma - clearing / etas)).sum(axis=2)
+        is_left_out = np.dstack([np.ones_like(etas), self.decays == 0])[:, :, choices[:, 0]]
+        regrets = np.einsum("hs,nhs,hsn->nh", self.gaps, 1 - clearing, is_left_out)
+        # The reward rates count the holding costs that serving spares, so all are charged here.
+        waiting = states[:, : scenario.num_classes] + [
+            c.mean_arrival_rate / gamma for c in scenario.classes
+        ]
+        holding = waiting @ [c.holding_cost / gamma for c in scenario.classes]
+        return np.asarray(values - regrets / (scenario.step_rate + gamma) - holding[:, None])
 
     def add_advantages(
         self, p: int, h: int, weight: float, place: int, state: State, i: int, gains: Mutable[Array]

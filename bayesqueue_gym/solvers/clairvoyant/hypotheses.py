@@ -150,6 +150,29 @@ def weights_at(hypotheses: Hypotheses, means: Array) -> Array:
     return weights
 
 
+def weights_under(scenario: Scenario, hypotheses: Hypotheses, p: int, rows: Array) -> Array:
+    """(n, hypotheses of part p): the weights that average over the belief of each observation.
+
+    A value is taken as linear in a mean between two levels, and also beyond the outer ones.
+    """
+    nodes = hypotheses.nodes[slice(*hypotheses.firsts[FIRST_HYPOTHESIS, p : p + 2])]
+    weights = np.ones((len(rows), len(nodes)))
+    for column, j in enumerate(range(*hypotheses.firsts[FIRST_UNKNOWN, p : p + 2])):
+        u = hypotheses.unknowns[j]
+        family = scenario.network.unknowns[u].family
+        belief = rows[:, scenario.layout.beliefs[u]]
+        if family.two_valued:
+            by_node = np.column_stack([1 - belief, belief])
+        else:
+            levels = hypotheses.levels[j, : hypotheses.sizes[j]]
+            excess = family.expected_excess(belief[:, :1], belief[:, 1:], levels)
+            excess[:, 0] = [family.mean_at(a, b) - levels[0] for a, b in belief.tolist()]
+            excess[:, -1] = 0
+            by_node = -np.diff(-np.diff(excess) / np.diff(levels), prepend=1, append=0)
+        weights *= by_node[:, nodes[:, column]]
+    return weights
+
+
 def prior_chances(scenario: Scenario, hypotheses: Hypotheses) -> Array:
     """The mean of ``weights_at`` over the prior. Each density must be on a bounded range."""
     weights = np.ones(len(hypotheses.means))

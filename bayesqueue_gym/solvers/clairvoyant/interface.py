@@ -37,7 +37,10 @@ def regret_writer(regret: StepRegret) -> Closure:
 
 
 ActionValues = Any
-"""A named tuple with ``hypotheses``, the ``index`` of the parts, and the two methods below."""
+"""A named tuple with ``hypotheses``, the ``index`` of the parts, and the two methods below.
+
+Its method ``values_at(scenario, part, states, choices)`` gives Q_θ itself, in numpy. That has a row
+for each state with its choices, and a column for each of the part's hypotheses."""
 write_places = method("write_places")
 """(state, counters, places) writes ``places[part, lane]``, where ``add_advantages`` looks."""
 add_advantages = method("add_advantages")

@@ -25,6 +25,8 @@ _SHORTEST_NEW_START = 4
 @functools.lru_cache(maxsize=16)
 def _found(scenario: Scenario) -> Clairvoyant | str:
     """The scenario's clairvoyant, or the reason why it has none."""
+    if scenario.is_misspecified:
+        return _found(scenario.well_specified)
     kind = next((kind for kind in KINDS if kind.coverage.holds_for(scenario)), None)
     if kind is None:
         return KINDS[-1].coverage.objection(scenario)
@@ -66,9 +68,10 @@ def clairvoyant_value(scenario: ScenarioLike) -> tuple[float, float]:
 
 def stakes(scenario: Scenario) -> float:
     """The same as ``Clairvoyant.stakes``, but no table is solved for it."""
-    if PriorityClairvoyant.coverage.holds_for(scenario):
-        return clairvoyant_of(scenario).stakes()
-    return float(gross_value(scenario, scenario.network.prior_means))
+    world = scenario.well_specified
+    if PriorityClairvoyant.coverage.holds_for(world):
+        return clairvoyant_of(world).stakes()
+    return float(gross_value(world, world.network.prior_means))
 
 
 def averages_over_belief(scenario: Scenario) -> bool:

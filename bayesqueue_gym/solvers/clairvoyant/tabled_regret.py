@@ -24,6 +24,7 @@ from bayesqueue_gym.engine.chances import (
 )
 from bayesqueue_gym.engine.state import Blocks, Classes, State, lane_count
 from bayesqueue_gym.model.network import NONE
+from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.hypotheses import (
     FIRST_HYPOTHESIS,
     FIRST_UNKNOWN,
@@ -51,6 +52,23 @@ class Tables(NamedTuple):
 
     def write_places(self, state: State, counters: Array, places: Mutable[Array]) -> None:
         write_places(self.index[0], self.index[0].cap, state, counters, places)
+
+    def values_at(self, scenario: Scenario, p: int, states: Array, choices: Array) -> Array:
+        index = self.index[0]
+        present = states[:, : len(index.cap)]
+        excess = np.maximum(present - index.cap, 0)
+        capped = np.hstack([present - excess, states[:, len(index.cap) :]])
+        in_part = index.part_of_counter == p
+        rows = self.rows[index.first_place[p] + capped @ (index.stride * in_part)]
+        joint = choices @ (index.radix * (index.part_of_decision == p))
+        count = np.diff(self.hypotheses.firsts[FIRST_HYPOTHESIS])[p]
+        by_table = rows[:, None] + index.height[p] * np.arange(count)
+        entries = index.first_entry[p] + by_table * index.action_count[p] + joint[:, None]
+        costs = np.array([c.holding_cost for c in scenario.classes]) * in_part[: len(index.cap)]
+        waiting = (excess @ costs)[:, None] / scenario.discount_rate
+        return np.asarray(
+            self.values[index.first_value[p] + by_table] - self.regrets[entries] - waiting
+        )
 
     def add_advantages(
         self,

@@ -40,7 +40,7 @@ def regret_lower_bound(scenario: ScenarioLike, method: str = "relaxation") -> fl
             classes. It is simulated, and holds with 99% confidence.
     """
     bound = METHODS[check_choice("method", method, tuple(METHODS))]
-    problem = load_scenario(scenario)
+    problem = load_scenario(scenario).well_specified
     if method == "relaxation" and (reason := why_no_regret(problem)):
         warnings.warn(f"There is no regret: {reason}. Use value_upper_bound.", stacklevel=2)
         return math.nan
@@ -48,6 +48,7 @@ def regret_lower_bound(scenario: ScenarioLike, method: str = "relaxation") -> fl
 
 
 def best_bounds(scenario: Scenario) -> Bounds:
+    scenario = scenario.well_specified
     if why_no_regret(scenario):
         return Bounds(value=value_upper_bound(scenario) if RELAXATION.holds_for(scenario) else None)
     best_value = clairvoyant_value(scenario)[0]

@@ -99,13 +99,13 @@ class Optimum:
 
 
 def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Optimum:
-    """Solve the scenario with every θ drawn from its prior, or read the solution from the cache.
+    """Solve the scenario with every θ drawn from its true prior, or read that from the cache.
 
     ``tolerance`` is the bracket's width over its lower end, and missing it is an error. Left out,
     the aim is 1%, and a wider bracket, as valid as any, comes with a warning. A small scenario
     with other queues than the paper's then aims at 0.1%.
     """
-    problem = load_scenario(scenario).without_truth()
+    problem = load_scenario(scenario).well_specified.without_truth()
     aim = DEFAULT_TOLERANCE if tolerance is None else check_number("tolerance", tolerance, 1e-4, 1)
     optimum = _cached(problem.unnamed(), None if tolerance is None else aim, problem.label)
     if optimum.lower > (certified_regret(problem) or 0):
@@ -125,7 +125,8 @@ def solve_optimum(scenario: ScenarioLike, tolerance: float | None = None) -> Opt
 
 def certified_regret(scenario: Scenario) -> float | None:
     """The lower end of the scenario's bracket, if that has ever been solved here."""
-    if (key := _bound_key(scenario)) not in _certified and (stored := load_cached(key)):
+    key = _bound_key(scenario.well_specified)
+    if key not in _certified and (stored := load_cached(key)):
         _certified[key] = float(stored["lower"])
     return _certified.get(key)
 

@@ -140,6 +140,27 @@ class GeneralRule(NamedTuple):
                 take_best(index, p, state, memory, i)
         return True
 
+    def write_table(
+        self,
+        classes: Classes,
+        state: State,
+        memory: Mutable[GeneralMemory],
+        regrets: Mutable[Array],
+    ) -> None:
+        solution = self.solution
+        index = self.solution.index[0]
+        places = scratch((index.height, state.time), np.int64)
+        write_places(index, index.cap, state, state.shown_counters, places)
+        for p in range(len(index.height)):
+            for i in range(lane_count(state)):
+                if locate(solution.grid, p, classes, state, memory, i):
+                    # All pairs of a row share its table, and at least one pair is possible.
+                    pair = -1
+                    for joint in range(index.action_count[p]):
+                        pair = max(pair, _pair_at(solution, p, places[p, i], joint))
+                    first = solution.firsts[pair, _TABLE_ROW]
+                    regrets[i] += read(solution.table, first, memory, i, len(state.mean) + p)
+
 
 @inline
 def _write_advantages(

@@ -203,7 +203,7 @@ def _draw_episode(
     constants = class_constants(scenario)
     states = Blocks(scenario, 1, single=True).allocate_states()
     states["seed"] = random.integers(2**63)
-    reset_lanes(constants, states, np.ones(1, np.bool_), True)
+    reset_lanes(constants, constants, states, np.ones(1, np.bool_), True)
     beliefs = np.zeros((len(served), 3, most + 1))
     _follow_beliefs(constants, states, beliefs)
     return arrivals, beliefs

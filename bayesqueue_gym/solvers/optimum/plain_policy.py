@@ -146,6 +146,18 @@ class PlainRule(NamedTuple):
         serve_best(state, memory)
         return True
 
+    def write_table(
+        self, classes: Classes, state: State, memory: Mutable[PlainMemory], regrets: Mutable[Array]
+    ) -> None:
+        solution = self.solution
+        lanes = scratch(state.time, np.int64)
+        places = scratch(state.time, np.int64)
+        _write_places(solution, state, places)
+        for j in range(_list_unsettled(solution, classes, state, memory, lanes)):
+            i = lanes[j]
+            first = solution.rows[places[i]] * solution.width
+            regrets[i] = read(solution.table, first, memory, i, len(state.mean))
+
 
 @inline
 def _shrink_queues(solution: PlainSolution, state: State, i: int, lengths: Mutable[Array]) -> int:

@@ -61,7 +61,7 @@ def relaxed_regret(problem: Scenario) -> float:
 
 def value_upper_bound(scenario: ScenarioLike) -> float:
     """A value that no policy can exceed, averaged over the prior."""
-    problem = load_scenario(scenario)
+    problem = load_scenario(scenario).well_specified
     RELAXATION.check(problem)
     return _cached(problem.unnamed())
 
