@@ -9,7 +9,7 @@ from bayesqueue_gym.support.tables import markdown_table
 from bayesqueue_gym.support.threads import thread_count
 
 PARTS = ("simulation", "networks", "rates", "policies", "index", "solvers", "learning", "logs")
-PARTS += ("cold", "kept", "scaling")
+PARTS += ("tasks", "cold", "kept", "scaling")
 
 sys.stdout.reconfigure(errors="backslashreplace")  # Some rows have Greek letters.
 chosen = [check_choice("part", part, PARTS) for part in sys.argv[1:]] or PARTS

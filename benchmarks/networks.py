@@ -70,6 +70,28 @@ def ciw_events() -> float:
     return simulation.nodes[0].number_of_individuals + services_done
 
 
+def our_variable_events() -> float:
+    """One server at a load of 0.7, whose mean service is 1.8 or 0.2 with equal chances."""
+    shape = {"family": "hyperexponential", "chances": [0.5, 0.5], "means": [1.8, 0.2]}
+    queue = {"arrival_rate": 0.7, "service_rate": 1, "service_shape": shape}
+    queue["reward"] = {"family": "known", "mean": 1}
+    policy = PriorityPolicy({"discount_rate": 0.1, "classes": [queue]}, [1])
+    return 2 * 0.7 * long_run(policy, duration=3e7).duration
+
+
+def ciw_variable_events() -> float:
+    import ciw
+
+    theirs = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(0.7)],
+        service_distributions=[ciw.dists.HyperExponential([1 / 1.8, 1 / 0.2], [0.5, 0.5])],
+        number_of_servers=[1],
+    )
+    ciw.seed(0)
+    (simulation := ciw.Simulation(theirs)).simulate_until_max_time(4e4)
+    return simulation.nodes[0].number_of_individuals + len(simulation.get_all_records())
+
+
 def line(count: int) -> Any:
     names = [str(k) for k in range(count)]
     return {
@@ -95,7 +117,7 @@ def peak_of_line(count: int) -> int:
 
 
 def races() -> Iterator[Race]:
-    for preset, target in (("criss-cross", 3), ("branches", 2)):
+    for preset, target in (("criss-cross", 3), ("branches", 2), ("dispatch", 2.5)):
         ours, theirs = (
             single_steps(gym.make(ID, scenario=preset)),
             single_steps(gym.make("CartPole-v1")),
@@ -107,6 +129,15 @@ def races() -> Iterator[Race]:
     policy, units = PriorityPolicy("reentrant", ORDER), ("events", "events")
     work = "long_run of a priority rule, reentrant"
     yield race(work, lambda: our_events(policy), "Ciw", ciw_events, 500, 3, units)
+    yield race(
+        "long_run with hyperexponential service",
+        our_variable_events,
+        "Ciw",
+        ciw_variable_events,
+        300,
+        3,
+        units,
+    )
     long, short = (vector_steps(gym.make_vec(ID, 256, scenario=line(n)), 300) for n in (100, 10))
     yield race("vector step, a line of 100 stations", long, "of 10", short, 1 / 12)
     large, small = map(peak_of_line, (100, 10))

@@ -15,6 +15,7 @@ from scipy import stats
 
 from bayesqueue_gym import agents, compare, draw_scenarios, evaluate, load_scenario, long_run
 from bayesqueue_gym.envs.features import ClassFeatures
+from bayesqueue_gym.envs.prior_mixture import PriorMixture
 from bayesqueue_gym.envs.task_features import TaskFeatures
 from bayesqueue_gym.errors import InputError, SetupWarning, UnsupportedError
 from bayesqueue_gym.train import load_policy, make_sb3_env, resume, train
@@ -26,6 +27,18 @@ PRIOR = "classes[2].reward.prior"
 BASE = scenario(0.3, queue(1.5, 3, known(10)), queue(1.5, 3, two_point(20, 2, 0.7, 0.3)))
 RANGES = {PRIOR: (0.1, 0.9), "classes[1].arrival_rate": (0.5, 2), "classes[1].reward.mean": (8, 14)}
 TASKS = draw_scenarios(BASE, RANGES, count=5)
+FOR_LEARNERS = {"observation": "features", "reward": "regret", "reward_scale": "auto"}
+BOTH_PRIORS = {PRIOR: (0.1, 0.9), "classes[2].true_reward.prior": (0.1, 0.9)}
+SETS = {
+    "rates": (BASE, RANGES, FOR_LEARNERS, False),
+    "events": (BASE, RANGES, {"observation": "events"}, False),
+    "likelihoods": (BASE, {"classes[2].reward.p_good": (0.6, 0.9)}, {}, False),
+    "priors": (BASE, {PRIOR: (0.1, 0.9)}, FOR_LEARNERS, True),
+    "wrong priors": ("impatient", BOTH_PRIORS, {"reward": "regret"}, True),
+    "densities": ("beta", {"classes[2].reward.alpha": (1, 5)}, {"observation": "events"}, True),
+    "speeds": ("unknown-speed", {"classes[2].service_rate.prior": (0.1, 0.9)}, FOR_LEARNERS, True),
+}
+"""Each has a scenario, ranges, options, and whether its tasks differ only in their priors."""
 
 
 def test_draws_are_even_and_repeatable_and_change_nothing_else():
@@ -101,15 +114,29 @@ def test_tasks_are_drawn_evenly_and_the_checker_passes():
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("mode", list(gym.vector.AutoresetMode)[:2])
-def test_a_vector_that_draws_equals_single_environments(mode):
-    options = {"scenario": TASKS, "horizon": 6, "observation": "features"}
-    ours = gym.make_vec(ID, 3, draw_tasks=True, autoreset_mode=mode, **options)
-    theirs = gym.vector.SyncVectorEnv([lambda: gym.make(ID, **options)] * 3, autoreset_mode=mode)
+@pytest.mark.parametrize("draws", [False, True])
+@pytest.mark.parametrize("name", SETS)
+def test_a_vector_equals_single_environments(name, draws, mode):
+    base, ranges, options, shares_lanes = SETS[name]
+    tasks = draw_scenarios(base, ranges, count=3)
+    options = options | {"horizon": 12, "render_mode": "ansi"}
+    ours = gym.make_vec(ID, 4, scenario=tasks, draw_tasks=draws, autoreset_mode=mode, **options)
+    assert isinstance(ours._simulator, PriorMixture) == shares_lanes
+    singles = [tasks if draws else tasks[i % 3] for i in range(4)]
+    theirs = gym.vector.SyncVectorEnv(
+        [lambda s=s: gym.make(ID, scenario=s, **options) for s in singles],
+        autoreset_mode=mode,
+        observation_mode="different",
+    )
     assert data_equivalence(ours.reset(seed=2), theirs.reset(seed=2), True)
-    for actions in np.random.default_rng(0).integers(3, size=(40, 3)):
+    for t, actions in enumerate(np.random.default_rng(0).integers(3, size=(40, 4))):
         assert data_equivalence(ours.step(actions), theirs.step(actions), True)
+        if t == 20:
+            ours = pickle.loads(pickle.dumps(ours))
+    assert ours.render() == theirs.render()
+    assert ours.get_attr("scenario") == theirs.get_attr("scenario")
     with pytest.raises(InputError, match="action"):
-        ours.step(np.array([0, 1, 3]))
+        ours.step(np.array([0, 1, 2, 3]))
 
 
 def test_memory_stays_bounded_and_no_table_is_solved_again(monkeypatch):

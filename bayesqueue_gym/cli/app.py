@@ -98,6 +98,8 @@ for _command in (
     experiments.reproduce,
     experiments.load_study,
     experiments.gap_study,
+    experiments.prior_study,
+    experiments.task_study,
 ):
     app.command()(_guarded(_command))
 app.command("compile")(_guarded(building.compile_ahead))

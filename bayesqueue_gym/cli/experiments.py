@@ -1,4 +1,4 @@
-"""The commands ``benchmark``, ``sweep``, ``reproduce``, ``load-study`` and ``gap-study``."""
+"""The commands ``benchmark``, ``sweep``, ``reproduce``, and those of the studies."""
 
 import contextlib
 import json as json_module
@@ -139,3 +139,32 @@ def gap_study(
     from bayesqueue_gym.experiments.studies.gap_study import run_study
 
     print(run_study(out, scenarios, seed, episodes))
+
+
+Seeds = Annotated[int, Option(help="How many runs of ppo to train.")]
+Steps = Annotated[int, Option(help="The steps of each run.")]
+
+
+def prior_study(
+    out: RequiredOut,
+    seeds: Seeds = 3,
+    steps: Steps = 2_000_000,
+    episodes: Annotated[int, Option(help="Episodes for each policy and prior.")] = 4_000,
+) -> None:
+    """Score Whittle, Thompson and a ppo trained over priors, as the prior gets more wrong."""
+    from bayesqueue_gym.experiments.studies.prior_study import run_study
+
+    print(run_study(out, seeds, steps, episodes))
+
+
+def task_study(
+    out: RequiredOut,
+    seeds: Seeds = 3,
+    steps: Steps = 2_000_000,
+    episodes: Annotated[int, Option(help="Episodes for each policy and task.")] = 500,
+    tasks: Annotated[int, Option(min=1, max=64, help="The tasks in each group.")] = 8,
+) -> None:
+    """Train ppo on some tasks, and score it beside the rules on others."""
+    from bayesqueue_gym.experiments.studies.task_study import run_study
+
+    print(run_study(out, seeds, steps, episodes, tasks))

@@ -7,7 +7,7 @@ from bayesqueue_gym.compiling.jit import Mutable, inline, kernel
 from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.clock import start_clock, stop_clock
 from bayesqueue_gym.engine.dispatch import with_family
-from bayesqueue_gym.engine.state import Classes, State, true_rate
+from bayesqueue_gym.engine.state import Classes, State, block_width, true_rate
 from bayesqueue_gym.model import random_numbers
 from bayesqueue_gym.model.families import formulas
 from bayesqueue_gym.model.random_numbers import Key, branch, uniform
@@ -58,10 +58,11 @@ def begin_episode(classes: Classes, state: Mutable[State], i: int) -> None:
 
 
 @kernel
-def draw_task(states: Array, count: int) -> int:
-    """Draw one of ``count`` tasks for the next episode of the first lane's seed."""
-    state = states[0]
-    return int(count * uniform(branch(state.seed[0], _TASKS), state.episode[0]))
+def draw_task(states: Array, lane: int, count: int) -> int:
+    """Draw one of ``count`` tasks for a lane's next episode. It depends only on the lane's seed."""
+    block, i = divmod(lane, block_width(states[0]))
+    state = states[block]
+    return int(count * uniform(branch(state.seed[i], _TASKS), state.episode[i]))
 
 
 @with_family

@@ -13,58 +13,50 @@ from gymnasium import spaces
 
 from bayesqueue_gym.compiling.closures import Closure, call_each
 from bayesqueue_gym.compiling.jit import Pinned
+from bayesqueue_gym.engine.starting import draw_task
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.options import Options
 from bayesqueue_gym.envs.simulator import Simulator, Step, Stepper
-from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.model.tasks import Tasks, check_alike
-from bayesqueue_gym.support import progress
+from bayesqueue_gym.envs.spaces import refuse_starts
+from bayesqueue_gym.model.tasks import Tasks
 from bayesqueue_gym.support.arrays import Array
 
 _STEP, _OBSERVE, _ENCODE = range(3)
 """These number the closures of ``Simulator.closures``."""
 
 
+def space_around(simulators: Sequence[Simulator]) -> spaces.Box:
+    """Return the least space that holds the observations of them all."""
+    return spaces.Box(
+        np.min([each.space.low for each in simulators], axis=0),
+        np.max([each.space.high for each in simulators], axis=0),
+    )
+
+
 class Mixture(Stepper):
     """A mixture deals its tasks like cards: of n, lane i has number i mod n for good.
 
-    It has the methods of ``Simulator``, and a part for each task.
+    It has the methods of ``Simulator``, and a part for each task. ``originals`` has a simulator of
+    one lane for each task.
     """
 
-    def __init__(self, count: int, tasks: Tasks, options: Options) -> None:
-        if len(tasks) > count:
-            raise InputError(
-                f"scenario: got a list of {len(tasks):,}. Accepted: from 1 to num_envs, "
-                f"{count:,}, so that each has an environment. Or pass draw_tasks=True."
-            )
-        sizes = [len(range(j, count, len(tasks))) for j in range(len(tasks))]
-        self.parts = self._prepare(count, tasks, options, sizes)
+    def __init__(self, count: int, originals: Sequence[Simulator]) -> None:
+        self.count = count
+        self.actions = originals[0].actions
+        self.options = originals[0].options
+        self.regret_info = all(original.regret_info for original in originals)
+        self.space = space_around(originals)
+        self.parts = self._first_parts(originals)
         self._bind()
 
-    def _prepare(
-        self, count: int, tasks: Tasks, options: Options, sizes: Sequence[int]
-    ) -> list[Simulator]:
-        """Set up what the tasks share, and return a simulator of each, with so many lanes."""
-        check_alike(tasks)
-        simulators = []
-        with progress.task(f"Preparing {len(tasks):,} tasks", len(tasks)) as advance:
-            for size, task in zip(sizes, tasks, strict=True):
-                simulators.append(Simulator(size, task, options))
-                advance(1)
-                if simulators[-1].space.shape != simulators[0].space.shape:
-                    raise InputError(
-                        f"scenario: {task.label} and {tasks[0].label} have features of different "
-                        "shapes. Accepted: scenarios that agree in whether they lose customers."
-                    )
-        self.count = count
-        self.actions = tasks[0].actions
-        self.options = options
-        self.regret_info = all(each.regret_info for each in simulators)
-        self.space = spaces.Box(
-            np.min([each.space.low for each in simulators], axis=0),
-            np.max([each.space.high for each in simulators], axis=0),
-        )
-        return simulators
+    def _first_parts(self, originals: Sequence[Simulator]) -> list[Simulator]:
+        parts = []
+        for number, original in enumerate(originals):
+            size = len(range(number, self.count, len(originals)))
+            parts.append(
+                original if size == 1 else Simulator(size, original.scenario, self.options)
+            )
+        return parts
 
     def _bind(self) -> None:
         """Gather the parts' closures. To those, the lanes of each part lie together."""
@@ -174,14 +166,13 @@ class DrawnMixture(Mixture):
 
     task_of_lane: Array
 
-    def __init__(self, count: int, tasks: Tasks, options: Options) -> None:
-        self._originals = self._prepare(count, tasks, options, [1] * len(tasks))
-        """Each task has this simulator, which never runs. The parts are copies of these."""
+    def _first_parts(self, originals: Sequence[Simulator]) -> list[Simulator]:
+        self._originals = originals
+        """These never run. The parts are copies of them."""
         self._spares: dict[int, list[Simulator]] = {}
         """Parts that are out of use are kept by task, since a new copy takes long to make."""
-        self.task_of_lane = np.arange(count) % len(tasks)
-        self.parts = [copy.copy(self._originals[task]) for task in self.task_of_lane]
-        self._bind()
+        self.task_of_lane = np.arange(self.count) % len(originals)
+        return [copy.copy(originals[task]) for task in self.task_of_lane.tolist()]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_spares": {}, "task_of_lane": self.task_of_lane.tolist()}
@@ -200,14 +191,11 @@ class DrawnMixture(Mixture):
             original.configure(options)
 
     def check_starts(self, starts: Array) -> None:
-        raise InputError(
-            "options: an observation belongs to one task, and this environment draws its task. "
-            "Make an environment of that task."
-        )
+        refuse_starts()
 
     def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
         for lane in np.flatnonzero(chosen).tolist():
-            task = self.parts[lane].draw_task(len(self._originals))
+            task = draw_task(self.parts[lane].states, 0, len(self._originals))
             if task != self.task_of_lane[lane]:
                 self._switch(lane, task)
         return super().reset(chosen)

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from bayesqueue_gym.compiling.jit import Pinned
 from bayesqueue_gym.compiling.records import allocate, private, record_type
 from bayesqueue_gym.engine.constants import class_constants
 from bayesqueue_gym.engine.observing import load_observations, observe_blocks, observe_part
-from bayesqueue_gym.engine.starting import draw_task
 from bayesqueue_gym.engine.state import Blocks
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.encoders import encoder
@@ -21,6 +21,7 @@ from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.spaces import check_starts, observation_space
 from bayesqueue_gym.envs.watching import open_watch, report_read
 from bayesqueue_gym.errors import SetupWarning, TooLargeError, check_choice, check_integer
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.solvers.clairvoyant.interface import Clairvoyant, regret_writer
 from bayesqueue_gym.solvers.clairvoyant.solving import (
@@ -46,6 +47,16 @@ def seed_key(seed: object) -> int:
     if whole < 2**64:
         return whole
     return int(np.random.SeedSequence(whole).generate_state(1, np.uint64)[0])
+
+
+def _leaves(held: Any) -> Iterator[Any]:
+    """Yield what nested tuples of arrays and numbers hold, in a form that compares exactly."""
+    yield type(held)
+    if isinstance(held, tuple):
+        for member in held:
+            yield from _leaves(member)
+    else:
+        yield np.shape(held), np.asarray(held).tobytes()
 
 
 class Stepper(ABC):
@@ -157,7 +168,7 @@ class Simulator(Stepper):
 
     def __copy__(self) -> "Simulator":
         """A shallow copy shares all that is constant, and has episodes of its own."""
-        twin = object.__new__(Simulator)
+        twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         twin._make_private()
         return twin
@@ -200,7 +211,7 @@ class Simulator(Stepper):
 
     def check_starts(self, starts: Array) -> None:
         """Refuse impossible starts, and make the clairvoyant's tables reach the others."""
-        check_starts(starts, self.scenario)
+        self._check_each_start(starts)
         if not any(self._wanted):
             return
         try:
@@ -224,14 +235,26 @@ class Simulator(Stepper):
             self._refresh(np.ones(self.count, np.bool_))
             self._bind()
 
+    def _check_each_start(self, starts: Array) -> None:
+        check_starts(starts, self.scenario)
+
     def _refresh(self, chosen: Array) -> None:
         if self._clairvoyant:
             true_regret, _ = self._regrets
             self._clairvoyant.refresh(true_regret, self.blocks, self.states, chosen)
 
-    def draw_task(self, count: int) -> int:
-        """Draw the task of the first lane's next episode, which depends only on its seed."""
-        return draw_task(self.states, count)
+    def steps_as(self, other: "Simulator") -> bool:
+        """Whether the two would take the same steps from the same state, whatever their priors."""
+        return all(x == y for x, y in zip(self._step_bytes(), other._step_bytes(), strict=False))
+
+    def _step_bytes(self) -> Iterator[Any]:
+        """Yield all that a step reads, but no prior. Each type comes before its content."""
+        for constants in (self.constants, self._world):
+            blank = constants.copy()
+            blank["prior"] = blank["service_rate"][:, self.scenario.network.rate_of != NONE] = 0
+            yield [blank[name].tobytes() for name in blank.dtype.names or ()]
+        yield self.scenario.may_idle, self.scenario.network.menus
+        yield from _leaves(tuple(self._regrets))
 
     def take_over(self, other: "Simulator") -> None:
         """Go on with the episodes of another simulator's seeds. Both have one lane."""
@@ -246,8 +269,15 @@ class Simulator(Stepper):
         self._reset_under = open_watch()
         if starts is not None:
             load_observations(self.constants, self.states, starts.copy(), chosen)
-        stepping.reset_lanes(self.constants, self._world, self.states, chosen, starts is None)
+        self._begin_episodes(chosen, starts is None)
         self._refresh(chosen)
+
+    def _begin_episodes(self, chosen: Array, from_start: bool) -> None:
+        self.begin_in(self.states, chosen, from_start)
+
+    def begin_in(self, states: Array, chosen: Array, from_start: bool) -> None:
+        """Begin episodes under this scenario's priors, in states that may be another's."""
+        stepping.reset_lanes(self.constants, self._world, states, chosen, from_start)
 
     def reset(self, chosen: Array, starts: Array | None = None) -> tuple[Array, Array]:
         """``begin``, and return every lane's observation and mask."""
@@ -293,5 +323,6 @@ class Simulator(Stepper):
         self.report_read()
         text = check_choice("render_mode", mode, RENDER_MODES) == "ansi"
         block, i = divmod(lane, self.blocks.width)
+        parts = self.parts
         draw = rendering.as_text if text else rendering.as_image
-        return draw(self.scenario, self.states[block], i)
+        return draw(parts[lane % len(parts)].scenario, self.states[block], i)

@@ -9,11 +9,12 @@ import numpy as np
 
 from bayesqueue_gym.envs.attributes import Attributes
 from bayesqueue_gym.envs.metering import METERS, report_steps
-from bayesqueue_gym.envs.mixture import DrawnMixture, Mixture
+from bayesqueue_gym.envs.mixture import Mixture
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.spaces import read_starts
 from bayesqueue_gym.envs.stepping import BAD_ACTION, REGRET, REWARD, TERMINATED, TRUNCATED
+from bayesqueue_gym.envs.task_sets import simulator_of_tasks
 from bayesqueue_gym.errors import check_choice
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.tasks import load_tasks
@@ -88,7 +89,7 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         self.metadata = dict(self.metadata)
         self.render_mode = render_mode
         if isinstance(scenario, list | tuple):
-            self._install(DrawnMixture(1, load_tasks(scenario), options))
+            self._install(simulator_of_tasks(1, load_tasks(scenario), options, draws=True))
         else:
             self._install(Simulator(1, load_scenario(scenario), options))  # type: ignore[arg-type]
         self.observation_space = self._simulator.space

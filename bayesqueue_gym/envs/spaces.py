@@ -120,6 +120,13 @@ def check_starts(starts: Array, scenario: Scenario) -> None:
         )
 
 
+def refuse_starts() -> None:
+    raise InputError(
+        "options: an observation belongs to one task, and this environment draws its task. Make an "
+        "environment of that task."
+    )
+
+
 def read_starts(options: Any, count: int, scenario: Scenario) -> Array | None:
     """Return the observation in the options of ``reset``, with a row for each environment."""
     if not options:

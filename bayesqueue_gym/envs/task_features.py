@@ -1,4 +1,4 @@
-"""The features of a batch of observations, each of which belongs to its own task."""
+"""The features of a batch of observations or of lanes, each of which belongs to its own task."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from bayesqueue_gym.compiling.jit import Mutable
 from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.constants import class_constants
 from bayesqueue_gym.engine.observing import load_observation
-from bayesqueue_gym.engine.state import Blocks
+from bayesqueue_gym.engine.state import Blocks, block_width
 from bayesqueue_gym.envs.features import ClassFeatures, write_rows
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.tasks import Tasks
@@ -50,3 +50,27 @@ def _write_one(bound: Mutable[Bound], row: int, arrays: Mutable[tuple[Array, Arr
     observations, features = arrays
     load_observation(constants[0], states[0], 0, observations[row])
     write_rows(constants, scales, states, False, row, features)
+
+
+def closure_of_lanes(features: ClassFeatures) -> Closure:
+    """Return a closure for ``call_each`` that gives one lane of some states these features."""
+    lane = Blocks(features.scenario, 1, single=True).allocate_states()
+    return Closure(_write_of_lane, class_constants(features.scenario), features.scales, lane)
+
+
+@stage
+def _write_of_lane(bound: Mutable[Bound], lane: int, arrays: Mutable[tuple[Array, Array]]) -> None:
+    """Features are written for a whole block, so the lane is first copied into one of its own."""
+    constants, scales, alone = values_of(bound)
+    states, features = arrays
+    block, i = divmod(lane, block_width(states[0]))
+    state = states[block]
+    copy = alone[0]
+    for counter in range(len(state.counters)):
+        copy.counters[counter, 0] = state.counters[counter, i]
+    for u in range(len(state.mean)):
+        copy.belief[0, u, 0] = state.belief[0, u, i]
+        copy.belief[1, u, 0] = state.belief[1, u, i]
+    copy.slot[0] = state.slot[i]
+    copy.place[0] = state.place[i]
+    write_rows(constants, scales, alone, True, lane, features)

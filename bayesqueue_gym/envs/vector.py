@@ -11,12 +11,13 @@ from gymnasium.vector.utils import batch_space
 
 from bayesqueue_gym.envs import stepping
 from bayesqueue_gym.envs.attributes import PER_SCENARIO, Attributes, check_generator
-from bayesqueue_gym.envs.mixture import DrawnMixture, Mixture
+from bayesqueue_gym.envs.mixture import Mixture
 from bayesqueue_gym.envs.options import RENDER_MODES, Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
 from bayesqueue_gym.envs.single import BayesQueueEnv
 from bayesqueue_gym.envs.spaces import read_starts
 from bayesqueue_gym.envs.stepping import REGRET, REWARD, TERMINATED, TRUNCATED
+from bayesqueue_gym.envs.task_sets import simulator_of_tasks
 from bayesqueue_gym.errors import InputError, check_choice, check_flag, check_integer, shorten
 from bayesqueue_gym.model.fields import canonical
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
@@ -80,9 +81,9 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         self.metadata = dict(self.metadata)
         self.render_mode = render_mode
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
-        kind = DrawnMixture if check_flag("draw_tasks", draw_tasks) else Mixture
+        draw_tasks = check_flag("draw_tasks", draw_tasks)
         if isinstance(scenario, list | tuple):
-            self._install(kind(count, load_tasks(scenario), options))
+            self._install(simulator_of_tasks(count, load_tasks(scenario), options, draw_tasks))
         elif draw_tasks:
             raise InputError("draw_tasks: it needs a list of scenarios to draw from.")
         else:

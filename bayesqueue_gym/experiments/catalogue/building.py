@@ -9,6 +9,7 @@ the stages that its kernels could call and did not, such as the ones for other r
 """
 
 import functools
+import itertools
 import multiprocessing
 import signal
 import warnings
@@ -156,8 +157,8 @@ def _bound() -> None:
 
 def _sets_of_tasks() -> None:
     tasks = (_tiny(true_reward={"family": "beta", **_PRIORS["beta"]}), _tiny())
-    for observation in ("features", "events"):
-        envs = BayesQueueVectorEnv(2, tasks, observation=observation, draw_tasks=True)
+    for drawn, observation in itertools.product((tasks, tasks[1:]), ("features", "events")):
+        envs = BayesQueueVectorEnv(2, drawn, observation=observation, draw_tasks=True)
         envs.reset(seed=0)
         envs.step(np.ones(2, np.int64))
     TaskFeatures(tasks, detailed=True)
