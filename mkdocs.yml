@@ -63,6 +63,10 @@ nav:
       - unknown-rates.md
       - working-day.md
       - limits.md
+  - Robustness, transfer and planning:
+      - wrong-priors.md
+      - task-sets.md
+      - planning.md
   - Your own system:
       - logs.md
       - fitting.md

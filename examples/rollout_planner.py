@@ -1,60 +1,73 @@
-"""A planner that looks one step ahead, and then plays Whittle's policy out in ``BeliefModel``.
+"""Rollout over Whittle's policy: take the action that is best if Whittle plays on after it.
 
 python examples/rollout_planner.py
 """
 
-import functools
 import time
 
 import numpy as np
+from scipy import sparse
 
 from bayesqueue_gym import BeliefModel, compare
 from bayesqueue_gym.agents import WhittlePolicy
 
 
 class RolloutPlanner:
-    def __init__(self, scenario, rollouts=512, last_weight=0.05):
+    """It rolls out every path at once, with its exact chance. Sampled paths would be too noisy."""
+
+    def __init__(self, scenario):
         self.model = BeliefModel(scenario)
         self.base = WhittlePolicy(scenario, seed=0)
-        self.rollouts = rollouts
-        self.depth = self.model.scenario.steps_until(last_weight)
-        self.steps = 0
-        # The same states come up again and again, so each is worked out once.
-        self.value = functools.cache(self.value)
-        self.choose = functools.cache(self.choose)
+        self.states = [key(self.model.scenario.first_observation)]
+        self.numbers = {self.states[0]: 0}
+        # The list of states grows while this loop runs, until it has all that can be reached.
+        self.outcomes = [self.expand(state) for state in self.states]
+        values = self.roll_out()
+        self.choices = [max(each, key=lambda a: worth(each[a], values)) for each in self.outcomes]
 
-    def value(self, state):
-        """What the base policy earns from a state. Every state's rollouts meet the same luck."""
-        observations = np.tile(state, (self.rollouts, 1))
-        total = 0.0
-        for step in range(self.depth):
-            actions, _ = self.base.predict(observations)
-            observations, rewards = self.model.sample(observations, actions, seed=step)
-            total += self.model.discount_factor ** (step + 1) * rewards.mean()
-        self.steps += self.rollouts * self.depth
-        return total
+    def expand(self, state):
+        """For each allowed action, list the chance, next state's number and reward of outcomes."""
+        outcomes = {action: [] for action in np.flatnonzero(self.model.action_masks(state))}
+        for action, found in outcomes.items():
+            for chance, after, reward in self.model.successors(state, action):
+                if self.numbers.setdefault(key(after), len(self.states)) == len(self.states):
+                    self.states.append(key(after))
+                found.append((chance, self.numbers[key(after)], reward))
+        return outcomes
 
-    def action_value(self, state, action):
-        outcomes = self.model.successors(state, action)
-        return sum(chance * (paid + self.value(key(after))) for chance, after, paid in outcomes)
-
-    def choose(self, state):
-        allowed = np.flatnonzero(self.model.action_masks(state))
-        if len(allowed) == 1:
-            return allowed[0]
-        return max(allowed, key=lambda action: self.action_value(state, action))
+    def roll_out(self):
+        """Return what the base policy earns from each state, over an episode's horizon."""
+        moves = sparse.lil_array((len(self.states),) * 2)
+        rewards = np.zeros(len(self.states))
+        for number, action in enumerate(self.base.predict(self.states)[0]):
+            for chance, after, reward in self.outcomes[number][action]:
+                moves[number, after] += chance
+                rewards[number] += chance * reward
+        moves = moves.tocsr()
+        values = np.zeros(len(self.states))
+        for _ in range(self.model.scenario.horizon):
+            values = self.model.discount_factor * (rewards + moves @ values)
+        return values
 
     def predict(self, observations):
-        return np.array([self.choose(key(observation)) for observation in observations])
+        return np.array([self.choice_at(key(observation)) for observation in observations])
+
+    def choice_at(self, state):
+        is_known = state in self.numbers
+        return self.choices[self.numbers[state]] if is_known else self.base.predict(state)[0]
 
 
 def key(observation):
     """Beliefs that agree to two decimals count as one state."""
-    return tuple(np.round(observation.tolist(), 2))
+    return tuple(round(float(entry), 2) for entry in observation)
+
+
+def worth(outcomes, values):
+    return sum(chance * (reward + values[after]) for chance, after, reward in outcomes)
 
 
 if __name__ == "__main__":
-    planner = RolloutPlanner("impatient")
     start = time.perf_counter()
-    print(compare({"rollout": planner, "whittle": planner.base}, "impatient", episodes=500))
-    print(f"It took {planner.steps:,} steps of the model, and {time.perf_counter() - start:.0f} s.")
+    planner = RolloutPlanner("impatient")
+    print(f"Planning took {time.perf_counter() - start:.1f} s, for {len(planner.states):,} states.")
+    print(compare({"rollout": planner, "whittle": planner.base}, "impatient", episodes=2_000))

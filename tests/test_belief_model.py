@@ -8,8 +8,10 @@ import pytest
 from quantecon.markov import DiscreteDP
 from scipy import stats
 
-from bayesqueue_gym import BeliefModel, agents, clairvoyant_value, load_scenario
+from bayesqueue_gym import BeliefModel, agents, clairvoyant_value, evaluate, load_scenario
 from bayesqueue_gym.errors import InputError, TooLargeError, UnsupportedError
+from examples.rollout_planner import RolloutPlanner
+from tests.published import assert_says, read, stated
 from tests.support import (
     beta,
     criss_cross,
@@ -195,3 +197,12 @@ def test_what_the_model_cannot_give_is_refused():
             call()
     with pytest.raises(UnsupportedError, match="phase"):
         BeliefModel(scenario(0.3, queue(1, 2, known(1), service_shape=erlang(2))))
+
+
+@pytest.mark.slow
+def test_the_example_planner_has_the_published_score():
+    planner = RolloutPlanner("impatient")
+    result = evaluate(planner, "impatient", episodes=500, sharpen=True)
+    (regret, _) = stated(read("docs/planning.md"), "its regret is # ± #")
+    assert within(result.regret, result.regret_se, regret, 0.01)
+    assert_says(read("docs/planning.md"), "for # states", len(planner.states))

@@ -241,6 +241,56 @@ def check_benchmark(printed):
     assert 0 < low <= score <= high < 1.01
 
 
+def check_streams(printed):
+    regret, low, high = read(printed, "?\n(?, ?) new")
+    assert low < 10.6017 < high + 1e-3  # The optimal regret, from a separate program.
+    assert regret == approx(33.9, rel=0.02)  # Recorded.
+
+
+def check_shapes(printed):
+    scvs_and_waits = read(printed, "? ?\n? ?\n? ?")
+    # By Pollaczek and Khinchine, the mean wait is ρ/(1 − ρ) · (1 + scv)/2.
+    expected = [0.7 / 0.3 * (1 + scv) / 2 for scv in scvs_and_waits[::2]]
+    assert scvs_and_waits[1::2] == approx(expected, rel=0.04)
+
+
+def check_wrong_prior(printed):
+    # The first is from mixing runs under the two fixed truths.
+    assert read(printed, "?\n?") == approx([60, EXPLORATION_OPTIMUM], rel=0.06)
+
+
+def check_set_of_tasks(printed):
+    task, *queues, prior, mean = numbers(printed)[:5]
+    by_task = numbers(printed)[5:]
+    assert (task in range(8), queues, len(by_task)) == (True, [20, 10], 8)
+    assert 0.1 < prior < 0.9
+    assert mean == approx(sum(by_task) / 8, abs=0.05)
+
+
+def check_trained_on_a_set(printed):
+    (regret,) = read(printed, "?")
+    # So little training promises little. The random policy has over 70.
+    assert 3 < regret < 40
+
+
+def check_successors(printed):
+    outcomes = [numbers(line) for line in printed.splitlines()]
+    assert sum(chance for chance, *_ in outcomes) == approx(1, abs=0.004)
+    # m = 4 + 6.3 + 13, and by Bayes' rule a high reward has the chance 0.2 · 0.7 + 0.8 · 0.3.
+    assert approx([4 / 23.3 * 0.38, 2, 2, 0.14 / 0.38, 20], abs=1e-3) in outcomes
+
+
+def check_action_values(printed):
+    optimal, of_qmdp = (numbers(line) for line in printed.splitlines())
+    # The clairvoyant is ahead of the optimum, by less than the regret of the random policy.
+    assert all(0 < ahead - value < 17 for value, ahead in zip(optimal, of_qmdp, strict=True))
+    assert len(optimal) == 2
+
+
+def check_mdp(printed):
+    assert read(printed, "?") == approx([569.6615])  # This is from a separate program.
+
+
 CHECKS = {
     "README.md": [check_whittle_interval, check_stock_ppo],
     "architecture.md": [check_compiled_rule],
@@ -251,6 +301,11 @@ CHECKS = {
     "logs.md": [check_clinic_fit, check_clinic_policies, check_clinic_scheduler],
     "long-run.md": [check_long_run, check_service_levels],
     "networks.md": [check_rendered_network],
+    "planning.md": [check_successors, check_action_values, check_mdp],
+    "shapes.md": [check_shapes],
+    "streams.md": [check_streams],
+    "task-sets.md": [check_set_of_tasks, check_trained_on_a_set],
+    "wrong-priors.md": [check_wrong_prior],
     "policies.md": [check_indices, check_bounds],
     "unknown-rates.md": [check_rate_belief],
     "training.md": [check_briefly_trained_agent, check_shipped_agent, check_briefly_trained_agent],

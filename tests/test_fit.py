@@ -2,8 +2,11 @@
 
 import csv
 import json
+import re
+import tomllib
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -124,6 +127,29 @@ def test_it_names_busy_hours_and_lognormal_services(tmp_path):
         np.sum(hours >= 12) / (40 * 3600), 1e-3
     )
     assert calm.watch.closed_days == 2
+
+
+@pytest.mark.slow
+def test_it_matches_the_variability_and_says_when_that_matters():
+    took = np.random.default_rng(0).gamma(1 / 3, 3, 20_000)  # Its mean is 1, and its scv 3.
+    frame = pl.DataFrame({"kind": "a", "took": took})
+    options = {"arrival_rate": 0.5, "service": "took"}
+    (misfit,) = fit(frame, "kind", 0.01, **options).misfits
+    plain, matched = map(
+        float, re.search(r"matters here.* from (.*) to (.*), give", misfit).groups()
+    )
+    # By Pollaczek and Khinchine, the mean wait is (1 + scv)/2 at this load.
+    assert (plain, matched) == pytest.approx((1, 2), rel=0.12)
+    result = fit(frame, "kind", 0.01, variability=True, **options)
+    assert result.scenario.classes[0].service_shape.scv == pytest.approx(3, rel=0.1)
+    assert load_scenario(tomllib.loads(result.to_toml())) == result.scenario
+    # With a server nearly always free, the waits are too short to differ by much.
+    mild = pl.DataFrame(
+        {"kind": "a", "took": np.random.default_rng(0).gamma(1.1, 1, 200_000) + 0.1}
+    )
+    assert "--variability" not in " ".join(
+        fit(mild, "kind", 0.01, arrival_rate=0.1, service="took", servers=9).misfits
+    )
 
 
 def test_every_row_that_is_left_out_is_listed_with_its_cause(tmp_path):

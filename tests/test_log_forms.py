@@ -3,11 +3,14 @@
 The expected rates are worked out here from the customers, with no code of ``fit``.
 """
 
+import bz2
 import csv
 import datetime
 import gzip
 import io
+import lzma
 import random
+import tarfile
 import tracemalloc
 import warnings
 import zipfile
@@ -82,6 +85,11 @@ def in_some_zone(at):
     return f"{at + datetime.timedelta(hours=hours)} {name}"
 
 
+def across_summer_time(at):
+    hours = 1 if at < FIRST + 2 * 86_400 * SECOND else 2
+    return f"{at + datetime.timedelta(hours=hours):%Y-%m-%dT%H:%M:%S}+0{hours}:00"
+
+
 MOMENTS = [
     str,
     "{:%Y-%m-%dT%H:%M:%S.000Z}".format,
@@ -92,6 +100,8 @@ MOMENTS = [
     "{:%Y-%m-%d\xa0%H:%M:%S}".format,
     "{:%Y年%m月%d日 %H:%M:%S}".format,
     in_some_zone,
+    across_summer_time,
+    "{:%Y-%m-%d %H:%M:%S.%f}".format,
 ]
 DURATIONS = [
     str,
@@ -101,6 +111,8 @@ DURATIONS = [
     lambda s: f"{s // 60}m {s % 60}s",
     lambda s: f"PT{s // 60}M{s % 60}S",
     lambda s: f"{1000 * s} ms",
+    lambda s: f"{10**6 * s} µs",
+    lambda s: f"0-{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}",  # Slurm
 ]
 PAYMENTS = [str, lambda x: f"${x}.00" if x else " $-   ", lambda x: f"{x} EUR", lambda x: x or "-"]
 
@@ -139,23 +151,52 @@ def as_zip(path, **members):
             archive.writestr(f"export/{name}.csv", content)
 
 
-def as_workbook(path, rows):
-    with xlsxwriter.Workbook(path, {"default_date_format": "yyyy-mm-dd hh:mm:ss"}) as book:
+def as_workbook(path, rows, date_1904=False):
+    options = {"default_date_format": "yyyy-mm-dd hh:mm:ss", "date_1904": date_1904}
+    with xlsxwriter.Workbook(path, options) as book:
+        span = book.add_format({"num_format": "[h]:mm:ss"})
         book.add_worksheet("About").write(0, 0, "Exported for the planners")
         sheet = book.add_worksheet("Calls")
         for number, cells in enumerate([["Calls"], [], rows[0], *(r.values() for r in rows)]):
-            sheet.write_row(number, 0, list(cells))
+            for column, cell in enumerate(cells):
+                is_span = isinstance(cell, datetime.timedelta)
+                sheet.write(
+                    number, column, *((cell / SECOND / 86_400, span) if is_span else [cell])
+                )
+
+
+def packed(path, luck):
+    """Pack a file once or twice, under any name that an archiver might give it."""
+    name = luck.choice(["log.csv", "./log.csv", "../a/log", ".log", "export/März.dat"])
+    for way in luck.choice([["zip"], ["tar"], ["tar", gzip], [gzip, "zip"], [bz2], ["tar", lzma]]):
+        content = path.read_bytes()
+        if way == "zip":
+            with zipfile.ZipFile(path, "w") as archive:
+                archive.writestr(name, content)
+        elif way == "tar":
+            with tarfile.open(path, "w") as archive:
+                member = tarfile.TarInfo(name)
+                member.size = len(content)
+                archive.addfile(member, io.BytesIO(content))
+        else:
+            path.write_bytes(way.compress(content))
 
 
 def stored(path, rows, kind, luck=random):
     """What to pass as the log, and any options that this kind needs."""
     if kind in ("polars", "pandas"):
         return (pl.DataFrame if kind == "polars" else pd.DataFrame)(rows), {}
+    if kind == "indexed":
+        return pd.DataFrame(rows).set_index(["came", "kind"], drop=False), {}
+    if kind.startswith("packed"):
+        _, more = stored(path, rows, kind.split()[1], luck)
+        packed(path, luck)
+        return path, more
     if kind == "parquet":
         pl.DataFrame(rows).write_parquet(path)
         return path, {}
-    if kind == "excel":
-        as_workbook(path, rows)
+    if kind.startswith("excel"):
+        as_workbook(path, rows, kind.endswith("1904"))
         return path, {"sheet": "Calls"}
     content = as_text(rows, luck.choice(",;\t|"), kind != "no header")
     if kind == "zip":
@@ -165,11 +206,11 @@ def stored(path, rows, kind, luck=random):
     return path, {"columns": ",".join(rows[0])} if kind == "no header" else {}
 
 
-TYPED = ["excel", "parquet", "polars", "pandas"]
-KINDS = ["plain", "gzip", "zip", "no header", *TYPED]
+TYPED = ["excel", "excel-1904", "parquet", "polars", "pandas", "indexed", "packed excel"]
+KINDS = ["plain", "gzip", "zip", "no header", "packed plain", "packed parquet", *TYPED]
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", range(130))
 def test_any_way_of_writing_a_log_gives_its_rates(tmp_path, seed):
     luck, log = random.Random(seed), customers(seed)
     forms = luck.choice(MOMENTS), luck.choice(DURATIONS), luck.choice(PAYMENTS)
@@ -195,6 +236,75 @@ def test_columns_with_types_give_the_same_rates(tmp_path, kind, from_moments):
     found = figures(fit(source, "kind", 1e-3, **options, **more))
     for name, rates in expected(log).items():
         assert found[name] == pytest.approx(rates, rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["excel", "excel-1904", "plain"])
+@pytest.mark.parametrize("seed", range(3))
+def test_durations_of_any_length_and_sign_are_read(tmp_path, kind, seed):
+    seconds = np.random.default_rng(seed).integers(1, 500 * 86_400, 200).tolist()
+    seconds += [60 * 86_400, 61 * 86_400 - 1]  # A workbook has a 29 February in 1900.
+
+    def written(s):
+        if kind != "plain":
+            return s * SECOND
+        slurm = f"{s // 86_400}-{s // 3600 % 24:02}:{s // 60 % 60:02}:{s % 60:02}"
+        return slurm if s > 0 else "-0:05:00"
+
+    rows = [{"kind": "a", "took": written(s)} for s in (*seconds, -300)]
+    source, more = stored(tmp_path / "log", rows, kind)
+    result = fit(source, "kind", 1e-9, arrival_rate=1e-8, service="took", **more)
+    assert 1 / result.classes[0].service_rate.value == pytest.approx(np.mean(seconds), rel=1e-9)
+    assert [cause for _, cause in result.left_out] == ["negative service"]
+
+
+@pytest.mark.parametrize(
+    ("dates", "ticks"), [("unix-ms", 10**3), ("unix-us", 10**6), ("unix-ns", 10**9)]
+)
+def test_a_unix_time_is_asked_about_and_then_read(dates, ticks):
+    log = customers(3)
+    rows, options = rows_of(log, lambda at: (at - datetime.datetime(1970, 1, 1)) // SECOND * ticks)
+    assert f"--dates {dates} or" in said_by(pl.DataFrame(rows), **options)[1]
+    result, _ = said_by(pl.DataFrame(rows), dates=dates, **options)
+    assert figures(result)["help"] == pytest.approx(expected(log)["help"])
+
+
+@pytest.mark.parametrize("offsets", [("+01:00", "+02:00"), ("EDT", "EST")])
+def test_a_profile_keeps_local_hours_across_summer_time(offsets):
+    times = [
+        FIRST + SECOND * (86_400 * day + 9 * 3_600 + 300 * j)
+        for day in range(20)
+        for j in range(24)
+    ]
+    came = [f"{at} {offsets[at.day > 20]}" for at in times]
+    frame = pl.DataFrame({"kind": "a", "came": came, "took": 60})
+    result, _ = said_by(frame, arrival="came", service="took", profile="day")
+    assert 3_600 * np.array(result.classes[0].hourly_rates[8:12]) == pytest.approx(
+        [0, 12, 12, 0], abs=0.1
+    )
+
+
+def test_days_that_are_counted_are_blamed_and_then_read():
+    rows = [
+        {"kind": "a", "day": 1 + j // 24, "at": f"{j % 24}:00:00", "took": 9} for j in range(121)
+    ]
+    options = {"arrival": "day+at", "service": "took"}
+    assert "column 'day': '1' is no date" in said_by(pl.DataFrame(rows), **options)[1]
+    result, _ = said_by(pl.DataFrame(rows), dates="serial", **options)
+    assert result.classes[0].arrival_rate.value == pytest.approx(121 / 120 / 3_600)
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ('<?xml version="1.0"?>\n<log><trace/></log>', "XES"),
+        ('{"kind": "a", "took": 1}\n{"kind": "a", "took": 2}', "JSON"),
+        ("; A comment, too\n kind  took\n    a     1\n    a     2", "spaces"),
+        ("7z\xbc\xaf\x27\x1c", "7z"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(tmp_path, content, name):
+    (tmp_path / "log").write_bytes(content.encode("latin-1"))
+    assert name in said_by(tmp_path / "log", arrival_rate=1, service="took")[1]
 
 
 def said_by(source, **options):

@@ -117,3 +117,41 @@ def test_the_criss_cross_optima_are_those_of_the_committed_run():
 
 def bounds_of(case):
     return case["least"], case["most"]
+
+
+def assert_regrets(row, measured):
+    for each in measured:
+        margin = each["regret_high"] - each["regret"]
+        assert_cell(row[each["policy"]], "# ± #", each["regret"], margin)
+
+
+@each_row("believed prior")
+def test_the_table_of_wrong_priors_has_the_measured_regrets(row):
+    measured = where(
+        read_rows("docs/data/wrong-priors.csv"), believed_prior=float(row["believed prior"])
+    )
+    assert_regrets(row, measured)
+    best = min(measured, key=lambda each: each["regret"])
+    assert best["policy"] == ("whittle" if row["believed prior"] == "0.3" else "ppo")
+    assert_says(PAGE, "knows the true prior can reach #", best["optimum_lower"])
+
+
+@each_row("qmdp")
+def test_the_table_of_new_tasks_has_the_measured_regrets(row):
+    measured = where(read_rows("docs/data/new-tasks.csv"), scenario=row["tasks"])
+    assert_regrets(row, measured)
+    assert_cell(row["optimum"], "#", only(column(measured, "optimum_lower")))
+
+
+@each_row("2 stations")
+def test_the_table_of_lines_has_the_measured_costs(row):
+    for stations in (2, 4, 7):
+        measured = where(read_rows("docs/data/lines.csv"), stations=stations)
+        cell = row[f"{stations} stations"]
+        if row["policy"].startswith("lead"):
+            rules = [each for each in measured if each["policy"] != "es"]
+            best = min(rules, key=lambda each: each["cost"])
+            assert_cell(cell, "# ± #", best["above_es"], best["above_es_se"])
+        else:
+            (each,) = where(measured, policy=row["policy"])
+            assert_cell(cell, "# ± #", each["cost"], each["cost_se"])

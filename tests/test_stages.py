@@ -195,4 +195,4 @@ print(len(scenarios), [(e.data["dispatcher"].py_func, e.data["args"]) for _, e i
 @pytest.mark.long
 def test_after_the_compile_command_no_built_in_policy_compiles_anything():
     assert cli("compile").exit_code == 0
-    assert python(EVERY_POLICY, cwd=ROOT) == "27 []"
+    assert python(EVERY_POLICY, cwd=ROOT) == "31 []"

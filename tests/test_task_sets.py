@@ -20,7 +20,7 @@ from bayesqueue_gym.envs.task_features import TaskFeatures
 from bayesqueue_gym.errors import InputError, SetupWarning, UnsupportedError
 from bayesqueue_gym.train import load_policy, make_sb3_env, resume, train
 from bayesqueue_gym.train.task_sets import Thinning
-from tests.support import known, queue, scenario, two_point, within
+from tests.support import cli, known, queue, scenario, two_point, within
 
 ID = "BayesQueue-v0"
 PRIOR = "classes[2].reward.prior"
@@ -273,3 +273,16 @@ def test_what_a_set_cannot_do_is_refused(tmp_path):
         gym.make(ID, scenario=[BASE, "nowhere"])
     with pytest.raises(InputError, match="needs a list"):
         gym.make_vec(ID, 2, scenario=BASE, draw_tasks=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "name", "rows"),
+    [(["prior-study"], "priors", 24), (["task-study", "--tasks", 1], "tasks", 12)],
+)
+def test_each_study_is_one_command_with_one_picture(command, name, rows, tmp_path):
+    done = cli(*command, "--out", tmp_path, "--seeds", 1, "--steps", 2_048, "--episodes", 20)
+    assert done.exit_code == 0, done.stderr
+    assert "| whittle | thompson |" in done.stdout
+    assert len((tmp_path / f"{name}.csv").read_text().splitlines()) == 1 + rows
+    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")

@@ -14,7 +14,7 @@ def _column(text: str, metavar: str = "COL") -> Any:
 
 
 def fit(
-    log: Annotated[Path, Argument(help="CSV or TSV, also in gzip or zip; Excel; Parquet.")],
+    log: Annotated[Path, Argument(help="CSV, TSV, Excel or Parquet, which may be packed.")],
     class_column: Annotated[str, Option("--class", metavar="COL", help="The customer's class.")],
     discount_rate: Annotated[float, Option(help="Per unit. 1 over it is how far ahead to care.")],
     out: Annotated[Path, Option(help="The scenario file to write.")],
@@ -78,7 +78,8 @@ def fit(
     encoding: Annotated[str | None, Option(help="Default: UTF-8, UTF-16 or Windows-1252.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark: point or comma.")] = None,
     dates: Annotated[
-        str | None, Option(help="dmy, mdy, ymd, serial, unix, unix-ms or numbers.")
+        str | None,
+        Option(help="dmy, mdy, ymd, serial, unix, unix-ms, unix-us, unix-ns or numbers."),
     ] = None,
     clock: Annotated[
         str | None, Option(help="What a duration such as 3:09 is: mm:ss or hh:mm.")

@@ -7,7 +7,7 @@ import numpy as np
 from bayesqueue_gym.engine.observing import as_shown
 from bayesqueue_gym.envs.options import Options
 from bayesqueue_gym.envs.simulator import Simulator, seed_key
-from bayesqueue_gym.envs.spaces import check_observations, check_starts
+from bayesqueue_gym.envs.spaces import check_observations, check_starts, observation_space
 from bayesqueue_gym.envs.stepping import REWARD
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.belief_steps import step_outcomes
@@ -42,6 +42,7 @@ class BeliefModel:
         if on_empty is None:
             on_empty = getattr(getattr(scenario, "unwrapped", None), "on_empty", "idle")
         self._options = Options(on_empty=str(on_empty), regret_info=False)
+        self._space = observation_space(self.scenario)
         self._simulator: Simulator | None = None
 
     @property
@@ -109,5 +110,5 @@ class BeliefModel:
                 f"observations: got shape {array.shape}. Accepted: one, or a row for each of some."
             )
         rows = np.atleast_2d(array)
-        check_starts(rows, self.scenario)
+        check_starts(rows, self.scenario, self._space)
         return rows, array.shape[:-1]

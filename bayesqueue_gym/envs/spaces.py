@@ -102,16 +102,16 @@ def _check_together(rows: Array, scenario: Scenario) -> None:
     for u, leader in enumerate(scenario.leaders):
         belief = layout.beliefs[u]
         shared = layout.beliefs[leader]
-        if np.any(np.abs(rows[:, belief] - rows[:, shared]) > BELIEF_TOLERANCE):
+        if u != leader and np.any(np.abs(rows[:, belief] - rows[:, shared]) > BELIEF_TOLERANCE):
             raise InputError(
                 f"observation: {layout.names[belief][0]} differs from {layout.names[shared][0]}. "
                 "Accepted: one belief for all that share a factor."
             )
 
 
-def check_starts(starts: Array, scenario: Scenario) -> None:
+def check_starts(starts: Array, scenario: Scenario, space: spaces.Box | None = None) -> None:
     """Refuse observations at which no episode of the scenario could start."""
-    check_observations(starts, scenario, observation_space(scenario))
+    check_observations(starts, scenario, space or observation_space(scenario))
     queues = np.hstack([scenario.layout.waiting(starts), scenario.layout.in_service(starts)])
     wrong = (queues != np.floor(queues)) | (queues > _LONGEST_FIRST_QUEUE)
     if wrong.any():

@@ -1,6 +1,7 @@
 """Cautions about a log whose values were all readable, but may still give misleading rates.
 
-Each function returns a list that holds one sentence or none.
+The first two functions return a list that holds one sentence or none. The others find the values
+of flags that ``advice.py`` then tries.
 """
 
 import re
@@ -82,11 +83,11 @@ def repeated_arrivals(by_class: Sequence[Floats]) -> list[str]:
         return []
     return [
         f"{repeats:,.0f} rows repeat the class and the arrival of another, and each counts as a "
-        "customer. If they are rows of one, name its column with --id."
+        "customer."
     ]
 
 
-def repeated_ids(table: Table) -> list[str]:
+def repeated_ids(table: Table) -> str | None:
     """Name a column that is called like an id, and whose values repeat among the first rows.
 
     A counter that merely starts over is not named, since its values come again in other classes.
@@ -106,15 +107,11 @@ def repeated_ids(table: Table) -> list[str]:
         ids_repeat = fewest_ids <= ids < _DISTINCT_SHARE * len(rows)
         repeats_keep_class = pairs - ids < (len(rows) - ids) / _REPEATS_PER_CHANGE
         if ids_repeat and repeats_keep_class:
-            name = table.name_of(place)
-            return [
-                f"The values of {name!r} repeat, and each row counts as a customer. If they are "
-                f"rows of one, pass --id {name!r}."
-            ]
-    return []
+            return table.name_of(place)
+    return None
 
 
-def closed_hours(counts: Floats, seconds: Floats) -> list[str]:
+def open_hours(counts: Floats, seconds: Floats) -> str | None:
     """Name the open hours, given the arrivals and the seconds watched in each hour of the day."""
     expected = seconds * counts.sum() / seconds.sum()
     is_closed = counts <= _CLOSED_SHARE * expected
@@ -123,10 +120,6 @@ def closed_hours(counts: Floats, seconds: Floats) -> list[str]:
     length, closes = max(runs)
     missed = np.roll(expected, -closes)[:length].sum()
     if missed < max(_FEWEST_MISSED, _LEAST_MISSED_SHARE * counts.sum()):
-        return []
+        return None
     opens = (closes + length) % HOURS_A_DAY
-    hours = f"{opens:02}:00-{closes or HOURS_A_DAY:02}:00"
-    return [
-        f"Hardly anyone arrives outside {hours}, and the other hours lower the arrival rates by "
-        f"{missed / counts.sum():.0%}. Pass --between {hours}, or --profile."
-    ]
+    return f"{opens:02}:00-{closes or HOURS_A_DAY:02}:00"

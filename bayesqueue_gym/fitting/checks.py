@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bayesqueue_gym.fitting.cautions import closed_hours
+from bayesqueue_gym.fitting.cautions import open_hours
 from bayesqueue_gym.fitting.customers import Customers, Log
 from bayesqueue_gym.fitting.hours import HOURS_A_DAY, count_by_hour
 from bayesqueue_gym.fitting.numbers import Floats
@@ -50,6 +50,8 @@ class Checks:
     on_services: str = ""
     """This names the classes whose service times are not exponential, if there are any."""
     varies_by_hour: bool = False
+    open_hours: str | None = None
+    """Hardly anyone arrives outside these hours."""
     hourly: Floats | None = None
     """This is the arrival rate in each hour of the day, or NaN in an hour hardly watched."""
     services: dict[str, Floats] = field(default_factory=dict)
@@ -95,7 +97,7 @@ def _check_arrivals(checks: Checks, log: Log, watch: Watch, request: Request) ->
         )
         if not request.profile and (ratios := _uneven(counts, seconds)):
             checks.varies_by_hour = True
-            log.cautions += closed_hours(counts, seconds)
+            checks.open_hours = open_hours(counts, seconds)
             checks.misfits.append(
                 f"Arrivals vary by hour, from {ratios[0]:.2f} to {ratios[1]:.2f} times their mean, "
                 f"with the peak at {np.nanargmax(checks.hourly):02}:00. The model has one rate, so "

@@ -54,6 +54,7 @@ _WAIT_DECIMALS = 6
 """A wait that is found by subtracting the service is rounded to microseconds."""
 _OLDEST_UNFINISHED = 1.5
 """A service older than this many times the longest finished one merely lacks its end in the log."""
+_COARSEST_TICK = 60
 _CAUSES_SHOWN = 5
 """The error for a log with no usable class lists this many causes at most."""
 
@@ -95,6 +96,13 @@ class Log:
     """The notes say how the log was read."""
     cautions: list[str]
     """The cautions say what may have moved a rate."""
+    has_dates: bool = False
+    stays: tuple[Floats, Floats, float] | None = None
+    """These are the customers' arrivals, their departures, and all their waits and services."""
+    services_at: tuple[Floats, Floats] | None = None
+    """These are the services' starts and their ends, each sorted, if the log shows them."""
+    likely_id: str | None = None
+    """This column is named like an id, and its values repeat."""
 
 
 def customers_of(rows: Rows, request: Request) -> Log:
@@ -151,8 +159,19 @@ class _Sifter:
                 self.columns["service"] = self._between("start", "end")
             self.notes.append(merge_by_id(self.columns))
         self.row = self.columns["row"]
+        self.arrivals = self._local_arrivals()
         self.kept = self.columns["class"] != NO_CLASS
         self.omissions.add(EVERYTHING, "no class", self.row[~self.kept])
+
+    def _local_arrivals(self) -> Floats | None:
+        """Hours of the day follow a change to summer time. Lengths of time never do."""
+        arrivals = self.columns.get("arrival")
+        if arrivals is None or not (self.request.profile or self.request.between):
+            return arrivals
+        if (local := self.rows.moments["arrival"].by_wall_clock(arrivals)) is None:
+            return arrivals
+        self.notes.append("Arrivals keep their local hours across the change to summer time.")
+        return local
 
     def _drop(self, faulty: Floats, cause: str) -> None:
         """Leave the marked rows out of everything. A row that is already out keeps its cause."""
@@ -196,30 +215,65 @@ class _Sifter:
             values["reward"] = self._measured("reward", self.columns["reward"], served)
         classes = self._classes(values, abandoned, unfinished)
         arrival = self.rows.moments.get("arrival")
-        waited = self._waited_by_hour(waits) if arrival and waits is not None else None
+        waited = None
+        if self.arrivals is not None and waits is not None:
+            waited = self._waited_by_hour(self.arrivals, waits)
         if arrival and not self.request.id_column:
             self.cautions += cautions.repeated_arrivals([c.arrivals for c in classes])
         has_clock = bool(
             arrival and (arrival.kind != "numbers" or self.request.between or self.request.profile)
         )
         omissions = self.omissions.listed()
-        return Log(
+        if not self.request.outcome:
+            self.notes.append("With no outcomes, it is not known who was served and who gave up.")
+        log = Log(
             classes, self.rows.count, omissions, span, has_clock, waited, self.notes, self.cautions
         )
+        log.has_dates = bool(arrival and arrival.kind not in ("numbers", "clock"))
+        log.stays = self._stays(waits, services)
+        log.services_at = self._services_at(waits, services)
+        return log
 
-    def _waited_by_hour(self, waits: Floats) -> Floats | None:
+    def _stays(self, waits: Floats | None, services: Floats) -> tuple[Floats, Floats, float] | None:
+        """A departure is the row's own end if it has one, and else follows its wait and service."""
+        if self.arrivals is None:
+            return None
+        is_whole = self.kept & (np.isfinite(services) | (self.columns["outcome"] == ABANDONED))
+        lengths = np.nan_to_num(services) + (0 if waits is None else waits)
+        is_whole &= np.isfinite(lengths)
+        to_end = self._between("arrival", "end")
+        entries = self.arrivals[is_whole]
+        exits = entries + np.where(to_end >= 0, to_end, lengths)[is_whole]
+        return entries, exits, float(lengths[is_whole].sum())
+
+    def _services_at(self, waits: Floats | None, services: Floats) -> tuple[Floats, Floats] | None:
+        """Each service is cut short by two ticks, so that rounding makes none overlap."""
+        start = self.rows.moments.get("start")
+        if start and start.kind != "clock":
+            terms = [self.columns["start"]]
+        elif "arrival" in self.columns and waits is not None:
+            terms = [self.columns["arrival"], waits]
+        else:
+            return None
+        starts = np.sum(terms, axis=0)
+        known = self.kept & np.isfinite(starts + services)
+        starts = starts[known]
+        tick = min(max(tick_of(times[known]) for times in (*terms, services)), _COARSEST_TICK)
+        return np.sort(starts), np.sort(starts + np.maximum(services[known] - 2 * tick, 0))
+
+    def _waited_by_hour(self, arrivals: Floats, waits: Floats) -> Floats | None:
         """Sum the waits by the hour of the week. A missing wait is taken to be like the others."""
         total = np.zeros(WEEK)
         known = self.kept & ~np.isnan(waits)
         for first in range(0, len(waits), _PART):
             part = slice(first, first + _PART)
-            begins = self.columns["arrival"][part][known[part]]
+            begins = arrivals[part][known[part]]
             total += time_by_hour(begins, begins + waits[part][known[part]], WEEK)
         return total * self.kept.sum() / known.sum() if known.any() else None
 
     def _sift_arrivals(self) -> tuple[float, float] | None:
         """Drop the rows whose arrivals do not count, and return the log's span."""
-        if (arrivals := self.columns.get("arrival")) is None:
+        if (arrivals := self.arrivals) is None:
             return None
         self._drop(arrivals == UNREADABLE, "unreadable arrival")
         self._drop(np.isnan(arrivals), "no arrival")
@@ -332,7 +386,7 @@ class _Sifter:
                 count=len(members),
                 abandonments=int(gave_up.sum()),
                 unfinished=float(unfinished[members].sum()),
-                arrivals=known(self.columns.get("arrival"), members),
+                arrivals=known(self.arrivals, members),
                 services=services,
                 served_waits=known(values["wait"], members[~gave_up]),
                 abandoned_waits=known(values["wait"], members[gave_up]),

@@ -3,6 +3,8 @@
 They are written out as text, so that one set of readers serves every kind of log.
 """
 
+import datetime
+import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -14,8 +16,9 @@ from bayesqueue_gym.fitting.table import OVERFLOW, ROW, TOP_LINES, Table, too_la
 from bayesqueue_gym.support import limits
 
 _CHUNK = 2**19
-_WORKBOOK_DAYS_TO_1970 = 25_568
-"""This many days lie between 31 December 1899, where a workbook's times start, and 1970."""
+_MICROSECONDS_AN_HOUR = 3_600 * 10**6
+_LONGEST_DURATION = datetime.timedelta(days=20_000)
+"""A workbook counts dates in days too. A count beyond this, which is 55 years, is a date."""
 
 
 def _as_text(column: pl.Series) -> pl.Series:
@@ -55,26 +58,29 @@ class FrameTable(Table):
 
 
 class SheetTable(FrameTable):
-    def __init__(self, path: Path, request: Request) -> None:
+    def __init__(self, path: Path, label: str, request: Request) -> None:
         MissingExtraError.check("Reading a workbook", "fit", "fastexcel")
         import fastexcel
 
-        self.label = str(path)
+        self.label = label
         try:
             book = fastexcel.read_excel(path.read_bytes())
             name = self._sheet_among(book.sheet_names, request)
-            sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
-            cells = pl.DataFrame(sheet).fill_null("")
+            load = functools.partial(book.load_sheet, name, header_row=None, skip_rows=0)
+            cells = pl.DataFrame(load(dtypes="string")).fill_null("")
+            # As a duration, a cell of time is its plain count of days, in either date system.
+            lengths = pl.DataFrame(load(dtypes="duration"))
         except fastexcel.FastExcelError as error:
             reason = str(error).partition("\n")[0]
-            raise InputError(f"{path}: cannot read this workbook ({reason}).") from None
+            raise InputError(f"{label}: cannot read this workbook ({reason}).") from None
         if cells.is_empty():
-            raise InputError(f"{path}: the sheet {name!r} is empty. Name another with --sheet.")
+            raise InputError(f"{label}: the sheet {name!r} is empty. Name another with --sheet.")
         best = self._choose_header(list(map(list, cells.head(TOP_LINES).rows())), request)
         skipped = 0 if request.columns else best + 1
         self._first_row = skipped + 1
         self.has_commas = True
-        columns = [_as_times(cells[skipped:, j]).alias(str(j)) for j in range(cells.width)]
+        pairs = enumerate(zip(cells[skipped:], lengths[skipped:], strict=True))
+        columns = [_with_durations(*pair).alias(str(j)) for j, pair in pairs]
         self.frame = pl.LazyFrame(columns)
 
     def _sheet_among(self, names: list[str], request: Request) -> str:
@@ -87,12 +93,11 @@ class SheetTable(FrameTable):
         return name
 
 
-def _as_times(column: pl.Series) -> pl.Series:
-    """A workbook keeps a time of day, or a duration, as a moment in the days of its year 0."""
-    is_time = column.str.contains(r"^(1899-12-3[01]|1900-0[12]-\d\d) \d\d:")
-    if not is_time.any():
-        return column
-    moments = column.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", strict=False)
-    days = moments.dt.date().cast(pl.Int32) + _WORKBOOK_DAYS_TO_1970
-    hours = (24 * days.clip(0) + moments.dt.hour()).cast(pl.String)
-    return (hours + moments.dt.to_string(":%M:%S%.f")).zip_with(is_time, column)
+def _with_durations(text: pl.Series, lengths: pl.Series) -> pl.Series:
+    """Write each duration or time of day as H:MM:SS, where the text shows it as an early date."""
+    micros = lengths.dt.total_microseconds()
+    size = micros.abs()
+    hours = (size // _MICROSECONDS_AN_HOUR).cast(pl.String)
+    rest = (1_000 * (size % _MICROSECONDS_AN_HOUR)).cast(pl.Time).dt.to_string(":%M:%S%.f")
+    written = ("-" + hours + rest).zip_with(micros < 0, hours + rest)
+    return written.zip_with((lengths < _LONGEST_DURATION).fill_null(False), text)

@@ -13,9 +13,13 @@ _MONDAY = 96 * HOUR
 """Moments count from 1 January 1970, a Thursday, so the first Monday begins four days later."""
 
 
+def hour_in_cycle(moments: Floats, hours: int) -> Floats:
+    return np.asarray((moments - _MONDAY) // HOUR % hours, np.int64)
+
+
 def count_by_hour(moments: Floats, hours: int) -> Floats:
     """Count the moments that fall in each hour of a cycle of ``hours`` hours."""
-    return np.bincount(((moments - _MONDAY) // HOUR % hours).astype(np.int64), minlength=hours)
+    return np.bincount(hour_in_cycle(moments, hours), minlength=hours)
 
 
 def time_by_hour(begins: Floats, ends: Floats, hours: int) -> Floats:

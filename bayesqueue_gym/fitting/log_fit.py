@@ -11,6 +11,7 @@ classes that lose nobody: at 1 or more, their queues grow without end.
 Most of ``fitting`` is imported inside the functions, once the ``fit`` extra is known to be there.
 """
 
+import dataclasses
 import math
 import os
 import warnings
@@ -31,8 +32,6 @@ if TYPE_CHECKING:
     from bayesqueue_gym.fitting.result import ClassFit, Fit
     from bayesqueue_gym.model.scenario import Scenario
 
-_SUSPECT_LOAD = 1.5
-"""Impatient customers make a load above 1 bearable, but this much suggests a wrong flag."""
 _FEWEST_DAYS_FOR_WEEK = 4
 """A weekly profile is refused for a log that spans fewer days than this."""
 _NEARLY_A_WEEK = 6
@@ -55,8 +54,8 @@ def fit(
     ``arrival_rate``.
 
     Args:
-        log: A polars or pandas dataframe, or a file: CSV or TSV, also in gzip or zip; Excel; or
-            Parquet.
+        log: A polars or pandas dataframe, or a file: CSV, TSV, Excel or Parquet, which may be
+            compressed or the one file of an archive.
         class_column: The column that holds each customer's class.
         discount_rate: Per ``unit``. One over it is how far ahead the scheduler cares.
         name: The scenario's name. By default the log's.
@@ -69,13 +68,28 @@ def fit(
     given = {"class_column": class_column, "discount_rate": discount_rate, **options}
     request = parse(Request, {key: value for key, value in given.items() if value is not None}, "")
     MissingExtraError.check("Fitting a log", "fit", "polars")
-    from bayesqueue_gym.fitting import checks, prediction, rates
+    from bayesqueue_gym.fitting.advice import tried_advice
+
+    def refit(other: Request) -> "Fit":
+        return _fit(_read(log, other), other, source, name)
+
+    source = os.fspath(log) if isinstance(log, str | os.PathLike) else ""
+    parsed = _read(log, request)
+    result = _fit(parsed, request, source, name)
+    result = dataclasses.replace(result, advice=tuple(tried_advice(result, parsed, refit)))
+    # A profile would refine the model. Any other advice puts the rates themselves in doubt.
+    advised = (text for other, text in result.advice if other.profile == request.profile)
+    for sentence in (*result.disagreements.values(), *result.cautions, *advised):
+        warnings.warn(sentence, stacklevel=2)
+    return result
+
+
+def _fit(parsed: "Log", request: Request, source: str, name: str | None) -> "Fit":
+    from bayesqueue_gym.fitting import agreement, checks, prediction, rates
     from bayesqueue_gym.fitting.profile import profile_of
     from bayesqueue_gym.fitting.reading import display_name
     from bayesqueue_gym.fitting.result import Fit
 
-    parsed = _read(log, request)
-    source = os.fspath(log) if isinstance(log, str | os.PathLike) else ""
     watch = rates.watch_of(parsed, request)
     by_hour = None
     if watch and request.profile:
@@ -102,14 +116,9 @@ def fit(
 
     abandonment_rates = [c.abandonment_rate for c in scenario.classes]
     checked = checks.check_log(parsed, watch, abandonment_rates, request)
-    for caution in parsed.cautions:
-        warnings.warn(caution, stacklevel=2)
-    if lasting_load >= 1 or scenario.load >= _SUSPECT_LOAD:
-        checked.misfits.insert(0, _overload(scenario, lasting_load))
-        warnings.warn(checked.misfits[0], stacklevel=2)
     if not predicted.settled:
         checked.misfits.append("The simulated queues were still growing, so its waits are too low.")
-    return Fit(
+    result = Fit(
         scenario=scenario,
         classes=tuple(classes),
         request=request,
@@ -124,6 +133,7 @@ def fit(
         model_waiting=predicted.waiting,
         source=source,
     )
+    return dataclasses.replace(result, disagreements=agreement.disagreements(result, parsed))
 
 
 def _read(log: Any, request: Request) -> "Log":
@@ -134,9 +144,8 @@ def _read(log: Any, request: Request) -> "Log":
 
     with progress.task("Reading the log"), open_log(log, request) as table:
         parsed = customers_of(read_rows(table, request), request)
-        # One caution that suggests --id is enough.
-        if not request.id_column and not any("--id" in caution for caution in parsed.cautions):
-            parsed.cautions += repeated_ids(table)
+        if not request.id_column:
+            parsed.likely_id = repeated_ids(table)
     return parsed
 
 
@@ -171,7 +180,7 @@ def _fit_classes(
         if has_patience:
             effect = "are taken to have waited as the served did."
         else:
-            effect = "the model has no abandonment. See --wait."
+            effect = "the model has no abandonment."
         log.cautions.append(f"Nobody who gave up has a wait. They count as arrivals, and {effect}")
     rewards = fit_rewards(log.classes, request)
     classes: list[ClassFit] = []
@@ -185,7 +194,9 @@ def _fit_classes(
             abandonment_rate=rates.abandonment_rate(customers, waited[k]) if has_patience else None,
             reward=reward,
             mean_wait=waited[k] / customers.count,
-            abandoned_share=customers.abandonments / customers.count,
+            abandoned_share=customers.abandonments / customers.count
+            if request.abandoned
+            else math.nan,
             hourly_rates=tuple((by_hour.arrival_rates[k] * unit).tolist()) if by_hour else (),
             service_scv=scv,
             service_shape=shape_with(scv) if request.variability else None,
@@ -217,14 +228,4 @@ def _scenario(
             "slot_length": SECONDS["hours"] / request.seconds if by_hour else None,
             "classes": [c.to_table() for c in classes],
         }
-    )
-
-
-def _overload(scenario: "Scenario", lasting: float) -> str:
-    """Return the warning for a scenario with too much work. ``lasting`` is its lasting load."""
-    effect = "queues grow without end" if lasting >= 1 else "many customers abandon"
-    servers = scenario.network.schedule.servers.mean()
-    return (
-        f"The work that arrives would keep {scenario.load * servers:.3g} servers busy, and the "
-        f"scenario has {servers:,.4g}, so {effect}. Check --servers and --unit."
     )

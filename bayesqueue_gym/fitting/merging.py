@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from bayesqueue_gym.fitting.numbers import Floats
-from bayesqueue_gym.fitting.reading import NO_CLASS
+from bayesqueue_gym.fitting.reading import FIRST_OTHER_OUTCOME, NO_CLASS
 
 _AMOUNTS = ("service", "wait", "reward")
 _PART = 2**19
@@ -49,8 +49,15 @@ def _merged(frame: pl.DataFrame, added: list[str]) -> pl.DataFrame:
 
 def merge_by_id(columns: dict[str, Floats]) -> str:
     """Merge the rows in place, and say what was done. A customer has the first arrival and start,
-    the last end and class, and was served if any row says so."""
+    the last end and class, and was served if any row says so.
+
+    A row with another outcome than served or abandoned gives its moments, and no amount."""
     ids = columns.pop("id")
+    amounts = [name for name in _AMOUNTS if name in columns]
+    is_other = columns["outcome"] >= FIRST_OTHER_OUTCOME
+    ignored = [name for name in amounts if (columns[name][is_other] > 0).any()]
+    for name in amounts:
+        columns[name][is_other] = np.nan
     added: list[str] | None = None
     kept = np.ones(len(ids), np.bool_)
     parts = (ids % (1 + len(ids) // _PART)).astype(np.uint8)
@@ -61,7 +68,6 @@ def merge_by_id(columns: dict[str, Floats]) -> str:
         kept[frame["place"].to_numpy()] = False
         frame = frame.unique(["id", *columns.keys() - {"row"}], keep="first", maintain_order=True)
         if added is None:
-            amounts = [name for name in _AMOUNTS if name in columns]
             has_several = frame["id"].is_duplicated().any()
             added = [name for name in amounts if has_several and not _is_total(frame, name)]
         merged = _merged(frame, added)
@@ -72,4 +78,9 @@ def merge_by_id(columns: dict[str, Floats]) -> str:
     for name in columns:
         columns[name] = columns[name][kept]
     note = f"{len(ids):,} rows were merged into {kept.sum():,} customers"
-    return f"{note}, with each one's {' and '.join(added)} added up." if added else f"{note}."
+    note += f", with each one's {' and '.join(added)} added up." if added else "."
+    if ignored:
+        note += (
+            f" No {' or '.join(ignored)} was taken from a row with an outcome that is not named."
+        )
+    return note

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from bayesqueue_gym.errors import InputError, shorten
-from bayesqueue_gym.fitting.hours import HOUR
+from bayesqueue_gym.fitting.hours import HOUR, WEEK
 from bayesqueue_gym.fitting.numbers import Floats, Numbers, by_value, clock_seconds, plain_text
 from bayesqueue_gym.fitting.request import DAY, Request
 from bayesqueue_gym.fitting.table import Table
@@ -26,7 +26,7 @@ _PLAIN_MOMENT = r"^[\d./-]{8,10}[ T]\d\d:\d\d:[\d.]+$"
 _COMPACT = r"^((?:19|20)\d{6})T?(\d\d)(\d\d)(\d\d)$"
 _SERIAL_OF_1970 = 25_569
 """A spreadsheet counts this many days up to 1 January 1970."""
-_SECONDS_PER_UNIX_UNIT = {"unix": 1, "unix-ms": 1e-3}
+_SECONDS_PER_UNIX_UNIT = {"unix": 1, "unix-ms": 1e-3, "unix-us": 1e-6, "unix-ns": 1e-9}
 _LAST_SHORT_YEAR_OF_2000S = 68
 _EARLIEST_YEAR, _LATEST_YEAR = 1900, 2200
 _IMPOSSIBLE_HOUR = 99
@@ -44,6 +44,8 @@ _LONG_GAP = 0.75 * DAY
 """A gap of more seconds than this comes near a whole day."""
 _MOST_LONG_SHARE = 0.02
 """Times without dates of their own are refused if more than this share of the gaps are long."""
+_SHORTEST_SEASON = 3 * WEEK
+"""Summer time, or winter time, lasts at least this many hours."""
 _SLIP = 3_600
 """A later time that is up to this much earlier is a mistake, and not one of the next day."""
 
@@ -119,8 +121,12 @@ class Moments:
         self.request = request
         self.name = "+".join(map(table.name_of, self.places))
         self.kind: str | None = None
+        self.usual_zone = 0.0
+        """``put_on_one_clock`` has moved the moments to this many seconds ahead of UTC."""
         self.offsets: Counter[float | None] = Counter()
         """This counts the moments by their seconds ahead of UTC. None counts those with no zone."""
+        self._zones_by_hour: set[tuple[float, float]] = set()
+        """This has each hour in UTC, with each zone that its moments are written in."""
         self._numbers = Numbers(table, self.places[0], request)
         self._order: str | None = request.dates if request.dates in _ORDERS else None
 
@@ -147,10 +153,33 @@ class Moments:
         zones, counts = np.unique(offsets[~np.isnan(clock)], return_counts=True)
         for zone, count in zip(zones.tolist(), counts.tolist(), strict=True):
             self.offsets[None if np.isnan(zone) else zone] += count
-        return np.asarray(clock - np.nan_to_num(offsets))
+        moments = np.asarray(clock - np.nan_to_num(offsets))
+        for zone in zones[~np.isnan(zones)].tolist():
+            hours = np.unique(moments[(offsets == zone) & ~np.isnan(moments)] // HOUR)
+            self._zones_by_hour |= {(hour, zone) for hour in hours.tolist()}
+        return moments
+
+    def by_wall_clock(self, moments: Floats) -> Floats | None:
+        """Give moments on one clock their local hours back, if the log changes to summer time.
+
+        It does if it has two zones within an hour of each other, which take turns for weeks.
+        """
+        if len(self.offsets) != 2 or None in self.offsets:
+            return None
+        hours, zones = np.transpose(sorted(self._zones_by_hour))
+        changes = hours[1:][np.diff(zones) != 0]
+        if (
+            np.ptp(zones) > HOUR
+            or (np.diff(changes) < _SHORTEST_SEASON).any()
+            or not np.diff(hours).all()
+        ):
+            return None
+        in_utc = moments - self.usual_zone
+        places = np.searchsorted(hours, in_utc / HOUR, "right") - 1
+        return np.asarray(in_utc + zones[places.clip(0)])
 
     def _day(self, text: str) -> float:
-        if re.fullmatch(r"\d{5}", text) and self.request.dates == "serial":
+        if re.fullmatch(r"\d{1,5}", text) and self.request.dates == "serial":
             return float((int(text) - _SERIAL_OF_1970) * DAY)
         return day_of(text, self._order or "ymd")
 
@@ -180,10 +209,12 @@ class Moments:
         positive = numbers[numbers > 0]
         least, most = np.percentile(positive, [1, 99]) if len(positive) else (0, 0)
         guesses = {
-            "serial": least > _SERIAL_LOW and most < min(_SERIAL_HIGH, least + _SERIAL_SPAN),
-            "unix": least > _UNIX_LOW and most < _UNIX_HIGH and self.request.unit != "seconds",
-            "unix-ms": least > 1_000 * _UNIX_LOW and most < 1_000 * _UNIX_HIGH,
+            kind: least * unit > _UNIX_LOW
+            and most * unit < _UNIX_HIGH
+            and unit != self.request.seconds
+            for kind, unit in _SECONDS_PER_UNIX_UNIT.items()
         }
+        guesses["serial"] = least > _SERIAL_LOW and most < min(_SERIAL_HIGH, least + _SERIAL_SPAN)
         for kind, fits in guesses.items():
             if not fits:
                 continue
@@ -207,7 +238,7 @@ class Moments:
                 # Nobody puts a short year first in a date such as 24/03/11.
                 best = [order for order in best if order != "ymd"]
             if all(np.array_equal(readings[best[0]], readings[o], equal_nan=True) for o in best):
-                if not max(counts.values()) and any(re.fullmatch(r"\d{5}", t) for t in known):
+                if known and not max(counts.values()):
                     break
                 if len(best) == 1 or not any(re.match(r"\d\d?\D\d|\d{6}", t) for t in known):
                     return best[0]
@@ -222,8 +253,8 @@ class Moments:
             return best[0]
         if self.request.dates != "serial":
             raise InputError(
-                f"column {self.name!r}: {shorten(known[0])} is no date. If it is a spreadsheet's "
-                "count of days, pass --dates serial."
+                f"column {self.table.name_of(self.places[0])!r}: {shorten(known[0])} is no date. "
+                "If it is a count of days, as a spreadsheet's is, pass --dates serial."
             )
         return "ymd"
 
@@ -260,7 +291,8 @@ def put_on_one_clock(columns: Mapping[Moments, Floats]) -> list[str]:
     first = zoned[0].offsets
     usual = max(zones, key=lambda zone: (first[zone], zone))
     for reader, seconds in columns.items():
-        seconds += usual * (reader in zoned)
+        reader.usual_zone = usual * (reader in zoned)
+        seconds += reader.usual_zone
     if len(zones) > 1:
         return [f"Moments in {len(zones)} zones were put on the clock of UTC{usual / HOUR:+g}."]
     return []

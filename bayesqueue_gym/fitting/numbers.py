@@ -35,7 +35,8 @@ _UNITS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
 _UNITS |= dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0)
 _UNITS |= dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3_600.0)
 _UNITS |= dict.fromkeys(("d", "day", "days"), DAY)
-_UNITS |= dict.fromkeys(("ms", "millis"), 1e-3)
+_UNITS |= dict.fromkeys(("ms", "millis", "milliseconds"), 1e-3)
+_UNITS |= dict.fromkeys(("us", "μs", "micros", "microseconds"), 1e-6)
 _FLAGS = dict.fromkeys(("yes", "y", "true", "t"), 1.0)
 _FLAGS |= dict.fromkeys(("no", "n", "false", "f"), 0.0)
 _DASHES = ("-", "–", "—", "--")
@@ -157,7 +158,9 @@ class Durations(Numbers):
             return -0.0
         if len(text) > _LONGEST:
             return math.nan
-        days_first = r"(?:(\d+)(?: ?days?,? | ?d |[. :](?=\d\d?:\d\d:)))?"
+        if re.match(r"-\d+:", text):
+            return 0.0 - self._duration(text[1:])
+        days_first = r"(?:(\d+)(?: ?days?,? | ?d |[-. :](?=\d\d?:\d\d:)))?"
         if clock := re.fullmatch(days_first + r"(\d+):([0-5]?\d)(:[0-5]?\d)?([.,]\d+)?", text):
             days, first, second, third, fraction = clock.groups()
             if not (third or fraction or self.request.clock):
@@ -169,7 +172,7 @@ class Durations(Numbers):
             if third or (self.request.clock == "hh:mm" and not fraction):
                 total = 60 * total + int((third or ":0")[1:])
             return DAY * int(days or 0) + total + float(f"0.{(fraction or '.0')[1:]}")
-        part = rf"({_NUMBER}) ?([a-z]+)\.?,? ?"
+        part = rf"({_NUMBER}) ?([a-zμ]+)\.?,? ?"
         if iso := re.fullmatch(r"p(?:(\d+d)|(\d+d)?t(.+))", text):  # ISO 8601 writes P1DT2H30M.
             text = "".join(filter(None, iso.groups()))
         if re.fullmatch(f"(?:{part}){{1,4}}", text):

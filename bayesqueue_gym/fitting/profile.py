@@ -35,6 +35,8 @@ _SHORT_QUEUE_SHARE, _SHORT_QUEUE = 0.03, 1e-4
 """No hour is staffed for a queue below this share of the cycle's mean, or below this length."""
 _LEAST_WATCHED = HOUR / 4
 """An hour counts as watched for at least this long, so that a sliver gives no extreme rate."""
+_CLOSING = 0.1
+"""An hour with at most this share of the last hour's arrivals gets no more servers than that."""
 _TINY = 1e-300
 """This keeps a divisor above 0."""
 _NEAR_ENOUGH = 0.05
@@ -105,6 +107,8 @@ def staffing(profile: Profile, service_rates: Sequence[float], abandonment: floa
     most = min(int(peak + _SPARE_DEVIATIONS * peak**0.5 + _SPARE_SERVERS), limits.SERVERS)
     states = min(most + int(_QUEUE_MULTIPLE * queues.max()) + _SPARE_STATES, _MOST_STATES)
     chances = np.eye(1, states)[0]  # The system starts empty.
+    last_arrival = 0.0
+    last_count = most
     for _ in range(2):  # The first round only finds the queue with which the cycle begins.
         servers: list[int] = []
         excess = 0.0
@@ -120,6 +124,10 @@ def staffing(profile: Profile, service_rates: Sequence[float], abandonment: floa
                 slack = wanted - (excess if count > 1 else 0)
                 if abs(hour(count - 1)[0] - slack) < abs(hour(count)[0] - slack):
                     count -= 1
+            if arrival <= _CLOSING * last_arrival:  # Those who finish the queue were there before.
+                count = min(count, last_count)
+            last_arrival = arrival
+            last_count = count
             queue, chances = hour(int(count))
             servers.append(int(count))
             excess = excess + queue - wanted

@@ -93,6 +93,14 @@ class Watch:
     def seconds(self) -> float:
         return float((self.ends - self.begins).sum())
 
+    def until(self, moments: Floats) -> Floats:
+        """Return the seconds that were watched before each moment."""
+        totals = np.cumsum(self.ends - self.begins)
+        watched = np.column_stack([totals - (self.ends - self.begins), totals])
+        return np.asarray(
+            np.interp(moments, np.c_[self.begins, self.ends].ravel(), watched.ravel())
+        )
+
     def by_hour(self, hours: int = 24) -> Floats:
         """Return the seconds that fall in each hour of the day, or of the week."""
         return time_by_hour(self.begins, self.ends, hours)

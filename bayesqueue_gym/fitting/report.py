@@ -26,7 +26,7 @@ _ROWS_PER_WRITE = 100_000
 def _gaps(fit: "Fit") -> list[str]:
     """Return a sentence for each estimate that lacks more than a few of its rows."""
     kept = sum(c.rows for c in fit.classes)
-    served = sum(c.rows * (1 - c.abandoned_share) for c in fit.classes)
+    served = sum(c.rows * (1 - np.nan_to_num(c.abandoned_share)) for c in fit.classes)
     causes = {
         (of, cause): len(rows)
         for (of, cause), rows in fit.left_out.items()
@@ -72,11 +72,16 @@ def summary(fit: "Fit") -> str:
     after = [*fit.notes, *_staffing(fit)]
     if fit.request.reward:
         after.append(f"The priors know {100 * fit.request.prior_share:.4g}% of its rewards.")
-    return " ".join([*_gaps(fit), *fit.cautions, f"{text}.", *after])
+    before = [*fit.disagreements.values(), *_gaps(fit), *fit.cautions]
+    return " ".join([*before, *(advice.text for advice in fit.advice), f"{text}.", *after])
 
 
 def verdict(fit: "Fit") -> list[str]:
-    return fit.misfits or ["The checks found no misfit."]
+    """Return the misfits, but not those that the summary has given."""
+    others = fit.misfits[len(fit.disagreements) :]
+    if fit.disagreements:
+        return [f"See the summary on {', '.join(fit.disagreements)}.", *others]
+    return others or ["The checks found no misfit."]
 
 
 def tables(fit: "Fit") -> list[_Table]:
@@ -104,7 +109,8 @@ def tables(fit: "Fit") -> list[_Table]:
     if any(math.isfinite(c.mean_wait) for c in fit.classes):
         header = ["class", "wait: log", "model", "% abandoning: log", "model"]
         title = f"Mean waits in {unit}s, with the model's queue served in order of arrival"
-        parts.append((title, header, _waits(fit)))
+        shown = len(header) if fit.request.abandoned else header.index("% abandoning: log")
+        parts.append((title, header[:shown], [row[:shown] for row in _waits(fit)]))
     if fit.left_out:
         cells = [
             [cause, of, f"{len(rows):,}", ", ".join(map(str, rows[:_ROWS_SHOWN]))]

@@ -70,7 +70,9 @@ class Request(Section):
     encoding: str | None = None
     decimal: Annotated[Literal["point", "comma"] | None, _Word] = None
     dates: Annotated[
-        Literal["dmy", "mdy", "ymd", "serial", "unix", "unix-ms", "numbers"] | None, _Word
+        Literal["dmy", "mdy", "ymd", "serial", "unix", "unix-ms", "unix-us", "unix-ns", "numbers"]
+        | None,
+        _Word,
     ] = None
     clock: Annotated[Literal["mm:ss", "hh:mm"] | None, _Word] = None
 

@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesqueue_gym.fitting.report import BETTER, summary, tables, verdict, write_report
-from bayesqueue_gym.fitting.request import DAY, Request
+from bayesqueue_gym.fitting.request import Request
 from bayesqueue_gym.fitting.scenario_file import check_target, to_toml
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support import storage
 from bayesqueue_gym.support.tables import html_table, text_table
 
 if TYPE_CHECKING:
+    from bayesqueue_gym.fitting.advice import Advice
     from bayesqueue_gym.fitting.checks import Checks
     from bayesqueue_gym.fitting.numbers import Floats
     from bayesqueue_gym.fitting.prediction import Prediction
@@ -26,10 +27,6 @@ if TYPE_CHECKING:
     from bayesqueue_gym.fitting.rates import Rate, Watch
     from bayesqueue_gym.fitting.rewards import Reward
 
-_WAIT_TOLERANCE = 0.25
-"""Two mean waits differ if they are this share of the larger apart, beyond the model's error."""
-_WEEKS_FOR_PROFILE = 1.8
-"""A weekly profile is suggested for a log of more weeks than this."""
 _MANY_REWARDS = 1_000
 _PRIOR_TOLERANCE = 0.1
 """A prior that has learned from many rewards should be within this share of the log's mean."""
@@ -47,7 +44,7 @@ class ClassFit:
     reward: "Reward"
     mean_wait: float
     abandoned_share: float
-    """The mean wait and the abandoned share are measured in the log, and not in the model."""
+    """The mean wait and the abandoned share are the log's own, and NaN if it does not show them."""
     hourly_rates: tuple[float, ...] = field(default=(), repr=False)
     """With a profile, this is the arrival rate in each hour."""
     service_scv: float = 1.0
@@ -100,6 +97,10 @@ class Fit:
     model_waiting: tuple[float, ...] = field(default=(), repr=False)
     """With a profile, this is the model's mean number who wait in each hour."""
     source: str = field(default="", repr=False)
+    disagreements: dict[str, str] = field(default_factory=dict, repr=False)
+    """These say where the fit and the log disagree, by the check's name. They lead the summary."""
+    advice: "tuple[Advice, ...]" = field(default=(), repr=False)
+    """Each has a ``request`` with other flags that was tried, and a ``text`` on its effect."""
 
     @property
     def waits(self) -> tuple[float, float, float] | None:
@@ -122,25 +123,14 @@ class Fit:
         return tuple(np.average(waits, axis=0, weights=rows).tolist())
 
     @property
-    def _waits_differ(self) -> bool:
-        seen, model, error = self.waits or (0, 0, 0)
-        return abs(seen - model) > error + _WAIT_TOLERANCE * max(seen, model)
-
-    @property
     def better_command(self) -> str | None:
-        """This command would fit a profile, where steady rates or the given servers are off."""
-        request = self.request
-        has_clock = self.checks.hourly is not None
-        is_off = self.checks.varies_by_hour or (self._waits_differ and has_clock)
-        if not is_off or not self.watch or (request.profile and not request.servers):
-            return None
-        weeks = (self.watch.ends[-1] - self.watch.begins[0]) / (7 * DAY)
-        cycle = "week" if weeks > _WEEKS_FOR_PROFILE else "day"
-        changes: dict[str, Any] = {"profile": request.profile or cycle}
-        if any(math.isfinite(c.mean_wait) for c in self.classes):
-            changes |= {"servers": None, "preemptive": None}
-        out = f"{self.scenario.label}-{changes['profile']}.toml"
-        return request.model_copy(update=changes).command(self.source or "LOG", out)
+        """This command would fit a profile, if that was tried and is advised."""
+        for request, _ in self.advice:
+            loses_servers = self.request.servers and not request.servers
+            if request.profile and (loses_servers or not self.request.profile):
+                out = f"{self.scenario.label}-{request.profile}.toml"
+                return request.command(self.source or "LOG", out)
+        return None
 
     def next_command(self, path: str | os.PathLike[str]) -> str:
         """Return a quick command that shows some rules' waits and losses on the saved scenario."""
@@ -164,7 +154,7 @@ class Fit:
     @property
     def misfits(self) -> list[str]:
         """Each way in which the model does not fit the log gets a sentence or two."""
-        found = list(self.checks.misfits)
+        found = [*self.disagreements.values(), *self.checks.misfits]
         if self.checks.on_services:
             found.append(f"{self.checks.on_services} {self._effect_of_variability}")
         for c, activity in zip(self.classes, self.scenario.network.activities, strict=True):
@@ -175,12 +165,6 @@ class Fit:
                 found.append(
                     f"The prior of {c.name} expects {mean:.3g}, and the log's mean is {seen:.3g}."
                 )
-        if self.waits and self._waits_differ:
-            log_wait, model_wait, _ = self.waits
-            found.append(
-                f"The log's mean wait is {log_wait:.3g}, and the model's {model_wait:.3g}. "
-                "The number of servers may be wrong, or may vary."
-            )
         return found
 
     def to_toml(self) -> str:
@@ -204,7 +188,7 @@ class Fit:
                 "mean_reward": c.reward.log_mean,
                 "service_scv": c.service_scv,
                 "mean_wait": plain(c.mean_wait),
-                "abandoned_share": c.abandoned_share,
+                "abandoned_share": plain(c.abandoned_share),
                 "model": self.predictions and self.predictions[k]._asdict(),
             }
             for k, c in enumerate(self.classes)
@@ -218,6 +202,8 @@ class Fit:
             "rows": self.rows,
             "classes": classes,
             "left_out": causes,
+            "disagreements": self.disagreements,
+            "advice": [advice.text for advice in self.advice],
             "cautions": list(self.cautions),
             "notes": list(self.notes),
             "misfits": self.misfits,

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayesqueue_gym.errors import InputError
-from bayesqueue_gym.fitting.report import summary
+from bayesqueue_gym.fitting.report import summary, verdict
 from bayesqueue_gym.support import storage
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def to_toml(fit: "Fit") -> str:
         lines.append(f"reward = {_toml(table['reward'])}")
     if fit.misfits:
         lines += ["", "# Where the model does not fit the log:"]
-        lines += [line for misfit in fit.misfits for line in _comment(f"- {misfit}")]
+        lines += [line for misfit in verdict(fit) for line in _comment(f"- {misfit}")]
     body = "\n".join(lines) + "\n\n"
     return f"{body}{_SEAL}{_digest(body)}\n"
 

@@ -5,9 +5,9 @@ import csv
 import io
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import polars as pl
@@ -23,37 +23,50 @@ _LONGEST_FIELD = 1_000
 _LONGEST_HEADER = 100_000
 _TOP_BYTES = 2**20
 """This much of a file is read to judge its kind, its encoding and its number of rows."""
-_TAR_MARK_PLACE = slice(257, 262)
 _AS_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_NOT_TEXT = (
-    b"PK\x03\x04",
-    b"\xd0\xcf\x11\xe0",
-    b"\x1f\x8b",
-    b"PAR1",
-    b"BZh9",
-    b"\xfd7zXZ",
-    b"7z\xbc",
-)
 _SEPARATORS = ",\t;|"
+_OTHER_FORMATS = {
+    "XML, such as an XES event log": r"\s*<(\?xml|log\b|!doctype|html)",
+    "JSON": r'\s*(\[\s*)?(\{\s*"|\[\s*["\d])',
+    "a 7z, RAR or Zstandard archive": r"7z\W|rar!|\(\W/",
+    "a database of SQLite's": "sqlite format",
+    "an Arrow file": "arrow1",
+    "a PDF": "%pdf",
+}
+"""A file that begins as one of these patterns says is named as that, and is not read."""
+_ALIGNED_SHARE = 0.9
+"""Columns are taken as parted by spaces, if this share of the lines has no other separator."""
 
 
 class TextTable(Table):
-    def __init__(self, path: Path, opener: Callable[[], Any], size: int, request: Request) -> None:
-        """``opener`` gives the text as ``size`` bytes, unpacked."""
-        self.label = str(path)
-        self._opener = opener
+    def __init__(self, path: Path, label: str, request: Request) -> None:
+        self.label = label
+        self._path = path
         self._guesses = request.encoding is None
-        with opener() as file:
+        size = path.stat().st_size
+        with path.open("rb") as file:
             top = file.read(_TOP_BYTES)
-        if top.startswith(_NOT_TEXT) or top[_TAR_MARK_PLACE] == b"ustar":
-            raise InputError(f"{path}: this is packed in a way that is not read. Unpack it first.")
         lines = max(top.count(b"\n"), top.count(b"\r"))
         if size > limits.LOG_BYTES or size * lines > 1.25 * limits.LOG_ROWS * len(top):
-            raise too_large(path)
+            raise too_large(label)
         if not top.strip():
-            raise InputError(f"{path}: this file is empty.")
+            raise InputError(f"{label}: this file is empty.")
         self._encoding = request.encoding or json.detect_encoding(top)
+        self._refuse_other_formats(top.decode(self._encoding, "replace").lstrip("\ufeff"))
         self._find_header(request)
+
+    def _refuse_other_formats(self, top: str) -> None:
+        found = [name for name, start in _OTHER_FORMATS.items() if re.match(start, top, re.I)]
+        lines = [line.strip() for line in top.splitlines()]
+        lines = [line for line in lines if line and not line.startswith((";", "#"))]
+        aligned = [line for line in lines if " " in line and set(line).isdisjoint(_SEPARATORS)]
+        if len(aligned) > _ALIGNED_SHARE * len(lines):
+            found.append("text whose columns are parted by spaces")
+        if found:
+            raise InputError(
+                f"{self.label}: this is {found[0]}, which is not read. Save it as CSV, with a row "
+                "for each customer."
+            )
 
     def chunks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
         row = self._skipped + 1
@@ -74,8 +87,8 @@ class TextTable(Table):
 
     def _open(self) -> IO[str]:
         narrow = self._guesses and self._encoding.startswith("utf-8")
-        return io.TextIOWrapper(
-            self._opener(), self._encoding, "surrogateescape" if narrow else None
+        return self._path.open(
+            encoding=self._encoding, errors="surrogateescape" if narrow else None
         )
 
     def _read(self, file: IO[str], size: int) -> str:

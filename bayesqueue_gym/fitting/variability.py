@@ -3,12 +3,13 @@
 The *scv* of a time is its variance over its squared mean, which is 1 if the time is exponential.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.fitting.prediction import predict_waits
+from bayesqueue_gym.fitting import prediction
 from bayesqueue_gym.model import traffic
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
@@ -28,7 +29,10 @@ def _mean_wait(scenario: Scenario, scvs: Sequence[float]) -> tuple[float, float]
     data = scenario.to_dict(implied=False)
     for table, scv in zip(data["classes"], scvs, strict=True):
         table["service_shape"] = shape_with(scv)
-    by_class = [(p.wait, p.wait_error) for p in predict_waits(load_scenario(data)).classes or ()]
+    predicted = prediction.predict_waits(load_scenario(data)).classes
+    if not predicted:
+        return math.nan, math.nan
+    by_class = [(p.wait, p.wait_error) for p in predicted]
     arrival_rates = [c.mean_arrival_rate for c in scenario.classes]
     wait, error = np.average(by_class, axis=0, weights=arrival_rates)
     return float(wait), float(error)

@@ -1,0 +1,182 @@
+"""The fit, held against the log itself. Each of these figures is known in two ways.
+
+Where the two disagree, a rate or the number of servers means something else than the model takes
+it for, whatever the cause. The *watch* is the time during which arrivals were logged.
+"""
+
+import datetime
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import stats
+
+from bayesqueue_gym.fitting.customers import Log
+from bayesqueue_gym.fitting.hours import HOUR, count_by_hour, hour_in_cycle, time_by_hour
+from bayesqueue_gym.fitting.numbers import Floats
+from bayesqueue_gym.fitting.rates import Watch
+from bayesqueue_gym.model import traffic
+
+if TYPE_CHECKING:
+    from bayesqueue_gym.fitting.result import Fit
+
+LITTLE, LOAD, OVERLOAD, AT_ONCE, ON_DUTY, WAITS = (
+    "Little's law",
+    "the load that arrivals meet",
+    "the load on the servers",
+    "the number in service at once",
+    "the servers on duty",
+    "the mean wait",
+)
+_TOLERANCE = 0.25
+"""Two figures disagree if they are this share of the larger apart."""
+_CROWDED = 1.5
+"""Arrivals may meet this many times the model's load, since no rate is steady within its hours."""
+_BURST_SHARE, _BURST_SHARE_OF_ALL = 0.2, 0.01
+"""A burst is one hour's excess that makes up these shares of its rate, and of all arrivals."""
+_RARE = 1e-6
+"""Chance alone must be less likely than this to give such arrivals."""
+_FEWEST_ROWS = 30
+_SUSPECT_LOAD = 1.5
+"""Impatient customers make a load above 1 bearable, but this much suggests a wrong flag."""
+_MOST_OVERLAPS = 0.03
+"""This share of the services may start while every server is busy, as logs have slips."""
+_PEAK = 0.995
+"""The log's peak is this quantile of the number in service, just after a start."""
+
+
+def disagreements(fit: "Fit", log: Log) -> dict[str, str]:
+    """Return a sentence or two for each check that fails, by its name."""
+    found = {OVERLOAD: _overload(fit)}
+    if fit.watch and sum(c.count for c in log.classes) >= _FEWEST_ROWS:
+        found[LITTLE] = _littles_law(log, fit.watch)
+        found[LOAD] = _load_met(fit, log, fit.watch)
+        found[ON_DUTY] = _on_duty(fit, log)
+    found[AT_ONCE] = _at_once(fit, log)
+    found[WAITS] = _waits(fit)
+    return {name: text for name, text in found.items() if text}
+
+
+def _differ(one: float, other: float, error: float = 0.0) -> bool:
+    return abs(one - other) > error + _TOLERANCE * max(one, other)
+
+
+def _overload(fit: "Fit") -> str | None:
+    """The log's servers did its work, so the scenario's must be able to."""
+    scenario = fit.scenario
+    lasting_load = traffic.lasting_load(scenario.events)
+    if lasting_load < 1 and scenario.load < _SUSPECT_LOAD:
+        return None
+    effect = "queues grow without end" if lasting_load >= 1 else "many customers abandon"
+    servers = scenario.network.schedule.servers.mean()
+    return (
+        f"The work that arrives would keep {scenario.load * servers:.3g} servers busy, and the "
+        f"scenario has {servers:,.4g}, so {effect}. The servers or the unit may be wrong."
+    )
+
+
+def _littles_law(log: Log, watch: Watch) -> str | None:
+    """The mean number present is the arrival rate times the mean stay, and can be counted too."""
+    if log.stays is None:
+        return None
+    entries, exits, total_stay = log.stays
+    by_law = total_stay / watch.seconds
+    counted = float(watch.until(exits).sum() - watch.until(entries).sum()) / watch.seconds
+    if not _differ(by_law, counted):
+        return None
+    return (
+        f"By Little's law, the rates put {by_law:.3g} customers in the system on average, but the "
+        f"log has {counted:.3g} there in the hours that count. Waits and services may outlast "
+        "those hours, or their columns may not agree with the moments."
+    )
+
+
+def _load_met(fit: "Fit", log: Log, watch: Watch) -> str | None:
+    """Count the others who arrive in the same hour as a customer, in the log and in the model."""
+    arrivals = np.sort(np.concatenate([c.arrivals for c in log.classes]))
+    hours, counts = np.unique(arrivals // HOUR, return_counts=True)
+    slots = fit.profile.arrival_rates.shape[1] if fit.profile else 1
+    by_slot = count_by_hour(arrivals, slots)
+    usual = by_slot * np.minimum(HOUR / np.maximum(watch.by_hour(slots), 1), 1)
+    slot = hour_in_cycle(hours * HOUR, slots)
+    excess = counts - usual[slot]
+    worst = int(excess.argmax())
+    met = float(counts @ (counts - 1)) / len(arrivals)
+    expected = float(by_slot @ usual) / len(arrivals)
+    is_burst = excess[worst] > max(
+        _BURST_SHARE * by_slot[slot[worst]], _BURST_SHARE_OF_ALL * len(arrivals)
+    )
+    by_chance = len(hours) * stats.poisson.sf(counts[worst] - 1, usual[slot[worst]])
+    pairs_by_chance = stats.poisson.sf(met * len(arrivals) / 2 - 1, expected * len(arrivals) / 2)
+    is_crowded = met > _CROWDED * expected and pairs_by_chance < _RARE
+    if not (is_crowded or (is_burst and by_chance < _RARE)):
+        return None
+    return (
+        f"The load is uneven beyond the model: a customer arrives in an hour with {met:.3g} others "
+        f"in the log, and {expected:.3g} in the model. {_name_of_hour(hours[worst], log)} has "
+        f"{counts[worst]:,} arrivals for the model's {usual[slot[worst]]:.3g}, and the longest gap "
+        f"is {np.diff(arrivals).max() / HOUR:.3g} hours. Closing hours, bursts and a log that was "
+        "kept in sittings all do that."
+    )
+
+
+def _name_of_hour(hour: float, log: Log) -> str:
+    if log.has_dates:
+        moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(hours=hour)
+        return f"The hour from {moment:%Y-%m-%d %H:%M}"
+    return f"Hour {hour:,.0f}"
+
+
+def _in_service_at_starts(log: Log) -> Floats:
+    """Count those in service just after each start. It is empty if the log shows no starts."""
+    starts, ends = log.services_at or (np.zeros(0), np.zeros(0))
+    return np.searchsorted(starts, starts, "right") - np.searchsorted(ends, starts, "right")
+
+
+def peak_in_service(log: Log) -> int | None:
+    counts = _in_service_at_starts(log)
+    return math.ceil(np.quantile(counts, _PEAK)) if len(counts) >= _FEWEST_ROWS else None
+
+
+def _at_once(fit: "Fit", log: Log) -> str | None:
+    """No more can be in service than there are servers, unless the staffing is calibrated."""
+    servers = fit.scenario.servers
+    counts = _in_service_at_starts(log)
+    if not isinstance(servers, int) or len(counts) < _FEWEST_ROWS:
+        return None
+    if (share := np.mean(counts > servers)) <= _MOST_OVERLAPS:
+        return None
+    return (
+        f"The log has up to {peak_in_service(log):,} customers in service at once, and the "
+        f"scenario has {servers:,} servers. {share:.0%} of the services overlap beyond that, so "
+        "there are more servers, or a customer has several rows, or a service includes its wait."
+    )
+
+
+def _on_duty(fit: "Fit", log: Log) -> str | None:
+    """A profile's servers should be on duty only in hours in which the log has someone present."""
+    if not fit.profile or log.stays is None:
+        return None
+    servers = fit.scenario.network.schedule.servers[:, 0]
+    entries, exits, _ = log.stays
+    is_closed = time_by_hour(entries, exits, len(servers)) == 0
+    is_closed &= ~fit.profile.arrival_rates.any(axis=0)
+    idle_share = servers @ is_closed / servers.sum()
+    if idle_share <= _TOLERANCE:
+        return None
+    load = fit.scenario.load
+    return (
+        f"The scenario keeps servers on duty in {np.count_nonzero(servers * is_closed)} closed "
+        f"hours, in which the log has nobody. So its load is {load:.2f}, for "
+        f"{load / (1 - idle_share):.2f} while open, and it clears its queues overnight."
+    )
+
+
+def _waits(fit: "Fit") -> str | None:
+    if not fit.waits or not _differ(*fit.waits):
+        return None
+    log_wait, model_wait, _ = fit.waits
+    return (
+        f"The log's mean wait is {log_wait:.3g}, and the model's {model_wait:.3g}. "
+        "The number of servers may be wrong, or may vary."
+    )

@@ -1,0 +1,88 @@
+"""Unpacking a log that is compressed, or is the one file of an archive."""
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import re
+import tarfile
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from bayesqueue_gym.errors import InputError, shorten
+from bayesqueue_gym.fitting.table import too_large
+from bayesqueue_gym.support import limits
+
+ZIP_MARK = b"PK\x03\x04"
+MARK_BYTES = 262
+"""This many first bytes of a file show its kind. A tar archive's mark comes last."""
+BLOCK = 2**24
+"""A file is unpacked this many bytes at a time."""
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
+_COMPRESSIONS |= {f"BZh{level}1AY".encode(): bz2 for level in range(1, 10)}
+_ENOUGH_TO_PROJECT = 8 * BLOCK
+"""Once this many bytes are unpacked, the counts so far are scaled up to the whole file."""
+_PROJECTION_MARGIN = 1.5
+"""Those projected counts are divided by this, since the rest may be packed less tightly."""
+_LINES_PER_ROW = 1.25
+"""A packed log may have this many lines for each row that is allowed."""
+_ENCRYPTED_BIT = 1
+_CLUTTER = r"(^|/)(\.[^./]|__MACOSX)"
+"""This matches the hidden files that a system adds to an archive."""
+
+
+def is_packed(top: bytes) -> bool:
+    return top.startswith((ZIP_MARK, *_COMPRESSIONS)) or _is_tar(top)
+
+
+def _is_tar(top: bytes) -> bool:
+    return len(top) == MARK_BYTES and top.endswith(b"ustar")
+
+
+def unpack(path: Path, target: Path, label: str) -> None:
+    """Take off one layer of packing. It stops as soon as the rate so far shows too large a log."""
+    size = lines = 0
+    with path.open("rb") as packed, _content(packed, label) as file, target.open("wb") as out:
+        while block := file.read(BLOCK):
+            size += out.write(block)
+            lines += block.count(b"\n")
+            scale: float = 1
+            if size > _ENOUGH_TO_PROJECT:
+                scale = max(path.stat().st_size / packed.tell() / _PROJECTION_MARGIN, 1)
+            if size * scale > limits.LOG_BYTES or lines * scale > _LINES_PER_ROW * limits.LOG_ROWS:
+                raise too_large(label)
+
+
+@contextlib.contextmanager
+def _content(packed: IO[bytes], label: str) -> Iterator[Any]:
+    top = packed.read(MARK_BYTES)
+    packed.seek(0)
+    if top.startswith(ZIP_MARK):
+        with zipfile.ZipFile(packed) as archive:
+            members = [member for member in archive.infolist() if not member.is_dir()]
+            member = members[_only_log([member.filename for member in members], label)]
+            if member.flag_bits & _ENCRYPTED_BIT:
+                raise InputError(f"{label}: it needs a password. Unpack it first.")
+            with archive.open(member) as file:
+                yield file
+    elif _is_tar(top):
+        with tarfile.open(fileobj=packed) as tar:
+            files = [entry for entry in tar if entry.isfile()]
+            yield tar.extractfile(files[_only_log([entry.name for entry in files], label)])
+    else:
+        library = next(module for mark, module in _COMPRESSIONS.items() if top.startswith(mark))
+        with library.open(packed) as file:
+            yield file
+
+
+def _only_log(names: Sequence[str], label: str) -> int:
+    """Return the place of an archive's only file, or else of its only CSV or TSV file."""
+    visible = [name for name in names if not re.search(_CLUTTER, name)] or names
+    logs = [name for name in visible if re.search(r"(?i)\.[ct]sv$", name)] or visible
+    if len(logs) != 1:
+        raise InputError(
+            f"{label}: it holds {shorten(logs)}. Accepted: an archive of one CSV file or other log."
+        )
+    return names.index(logs[0])
