@@ -1,4 +1,6 @@
-"""An actor-critic in plain torch, for the benchmark. It runs on the tracks guided and belief.
+"""An actor-critic in plain torch, for the benchmark. It updates after every step.
+
+It has no memory, so it suits the tracks that show the belief: guided and belief.
 
 bayesqueue benchmark examples/torch_agent.py:make --track guided --out results/actor-critic
 """
@@ -16,20 +18,24 @@ def perceptron(inputs, outputs):
 
 
 def make(scenario, make_env, steps, seed):
+    """Train on one task for ``steps`` steps, and yield the policy after each quarter of them."""
     torch.manual_seed(seed)
     torch.set_num_threads(1)
     envs = make_env(num_envs=ENVS, autoreset_mode="SameStep")
     space = envs.single_action_space
-    sizes = space.nvec.tolist() if space.shape else [space.n]  # A network has a choice a station.
-    seen, info = envs.reset(seed=seed * ENVS)
+    # A queueing network's action has a choice for each station and stream. One station has one.
+    sizes = space.nvec.tolist() if space.shape else [space.n]
+    seen, info = envs.reset(seed=seed * ENVS)  # Environment i gets this seed plus i.
     actor, critic = perceptron(seen.shape[1], sum(sizes)), perceptron(seen.shape[1], 1)
     optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()])
 
     def choices(observations, masks):
+        """Return a distribution over the allowed options of each choice."""
         logits = actor(torch.tensor(observations)).masked_fill(torch.tensor(masks) == 0, -1e9)
         return [torch.distributions.Categorical(logits=part) for part in logits.split(sizes, 1)]
 
     def policy(observations, action_masks):
+        """Take the likeliest actions. The benchmark passes the masks to an argument so named."""
         best = [choice.mode for choice in choices(observations, action_masks)]
         return np.stack(best, axis=1).reshape(-1, *space.shape)
 
@@ -39,7 +45,8 @@ def make(scenario, make_env, steps, seed):
         picks = [choice.sample() for choice in stations]
         seen, reward, _, cut, info = envs.step(np.stack(picks, axis=1).reshape(-1, *space.shape))
         target = torch.tensor(reward) + scenario.discount_factor * critic(torch.tensor(seen))[:, 0]
-        error = (target.detach() - value) * torch.tensor(~cut)  # A cut episode shows a new start.
+        # After a truncation, `seen` is already the next episode's start, so that step is left out.
+        error = (target.detach() - value) * torch.tensor(~cut)
         log_chance = sum(
             choice.log_prob(pick) for choice, pick in zip(stations, picks, strict=True)
         )

@@ -1,4 +1,8 @@
-"""What a user may pass to ``benchmark`` as the agent, and the cell of a sweep that runs it."""
+"""What a user may pass to ``benchmark`` as the agent, and the cell of a sweep that runs it.
+
+A *cell* is one job: a policy made and scored on one task with one seed. A *baseline* is a built-in
+policy, a *learner* is one of ``ALGORITHMS``, and a *track* limits what an agent is shown.
+"""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -36,6 +40,8 @@ _CHECKPOINTS = 5
 
 @dataclass(frozen=True)
 class Agent:
+    """A checked agent. It has a ``function`` only if a callable was passed, and not a name."""
+
     name: str
     spec: str
     """The name of a baseline or a learner, ``FILE.py:FUNCTION``, or the name of ``function``."""
@@ -45,13 +51,15 @@ class Agent:
     """What it takes from the scenario, if that is known without reading its source."""
     function: Any = None
     fingerprint: str = ""
+    """A hash of a user's code. Finished runs are reused only while it stays the same."""
 
     @contextlib.contextmanager
     def identified_in(self, folder: Path) -> Iterator["Agent"]:
         """Yield the agent with the fingerprint under which this folder keeps its runs.
 
-        A function may change what it names as it runs, such as a list of its calls. That is no
-        edit, so the folder notes that the fingerprint afterwards stands for the one before.
+        A fingerprint covers the values that a function names, and running may change those, as
+        when it appends to a global list. That is no edit, so the folder notes that the fingerprint
+        afterwards stands for the one before.
         """
         if self.function is None:
             yield self
@@ -67,7 +75,7 @@ class Agent:
                 storage.write_json(path, {"earlier": earlier | {afterwards: first}})
 
     def cell_beside(self, optimum: Cell, task: Scenario, budget: int) -> Cell:
-        """Return the agent's cell for the task, the seed and the episodes of the optimum's."""
+        """Return the agent's cell, with the same task, seed and episodes as the optimum's cell."""
         learns = self.function is None and self.spec in ALGORITHMS
         return replace(
             optimum,
@@ -82,6 +90,7 @@ class Agent:
         )
 
     def _training(self, task: Scenario, seed: int, budget: int) -> dict[str, Any]:
+        """Return a learner's settings, and refuse any that show more than the track does."""
         usual = {"reward": self.track.rewards[0], "checkpoints": _CHECKPOINTS}
         protocol = {"algo": self.spec, "seed": seed, "steps": budget}
         settings = choose_settings(task, usual | self.settings | protocol)
@@ -91,6 +100,7 @@ class Agent:
 
 
 def read_agent(agent: Any, track: Track, settings: Mapping[str, Any]) -> Agent:
+    """Check the arguments ``agent`` and ``settings`` of ``benchmark``."""
     try:
         storage.json_text(dict(settings))
     except (TypeError, ValueError):

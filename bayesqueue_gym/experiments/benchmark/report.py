@@ -17,7 +17,7 @@ from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.tables import html_table, markdown_table, text_table
 
 ROWS = Path(__file__).with_name("rows")
-"""This has a folder for each suite, with the ``report.json`` of each shipped row."""
+"""This has a folder for each suite, with a saved report for each row of the leaderboard."""
 ALLOWANCE = 1.05
 """A run is marked if it took more than this many times the budget of steps."""
 _ARRAYS = ("scores", "score_errors", "regrets", "optimal_regrets", "steps", "policies")
@@ -40,7 +40,7 @@ class Report(Presentable):
     tasks: list[str]
     seeds: list[int]
     scores: Array = field(repr=False)
-    """The regret of the optimum's policy over the run's, on the same episodes. 1 is the optimum."""
+    """The optimum's regret divided by the run's, on the same episodes. 1 is the optimum."""
     score_errors: Array = field(repr=False)
     """The standard error of each score, from its episodes alone."""
     regrets: Array = field(repr=False)
@@ -230,8 +230,8 @@ class Report(Presentable):
     ) -> None:
         """Write ``report`` as JSON, CSV, LaTeX, Markdown and a figure, and ``scores.csv``.
 
-        That has a row for each seed and a column for each task. An agent that yielded policies
-        also gets ``curves.csv`` and its figure.
+        The last has a row for each seed and a column for each task. An agent that yielded several
+        policies in a run also gets ``curves.csv`` and its figure.
         """
         self._write(folder, "report", self.to_dict(), format, names)
         path = Path(folder)

@@ -1,6 +1,8 @@
 """Running the benchmark, as a sweep with a cell for each task and seed.
 
-Beside each of the agent's cells stands one of the optimum, on the same episodes.
+A *cell* is one job of a sweep, and its *outcome* is a dict of figures. Each of the agent's cells is
+paired with one that plays the optimal policy on the same episodes. The *score* of that run is the
+optimum's regret divided by the agent's.
 """
 
 import contextlib
@@ -37,11 +39,11 @@ from bayesqueue_gym.support import limits, storage
 from bayesqueue_gym.support.intervals import Z_95, margin_of
 
 _FIRST_EVALUATION_SEED = 10_000
-"""A run is scored with this plus its seed, so a user's own evaluations meet other episodes."""
+"""A run's evaluation seed is this plus its own, so a user's evaluations meet other episodes."""
 _MOST_SEEDS = 1_000
 _MOST_STEPS = 10**12
 _NEGLIGIBLE_REGRET = 1e-9
-"""A regret counts as at least this, so that no regret scores 1 where the optimum has none."""
+"""A regret counts as at least this, so the score is 1 where run and optimum both have 0."""
 
 
 def benchmark(
@@ -215,7 +217,7 @@ def _figures(
 
 
 def _notes_on_seeds(report: Report) -> list[str]:
-    """Say where an agent that trains has too few different runs for its interval."""
+    """Return a warning if an agent that trains has too few different runs for its interval."""
     fewest = min(report.distinct_runs)
     if not report.steps.any() or fewest >= SEEDS:
         return []

@@ -1,7 +1,8 @@
 """Summing up scores, after Agarwal and others (2021), "Deep Reinforcement Learning at the Edge of
 the Statistical Precipice".
 
-An array of scores has a row for each seed and a column for each task. The *stratified bootstrap*
+A *run* is one seed on one task, and its *score* is the optimum's regret divided by its own. An
+array of scores has a row for each seed and a column for each task. The *stratified bootstrap*
 redraws the seeds within each task, and keeps the tasks.
 """
 
@@ -35,7 +36,7 @@ def interquartile_mean(scores: Array) -> Array:
 
 
 def _resampled(runs: Runs, count: int, seed: int) -> Array:
-    """(count, seeds, tasks): redraws of the scores, in which equal policies count as one run."""
+    """Redraw the scores, in shape (count, seeds, tasks). Equal policies count as one run."""
     generator = np.random.default_rng(seed)
     seeds, tasks = runs.scores.shape
     draws = np.empty((count, seeds, tasks))
@@ -62,6 +63,7 @@ def score_interval(runs: Runs) -> tuple[float, float]:
 
 
 def _chance_above(ours: Array, theirs: Array) -> Array:
+    """The share of the pairs of runs on one task that ours wins, where a tie counts as half."""
     differences = ours[..., :, None, :] - theirs[..., None, :, :]
     return np.asarray((np.sign(differences).mean(axis=(-3, -2, -1)) + 1) / 2)
 

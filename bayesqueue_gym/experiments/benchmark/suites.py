@@ -1,6 +1,7 @@
 """The *suites*: lists of tasks on which scores are compared. A released suite never changes.
 
-Each is a file of whole scenarios, so that it owes nothing to a preset or to a random generator.
+A *task* is one scenario. Each suite is a file in ``tasks/`` that writes its scenarios out in full,
+so that no change to a preset or to a random generator can alter it.
 """
 
 import functools
@@ -19,6 +20,7 @@ BUDGET = 1_000_000
 EPISODES = 2_000
 """Each run is scored on this many episodes."""
 SEEDS = 5
+"""Each task is run with this many seeds. A *run* is one seed on one task."""
 CUSTOM = "custom"
 """A user's own list of tasks goes by this name."""
 
