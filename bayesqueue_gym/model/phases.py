@@ -40,7 +40,7 @@ def of_services(
     onward = Event("phase", activity.service_rate, per=in_service, activity=a)
     counter = Counter(activity.name, activity.queue, most=1)
     if network.stations[activity.station].preemptive:
-        # The activity has one phase, which stands still while the server does something else.
+        # One service is under way, and its phase stands still while the server does other work.
         reached = _add_counters(counters, counter._replace(clears=True), len(phases) - 1)
         return _in_phases(onward, endings, phases, reached, ONE, _guarded_by)
     servers = int(network.servers[activity.station])
@@ -49,7 +49,10 @@ def of_services(
 
 
 def _add_counters(counters: Counters, like: Counter, count: int) -> list[int]:
-    """With one time under way, the counters' sum is its phase. So solvers need just one axis."""
+    """Add a counter for each phase after the first, and return their positions.
+
+    With one time under way, the counters' sum gives its phase. So solvers need just one axis.
+    """
     reached: list[int] = []
     for phase in range(2, count + 2):
         adds_to = reached[0] if reached and like.most == 1 else NONE

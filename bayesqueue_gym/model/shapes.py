@@ -27,7 +27,7 @@ _ROUNDING = 1e-9
 class Phase(NamedTuple):
     ending_rate: float
     onward_rate: float
-    """At these rates the time ends in this phase, and goes on to the next."""
+    """In this phase the time ends at the first rate, and goes on to the next at the second."""
     share: float
     """This share of all time is spent in the phase, if one time follows another."""
 
@@ -58,8 +58,9 @@ def _in_series(rates: Sequence[float], onward_chances: Sequence[float]) -> Phase
 def _of_mixture(chances: Sequence[float], means: Sequence[float]) -> Phases:
     """Return the phases in series that have the distribution of a mixture of exponential times.
 
-    A slower exponential time is as long as a faster one, plus with some chance a slower one again.
-    So the fastest comes first, and what outlasts it is a mixture of the others.
+    An exponential time of rate r has the distribution of one of a higher rate R, followed with the
+    chance 1 − r/R by a new time of rate r. So the fastest comes first, and what outlasts it is a
+    mixture of the others.
     """
     mixture: dict[float, float] = {}
     for chance, mean in zip(chances, means, strict=True):
@@ -74,7 +75,10 @@ def _of_mixture(chances: Sequence[float], means: Sequence[float]) -> Phases:
 
 
 def scv_of(phases: Phases) -> float:
-    """The second moment is twice the mean of what is left of a time, seen at a random moment."""
+    """Return the scv of phases whose mean time is 1.
+
+    The second moment is twice the mean of what is left of a time, seen at a random moment.
+    """
     left = 0.0
     mean_left = 0.0
     for phase in reversed(phases):

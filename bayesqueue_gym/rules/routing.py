@@ -32,7 +32,7 @@ _JITTER = 1e-10
 class Routing(NamedTuple):
     kind: int
     threshold: int = _NO_THRESHOLD
-    """A customer is turned away, if that is allowed, where every class holds at least this many."""
+    """Where allowed, a customer is turned away if each class with room holds at least this many."""
 
 
 SHORTEST_QUEUE = Routing(_BY_QUEUE)
@@ -65,14 +65,14 @@ def has_streams(state: State) -> bool:
 def route(
     routing: Routing, classes: Classes, state: State, keys: Array, actions: Mutable[Array]
 ) -> None:
-    """Write each stream's choice. ``keys`` has the random stream of each lane's rule."""
+    """Write each stream's choice. ``keys`` has each lane's key for the rule's random numbers."""
     if routing.kind == _BY_THE_RULE:
         return
     n = lane_count(state)
     scores = scratch((classes.actions, state.time), np.float64)
     for d in range(len(state.free), len(state.serving)):
         first = classes.first_choice[d]
-        # A class scores minus one more than it holds, so the threshold lies between two scores.
+        # A class that holds q scores -(q + 1), so turning away wins once q reaches the threshold.
         for i in range(n):
             scores[first, i] = -0.5 - routing.threshold
         for row in range(first + 1, first + classes.choice_count[d]):
@@ -111,7 +111,8 @@ def place_best(
 ) -> None:
     """Give each stream the choice with the highest of ``scores[row, lane]``.
 
-    Unless that is picked ``among_allowed`` choices, a masked one gives way as in the environment.
+    With ``among_allowed``, masked choices are left out. Otherwise a masked one may win, and the
+    customer then goes to the next class with room, as in the environment.
     """
     n = lane_count(state)
     best = scratch(state.time, np.float64)

@@ -2,7 +2,7 @@
 
 A *hypothesis* is a truth that has a table, and its *gain* is its highest reward rate. Where every
 class has a capacity, policy iteration bounds each gain from both sides. Otherwise the *open*
-classes are cut at a *total cap*, and the problem is solved twice:
+classes, which have none, are cut at a *total cap*, and the problem is solved twice:
 
 - In the *optimistic* problem, a customer who finds the cut pays at once the most that could be
   earned, and costs nothing. That bounds the gain from above. Its policy is of no use, since it
@@ -10,7 +10,8 @@ classes are cut at a *total cap*, and the problem is solved twice:
 - In the *cautious* problem such a customer costs more than any other does. Its policy is simulated
   without a cut, and what it earns there bounds the gain from below.
 
-The cap grows until the two gains meet, or the tables reach their limit.
+The cap grows until the two gains meet, or the tables reach their limit. ``tabled.py`` then runs the
+simulation.
 """
 
 import math
@@ -44,12 +45,13 @@ _ITERATION_SHARE = 1e-9
 _LEAST_SCALE = 1e-3
 """A gain near 0 is judged against this share of what is at stake."""
 _FIRST_TAIL, _LARGEST_TAIL = 1e-2, 1e-3
-"""With ρ the load, the first cap n has ρ^n at the first of these. A cap that fits must reach the
-second."""
+"""With ρ the load, ρ^n is about the chance of reaching the cap n. The first cap brings it down to
+``_FIRST_TAIL``. A scenario is refused unless a cap that fits can reach ``_LARGEST_TAIL``."""
 _LEAST_ROOM = 8
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.6
 _CAUTION = 3
-"""The cautious problem charges this multiple of the most that any event costs the optimist."""
+"""The cautious problem charges this multiple of the largest fall in relative value that one
+event causes in the optimistic problem."""
 _SLOWEST_LEVEL = 1e-3
 """An unknown rate is tabled at no less than this share of its greatest value."""
 
@@ -60,7 +62,7 @@ class SolvedPart(NamedTuple):
     total_cap: int
     values: Array
     losses: Array
-    """These are those of the cautious problem, as in a ``Solution``."""
+    """The values and the losses are the cautious problem's, as in a ``Solution``."""
     cautious: Array
     optimistic: Array
     """These are the two gains. Without open classes they are the bounds on the one gain."""

@@ -48,7 +48,7 @@ class AverageOptimum(ABC):
 
     @abstractmethod
     def control(self, follows_customers: bool) -> OccupancySums:
-        """The control with which runs gather what ``gaps`` needs."""
+        """The sums that each run must keep for ``gaps``, and for its waits if it follows them."""
 
     @abstractmethod
     def gaps(self, stretch: Stretch, true_means: Array) -> Array:

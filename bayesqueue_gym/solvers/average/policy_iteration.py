@@ -1,7 +1,8 @@
 """Policy iteration for the highest long-run reward rate of a ``DecisionProcess``.
 
 The *gain* g is that rate, and the *relative values* h say how much better each state is as a start.
-With the step rate m they solve, in each state s,
+A *pair* is a state with an action that is possible there, and a state is a *row* of the tables.
+With the step rate m, g and h solve, in each state s,
 
     g + m h(s) = max over the pairs p of s of [reward rate(p) + Σ rate(p, outcome) h(its target)].
 

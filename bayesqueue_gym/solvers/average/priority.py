@@ -4,10 +4,11 @@ Classes with a holding cost h come first, in the order of c = h μ, which is the
 share what time is left, in the order of their reward rates. Classes are numbered as their
 activities are.
 
-Let S_j be the first j classes, ρ_j their load, and W_j = Σ q_k / μ_k the work that waits in them.
+Class k has the arrival rate λ_k, the service rate μ_k and q_k customers present.
+Let S_j be the first j classes, ρ_j their load, and W_j = Σ q_k / μ_k the work that they hold.
 The holding cost per unit of time is Σ_j (c_j − c_(j+1)) W_j. The mean of W_j is least if S_j is
 never left waiting, and then it is Σ λ_k / μ_k² over 1 − ρ_j. Whenever the server is not at work on
-S_j, that mean gains W_j / (1 − ρ_j), which is the action's *loss*.
+S_j, that mean gains W_j / (1 − ρ_j). The holding cost that this adds is the action's *loss*.
 """
 
 from typing import NamedTuple
@@ -30,12 +31,12 @@ from bayesqueue_gym.support.arrays import Array
 from bayesqueue_gym.support.intervals import standard_error
 
 _MOST_ENUMERATED = 12
-"""With more open unknowns than this, or one with a density, the gain is averaged over draws."""
+"""With more two-valued unknowns than this, or any with a density, the gain is a mean of draws."""
 _SCRAMBLES = 16
 _DRAWS_PER_SCRAMBLE = 1024
 _STANDARD_ERRORS = 3
 _MOST_FOR_LOSSES = 64
-"""With more classes than this, runs do not gather the losses, which take their number squared."""
+"""With more classes than this, runs do not gather the losses, which need a sum for each pair."""
 
 
 class CostsFirst(NamedTuple):
