@@ -13,7 +13,11 @@ from bayesqueue_gym.agents import WhittlePolicy
 
 
 class RolloutPlanner:
-    """It rolls out every path at once, with its exact chance. Sampled paths would be too noisy."""
+    """It sums over every path at once, with rounded beliefs. Sampled paths would be too noisy.
+
+    It lists every state that can be reached, so each class needs a capacity. At a state that is not
+    listed, it plays as the base policy does.
+    """
 
     def __init__(self, scenario):
         self.model = BeliefModel(scenario)
@@ -26,7 +30,7 @@ class RolloutPlanner:
         self.choices = [max(each, key=lambda a: worth(each[a], values)) for each in self.outcomes]
 
     def expand(self, state):
-        """For each allowed action, list the chance, next state's number and reward of outcomes."""
+        """For each allowed action, list each outcome's chance, next state's number and reward."""
         outcomes = {action: [] for action in np.flatnonzero(self.model.action_masks(state))}
         for action, found in outcomes.items():
             for chance, after, reward in self.model.successors(state, action):

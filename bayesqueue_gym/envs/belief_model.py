@@ -28,7 +28,8 @@ _NEGLIGIBLE_CHANCE = 1e-15
 class BeliefModel:
     """What the scheduler expects of a step, given only a belief observation and an action.
 
-    It knows no hidden truth, and under a wrong prior it is as wrong as the scheduler.
+    It knows no hidden truth, and under a wrong prior it is as wrong as the scheduler. Its rewards
+    are the sampled ones, neither scaled nor discounted, whatever an environment's options are.
 
     Args:
         scenario: An environment, or anything that ``load_scenario`` takes.
@@ -95,9 +96,9 @@ class BeliefModel:
         return [(chance, np.array(row, np.float32), paid) for (row, paid), chance in merged.items()]
 
     def to_mdp(self, cut: int | None = None) -> FiniteMDP:
-        """Return the whole model as sparse arrays. Nothing may be unknown, and there are no slots.
+        """Return the whole model as sparse arrays. The scenario may have no unknowns and no slots.
 
-        A class without a capacity holds at most ``cut`` customers. One who finds it there is taken
+        A class without a capacity holds at most ``cut`` customers. One who finds it full is taken
         to wait for ever, and is charged all of that holding cost at once.
         """
         return finite_mdp(self.scenario, cut)

@@ -1,7 +1,8 @@
 """Several scenarios, or *tasks*, in one environment.
 
 A *lane* is one of the ``count`` running episodes, and a *part* is a ``Simulator`` that runs some of
-them. One compiled call steps all the parts, since each is called through a closure.
+them. One compiled call steps all the parts. It reaches each through a *closure*, which is a
+compiled function with its bound arguments. Compiled code holds a closure as its *frame*.
 """
 
 import copy
@@ -34,7 +35,7 @@ def space_around(simulators: Sequence[Simulator]) -> spaces.Box:
 
 
 class Mixture(Stepper):
-    """A mixture deals its tasks like cards: of n, lane i has number i mod n for good.
+    """A mixture deals its tasks like cards: with n tasks, lane i always has task i mod n.
 
     It has the methods of ``Simulator``, and a part for each task. ``originals`` has a simulator of
     one lane for each task.
@@ -59,7 +60,7 @@ class Mixture(Stepper):
         return parts
 
     def _bind(self) -> None:
-        """Gather the parts' closures. To those, the lanes of each part lie together."""
+        """Gather the parts' closures. They write *rows*, in the order of the parts."""
         first = self.parts[0]
         self._widths = first.scenario.layout.width, self.actions.width
         self.encoder = first.encoder

@@ -57,7 +57,7 @@ class PriorMixture(Simulator):
 
     @property
     def parts(self) -> list[Simulator]:
-        """Each lane has the options of its task's original."""
+        """Give each lane's original, from which its scenario and options are read."""
         return [self._originals[number] for number in self._numbers.tolist()]
 
     def configure(self, options: Options) -> None:

@@ -1,7 +1,7 @@
 """The flags that a report suggests. The log is fitted with each, before it is suggested.
 
 A flag is suggested only if that fit passes the checks of ``agreement.py`` that the flag is meant to
-mend, and every check that the present fit passes.
+mend, and every check that the present fit passes. A check that is skipped counts as passed.
 """
 
 import contextlib
@@ -31,6 +31,7 @@ class Candidate(NamedTuple):
     changes: dict[str, Any]
     """These are the fields of the request that the flags set."""
     mends: set[str]
+    """These name the checks that the fit with these flags must pass."""
 
 
 class Advice(NamedTuple):

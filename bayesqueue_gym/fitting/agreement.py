@@ -1,7 +1,10 @@
 """The fit, held against the log itself. Each of these figures is known in two ways.
 
-Where the two disagree, a rate or the number of servers means something else than the model takes
-it for, whatever the cause. The *watch* is the time during which arrivals were logged.
+Where the two disagree, a rate or the number of servers does not mean what the model takes it to
+mean. The *watch* is the time during which arrivals were logged. A *profile* has arrival rates and
+servers for each hour. The *lasting load* is the load of the classes that lose nobody.
+
+Each check returns its complaint, or None if it passes or the log cannot show it.
 """
 
 import datetime
@@ -62,7 +65,7 @@ def _differ(one: float, other: float, error: float = 0.0) -> bool:
 
 
 def _overload(fit: "Fit") -> str | None:
-    """The log's servers did its work, so the scenario's must be able to."""
+    """The real servers coped with the log's work, so the scenario's servers should too."""
     scenario = fit.scenario
     lasting_load = traffic.lasting_load(scenario.events)
     if lasting_load < 1 and scenario.load < _SUSPECT_LOAD:
@@ -139,7 +142,7 @@ def peak_in_service(log: Log) -> int | None:
 
 
 def _at_once(fit: "Fit", log: Log) -> str | None:
-    """No more can be in service than there are servers, unless the staffing is calibrated."""
+    """No more can be in service than there are servers. Servers by the hour are not checked."""
     servers = fit.scenario.servers
     counts = _in_service_at_starts(log)
     if not isinstance(servers, int) or len(counts) < _FEWEST_ROWS:

@@ -30,7 +30,7 @@ _LINES_PER_ROW = 1.25
 """A packed log may have this many lines for each row that is allowed."""
 _ENCRYPTED_BIT = 1
 _CLUTTER = r"(^|/)(\.[^./]|__MACOSX)"
-"""This matches the hidden files that a system adds to an archive."""
+"""This matches the hidden files that an operating system adds to an archive."""
 
 
 def is_packed(top: bytes) -> bool:
@@ -42,7 +42,7 @@ def _is_tar(top: bytes) -> bool:
 
 
 def unpack(path: Path, target: Path, label: str) -> None:
-    """Take off one layer of packing. It stops as soon as the rate so far shows too large a log."""
+    """Take off one layer of packing. Refuse the log once its projected size is over a limit."""
     size = lines = 0
     with path.open("rb") as packed, _content(packed, label) as file, target.open("wb") as out:
         while block := file.read(BLOCK):
