@@ -118,7 +118,7 @@ def main(episodes):
         "thompson": agents.ThompsonPolicy(scenario),
         "short first": agents.PriorityPolicy(scenario, (2, 1)),
     }
-    print("| policy | `evaluate` | Ciw, exponential | behind the first | Ciw, lognormal | behind |")
+    print("| policy | `evaluate` | Ciw, exponential | behind | Ciw, lognormal | behind |")
     print("|---|--:|--:|--:|--:|--:|")
     first = {}
     for name, policy in policies.items():

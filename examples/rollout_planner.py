@@ -21,6 +21,8 @@ class RolloutPlanner:
 
     def __init__(self, scenario):
         self.model = BeliefModel(scenario)
+        if any(each.capacity is None for each in self.model.scenario.classes):
+            raise ValueError("Each class needs a capacity, or there is no end to the states.")
         self.base = WhittlePolicy(scenario, seed=0)
         self.states = [key(self.model.scenario.first_observation)]
         self.numbers = {self.states[0]: 0}

@@ -2,7 +2,7 @@
 
     python -m tests.index_errors
 
-prints the figures that docs/policies.md and docs/scenarios.md give.
+prints the figures that docs/policies.md and docs/unknown-rates.md and docs/policies.md give.
 """
 
 import numpy as np

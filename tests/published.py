@@ -84,8 +84,9 @@ def tables_with(header, text):
 
 
 def table_rows(header):
-    """The rows of the tables of results that have this heading."""
-    return [row for table in tables_with(header, BOARD + read("docs/studies.md")) for row in table]
+    """The rows of the tables that have this heading, on the leaderboard or else in the studies."""
+    page = BOARD if f"| {header} |" in BOARD else read("docs/studies.md")
+    return [row for table in tables_with(header, page) for row in table]
 
 
 def each_row(header):

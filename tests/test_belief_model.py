@@ -206,3 +206,14 @@ def test_the_example_planner_has_the_published_score():
     (regret, _) = stated(read("docs/planning.md"), "its regret is # ± #")
     assert within(result.regret, result.regret_se, regret, 0.01)
     assert_says(read("docs/planning.md"), "for # states", len(planner.states))
+
+
+def test_on_empty_comes_from_any_kind_of_vector():
+    envs = gym.make_vec("BayesQueue-Impatient-v0", 2, vectorization_mode="sync")
+    only_first_waits = [1, 0, *load_scenario(envs).first_observation[2:]]
+
+    def outcomes(model):
+        return [chance for chance, _, _ in model.successors(only_first_waits, 2)]
+
+    assert outcomes(BeliefModel(envs)) == outcomes(BeliefModel("impatient", on_empty="next"))
+    assert outcomes(BeliefModel(envs)) != outcomes(BeliefModel("impatient", on_empty="idle"))

@@ -378,3 +378,10 @@ def test_the_example_agent_learns():
         report = run(spec, ["impatient"], track="guided", seeds=1, steps=120_000, episodes=100)
     assert report.uses == "nothing"
     assert report.score > 1.5 * run("random", ["impatient"], seeds=1).score
+
+
+def test_a_task_with_no_optimum_is_refused_before_any_training():
+    trained = []
+    with pytest.raises(InputError, match="no known optimum"):
+        run(trained.append, tasks=["weekday"])
+    assert not trained

@@ -246,19 +246,19 @@ def test_a_costly_table_is_read_back_from_disk(monkeypatch, tmp_path):
     assert index_of((1, 4, 0.45), beta(), [5, 2, 3]) == first
 
 
-def restless_arm(arrival, service, effective_horizon, cap, holding, loss, discount, steps=14):
+def restless_arm(arrival, service, impatience, cap, holding, loss, discount, steps=14):
     """markovianbandit's indices, for rewards of 20 or 2 and chances of 0.7 or 0.3."""
-    rate, width = arrival + service + effective_horizon * cap, 2 * steps + 1
+    rate, width = arrival + service + impatience * cap, 2 * steps + 1
     chi = special.expit(np.log(0.7 / 0.3) * np.arange(-steps, steps + 1))
     moves, rewards = np.zeros((2, cap + 1, width, cap + 1, width)), np.zeros((2, cap + 1, width))
     for active, q, j in np.ndindex(2, cap + 1, width):
         onward, busy, high = moves[active, q, j], active * (q > 0), 0.3 + 0.4 * chi[j]
         onward[min(q + 1, cap), j] += arrival / rate
-        onward[q - 1, j] += effective_horizon * (q - busy) / rate
+        onward[q - 1, j] += impatience * (q - busy) / rate
         for shift, chance in ((1, high), (-1, 1 - high)):
             onward[q - 1, np.clip(j + shift, 0, width - 1)] += busy * service * chance / rate
         onward[q, j] += 1 - onward.sum()
-        lost = effective_horizon * (q - busy) + arrival * (q == cap)
+        lost = impatience * (q - busy) + arrival * (q == cap)
         rewards[active, q, j] = busy * service * (2 + 18 * high) - holding * q - loss * lost
     size = (cap + 1) * width
     bandit = markovianbandit.restless_bandit_from_P0P1_R0R1(
@@ -281,9 +281,9 @@ def restless_arm(arrival, service, effective_horizon, cap, holding, loss, discou
     ],
 )
 def test_arms_that_lose_customers_agree_with_markovianbandit(arm):
-    arrival, service, effective_horizon, cap, holding, loss, discount = arm
+    arrival, service, impatience, cap, holding, loss, discount = arm
     theirs, chi = restless_arm(*arm)
-    more = {"abandonment_rate": effective_horizon, "capacity": cap, "holding_cost": holding}
+    more = {"abandonment_rate": impatience, "capacity": cap, "holding_cost": holding}
     source = scenario(
         discount,
         queue(arrival, service, two_point(20, 2, 0.7, 0.3), loss_cost=loss, **more),

@@ -431,3 +431,12 @@ def test_an_archive_past_the_limit_is_refused_in_little_memory(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 2**27
     finally:
         tracemalloc.stop()
+
+
+def test_the_other_files_of_an_archive_are_named(tmp_path):
+    rows, options = rows_of(customers(0, 30))
+    with zipfile.ZipFile(tmp_path / "months.zip", "w") as archive:
+        for name in ("march.csv", "april.txt", "README.md"):
+            archive.writestr(name, as_text(rows))
+    with pytest.warns(UserWarning, match=r"only march.csv is read, and not \['april.txt'\]"):
+        fit(tmp_path / "months.zip", "kind", 1e-3, **options)

@@ -66,7 +66,7 @@ def private_names_of_others(folders):
 def test_the_source_reads_no_private_name_of_a_library():
     """``compiling/`` is exempt, as numba has an upper pin."""
     documented = {"_asdict", "_fields", "_replace", "_exit", "_getframe"}
-    keys_of_infos = {"_action_mask", "_regret", "_final_obs", "_final_info"}
+    keys_of_infos = {"_action_mask", "_regret", "_final_obs", "_final_info", "_task"}
     endings_of_columns = {"_low", "_high", "_rate", "_column", "_median", "_se"}
     checked_first = {"_last_obs"}
     allowed = documented | keys_of_infos | endings_of_columns | checked_first

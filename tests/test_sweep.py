@@ -194,3 +194,9 @@ def test_the_search_and_the_leaderboard_share_no_seed():
     )
     for field in ("seed", "evaluation_seed"):
         assert not {getattr(c, field) for c in search} & {getattr(c, field) for c in board}
+
+
+def test_a_stream_can_be_swept(tmp_path):
+    text = 'scenarios = ["admission"]\npolicies = ["greedy"]\n'
+    cells = read_cells(write(tmp_path, text + "grid = { streams.1.refusal_cost = [1, 2] }"))
+    assert {cell.scenario["streams"][0]["refusal_cost"] for cell in cells} == {1, 2}

@@ -90,6 +90,7 @@ def optimal_value_by_quantecon(source):
                 after = copy.copy(episode)
                 for name in ("queues", "in_service", "beliefs"):
                     setattr(after, name, list(getattr(episode, name)))
+                after.service_phases = copy.deepcopy(episode.service_phases)
                 after.luck.uniform, after.luck.paid = (share + 0.5) / shares, paid
                 reward += chance / shares * after.step(action)
                 moves[number(after)] = moves.get(number(after), 0) + chance / shares

@@ -286,3 +286,15 @@ def test_each_study_is_one_command_with_one_picture(command, name, rows, tmp_pat
     assert "| whittle | thompson |" in done.stdout
     assert len((tmp_path / f"{name}.csv").read_text().splitlines()) == 1 + rows
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_what_takes_one_scenario_refuses_an_environment_that_draws_several():
+    with pytest.raises(InputError, match="set of tasks"):
+        agents.WhittlePolicy(gym.make(ID, scenario=TASKS))
+
+
+def test_drawn_tasks_of_unequal_horizons_cannot_be_given_lengths():
+    envs = gym.make_vec(ID, 4, scenario=TASKS, draw_tasks=True)
+    envs.reset(seed=0)
+    with pytest.raises(InputError, match="one horizon"):
+        envs.unwrapped.stagger(np.full(4, 10))

@@ -231,7 +231,7 @@ def test_a_damaged_or_newer_run_gets_a_clear_error(tmp_path):
     (tmp_path / "weights.npz").write_bytes(b"PK")
     with pytest.raises(InputError, match="damaged"):
         load_policy(tmp_path)
-    (tmp_path / "run.json").write_text('{"format_version": 2}')
+    (tmp_path / "run.json").write_text('{"format_version": 3}')
     with pytest.raises(InputError, match="Upgrade"):
         load_policy(tmp_path)
 

@@ -286,12 +286,11 @@ class Locked(gym.Wrapper):
         (lambda: gym.vector.AsyncVectorEnv([lambda: Locked(make())]), "Locked"),
         (lambda: gym.make("CartPole-v1"), "Accepted: a BayesQueue environment"),
         (lambda: gym.make_vec("CartPole-v1", 1, "async"), "Accepted: a BayesQueue environment"),
-        (lambda: gym.make_vec(ID, 2, scenario=["paper", "paper-fast"]), "holds 2 scenarios"),
         (lambda: gym.vector.SyncVectorEnv([make, lambda: make(on_empty="next")]), "in on_empty"),
         (lambda: gym.vector.SyncVectorEnv([make, lambda: Twice(make())]), "in wrappers"),
         (lambda: from_zero(make()), r"action: got .*2.* Accepted: Discrete\(2\)"),
     ],
-    ids=range(11),
+    ids=range(10),
 )
 def test_what_cannot_be_honoured_is_refused_by_name(build, message):
     env = build()

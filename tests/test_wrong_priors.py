@@ -21,6 +21,7 @@ from bayesqueue_gym import (
     trace,
 )
 from bayesqueue_gym.errors import InputError, UnsupportedError
+from bayesqueue_gym.experiments.sweeps.sweep import run_sweep
 from bayesqueue_gym.support.intervals import standard_error
 from bayesqueue_gym.train import train
 from tests.support import (
@@ -202,3 +203,18 @@ def test_a_proof_may_have_another_prior_and_a_truth_may_be_fixed():
     env = gym.make("BayesQueue-v0", scenario=proof)
     env.reset(seed=0)
     assert [env.step(2)[0][-1] for _ in range(100)][-1] == 1
+
+
+def test_a_sweep_does_not_call_the_misled_optimum_optimal(tmp_path):
+    (tmp_path / "sweep.toml").write_text(
+        """
+        scenarios = ["impatient"]
+        policies = ["optimum"]
+        episodes = 200
+        grid = { "classes[2].true_reward.prior" = [0.95] }
+        """
+    )
+    result = run_sweep(tmp_path / "sweep.toml", tmp_path / "out", workers=1)
+    (row,) = result.summary
+    assert not row["is_optimum"]
+    assert "optimal" not in result.markdown()

@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 POLICY_HELP = (
     "optimum, long-run-optimum, load-aware, whittle, greedy, epsilon-greedy[:0.1], "
     "thompson[:event], qmdp, r-mu-theta, max-weight, max-pressure, first-come, "
-    "learn-then-schedule, ucb, priority[:2,1], priority-reversed, random, clairvoyant, "
+    "learn-then-schedule, ucb, priority[:2,1], priority-reversed, random, "
+    "shortest-queue, shortest-delay, random-routing, threshold:5, clairvoyant, "
     "pretrained[:dqn], a run folder, an SB3 .zip, or FILE.py:FUNCTION."
 )
 SEVERAL_HELP = (

@@ -67,7 +67,10 @@ def index(
 def solve(
     scenario: ScenarioOption = "paper",
     tolerance: Annotated[
-        float | None, Option(help="The bracket's relative width. Default: 0.01.")
+        float | None,
+        Option(
+            help="The bracket's relative width. Default: at most 0.01, or 0.003 in the long run."
+        ),
     ] = None,
     out: OutOption = None,
     json: JsonOption = False,

@@ -12,7 +12,7 @@ from bayesqueue_gym.envs.stepping import REWARD
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.belief_steps import step_outcomes
 from bayesqueue_gym.model.coverage import SHAPES, WHOLE_MODEL, Coverage
-from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
+from bayesqueue_gym.model.loading import ScenarioLike, attribute_of, load_scenario
 from bayesqueue_gym.solvers.mdp.finite import FiniteMDP, finite_mdp
 from bayesqueue_gym.support.arrays import Array
 
@@ -41,7 +41,9 @@ class BeliefModel:
         self.scenario = load_scenario(scenario).without_truth()
         COVERAGE.check(self.scenario)
         if on_empty is None:
-            on_empty = getattr(getattr(scenario, "unwrapped", None), "on_empty", "idle")
+            on_empty, *others = {each or "idle" for each in attribute_of(scenario, "on_empty")}
+            if others:
+                raise InputError("on_empty: this vector's environments differ in it. Pass one.")
         self._options = Options(on_empty=str(on_empty), regret_info=False)
         self._space = observation_space(self.scenario)
         self._simulator: Simulator | None = None

@@ -62,8 +62,9 @@ class BayesQueueEnv(Attributes, gymnasium.Env[Array, Any]):
         observation: ``"belief"``, as above; or ``"features"``, the same state as a few bounded
             numbers of order 1 for each class. ``ClassFeatures`` lists them. Or ``"events"``,
             with no belief: the queues, a flag for the class that just completed, and what it paid.
-        reward_scale: Multiplies the reward, and not ``info["regret"]``. Under ``"auto"``, the best
-            policy that never learns has a discounted return of size about 1.
+        reward_scale: Multiplies the reward, and not ``info["regret"]``. Under ``"auto"``, a
+            discounted return has a size of about 1. For the regret, that is the return of the best
+            policy that never learns.
         regret_info: False leaves out ``info["regret"]``, which costs O(K²) a step.
         render_mode: None, ``"ansi"`` or ``"rgb_array"``.
     """

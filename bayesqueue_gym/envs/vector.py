@@ -180,6 +180,10 @@ class BayesQueueVectorEnv(Attributes, VectorEnv):
         whole horizon.
         """
         horizons = np.array(self.get_attr("horizon"))
+        if lengths is not None and self._simulator.task_of_lane is not None:
+            options = self._simulator.options
+            if len({options.steps_in(task) for task in self.tasks}) > 1:
+                raise InputError("lengths: drawn tasks need one horizon for it. Set horizon.")
         lengths = horizons if lengths is None else np.minimum(lengths, horizons)
         head_starts = np.arange(self.num_envs) * lengths // self.num_envs
         self._simulator.shorten(head_starts, horizons - lengths)

@@ -73,7 +73,7 @@ def _candidates(fit: Fit, log: Log) -> Iterator[Candidate]:
         if request.profile or any(math.isfinite(c.mean_wait) for c in fit.classes):
             changes |= {"servers": None, "preemptive": None}
             flags += " and no number of servers" if request.servers else ""
-        mends = {agreement.LOAD, agreement.OVERLOAD, agreement.WAITS}
+        mends = {agreement.LOAD, agreement.OVERLOAD, agreement.WAITS, agreement.ON_DUTY}
         yield Candidate("For rates and servers by the hour, pass", flags, changes, mends)
 
 
@@ -103,4 +103,6 @@ def _in_words(candidate: Candidate, fit: Fit, other: Fit) -> str:
     effect = f"moves {', '.join(moves)}" if moves else "leaves the mean rates as they are"
     left = ", ".join(other.disagreements)
     verdict = f"It still disagrees with the log on {left}." if left else "It agrees with the log."
+    if agreement.AT_ONCE in fit.disagreements and not isinstance(other.scenario.servers, int):
+        verdict += f" But servers by the hour cannot be checked on {agreement.AT_ONCE}."
     return f"{candidate.reason} {candidate.flags}. That fit {effect}. {verdict}"

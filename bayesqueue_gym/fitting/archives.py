@@ -6,6 +6,7 @@ import gzip
 import lzma
 import re
 import tarfile
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,8 +17,10 @@ from bayesqueue_gym.fitting.table import too_large
 from bayesqueue_gym.support import limits
 
 ZIP_MARK = b"PK\x03\x04"
-MARK_BYTES = 262
+MARK_BYTES = 265
 """This many first bytes of a file show its kind. A tar archive's mark comes last."""
+_TAR_MARKS = (b"ustar\x0000", b"ustar  \x00")
+"""These are the marks of POSIX's format and of GNU's."""
 BLOCK = 2**24
 """A file is unpacked this many bytes at a time."""
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
@@ -31,6 +34,8 @@ _LINES_PER_ROW = 1.25
 _ENCRYPTED_BIT = 1
 _CLUTTER = r"(^|/)(\.[^./]|__MACOSX)"
 """This matches the hidden files that an operating system adds to an archive."""
+_NOTES = r"(?i)(^|/)(readme|licen[cs]e)[^/]*$"
+"""This matches the files that describe a log, and hold none of it."""
 
 
 def is_packed(top: bytes) -> bool:
@@ -38,7 +43,7 @@ def is_packed(top: bytes) -> bool:
 
 
 def _is_tar(top: bytes) -> bool:
-    return len(top) == MARK_BYTES and top.endswith(b"ustar")
+    return len(top) == MARK_BYTES and top.endswith(_TAR_MARKS)
 
 
 def unpack(path: Path, target: Path, label: str) -> None:
@@ -85,4 +90,6 @@ def _only_log(names: Sequence[str], label: str) -> int:
         raise InputError(
             f"{label}: it holds {shorten(logs)}. Accepted: an archive of one CSV file or other log."
         )
+    if unread := [name for name in visible if name != logs[0] and not re.search(_NOTES, name)]:
+        warnings.warn(f"{label}: only {logs[0]} is read, and not {shorten(unread)}.", stacklevel=2)
     return names.index(logs[0])

@@ -43,7 +43,7 @@ def load_scenario(source: ScenarioLike = "paper") -> Scenario:
     if isinstance(source, str | os.PathLike):
         path = _locate(source)
         return _checked(read_document(path), str(path))
-    scenario, *others = _scenarios_of(getattr(source, "unwrapped", None))
+    scenario, *others = attribute_of(source, "scenario")
     if not isinstance(scenario, Scenario):
         several = " Only environments, evaluate, compare and train take a list."
         raise InputError(
@@ -54,12 +54,16 @@ def load_scenario(source: ScenarioLike = "paper") -> Scenario:
         raise InputError(
             "scenario: this vector's environments have different scenarios. Pass one of them."
         )
+    if any(task != scenario for task in getattr(source.unwrapped, "tasks", ())):
+        raise InputError("scenario: this environment draws from a set of tasks. Pass one of them.")
     return scenario
 
 
-def _scenarios_of(env: Any) -> Sequence[Any]:
+def attribute_of(source: Any, name: str) -> Sequence[Any]:
+    """Return an attribute of an environment, or of each in a vector. Anything else has None."""
     with contextlib.suppress(AttributeError):
-        return list(env.get_attr("scenario")) if hasattr(env, "get_attr") else [env.scenario]
+        env = source.unwrapped
+        return list(env.get_attr(name)) if hasattr(env, "get_attr") else [getattr(env, name)]
     return [None]
 
 

@@ -69,8 +69,9 @@ def _of_mixture(chances: Sequence[float], means: Sequence[float]) -> Phases:
     onward_chances = []
     for fastest in rates:
         left = {rate: p * (1 - rate / fastest) for rate, p in mixture.items() if rate < fastest}
-        onward_chances.append(sum(left.values()) / sum(mixture.values()))
-        mixture = left
+        outlasting = sum(left.values())
+        onward_chances.append(outlasting / sum(mixture.values()))
+        mixture = {rate: p / outlasting for rate, p in left.items() if p}
     return _in_series(rates, onward_chances)
 
 

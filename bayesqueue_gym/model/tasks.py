@@ -1,22 +1,20 @@
 """Sets of *tasks*: several scenarios that one policy can play."""
 
-import functools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bayesqueue_gym.errors import InputError, accepted, check_integer, shorten
+from bayesqueue_gym.errors import InputError, check_integer, shorten
 from bayesqueue_gym.model.fields import canonical, parse
+from bayesqueue_gym.model.key_paths import holder_of
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support import limits
 
 Tasks = tuple[Scenario, ...]
-_KEY = re.compile(r"([\w-]+)((?:\[\d+\])*)")
-_BELIEVED = {"true_reward": "reward", "true_service_rate": "service_rate"}
-_WHOLE_KEYS = ("servers", "capacity", "initial_queue", "phases")
+_WHOLE_KEYS = {"servers", "capacity", "initial_queue", "phases"}
 
 
 def load_tasks(sources: Sequence[ScenarioLike]) -> Tasks:
@@ -98,11 +96,11 @@ def draw_scenarios(
         data = base.to_dict(implied=False) | {"name": f"{base.label}-{number}"}
         # The true priors are copied from the believed ones before those are changed.
         changes = [
-            (_holder(data, path), ends, share)
+            (holder_of(data, path), path, ends, share)
             for (paths, ends), share in zip(ranges.items(), shares, strict=True)
             for path in (paths if isinstance(paths, tuple) else [paths])
         ]
-        for (holder, key, path), ends, share in changes:
+        for (holder, key), path, ends, share in changes:
             holder[key] = _between(path, ends, share)
         tasks.append(parse(Scenario, data, f"ranges, in task {number}"))
     return tasks
@@ -116,42 +114,8 @@ def _between(path: str, ends: Any, share: float) -> float:
         low = high = np.nan
     if not -np.inf < low <= high < np.inf:
         raise InputError(f"ranges: {path} has {shorten(ends)}. Accepted: (low, high), rising.")
-    if canonical(path.rpartition(".")[2].partition("[")[0]) not in _WHOLE_KEYS:
+    if not _WHOLE_KEYS.intersection(map(canonical, re.findall(r"[\w-]+", path))):
         return low + share * (high - low)
     if not (low.is_integer() and high.is_integer()):
         raise InputError(f"ranges: {path} has {shorten(ends)}. Accepted: whole numbers.")
     return int(low + share * (high + 1 - low))
-
-
-def _holder(data: dict[str, Any], path: Any) -> tuple[Any, str | int, str]:
-    """Return the table or list that holds a key such as ``classes[2].reward.prior``.
-
-    The key within it and the whole path follow.
-    """
-    keys = [_KEY.fullmatch(key.strip()) for key in str(path).split(".")]
-    steps: list[str | int] = []
-    for key in keys:
-        if key is None:
-            raise InputError(
-                f"ranges: got {shorten(path)}. Accepted: a key such as classes[2].reward.prior."
-            )
-        steps += [canonical(key[1]), *(int(n) - 1 for n in re.findall(r"\d+", key[2]))]
-    holder = functools.reduce(functools.partial(_entry, path), steps[:-1], data)
-    if isinstance(steps[-1], int) or not isinstance(holder, dict):
-        _entry(path, holder, steps[-1])  # Only a table can gain a key.
-    return holder, steps[-1], path
-
-
-def _entry(path: str, holder: Any, step: str | int) -> Any:
-    if isinstance(holder, list):
-        if isinstance(step, int) and 0 <= step < len(holder):
-            return holder[step]
-        raise InputError(f"ranges: {path} is not there. Accepted: [1] to [{len(holder)}].")
-    if not isinstance(holder, dict):
-        raise InputError(f"ranges: {path} leads into {shorten(holder)}, which has no parts.")
-    believed = holder.get(_BELIEVED.get(str(step)))
-    if step not in holder and isinstance(believed, dict):
-        holder[step] = dict(believed)
-    if step not in holder:
-        raise InputError(f"ranges: {path} is not there. {accepted(step, list(holder))}")
-    return holder[step]

@@ -134,7 +134,8 @@ def _named_agent(spec: str, track: Track, settings: dict[str, Any]) -> Agent:
                 raise InputError(f"settings: {baseline} takes no {key}. {accepted(key, keys)}")
         return Agent(label_with(spec, settings), spec, track, settings, WHOLE_MODEL)
     if ".py:" not in spec:
-        choices = [*ALGORITHMS, *catalogue.BASELINES.keys() - {"pretrained"}, "FILE.py:FUNCTION"]
+        rules = catalogue.BASELINES.keys() - {"pretrained", "clairvoyant"}
+        choices = [*ALGORITHMS, *rules, "FILE.py:FUNCTION"]
         raise InputError(f"agent: got {shorten(spec)}. {accepted(spec, sorted(choices))}")
     path = catalogue.named_path(spec)
     if not path.is_file():

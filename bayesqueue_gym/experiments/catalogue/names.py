@@ -38,7 +38,9 @@ def _reversed_priority(scenario: Scenario, **options: Any) -> agents.PriorityPol
 _greedy = functools.partial(agents.EpsilonGreedyPolicy, epsilon=0.0)
 
 
-def _threshold(scenario: Scenario, most: Any = "N") -> agents.EpsilonGreedyPolicy:
+def _threshold(scenario: Scenario, most: Any = None) -> agents.EpsilonGreedyPolicy:
+    if most is None:
+        raise InputError("threshold: it needs a whole number of customers, as in threshold:5.")
     number = f"{most:.15g}" if isinstance(most, float) else most
     return _greedy(scenario, routing=f"threshold:{number}")
 

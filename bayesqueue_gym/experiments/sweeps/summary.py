@@ -213,7 +213,7 @@ def _cell_row(cell: Cell, outcome: Mapping[str, Any]) -> Row:
 
 
 def _summary_row(group: list[tuple[Cell, Row]], bounds: Row) -> Row:
-    cell, _ = group[0]
+    cell, first = group[0]
     runs: dict[object, list[Row]] = {}
     for each, row in group:
         runs.setdefault(each.seed if cell.is_rule else run_of(each, row), []).append(row)
@@ -228,6 +228,9 @@ def _summary_row(group: list[tuple[Cell, Row]], bounds: Row) -> Row:
     elif figures["value_upper_bound"] is not None:
         gap = figures["value_upper_bound"] - figures["value_median"]
     excess = figures["regret_median"] / lower - 1 if lower else None
+    # Under a wrong prior or a fixed truth, the policy of that name is not optimal. Cells that an
+    # earlier release stored do not say, but those with a fixed truth have no bracket.
+    is_optimum = cell.is_optimum and lower is not None and first.get("is_optimum", True)
     row = {
         "scenario": cell.scenario["name"],
         "policy": cell.label,
@@ -236,8 +239,8 @@ def _summary_row(group: list[tuple[Cell, Row]], bounds: Row) -> Row:
         "evaluations": len(group),
         **figures,
         "gap_at_most": gap,
-        "over_optimum": 0.0 if cell.is_optimum and lower else excess,
-        "is_optimum": cell.is_optimum,
+        "over_optimum": 0.0 if is_optimum and lower else excess,
+        "is_optimum": is_optimum,
         "warnings": "",
     }
     if len(runs) < len(group):

@@ -15,6 +15,7 @@ from bayesqueue_gym.experiments.sweeps import functions
 from bayesqueue_gym.experiments.sweeps.cell import Cell, label_with
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import Label, Section, canonical, parse, within
+from bayesqueue_gym.model.key_paths import first_key, holder_of
 from bayesqueue_gym.model.loading import find_preset, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support import limits
@@ -23,16 +24,9 @@ from bayesqueue_gym.train.settings import TrainSettings, choose_settings
 Seed = Annotated[int, within(0, 2**52, whole=True)]
 _SETTINGS = [name for name in TrainSettings.model_fields if name not in ("algo", "seed")]
 _PARAMETERS = sorted({key for _, keys in catalogue.BASELINES.values() for key in keys})
-_SCENARIO_KEYS: tuple[str, ...] = (
-    "discount_rate",
-    "uniformization_rate",
-    "servers",
-    "preemptive",
-    "slot_length",
-    "classes",
-    "stations",
-    "activities",
-)
+_SCENARIO_KEYS = [
+    name for name in Scenario.model_fields if name not in ("format_version", "name", "description")
+]
 _KNOWN = (*_SETTINGS, *_PARAMETERS, *_SCENARIO_KEYS)
 _LONGEST_NAME = 200
 """A scenario's name, which lists the values that the sweep changes, is cut to this length."""
@@ -88,7 +82,7 @@ def read_cells(path: Path, former: str | None = None) -> list[Cell]:
         given.update(_flatten(section.settings), _flatten(section.grid))
     used = {key for cell in cells.values() for key in cell.settings}
     for key in shared:
-        if key.partition(".")[0] not in _KNOWN and key not in used:
+        if first_key(key) not in _KNOWN and key not in used:
             raise InputError(f"{path}: unknown setting {shorten(key)}. {accepted(key, _KNOWN)}")
     if unused := sorted(given.intersection([*_SETTINGS, *_PARAMETERS]) - used):
         warnings.warn(
@@ -143,7 +137,7 @@ def _expand(
         return spec in definitions and key != "seed" and functions.takes(definitions[spec], key)
 
     for key in (*grid, *experiment.settings):
-        is_known = key.partition(".")[0] in _KNOWN or any(takes(spec, key) for spec in policies)
+        is_known = first_key(key) in _KNOWN or any(takes(spec, key) for spec in policies)
         # The file's own settings reach every experiment, and a function in another may take them.
         if not is_known and (key in grid or key not in shared):
             raise InputError(f"unknown setting {shorten(key)}. {accepted(key, _KNOWN)}")
@@ -171,7 +165,7 @@ def _expand(
         point = dict(zip(grid, values, strict=True))
         chosen = experiment.settings | point
         base = load_scenario(source if find_preset(source) else folder / source)
-        changes = {k: v for k, v in chosen.items() if k.partition(".")[0] in _SCENARIO_KEYS}
+        changes = {k: v for k, v in chosen.items() if first_key(k) in _SCENARIO_KEYS}
         base_name = base.name or Path(source).stem
         scenario = _changed(base, changes, label_with(base_name, changes))
         for seed in experiment.seeds:
@@ -229,16 +223,6 @@ def _changed(base: Scenario, changes: Mapping[str, Any], name: str) -> Scenario:
     """The scenario with values set at paths such as ``classes.2.reward.prior``."""
     data: dict[str, Any] = base.to_dict(implied=False) | {"name": name[:_LONGEST_NAME]}
     for path, value in changes.items():
-        *parents, last = path.split(".")
-        table: Any = data
-        try:
-            for part in parents:
-                numbered = dict(enumerate(table, start=1)) if isinstance(table, list) else None
-                table = numbered[int(part)] if numbered else table[part]
-            table[last] = value
-        except (KeyError, TypeError, ValueError):
-            raise InputError(
-                f"{path}: {base.label} has no such field. Accepted: a path such as "
-                "classes.1.arrival_rate or classes.2.reward.prior."
-            ) from None
+        holder, key = holder_of(data, path)
+        holder[key] = value
     return parse(Scenario, data, name)

@@ -30,8 +30,8 @@ class Bounds(NamedTuple):
 def regret_lower_bound(scenario: ScenarioLike, method: str = "relaxation") -> float:
     """A regret that no policy can go below, averaged over the prior.
 
-    Where there is no clairvoyant the result is NaN, with a warning, and ``value_upper_bound`` still
-    applies.
+    Where there is no clairvoyant the relaxation gives NaN, with a warning. ``value_upper_bound``
+    then still applies to one station without slots.
 
     Args:
         scenario: Anything that ``load_scenario`` takes.
@@ -42,7 +42,8 @@ def regret_lower_bound(scenario: ScenarioLike, method: str = "relaxation") -> fl
     bound = METHODS[check_choice("method", method, tuple(METHODS))]
     problem = load_scenario(scenario).well_specified
     if method == "relaxation" and (reason := why_no_regret(problem)):
-        warnings.warn(f"There is no regret: {reason}. Use value_upper_bound.", stacklevel=2)
+        advice = " Use value_upper_bound." if RELAXATION.holds_for(problem) else ""
+        warnings.warn(f"There is no regret: {reason}.{advice}", stacklevel=2)
         return math.nan
     return bound(problem)
 

@@ -161,12 +161,12 @@ def _find(tables: Mutable[Lookup], key: int) -> int:
 
 
 @inline
-def _unseen(bits: int, horizon: float) -> float:
+def _unseen(bits: int, coarsest: int, horizon: float) -> float:
     """The share of a bonus that may hide between nodes. The figures come from measurement.
 
     Whole rewards put kinks in the index, which are the larger, the fewer completions lie ahead.
     """
-    if bits == FIRST_BITS:
+    if bits == coarsest:
         return _UNSEEN_AT_FIRST
     return min(_KINK_SCALE / horizon, _LARGEST_KINK) / (1 << bits) / bits
 
@@ -229,8 +229,10 @@ def look_up(
         u_error, v_error = abs(u_error), abs(v_error)
         # An error of tanh(value) on the rows' scale is as large as the whole bonus.
         whole = abs(growth - 1.0 / growth) / (growth + 1.0 / growth)
-        u_risk = max(u_error, max(u_margin, whole * _unseen(u_bits, horizon)) * (us.size > 1))
-        v_risk = max(v_error, max(v_margin, whole * _unseen(v_bits, horizon)) * (vs.size > 1))
+        u_unseen = whole * _unseen(u_bits, max(layout.u_bits, FIRST_BITS), horizon)
+        v_unseen = whole * _unseen(v_bits, FIRST_BITS, horizon)
+        u_risk = max(u_error, max(u_margin, u_unseen) * (us.size > 1))
+        v_risk = max(v_error, max(v_margin, v_unseen) * (vs.size > 1))
         # The bonus and its error are in tolerances. The error has cosh, which is the slope of sinh.
         bonus = SOFTNESS * 0.5 * (growth - 1.0 / growth)
         error = SOFTNESS * 0.5 * (growth + 1.0 / growth) * (u_risk + v_risk + abs(queue_error))
