@@ -169,6 +169,7 @@ from tests.released import measure, networked, wider
 warnings.simplefilter("ignore")
 SLOW_TO_SOLVE = "criss-cross", "paper", "paper-truth"
 QUICK_OPTIMA = "switching-curve", "tour", "unknown-speed"
+SHIPPED = "pretrained:es", "pretrained:dqn"
 scenarios = {name: load_scenario(name) for name in PRESETS if name not in SLOW_TO_SOLVE}
 scenarios |= networked.WRITTEN | wider.OWN | {"mixed": measure.MIXED}
 with event.install_recorder("numba:compile") as recorder:
@@ -178,7 +179,7 @@ with event.install_recorder("numba:compile") as recorder:
         for each in (env, envs):
             each.reset(seed=0)
             each.step(each.action_space.sample())
-        for spec in [*BASELINES, "pretrained:es", "pretrained:dqn"]:
+        for spec in [*BASELINES.keys() - {"threshold"}, "threshold:2", *SHIPPED]:
             if spec != "optimum" or name in QUICK_OPTIMA:
                 with contextlib.suppress(UnsupportedError):
                     policy = make_policy(spec, scenario)

@@ -14,7 +14,7 @@ from bayesqueue_gym.compiling.jit import Mutable, inline, select
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.state import SLOWEST, Classes, State, believed_rate, lane_count
-from bayesqueue_gym.errors import InputError, accepted, shorten
+from bayesqueue_gym.errors import InputError, UnsupportedError, accepted, shorten
 from bayesqueue_gym.model.fields import hyphenated
 from bayesqueue_gym.model.random_numbers import branch, uniform
 from bayesqueue_gym.model.scenario import Scenario
@@ -49,7 +49,7 @@ def read_routing(name: object, scenario: Scenario) -> Routing:
             f"routing: got {shorten(name)}. {accepted(word, [*ROUTINGS, 'threshold:N'])}"
         )
     if all(stream.refusal_cost is None for stream in scenario.network.streams):
-        raise InputError(
+        raise UnsupportedError(
             f"routing: got {name!r}, but {scenario.label} has no stream with a refusal_cost, so "
             "nobody may be turned away."
         )
