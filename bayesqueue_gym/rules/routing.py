@@ -16,6 +16,7 @@ from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.state import SLOWEST, Classes, State, believed_rate, lane_count
 from bayesqueue_gym.errors import InputError, UnsupportedError, accepted, shorten
 from bayesqueue_gym.model.fields import hyphenated
+from bayesqueue_gym.model.network import NONE
 from bayesqueue_gym.model.random_numbers import branch, uniform
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.rules.scores import STATION_SHIFT, TIE_BREAK
@@ -61,6 +62,11 @@ def has_streams(state: State) -> bool:
     return len(state.serving) > len(state.free)
 
 
+@inline
+def _is_stream(classes: Classes, decision: int) -> bool:
+    return bool(classes.placed_in[classes.first_choice[decision] + 1] != NONE)
+
+
 @stage
 def route(
     routing: Routing, classes: Classes, state: State, keys: Array, actions: Mutable[Array]
@@ -71,6 +77,8 @@ def route(
     n = lane_count(state)
     scores = scratch((classes.actions, state.time), np.float64)
     for d in range(len(state.free), len(state.serving)):
+        if not _is_stream(classes, d):
+            continue
         first = classes.first_choice[d]
         # A class that holds q scores -(q + 1), so turning away wins once q reaches the threshold.
         for i in range(n):
@@ -118,6 +126,8 @@ def place_best(
     best = scratch(state.time, np.float64)
     picked = scratch(state.time, np.int64)
     for d in range(len(state.free), len(state.serving)):
+        if not _is_stream(classes, d):
+            continue
         first = classes.first_choice[d]
         may_refuse = classes.may_pass[d]
         for i in range(n):
