@@ -29,7 +29,10 @@ _LEARNERS_USE = {
     "ppo": f"{_FEATURES}; the possible events and the likelihoods, to average and shape rewards",
     "maskable-ppo": _FEATURES,
     "dqn": _FEATURES,
-    "recurrent-ppo": "each reward's mean under the prior, as a scale for its input",
+    "recurrent-ppo": (
+        "each reward's mean under the prior, as a scale for its input; the possible events, to "
+        "average and shape rewards"
+    ),
     "es": f"{_FEATURES}; the simulator's own sums over episodes",
 }
 """What each of this package's learners takes from the scenario."""
