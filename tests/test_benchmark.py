@@ -346,7 +346,7 @@ def test_a_failed_run_leaves_no_score_and_keeps_the_others(tmp_path):
         ("whittle", {"seeds": [1, 1]}, "different seeds"),
         ("whittle", {"tasks": ["paper-truth"]}, "fixes a truth"),
         ("whittle", {"tasks": [EASY, EASY]}, "same name"),
-        ("whittle", {"tasks": ["weekday"]}, "no score"),
+        ("whittle", {"tasks": ["weekday"]}, "no known optimum"),
     ],
     ids=range(11),
 )
