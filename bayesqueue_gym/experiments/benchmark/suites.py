@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bayesqueue_gym.errors import InputError, check_choice, shorten
+from bayesqueue_gym.errors import InputError, UnsupportedError, check_choice, shorten
 from bayesqueue_gym.model.loading import load_scenario
 from bayesqueue_gym.model.scenario import Scenario
-from bayesqueue_gym.solvers.optimum.bounds import best_bounds
+from bayesqueue_gym.solvers.optimum.certify import solve_optimum
 from bayesqueue_gym.support import storage
 
 SUITES = ("core-v1", "random-v1")
@@ -51,8 +51,12 @@ def read_suite(suite: Any) -> tuple[str, tuple[Scenario, ...]]:
             raise InputError(
                 f"suite: {task.label} has a wrong prior, so no policy is its optimum. Use compare."
             )
-        if best_bounds(task).bracket is None:
-            raise InputError(f"suite: {task.label} has no known optimum to score by. Use compare.")
+        try:
+            solve_optimum(task)
+        except UnsupportedError:
+            raise InputError(
+                f"suite: {task.label} has no known optimum to score by. Use compare."
+            ) from None
         tasks.append(task if task.name else task.model_copy(update={"name": f"task {number}"}))
     if len({task.name for task in tasks}) < len(tasks):
         raise InputError("suite: two tasks have the same name. Give each its own.")
