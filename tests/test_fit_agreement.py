@@ -56,6 +56,18 @@ def test_a_log_that_the_model_describes_agrees_and_gets_no_advice(seed):
         assert str(result).startswith("Fitted from")
 
 
+def test_a_short_log_is_allowed_its_own_luck_but_not_another_number_of_servers():
+    """Each log is a true M/M/4 queue. Half of such logs miss its mean wait by over a quarter."""
+    found = {4: 0, 6: 0}
+    for seed in range(10):
+        luck = np.random.default_rng(seed)
+        log = desk(luck, np.cumsum(luck.exponential(100, 500)))
+        for servers in found:
+            found[servers] += agreement.WAITS in fitted(log, servers=servers).disagreements
+    assert found[4] <= 1
+    assert found[6] >= 9
+
+
 def in_sittings(luck):
     starts = DAY * np.arange(6) + HOUR * luck.integers(24, size=6)
     return desk(luck, (starts[:, None] + luck.uniform(0, HOUR, (6, 30))).ravel()), {"servers": 4}

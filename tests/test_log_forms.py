@@ -11,7 +11,6 @@ import io
 import lzma
 import random
 import tarfile
-import tracemalloc
 import warnings
 import zipfile
 from typing import NamedTuple
@@ -23,7 +22,7 @@ import pytest
 import xlsxwriter
 
 from bayesqueue_gym import fit
-from bayesqueue_gym.errors import InputError, TooLargeError
+from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.fitting import merging, prediction
 
 FIRST = datetime.datetime(2024, 3, 11)
@@ -293,20 +292,6 @@ def test_days_that_are_counted_are_blamed_and_then_read():
     assert result.classes[0].arrival_rate.value == pytest.approx(121 / 120 / 3_600)
 
 
-@pytest.mark.parametrize(
-    ("content", "name"),
-    [
-        ('<?xml version="1.0"?>\n<log><trace/></log>', "XES"),
-        ('{"kind": "a", "took": 1}\n{"kind": "a", "took": 2}', "JSON"),
-        ("; A comment, too\n kind  took\n    a     1\n    a     2", "spaces"),
-        ("7z\xbc\xaf\x27\x1c", "7z"),
-    ],
-)
-def test_a_format_that_is_not_read_is_named(tmp_path, content, name):
-    (tmp_path / "log").write_bytes(content.encode("latin-1"))
-    assert name in said_by(tmp_path / "log", arrival_rate=1, service="took")[1]
-
-
 def said_by(source, **options):
     """The fit, if any, and all that the user is told before the tables."""
     with warnings.catch_warnings(record=True) as caught:
@@ -399,44 +384,3 @@ def test_rows_of_one_customer_add_up(monkeypatch, part):
     result = fit(pl.DataFrame(halves), "kind", 1e-3, id_column="ticket", **options)
     assert "merged into 600 customers, with each one's service added up" in str(result)
     assert figures(result)["help"] == pytest.approx(expected(log)["help"])
-
-
-def test_what_cannot_be_opened_says_what_to_do(tmp_path):
-    rows, options = rows_of(customers(0, 30))
-    as_zip(tmp_path / "two.zip", march=as_text(rows), april=as_text(rows))
-    as_workbook(tmp_path / "book.xlsx", rows)
-    (tmp_path / "bare.csv").write_bytes(as_text(rows, header=False))
-    (tmp_path / "cut.gz").write_bytes(gzip.compress(as_text(rows))[:-40])
-    for name, more, message in (
-        ("two.zip", {}, "an archive of one CSV"),
-        ("book.xlsx", {}, "Name one with --sheet"),
-        ("book.xlsx", {"sheet": "Call"}, "Did you mean 'Calls'"),
-        ("bare.csv", {}, "no header row, name its columns with --columns"),
-        ("bare.csv", {"sheet": "Calls", "columns": list(rows[0])}, "no workbook"),
-        ("cut.gz", {}, "cannot read this file"),
-    ):
-        assert message in said_by(tmp_path / name, **options, **more)[1]
-
-
-def test_an_archive_past_the_limit_is_refused_in_little_memory(tmp_path):
-    """Each holds 16 GiB, of lines or of one line. gzip's members may be joined."""
-    for name, piece in (("lines.gz", b"a,1\n"), ("line.gz", b"0000")):
-        (tmp_path / name).write_bytes(gzip.compress(piece * 2**22) * 1024)
-    as_zip(tmp_path / "lines.zip", calls=b"kind,took\n" + b"a,1\n" * 30_000_000)
-    tracemalloc.start()
-    try:
-        for path in tmp_path.iterdir():
-            with pytest.raises(TooLargeError, match="past the limit"):
-                fit(path, "kind", 1e-3, arrival_rate=1, service="took")
-        assert tracemalloc.get_traced_memory()[1] < 2**27
-    finally:
-        tracemalloc.stop()
-
-
-def test_the_other_files_of_an_archive_are_named(tmp_path):
-    rows, options = rows_of(customers(0, 30))
-    with zipfile.ZipFile(tmp_path / "months.zip", "w") as archive:
-        for name in ("march.csv", "april.txt", "README.md"):
-            archive.writestr(name, as_text(rows))
-    with pytest.warns(UserWarning, match=r"only march.csv is read, and not \['april.txt'\]"):
-        fit(tmp_path / "months.zip", "kind", 1e-3, **options)

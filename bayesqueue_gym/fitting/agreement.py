@@ -17,6 +17,7 @@ from scipy import stats
 from bayesqueue_gym.fitting.customers import Log
 from bayesqueue_gym.fitting.hours import HOUR, count_by_hour, hour_in_cycle, time_by_hour
 from bayesqueue_gym.fitting.numbers import Floats
+from bayesqueue_gym.fitting.prediction import affordable_duration
 from bayesqueue_gym.fitting.rates import Watch
 from bayesqueue_gym.model import traffic
 
@@ -176,9 +177,15 @@ def _on_duty(fit: "Fit", log: Log) -> str | None:
 
 
 def _waits(fit: "Fit") -> str | None:
-    if not fit.waits or not _differ(*fit.waits):
+    """The log is one short run of the system, so its mean wait has an error like a simulation's."""
+    if not fit.waits:
         return None
-    log_wait, model_wait, _ = fit.waits
+    log_wait, model_wait, model_error = fit.waits
+    arrival_rate = sum(c.mean_arrival_rate for c in fit.scenario.classes)
+    simulated_rows = arrival_rate * affordable_duration(fit.scenario)
+    log_error = model_error * math.sqrt(simulated_rows / sum(c.rows for c in fit.classes))
+    if not _differ(log_wait, model_wait, math.hypot(log_error, model_error)):
+        return None
     return (
         f"The log's mean wait is {log_wait:.3g}, and the model's {model_wait:.3g}. "
         "The number of servers may be wrong, or may vary."

@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import gzip
 import lzma
+import os
 import re
 import tarfile
 import warnings
@@ -32,10 +33,8 @@ _PROJECTION_MARGIN = 1.5
 _LINES_PER_ROW = 1.25
 """A packed log may have this many lines for each row that is allowed."""
 _ENCRYPTED_BIT = 1
-_CLUTTER = r"(^|/)(\.[^./]|__MACOSX)"
-"""This matches the hidden files that an operating system adds to an archive."""
-_NOTES = r"(?i)(^|/)(readme|licen[cs]e)[^/]*$"
-"""This matches the files that describe a log, and hold none of it."""
+_CLUTTER = r"(?i)(^|/)(\.[^./]|__MACOSX|(readme|licen[cs]e)(\.(txt|md|rst|pdf))?$)"
+"""This matches the hidden files that an operating system adds to an archive, and notes on a log."""
 
 
 def is_packed(top: bytes) -> bool:
@@ -49,20 +48,26 @@ def _is_tar(top: bytes) -> bool:
 def unpack(path: Path, target: Path, label: str) -> None:
     """Take off one layer of packing. Refuse the log once its projected size is over a limit."""
     size = lines = 0
-    with path.open("rb") as packed, _content(packed, label) as file, target.open("wb") as out:
+    with (
+        path.open("rb") as packed,
+        _content(packed, label) as (file, first, length),
+        target.open("wb") as out,
+    ):
         while block := file.read(BLOCK):
             size += out.write(block)
             lines += block.count(b"\n")
             scale: float = 1
             if size > _ENOUGH_TO_PROJECT:
-                scale = max(path.stat().st_size / packed.tell() / _PROJECTION_MARGIN, 1)
+                scale = max(length / (packed.tell() - first) / _PROJECTION_MARGIN, 1)
             if size * scale > limits.LOG_BYTES or lines * scale > _LINES_PER_ROW * limits.LOG_ROWS:
                 raise too_large(label)
 
 
 @contextlib.contextmanager
-def _content(packed: IO[bytes], label: str) -> Iterator[Any]:
+def _content(packed: IO[bytes], label: str) -> Iterator[tuple[Any, int, int]]:
+    """Yield the log as an open file, with the place and the length of its bytes in ``packed``."""
     top = packed.read(MARK_BYTES)
+    packed_size = packed.seek(0, os.SEEK_END)
     packed.seek(0)
     if top.startswith(ZIP_MARK):
         with zipfile.ZipFile(packed) as archive:
@@ -71,15 +76,16 @@ def _content(packed: IO[bytes], label: str) -> Iterator[Any]:
             if member.flag_bits & _ENCRYPTED_BIT:
                 raise InputError(f"{label}: it needs a password. Unpack it first.")
             with archive.open(member) as file:
-                yield file
+                yield file, member.header_offset, member.compress_size
     elif _is_tar(top):
         with tarfile.open(fileobj=packed) as tar:
             files = [entry for entry in tar if entry.isfile()]
-            yield tar.extractfile(files[_only_log([entry.name for entry in files], label)])
+            entry = files[_only_log([entry.name for entry in files], label)]
+            yield tar.extractfile(entry), entry.offset_data, entry.size
     else:
         library = next(module for mark, module in _COMPRESSIONS.items() if top.startswith(mark))
         with library.open(packed) as file:
-            yield file
+            yield file, 0, packed_size
 
 
 def _only_log(names: Sequence[str], label: str) -> int:
@@ -90,6 +96,6 @@ def _only_log(names: Sequence[str], label: str) -> int:
         raise InputError(
             f"{label}: it holds {shorten(logs)}. Accepted: an archive of one CSV file or other log."
         )
-    if unread := [name for name in visible if name != logs[0] and not re.search(_NOTES, name)]:
+    if unread := [name for name in visible if name != logs[0]]:
         warnings.warn(f"{label}: only {logs[0]} is read, and not {shorten(unread)}.", stacklevel=2)
     return names.index(logs[0])

@@ -59,7 +59,8 @@ def _of_frame(frame: Any, request: Request) -> Table:
             f"log: got {shorten(frame)}. Accepted: a file, or a polars or pandas frame."
         )
     # A named index counts as a column, unless there is one of that name.
-    levels = [name for name in frame.index.names if name and name not in frame.columns]
+    place_of_level = {name: j for j, name in enumerate(frame.index.names) if name}
+    levels = [j for name, j in place_of_level.items() if name not in frame.columns]
     frame = frame.reset_index(levels) if levels else frame
     # pandas is asked for text, as polars would need pyarrow to take its columns as they are.
     table = FrameTable(

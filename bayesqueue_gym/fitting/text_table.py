@@ -26,16 +26,32 @@ _TOP_BYTES = 2**20
 _AS_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _SEPARATORS = ",\t;|"
 _OTHER_FORMATS = {
-    "XML, such as an XES event log": r"\s*<(\?xml|log\b|!doctype|html)",
+    "XML, such as an XES event log": r"\s*<(\?xml|log\b)",
+    "HTML": r"\s*<(!doctype|html|table)",
     "JSON": r'\s*(\[\s*)?(\{\s*"|\[\s*["\d])',
     "a 7z, RAR or Zstandard archive": r"7z\W|rar!|\(\W/",
     "a database of SQLite's": "sqlite format",
     "an Arrow file": "arrow1",
     "a PDF": "%pdf",
+    "a binary file, such as a pickle or one of Stata's": r"(?s).{0,1000}[\x01-\x08]",
 }
-"""A file that begins as one of these patterns says is named as that, and is not read."""
-_ALIGNED_SHARE = 0.9
-"""Columns are taken as parted by spaces, if this share of the lines has no other separator."""
+"""A file in which no header is found is named by the first of these that matches its start."""
+_SPACED = r"^[^,\t;|]* [^,\t;|]*$|\S  +\S.*  \S"
+"""This matches a line with spaces and no separator, or with two wide gaps between its words."""
+_SPACED_SHARE = 0.9
+"""Columns are taken as parted by spaces, if this share of the first lines is so."""
+
+
+def _other_format(top: str) -> str | None:
+    """Name the format of a file that begins so, if it is plainly no CSV."""
+    for name, start in _OTHER_FORMATS.items():
+        if re.match(start, top, re.IGNORECASE):
+            return name
+    lines = [line.strip()[:_LONGEST_FIELD] for line in top.splitlines()]
+    lines = [line for line in lines if line and not line.startswith((";", "#"))][:TOP_LINES]
+    if sum(bool(re.search(_SPACED, line)) for line in lines) > _SPACED_SHARE * len(lines):
+        return "text whose columns are parted by spaces"
+    return None
 
 
 class TextTable(Table):
@@ -52,21 +68,15 @@ class TextTable(Table):
         if not top.strip():
             raise InputError(f"{label}: this file is empty.")
         self._encoding = request.encoding or json.detect_encoding(top)
-        self._refuse_other_formats(top.decode(self._encoding, "replace").lstrip("\ufeff"))
-        self._find_header(request)
-
-    def _refuse_other_formats(self, top: str) -> None:
-        found = [name for name, start in _OTHER_FORMATS.items() if re.match(start, top, re.I)]
-        lines = [line.strip() for line in top.splitlines()]
-        lines = [line for line in lines if line and not line.startswith((";", "#"))]
-        aligned = [line for line in lines if " " in line and set(line).isdisjoint(_SEPARATORS)]
-        if len(aligned) > _ALIGNED_SHARE * len(lines):
-            found.append("text whose columns are parted by spaces")
-        if found:
-            raise InputError(
-                f"{self.label}: this is {found[0]}, which is not read. Save it as CSV, with a row "
-                "for each customer."
-            )
+        try:
+            self._find_header(request)
+        except InputError:
+            if name := _other_format(top.decode(self._encoding, "replace").lstrip("\ufeff")):
+                raise InputError(
+                    f"{label}: this is {name}, which is not read. Save it as CSV, with a row for "
+                    "each customer."
+                ) from None
+            raise
 
     def chunks(self, places: Sequence[int]) -> Iterator[pl.DataFrame]:
         row = self._skipped + 1
