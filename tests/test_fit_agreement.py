@@ -10,7 +10,8 @@ import polars as pl
 import pytest
 
 from bayesqueue_gym import fit
-from bayesqueue_gym.fitting import agreement, prediction
+from bayesqueue_gym.errors import InputError
+from bayesqueue_gym.fitting import advice, agreement, prediction
 
 HOUR, DAY = 3_600, 86_400
 OPTIONS = {"arrival": "came", "service": "took", "wait": "waited"}
@@ -83,6 +84,11 @@ def with_a_burst(luck):
     return desk(luck, [*daily(luck, 8, 18), *burst], servers=9), {"profile": "day"}
 
 
+def with_a_busy_day(luck):
+    busy = 11 * DAY + HOUR * luck.uniform(9, 17, 220)
+    return desk(luck, [*daily(luck, 9, 17, 21, 9), *busy]), {"profile": "week"}
+
+
 def staffed_at_night(luck):
     return desk(luck, daily(luck, 8, 18)), {"profile": "day", "servers": 4}
 
@@ -108,6 +114,7 @@ def waits_in_another_unit(luck):
         (in_sittings, agreement.LOAD),
         (overlapping, agreement.AT_ONCE),
         (with_a_burst, agreement.LOAD),
+        (with_a_busy_day, agreement.LOAD),
         (staffed_at_night, agreement.ON_DUTY),
         (outlasting_the_hours, agreement.LITTLE),
         (waits_in_another_unit, agreement.LITTLE),
@@ -138,6 +145,37 @@ def test_advice_is_given_only_where_it_helps_and_says_what_it_changes():
     assert "--between" not in str(fitted(ward, servers=400))
     assert fitted(in_sittings(luck)[0], servers=4).advice == ()
     assert "--servers 4" in str(fitted(desk(luck, daily(luck, days=40))))
+
+
+def test_an_outcome_that_kept_the_servers_busy_is_advised_as_served():
+    luck = np.random.default_rng(0)
+    log = desk(luck, daily(luck, hourly=40))
+    log = log.with_columns(how=luck.choice(["done", "failed"], len(log), p=[0.7, 0.3]))
+    first, *_ = fitted(log, outcome="how", served="done", servers=4).advice
+    assert first.request.served == ("done", "failed")
+    assert "--served 'failed'" in first.text
+
+
+def test_the_servers_that_were_given_are_kept_in_the_first_profile_advised():
+    luck = np.random.default_rng(0)
+    log = desk(luck, [*daily(luck, hourly=12), *daily(luck, 8, 18, hourly=28)])
+    first, *_ = fitted(log, servers=4).advice
+    assert (first.request.profile, first.request.servers) == ("day", 4)
+
+
+def test_servers_are_not_estimated_for_services_that_outlast_the_cycle():
+    log, _ = outlasting_the_hours(np.random.default_rng(0))
+    with pytest.raises(InputError, match="too long to estimate each hour's servers"):
+        fitted(log, profile="day")
+    assert fitted(log, profile="day", servers=400).scenario.servers == 400
+
+
+def test_repeated_ids_are_named_even_if_no_flag_is_advised(monkeypatch):
+    monkeypatch.setattr(advice, "tried_advice", lambda *_: ())
+    luck = np.random.default_rng(0)
+    log = desk(luck, daily(luck)).with_columns(ticket=pl.int_range(pl.len()) // 2)
+    with pytest.warns(UserWarning, match="values of 'ticket' repeat"):
+        fit(log, "kind", 1e-3, **OPTIONS, servers=4)
 
 
 def test_no_more_staff_finish_the_queue_than_were_on_duty():

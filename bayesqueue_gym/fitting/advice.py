@@ -53,27 +53,49 @@ def _candidates(fit: Fit, log: Log) -> Iterator[Candidate]:
     request = fit.request
     failed = fit.disagreements.keys()
     if name := log.likely_id:
-        reason = f"The values of {name!r} repeat, and each row counts as a customer. If they are"
-        yield Candidate(f"{reason} rows of one, pass", f"--id {name!r}", {"id_column": name}, set())
+        reason = f"If rows with one {name!r} are one customer, pass"
+        yield Candidate(reason, f"--id {name!r}", {"id_column": name}, set())
+    if (outcome := log.commonest_other_outcome) and agreement.WAITS in failed:
+        reason = f"If the rows with the outcome {outcome!r} kept a server busy too, add"
+        served = {"served": (*request.served, outcome)}
+        yield Candidate(reason, f"--served {outcome!r}", served, {agreement.WAITS})
     if hours := fit.checks.open_hours:
         reason = f"Hardly anyone arrives outside {hours}. To count only those hours, pass"
         mends = {agreement.LOAD, agreement.LITTLE}
         yield Candidate(reason, f"--between {hours}", {"between": hours}, mends)
     peak = agreement.peak_in_service(log) if agreement.AT_ONCE in failed else None
     if peak and peak <= limits.SERVERS:
-        changes: dict[str, Any] = {"servers": peak, "preemptive": None}
         mends = {agreement.AT_ONCE, agreement.OVERLOAD, agreement.WAITS}
-        yield Candidate("For the log's own peak, pass", f"--servers {peak}", changes, mends)
-    is_off = fit.checks.varies_by_hour or failed & {agreement.WAITS, agreement.ON_DUTY}
-    if is_off and fit.watch and log.has_clock and (request.servers or not request.profile):
-        weeks = (fit.watch.ends[-1] - fit.watch.begins[0]) / (7 * DAY)
-        cycle = request.profile or ("week" if weeks > _WEEKS_FOR_PROFILE else "day")
-        changes = {"profile": cycle}
-        flags = f"--profile {cycle}"
-        if request.profile or any(math.isfinite(c.mean_wait) for c in fit.classes):
-            changes |= {"servers": None, "preemptive": None}
-            flags += " and no number of servers" if request.servers else ""
-        mends = {agreement.LOAD, agreement.OVERLOAD, agreement.WAITS, agreement.ON_DUTY}
+        yield Candidate("For the log's own peak, pass", f"--servers {peak}", _servers(peak), mends)
+    if fit.checks.varies_by_hour or failed & {agreement.WAITS, agreement.ON_DUTY}:
+        yield from _profiles(fit, log)
+
+
+def _servers(count: int | None) -> dict[str, Any]:
+    """Preemption goes back to its default, which follows the number of servers."""
+    return {"servers": count, "preemptive": None}
+
+
+def _profiles(fit: Fit, log: Log) -> Iterator[Candidate]:
+    """A profile is tried with the servers that the user gave, and then with estimated ones."""
+    request = fit.request
+    if not (log.span and log.has_clock):
+        return
+    weeks = (log.span[1] - log.span[0]) / (7 * DAY)
+    cycle = request.profile or ("week" if weeks > _WEEKS_FOR_PROFILE else "day")
+    flags = f"--profile {cycle}"
+    mends = {agreement.LOAD, agreement.OVERLOAD, agreement.WAITS, agreement.ON_DUTY}
+    if request.servers and not request.profile:
+        yield Candidate("For arrival rates by the hour, add", flags, {"profile": cycle}, mends)
+    has_waits = any(math.isfinite(c.mean_wait) for c in fit.classes)
+    if request.servers:
+        # Without waits the estimate is a guess, so it is tried only if the given number has failed.
+        is_worth_trying = has_waits or bool(request.profile)
+        flags += " and no number of servers"
+    else:
+        is_worth_trying = not request.profile
+    if is_worth_trying:
+        changes = {"profile": cycle} | _servers(None)
         yield Candidate("For rates and servers by the hour, pass", flags, changes, mends)
 
 
@@ -87,7 +109,7 @@ def _figures(fit: Fit) -> dict[str, float]:
         "the log's mean wait": np.average([c.mean_wait for c in fit.classes], 0, rows),
         "the model's mean wait": model_wait,
         "the load": fit.scenario.load,
-        "the most servers": fit.scenario.network.servers[0],
+        "the most servers": fit.scenario.network.schedule.servers.max(),
     }
 
 
@@ -103,6 +125,6 @@ def _in_words(candidate: Candidate, fit: Fit, other: Fit) -> str:
     effect = f"moves {', '.join(moves)}" if moves else "leaves the mean rates as they are"
     left = ", ".join(other.disagreements)
     verdict = f"It still disagrees with the log on {left}." if left else "It agrees with the log."
-    if agreement.AT_ONCE in fit.disagreements and not isinstance(other.scenario.servers, int):
-        verdict += f" But servers by the hour cannot be checked on {agreement.AT_ONCE}."
+    if other.profile and not other.request.servers:
+        verdict += " But its servers are estimated from the log, so they cannot be checked on it."
     return f"{candidate.reason} {candidate.flags}. That fit {effect}. {verdict}"

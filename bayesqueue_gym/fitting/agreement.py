@@ -15,7 +15,13 @@ import numpy as np
 from scipy import stats
 
 from bayesqueue_gym.fitting.customers import Log
-from bayesqueue_gym.fitting.hours import HOUR, count_by_hour, hour_in_cycle, time_by_hour
+from bayesqueue_gym.fitting.hours import (
+    HOUR,
+    HOURS_A_DAY,
+    count_by_hour,
+    hour_in_cycle,
+    time_by_hour,
+)
 from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.prediction import affordable_duration
 from bayesqueue_gym.fitting.rates import Watch
@@ -37,7 +43,7 @@ _TOLERANCE = 0.25
 _CROWDED = 1.5
 """Arrivals may meet this many times the model's load, since no rate is steady within its hours."""
 _BURST_SHARE, _BURST_SHARE_OF_ALL = 0.2, 0.01
-"""A burst is one hour's excess that makes up these shares of its rate, and of all arrivals."""
+"""A burst is an excess that makes up these shares of its hours' rates, and of all arrivals."""
 _RARE = 1e-6
 """Chance alone must be less likely than this to give such arrivals."""
 _FEWEST_ROWS = 30
@@ -85,7 +91,8 @@ def _littles_law(log: Log, watch: Watch) -> str | None:
         return None
     entries, exits, total_stay = log.stays
     by_law = total_stay / watch.seconds
-    counted = float(watch.until(exits).sum() - watch.until(entries).sum()) / watch.seconds
+    seconds_seen = watch.seconds_before(exits).sum() - watch.seconds_before(entries).sum()
+    counted = float(seconds_seen) / watch.seconds
     if not _differ(by_law, counted):
         return None
     return (
@@ -96,39 +103,50 @@ def _littles_law(log: Log, watch: Watch) -> str | None:
 
 
 def _load_met(fit: "Fit", log: Log, watch: Watch) -> str | None:
-    """Count the others who arrive in the same hour as a customer, in the log and in the model."""
+    """Count the arrivals in each hour, and then in each day, in the log and in the model."""
     arrivals = np.sort(np.concatenate([c.arrivals for c in log.classes]))
-    hours, counts = np.unique(arrivals // HOUR, return_counts=True)
     slots = fit.profile.arrival_rates.shape[1] if fit.profile else 1
     by_slot = count_by_hour(arrivals, slots)
-    usual = by_slot * np.minimum(HOUR / np.maximum(watch.by_hour(slots), 1), 1)
-    slot = hour_in_cycle(hours * HOUR, slots)
-    excess = counts - usual[slot]
-    worst = int(excess.argmax())
-    met = float(counts @ (counts - 1)) / len(arrivals)
-    expected = float(by_slot @ usual) / len(arrivals)
-    is_burst = excess[worst] > max(
-        _BURST_SHARE * by_slot[slot[worst]], _BURST_SHARE_OF_ALL * len(arrivals)
-    )
-    by_chance = len(hours) * stats.poisson.sf(counts[worst] - 1, usual[slot[worst]])
-    pairs_by_chance = stats.poisson.sf(met * len(arrivals) / 2 - 1, expected * len(arrivals) / 2)
-    is_crowded = met > _CROWDED * expected and pairs_by_chance < _RARE
-    if not (is_crowded or (is_burst and by_chance < _RARE)):
-        return None
-    return (
-        f"The load is uneven beyond the model: a customer arrives in an hour with {met:.3g} others "
-        f"in the log, and {expected:.3g} in the model. {_name_of_hour(hours[worst], log)} has "
-        f"{counts[worst]:,} arrivals for the model's {usual[slot[worst]]:.3g}, and the longest gap "
-        f"is {np.diff(arrivals).max() / HOUR:.3g} hours. Closing hours, bursts and a log that was "
-        "kept in sittings all do that."
-    )
+    # The model expects this many in one hour of each slot. A slot that was watched for less than
+    # an hour in all expects only what it had.
+    hourly = by_slot * HOUR / np.maximum(watch.by_hour(slots), HOUR)
+
+    # The pairs of customers who share an hour are about Poisson in number.
+    _, counts = np.unique(arrivals // HOUR, return_counts=True)
+    pairs = float(counts @ (counts - 1)) / 2
+    model_pairs = float(by_slot @ hourly) / 2
+    if pairs > _CROWDED * model_pairs and stats.poisson.sf(pairs - 1, model_pairs) < _RARE:
+        met, model_met = 2 * pairs / len(arrivals), 2 * model_pairs / len(arrivals)
+        return (
+            f"The load is uneven beyond the model: a customer arrives in an hour with {met:.3g} "
+            f"others in the log, and {model_met:.3g} in the model. The longest gap is "
+            f"{np.diff(arrivals).max() / HOUR:.3g} hours. Closing hours, bursts and a log that was "
+            "kept in sittings all do that."
+        )
+
+    for name, length in (("hour", 1), ("day", HOURS_A_DAY)):
+        periods, counts = np.unique(arrivals // (length * HOUR), return_counts=True)
+        hours = periods[:, None] * length + np.arange(length)
+        slots_in = hour_in_cycle(hours * HOUR, slots)
+        usual = hourly[slots_in].sum(axis=1)
+        worst = int(np.argmax(counts - usual))
+        in_its_slots = by_slot[np.unique(slots_in[worst])].sum()
+        least_burst = max(_BURST_SHARE * in_its_slots, _BURST_SHARE_OF_ALL * len(arrivals))
+        by_chance = len(periods) * stats.poisson.sf(counts[worst] - 1, usual[worst])
+        if counts[worst] - usual[worst] > least_burst and by_chance < _RARE:
+            return (
+                f"One burst makes the load uneven beyond the model: the {name} from "
+                f"{_name_of_hour(hours[worst, 0], log)} has {counts[worst]:,} arrivals for the "
+                f"model's {usual[worst]:,.0f}. The fitted rates spread it over other days."
+            )
+    return None
 
 
 def _name_of_hour(hour: float, log: Log) -> str:
     if log.has_dates:
         moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(hours=hour)
-        return f"The hour from {moment:%Y-%m-%d %H:%M}"
-    return f"Hour {hour:,.0f}"
+        return f"{moment:%Y-%m-%d %H:%M}"
+    return f"hour {hour:,.0f} on"
 
 
 def _in_service_at_starts(log: Log) -> Floats:
@@ -182,7 +200,8 @@ def _waits(fit: "Fit") -> str | None:
         return None
     log_wait, model_wait, model_error = fit.waits
     arrival_rate = sum(c.mean_arrival_rate for c in fit.scenario.classes)
-    simulated_rows = arrival_rate * affordable_duration(fit.scenario)
+    simulated_time = affordable_duration(fit.scenario)
+    simulated_rows = arrival_rate * simulated_time
     log_error = model_error * math.sqrt(simulated_rows / sum(c.rows for c in fit.classes))
     if not _differ(log_wait, model_wait, math.hypot(log_error, model_error)):
         return None

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from bayesqueue_gym.errors import InputError, shorten
-from bayesqueue_gym.fitting.table import too_large
+from bayesqueue_gym.fitting.table import LINES_PER_ROW, too_large
 from bayesqueue_gym.support import limits
 
 ZIP_MARK = b"PK\x03\x04"
@@ -26,12 +26,11 @@ BLOCK = 2**24
 """A file is unpacked this many bytes at a time."""
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
 _COMPRESSIONS |= {f"BZh{level}1AY".encode(): bz2 for level in range(1, 10)}
+"""A compressed file begins with one of these marks. That of bzip2 includes its level."""
 _ENOUGH_TO_PROJECT = 8 * BLOCK
 """Once this many bytes are unpacked, the counts so far are scaled up to the whole file."""
 _PROJECTION_MARGIN = 1.5
 """Those projected counts are divided by this, since the rest may be packed less tightly."""
-_LINES_PER_ROW = 1.25
-"""A packed log may have this many lines for each row that is allowed."""
 _ENCRYPTED_BIT = 1
 _CLUTTER = r"(?i)(^|/)(\.[^./]|__MACOSX|(readme|licen[cs]e)(\.(txt|md|rst|pdf))?$)"
 """This matches the hidden files that an operating system adds to an archive, and notes on a log."""
@@ -59,7 +58,7 @@ def unpack(path: Path, target: Path, label: str) -> None:
             scale: float = 1
             if size > _ENOUGH_TO_PROJECT:
                 scale = max(length / (packed.tell() - first) / _PROJECTION_MARGIN, 1)
-            if size * scale > limits.LOG_BYTES or lines * scale > _LINES_PER_ROW * limits.LOG_ROWS:
+            if size * scale > limits.LOG_BYTES or lines * scale > LINES_PER_ROW * limits.LOG_ROWS:
                 raise too_large(label)
 
 

@@ -12,6 +12,7 @@ long after all the others.
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,6 +104,8 @@ class Log:
     """These are the services' starts and their ends, each sorted, if the log shows them."""
     likely_id: str | None = None
     """This column is named like an id, and its values repeat."""
+    commonest_other_outcome: str | None = None
+    """Of the outcomes that count neither as served nor as abandoned, this has the most rows."""
 
 
 def customers_of(rows: Rows, request: Request) -> Log:
@@ -193,7 +196,11 @@ class _Sifter:
     def sift(self) -> Log:
         span = self._sift_arrivals()
         outcomes = self.columns["outcome"]
-        for number, cause in enumerate(self.rows.other_outcomes, start=FIRST_OTHER_OUTCOME):
+        others = Counter[str | None]()
+        for number, (cause, outcome) in enumerate(
+            self.rows.other_outcomes.items(), start=FIRST_OTHER_OUTCOME
+        ):
+            others[outcome] += int(np.sum(outcomes == number))
             self._drop(outcomes == number, cause)
         served = outcomes == SERVED
         abandoned = outcomes == ABANDONED
@@ -230,6 +237,7 @@ class _Sifter:
             classes, self.rows.count, omissions, span, has_clock, waited, self.notes, self.cautions
         )
         log.has_dates = bool(arrival and arrival.kind not in ("numbers", "clock"))
+        log.commonest_other_outcome = max(others, key=others.__getitem__, default=None)
         log.stays = self._stays(waits, services)
         log.services_at = self._services_at(waits, services)
         return log

@@ -146,6 +146,10 @@ def _read(log: Any, request: Request) -> "Log":
         parsed = customers_of(read_rows(table, request), request)
         if not request.id_column:
             parsed.likely_id = repeated_ids(table)
+    if parsed.likely_id:
+        parsed.cautions.append(
+            f"The values of {parsed.likely_id!r} repeat, and each row counts as a customer."
+        )
     return parsed
 
 

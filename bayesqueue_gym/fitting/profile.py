@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_banded
 
+from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.fitting.customers import Log
 from bayesqueue_gym.fitting.hours import HOUR, count_by_hour
 from bayesqueue_gym.fitting.numbers import Floats
@@ -37,6 +38,8 @@ _LEAST_WATCHED = HOUR / 4
 """An hour counts as watched for at least this long, so that a sliver gives no extreme rate."""
 _CLOSING = 0.1
 """An hour with at most this share of the last hour's arrivals gets no more servers than that."""
+_LONGEST_SERVICE = 0.5
+"""The mean service may last this share of the cycle. Else the process remembers its empty start."""
 _TINY = 1e-300
 """This keeps a divisor above 0."""
 _NEAR_ENOUGH = 0.05
@@ -101,6 +104,12 @@ def staffing(profile: Profile, service_rates: Sequence[float], abandonment: floa
     """
     arrivals = profile.arrival_rates.sum(axis=0)
     work = np.reciprocal(service_rates) @ profile.arrival_rates
+    mean_hours = work.sum() / arrivals.sum() / HOUR
+    if mean_hours > _LONGEST_SERVICE * len(arrivals):
+        raise InputError(
+            f"--profile: a service takes {mean_hours:,.3g} hours on average, which is too long to "
+            "estimate each hour's servers. Give their number with --servers."
+        )
     services = np.where(work > 0, arrivals / np.maximum(work, _TINY), arrivals.sum() / work.sum())
     queues = USUAL_WAIT * work if profile.waiting is None else profile.waiting
     peak = work.max()

@@ -93,7 +93,7 @@ class Watch:
     def seconds(self) -> float:
         return float((self.ends - self.begins).sum())
 
-    def until(self, moments: Floats) -> Floats:
+    def seconds_before(self, moments: Floats) -> Floats:
         """Return the seconds that were watched before each moment."""
         totals = np.cumsum(self.ends - self.begins)
         watched = np.column_stack([totals - (self.ends - self.begins), totals])

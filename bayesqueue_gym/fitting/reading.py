@@ -57,8 +57,9 @@ class Rows:
     ``UNREADABLE``. A dash is −0. Times are in seconds, and moments are all on one clock."""
     count: int
     class_names: list[str]
-    other_outcomes: list[str]
-    """For each outcome from ``FIRST_OTHER_OUTCOME`` on, this says why its rows are left out."""
+    other_outcomes: dict[str, str | None]
+    """For each code from ``FIRST_OTHER_OUTCOME`` on, this has why its rows are left out, and the
+    outcome as the log writes it, if it is a single one."""
     moments: dict[str, Moments]
     omissions: Omissions
     notes: list[str]
@@ -101,7 +102,7 @@ class _Reader:
             raise InputError(f"--abandoned: {shorten(min(both))} is given as --served too.")
         self.outcomes |= dict.fromkeys(map(_keyword, request.abandoned), ABANDONED)
         self.outcomes_met: dict[str, str] = {}
-        self.others: list[str] = []
+        self.others: dict[str, str | None] = {}
         self.numbers: dict[str, int] = {}
         self.spellings: list[Counter[str]] = []
         self.parts: dict[str, list[Floats]] = defaultdict(list)
@@ -194,9 +195,8 @@ class _Reader:
                 cause = "another outcome"
             else:
                 cause = "no outcome"
-            if cause not in self.others:
-                self.others.append(cause)
-            return FIRST_OTHER_OUTCOME + self.others.index(cause)
+            self.others.setdefault(cause, shown)
+            return FIRST_OTHER_OUTCOME + list(self.others).index(cause)
 
         return by_value(self._text("outcome"), code).astype(np.int8)
 

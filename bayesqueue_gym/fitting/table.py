@@ -15,6 +15,8 @@ ROW, OVERFLOW = "row", "overflow"
 """These two extra columns hold each row's number, and whether it has too many fields."""
 TOP_LINES = 200
 """The header is looked for among this many lines."""
+LINES_PER_ROW = 1.25
+"""A log may have this many lines for each row that is allowed, since some lines are no rows."""
 _NAMES_SHOWN = 40
 _LONGEST_NAME = 40
 

@@ -14,7 +14,15 @@ import polars as pl
 
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.fitting.request import Request
-from bayesqueue_gym.fitting.table import OVERFLOW, ROW, TOP_LINES, Table, too_large, trimmed
+from bayesqueue_gym.fitting.table import (
+    LINES_PER_ROW,
+    OVERFLOW,
+    ROW,
+    TOP_LINES,
+    Table,
+    too_large,
+    trimmed,
+)
 from bayesqueue_gym.support import limits
 
 _CHUNK = 2**24
@@ -24,12 +32,14 @@ _LONGEST_HEADER = 100_000
 _TOP_BYTES = 2**20
 """This much of a file is read to judge its kind, its encoding and its number of rows."""
 _AS_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+"""Python reads a byte b that is not UTF-8 as the code 0xDC00 + b. This has it in Windows-1252."""
 _SEPARATORS = ",\t;|"
 _OTHER_FORMATS = {
     "XML, such as an XES event log": r"\s*<(\?xml|log\b)",
     "HTML": r"\s*<(!doctype|html|table)",
     "JSON": r'\s*(\[\s*)?(\{\s*"|\[\s*["\d])',
-    "a 7z, RAR or Zstandard archive": r"7z\W|rar!|\(\W/",
+    "a 7z or RAR archive": r"7z\W|rar!",
+    "a Zstandard archive": r"\(\W/",  # Its second byte is no character.
     "a database of SQLite's": "sqlite format",
     "an Arrow file": "arrow1",
     "a PDF": "%pdf",
@@ -63,7 +73,7 @@ class TextTable(Table):
         with path.open("rb") as file:
             top = file.read(_TOP_BYTES)
         lines = max(top.count(b"\n"), top.count(b"\r"))
-        if size > limits.LOG_BYTES or size * lines > 1.25 * limits.LOG_ROWS * len(top):
+        if size > limits.LOG_BYTES or size * lines > LINES_PER_ROW * limits.LOG_ROWS * len(top):
             raise too_large(label)
         if not top.strip():
             raise InputError(f"{label}: this file is empty.")
@@ -96,13 +106,15 @@ class TextTable(Table):
                 row += len(frame)
 
     def _open(self) -> IO[str]:
-        narrow = self._guesses and self._encoding.startswith("utf-8")
-        return self._path.open(
-            encoding=self._encoding, errors="surrogateescape" if narrow else None
-        )
+        may_be_windows = self._guesses and self._encoding.startswith("utf-8")
+        errors = "surrogateescape" if may_be_windows else None
+        return self._path.open(encoding=self._encoding, errors=errors)
 
     def _read(self, file: IO[str], size: int) -> str:
-        """Read about ``size`` characters, to a row's end. What is not UTF-8 is Windows-1252."""
+        """Read ``size`` characters and on to a row's end, or for a size of 0 one line.
+
+        What is not UTF-8 is Windows-1252.
+        """
         try:
             text = file.read(size) + file.readline(_LONGEST_LINE)
             quotes = text.count('"') if size else 0
@@ -132,6 +144,7 @@ class TextTable(Table):
     def _find_header(self, request: Request) -> None:
         with self._open() as file:
             lines = [self._read(file, 0)[:_LONGEST_HEADER] for _ in range(TOP_LINES)]
+        # Each line is split by each separator in turn, and the best of those rows is the header.
         rows = [
             next(csv.reader([cleaned], delimiter=separator, skipinitialspace=True), [])
             for cleaned in (line.lstrip("\ufeff").replace("\0", "") for line in lines)
