@@ -22,6 +22,7 @@ from bayesqueue_gym import (
 )
 from bayesqueue_gym.errors import InputError, UnsupportedError
 from bayesqueue_gym.experiments.sweeps.sweep import run_sweep
+from bayesqueue_gym.experiments.sweeps.sweep_file import read_cells
 from bayesqueue_gym.support.intervals import standard_error
 from bayesqueue_gym.train import train
 from tests.support import (
@@ -218,3 +219,17 @@ def test_a_sweep_does_not_call_the_misled_optimum_optimal(tmp_path):
     (row,) = result.summary
     assert not row["is_optimum"]
     assert "optimal" not in result.markdown()
+
+
+def test_a_swept_belief_does_not_reach_the_truth(tmp_path):
+    """The prior of ``exploration`` is 0.3."""
+    (tmp_path / "sweep.toml").write_text(
+        """
+        scenarios = ["exploration"]
+        policies = ["greedy"]
+        grid = { classes.2.reward.prior = [0.9], classes.2.true_reward.p_bad = [0.1] }
+        """
+    )
+    (cell,) = read_cells(tmp_path / "sweep.toml")
+    unknown = load_scenario(cell.scenario).classes[1]
+    assert (unknown.reward.prior, unknown.true_reward.prior) == (0.9, 0.3)

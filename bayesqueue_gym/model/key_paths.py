@@ -1,10 +1,11 @@
-"""Finding a key such as ``classes[2].reward.prior`` in a scenario's dict.
+"""Setting a key such as ``classes[2].reward.prior`` in a scenario's dict.
 
 Lists count from 1, and ``classes.2.reward.prior`` means the same.
 """
 
 import functools
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from bayesqueue_gym.errors import InputError, accepted, shorten
@@ -18,11 +19,23 @@ def first_key(path: str) -> str:
     return re.split(r"[.\[]", path)[0]
 
 
-def holder_of(data: dict[str, Any], path: Any) -> tuple[Any, str | int]:
-    """Return the table or list that holds the path's last key, and that key.
+def set_values(data: dict[str, Any], changes: Iterable[tuple[Any, Any]]) -> None:
+    """Set a value at each path.
 
-    A true reward or rate that is not there is first copied from the believed one.
+    A true reward or rate that is not there is first copied from the believed one. So the paths
+    into those go first, and a change of the belief never reaches the truth.
     """
+    for path, value in sorted(changes, key=lambda change: not _is_into_truth(change[0])):
+        holder, key = _holder_of(data, path)
+        holder[key] = value
+
+
+def _is_into_truth(path: Any) -> bool:
+    return any(canonical(key) in _BELIEVED for key in re.findall(r"[\w-]+", str(path)))
+
+
+def _holder_of(data: dict[str, Any], path: Any) -> tuple[Any, str | int]:
+    """Return the table or list that holds the path's last key, and that key."""
     steps: list[str | int] = []
     for part in re.sub(r"\.(\d+)\b", r"[\1]", str(path)).split("."):
         key = _KEY.fullmatch(part.strip())

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesqueue_gym.errors import InputError, check_integer, shorten
 from bayesqueue_gym.model.fields import canonical, parse
-from bayesqueue_gym.model.key_paths import holder_of
+from bayesqueue_gym.model.key_paths import set_values
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support import limits
@@ -94,14 +94,12 @@ def draw_scenarios(
     tasks = []
     for number, shares in enumerate(random.random((count, len(ranges))).tolist()):
         data = base.to_dict(implied=False) | {"name": f"{base.label}-{number}"}
-        # The true priors are copied from the believed ones before those are changed.
         changes = [
-            (holder_of(data, path), path, ends, share)
+            (path, _between(path, ends, share))
             for (paths, ends), share in zip(ranges.items(), shares, strict=True)
             for path in (paths if isinstance(paths, tuple) else [paths])
         ]
-        for (holder, key), path, ends, share in changes:
-            holder[key] = _between(path, ends, share)
+        set_values(data, changes)
         tasks.append(parse(Scenario, data, f"ranges, in task {number}"))
     return tasks
 
@@ -114,7 +112,7 @@ def _between(path: str, ends: Any, share: float) -> float:
         low = high = np.nan
     if not -np.inf < low <= high < np.inf:
         raise InputError(f"ranges: {path} has {shorten(ends)}. Accepted: (low, high), rising.")
-    if not _WHOLE_KEYS.intersection(map(canonical, re.findall(r"[\w-]+", path))):
+    if not _WHOLE_KEYS.intersection(map(canonical, re.findall(r"[\w-]+", str(path)))):
         return low + share * (high - low)
     if not (low.is_integer() and high.is_integer()):
         raise InputError(f"ranges: {path} has {shorten(ends)}. Accepted: whole numbers.")

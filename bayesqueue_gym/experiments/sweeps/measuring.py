@@ -65,6 +65,7 @@ def failure(reason: str) -> Outcome:
 def measure_cell(cell: Cell) -> Outcome:
     with _TURN, progress.in_silence(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # These say nothing of a result.
         began = time.perf_counter()
         outcome = _Measurement(cell).run()
     said = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning))

@@ -15,7 +15,7 @@ from bayesqueue_gym.experiments.sweeps import functions
 from bayesqueue_gym.experiments.sweeps.cell import Cell, label_with
 from bayesqueue_gym.model.documents import read_document
 from bayesqueue_gym.model.fields import Label, Section, canonical, parse, within
-from bayesqueue_gym.model.key_paths import first_key, holder_of
+from bayesqueue_gym.model.key_paths import first_key, set_values
 from bayesqueue_gym.model.loading import find_preset, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support import limits
@@ -222,7 +222,5 @@ def _beside(folder: Path, spec: str) -> str:
 def _changed(base: Scenario, changes: Mapping[str, Any], name: str) -> Scenario:
     """The scenario with values set at paths such as ``classes.2.reward.prior``."""
     data: dict[str, Any] = base.to_dict(implied=False) | {"name": name[:_LONGEST_NAME]}
-    for path, value in changes.items():
-        holder, key = holder_of(data, path)
-        holder[key] = value
+    set_values(data, changes.items())
     return parse(Scenario, data, name)
