@@ -48,15 +48,18 @@ def stop_if_cancelled() -> None:
         team = team.above
 
 
+def usable_cores(threads: int | None = None) -> int:
+    """Inside the function of a ``thread_map``, these are only the cores that it leaves idle."""
+    above = getattr(_worker, "team", None)
+    return min(thread_count(threads), above.spare_cores) if above else thread_count(threads)
+
+
 def thread_map(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> list[Result]:
-    """``[function(item) for item in items]``, spread over threads.
-
-    Inside another's function, it uses only the cores that the outer call leaves idle.
-    """
+    """``[function(item) for item in items]``, spread over the usable cores."""
     above = getattr(_worker, "team", None)
-    cores = min(thread_count(threads), above.spare_cores) if above else thread_count(threads)
+    cores = usable_cores(threads)
     team = _Team(cores, len(items), above)
     if min(cores, len(items)) <= 1:
         _worker.team = team

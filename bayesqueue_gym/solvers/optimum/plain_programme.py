@@ -13,6 +13,8 @@ their number about threefold; over-relaxation diverges, because T_a has negative
 """
 
 import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +28,7 @@ from bayesqueue_gym.solvers.optimum.belief_grid import BeliefGrid, belief_stride
 from bayesqueue_gym.solvers.optimum.state_grid import StateGrid
 from bayesqueue_gym.support import progress
 from bayesqueue_gym.support.arrays import Array
-from bayesqueue_gym.support.threads import thread_map
+from bayesqueue_gym.support.threads import usable_cores
 
 WIDTH = DOUBLE.width
 load, store, fill = DOUBLE.load, DOUBLE.store, DOUBLE.fill
@@ -77,7 +79,10 @@ class Problem(NamedTuple):
     offsets: Array
     starts: Array
     scattered: Array
-    """(entries, 3): class, source and target of the entries on no such diagonal."""
+    """(3, entries): class, source and target of the entries on no such diagonal.
+
+    They are unsigned, which spares the compiled code a test for a negative index.
+    """
     scattered_rates: Array
 
 
@@ -153,7 +158,7 @@ def build_problem(scenario: Scenario, grid: StateGrid) -> Problem:
         diagonals=padded,
         offsets=np.array(offsets, np.int64),
         starts=np.array(starts),
-        scattered=np.array(scattered, np.int64).reshape(-1, 3),
+        scattered=np.array(scattered, np.uint32).reshape(-1, 3).T.copy(),
         scattered_rates=np.array(scattered_rates, np.float64),
     )
 
@@ -178,14 +183,17 @@ def _sweep(
     for k in range(size):
         outflow += problem.arrival_rates[k]
     rise = fall = fill(0)
-    any_scattered = len(problem.scattered) > 0
+    classes, sources, targets = problem.scattered
+    rates = problem.scattered_rates
+    any_scattered = len(rates) > 0
     for row in range(first, end):
         up, down = problem.up[row], problem.down[row]
         factor = factors[row]
-        for k, source, _ in problem.scattered:
-            extra[k, source] = 0.0
-        for e, (k, source, target) in enumerate(problem.scattered):
-            extra[k, source] += problem.scattered_rates[e] * flat[0, down[k] * width + target]
+        for e in range(len(rates)):
+            extra[classes[e], sources[e]] = 0.0
+        for e in range(len(rates)):
+            place = np.uint64(down[classes[e]] * width + targets[e])
+            extra[classes[e], sources[e]] += rates[e] * flat[0, place]
         for b in range(0, width, WIDTH):
             arrivals = fill(0)
             for k in range(size):
@@ -232,9 +240,10 @@ class _Sweeper:
     """Sweeps a table in chunks of rows: first all the even chunks at once, and then the odd ones.
 
     A chunk reads only itself and its two neighbours, so the result does not depend on the threads.
+    A chunk takes milliseconds, so the ``pool`` of threads lasts for the whole solve.
     """
 
-    def __init__(self, problem: Problem, table: Array) -> None:
+    def __init__(self, problem: Problem, table: Array, pool: Executor) -> None:
         self._problem = problem
         self._table = table
         self._earlier = DOUBLE.zeros(*table.shape)
@@ -244,6 +253,7 @@ class _Sweeper:
         count = min(_CHUNKS, rows // reach) if table.size >= _SMALLEST_SHARED else 1
         self._edges = [1 + rows * j // count for j in range(count + 1)]
         self._chunks = range(count)
+        self._map: Callable[..., Iterable[None]] = pool.map if count > 1 else map
         self._extra = [
             DOUBLE.zeros(len(problem.arrival_rates), table.shape[1]) for _ in self._chunks
         ]
@@ -252,7 +262,7 @@ class _Sweeper:
     def sweep(self) -> Array:
         """Return the largest rise and the largest fall of any entry."""
         for parity in range(2):
-            thread_map(self._sweep_chunk, self._chunks[parity::2])
+            list(self._map(self._sweep_chunk, self._chunks[parity::2]))
         return np.asarray(self._changes.max(axis=(0, 2)))
 
     def _sweep_chunk(self, j: int) -> None:
@@ -265,7 +275,7 @@ class _Sweeper:
             rows = slice(*self._edges[j : j + 2])
             _push(self._table[rows].reshape(1, -1), self._earlier[rows].reshape(1, -1), momentum)
 
-        thread_map(push_chunk, self._chunks)
+        list(self._map(push_chunk, self._chunks))
 
 
 def start_state(scenario: Scenario, grid: StateGrid) -> tuple[int, int]:
@@ -318,11 +328,14 @@ def solve_grid(
         slack = _SLACK_BELOW
     fastest_rate = problem.arrival_rates.sum() + problem.service_rates.max()
     amplification = fastest_rate / problem.discount_rate  # This is β/(1 − β).
-    sweeper = _Sweeper(problem, table)
     streak = 0
     last_error = least_error = math.inf
     stalled = 0
-    with progress.task(f"Solving {table.size:,} states"):
+    with (
+        progress.task(f"Solving {table.size:,} states"),
+        ThreadPoolExecutor(usable_cores()) as pool,
+    ):
+        sweeper = _Sweeper(problem, table, pool)
         for _ in range(MOST_SWEEPS // 2):
             sweeper.sweep()
             below, above = (amplification * sweeper.sweep()).tolist()
