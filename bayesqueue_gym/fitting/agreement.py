@@ -22,7 +22,6 @@ from bayesqueue_gym.fitting.hours import (
     hour_in_cycle,
     time_by_hour,
 )
-from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.prediction import affordable_duration
 from bayesqueue_gym.fitting.rates import Watch
 from bayesqueue_gym.model import traffic
@@ -149,24 +148,18 @@ def _name_of_hour(hour: float, log: Log) -> str:
     return f"hour {hour:,.0f} on"
 
 
-def _in_service_at_starts(log: Log) -> Floats:
-    """Count those in service just after each start. It is empty if the log shows no starts."""
-    starts, ends = log.services_at or (np.zeros(0), np.zeros(0))
-    return np.searchsorted(starts, starts, "right") - np.searchsorted(ends, starts, "right")
-
-
 def peak_in_service(log: Log) -> int | None:
-    counts = _in_service_at_starts(log)
-    return math.ceil(np.quantile(counts, _PEAK)) if len(counts) >= _FEWEST_ROWS else None
+    if log.at_once is None or log.at_once.sum() < _FEWEST_ROWS:
+        return None
+    return int(np.searchsorted(log.at_once.cumsum(), _PEAK * log.at_once.sum()))
 
 
 def _at_once(fit: "Fit", log: Log) -> str | None:
     """No more can be in service than there are servers. Servers by the hour are not checked."""
     servers = fit.scenario.servers
-    counts = _in_service_at_starts(log)
-    if not isinstance(servers, int) or len(counts) < _FEWEST_ROWS:
+    if not isinstance(servers, int) or log.at_once is None or log.at_once.sum() < _FEWEST_ROWS:
         return None
-    if (share := np.mean(counts > servers)) <= _MOST_OVERLAPS:
+    if (share := log.at_once[servers + 1 :].sum() / log.at_once.sum()) <= _MOST_OVERLAPS:
         return None
     return (
         f"The log has up to {peak_in_service(log):,} customers in service at once, and the "
@@ -181,8 +174,9 @@ def _on_duty(fit: "Fit", log: Log) -> str | None:
         return None
     servers = fit.scenario.network.schedule.servers[:, 0]
     entries, exits, _ = log.stays
-    is_closed = time_by_hour(entries, exits, len(servers)) == 0
-    is_closed &= ~fit.profile.arrival_rates.any(axis=0)
+    is_closed = ~fit.profile.arrival_rates.any(axis=0)
+    if is_closed.any():
+        is_closed &= time_by_hour(entries, exits, len(servers)) == 0
     idle_share = servers @ is_closed / servers.sum()
     if idle_share <= _TOLERANCE:
         return None

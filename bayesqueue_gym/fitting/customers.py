@@ -98,10 +98,12 @@ class Log:
     cautions: list[str]
     """The cautions say what may have moved a rate."""
     has_dates: bool = False
+    has_zones: bool = False
+    """This is true if the arrivals are written in several time zones."""
     stays: tuple[Floats, Floats, float] | None = None
     """These are the customers' arrivals, their departures, and all their waits and services."""
-    services_at: tuple[Floats, Floats] | None = None
-    """These are the services' starts and their ends, each sorted, if the log shows them."""
+    at_once: Floats | None = None
+    """Entry n counts the starts that leave n customers in service, if the log shows starts."""
     likely_id: str | None = None
     """This column is named like an id, and its values repeat."""
     commonest_other_outcome: str | None = None
@@ -238,8 +240,9 @@ class _Sifter:
         )
         log.has_dates = bool(arrival and arrival.kind not in ("numbers", "clock"))
         log.commonest_other_outcome = max(others, key=others.__getitem__, default=None)
+        log.has_zones = bool(arrival and len(arrival.offsets) > 1)
+        log.at_once = self._at_once(waits, services)
         log.stays = self._stays(waits, services)
-        log.services_at = self._services_at(waits, services)
         return log
 
     def _stays(self, waits: Floats | None, services: Floats) -> tuple[Floats, Floats, float] | None:
@@ -249,12 +252,14 @@ class _Sifter:
         is_whole = self.kept & (np.isfinite(services) | (self.columns["outcome"] == ABANDONED))
         lengths = np.nan_to_num(services) + (0 if waits is None else waits)
         is_whole &= np.isfinite(lengths)
-        to_end = self._between("arrival", "end")
-        entries = self.arrivals[is_whole]
-        exits = entries + np.where(to_end >= 0, to_end, lengths)[is_whole]
-        return entries, exits, float(lengths[is_whole].sum())
+        total = float(lengths.sum(where=is_whole))
+        if "end" in self.columns:
+            to_end = self._between("arrival", "end")
+            lengths = np.where(to_end >= 0, to_end, lengths)
+        lengths += self.arrivals
+        return self.arrivals[is_whole], lengths[is_whole], total
 
-    def _services_at(self, waits: Floats | None, services: Floats) -> tuple[Floats, Floats] | None:
+    def _at_once(self, waits: Floats | None, services: Floats) -> Floats | None:
         """Each service is cut short by two ticks, so that rounding makes none overlap."""
         start = self.rows.moments.get("start")
         if start and start.kind != "clock":
@@ -263,11 +268,15 @@ class _Sifter:
             terms = [self.columns["arrival"], waits]
         else:
             return None
-        starts = np.sum(terms, axis=0)
-        known = self.kept & np.isfinite(starts + services)
-        starts = starts[known]
+        known = self.kept & np.isfinite(sum(terms, services))
+        starts = np.asarray(sum(times[known] for times in terms))
         tick = min(max(tick_of(times[known]) for times in (*terms, services)), _COARSEST_TICK)
-        return np.sort(starts), np.sort(starts + np.maximum(services[known] - 2 * tick, 0))
+        ends = starts + np.maximum(services[known] - 2 * tick, 0)
+        starts.sort()
+        ends.sort()
+        in_service = starts.searchsorted(starts, "right")
+        in_service -= ends.searchsorted(starts, "right")
+        return np.bincount(in_service)
 
     def _waited_by_hour(self, arrivals: Floats, waits: Floats) -> Floats | None:
         """Sum the waits by the hour of the week. A missing wait is taken to be like the others."""

@@ -71,7 +71,10 @@ def fit(
     from bayesqueue_gym.fitting.advice import tried_advice
 
     def refit(other: Request) -> "Fit":
-        return _fit(_read(log, other), other, source, name)
+        """Servers do not change how the log is read, and a profile does only across time zones."""
+        ignored = {"servers", "preemptive"} | (set() if parsed.has_zones else {"profile"})
+        reads_alike = other.model_dump(exclude=ignored) == request.model_dump(exclude=ignored)
+        return _fit(parsed if reads_alike else _read(log, other), other, source, name)
 
     source = os.fspath(log) if isinstance(log, str | os.PathLike) else ""
     parsed = _read(log, request)
