@@ -16,7 +16,8 @@ from bayesqueue_gym.presets import ENV_IDS, learner_options
 if TYPE_CHECKING:
     from bayesqueue_gym.envs.belief_model import BeliefModel
     from bayesqueue_gym.evaluation.averages import LongRun
-    from bayesqueue_gym.evaluation.comparison import Comparison, compare
+    from bayesqueue_gym.evaluation.comparison import compare
+    from bayesqueue_gym.evaluation.comparison_result import Comparison
     from bayesqueue_gym.evaluation.estimate import evaluate
     from bayesqueue_gym.evaluation.explanation import Explanation, explain
     from bayesqueue_gym.evaluation.long_run_table import LongRunTable
@@ -70,7 +71,7 @@ __all__ = [
 
 _HOMES = {
     "BeliefModel": "envs.belief_model",
-    "Comparison": "evaluation.comparison",
+    "Comparison": "evaluation.comparison_result",
     "CustomerClass": "model.scenario",
     "Evaluation": "evaluation.result",
     "Explanation": "evaluation.explanation",

@@ -22,7 +22,7 @@ from bayesqueue_gym.cli.options import (
 from bayesqueue_gym.errors import InputError, check_choice, check_integer
 
 if TYPE_CHECKING:
-    from bayesqueue_gym.evaluation.comparison import Comparison
+    from bayesqueue_gym.evaluation.comparison_result import Comparison
 
 POLICY_HELP = (
     "optimum, long-run-optimum, load-aware, whittle, greedy, epsilon-greedy[:0.1], "

@@ -45,3 +45,12 @@ CLOCK_PRESSURE = 2
 CLOCK_STAFFING = 3
 CLOCK_COUNT = 4
 """The clock has this many columns."""
+
+FEATURES = 7
+"""A class has this many features with the paper's queues."""
+WITH_SYSTEM = 12
+"""A class has this many features with any other queues."""
+WITH_DETAIL = 15
+"""A class has this many features on request or with slots, without neighbours and the clock."""
+WITH_RATES = 18
+"""This count takes the place of ``WITH_DETAIL`` where a service rate is unknown."""

@@ -8,7 +8,8 @@ from bayesqueue_gym.compiling.stages import stage
 from bayesqueue_gym.engine.constants import class_constants
 from bayesqueue_gym.engine.observing import load_observation
 from bayesqueue_gym.engine.state import Blocks, block_width
-from bayesqueue_gym.envs.features import ClassFeatures, write_rows
+from bayesqueue_gym.envs.feature_kernels import write_rows
+from bayesqueue_gym.envs.features import ClassFeatures
 from bayesqueue_gym.errors import InputError
 from bayesqueue_gym.model.tasks import Tasks
 from bayesqueue_gym.support.arrays import Array

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from bayesqueue_gym.compiling.jit import Mutable, inline
 from bayesqueue_gym.compiling.records import scratch
 from bayesqueue_gym.engine.state import Classes, State, activity_count, lane_count, option_at
-from bayesqueue_gym.envs.features import write_features
+from bayesqueue_gym.envs.feature_kernels import write_features
 from bayesqueue_gym.rules.routing import has_streams, place_best
 from bayesqueue_gym.rules.scores import Memory, serve_above
 from bayesqueue_gym.support.arrays import Array

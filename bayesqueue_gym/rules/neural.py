@@ -21,7 +21,7 @@ from bayesqueue_gym.engine.state import (
     option_at,
     queued,
 )
-from bayesqueue_gym.envs.features import write_features
+from bayesqueue_gym.envs.feature_kernels import write_features
 from bayesqueue_gym.rules.routing import has_streams, place_best
 from bayesqueue_gym.rules.scores import Memory, serve_any
 from bayesqueue_gym.support.arrays import Array

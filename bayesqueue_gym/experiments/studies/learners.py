@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesqueue_gym.errors import check_integer
-from bayesqueue_gym.evaluation.comparison import Comparison
+from bayesqueue_gym.evaluation.comparison_result import Comparison
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support.intervals import half_width, margin_of
 from bayesqueue_gym.train.runs import Run
