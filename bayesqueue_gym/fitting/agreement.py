@@ -22,6 +22,7 @@ from bayesqueue_gym.fitting.hours import (
     hour_in_cycle,
     time_by_hour,
 )
+from bayesqueue_gym.fitting.numbers import Floats
 from bayesqueue_gym.fitting.prediction import affordable_duration
 from bayesqueue_gym.fitting.rates import Watch
 from bayesqueue_gym.model import traffic
@@ -102,15 +103,18 @@ def _littles_law(log: Log, watch: Watch) -> str | None:
 
 
 def _load_met(fit: "Fit", log: Log, watch: Watch) -> str | None:
-    """Count the arrivals in each hour, and then in each day, in the log and in the model."""
+    """Hold the arrivals against the model's. A *slot* is an hour of a profile, or else all time."""
     arrivals = np.sort(np.concatenate([c.arrivals for c in log.classes]))
     slots = fit.profile.arrival_rates.shape[1] if fit.profile else 1
     by_slot = count_by_hour(arrivals, slots)
     # The model expects this many in one hour of each slot. A slot that was watched for less than
     # an hour in all expects only what it had.
     hourly = by_slot * HOUR / np.maximum(watch.by_hour(slots), HOUR)
+    return _crowding(arrivals, by_slot, hourly) or _burst(arrivals, by_slot, hourly, log)
 
-    # The pairs of customers who share an hour are about Poisson in number.
+
+def _crowding(arrivals: Floats, by_slot: Floats, hourly: Floats) -> str | None:
+    """The pairs of customers who share an hour are about Poisson in number."""
     _, counts = np.unique(arrivals // HOUR, return_counts=True)
     pairs = float(counts @ (counts - 1)) / 2
     model_pairs = float(by_slot @ hourly) / 2
@@ -122,11 +126,15 @@ def _load_met(fit: "Fit", log: Log, watch: Watch) -> str | None:
             f"{np.diff(arrivals).max() / HOUR:.3g} hours. Closing hours, bursts and a log that was "
             "kept in sittings all do that."
         )
+    return None
 
+
+def _burst(arrivals: Floats, by_slot: Floats, hourly: Floats, log: Log) -> str | None:
+    """Find one hour, or else one day, whose excess makes up much of its slots' rates."""
     for name, length in (("hour", 1), ("day", HOURS_A_DAY)):
         periods, counts = np.unique(arrivals // (length * HOUR), return_counts=True)
         hours = periods[:, None] * length + np.arange(length)
-        slots_in = hour_in_cycle(hours * HOUR, slots)
+        slots_in = hour_in_cycle(hours * HOUR, len(hourly))
         usual = hourly[slots_in].sum(axis=1)
         worst = int(np.argmax(counts - usual))
         in_its_slots = by_slot[np.unique(slots_in[worst])].sum()
@@ -157,12 +165,13 @@ def peak_in_service(log: Log) -> int | None:
 def _at_once(fit: "Fit", log: Log) -> str | None:
     """No more can be in service than there are servers. Servers by the hour are not checked."""
     servers = fit.scenario.servers
-    if not isinstance(servers, int) or log.at_once is None or log.at_once.sum() < _FEWEST_ROWS:
+    peak = peak_in_service(log)
+    if not isinstance(servers, int) or log.at_once is None or peak is None:
         return None
     if (share := log.at_once[servers + 1 :].sum() / log.at_once.sum()) <= _MOST_OVERLAPS:
         return None
     return (
-        f"The log has up to {peak_in_service(log):,} customers in service at once, and the "
+        f"The log has up to {peak:,} customers in service at once, and the "
         f"scenario has {servers:,} servers. {share:.0%} of the services overlap beyond that, so "
         "there are more servers, or a customer has several rows, or a service includes its wait."
     )

@@ -19,19 +19,19 @@ def first_key(path: str) -> str:
     return re.split(r"[.\[]", path)[0]
 
 
+def keys_in(path: Any) -> set[str]:
+    return set(map(canonical, re.findall(r"[\w-]+", str(path))))
+
+
 def set_values(data: dict[str, Any], changes: Iterable[tuple[Any, Any]]) -> None:
     """Set a value at each path.
 
     A true reward or rate that is not there is first copied from the believed one. So the paths
     into those go first, and a change of the belief never reaches the truth.
     """
-    for path, value in sorted(changes, key=lambda change: not _is_into_truth(change[0])):
+    for path, value in sorted(changes, key=lambda change: keys_in(change[0]).isdisjoint(_BELIEVED)):
         holder, key = _holder_of(data, path)
         holder[key] = value
-
-
-def _is_into_truth(path: Any) -> bool:
-    return any(canonical(key) in _BELIEVED for key in re.findall(r"[\w-]+", str(path)))
 
 
 def _holder_of(data: dict[str, Any], path: Any) -> tuple[Any, str | int]:

@@ -1,14 +1,13 @@
 """Sets of *tasks*: several scenarios that one policy can play."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesqueue_gym.errors import InputError, check_integer, shorten
-from bayesqueue_gym.model.fields import canonical, parse
-from bayesqueue_gym.model.key_paths import set_values
+from bayesqueue_gym.model.fields import parse
+from bayesqueue_gym.model.key_paths import keys_in, set_values
 from bayesqueue_gym.model.loading import ScenarioLike, load_scenario
 from bayesqueue_gym.model.scenario import Scenario
 from bayesqueue_gym.support import limits
@@ -112,7 +111,7 @@ def _between(path: str, ends: Any, share: float) -> float:
         low = high = np.nan
     if not -np.inf < low <= high < np.inf:
         raise InputError(f"ranges: {path} has {shorten(ends)}. Accepted: (low, high), rising.")
-    if not _WHOLE_KEYS.intersection(map(canonical, re.findall(r"[\w-]+", str(path)))):
+    if keys_in(path).isdisjoint(_WHOLE_KEYS):
         return low + share * (high - low)
     if not (low.is_integer() and high.is_integer()):
         raise InputError(f"ranges: {path} has {shorten(ends)}. Accepted: whole numbers.")
